@@ -1,0 +1,3 @@
+from ecojax.cli import main
+
+main()

@@ -1,0 +1,70 @@
+"""The commands list, new, simulate and solve."""
+
+import importlib.resources
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ecojax
+from ecojax.cli import show
+from ecojax.cli.frame import FIGURES, Answer, finish, json_option, main, verb
+from ecojax.core.storage import new_file
+
+
+@main.command("list")
+@json_option
+def list_scenarios(as_json: bool) -> None:
+    """List the built-in scenarios."""
+    from ecojax.papers.index import PAPERS, SCENARIOS
+
+    rows = [
+        dict(name=name, summary=s.summary, assumed=s.assumed, citation=PAPERS[name.split("/")[0]].citation)
+        for name, s in SCENARIOS.items()
+    ]
+    cells = [(row["name"], row["summary"], row["assumed"] or "nothing") for row in rows]
+    finish(Answer(dict(scenarios=rows), lambda: show.table(["scenario", "what it is", "assumed"], cells)), as_json)
+
+
+@main.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@json_option
+def new(file: Path, as_json: bool) -> None:
+    """Write a commented model file to start from. It never overwrites."""
+    with new_file(file) as scratch:
+        scratch.write_bytes(importlib.resources.files("ecojax.files").joinpath("starter.toml").read_bytes())
+    finish(Answer(dict(files=[str(file)]), lambda: click.echo(f"Wrote {file}. Next: ecojax solve {file}")), as_json)
+
+
+def _course_answer(result: Any, **more: Any) -> Answer:
+    def display() -> None:
+        click.echo(result)
+        show.curves(result.time, {**result.states, **result.controls})
+
+    status = result.status
+    data = dict(status=status.name, message=status.message, cost=result.cost, **more)
+    data.update(time=result.time, states=result.states, controls=result.controls)
+    return Answer(data, display, result, "" if status.ok else f"{status}: {status.message}")
+
+
+@verb(*FIGURES, ".csv")
+def simulate(problem: Any) -> Answer:
+    """Simulate with each control as near 0 as its bounds allow, or as --set."""
+    return _course_answer(ecojax.simulate(problem))
+
+
+@verb(*FIGURES, ".csv")
+@click.option("--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the cost.")
+@click.option("--intervals", type=int, help="Solve on this grid, and do not refine it.")
+@click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4]")
+@click.option("--optimizer", type=click.Choice(["spg", "newton"]), help="By default ecojax chooses.")
+@click.option("--max-iterations", type=int, default=5000, show_default=True, help="The cap for each start.")
+@click.option("--stiff/--not-stiff", default=None, help="Use an implicit solver, or not. By default ecojax chooses.")
+def solve(problem: Any, **options: Any) -> Answer:
+    """Find the optimal controls."""
+    best = ecojax.solve(problem, **options)
+    keys = (
+        *("baseline_cost", "running_cost", "terminal_cost", "error", "violation", "horizon", "multipliers"),
+        *("iterations", "start_costs", "switching_times", "switching_function", "costates"),
+    )
+    return _course_answer(best, **{key: getattr(best, key) for key in keys})

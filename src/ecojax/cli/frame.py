@@ -1,0 +1,202 @@
+"""What all commands share: the common options, exit codes, the compilation cache and progress."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import math
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ecojax import __version__
+from ecojax.core.errors import InputError
+from ecojax.core.storage import new_file, require_free
+
+FIGURES = (".png", ".svg", ".pdf")
+
+
+class BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="replace")
+        try:
+            return super().invoke(context)
+        except InputError as error:
+            raise BadInput(str(error)) from None
+
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_Commands, context_settings=dict(help_option_names=["-h", "--help"], max_content_width=100))
+@click.version_option(__version__, prog_name="ecojax")
+def main() -> None:
+    """Simulate, optimise and check ecological and eco-epidemiological models.
+
+    TARGET is a scenario (see `ecojax list`) or a model file (see `ecojax new`).
+    Exit codes: 0 done; 1 it ran and the answer is no; 2 bad input.
+    """
+
+
+@dataclasses.dataclass
+class Answer:
+    """What a command found.
+
+    Attributes:
+        data: the JSON object.
+        show: prints it for a person.
+        result: what `--out` asks for a figure (`plot`) or a table (`to_pandas`).
+        failure: why the answer is no, if it is.
+    """
+
+    data: Mapping[str, Any]
+    show: Callable[[], None]
+    result: Any = None
+    failure: str = ""
+
+
+def verb(*kinds: str, name: str | None = None) -> Callable[[Callable[..., Answer]], click.Command]:
+    """A command on a TARGET, from a function `(problem, **options) -> Answer`. `--out` takes these kinds of file."""
+    kinds = (*kinds, ".json")
+
+    def decorate(function: Callable[..., Answer]) -> click.Command:
+        @functools.wraps(function)
+        def run(target: str, changes: Sequence[str], as_json: bool, out: Sequence[Path], force: bool, **options: Any) -> None:
+            for path in out:
+                if path.suffix.lower() not in kinds:
+                    raise InputError(f"--out {path}: the name must end in {', '.join(kinds)}.")
+                require_free(path, force)
+            with working(f"{name or function.__name__} {target}"):
+                answer = function(load_target(target, changes), **options)
+            finish(answer, as_json, out, force)
+
+        help_out = f"Write a file ({', '.join(kinds)}). Repeat for several."
+        with_out = click.option("--out", multiple=True, type=click.Path(path_type=Path), help=help_out)(force_option(run))
+        return main.command(name)(on_target(with_out))
+
+    return decorate
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+force_option = click.option("--force", is_flag=True, help="Let --out replace what exists.")
+
+
+def on_target(function: Callable[..., Any]) -> Callable[..., Any]:
+    help_set = "Change a parameter, an initial value or the horizon, or hold a control constant. Repeats."
+    function = click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help=help_set)(json_option(function))
+    return click.argument("target")(function)
+
+
+def finish(answer: Answer, as_json: bool, out: Sequence[Path] = (), force: bool = False) -> None:
+    if as_json:
+        click.echo(to_json(answer.data))
+    else:
+        answer.show()
+    for path in out:
+        with new_file(path, force) as scratch:
+            _write(answer, scratch)
+        click.echo(f"Wrote {path}", err=True)
+    if answer.failure:
+        if as_json:
+            click.echo(answer.failure, err=True)
+        sys.exit(1)
+
+
+def _write(answer: Answer, path: Path) -> None:
+    kind = path.suffix.lower()
+    if kind in FIGURES:
+        from ecojax.plots.style import save
+
+        save(answer.result.plot(), path)
+    elif kind == ".json":
+        path.write_text(to_json(answer.data), encoding="utf-8")
+    else:
+        getattr(answer.result, {".csv": "to_csv", ".tex": "to_latex", ".toml": "to_toml"}[kind])(path)
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON: what is not a finite number becomes null, and a complex number [real, imaginary]."""
+
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if hasattr(value, "keys"):
+            return {key: plain(value[key]) for key in value}
+        if isinstance(value, complex):
+            value = [value.real, value.imag]
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(data), allow_nan=False)
+
+
+def assignments(option: str, texts: Sequence[str], form: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option} takes {form}, not '{text}'.")
+        if name in pairs:
+            raise InputError(f"{option} names '{name}' twice.")
+        pairs[name] = value
+    return pairs
+
+
+def numbers(place: str, text: str) -> Any:
+    """One number, or the pair LO:HI. Each may be a constant expression."""
+    from ecojax.files.entries import located
+    from ecojax.files.parser import parse
+
+    with located(place):
+        values = [float(part) if part.strip() in ("inf", "-inf") else parse(part) for part in text.split(":")]
+    return values[0] if len(values) == 1 else tuple(values)
+
+
+def load_target(target: str, changes: Sequence[str]) -> Any:
+    use_compilation_cache()
+    from ecojax.catalogue import load
+
+    problem = load(target)
+    values = {k: numbers(f"--set {k}", v) for k, v in assignments("--set", changes, "NAME=VALUE").items()}
+    return problem.replace(**{"title": problem.title or target} if "title" not in problem.values else {}, **values)
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code in the user's cache folder, if it can be written to."""
+    import jax
+    import platformdirs
+
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_path("ecojax"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@contextlib.contextmanager
+def working(what: str) -> Iterator[None]:
+    """A spinner on a terminal, and nothing in a pipe."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status(Text(f"{what} (a first run compiles the model)")):
+        yield

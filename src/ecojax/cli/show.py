@@ -1,0 +1,36 @@
+"""Tables and small drawings for a terminal."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+_WIDTH = 36
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    drawn = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        drawn.add_column(header, overflow="fold")
+    for row in rows:
+        drawn.add_row(*(f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in row))
+    Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160).print(drawn)
+
+
+def curves(time: Any, named: Mapping[str, Any]) -> None:
+    """One line for each curve: its range, its end and its shape."""
+    import numpy as np
+
+    levels = "▁▂▃▄▅▆▇█" if "utf" in (sys.stdout.encoding or "").lower() else "_.-~^"
+
+    def line(name: str, values: Any) -> list[Any]:
+        known = values[np.isfinite(values)]
+        low, high = (known.min(), known.max()) if known.size else (np.nan, np.nan)
+        heights = (np.interp(np.linspace(time[0], time[-1], _WIDTH), time, values) - low) / (high - low or 1)
+        shape = "".join(levels[round(h * (len(levels) - 1))] if np.isfinite(h) else " " for h in heights)
+        return [name, *(f"{value:.4g}" for value in (low, high, values[-1])), shape]
+
+    table(["", "least", "most", "final", f"t = {time[0]:g} to {time[-1]:g}"], (line(*item) for item in named.items()))

@@ -1,0 +1,42 @@
+"""Hand-derived results, stated so that they can be checked."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ecojax.core.errors import InputError
+
+Functions = Mapping[str, Callable[..., Any]]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Claims:
+    """What a manuscript says about a problem. Every part is optional.
+
+    In each function `q` holds the costates under their own names, and `p` the parameters.
+
+    Args:
+        costates: for each state, the name of its costate.
+        adjoint: for each costate, its rate of change as a function `(t, x, u, q, p)`.
+        transversality: for each costate, its final value as a function `(t, x, p)`.
+        controls: for each control, its unclipped law as a function `(t, x, u, q, p)`.
+        equilibria: by name, a function of `p` that returns every state in a dict, at zero control.
+        jacobian: for each `(row state, column state)`, the entry as a function `(t, x, u, p)`.
+        R0: the basic reproduction number as a function of `p`.
+    """
+
+    costates: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    adjoint: Functions = dataclasses.field(default_factory=dict)
+    transversality: Functions = dataclasses.field(default_factory=dict)
+    controls: Functions = dataclasses.field(default_factory=dict)
+    equilibria: Functions = dataclasses.field(default_factory=dict)
+    jacobian: Mapping[tuple[str, str], Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    R0: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        for part in ("adjoint", "transversality", "controls", "equilibria", "jacobian"):
+            functions = getattr(self, part)
+            if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+                raise InputError(f"In Claims, {part} must be a dict with one function for each equation.")
+        if len(set(self.costates.values())) < len(self.costates):
+            raise InputError("In Claims, two states have a costate of the same name.")

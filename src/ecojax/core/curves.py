@@ -1,0 +1,129 @@
+"""Named functions of time: the states, controls and costates of a result."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.errors import InputError, unknown_name
+from ecojax.core.named import Named
+from ecojax.core.values import as_number, is_traced
+
+
+class AbstractCurves(eqx.Module):
+    """Read-only and dict-like: `curves["prey"]` or `curves.prey` on the grid, `curves(t)` anywhere."""
+
+    _names: eqx.AbstractVar[tuple[str, ...]]
+    _times: eqx.AbstractVar[Any]
+    _values: eqx.AbstractVar[Any]
+
+    def _vector_at(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, t: Any) -> Named:
+        """The values at a time, or at an array of times."""
+        vectors = jnp.vectorize(self._vector_at, signature="()->(n)")(jnp.asarray(t, dtype=float))
+        return Named((name, vectors[..., i]) for i, name in enumerate(self._names))
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise unknown_name("name", name, self._names)
+        return self._values[..., self._names.index(name)]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def keys(self) -> tuple[str, ...]:
+        return self._names
+
+    def items(self) -> list[tuple[str, Any]]:
+        return [(name, self[name]) for name in self._names]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._names)}; {self._times.shape[-1]} times)"
+
+
+def interval_of(times: Any, t: Array) -> Array:
+    """The interval that holds `t`. Repeats of the final time, which pad a traced result, hold none."""
+    times = jnp.asarray(times)
+    last = jnp.searchsorted(times, times[-1], side="left") - 1
+    return jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, jnp.maximum(last, 0))
+
+
+class Curves(AbstractCurves):
+    """Values on a grid, undefined (NaN) outside it.
+
+    Between grid times they are joined by lines, unless `_resume(t0, vector, t)` can compute them.
+    """
+
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _times: Any
+    _values: Any
+    _resume: Any = None
+
+    def _vector_at(self, t: Array) -> Array:
+        times, values = jnp.asarray(self._times), jnp.asarray(self._values)
+        k = interval_of(times, t)
+        slack = 1e-12 * (times[-1] - times[0])
+        inside = (t >= times[0] - slack) & (t <= times[-1] + slack)
+        if self._resume is None:
+            vector = values[k] + (t - times[k]) / (times[k + 1] - times[k]) * (values[k + 1] - values[k])
+        else:
+            vector = self._resume(times[k], values[k], jnp.clip(t, times[0], times[-1]))
+        return jnp.where(inside, vector, jnp.nan)
+
+
+class Schedule(AbstractCurves):
+    """Controls that change at given times. Each holds its value until the next time.
+
+    `schedule["spray"]` or `schedule.spray` gives the values, and `schedule(t).spray` the value at `t`.
+
+    Args:
+        times: increasing times. The last value holds from the last time on.
+        values: for each control, by name, one value for each time (or for each interval between them).
+    """
+
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _times: Any
+    _values: Any
+    _slopes: Any
+
+    def __init__(self, times: Any, values: Mapping[str, Any]) -> None:
+        self._names = tuple(values)
+        self._times = as_number("A schedule's times", times, scalar=False)
+        count = self._times.size
+        if self._times.ndim != 1 or not count or not (is_traced(times) or (np.diff(self._times) > 0).all()):
+            raise InputError("A schedule's times must be a list of increasing times.")
+        columns = [as_number(f"The schedule of '{k}'", values[k], scalar=False) for k in self._names]
+        for name, column in zip(self._names, columns, strict=True):
+            if column.shape not in ((count,), (max(count - 1, 1),)):
+                raise InputError(f"The schedule of '{name}' has {column.size} values for {count} times.")
+        if not columns:
+            raise InputError("A schedule needs the values of at least one control.")
+        xp: Any = jnp if is_traced(columns) else np
+        self._values = xp.stack([c[np.minimum(np.arange(count), c.size - 1)] for c in columns], axis=-1)
+        self._slopes = np.zeros(self._values.shape)
+
+    def _vector_at(self, t: Array) -> Array:
+        times = jnp.asarray(self._times)
+        k = jnp.maximum(jnp.searchsorted(times, t, side="right") - 1, 0)
+        return jnp.asarray(self._values)[k] + jnp.asarray(self._slopes)[k] * jnp.maximum(t - times[k], 0)
+
+
+def ramped_schedule(names: tuple[str, ...], times: Any, values: Any, slopes: Any) -> Schedule:
+    """A schedule from arrays that the library made, whose pieces may slope."""
+    schedule = object.__new__(Schedule)
+    for field, value in dict(_names=names, _times=times, _values=values, _slopes=slopes).items():
+        object.__setattr__(schedule, field, value)
+    return schedule

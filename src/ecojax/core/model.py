@@ -1,0 +1,107 @@
+"""A model: named states, controls and parameters, and the rates that join them."""
+
+import copy
+import dataclasses
+import functools
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+
+from ecojax.core.errors import InputError
+from ecojax.core.values import Frozen, Table, as_number
+
+
+class Model(eqx.Module):
+    """Base class of ODE models. Name the `states` and `controls`, and write `rates`.
+
+    The fields are the parameters. One declared as `float` may also be given a function of time or
+    a `Table`; `rates` then sees its value at `t`. One declared as `Callable` or `Table` is left
+    for `rates` to call. Each entry of a field that holds a dict is a parameter of its own.
+    """
+
+    states: ClassVar[tuple[str, ...]] = ()
+    controls: ClassVar[tuple[str, ...]] = ()
+
+    def rates(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
+        """The rate of change of each state, by name, at time `t`, states `x` and controls `u`."""
+        if self.states:
+            raise InputError(f"{type(self).__name__} needs a method rates(self, t, x, u).")
+        return {}
+
+    def infections(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
+        """Optional, for R0: the new-infection term of each infected state, by name."""
+        return {}
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+_CALLED_BY_THE_MODEL = re.compile(r"(<class ')?[\w.]*(Callable|Table)('>|\[.*\])?")
+
+
+@functools.cache
+def _fields(model_class: type) -> dict[str, bool]:
+    """Each parameter field, and whether a function in it is to be read at the current time."""
+    return {
+        field.name: not _CALLED_BY_THE_MODEL.fullmatch(str(field.type))
+        for field in dataclasses.fields(model_class)
+        if not field.metadata.get("static")
+    }
+
+
+def _entries(model: Model) -> Iterator[tuple[str, Any, bool]]:
+    for field, read_at_t in _fields(type(model)).items():  # type: ignore[arg-type]
+        value = getattr(model, field)
+        for name, entry in value.items() if isinstance(value, Mapping) else [(field, value)]:
+            yield name, entry, read_at_t
+
+
+def parameters_of(model: Model) -> dict[str, Any]:
+    return {name: value for name, value, _ in _entries(model)}
+
+
+def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
+    """A copy of the model with some parameters replaced. Its `__init__` is not run again."""
+    changed = copy.copy(model)
+    for field in _fields(type(model)):  # type: ignore[arg-type]
+        old = getattr(model, field)
+        if isinstance(old, Mapping):
+            object.__setattr__(changed, field, type(old)({k: values.get(k, old[k]) for k in old}))  # type: ignore[call-arg]
+        elif field in values:
+            object.__setattr__(changed, field, values[field])
+    return changed
+
+
+def at_time(model: AnyModel, t: Any) -> AnyModel:
+    """The model with its time-dependent parameters read at `t`."""
+    now = {name: v(t) for name, v, read in _entries(model) if read and isinstance(v, Frozen | Table)}
+    return with_parameters(model, now) if now else model
+
+
+def as_parameter(name: str, value: Any) -> Any:
+    """A parameter as a pytree of float arrays."""
+    if isinstance(value, Table) or value is None:
+        return value
+    if isinstance(value, eqx.Module):
+        return jax.tree.map(lambda leaf: as_parameter(name, leaf), value)
+    if callable(value):
+        return Frozen(value)
+    if isinstance(value, str | bool):
+        raise InputError(
+            f"Parameter '{name}' must be a number, not {value!r}. "
+            "Declare a switch or a label with equinox.field(static=True)."
+        )
+    return as_number(f"Parameter '{name}'", value, scalar=False)
+
+
+def checked_model(model: Any) -> Model:
+    if isinstance(model, type):
+        raise InputError(f"Pass an instance of the model, {model.__name__}(), not the class.")
+    if not isinstance(model, Model):
+        raise InputError(f"The model must be an instance of ecojax.Model, not {type(model).__name__}.")
+    for kind in ("states", "controls"):
+        names = getattr(model, kind)
+        if not isinstance(names, tuple | list) or not all(isinstance(name, str) for name in names):
+            raise InputError(f'{kind} must be a tuple of names such as ("prey",), not {names!r}.')
+    return with_parameters(model, {name: as_parameter(name, v) for name, v in parameters_of(model).items()})

@@ -1,0 +1,292 @@
+"""A problem: a model, where it starts, what may be done to it and what that costs."""
+
+import copy
+import inspect
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.claims import Claims
+from ecojax.core.constraint import Constraint
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.model import Model, as_parameter, at_time, checked_model, parameters_of, with_parameters
+from ecojax.core.named import Named, stack
+from ecojax.core.values import Frozen, Table, as_number, as_setting, is_traced
+
+
+class Problem(eqx.Module):
+    """Everything that the verbs need to know. It says nothing of the method.
+
+    An initial value, a bound or the horizon may be a function of the parameters, such as
+    `lambda p: p.N - 1`, and then follows them.
+
+    Args:
+        model: an instance of a `Model`.
+        initial: the initial value of each state.
+        horizon: the length of time, or `(shortest, longest)` to let `solve` choose it.
+        bounds: `(lower, upper)` for each control. Either may be infinite.
+        running_cost: a function `(t, x, u, p)` that is integrated over time. `p` holds the
+            parameters, the weights and the initial values.
+        terminal_cost: a function `(t, x, p)` of the final time and states.
+        weights: further named numbers for the costs and constraints to use.
+        constraints: a list of `Constraint`.
+        sense: `"minimize"` or `"maximize"`.
+        start: the initial time.
+        periods: hold the controls constant over periods of this length, or between these times.
+        burden: for `compare`, a function `(t, x, u, p)` whose integral is the harm to avert.
+        spending: for `compare`, a function `(t, x, u, p)` whose integral is the price of the controls.
+        claims: hand-derived results for `verify`.
+        title: a line that results and figures show.
+    """
+
+    model: Model
+    initial: Named
+    horizon: Any
+    bounds: Named
+    running_cost: Frozen | None
+    terminal_cost: Frozen | None
+    weights: Named
+    constraints: tuple[Constraint, ...]
+    sense: str = eqx.field(static=True)
+    start: Any
+    periods: float | tuple[float, ...] | None = eqx.field(static=True)
+    burden: Frozen | None
+    spending: Frozen | None
+    claims: Claims | None = eqx.field(static=True)
+    title: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        initial: Mapping[str, Any] | None = None,
+        horizon: Any = None,
+        bounds: Mapping[str, Any] | None = None,
+        running_cost: Callable[..., Any] | None = None,
+        terminal_cost: Callable[..., Any] | None = None,
+        weights: Mapping[str, Any] | None = None,
+        constraints: Sequence[Constraint] = (),
+        sense: Literal["minimize", "maximize"] = "minimize",
+        start: Any = 0.0,
+        periods: float | Sequence[float] | None = None,
+        burden: Callable[..., Any] | None = None,
+        spending: Callable[..., Any] | None = None,
+        claims: Claims | None = None,
+        title: str = "",
+    ) -> None:
+        self.model = checked_model(model)
+        given = _for_each("state", "initial value", model.states, initial)
+        self.initial = Named((k, as_setting(f"The initial value of '{k}'", v)) for k, v in given.items())
+        given = _for_each("control", "bounds", model.controls, bounds)
+        self.bounds = Named((k, _pair(f"The bounds of '{k}'", v, infinite=True)) for k, v in given.items())
+        if isinstance(horizon, tuple | list):
+            self.horizon = _pair("A free horizon", horizon, infinite=False)
+        else:
+            self.horizon = None if horizon is None else as_setting("The horizon", horizon)
+        self.running_cost = _function("running_cost", running_cost, "t, x, u, p")
+        self.terminal_cost = _function("terminal_cost", terminal_cost, "t, x, p")
+        self.weights = Named((k, as_parameter(k, v)) for k, v in vars(Named(weights or {})).items())
+        self.constraints = _named_constraints(constraints)
+        require_known("sense", [sense], ("minimize", "maximize"))
+        self.sense = sense
+        self.start = as_number("The start", start)
+        self.periods = _periods(periods)
+        self.burden = _function("burden", burden, "t, x, u, p")
+        self.spending = _function("spending", spending, "t, x, u, p")
+        if not isinstance(claims, Claims | None):
+            raise InputError(f"claims must be an ecojax.Claims, not {type(claims).__name__}.")
+        self.claims = claims
+        self.title = str(title)
+
+    def __check_init__(self) -> None:
+        names = [*self.model.states, *self.model.controls, *parameters_of(self.model), *self.weights]
+        for name, count in Counter(names).items():
+            if count > 1:
+                raise InputError(f"'{name}' is used twice. States, controls and parameters need their own names.")
+        for name in self.bounds:
+            low, high = (resolve(self, limit) for limit in self.bounds[name])
+            if not is_traced((low, high)) and not (low <= high and low < np.inf and high > -np.inf):
+                raise InputError(f"The bounds of '{name}' are reversed or empty: [{low:g}, {high:g}].")
+        for constraint in self.constraints:
+            low, high = (resolve(self, limit) for limit in (constraint.at_least, constraint.at_most))
+            if low is not None and high is not None and not is_traced((low, high)) and low > high:
+                raise InputError(f"The limits of '{constraint.name}' are reversed: [{low:g}, {high:g}].")
+        if self.horizon is not None:
+            _check_horizon(self)
+
+    @property
+    def values(self) -> Named:
+        """The parameters, weights and initial values, which share one namespace."""
+        return Named({**parameters_of(self.model), **vars(self.weights), **vars(self.initial)})
+
+    def replace(self, /, **changes: Any) -> "Problem":
+        """A copy with new values, by name. It works under `jit`, `vmap` and `grad`.
+
+        A name is a parameter, a weight, a state (for its initial value), a control (a number holds
+        it constant, a pair bounds it), or an argument of `Problem` such as `horizon`.
+        """
+        arguments = {name: getattr(self, name) for name in _ARGUMENTS}
+        parameters = parameters_of(self.model)
+        require_known("name", changes, [*self.values, *self.bounds, *arguments])
+        own = {k: changes.pop(k) for k in list(changes) if k in self.values or k in self.bounds}
+        arguments.update(changes)
+        arguments["model"] = with_parameters(arguments["model"], own)
+        for name, value in own.items():
+            if name in self.bounds:
+                pair = value if isinstance(value, tuple | list) else (as_setting(f"'{name}'", value),) * 2
+                arguments["bounds"] = {**arguments["bounds"], name: pair}
+                continue
+            old = self.values[name]
+            if hasattr(old, "shape") and not callable(value) and np.shape(value) != old.shape:
+                raise InputError(
+                    f"'{name}' has shape {old.shape}, not {np.shape(value)}. "
+                    "For many values use sweep or jax.vmap."
+                )
+            if name not in parameters:
+                table = "initial" if name in self.initial else "weights"
+                arguments[table] = {**vars(Named(arguments[table])), name: value}
+        return Problem(**arguments)
+
+    def __repr__(self) -> str:
+        rows = {"initial": self.initial, "parameters": Named({**parameters_of(self.model), **self.weights})}
+        rows["bounds"] = Named((k, f"[{self.bounds[k][0]}, {self.bounds[k][1]}]") for k in self.bounds)
+        horizon = " to ".join(map(str, self.horizon)) if has_free_horizon(self) else self.horizon
+        lines = [f"  {key:<11}{str(entries)[1:-1]}" for key, entries in rows.items() if entries]
+        return "\n".join([f"Problem: {self.title or type(self.model).__name__}", *lines, f"  horizon    {horizon}"])
+
+
+_ARGUMENTS = tuple(inspect.signature(Problem.__init__).parameters)[1:]
+
+
+def _for_each(kind: str, what: str, names: Sequence[str], given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"Give each {kind}'s {what} by name, as in dict({names[0] if names else 'x'}=...).")
+    given = given or {}
+    require_known(kind, given, names)
+    for name in names:
+        if name not in given:
+            raise InputError(f"The {kind} '{name}' has no {what}.")
+    return {name: given[name] for name in names}
+
+
+def _pair(what: str, value: Any, *, infinite: bool) -> tuple[Any, Any]:
+    if not (isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1) or len(value) != 2:
+        raise InputError(f"{what} must be a pair (lower, upper), not {value!r}.")
+    return as_setting(what, value[0], infinite=infinite), as_setting(what, value[1], infinite=infinite)
+
+
+def _function(what: str, function: Any, arguments: str) -> Frozen | None:
+    if function is None or isinstance(function, Frozen):
+        return function
+    try:
+        inspect.signature(function).bind(*arguments.split(", "))
+    except TypeError:
+        raise InputError(f"{what} must be a function of ({arguments}).") from None
+    return Frozen(function)
+
+
+def _named_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    if not isinstance(constraints, tuple | list) or not all(isinstance(c, Constraint) for c in constraints):
+        raise InputError("constraints must be a list of ecojax.Constraint.")
+    named: dict[str, Constraint] = {}
+    for number, constraint in enumerate(constraints, start=1):
+        name = constraint.name or f"{constraint.kind} {number}"
+        _function(f"The quantity of '{name}'", constraint.quantity.function, _SIGNATURES[constraint.kind])
+        if name in named:
+            raise InputError(f"Two constraints are named '{name}'.")
+        named[name] = copy.copy(constraint)
+        object.__setattr__(named[name], "name", name)
+    return tuple(named.values())
+
+
+_SIGNATURES = {"always": "t, x, u, p", "total": "t, x, u, p", "final": "t, x, p"}
+
+
+def _periods(periods: Any) -> float | tuple[float, ...] | None:
+    if periods is None:
+        return None
+    times = as_number("periods", periods, scalar=False)
+    if times.ndim > 1 or (times <= 0 if times.ndim == 0 else (np.diff(times) <= 0).any()):
+        raise InputError(f"periods must be a positive length or a list of increasing times, not {periods}.")
+    return float(times) if times.ndim == 0 else tuple(times.tolist())
+
+
+def _check_horizon(problem: Problem) -> None:
+    shortest, longest = horizon_range(problem)
+    if problem.periods is not None and has_free_horizon(problem):
+        raise InputError("periods cannot be combined with a free horizon. Fix the horizon, or drop periods.")
+    if is_traced((shortest, longest)):
+        return
+    # A free horizon may be bounded below by zero: the optimiser stays inside its bounds.
+    if not (shortest >= 0 and longest > 0):
+        raise InputError(f"The horizon must be positive, not {shortest:g}.")
+    if shortest > longest:
+        raise InputError(f"The free horizon is reversed: [{shortest:g}, {longest:g}].")
+
+
+def require_problem(problem: Any, *, horizon: bool = True) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Expected a Problem, not {type(problem).__name__}. Build one with ecojax.Problem or ecojax.load."
+        )
+    if horizon and problem.horizon is None:
+        raise InputError(
+            "The problem has no horizon. Give one: horizon under [problem] in a model file, "
+            "--set horizon=VALUE on the command line, or horizon=VALUE in Python."
+        )
+
+
+def untitled(problem: Problem) -> Problem:
+    """The problem without its words, so that scenarios of one model share their compiled code."""
+    bare = copy.copy(problem)
+    for field, nothing in dict(title="", claims=None, burden=None, spending=None).items():
+        object.__setattr__(bare, field, nothing)
+    return bare
+
+
+def has_free_horizon(problem: Problem) -> bool:
+    return isinstance(problem.horizon, tuple)
+
+
+def resolve(problem: Problem, setting: Any) -> Any:
+    """The value of a setting that may be a function of the parameters."""
+    if not isinstance(setting, Frozen):
+        return setting
+    numbers = {name: value for name, value in vars(problem.initial).items() if not callable(value)}
+    return setting(Named({**_parameters_at(problem, problem.start), **numbers}))
+
+
+def _parameters_at(problem: Problem, t: Any) -> dict[str, Any]:
+    weights = {k: v(t) if isinstance(v, Frozen | Table) else v for k, v in vars(problem.weights).items()}
+    return {**parameters_of(at_time(problem.model, t)), **weights}
+
+
+def values_at(problem: Problem, t: Any) -> Named:
+    """The `p` of costs and constraints: every named value, as it stands at time `t`."""
+    initial = {name: resolve(problem, value) for name, value in vars(problem.initial).items()}
+    return Named({**_parameters_at(problem, t), **initial})
+
+
+def initial_vector(problem: Problem) -> Array:
+    return stack(resolve(problem, problem.initial[name]) for name in problem.initial)
+
+
+def bound_vectors(problem: Problem) -> tuple[Array, Array]:
+    lower, upper = (stack(resolve(problem, problem.bounds[k][i]) for k in problem.bounds) for i in (0, 1))
+    return lower, upper
+
+
+def idle_controls(problem: Problem) -> Array:
+    """Each control as near to zero as its bounds allow."""
+    lower, upper = bound_vectors(problem)
+    return jnp.where(lower >= upper, upper, jnp.where(lower > 0, lower, jnp.where(upper < 0, upper, 0.0)))
+
+
+def horizon_range(problem: Problem) -> tuple[Any, Any]:
+    shortest, longest = problem.horizon if has_free_horizon(problem) else (problem.horizon,) * 2
+    return resolve(problem, shortest), resolve(problem, longest)

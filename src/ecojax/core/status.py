@@ -1,0 +1,128 @@
+"""How a computation ended, in a form that travels through `jit` and `vmap`."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ecojax.core.values import is_traced
+
+
+class Code(enum.IntEnum):
+    CONVERGED = 0
+    COMPLETED = 1
+    INACCURATE = 2
+    MAX_ITERATIONS = 3
+    STALLED = 4
+    INFEASIBLE = 5
+    TOO_MANY_STEPS = 6
+    BLOW_UP = 7
+    NOT_A_NUMBER = 8
+
+
+RUNNING = -1
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Any:
+    """The code of the first `(condition, code)` whose condition holds."""
+
+    def plain(code: Any) -> Any:
+        return jnp.asarray(code.value if isinstance(code, Code) else code, dtype=int)
+
+    code = plain(otherwise)
+    for holds, outcome in reversed(cases):
+        code = jnp.where(holds, plain(outcome), code)
+    return code
+
+
+_MESSAGES = {
+    Code.CONVERGED: "The optimality conditions and the error tolerance are met.",
+    Code.COMPLETED: "The simulation reached the final time.",
+    Code.INACCURATE: (
+        "The finest grid allowed still misses the tolerance. Loosen the tolerance, give more intervals "
+        "or shorten the horizon. A control that wants to be an impulse needs a finite bound."
+    ),
+    Code.MAX_ITERATIONS: (
+        "The iteration cap came before the optimality conditions were met. Raise max_iterations or try "
+        "another optimizer. If the cost keeps improving, check that the controls' bounds hold it back."
+    ),
+    Code.STALLED: (
+        "No step improves the cost, yet the optimality conditions are not met. Smooth any kink or jump "
+        "(abs, min, max, a conditional) that depends on a state or control, or give another guess."
+    ),
+    Code.INFEASIBLE: (
+        "No schedule was found that meets the constraint '{subject}'. Relax it, widen the controls' "
+        "bounds or lengthen the horizon."
+    ),
+    Code.TOO_MANY_STEPS: (
+        "The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. If the model "
+        "is stiff pass stiff=True; otherwise look for a rate that switches back and forth or is singular."
+    ),
+    Code.BLOW_UP: (
+        "'{subject}' grows without bound near t = {time:.6g}. Check the signs in its equation, shorten "
+        "the horizon, or give controls (or a guess) that keep it finite."
+    ),
+    Code.NOT_A_NUMBER: (
+        "The equation for '{subject}', or its derivative, is not a number near t = {time:.6g}. Look for "
+        "a division by zero, or a log, root or fractional power of a value that reaches zero."
+    ),
+}
+
+
+class Status(eqx.Module):
+    """How a computation ended. It compares equal to its name: `result.status == "converged"`.
+
+    Attributes:
+        ok: whether the result can be used. Under `jit` or `vmap` this is an array.
+        name: `"converged"`, `"completed"` or the name of the failure.
+        message: the cause, with the time and state where they apply, and a remedy.
+    """
+
+    code: Any
+    time: Any = np.nan
+    subject: Any = 0
+    subjects: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def ok(self) -> Any:
+        return self.code <= int(Code.COMPLETED)
+
+    @property
+    def name(self) -> Any:
+        names = status_names(self.code)
+        return names if names.ndim else str(names)
+
+    @property
+    def message(self) -> Any:
+        def describe(code: int, time: float, subject: int) -> str:
+            name = self.subjects[subject] if self.subjects else ""
+            return _MESSAGES[Code(code)].format(time=time, subject=name)
+
+        messages = np.vectorize(describe, otypes=[object])(self.code, self.time, self.subject)
+        return messages if messages.ndim else str(messages)
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, Status):
+            return self.code == other.code
+        if isinstance(other, str):
+            return self.code == int(Code.__members__.get(other.upper(), -1))
+        return NotImplemented
+
+    def __ne__(self, other: object) -> Any:
+        same = self.__eq__(other)
+        return same if same is NotImplemented else same ^ True
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
+
+    def __repr__(self) -> str:
+        return "Status(traced)" if is_traced(self) else str(self.name)
+
+
+def status_names(codes: Any) -> np.ndarray:
+    return np.asarray(np.array([code.name.lower() for code in Code])[np.asarray(codes)])

@@ -1,0 +1,118 @@
+"""What may stand where a problem expects a number: a number, a function or a table."""
+
+import types
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.errors import InputError
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_number(what: str, value: Any, *, infinite: bool = False, scalar: bool = True) -> Any:
+    """One type for floats, ints and arrays, so that a new value never recompiles."""
+    if is_traced(value):
+        number: Any = jnp.asarray(value, dtype=float)
+    else:
+        try:
+            raw = np.asarray(value)
+        except ValueError:
+            raw = np.asarray(None)
+        if raw.dtype.kind not in "iuf":
+            raise InputError(f"{what} must be a number, not {value!r}.")
+        number = raw.astype(float)
+        if np.isnan(number).any() or not (infinite or np.isfinite(number).all()):
+            raise InputError(f"{what} must be a {'' if infinite else 'finite '}number, not {value}.")
+    if scalar and number.ndim:
+        raise InputError(f"{what} must be one number, not an array. For many values use sweep or jax.vmap.")
+    return number
+
+
+def _numbers_read(function: Any) -> tuple[Any, ...]:
+    """The plain numbers that a function takes from its closure and its module."""
+    if not isinstance(function, types.FunctionType):
+        return ()
+    found = [function.__globals__.get(name) for name in function.__code__.co_names]
+    for cell in function.__closure__ or ():
+        try:
+            found.append(cell.cell_contents)
+        except ValueError:
+            continue
+    return tuple(value for value in found if isinstance(value, int | float))
+
+
+@jax.tree_util.register_static
+class Frozen:
+    """A user's function as part of a pytree's structure.
+
+    The outside numbers it reads belong to its identity. Otherwise a problem built after one of
+    them changed would reuse code compiled for the old value.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function: Callable[..., Any] = function.function if isinstance(function, Frozen) else function
+        self._key = (self.function, _numbers_read(self.function))
+        try:
+            self._hash = hash(self._key)
+        except TypeError:
+            self._key = (id(self.function), ())  # type: ignore[assignment]
+            self._hash = hash(self._key)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Frozen) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frozen, (self.function,)
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", None) or repr(self.function)
+
+
+def as_setting(what: str, value: Any, *, infinite: bool = False) -> Any:
+    """A number, or a function that gives one from the parameters `p`."""
+    return Frozen(value) if callable(value) else as_number(what, value, infinite=infinite)
+
+
+class Table(eqx.Module):
+    """A quantity known at some times (or ages), and held level before the first and after the last.
+
+    Args:
+        points: increasing times or ages.
+        values: the quantity at each point.
+        steps: hold each value until the next point. By default the values are joined by lines.
+    """
+
+    points: Array
+    values: Array
+    steps: bool = eqx.field(static=True)
+
+    def __init__(self, points: Any, values: Any, *, steps: bool = False) -> None:
+        self.points = as_number("A table's points", points, scalar=False)
+        self.values = as_number("A table's values", values, scalar=False)
+        self.steps = steps
+        if self.points.ndim != 1 or self.points.shape != self.values.shape or not self.points.size:
+            raise InputError(
+                f"A table needs one value for each point; it has {self.points.size} points "
+                f"and {self.values.size} values."
+            )
+        if not is_traced(self.points) and (np.diff(self.points) <= 0).any():
+            raise InputError("A table's points must increase. Sort them and remove repeats.")
+
+    def __call__(self, at: Any) -> Array:
+        if not self.steps:
+            return jnp.interp(at, self.points, self.values)
+        return jnp.asarray(self.values)[jnp.maximum(jnp.searchsorted(self.points, at, side="right") - 1, 0)]

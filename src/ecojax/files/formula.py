@@ -1,0 +1,76 @@
+"""Parsed expressions as the functions and the model that a `Problem` takes."""
+
+import graphlib
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from ecojax.core.errors import InputError
+from ecojax.core.model import Model
+from ecojax.core.named import Named
+from ecojax.files.tree import Tree, evaluate, names_in
+
+
+def in_order(definitions: Mapping[str, Tree]) -> dict[str, Tree]:
+    """The definitions, each after those that it uses."""
+    try:
+        order = graphlib.TopologicalSorter({name: names_in(tree) for name, tree in definitions.items()})
+        return {name: definitions[name] for name in order.static_order() if name in definitions}
+    except graphlib.CycleError as error:
+        circle = " uses ".join(reversed(error.args[1]))
+        raise InputError(f"the definitions are circular: {circle}. Write one of them out in full.") from None
+
+
+class Formula:
+    """A function of `(t, x, u, p)`, or of any other such arguments, given by one tree or a dict of them.
+
+    Formulas with the same content are equal, so reloading a file does not recompile it.
+
+    Args:
+        definitions: trees that may be used by name, each after those that it uses.
+    """
+
+    def __init__(self, trees: Tree | dict[str, Tree], definitions: Mapping[str, Tree]) -> None:
+        self.trees = trees
+        needed = {name for tree in (trees.values() if isinstance(trees, dict) else [trees]) for name in names_in(tree)}
+        for name in reversed(list(definitions)):
+            if name in needed:
+                needed.update(names_in(definitions[name]))
+        self.definitions = {name: tree for name, tree in definitions.items() if name in needed}
+        self.inputs = needed - set(self.definitions)
+        self._key = repr((self.trees, self.definitions))
+
+    def __call__(self, *arguments: Any) -> Any:
+        values: dict[str, Any] = {}
+        # `p` comes last and holds initial values under the states' names, so `x` must override it.
+        for argument in reversed(arguments):
+            values.update(vars(argument) if isinstance(argument, Named) else {"t": argument})
+        for name, tree in self.definitions.items():
+            values[name] = evaluate(tree, values)
+        if isinstance(self.trees, dict):
+            return {name: evaluate(tree, values) for name, tree in self.trees.items()}
+        return evaluate(self.trees, values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"function of {', '.join(sorted(self.inputs))}"
+
+
+class FileModel(Model):
+    parameters: Named
+    states: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
+    controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
+    equations: Formula = eqx.field(static=True)
+    new_infections: Formula = eqx.field(static=True)
+
+    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+        return self.equations(t, x, u, self.parameters)
+
+    def infections(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+        return self.new_infections(t, x, u, self.parameters)

@@ -1,0 +1,136 @@
+"""Projected gradient with an optax optimiser, inside the method of multipliers."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecojax.core.status import RUNNING, Code, first_of
+from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
+from ecojax.optimization.transcription import Rollout
+from ecojax.optimization.trial import Iterate, Task, Trial, transcribe
+from ecojax.simulation.kernels import kernel
+
+_SHORTEST_FRACTION = 1e-14
+
+
+class _Descent(NamedTuple):
+    z: Array
+    optimizer: Any
+    penalty: Penalty
+    shortfall: Array
+    rollout: Rollout
+    gradient: Array
+    costates: Array
+    residual: Array
+    code: Array
+    iterations: Array
+    history: Array
+
+
+@kernel
+def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
+    """Minimise from the trial's decisions, with at most `budget` gradients."""
+    stages = transcribe(task, trial)
+    merit = Merit(task, stages, trial.scales)
+    count = trial.grid.count
+    box = stages.z_lower, stages.z_upper
+    last = jnp.minimum(trial.iterate.iterations + budget, task.max_iterations)
+    chosen = task.plan.optimizer
+    optimizer = spectral_projected_gradient(*box, stages.weights * count)
+    if isinstance(chosen, optax.GradientTransformation):
+        optimizer = optax.with_extra_args_support(chosen)
+
+    def evaluate(z: Array, penalty: Penalty) -> tuple[Array, Array, Array, Rollout]:
+        rollout = stages.roll(z)
+        weights = merit.row_weights(merit.response(merit.rows(rollout), penalty)[0])
+        gradient, costates = stages.gradient(rollout, 1 / trial.scales.cost, *weights)
+        return merit.value(rollout, penalty), jnp.where(stages.decides, gradient, 0), costates, rollout
+
+    def value_function(penalty: Penalty) -> Any:
+        """For optimisers with a line search of their own."""
+
+        def with_gradient(z: Array) -> tuple[Array, Array]:
+            value, gradient, *_ = evaluate(jnp.clip(z, *box), penalty)
+            return count * value, count * gradient * (z == jnp.clip(z, *box))
+
+        function = jax.custom_vjp(lambda z: with_gradient(z)[0])
+        function.defvjp(with_gradient, lambda gradient, cotangent: (cotangent * gradient,))
+        return function
+
+    def move(state: _Descent) -> _Descent:
+        value, gradient, costates, rollout = evaluate(state.z, state.penalty)
+        residual = jnp.where(jnp.isfinite(value), merit.residual(state.z, gradient), jnp.nan)
+        # Times the count, a gradient has the same size on every grid, and so does a learning rate.
+        extra = dict(value=count * value, grad=count * gradient, value_fn=value_function(state.penalty))
+        updates, inner = optimizer.update(count * gradient, state.optimizer, state.z, **extra)
+        z = optax.projections.projection_box(optax.apply_updates(state.z, updates), *box)
+        spectral = isinstance(inner, SpectralState)
+        undefined = ~jnp.isfinite(z if spectral else residual).all()
+        stalled = inner.fraction < _SHORTEST_FRACTION if spectral else False  # type: ignore[attr-defined]
+        code = first_of(
+            (residual <= task.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
+            (undefined, Code.NOT_A_NUMBER),
+            (stalled, Code.STALLED),
+            (state.iterations + 1 >= last, Code.MAX_ITERATIONS),
+        )
+        history = merit.logged(state.history, state.iterations, rollout, residual)
+        return state._replace(
+            z=z,
+            optimizer=inner,
+            rollout=rollout,
+            gradient=gradient,
+            costates=costates,
+            residual=residual,
+            code=code,
+            iterations=state.iterations + 1,
+            history=history,
+        )
+
+    def minimise(state: _Descent) -> _Descent:
+        return jax.lax.while_loop(lambda s: s.code == RUNNING, move, state)
+
+    def tighten(state: _Descent) -> _Descent:
+        state = minimise(state)
+        penalty, shortfall = state.penalty, merit.shortfall(state.rollout, state.penalty)
+        done = (shortfall <= 1) & (state.residual <= task.stationarity)
+        hopeless = (penalty.softness <= SOFTEST_WHEN_INFEASIBLE) | (state.code == int(Code.STALLED))
+        code = first_of((done, Code.CONVERGED), (hopeless & (shortfall > 100), Code.INFEASIBLE))
+        code = jnp.where((code == RUNNING) & (state.code != int(Code.CONVERGED)), state.code, code)
+        slow = (shortfall > state.shortfall / 4) & (shortfall > 1)
+        multipliers = merit.response(merit.rows(state.rollout), penalty)[0]
+        tighter = Penalty(multipliers, penalty.softness / jnp.where(slow, 10, 1), penalty.barrier)
+        penalty = jax.tree.map(lambda new, old: jnp.where(code == RUNNING, new, old), tighter, penalty)
+        z = state.rollout.decisions
+        return state._replace(z=z, optimizer=optimizer.init(z), penalty=penalty, shortfall=shortfall, code=code)
+
+    z, zero = stages.scaled(trial.iterate.decisions), jnp.zeros(())
+    old = trial.iterate
+    empty = Rollout(z, old.costates, zero, old.path_multipliers, old.final_multipliers)
+    state = _Descent(
+        z,
+        optimizer.init(z),
+        Penalty(merit.scaled_multipliers(trial.iterate), zero + 0.1, zero),
+        zero + (jnp.inf if stages.rows.all else 0),
+        empty,
+        jnp.zeros_like(z),
+        empty.nodes,
+        zero,
+        jnp.array(RUNNING),
+        trial.iterate.iterations,
+        trial.iterate.history,
+    )
+    state = jax.lax.while_loop(lambda s: s.code == RUNNING, tighten, state) if stages.rows.all else minimise(state)
+    return merit.iterate(
+        state.rollout,
+        merit.response(merit.rows(state.rollout), state.penalty)[0],
+        state.gradient,
+        state.costates,
+        residual=state.residual,
+        code=state.code,
+        iterations=state.iterations,
+        history=state.history,
+    )

@@ -1,0 +1,207 @@
+"""A primal-dual interior-point method whose Newton steps come from a Riccati sweep (DDP).
+
+Each step costs time in proportion to the number of intervals. Trial points are simulated with the
+sweep's feedback gains, so they always satisfy the dynamics.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.status import RUNNING, Code, first_of
+from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.riccati import Sweep, sweep_back
+from ecojax.optimization.transcription import Rollout, row
+from ecojax.optimization.trial import Iterate, Task, Trial, transcribe
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.linear import matvec
+
+import os
+_COLD_BARRIER, _WARM_BARRIER = float(os.environ.get("CB",1e-2)), float(os.environ.get("WB",1e-6))
+_SOFT = float(os.environ.get("SO",1.0))
+_TO_BOUNDARY = 0.995
+_DUAL_SAFEGUARD = 1e4
+_LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e16
+_BACKTRACKS = 12
+_STEPS_PER_RUN = 500
+
+
+class _Point(NamedTuple):
+    rollout: Rollout
+    bound_duals: Array
+    row_duals: Array
+    penalty: Penalty
+    damping: Array
+    sweep: Sweep
+    residual: Array
+    code: Array
+    iterations: Array
+    history: Array
+
+
+class _InteriorPoint:
+    def __init__(self, task: Task, trial: Trial) -> None:
+        self.task, self.trial = task, trial
+        self.stages = stages = transcribe(task, trial)
+        self.merit = Merit(task, stages, trial.scales)
+        self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
+        self.outward = jnp.array([1.0, -1.0])[:, None, None]
+        self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
+        self.least_barrier = jnp.maximum(jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * jnp.finfo(float).eps)
+        self.last = jnp.minimum(trial.iterate.iterations + _STEPS_PER_RUN, task.max_iterations)
+
+    def slacks(self, z: Array) -> Array:
+        return jnp.where(self.bounded, jnp.stack([z - self.stages.z_lower, self.stages.z_upper - z]), 1.0)
+
+    def value(self, rollout: Rollout, penalty: Penalty) -> Array:
+        barrier = jnp.sum(self.weights * jnp.log(jnp.prod(self.slacks(rollout.decisions), axis=0)))
+        return self.merit.value(rollout, penalty) - penalty.barrier * barrier
+
+    def row_curvature(self, slacks: Array, point: _Point) -> Array:
+        return 1 / (point.penalty.softness + jnp.where(self.merit.equality, 0, slacks / point.row_duals))
+
+    def start(self) -> _Point:
+        stages, old = self.stages, self.trial.iterate
+        barrier = jnp.where(self.trial.warm, _WARM_BARRIER, _COLD_BARRIER)
+        margin = jnp.minimum(10 * barrier, 1e-3)
+        z = jnp.clip(stages.scaled(old.decisions), stages.z_lower + margin, stages.z_upper - margin)
+        rollout = stages.roll(z)
+        penalty = Penalty(self.merit.scaled_multipliers(old), _SOFT * barrier, barrier)
+        zero = jnp.zeros(())
+        gains = jnp.zeros((*z.shape, 1 + rollout.nodes.shape[1]))
+        return _Point(
+            rollout,
+            self.bounded * barrier / self.slacks(z),
+            self.merit.response(self.merit.rows(rollout), penalty)[0],
+            penalty,
+            zero,
+            Sweep(gains, jnp.zeros_like(z), old.costates, zero, jnp.array(False)),
+            zero + jnp.inf,
+            jnp.array(RUNNING),
+            old.iterations,
+            old.history,
+        )
+
+    def direction(self, point: _Point) -> Sweep:
+        merit, weights = self.merit, self.stages.weights
+        multipliers, row_slacks = merit.response(merit.rows(point.rollout), point.penalty)
+        slacks = self.slacks(point.rollout.decisions)
+        return sweep_back(
+            self.stages,
+            point.rollout,
+            cost_weight=1 / merit.scales.cost,
+            row_slopes=merit.row_weights(multipliers),
+            row_curvatures=merit.row_weights(self.row_curvature(row_slacks, point) / merit.scales.rows),
+            slopes=-point.penalty.barrier * weights * jnp.sum(self.bounded * self.outward / slacks, axis=0),
+            curvatures=weights * (jnp.sum(point.bound_duals / slacks, axis=0) + point.damping + 1e-12),
+        )
+
+    def policy(self, point: _Point, fraction: Array) -> Callable[[Any, Array], Array]:
+        def decide(k: Any, state: Array) -> Array:
+            z, gains = row(point.rollout.decisions, k), row(point.sweep.gains, k)
+            change = fraction * gains[:, 0] + matvec(gains[:, 1:], state - row(point.rollout.nodes, k))
+            room = self.stages.z_lower - z, self.stages.z_upper - z
+            return z + jnp.clip(change, _TO_BOUNDARY * room[0], _TO_BOUNDARY * room[1])
+
+        return decide
+
+    def search(self, point: _Point) -> _Point:
+        """Backtrack along the Newton step, then move the duals and the damping to suit."""
+        old = self.value(point.rollout, point.penalty)
+        rounding = 100 * jnp.finfo(float).eps * (1 + jnp.abs(old))
+
+        def attempt(carry: tuple[Array, Rollout, Array]) -> tuple[Array, Rollout, Array]:
+            fraction = carry[0] / 2
+            rollout = self.stages.roll(point.rollout.decisions, self.policy(point, fraction))
+            gain = old - self.value(rollout, point.penalty)
+            return fraction, rollout, jnp.isfinite(gain) & (gain >= 1e-2 * fraction * point.sweep.gain - rounding)
+
+        fraction, rollout, accepted = jax.lax.while_loop(
+            lambda c: ~c[2] & (c[0] > 2.0**-_BACKTRACKS), attempt, (jnp.array(2.0), point.rollout, jnp.array(False))
+        )
+        relaxed = jnp.where(point.damping > _LEAST_DAMPING, point.damping / 4, 0)
+        damping = jnp.where(fraction == 1, relaxed, jnp.where(fraction < 0.1, self.stiffer(point), point.damping))
+        moved = self.with_duals(point, rollout, fraction)._replace(rollout=rollout, damping=damping)
+        return jax.lax.cond(accepted, lambda: moved, lambda: point._replace(damping=10 * self.stiffer(point)))
+
+    def stiffer(self, point: _Point) -> Array:
+        return jnp.maximum(5 * point.damping, 0.1 * point.penalty.barrier)
+
+    def with_duals(self, point: _Point, rollout: Rollout, fraction: Array) -> _Point:
+        def safeguarded(duals: Array, old: Array, primal: Array) -> Array:
+            duals = jnp.maximum(duals, (1 - _TO_BOUNDARY) * old)
+            return jnp.clip(duals, primal / _DUAL_SAFEGUARD, primal * _DUAL_SAFEGUARD)
+
+        barrier, duals = point.penalty.barrier, point.bound_duals
+        before, after = self.slacks(point.rollout.decisions), self.slacks(rollout.decisions)
+        linear = duals + fraction * (barrier / before - duals) - duals / before * (after - before)
+        bound_duals = self.bounded * safeguarded(linear, duals, barrier / after)
+
+        duals, before, after = point.row_duals, self.merit.rows(point.rollout), self.merit.rows(rollout)
+        multipliers, slacks = self.merit.response(before, point.penalty)
+        linear = duals + fraction * (multipliers - duals) + self.row_curvature(slacks, point) * (after - before)
+        row_duals = safeguarded(linear, duals, self.merit.response(after, point.penalty)[0])
+        return point._replace(bound_duals=bound_duals, row_duals=jnp.where(self.merit.equality, 1.0, row_duals))
+
+    def tighten(self, point: _Point) -> _Point:
+        """Go on to the next, sharper barrier problem."""
+        penalty = point.penalty
+        multipliers = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
+        barrier = jnp.maximum(penalty.barrier / 10, self.least_barrier)
+        return point._replace(penalty=Penalty(multipliers, penalty.softness / 10, barrier))
+
+    def iterate(self, point: _Point) -> _Point:
+        sweep, penalty = self.direction(point), point.penalty
+        size = 1 + jnp.abs(self.value(point.rollout, penalty))
+        # Damping shortens the step without making the point optimal, so what it absorbs counts too.
+        absorbed = point.damping * jnp.sqrt(jnp.sum(self.weights * sweep.gains[:, :, 0] ** 2))
+        residual = jnp.where(sweep.positive, jnp.maximum(sweep.gain, absorbed / 100) / size, jnp.inf)
+        centred = residual <= jnp.maximum(penalty.barrier, 0.1 * self.task.stationarity * (point.damping > 0) / 10)
+        sharpest = penalty.barrier <= 1.01 * self.least_barrier
+        shortfall = self.merit.shortfall(point.rollout, penalty)
+        stuck = point.damping > _MOST_DAMPING
+        hopeless = penalty.softness <= jnp.where(stuck | (point.iterations + 1 >= self.last), 1e-6, SOFTEST_WHEN_INFEASIBLE)
+        code = first_of(
+            (centred & sharpest & (shortfall <= 1), Code.CONVERGED),
+            (hopeless & (shortfall > 100), Code.INFEASIBLE),
+            (stuck & ~jnp.isfinite(sweep.gain), Code.NOT_A_NUMBER),
+            (stuck, Code.STALLED),
+            (point.iterations + 1 >= self.last, Code.MAX_ITERATIONS),
+        )
+        if os.environ.get("DBG"):
+            jax.debug.print("{} J={:.9g} mu={:.0e} soft={:.0e} damp={:.1e} gain={:.2e} res={:.2e} short={:.2e} pos={}", point.iterations, point.rollout.cost, penalty.barrier, penalty.softness, point.damping, sweep.gain, residual, shortfall, sweep.positive)
+        history = self.merit.logged(point.history, point.iterations, point.rollout, residual)
+        point = point._replace(sweep=sweep, residual=residual, code=code, iterations=point.iterations + 1, history=history)
+        point = jax.lax.cond(
+            sweep.positive & (code == RUNNING),
+            self.search,
+            lambda p: p._replace(damping=2 * self.stiffer(p)),
+            point,
+        )
+        return jax.lax.cond(centred & (code == RUNNING), self.tighten, lambda p: p, point)
+
+    def result(self, point: _Point) -> Iterate:
+        stages, z = self.stages, point.rollout.decisions
+        slacks = self.slacks(z)
+        active = self.bounded & (slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier))
+        z = jnp.where(active[0], stages.z_lower, jnp.where(active[1], stages.z_upper, z))
+        return self.merit.iterate(
+            point.rollout._replace(decisions=z),
+            self.merit.response(self.merit.rows(point.rollout), point.penalty)[0],
+            point.sweep.gradient,
+            point.sweep.costates,
+            residual=point.residual,
+            code=point.code,
+            iterations=point.iterations,
+            history=point.history,
+        )
+
+
+@kernel
+def newton(task: Task, trial: Trial) -> Iterate:
+    """Minimise from the trial's decisions."""
+    method = _InteriorPoint(task, trial)
+    return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start()))

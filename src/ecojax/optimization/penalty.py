@@ -1,0 +1,97 @@
+"""The augmented Lagrangian that both optimisers minimise, in scaled units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.optimization.transcription import Rollout, Transcription, put
+from ecojax.optimization.trial import Iterate, Scales, Task
+
+SOFTEST_WHEN_INFEASIBLE = 1e-13
+
+
+class Penalty(NamedTuple):
+    """Multiplier estimates, the softness of the quadratic term, and the weight of the log barrier.
+
+    Row arrays have one line for each interval and one column for each row. The final rows use the
+    first line only, so that all rows are treated alike.
+    """
+
+    multipliers: Array
+    softness: Array
+    barrier: Array
+
+
+class Merit:
+    """Cost plus, for each row `c`, the least over slacks `s > 0` of
+
+        y (c + s) + (c + s)^2 / (2 softness) - barrier log s.
+
+    This is smooth and defined at infeasible points too. Without a barrier it is the classical
+    augmented Lagrangian; for an equality `s` is zero.
+    """
+
+    def __init__(self, task: Task, stages: Transcription, scales: Scales) -> None:
+        self.task, self.stages, self.scales = task, stages, scales
+        self.split, self.equality = len(stages.rows.path), stages.rows.equality
+        widths = stages.grid.widths[:, None]
+        first = jnp.arange(widths.size)[:, None] == 0
+        self.weights = jnp.where(jnp.arange(self.equality.size) < self.split, widths, first)
+
+    def _table(self, path: Array, final: Array) -> Array:
+        return jnp.concatenate([path, jnp.broadcast_to(final, (path.shape[0], final.size))], axis=1)
+
+    def rows(self, rollout: Rollout) -> Array:
+        return self._table(rollout.path, rollout.final) / self.scales.rows
+
+    def response(self, rows: Array, penalty: Penalty) -> tuple[Array, Array]:
+        """The multipliers and slacks that these row values call for."""
+        pull = penalty.multipliers + rows / penalty.softness
+        product = penalty.barrier / penalty.softness
+        larger = (jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * product)) / 2
+        smaller = product / jnp.maximum(larger, jnp.finfo(float).tiny)
+        multipliers, slacks = jnp.where(pull > 0, larger, smaller), jnp.where(pull > 0, smaller, larger)
+        return jnp.where(self.equality, pull, multipliers), jnp.where(self.equality, 0, penalty.softness * slacks)
+
+    def value(self, rollout: Rollout, penalty: Penalty) -> Array:
+        multipliers, slacks = self.response(self.rows(rollout), penalty)
+        quadratic = penalty.softness / 2 * (multipliers - penalty.multipliers) * (multipliers + penalty.multipliers)
+        barrier = penalty.barrier * jnp.log(jnp.where(slacks > 0, slacks, 1))
+        return rollout.cost / self.scales.cost + jnp.sum(self.weights * (quadratic - barrier))
+
+    def row_weights(self, multipliers: Array) -> tuple[Array, Array]:
+        """The merit's derivatives in the unscaled path rows and final rows."""
+        weights = self.weights * multipliers / self.scales.rows
+        return weights[:, : self.split], weights[0, self.split :]
+
+    def shortfall(self, rollout: Rollout, penalty: Penalty) -> Array:
+        """How far the rows are from feasible and complementary; 1 is just good enough."""
+        rows = self.rows(rollout)
+        multipliers, _ = self.response(rows, penalty)
+        gaps = penalty.softness * (multipliers - penalty.multipliers)
+        broken = jnp.where(self.equality, jnp.abs(rows), rows) * self.scales.rows / self.scales.sizes
+        worst = jnp.max(jnp.where(self.weights > 0, broken, 0), initial=0.0)
+        cost_error = jnp.sum(self.weights * jnp.abs(multipliers * gaps))
+        return jnp.maximum(worst, cost_error) / (0.01 * self.task.tolerance)
+
+    def scaled_multipliers(self, iterate: Iterate) -> Array:
+        multipliers = self._table(iterate.path_multipliers, iterate.final_multipliers)
+        safe = jnp.where(self.weights > 0, self.weights, jnp.inf)
+        return multipliers * self.scales.rows / (self.scales.cost * safe)
+
+    def logged(self, history: Array, iteration: Array, rollout: Rollout, residual: Array) -> Array:
+        return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration, 0)
+
+    def residual(self, z: Array, gradient: Array) -> Array:
+        """The L2 norm of the projected gradient: zero exactly where the first-order conditions hold."""
+        stages = self.stages
+        move = jnp.clip(-gradient / stages.weights, stages.z_lower - z, stages.z_upper - z)
+        return jnp.sqrt(jnp.sum(stages.weights * move**2))
+
+    def iterate(self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any) -> Iterate:
+        """Back to the user's units."""
+        cost, unit = self.scales.cost, self.stages.unit
+        path, final = self.row_weights(multipliers)
+        gradient = gradient * cost / jnp.where(unit > 0, unit, jnp.nan)
+        return Iterate(self.stages.in_force(rollout), path * cost, final * cost, costates * cost, gradient, **rest)

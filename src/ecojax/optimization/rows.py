@@ -1,0 +1,97 @@
+"""A problem's constraints as rows `value <= 0` or `value == 0`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.constraint import Constraint
+from ecojax.core.named import stack
+from ecojax.core.problem import resolve, values_at
+from ecojax.simulation.dynamics import AbstractDynamics
+
+
+class Row(NamedTuple):
+    constraint: Constraint
+    owner: int
+    sign: float
+    limit: Any
+    equality: bool
+
+
+class Rows:
+    """The rows that hold along the path, then those that hold at the end.
+
+    Along the path each row is enforced where an interval closes. A row that mixes controls with
+    states or time is also enforced where an interval opens, since the controls jump there.
+    """
+
+    def __init__(self, dynamics: AbstractDynamics) -> None:
+        self.dynamics, self.problem = dynamics, dynamics.problem
+        rows = [
+            Row(constraint, owner, sign, resolve(self.problem, limit), equality)
+            for owner, constraint in enumerate(self.problem.constraints)
+            for sign, limit, equality in constraint.sides()
+        ]
+        self.closing = [row for row in rows if row.constraint.kind == "always"]
+        self.opening = [row for row in self.closing if self._is_mixed(row.constraint)]
+        self.path = self.closing + self.opening
+        self.final = [row for row in rows if row.constraint.kind != "always"]
+        self.all = self.path + self.final
+        self.equality = np.array([row.equality for row in self.all], dtype=bool)
+
+    def _is_mixed(self, constraint: Constraint) -> bool:
+        y = jax.eval_shape(self.dynamics.initial)
+        x = jax.eval_shape(self.dynamics.view, 0.0, y)
+        u = self.dynamics.named_controls([0.0] * len(self.problem.bounds))
+
+        def quantity(u: Any, t: Any, x: Any) -> Any:
+            return constraint.quantity(t, x, u, values_at(self.problem, t))
+
+        jaxpr = jax.make_jaxpr(quantity)(u, 0.0, x).jaxpr
+        needed = {id(variable) for variable in jaxpr.outvars}
+        for equation in reversed(jaxpr.eqns):
+            if any(id(variable) in needed for variable in equation.outvars):
+                needed.update(map(id, equation.invars))
+        used = [id(variable) in needed for variable in jaxpr.invars]
+        return any(used[: len(u)]) and any(used[len(u) :])
+
+    def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
+        if not rows:
+            return jnp.zeros(0)
+        arguments = t, self.dynamics.view(t, y), self.dynamics.named_controls(u), values_at(self.problem, t)
+        return stack(row.sign * (row.constraint.quantity(*arguments) - row.limit) for row in rows)
+
+    def at_end(self, t: Any, y: Array) -> Array:
+        totals = [constraint.name for constraint in self.dynamics.totals]
+
+        def quantity(constraint: Constraint) -> Array:
+            if constraint.kind == "total":
+                return y[self.dynamics.size + 1 + totals.index(constraint.name)]
+            return constraint.quantity(t, self.dynamics.view(t, y), values_at(self.problem, t))
+
+        return stack(row.sign * (quantity(row.constraint) - row.limit) for row in self.final)
+
+    def watch(self, t: Any, y: Array, u: Array) -> Array:
+        """By how much each path row is broken at one point."""
+        values = self.along(self.path, t, y, u)
+        return jnp.where(self.equality[: len(self.path)], jnp.abs(values), values)
+
+    def violations(self, peaks: Array, t: Any, y: Array) -> Array:
+        values = jnp.concatenate([peaks, self.at_end(t, y)])
+        return jnp.where(self.equality, jnp.abs(values), jnp.maximum(values, 0))
+
+    def limits(self) -> Array:
+        return jnp.abs(stack(row.limit for row in self.all))
+
+    def term_sizes(self, t: Any, y: Array, u: Array, y_sizes: Array, u_sizes: Array) -> Array:
+        """How large the terms of each row are, from its derivatives at one point."""
+
+        def values(y: Array, u: Array) -> Array:
+            return jnp.concatenate([self.along(self.path, t, y, u), self.at_end(t, y)])
+
+        by_state, by_control = jax.jacrev(values, argnums=(0, 1))(y, u)
+        sizes = jnp.sum(jnp.abs(by_state) * y_sizes, axis=1) + jnp.sum(jnp.abs(by_control) * u_sizes, axis=1)
+        return jnp.where(jnp.isfinite(sizes), sizes, 0)

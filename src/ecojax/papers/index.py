@@ -1,0 +1,26 @@
+"""The built-in scenarios by name."""
+
+from ecojax.core.errors import unknown_name
+from ecojax.core.problem import Problem
+from ecojax.papers import amalia2018, qiu2024, rahmani2020, rebelo2022
+
+PAPERS = {
+    "qiu2024": qiu2024.PAPER,
+    "rahmani2020": rahmani2020.PAPER,
+    "amalia2018": amalia2018.PAPER,
+    "rebelo2022": rebelo2022.PAPER,
+}
+SCENARIOS = {f"{name}/{key}": s for name, paper in PAPERS.items() for key, s in paper.scenarios.items()}
+
+
+def full_name(name: str) -> str:
+    """A paper's name alone means its first scenario."""
+    name = f"{name}/{next(iter(PAPERS[name].scenarios))}" if name in PAPERS else name
+    if name not in SCENARIOS:
+        raise unknown_name("scenario", name, SCENARIOS)
+    return name
+
+
+def scenario(name: str) -> Problem:
+    name = full_name(name)
+    return SCENARIOS[name].build().replace(title=f"{name}: {SCENARIOS[name].summary}")

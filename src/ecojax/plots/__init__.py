@@ -1,0 +1,1 @@
+"""Drawing of plain named arrays. Importing a module here loads matplotlib."""

@@ -1,0 +1,1 @@
+"""Advancing a model in time."""

@@ -1,0 +1,56 @@
+"""The ways in which a user may give controls, as one function of time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.curves import Schedule
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.model import as_parameter
+from ecojax.core.named import Named, stack
+from ecojax.core.problem import Problem, idle_controls
+from ecojax.core.values import Table, as_number
+
+
+class GivenControls(eqx.Module):
+    """A schedule, a function of time that returns a dict, or a dict of numbers, functions and tables."""
+
+    source: Any
+
+    def __init__(self, problem: Problem, source: Any) -> None:
+        if isinstance(source, Mapping | None):
+            entries = vars(Named(source or {})).items()
+            source = Named((k, as_parameter(k, v) if callable(v) else as_number(f"'{k}'", v)) for k, v in entries)
+        elif not callable(source):
+            raise InputError(
+                "Give controls by name: a dict such as dict(u=0.5), a Schedule, or a function of time "
+                f"that returns a dict; not {type(source).__name__}."
+            )
+        elif not isinstance(source, Schedule):
+            source = as_parameter("controls", source)
+        if isinstance(source, Named | Schedule):
+            require_known("control", source, problem.model.controls)
+        self.source = source
+
+    def vector(self, problem: Problem, t: Any) -> Array:
+        """The controls at `t`. One that was left out is as near to zero as its bounds allow."""
+        if isinstance(self.source, Named):
+            given = {name: v(t) if callable(v) else v for name, v in vars(self.source).items()}
+        else:
+            given = self.source(t)
+            if not isinstance(given, Mapping):
+                raise InputError("A control function must return a dict of the controls by name.")
+            require_known("control", given, problem.model.controls)
+        idle = idle_controls(problem)
+        return stack(given[name] if name in given else idle[i] for i, name in enumerate(problem.model.controls))  # noqa: SIM401
+
+
+def known_jumps(tree: Any) -> Array:
+    """The times at which any schedule or table in a pytree changes course."""
+    pieces = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Schedule | Table))
+    times = [p._times if isinstance(p, Schedule) else p.points for p in pieces if isinstance(p, Schedule | Table)]
+    return jnp.concatenate([jnp.zeros(0), *times])

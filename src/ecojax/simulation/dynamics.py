@@ -1,0 +1,122 @@
+"""What the optimiser and the ensembles know of a model: how its state and cost advance."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.model import at_time
+from ecojax.core.named import Named, label, stack
+from ecojax.core.problem import Problem, values_at
+from ecojax.core.status import Status
+
+Control = Callable[[Any], Array]
+"""The controls at a time within one interval. Each interval gets its own: none is looked up by time."""
+
+Watch = Callable[[Any, Array, Array], Array]
+"""Quantities of `(t, y, u)` whose largest values along a path are wanted."""
+
+
+class Path(NamedTuple):
+    """An accurate solution at given times."""
+
+    values: Array
+    peaks: Array
+    code: Array
+    time: Array
+    subject: Array
+    error: Array
+
+
+class AbstractDynamics(abc.ABC):
+    """A problem's equations on one flat vector `y`: the states, the cost so far, then each total.
+
+    Attributes:
+        size: the number of entries of `y` that are states.
+        depth: the most steps that one interval may take.
+        steps_are_free: whether steps may be shortened at will, with no new compilation.
+    """
+
+    problem: Problem
+    size: int
+    depth: int
+    steps_are_free = True
+
+    @abc.abstractmethod
+    def initial(self) -> Array: ...
+
+    @abc.abstractmethod
+    def view(self, t: Any, y: Array) -> Named:
+        """The `x` that costs and constraints are given."""
+
+    @abc.abstractmethod
+    def step_count(self, t0: Any, t1: Any, longest: Any) -> Array:
+        """How many fixed steps cover an interval."""
+
+    @abc.abstractmethod
+    def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
+        """Fixed step `j` of the `count` that cover an interval."""
+
+    @abc.abstractmethod
+    def follow(
+        self, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any, watch: Watch | None = None
+    ) -> Path:
+        """The solution over `count` intervals with its error controlled. `control(k)` serves interval `k`."""
+
+    @property
+    def totals(self) -> list[Any]:
+        return [c for c in self.problem.constraints if c.kind == "total"]
+
+    def model_rates(self, t: Any, x: Named, u: Named) -> list[Any]:
+        model = self.problem.model
+        rates = at_time(model, t).rates(t, x, u)
+        if not isinstance(rates, Mapping):
+            raise InputError(f"rates must return a dict with an entry for each of: {', '.join(model.states)}.")
+        require_known("state in rates:", rates, model.states)
+        for name in model.states:
+            if name not in rates:
+                raise InputError(f"rates gives no rate for the state '{name}'.")
+        return [_scalar(f"The rate of '{name}'", rates[name]) for name in model.states]
+
+    def integrands(self, t: Any, x: Named, u: Named) -> list[Any]:
+        p = values_at(self.problem, t)
+        running = self.problem.running_cost
+        totals = [_scalar(f"'{c.name}'", c.quantity(t, x, u, p)) for c in self.totals]
+        return [0.0 if running is None else _scalar("running_cost", running(t, x, u, p)), *totals]
+
+    def named_controls(self, u: Array) -> Named:
+        return label(self.problem.model.controls, u)
+
+    def terminal_cost(self, t: Any, y: Array) -> Array:
+        terminal = self.problem.terminal_cost
+        if terminal is None:
+            return jnp.zeros(())
+        return _scalar("terminal_cost", terminal(t, self.view(t, y), values_at(self.problem, t)))
+
+    def cost(self, t: Any, y: Array) -> Array:
+        """The whole cost, in the user's sense, of a path that ends at `(t, y)`."""
+        return y[self.size] + self.terminal_cost(t, y)
+
+    def rates(self, t: Any, y: Array, u: Array) -> Array:
+        """The rates of the model's ODE states, of the cost and of the totals."""
+        x, named = self.view(t, y), self.named_controls(u)
+        return stack([*self.model_rates(t, x, named), *self.integrands(t, x, named)])
+
+    def subjects(self) -> tuple[str, ...]:
+        """What a status can point at: the entries of `rates`, the terminal cost, then the constraints."""
+        constraints = [c.name for c in self.problem.constraints]
+        totals = [c.name for c in self.totals]
+        return (*self.problem.model.states, "the running cost", *totals, "the terminal cost", *constraints)
+
+    def status(self, code: Any, time: Any, subject: Any) -> Status:
+        return Status(code, time, subject, self.subjects())
+
+
+def _scalar(what: str, value: Any) -> Array:
+    if value is None or jnp.ndim(value):
+        shown = value if value is None else f"an array of shape {jnp.shape(value)}"
+        raise InputError(f"{what} must be one number, not {shown}.")
+    return jnp.asarray(value, dtype=float)

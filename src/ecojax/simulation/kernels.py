@@ -1,0 +1,147 @@
+"""All tuning of XLA. Nothing here changes a result."""
+
+import contextvars
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from ecojax.core.values import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# XLA cannot put these inside a single CPU kernel: they run in its runtime or in LAPACK.
+_NEEDS_RUNTIME = (
+    *("scatter", "sort", "top_k", "fft", "conv_", "random", "threefry", "debug", "ffi", "callback", "cum"),
+    *("lu", "cholesky", "triangular", "qr", "geqrf", "householder", "eig", "svd", "schur", "tridiagonal"),
+)
+# Larger reductions, and matrix products, are handed to a library.
+_LARGEST_REDUCTION = 4095
+_NEEDS_HINT = jax.__version__.startswith("0.10.")
+_tightening = contextvars.ContextVar("tightening", default=False)
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["vector"], meta_fields=["structure", "kinds"])
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree as one float vector. Passing it to compiled code costs one transfer, not one for each leaf."""
+
+    vector: Any
+    structure: Any
+    kinds: tuple[tuple[tuple[int, ...], Any], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        xp: Any = jnp if is_traced(leaves) else np
+        leaves = [xp.asarray(leaf) for leaf in leaves]
+        kinds = tuple((leaf.shape, {"b": bool, "f": float}.get(leaf.dtype.kind, int)) for leaf in leaves)
+        return cls(xp.concatenate([leaf.ravel() for leaf in leaves], dtype=float), structure, kinds)
+
+    def unpack(self) -> Any:
+        xp: Any = jnp if is_traced(self.vector) else np
+        parts = xp.split(xp.asarray(self.vector), np.cumsum([math.prod(shape) for shape, _ in self.kinds[:-1]], dtype=int))
+        leaves = [part.reshape(shape).astype(kind) for part, (shape, kind) in zip(parts, self.kinds, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _fits_one_kernel(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name.startswith(_NEEDS_RUNTIME) or name.endswith("callback"):
+            return False
+        largest = max((getattr(variable.aval, "size", 0) for variable in equation.invars), default=0)
+        if name.startswith(("reduce_sum", "reduce_max", "reduce_min")) and largest > _LARGEST_REDUCTION:
+            return False
+        if name == "dot_general" and (largest > _LARGEST_REDUCTION or min(v.aval.ndim for v in equation.invars) > 1):
+            return False
+        if not all(map(_fits_one_kernel, jax.extend.core.jaxprs_in_params(equation.params))):
+            return False
+    return True
+
+
+def one_by_one(function: Function) -> Function:
+    """Under `vmap` on a CPU, run the members in turn: a batched loop waits for its slowest member."""
+
+    def run(*args: Any) -> Any:
+        traced = jax.jit(function)
+        return jax.lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced)
+
+    return cast(Function, run)
+
+
+def kernel(function: Function) -> Function:
+    """`jit` for a function in which `tight` loops are to be fast. The result cannot be differentiated."""
+
+    @functools.wraps(function)
+    def run(*args: Any) -> Any:
+        token = _tightening.set(_NEEDS_HINT)
+        try:
+            return one_by_one(lambda *args: function(*args))(*args)
+        finally:
+            _tightening.reset(token)
+
+    return cast(Function, jax.jit(run))
+
+
+def tight(loop: Callable[[], Any]) -> Any:
+    """`loop()`, compiled as one CPU kernel when it runs inside a `kernel`.
+
+    jax 0.10 otherwise dispatches each operation of a small loop on its own, which is 15 to 20
+    times slower. Later versions need no hint.
+    """
+    if not _tightening.get():
+        return loop()
+    token = _tightening.set(False)
+    try:
+        closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    finally:
+        _tightening.reset(token)
+
+    def plain(*inputs: Any) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+
+    @jax.jit
+    def reading_all(*filled: Any) -> Any:
+        # XLA aborts on a kernel argument that nothing reads, so each one is read into an extra result.
+        given = iter(filled)
+        inputs = [next(given) if c.size else jnp.zeros(c.shape, c.dtype) for c in closed.consts]
+        return plain(*inputs), jnp.concatenate([jnp.ravel(value)[:1] for value in filled], dtype=float)
+
+    def hinted(*inputs: Any) -> Any:
+        results = reading_all(*(value for value in inputs if value.size))
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
+
+    cpu = hinted if _fits_one_kernel(closed.jaxpr) else plain
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.platform_dependent(*closed.consts, cpu=cpu, default=plain))
+
+
+def repeat(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+    """A while loop that runs in Python when it can, so that only what it reaches is compiled."""
+    while not isinstance(again := goes_on(state), jax.core.Tracer):
+        if not again:
+            return state
+        state = body(state)
+    return jax.lax.while_loop(goes_on, body, state)
+
+
+def when(condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
+    """The conditional that goes with `repeat`."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.lax.cond(condition, change, lambda same: same, state)
+    return change(state) if condition else state
+
+
+_probe = jax.jit(lambda: 0)
+
+
+def is_tracing() -> bool:
+    """Whether a caller's `jit` is recording, in which case even known inputs give unknown results."""
+    return isinstance(_probe(), jax.core.Tracer)

@@ -1,0 +1,48 @@
+"""Small dense linear algebra in plain array operations. A LAPACK call would split the CPU kernel."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_LARGEST_BY_HAND = 24
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector, axis=-1)
+
+
+def _eliminate(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination with partial pivoting."""
+    rows = jnp.arange(right.size)
+
+    def clear_column(k: Array, table: Array) -> Array:
+        pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(table[:, k]), -1.0))
+        lead = table[pivot] / table[pivot, k]
+        table = jnp.where((rows == pivot)[:, None], table[k], table)
+        return jnp.where((rows == k)[:, None], lead, table - table[:, k][:, None] * lead)
+
+    return jax.lax.fori_loop(0, right.size, clear_column, jnp.column_stack([matrix, right]))[:, -1]
+
+
+def solve_linear(matrix: Array, right: Array) -> Array:
+    if right.size > _LARGEST_BY_HAND:
+        return jnp.linalg.solve(matrix, right)
+    return jax.lax.custom_linear_solve(
+        lambda x: matvec(matrix, x),
+        right,
+        solve=lambda _, b: _eliminate(matrix, b),
+        transpose_solve=lambda _, b: _eliminate(matrix.T, b),
+    )
+
+
+def solve_positive(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution for a symmetric matrix and several right sides, and whether it is positive definite."""
+    size = matrix.shape[0]
+    rows = jnp.arange(size)
+    table = jnp.concatenate([matrix, right], axis=1)
+    positive = jnp.array(True)
+    for k in range(size):
+        positive &= table[k, k] > 0
+        lead = table[k] / table[k, k]
+        table = jnp.where((rows == k)[:, None], lead, table - table[:, k][:, None] * lead)
+    return table[:, size:], positive

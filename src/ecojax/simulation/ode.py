@@ -1,0 +1,101 @@
+"""The dynamics of an ODE model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.named import Named, label
+from ecojax.core.problem import Problem, bound_vectors, horizon_range, idle_controls, initial_vector
+from ecojax.core.status import Code
+from ecojax.simulation.adaptive import integrate_adaptively
+from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.solvers import RK4, TSIT5, CheckedRadau, Radau
+
+
+class OdeDynamics(AbstractDynamics):
+    def __init__(self, problem: Problem, stiff: bool = False) -> None:
+        self.problem, self.stiff = problem, stiff
+        self.size = len(problem.model.states)
+        self.depth = 1024
+        # One trace of the user's functions then serves every stage of every step.
+        self.traced_rates = jax.jit(self.rates, inline=True)
+        self.term: Any = diffrax.ODETerm(lambda t, y, control: self.traced_rates(t, y, control(t)))
+
+    def initial(self) -> Array:
+        return jnp.concatenate([initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
+
+    def view(self, t: Any, y: Array) -> Named:
+        return label(self.problem.model.states, jnp.unstack(y))
+
+    def step_count(self, t0: Any, t1: Any, longest: Any) -> Array:
+        return jnp.clip(jnp.ceil((t1 - t0) / longest - 1e-3), 1, self.depth).astype(int)
+
+    def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
+        h = (t1 - t0) / count
+        solver = Radau() if self.stiff else RK4
+        return solver.step(self.term, t0 + j * h, t0 + (j + 1) * h, y, control, None, False)[0]
+
+    def follow(
+        self, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any, watch: Watch | None = None
+    ) -> Path:
+        solver = CheckedRadau() if self.stiff else TSIT5
+        return self.resume(solver, self.initial(), times, count, control, rtol, watch)
+
+    def resume(
+        self, solver: Any, y0: Array, times: Array, count: Any, control: Any, rtol: Any, watch: Watch | None = None
+    ) -> Path:
+        rtol = jnp.maximum(rtol, 20 * jnp.finfo(float).eps)
+        floor = jax.lax.stop_gradient(self.negligible())
+        run = integrate_adaptively(solver, self.term, y0, times, count, control, rtol, floor, watch)
+        code, subject = jax.lax.cond(
+            run.reached,
+            lambda: (jnp.array(int(Code.COMPLETED)), jnp.array(0)),
+            lambda: self.diagnose(run.t, run.y, control(run.interval)(run.t)),
+        )
+        return Path(run.values, run.peaks, code, run.t, subject, jnp.zeros(()))
+
+    def generic_point(self) -> tuple[Array, Array]:
+        """States and controls of about the right size at which no term vanishes by accident."""
+        y = self.initial()
+        smallest = jnp.min(jnp.where(y != 0, jnp.abs(y), jnp.inf))
+        lower, upper = bound_vectors(self.problem)
+        idle = idle_controls(self.problem)
+        u = idle + 0.37 * jnp.where(idle < upper, 1, -1) * jnp.minimum(upper - lower, 1.0)
+        return jnp.where(y != 0, 0.93 * y, jnp.where(jnp.isfinite(smallest), smallest, 1.0)), u
+
+    def negligible(self) -> Array:
+        """For each entry of `y`, the size below which only its absolute error is controlled.
+
+        A population that nothing replenishes can fall by many orders of magnitude and come back,
+        so its error stays relative however small it gets. Other entries may rest at zero, where a
+        relative error would chase rounding noise.
+        """
+        (y, u), t = self.generic_point(), self.problem.start
+        tiny = float(jnp.finfo(float).tiny) ** 0.4
+        is_state = jnp.arange(y.size) < self.size
+
+        def drop_replenished(_: int, dying: Array) -> Array:
+            return dying & (jnp.abs(self.traced_rates(t, jnp.where(dying, tiny * y, y), u)) < tiny**0.6 * jnp.abs(y))
+
+        dying = jax.lax.fori_loop(0, self.size, drop_replenished, is_state) & (self.initial() != 0)
+        integrals = jnp.nan_to_num(self.traced_rates(t, y, u), posinf=0, neginf=0) * horizon_range(self.problem)[1]
+        sizes = jnp.abs(jnp.where(is_state, y, integrals))
+        return jnp.where(dying, tiny, 1e-6) * sizes + tiny**2
+
+    def diagnose(self, t: Array, y: Array, u: Array) -> tuple[Array, Array]:
+        """Why the integration could not go on from `(t, y)`, and the entry of `y` to blame."""
+        horizon = horizon_range(self.problem)[1]
+        size = jnp.abs(self.generic_point()[0])
+        here = self.traced_rates(t, y, u)
+        ahead = self.traced_rates(t + 1e-6 * horizon, y + 1e-6 * horizon * here, u)
+        undefined = ~jnp.isfinite(jnp.where(jnp.isfinite(here).all(), ahead, here))
+        growth = jnp.where(jnp.arange(y.size) < self.size, jnp.abs(y) / size, 0)
+        speed = jnp.abs(here) * horizon / (jnp.abs(y) + size)
+        exploding = (growth.max() > 1e20) | jnp.any((growth > 1e2) & (speed > 1e9) & (here * y > 0))
+        code = jnp.where(undefined.any(), int(Code.NOT_A_NUMBER), int(Code.TOO_MANY_STEPS))
+        subject = jnp.where(undefined.any(), jnp.argmax(undefined), jnp.argmax(speed[: self.size]))
+        return jnp.where(exploding, int(Code.BLOW_UP), code), jnp.where(exploding, jnp.argmax(growth), subject)

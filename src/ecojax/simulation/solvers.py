@@ -1,0 +1,135 @@
+"""diffrax solvers whose step is straight-line code, so that a loop over them is one small kernel."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.simulation.linear import solve_linear
+
+# Stages are read this far inside the step, so that a jump at its edge is seen from the right side.
+_INSET = 1e-11
+
+
+def _inside(fraction: float) -> float:
+    return min(max(fraction, _INSET), 1 - _INSET)
+
+
+class AbstractPlainSolver(diffrax.AbstractSolver):
+    """A one-step method with no state of its own."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, Array | None]:
+        raise NotImplementedError
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        y1, error = self.advance(terms, t0, t1 - t0, y0, args)
+        return y1, error, dict(y0=y0, y1=y1), None, diffrax.RESULTS.successful
+
+
+def _combine(weights: Sequence[float], slopes: list[Any]) -> Any:
+    terms = [float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight]
+    return sum(terms[1:], terms[0])
+
+
+class UnrolledRungeKutta(AbstractPlainSolver):
+    """An explicit Runge-Kutta method from its Butcher tableau."""
+
+    nodes: tuple[float, ...] = eqx.field(static=True)
+    couplings: tuple[tuple[float, ...], ...] = eqx.field(static=True)
+    weights: tuple[float, ...] = eqx.field(static=True)
+    error_weights: tuple[float, ...] | None = eqx.field(static=True)
+    accuracy: int = eqx.field(static=True)
+
+    def order(self, terms: Any) -> int:
+        return self.accuracy
+
+    def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, Array | None]:
+        slopes = [terms.vf(t0 + _inside(0.0) * h, y0, args)]
+        for node, coupling in zip(self.nodes, self.couplings, strict=True):
+            slopes.append(terms.vf(t0 + _inside(node) * h, y0 + h * _combine(coupling, slopes), args))
+        error = None if self.error_weights is None else h * _combine(self.error_weights, slopes)
+        return y0 + h * _combine(self.weights, slopes), error
+
+
+RK4 = UnrolledRungeKutta((0.5, 0.5, 1.0), ((0.5,), (0, 0.5), (0, 0, 1.0)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), None, 4)
+
+_TSIT5 = diffrax.Tsit5.tableau
+TSIT5 = UnrolledRungeKutta(
+    tuple(_TSIT5.c.tolist()),
+    tuple(tuple(row.tolist()) for row in _TSIT5.a_lower),
+    tuple(_TSIT5.b_sol.tolist()),
+    tuple(_TSIT5.b_error.tolist()),
+    5,
+)
+
+_RADAU_NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, _inside(1.0)])
+_POWERS = np.arange(1, 4)
+# Collocation: each row integrates 1, t and t^2 exactly from 0 to its node.
+_RADAU = (_RADAU_NODES[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(_RADAU_NODES[:, None] ** (_POWERS - 1))
+_NEWTON_ITERATIONS = 25
+
+
+class Radau(AbstractPlainSolver):
+    """Three-stage Radau IIA: implicit, L-stable and of order 5. A step that cannot be solved gives NaN."""
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, None]:
+        def residual(flat: Array) -> Array:
+            gains = flat.reshape(3, -1)
+            slopes = jax.vmap(lambda c, gain: terms.vf(t0 + c * h, y0 + gain, args))(_RADAU_NODES, gains)
+            return (gains - h * jnp.sum(_RADAU[:, :, None] * slopes, axis=1)).ravel()
+
+        def newton(function: Any, guess: Array) -> Array:
+            def iterate(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+                flat, _, count = state
+                value, linear = jax.linearize(function, flat)
+                change = solve_linear(jax.vmap(linear, out_axes=1)(jnp.eye(flat.size)), value)
+                size = jnp.abs(jnp.tile(y0, 3)) + jnp.abs(flat) + 1e-6 * jnp.max(jnp.abs(flat))
+                return flat - change, jnp.any(jnp.abs(change) > jnp.finfo(float).eps ** 0.5 * size), count + 1
+
+            start = (guess, jnp.array(True), 0)
+            flat, moving, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _NEWTON_ITERATIONS), iterate, start)
+            return jnp.where(moving, jnp.nan, flat)
+
+        def solve_tangent(linear: Any, right: Array) -> Array:
+            return solve_linear(jax.vmap(linear, out_axes=1)(jnp.eye(right.size)), right)
+
+        gains = jax.lax.custom_root(residual, jnp.zeros(3 * y0.size), newton, solve_tangent)
+        return y0 + gains[-y0.size :], None
+
+
+class CheckedRadau(AbstractPlainSolver):
+    """Three Radau steps, checked against two.
+
+    Checking against one step would see the trace of every fast transient that follows a jump in
+    the control, and the step size would collapse to resolve it.
+    """
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, Array]:
+        def substep(y: Array, part: Array) -> tuple[Array, Array]:
+            begin, length = part
+            y, _ = Radau().advance(terms, t0 + begin * h, length * h, jnp.where(begin == 0, y0, y), args)
+            return y, y
+
+        parts = jnp.array([[0, 1 / 2], [1 / 2, 1 / 2], [0, 1 / 3], [1 / 3, 1 / 3], [2 / 3, 1 / 3]])
+        y1, reached = jax.lax.scan(substep, y0, parts)
+        return y1, y1 - reached[1]

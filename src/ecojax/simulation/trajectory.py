@@ -1,0 +1,88 @@
+"""The result of a simulation, and what it shares with an optimum."""
+
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ecojax.core.curves import AbstractCurves, Curves
+from ecojax.core.problem import Problem
+from ecojax.core.status import Status
+from ecojax.core.storage import new_file
+from ecojax.core.values import is_traced
+
+
+class AbstractCourse(eqx.Module):
+    """States and controls over time."""
+
+    problem: Problem
+    status: Status
+    time: Any
+    states: Curves
+    controls: AbstractCurves
+    cost: Any
+    running_cost: Any
+    terminal_cost: Any
+
+    def _columns(self) -> dict[str, Any]:
+        return dict([*self.states.items(), *self.controls.items()])
+
+    def _summary(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def to_pandas(self) -> Any:
+        """A data frame with one column for each curve, indexed by time."""
+        import pandas as pd
+
+        columns = {name: np.asarray(values) for name, values in self._columns().items()}
+        return pd.DataFrame(columns, index=pd.Index(np.asarray(self.time), name="time"))
+
+    def to_xarray(self) -> Any:
+        """The curves as an xarray dataset."""
+        return self.to_pandas().to_xarray().assign_attrs(status=str(self.status), cost=float(self.cost))
+
+    def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the curves to a CSV file."""
+        with new_file(path, overwrite) as scratch:
+            self.to_pandas().to_csv(scratch)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.cost):
+            return f"{type(self).__name__}(batched or traced; cost={self.cost})"
+        rows = [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok)
+        return summary(self.problem.title or type(self.problem.model).__name__, rows + self._summary())
+
+
+class Trajectory(AbstractCourse):
+    """What `simulate` returns.
+
+    Attributes:
+        status: `"completed"`, or why not. Values after a failure are NaN.
+        time: the times at which the curves are given.
+        states: by name, `states.prey` or `states["prey"]`; at any time, `states(t).prey`.
+        controls: likewise.
+        cost: `running_cost` (the integral) plus `terminal_cost`.
+        problem: the problem that was simulated.
+    """
+
+    def _summary(self) -> list[tuple[str, str]]:
+        rows = [("cost", f"{self.cost:.8g}")] * bool(self.problem.running_cost or self.problem.terminal_cost)
+        return rows + [(f"{name}({self.time[-1]:g})", f"{values[-1]:.7g}") for name, values in self.states.items()]
+
+    def plot(self) -> Any:
+        """Draw the states and any controls. Returns the matplotlib figure."""
+        from ecojax.plots.courses import draw_course
+
+        return draw_course(self.time, dict(self.states), dict(self.controls), title=self.problem.title)
+
+
+def summary(title: str, rows: list[tuple[str, str]]) -> str:
+    width = max((len(key) for key, _ in rows), default=0)
+    return "\n".join([title, *(f"  {key:<{width}}  {value}" for key, value in rows)])
+
+
+def on_host(tree: Any) -> Any:
+    """NumPy arrays and floats in place of JAX's, unless the tree is being traced."""
+    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
