@@ -9,7 +9,6 @@ from ecojax.core.status import Code, first_of
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Layout, Rollout, Transcription, row
 from ecojax.optimization.trial import Replay, Scales, Task, Trial, transcribe
-from ecojax.simulation.kernels import kernel
 
 MISMATCH_SHARE = 0.2
 _STATE_AGREEMENT = 1e-2
@@ -17,7 +16,6 @@ _MOST_STEPS = 2**16
 _MOST_ROUNDS = 12
 
 
-@kernel
 def replay(task: Task, grid: Grid, decisions: Array, idle: Array) -> Replay:
     """Follow the decisions, or with `idle` the baseline controls, adaptively."""
     layout = Layout(task.problem, task.plan.stiff)
@@ -74,7 +72,6 @@ def _cost_scale(stages: Transcription, trial: Trial, swing: Array) -> Array:
     return jnp.where(size > 0, size, trial.scales.cost)
 
 
-@kernel
 def assess(task: Task, trial: Trial) -> Trial:
     """Set the scales, shorten the step until it agrees with the replay, and say whether to go on."""
     stages, iterate, truth = transcribe(task, trial), trial.iterate, trial.replay

@@ -8,9 +8,11 @@ from jax import Array
 
 from ecojax.core.named import stack
 from ecojax.core.status import Code, Status
+from ecojax.core.values import is_traced
+from ecojax.optimization.grid import Grid
 from ecojax.optimization.search import Search, violation
 from ecojax.optimization.transcription import Layout, Transcription
-from ecojax.optimization.trial import Replay, Task, transcribe
+from ecojax.optimization.trial import Task, transcribe
 
 
 class Course(NamedTuple):
@@ -33,7 +35,9 @@ class Findings(NamedTuple):
     baseline: Array
     baseline_cost: Array
     switching: Array
-    count: Array
+    grid: Grid
+    decisions: Array
+    mismatch: Array
     error: Array
     violation: Array
     residual: Array
@@ -90,9 +94,8 @@ def _status(layout: Layout, search: Search) -> Status:
     return dynamics.status(search.code, time, jnp.where(derivative, culprit, subject))
 
 
-@jax.jit
-def findings_of(task: Task, search: Search, baseline: Replay) -> Findings:
-    best = search.best
+def findings_of(task: Task, search: Search) -> Findings:
+    best, baseline = search.best, search.best.baseline
     stages, iterate = transcribe(task, best), best.iterate
     multipliers = iterate.path_multipliers, iterate.final_multipliers
     course = course_of(stages, iterate.decisions, best.replay.values, iterate.costates, *multipliers)
@@ -107,11 +110,29 @@ def findings_of(task: Task, search: Search, baseline: Replay) -> Findings:
         baseline.values[:, : stages.dynamics.size],
         stages.sign * baseline.cost,
         extended(density, best.grid.count - 1, course.time.size),
-        best.grid.count,
+        best.grid,
+        iterate.decisions,
+        best.mismatch,
         search.error,
         violation(best),
         iterate.residual,
         iterate.iterations,
         iterate.history,
         stages.sign * search.start_costs,
+    )
+
+
+def trimmed(found: Findings) -> Findings:
+    """Without the padding, unless the findings are traced."""
+    count = found.grid.count
+    if is_traced(count):
+        return found
+    course = found.course._replace(**{name: getattr(found.course, name)[: count + 1] for name in Course._fields[:5]})
+    return found._replace(
+        course=course,
+        baseline=found.baseline[: count + 1],
+        switching=found.switching[: count + 1],
+        grid=Grid(found.grid.nodes[: count + 1], found.grid.spans[:count], count),
+        decisions=found.decisions[:count],
+        history=found.history[: found.iterations],
     )

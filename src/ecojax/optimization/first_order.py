@@ -12,7 +12,6 @@ from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
 from ecojax.optimization.transcription import Rollout
 from ecojax.optimization.trial import Iterate, Task, Trial, transcribe
-from ecojax.simulation.kernels import kernel
 
 _SHORTEST_FRACTION = 1e-14
 
@@ -31,7 +30,6 @@ class _Descent(NamedTuple):
     history: Array
 
 
-@kernel
 def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
     """Minimise from the trial's decisions, with at most `budget` gradients."""
     stages = transcribe(task, trial)

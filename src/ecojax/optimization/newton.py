@@ -16,17 +16,13 @@ from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.riccati import Sweep, sweep_back
 from ecojax.optimization.transcription import Rollout, row
 from ecojax.optimization.trial import Iterate, Task, Trial, transcribe
-from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import matvec
 
-import os
-_COLD_BARRIER, _WARM_BARRIER = float(os.environ.get("CB",1e-2)), float(os.environ.get("WB",1e-6))
-_SOFT = float(os.environ.get("SO",1.0))
+_COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-6
 _TO_BOUNDARY = 0.995
 _DUAL_SAFEGUARD = 1e4
 _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e16
 _BACKTRACKS = 12
-_STEPS_PER_RUN = 500
 
 
 class _Point(NamedTuple):
@@ -43,7 +39,7 @@ class _Point(NamedTuple):
 
 
 class _InteriorPoint:
-    def __init__(self, task: Task, trial: Trial) -> None:
+    def __init__(self, task: Task, trial: Trial, budget: Array) -> None:
         self.task, self.trial = task, trial
         self.stages = stages = transcribe(task, trial)
         self.merit = Merit(task, stages, trial.scales)
@@ -51,7 +47,7 @@ class _InteriorPoint:
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
         self.least_barrier = jnp.maximum(jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * jnp.finfo(float).eps)
-        self.last = jnp.minimum(trial.iterate.iterations + _STEPS_PER_RUN, task.max_iterations)
+        self.last = jnp.minimum(trial.iterate.iterations + budget, task.max_iterations)
 
     def slacks(self, z: Array) -> Array:
         return jnp.where(self.bounded, jnp.stack([z - self.stages.z_lower, self.stages.z_upper - z]), 1.0)
@@ -69,7 +65,7 @@ class _InteriorPoint:
         margin = jnp.minimum(10 * barrier, 1e-3)
         z = jnp.clip(stages.scaled(old.decisions), stages.z_lower + margin, stages.z_upper - margin)
         rollout = stages.roll(z)
-        penalty = Penalty(self.merit.scaled_multipliers(old), _SOFT * barrier, barrier)
+        penalty = Penalty(self.merit.scaled_multipliers(old), barrier, barrier)
         zero = jnp.zeros(())
         gains = jnp.zeros((*z.shape, 1 + rollout.nodes.shape[1]))
         return _Point(
@@ -159,7 +155,7 @@ class _InteriorPoint:
         # Damping shortens the step without making the point optimal, so what it absorbs counts too.
         absorbed = point.damping * jnp.sqrt(jnp.sum(self.weights * sweep.gains[:, :, 0] ** 2))
         residual = jnp.where(sweep.positive, jnp.maximum(sweep.gain, absorbed / 100) / size, jnp.inf)
-        centred = residual <= jnp.maximum(penalty.barrier, 0.1 * self.task.stationarity * (point.damping > 0) / 10)
+        centred = residual <= jnp.maximum(penalty.barrier, (point.damping > 0) * self.task.stationarity / 100)
         sharpest = penalty.barrier <= 1.01 * self.least_barrier
         shortfall = self.merit.shortfall(point.rollout, penalty)
         stuck = point.damping > _MOST_DAMPING
@@ -171,6 +167,7 @@ class _InteriorPoint:
             (stuck, Code.STALLED),
             (point.iterations + 1 >= self.last, Code.MAX_ITERATIONS),
         )
+        import os
         if os.environ.get("DBG"):
             jax.debug.print("{} J={:.9g} mu={:.0e} soft={:.0e} damp={:.1e} gain={:.2e} res={:.2e} short={:.2e} pos={}", point.iterations, point.rollout.cost, penalty.barrier, penalty.softness, point.damping, sweep.gain, residual, shortfall, sweep.positive)
         history = self.merit.logged(point.history, point.iterations, point.rollout, residual)
@@ -200,8 +197,7 @@ class _InteriorPoint:
         )
 
 
-@kernel
-def newton(task: Task, trial: Trial) -> Iterate:
-    """Minimise from the trial's decisions."""
-    method = _InteriorPoint(task, trial)
+def newton(task: Task, trial: Trial, budget: Array) -> Iterate:
+    """Minimise from the trial's decisions, in at most `budget` steps."""
+    method = _InteriorPoint(task, trial, budget)
     return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start()))

@@ -1,28 +1,23 @@
-"""The search for an optimum: a few starts on a coarse grid, then finer grids for the best of them.
+"""The search for an optimum: a few starts on a coarse grid, then finer grids for the best of them."""
 
-The loops run in Python when their values are known, and as `lax` loops when they are traced.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from ecojax.core.problem import has_free_horizon
 from ecojax.core.status import Code, first_of
 from ecojax.optimization.assess import assess, replay
 from ecojax.optimization.first_order import descend
 from ecojax.optimization.grid import Grid, bisected
 from ecojax.optimization.newton import newton
-from ecojax.optimization.starts import first_decisions, natural_reach
+from ecojax.optimization.starts import Guess, first_decisions, natural_reach
 from ecojax.optimization.transcription import Layout
 from ecojax.optimization.trial import Iterate, Replay, Scales, Task, Trial
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import repeat, when
 
 _GRADIENTS_BEFORE_NEWTON = 60
-_LARGEST_NEWTON_STATE = 100
+_NEWTON_STEPS, _NEWTON_STEPS_OF_A_RIVAL = 500, 80
 _DISTRUST = 10.0
 _FAILED_GRIDS = 3
 
@@ -70,31 +65,16 @@ def _blank_trial(task: Task, layout: Layout, grid: Grid) -> Trial:
     )
     ones = jnp.ones(len(rows.all))
     nothing = Replay(jnp.zeros((capacity + 1, y.size)), zero, 0 * ones, none, zero, none, zero)
-    bounded = jnp.isfinite(layout.upper - layout.lower).all()
-    reach = jax.lax.cond(bounded, lambda: jnp.ones(layout.width), lambda: natural_reach(layout))
-    curved = (task.plan.optimizer == "newton") | (_may_switch(task) & (~bounded | bool(rows.all) | layout.free))
+    reach = jnp.ones(layout.width) if task.plan.bounded else natural_reach(layout)
     scales = Scales(reach, zero + 1, ones, ones)
-    return Trial(grid, iterate, nothing, scales, jnp.max(grid.widths), zero, zero, none, no, curved, ~no)
+    return Trial(grid, iterate, nothing, nothing, scales, jnp.max(grid.widths), zero, zero, none, no, no, ~no)
 
 
-def _may_switch(task: Task) -> bool:
-    return task.plan.optimizer is None and task.plan.states <= _LARGEST_NEWTON_STATE
-
-
-@jax.jit
-def begin(task: Task, grid: Grid, starts: Array) -> Search:
-    """A search that has done nothing yet. `starts` has one entry for each start."""
-    blank = _blank_trial(task, Layout(task.problem), grid)
-    unknown, none = blank.step + jnp.inf, blank.rounds
-    return Search(blank, none, starts * jnp.nan, unknown, unknown, none, none, blank.again)
-
-
-@jax.jit
-def _next_trial(task: Task, search: Search, blank: Trial, guess: GivenControls | None) -> Trial:
+def _next_trial(task: Task, search: Search, blank: Trial, guess: Guess) -> Trial:
     def start() -> Trial:
         decisions = first_decisions(Layout(task.problem), blank.grid, blank.scales.reach, search.turn, guess)
         iterate = blank.iterate._replace(decisions=decisions)
-        return blank._replace(iterate=iterate, curved=blank.curved | search.best.curved, step=search.best.step)
+        return blank._replace(iterate=iterate, baseline=search.best.baseline, curved=search.best.curved)
 
     def refine() -> Trial:
         best = search.best
@@ -118,44 +98,53 @@ def _next_trial(task: Task, search: Search, blank: Trial, guess: GivenControls |
             final_multipliers=jnp.where(good, iterate.final_multipliers, 0),
         )
         grid = bisected(best.grid, keep_periods=task.problem.periods is not None)
-        return best._replace(grid=grid, iterate=iterate, rounds=blank.rounds, warm=good, again=blank.again)
+        return best._replace(grid=grid, iterate=iterate, baseline=blank.baseline, rounds=blank.rounds, warm=good, again=blank.again)
 
     return jax.lax.cond(search.turn < search.start_costs.size, start, refine) if task.plan.refine else start()
 
 
-def _optimise(task: Task, trial: Trial) -> Trial:
+def _optimise(task: Task, trial: Trial, steps: Array) -> Trial:
+    def by_newton(trial: Trial) -> Trial:
+        return trial._replace(iterate=newton(task, trial, steps))
+
     def by_gradient(trial: Trial) -> Trial:
-        if not _may_switch(task):
+        if task.plan.optimizer not in ("spg, briefly", "spg, then newton"):
             return trial._replace(iterate=descend(task, trial, task.max_iterations))
-        iterate = descend(task, trial, np.asarray(_GRADIENTS_BEFORE_NEWTON))
-        slow = (_known(iterate.code) != int(Code.CONVERGED)) & (_known(iterate.iterations) < task.max_iterations)
+        iterate = descend(task, trial, jnp.array(_GRADIENTS_BEFORE_NEWTON))
+        slow = (iterate.code != int(Code.CONVERGED)) & (iterate.iterations < task.max_iterations)
         return trial._replace(iterate=iterate, curved=slow)
 
-    def by_newton(trial: Trial) -> Trial:
-        return trial._replace(iterate=newton(task, trial))
-
-    if task.plan.optimizer != "newton":
-        trial = when(~_known(trial.curved), by_gradient, trial)
-    if task.plan.optimizer == "newton" or _may_switch(task):
-        trial = when(trial.curved, by_newton, trial)
-    return trial._replace(warm=np.asarray(True), rounds=_known(trial.rounds) + 1)
+    if task.plan.optimizer == "spg, then newton":
+        trial = jax.lax.cond(trial.curved, lambda same: same, by_gradient, trial)
+        trial = jax.lax.cond(trial.curved, by_newton, lambda same: same, trial)
+    else:
+        trial = by_newton(trial) if task.plan.optimizer == "newton" else by_gradient(trial)
+    return trial._replace(warm=jnp.array(True), rounds=trial.rounds + 1)
 
 
-def _known(value: Any) -> Any:
-    """Arithmetic on a known value is done by NumPy: JAX would compile each operation."""
-    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+def _settle(task: Task, trial: Trial, steps: Array) -> Trial:
+    """Optimise on one grid until the fixed steps and the scales agree with the answer.
 
+    Each part is called from one place only, since every call would be compiled anew.
+    """
 
-def _settle(task: Task, trial: Trial) -> Trial:
-    """Optimise on one grid until the fixed steps and the scales agree with the answer."""
+    def follow(idle: Array, trial: Trial) -> Trial:
+        found = replay(task, trial.grid, trial.iterate.decisions, idle == 1)
+        return jax.lax.cond(idle == 1, lambda: trial._replace(baseline=found), lambda: trial._replace(replay=found))
 
-    def round_(state: tuple[Trial, Any]) -> tuple[Trial, Any]:
-        trial = when(state[1], lambda trial: _optimise(task, trial), state[0])
-        trial = trial._replace(replay=replay(task, trial.grid, trial.iterate.decisions, np.asarray(False)))
-        return assess(task, trial), np.asarray(True)
+    def round_(state: tuple[Trial, Array]) -> tuple[Trial, Array]:
+        trial = jax.lax.cond(state[1], lambda trial: _optimise(task, trial, steps), lambda same: same, state[0])
+        needs_baseline = (trial.rounds > 0) if has_free_horizon(task.problem) else jnp.array(False)
+        needs_baseline |= trial.baseline.code != int(Code.COMPLETED)
+        trial = assess(task, jax.lax.fori_loop(0, 1 + needs_baseline, follow, trial))
+        return trial._replace(again=trial.again & ~_gave_up(task, trial)), jnp.array(True)
 
     # A new start is assessed first, to get its step and scales. A refined optimum already has them.
-    return repeat(lambda state: state[0].again, round_, (trial, trial.warm))[0]
+    return jax.lax.while_loop(lambda state: state[0].again, round_, (trial, trial.warm))[0]
+
+
+def _gave_up(task: Task, trial: Trial) -> Array:
+    return trial.curved & (task.plan.optimizer == "spg, briefly")
 
 
 def _outcome(trial: Trial) -> Array:
@@ -177,7 +166,6 @@ def _beats(task: Task, trial: Trial, best: Trial) -> Array:
     return (rank < best_rank) | ((rank == best_rank) & (score < best_score))
 
 
-@jax.jit
 def _record(task: Task, search: Search, trial: Trial) -> Search:
     starts, turn = search.start_costs.size, search.turn + 1
     starting = search.turn < starts
@@ -202,14 +190,20 @@ def _record(task: Task, search: Search, trial: Trial) -> Search:
     refinable &= (best.mismatch <= task.tolerance / 2) & (best.iterate.iterations < task.max_iterations)
     code = first_of((converged & ~accurate, Code.INACCURATE), otherwise=outcome)
     unfinished = (turn < starts) | ((code != int(Code.CONVERGED)) & refinable)
+    gave_up = _gave_up(task, trial)
+    code, unfinished = first_of((gave_up, Code.STALLED), otherwise=code), unfinished & ~gave_up
     return Search(best, turn, start_costs, change, best.mismatch + grid_error, failures, code, unfinished)
 
 
-def carry_on(task: Task, search: Search, guess: GivenControls | None) -> Search:
-    """Run a search to its end."""
-    blank = search.best
+def run_search(task: Task, grid: Grid, starts: int, guess: Guess) -> Search:
+    blank = _blank_trial(task, Layout(task.problem), grid)
 
     def turn(search: Search) -> Search:
-        return _record(task, search, _settle(task, _next_trial(task, search, blank, guess)))
+        # Once one start has converged, another need only show that it leads somewhere better.
+        rival = (search.turn < starts) & jnp.isfinite(search.start_costs).any()
+        steps = jnp.where(rival, _NEWTON_STEPS_OF_A_RIVAL, _NEWTON_STEPS)
+        return _record(task, search, _settle(task, _next_trial(task, search, blank, guess), steps))
 
-    return repeat(lambda search: search.unfinished, turn, search)
+    unknown, none = blank.step + jnp.inf, blank.rounds
+    search = Search(blank, none, jnp.full(starts, jnp.nan, dtype=float), unknown, unknown, none, none, blank.again)
+    return jax.lax.while_loop(lambda search: search.unfinished, turn, search)

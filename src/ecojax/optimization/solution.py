@@ -1,6 +1,7 @@
 """The result of `solve`."""
 
 import itertools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -8,14 +9,17 @@ import jax
 import numpy as np
 
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
-from ecojax.core.named import Named, label, stack
-from ecojax.core.problem import Problem, bound_vectors, has_free_horizon, untitled
-from ecojax.core.values import is_traced
+from ecojax.core.named import Named, stack
+from ecojax.core.problem import bound_vectors, has_free_horizon, untitled
 from ecojax.optimization.findings import Findings
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.trajectory import AbstractCourse, on_host
+
+
+def _finding(path: str) -> Any:
+    return property(operator.attrgetter(f"_found.{path}"))
 
 
 class Solution(AbstractCourse):
@@ -44,20 +48,62 @@ class Solution(AbstractCourse):
         problem: the problem that was solved.
     """
 
-    controls: Schedule
-    costates: Curves
-    baseline: Curves
-    baseline_cost: Any
-    error: Any
-    violation: Any
-    horizon: Any
-    multipliers: Named
-    switching_function: Schedule
-    residual: Any
-    iterations: Any
-    history: Named
-    start_costs: Any
+    _found: Findings
+    _stiff: bool = eqx.field(static=True)
     _tolerance: float = eqx.field(static=True)
+
+    # Curves are built when asked for: building them all would take as long as a quick solve.
+    status = _finding("status")
+    cost = _finding("cost")
+    running_cost = _finding("course.running_cost")
+    terminal_cost = _finding("course.terminal_cost")
+    baseline_cost = _finding("baseline_cost")
+    time = _finding("course.time")
+    error = _finding("error")
+    violation = _finding("violation")
+    residual = _finding("residual")
+    iterations = _finding("iterations")
+    start_costs = _finding("start_costs")
+
+    @property
+    def horizon(self) -> Any:
+        return self.time[..., -1] - self.time[..., 0]
+
+    @property
+    def controls(self) -> Schedule:
+        course = self._found.course
+        return ramped_schedule(tuple(self.problem.bounds), self.time, course.controls, course.slopes)
+
+    @property
+    def switching_function(self) -> Schedule:
+        values = self._found.switching
+        return ramped_schedule(tuple(self.problem.bounds), self.time, values, np.zeros(values.shape))
+
+    def _curves(self, values: Any, controls: Any) -> Curves:
+        given = GivenControls(self.problem, controls)
+        integrator = Integrator(untitled(self.problem), given, solver=default_solver(self._stiff))
+        return Curves(tuple(self.problem.initial), self.time, values, integrator)
+
+    @property
+    def states(self) -> Curves:
+        return self._curves(self._found.course.values, self.controls)
+
+    @property
+    def baseline(self) -> Curves:
+        return self._curves(self._found.baseline, None)
+
+    @property
+    def costates(self) -> Curves:
+        return Curves(tuple(self.problem.initial), self.time, self._found.course.costates)
+
+    @property
+    def multipliers(self) -> Named:
+        worth = self._found.course.multipliers
+        return Named((constraint.name, worth[..., i][()]) for i, constraint in enumerate(self.problem.constraints))
+
+    @property
+    def history(self) -> Named:
+        return Named(dict(cost=self._found.history[..., 0], residual=self._found.history[..., 1]))
 
     @property
     def hamiltonian(self) -> Any:
@@ -135,40 +181,3 @@ def _junctions(time: np.ndarray, values: np.ndarray, low: float, high: float, pe
             times[begin] += stayed @ np.diff(time[begin : end + 1])
             del times[end]
     return np.array(list(times.values()))
-
-
-def solution_of(problem: Problem, findings: Findings, stiff: bool, tolerance: float) -> Solution:
-    found = on_host(findings)
-    used = slice(None) if is_traced(found.count) else slice(found.count + 1)
-    history = found.history if is_traced(found.iterations) else found.history[: found.iterations]
-    course, time = found.course, found.course.time[used]
-    states, names = tuple(problem.model.states), tuple(problem.model.controls)
-    controls = ramped_schedule(names, time, course.controls[used], course.slopes[used])
-
-    def curves(values: Any, given: Any) -> Curves:
-        integrator = Integrator(untitled(problem), GivenControls(problem, given), solver=default_solver(stiff))
-        return Curves(states, time, values[used], integrator)
-
-    return Solution(
-        problem=problem,
-        status=found.status,
-        time=time,
-        states=curves(course.values, controls),
-        controls=controls,
-        cost=found.cost,
-        running_cost=course.running_cost,
-        terminal_cost=course.terminal_cost,
-        costates=Curves(states, time, course.costates[used]),
-        baseline=curves(found.baseline, None),
-        baseline_cost=found.baseline_cost,
-        error=found.error,
-        violation=found.violation,
-        horizon=time[-1] - time[0],
-        multipliers=label([constraint.name for constraint in problem.constraints], course.multipliers),
-        switching_function=ramped_schedule(names, time, found.switching[used], np.zeros(controls._values.shape)),
-        residual=found.residual,
-        iterations=found.iterations,
-        history=Named(dict(cost=history[:, 0], residual=history[:, 1])),
-        start_costs=found.start_costs,
-        _tolerance=tolerance,
-    )

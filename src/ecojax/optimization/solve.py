@@ -11,18 +11,19 @@ from ecojax.core.errors import InputError, require_between, require_count
 from ecojax.core.problem import Problem, has_free_horizon, require_problem, untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
-from ecojax.optimization.assess import replay
-from ecojax.optimization.findings import Findings, findings_of
+from ecojax.optimization.findings import Findings, findings_of, trimmed
 from ecojax.optimization.grid import Grid, first_grid, padded
-from ecojax.optimization.search import Search, begin, carry_on
-from ecojax.optimization.solution import Solution, solution_of
+from ecojax.optimization.search import run_search
+from ecojax.optimization.starts import Guess
+from ecojax.optimization.solution import Solution
 from ecojax.optimization.trial import Plan, Task
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import Packed, is_tracing, one_by_one
+from ecojax.simulation.kernels import Packed, is_tracing, kernel
 
 _FIRST_INTERVALS = 100
 _USUAL_REFINEMENT, _FURTHEST_REFINEMENT = 16, 256
 _DEFAULT_STARTS = 4
+_LARGEST_NEWTON_STATE = 100
 
 
 def solve(
@@ -51,23 +52,22 @@ def solve(
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
             out of steps, except under `jit` or `vmap`.
     """
-    task, grid, count = prepare(problem, tolerance, intervals, starts, guess, optimizer, max_iterations, stiff)
-    given = None if guess is None else GivenControls(problem, guess)
-    task, search = find(task, grid, count, given, stiff is None)
-    return solution_of(problem, conclude(task, search), task.plan.stiff, float(tolerance))
+    starts = (_DEFAULT_STARTS if guess is None else 1) if starts is None else starts
+    task, grid = prepare(problem, tolerance, intervals, starts, optimizer, max_iterations, stiff)
+    task, findings = optimum(task, grid, None if guess is None else GivenControls(problem, guess), stiff is None)
+    return Solution(problem, trimmed(findings), task.plan.stiff, float(tolerance))
 
 
 def prepare(
     problem: Problem,
     tolerance: float = 1e-4,
     intervals: int | None = None,
-    starts: int | None = None,
-    guess: Any = None,
+    starts: int = _DEFAULT_STARTS,
     optimizer: Any = None,
     max_iterations: int = 5000,
     stiff: bool | None = None,
-) -> tuple[Task, Grid, int]:
-    """Check the options of `solve`, and turn them into a task, a first grid and a number of starts."""
+) -> tuple[Task, Grid]:
+    """Check the options of `solve`, and turn them into a task and a first grid."""
     require_problem(problem)
     if not problem.bounds and not has_free_horizon(problem):
         raise InputError("The model has no controls, so there is nothing to choose. Add one, or use simulate.")
@@ -78,55 +78,46 @@ def prepare(
     finest = 1e-10 if jax.config.read("jax_enable_x64") else 1e-4
     tolerance = require_between("tolerance", tolerance, finest, 0.1)
     cap = require_count("max_iterations", max_iterations, most=10**7)
-    if starts is None:
-        starts = _DEFAULT_STARTS if guess is None else 1
     if intervals is None:
         grid = first_grid(problem, _FIRST_INTERVALS)
         grid = padded(grid, _USUAL_REFINEMENT * int(grid.count))
     else:
         grid = first_grid(problem, require_count("intervals", intervals, most=10**6))
-    plan = Plan(len(problem.initial), bool(stiff), intervals is None, optimizer, max(cap, 5000))
-    return Task(Packed.of(untitled(problem)), plan, np.asarray(tolerance), np.asarray(cap)), grid, require_count("starts", starts)
+    limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
+    bounded = bool(not limits or all(isinstance(limit, np.ndarray) and np.isfinite(limit) for limit in limits))
+    if optimizer is None and len(problem.initial) > _LARGEST_NEWTON_STATE:
+        optimizer = "spg"
+    elif optimizer is None:
+        optimizer = "newton" if problem.constraints or has_free_horizon(problem) or not bounded else "spg, briefly"
+    plan = Plan(bounded, bool(stiff), intervals is None, require_count("starts", starts, most=1000), optimizer, max(cap, 5000))
+    return Task(Packed.of(untitled(problem)), plan, np.asarray(tolerance), np.asarray(cap)), grid
 
 
-def _search(task: Task, grid: Grid, starts: Any, guess: GivenControls | None) -> Search:
-    return carry_on(task, begin(task, grid, starts), guess)
+def with_plan(task: Task, **changes: Any) -> Task:
+    return task._replace(plan=dataclasses.replace(task.plan, **changes))
 
 
-def find(task: Task, grid: Grid, starts: int, guess: GivenControls | None, may_stiffen: bool) -> tuple[Task, Search]:
-    """Search; then, unless traced, try the remedies that need new code to be compiled."""
-    if is_traced((task, guess)) or is_tracing():
-        return task, one_by_one(_search)(task, grid, np.zeros(starts), guess)
-    search = _search(task, grid, np.zeros(starts), guess)
-    code = int(search.code)
-    if code == Code.CONVERGED:
-        return task, search
-    steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and float(search.best.mismatch) > task.tolerance)
+@kernel
+def search(task: Task, grid: Grid, guess: Guess) -> Findings:
+    return findings_of(task, run_search(task, grid, task.plan.starts, guess))
+
+
+def optimum(task: Task, grid: Grid, guess: Guess, may_stiffen: bool) -> tuple[Task, Findings]:
+    """Search. Unless traced, go on to the remedies that need new code to be compiled."""
+    briefly = task.plan.optimizer == "spg, briefly"
+    if briefly and (is_traced((task, guess)) or is_tracing()):
+        task = with_plan(task, optimizer="spg, then newton")
+    found = search(task, grid, guess)
+    if is_traced(found.cost) or (code := found.status.code) == Code.CONVERGED:
+        return task, found
+    if briefly and code == Code.STALLED:
+        return optimum(with_plan(task, optimizer="newton"), grid, guess, may_stiffen)
+    steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > task.tolerance / 2)
     if steps_fail and may_stiffen:
-        implicit = task._replace(plan=dataclasses.replace(task.plan, stiff=True))
-        return find(implicit, grid, starts, guess, False)
-    if code == Code.INACCURATE and task.plan.refine and not steps_fail:
-        search = carry_on(task, _with_room(search, _FURTHEST_REFINEMENT * int(grid.count)), guess)
-    return task, search
-
-
-def _with_room(search: Search, capacity: int) -> Search:
-    """The same search, able to go on to finer grids."""
-    best = search.best
-    extra = capacity - best.grid.spans.size
-
-    def pad(array: Any) -> np.ndarray:
-        return np.pad(array, ((0, extra), (0, 0)), mode="edge")
-
-    over_time = {name: pad(getattr(best.iterate, name)) for name in ("decisions", "path_multipliers", "costates", "gradient")}
-    best = best._replace(
-        grid=padded(best.grid, capacity),
-        iterate=best.iterate._replace(**over_time),
-        replay=best.replay._replace(values=pad(best.replay.values)),
-    )
-    return search._replace(best=best, unfinished=np.asarray(True))
-
-
-def conclude(task: Task, search: Search) -> Findings:
-    baseline = replay(task, search.best.grid, search.best.iterate.decisions, np.asarray(True))
-    return findings_of(task, search, baseline)
+        return optimum(with_plan(task, stiff=True), grid, guess, False)
+    room = _FURTHEST_REFINEMENT * _FIRST_INTERVALS
+    if code == Code.INACCURATE and task.plan.refine and not steps_fail and 4 * grid.spans.size <= room:
+        decisions = np.pad(found.decisions, ((0, room - grid.spans.size), (0, 0)), mode="edge")
+        task, finer = optimum(with_plan(task, starts=1), padded(found.grid, room), decisions, False)
+        return task, finer._replace(start_costs=found.start_costs)
+    return task, found

@@ -9,6 +9,8 @@ from jax import Array
 
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST, _LONGEST = 1e-10, 1e10
+# The longer of the two spectral steps is safe only when they nearly agree (Zhou, Gao and Dai 2006).
+_ALIGNED = 0.8
 
 
 class SpectralState(NamedTuple):
@@ -53,7 +55,10 @@ def spectral_projected_gradient(
         curvature = tree.vdot(moved, tree.sub(gradient, state.gradient))
 
         def advance() -> SpectralState:
-            spectral = jnp.where(curvature > 0, tree.vdot(moved, tree.mul(weights, moved)) / curvature, _LONGEST)
+            turned = tree.mul(tree.sub(gradient, state.gradient), jax.tree.map(lambda move: move != 0, moved))
+            long = tree.vdot(moved, tree.mul(weights, moved)) / curvature
+            short = curvature / tree.vdot(turned, tree.div(turned, weights))
+            spectral = jnp.where(curvature > 0, jnp.where(short < _ALIGNED * long, short, long), _LONGEST)
             length = jnp.where(first, 1.0, jnp.clip(spectral, _SHORTEST, _LONGEST))
             target = tree.add_scale(params, -length, tree.div(gradient, weights))
             direction = tree.sub(optax.projections.projection_box(target, lower, upper), params)

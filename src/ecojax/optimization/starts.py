@@ -10,6 +10,9 @@ from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Layout
 from ecojax.simulation.controls import GivenControls
 
+Guess = GivenControls | Array | np.ndarray | None
+"""The user's controls, or the decisions of an earlier search on the same grid."""
+
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -31,7 +34,7 @@ def natural_reach(layout: Layout) -> Array:
     return layout.columns(jnp.where(jnp.isfinite(reach), reach, 1.0), 1.0)
 
 
-def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, guess: GivenControls | None) -> Array:
+def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, guess: Guess) -> Array:
     """Start number `index`: mid-range (or the guess), idle, full effort, early effort, then waves."""
     idle = layout.columns(idle_controls(layout.problem), layout.lower[-1])
     low = jnp.where(jnp.isfinite(layout.lower), layout.lower, idle - reach)
@@ -45,11 +48,13 @@ def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, gues
         decisions = jnp.where(index == number, shape, decisions)
     horizon = layout.horizon(low + (high - low) * ((0.5 + index * _GOLDEN) % 1))
     controls = decisions[:, : layout.width - layout.free]
-    if guess is not None:
+    if isinstance(guess, GivenControls):
         times = layout.problem.start + horizon * middles[:, 0]
         given = jnp.tile(jax.vmap(lambda t: guess.vector(layout.problem, t))(times), (1, 1 + layout.ramps))
         controls = jnp.where(index == 0, given, controls)
     decisions = jnp.column_stack([controls] + [jnp.full(controls.shape[0], horizon)] * layout.free)
+    if isinstance(guess, Array | np.ndarray):
+        decisions = jnp.where(index == 0, guess, decisions)
     if layout.problem.periods is not None:
         latest = jax.lax.cummax(jnp.where(grid.spans > 0, jnp.arange(grid.spans.size), 0))
         decisions = decisions[latest]

@@ -16,12 +16,18 @@ from ecojax.simulation.kernels import Packed
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The choices that shape the compiled code."""
+    """The choices that shape the compiled code.
 
-    states: int
+    Attributes:
+        optimizer: "spg", "newton" or an optax optimiser; or "spg, then newton" to switch if SPG is
+            slow; or "spg, briefly" to give up then, so that Newton is compiled only if needed.
+    """
+
+    bounded: bool
     stiff: bool = False
     refine: bool = True
-    optimizer: Any = None
+    starts: int = 1
+    optimizer: Any = "spg"
     history: int = 5000
 
 
@@ -97,13 +103,14 @@ class Trial(NamedTuple):
         coarsening: the relative error of the grid, estimated from one twice as coarse.
         rounds: how often an optimiser has run on this grid.
         warm: whether the decisions come from an optimiser.
-        curved: whether the optimiser to use is Newton's.
+        curved: whether SPG has proved too slow.
         again: whether an optimiser must run once more.
     """
 
     grid: Grid
     iterate: Iterate
     replay: Replay
+    baseline: Replay
     scales: Scales
     step: Array
     mismatch: Array

@@ -1,10 +1,12 @@
 """All tuning of XLA. Nothing here changes a result."""
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -25,6 +27,8 @@ _NEEDS_RUNTIME = (
 # Larger reductions, and matrix products, are handed to a library.
 _LARGEST_REDUCTION = 4095
 _NEEDS_HINT = jax.__version__.startswith("0.10.")
+# The older code generator compiles our many small operations in half the time.
+_QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _NEEDS_HINT else {}
 _tightening = contextvars.ContextVar("tightening", default=False)
 
 
@@ -46,10 +50,14 @@ class Packed:
         return cls(xp.concatenate([leaf.ravel() for leaf in leaves], dtype=float), structure, kinds)
 
     def unpack(self) -> Any:
-        xp: Any = jnp if is_traced(self.vector) else np
-        parts = xp.split(xp.asarray(self.vector), np.cumsum([math.prod(shape) for shape, _ in self.kinds[:-1]], dtype=int))
+        sizes = [math.prod(shape) for shape, _ in self.kinds]
+        if isinstance(self.vector, jax.core.Tracer):
+            parts: Any = jax.lax.split(self.vector, sizes)
+        else:
+            vector, ends = np.asarray(self.vector), itertools.accumulate(sizes)
+            parts = [vector[end - size : end] for end, size in zip(ends, sizes, strict=True)]
         leaves = [part.reshape(shape).astype(kind) for part, (shape, kind) in zip(parts, self.kinds, strict=True)]
-        return jax.tree.unflatten(self.structure, leaves)
+        return jax.tree.unflatten(self.structure, [leaf if leaf.ndim else leaf[()] for leaf in leaves])
 
 
 def _fits_one_kernel(jaxpr: Any) -> bool:
@@ -77,18 +85,32 @@ def one_by_one(function: Function) -> Function:
     return cast(Function, run)
 
 
-def kernel(function: Function) -> Function:
-    """`jit` for a function in which `tight` loops are to be fast. The result cannot be differentiated."""
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit`, with fast `tight` loops. Known inputs give NumPy results. They cannot be differentiated."""
 
     @functools.wraps(function)
     def run(*args: Any) -> Any:
-        token = _tightening.set(_NEEDS_HINT)
-        try:
+        with _setting(_tightening, _NEEDS_HINT):
             return one_by_one(lambda *args: function(*args))(*args)
-        finally:
-            _tightening.reset(token)
 
-    return cast(Function, jax.jit(run))
+    enclosed = jax.jit(run)
+
+    @functools.cache
+    def outermost() -> Any:
+        # Only a jit that no other encloses may have compiler options.
+        options = _QUICK_COMPILE if jax.default_backend() == "cpu" else None
+        return jax.jit(functools.wraps(function)(lambda *args: Packed.of(run(*args))), compiler_options=options)
+
+    return lambda *args: enclosed(*args) if is_traced(args) or is_tracing() else outermost()(*args).unpack()
 
 
 def tight(loop: Callable[[], Any]) -> Any:
@@ -99,11 +121,8 @@ def tight(loop: Callable[[], Any]) -> Any:
     """
     if not _tightening.get():
         return loop()
-    token = _tightening.set(False)
-    try:
+    with _setting(_tightening, False):
         closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    finally:
-        _tightening.reset(token)
 
     def plain(*inputs: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, inputs)
@@ -121,22 +140,6 @@ def tight(loop: Callable[[], Any]) -> Any:
 
     cpu = hinted if _fits_one_kernel(closed.jaxpr) else plain
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.platform_dependent(*closed.consts, cpu=cpu, default=plain))
-
-
-def repeat(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
-    """A while loop that runs in Python when it can, so that only what it reaches is compiled."""
-    while not isinstance(again := goes_on(state), jax.core.Tracer):
-        if not again:
-            return state
-        state = body(state)
-    return jax.lax.while_loop(goes_on, body, state)
-
-
-def when(condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
-    """The conditional that goes with `repeat`."""
-    if isinstance(condition, jax.core.Tracer):
-        return jax.lax.cond(condition, change, lambda same: same, state)
-    return change(state) if condition else state
 
 
 _probe = jax.jit(lambda: 0)

@@ -18,13 +18,11 @@ class AbstractCourse(eqx.Module):
     """States and controls over time."""
 
     problem: Problem
-    status: Status
-    time: Any
-    states: Curves
-    controls: AbstractCurves
-    cost: Any
-    running_cost: Any
-    terminal_cost: Any
+    status: eqx.AbstractVar[Status]
+    time: eqx.AbstractVar[Any]
+    states: eqx.AbstractVar[Curves]
+    controls: eqx.AbstractVar[AbstractCurves]
+    cost: eqx.AbstractVar[Any]
 
     def _columns(self) -> dict[str, Any]:
         return dict([*self.states.items(), *self.controls.items()])
@@ -66,6 +64,14 @@ class Trajectory(AbstractCourse):
         cost: `running_cost` (the integral) plus `terminal_cost`.
         problem: the problem that was simulated.
     """
+
+    status: Status
+    time: Any
+    states: Curves
+    controls: AbstractCurves
+    cost: Any
+    running_cost: Any
+    terminal_cost: Any
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("cost", f"{self.cost:.8g}")] * bool(self.problem.running_cost or self.problem.terminal_cost)
