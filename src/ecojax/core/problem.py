@@ -135,7 +135,7 @@ class Problem(eqx.Module):
         require_known("name", changes, [*self.values, *self.bounds, *arguments])
         own = {k: changes.pop(k) for k in list(changes) if k in self.values or k in self.bounds}
         arguments.update(changes)
-        arguments["model"] = with_parameters(arguments["model"], own)
+        arguments["model"] = with_parameters(checked_model(arguments["model"]) if "model" in changes else self.model, own)
         for name, value in own.items():
             if name in self.bounds:
                 pair = value if isinstance(value, tuple | list) else (as_setting(f"'{name}'", value),) * 2

@@ -62,13 +62,29 @@ def _row_scales(stages: Transcription, trial: Trial) -> tuple[Array, Array]:
 
 
 def _cost_scale(stages: Transcription, trial: Trial, swing: Array) -> Array:
-    """The cost's own size, unless it is zero or its parts cancel."""
-    running = trial.replay.values[:, stages.dynamics.size]
-    terminal = stages.sign * trial.replay.cost - running[-1]
-    size = jnp.maximum(jnp.abs(trial.replay.cost), 0.01 * (jnp.sum(jnp.abs(jnp.diff(running))) + jnp.abs(terminal)))
-    swing = jnp.where(jnp.isfinite(swing), swing, 0)
-    floor = jnp.where(trial.warm, jnp.minimum(1e-3 * swing, trial.scales.cost), jnp.where(size < 1e-6 * swing, 1e4, 0) * swing)
-    size = jnp.maximum(size, floor)
+    """The cost's own size, unless it is next to zero or its parts cancel.
+
+    Next to zero is judged by nudging the states where the cost reads them. Nudging the controls
+    would not do, since unstable dynamics amplify that without limit.
+    """
+    dynamics, values, decisions = stages.dynamics, trial.replay.values, trial.iterate.decisions
+    times, samples = stages.times(trial.grid, decisions), trial.grid.count * jnp.arange(1, 16, 2) // 16
+
+    def parts(nudge: Array) -> Array:
+        def integrand(k: Array) -> Array:
+            x = dynamics.view(times[k], values[k] + nudge[0] * values[k] + nudge[1] * peaks)
+            return dynamics.integrands(times[k], x, dynamics.named_controls(stages.ends(decisions[k])[0]))[0]
+
+        terminal = dynamics.terminal_cost(times[-1], values[-1] + nudge[0] * values[-1] + nudge[1] * peaks)
+        return jnp.append(jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size, terminal)
+
+    peaks = jnp.max(jnp.abs(values), axis=0)
+    plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [0.01, 0], [0, 0.01]]))
+    local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(n - plain)), posinf=0) for n in nudged)
+    gross = jnp.sum(jnp.abs(jnp.diff(values[:, dynamics.size]))) + jnp.abs(plain[-1])
+    size = jnp.max(jnp.stack([jnp.abs(trial.replay.cost), 0.01 * gross, 1e-3 * local, 1e-8 * overall]))
+    # A start may cost nothing only because it does nothing.
+    size = jnp.where(~trial.warm & (size == 0) & jnp.isfinite(swing), 1e4 * swing, size)
     return jnp.where(size > 0, size, trial.scales.cost)
 
 

@@ -167,9 +167,6 @@ class _InteriorPoint:
             (stuck, Code.STALLED),
             (point.iterations + 1 >= self.last, Code.MAX_ITERATIONS),
         )
-        import os
-        if os.environ.get("DBG"):
-            jax.debug.print("{} J={:.9g} mu={:.0e} soft={:.0e} damp={:.1e} gain={:.2e} res={:.2e} short={:.2e} pos={}", point.iterations, point.rollout.cost, penalty.barrier, penalty.softness, point.damping, sweep.gain, residual, shortfall, sweep.positive)
         history = self.merit.logged(point.history, point.iterations, point.rollout, residual)
         point = point._replace(sweep=sweep, residual=residual, code=code, iterations=point.iterations + 1, history=history)
         point = jax.lax.cond(
@@ -183,7 +180,8 @@ class _InteriorPoint:
     def result(self, point: _Point) -> Iterate:
         stages, z = self.stages, point.rollout.decisions
         slacks = self.slacks(z)
-        active = self.bounded & (slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier))
+        widest = jnp.max(jnp.where(stages.decides, slacks, 0), axis=1, keepdims=True)
+        active = self.bounded & (slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier * widest))
         z = jnp.where(active[0], stages.z_lower, jnp.where(active[1], stages.z_upper, z))
         return self.merit.iterate(
             point.rollout._replace(decisions=z),

@@ -84,10 +84,13 @@ class Merit:
         return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration, 0)
 
     def residual(self, z: Array, gradient: Array) -> Array:
-        """The L2 norm of the projected gradient: zero exactly where the first-order conditions hold."""
+        """The L2 norm of the projected gradient step, or the gain that it promises if that is more.
+
+        The gain matters when the bounds are far wider than the control, and every step looks short.
+        """
         stages = self.stages
         move = jnp.clip(-gradient / stages.weights, stages.z_lower - z, stages.z_upper - z)
-        return jnp.sqrt(jnp.sum(stages.weights * move**2))
+        return jnp.maximum(jnp.sqrt(jnp.sum(stages.weights * move**2)), -jnp.sum(gradient * move))
 
     def iterate(self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any) -> Iterate:
         """Back to the user's units."""

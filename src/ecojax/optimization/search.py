@@ -12,12 +12,13 @@ from ecojax.optimization.assess import assess, replay
 from ecojax.optimization.first_order import descend
 from ecojax.optimization.grid import Grid, bisected
 from ecojax.optimization.newton import newton
-from ecojax.optimization.starts import Guess, first_decisions, natural_reach
+from ecojax.optimization.starts import Guess, first_decisions, milder, natural_reach
 from ecojax.optimization.transcription import Layout
 from ecojax.optimization.trial import Iterate, Replay, Scales, Task, Trial
 
 _GRADIENTS_BEFORE_NEWTON = 60
 _NEWTON_STEPS, _NEWTON_STEPS_OF_A_RIVAL = 500, 80
+_RETREATS = 8
 _DISTRUST = 10.0
 _FAILED_GRIDS = 3
 
@@ -122,9 +123,10 @@ def _optimise(task: Task, trial: Trial, steps: Array) -> Trial:
     return trial._replace(warm=jnp.array(True), rounds=trial.rounds + 1)
 
 
-def _settle(task: Task, trial: Trial, steps: Array) -> Trial:
+def _settle(task: Task, trial: Trial, steps: Array, retreats: Array) -> Trial:
     """Optimise on one grid until the fixed steps and the scales agree with the answer.
 
+    A start that cannot be simulated is made milder, at most `retreats` times.
     Each part is called from one place only, since every call would be compiled anew.
     """
 
@@ -132,15 +134,19 @@ def _settle(task: Task, trial: Trial, steps: Array) -> Trial:
         found = replay(task, trial.grid, trial.iterate.decisions, idle == 1)
         return jax.lax.cond(idle == 1, lambda: trial._replace(baseline=found), lambda: trial._replace(replay=found))
 
-    def round_(state: tuple[Trial, Array]) -> tuple[Trial, Array]:
-        trial = jax.lax.cond(state[1], lambda trial: _optimise(task, trial, steps), lambda same: same, state[0])
-        needs_baseline = (trial.rounds > 0) if has_free_horizon(task.problem) else jnp.array(False)
-        needs_baseline |= trial.baseline.code != int(Code.COMPLETED)
+    def round_(state: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
+        trial, ready, retreats = state
+        trial = jax.lax.cond(ready, lambda trial: _optimise(task, trial, steps), lambda same: same, trial)
+        needs_baseline = (trial.baseline.code != int(Code.COMPLETED)) | (ready & has_free_horizon(task.problem))
         trial = assess(task, jax.lax.fori_loop(0, 1 + needs_baseline, follow, trial))
-        return trial._replace(again=trial.again & ~_gave_up(task, trial)), jnp.array(True)
+        retreat = ~ready & (trial.replay.code != int(Code.COMPLETED)) & (retreats > 0)
+        decisions = trial.iterate.decisions
+        decisions = jnp.where(retreat, milder(Layout(task.problem), decisions), decisions)
+        again = retreat | (trial.again & ~_gave_up(task, trial))
+        return trial._replace(iterate=trial.iterate._replace(decisions=decisions), again=again), ~retreat, retreats - 1
 
     # A new start is assessed first, to get its step and scales. A refined optimum already has them.
-    return jax.lax.while_loop(lambda state: state[0].again, round_, (trial, trial.warm))[0]
+    return jax.lax.while_loop(lambda state: state[0].again, round_, (trial, trial.warm, retreats))[0]
 
 
 def _gave_up(task: Task, trial: Trial) -> Array:
@@ -202,7 +208,8 @@ def run_search(task: Task, grid: Grid, starts: int, guess: Guess) -> Search:
         # Once one start has converged, another need only show that it leads somewhere better.
         rival = (search.turn < starts) & jnp.isfinite(search.start_costs).any()
         steps = jnp.where(rival, _NEWTON_STEPS_OF_A_RIVAL, _NEWTON_STEPS)
-        return _record(task, search, _settle(task, _next_trial(task, search, blank, guess), steps))
+        retreats = jnp.where(search.turn == 0, _RETREATS, 0)
+        return _record(task, search, _settle(task, _next_trial(task, search, blank, guess), steps, retreats))
 
     unknown, none = blank.step + jnp.inf, blank.rounds
     search = Search(blank, none, jnp.full(starts, jnp.nan, dtype=float), unknown, unknown, none, none, blank.again)

@@ -59,3 +59,9 @@ def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, gues
         latest = jax.lax.cummax(jnp.where(grid.spans > 0, jnp.arange(grid.spans.size), 0))
         decisions = decisions[latest]
     return jnp.clip(decisions, layout.lower, layout.upper)
+
+
+def milder(layout: Layout, decisions: Array) -> Array:
+    """Nearer to no control and to the shortest horizon."""
+    idle = layout.columns(idle_controls(layout.problem), layout.lower[-1])
+    return idle + (decisions - idle) / 3

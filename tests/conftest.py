@@ -1,0 +1,17 @@
+import os
+
+import pytest
+
+import ecojax  # noqa: F401  (turns on float64 before any test imports JAX)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """Tests share compiled code with one another, and leave the user's cache alone."""
+    import jax
+
+    folder = tmp_path_factory.getbasetemp()
+    folder = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

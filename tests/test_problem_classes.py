@@ -1,0 +1,123 @@
+"""Each class of problem against a closed form or a published optimum. The sources are in the model files."""
+
+import numpy as np
+import pytest
+from helpers import MODELS, REGULATOR
+
+import ecojax as ej
+
+
+def solved(name, cost=None, **changes):
+    best = ej.solve(ej.load(MODELS / f"{name}.toml").replace(**changes))
+    assert best.status == "converged"
+    assert best.violation <= 1e-4
+    if cost is not None:
+        assert best.cost == pytest.approx(cost, rel=1e-4)
+    return best
+
+
+@pytest.mark.parametrize(
+    ("name", "cost"), [("stiff_drug", 20.573327), ("tuberculosis", 5152.0731), ("angiogenesis", 7571.66986)]
+)
+def test_published_optima(name, cost):
+    solved(name, cost)
+
+
+def test_bang_bang_switches_where_the_switching_function_changes_sign():
+    best = solved("timber", 100 * np.exp(4.03), horizon=5.03)
+    assert best.switching_times.replanted == pytest.approx([4.03], abs=1e-3)
+    assert best.switching_function(4.0).replanted > 0 > best.switching_function(4.06).replanted
+    assert best.costates.stock[0] == pytest.approx(np.exp(4.03), rel=1e-4)
+
+
+def test_on_a_singular_arc_the_switching_function_vanishes():
+    best = solved("fishing", 1.344081629)
+    singular = (best.controls.effort > 0.05) & (best.controls.effort < 0.95)
+    assert singular.sum() > 20
+    assert np.abs(best.switching_function.effort[singular]).max() < 1e-4
+
+
+def test_a_state_constraint_and_its_multiplier():
+    best = solved("bryson_denham", 4)
+    assert best.multipliers["always position <= wall"] == pytest.approx(-4 / 9 * 81, rel=2e-3)
+
+
+def test_a_path_constraint_holds_between_grid_times():
+    best = solved("flatten_the_curve", 2.338063106)
+    assert ej.simulate(best.problem, best.controls, times=np.linspace(0, 100, 20001)).states.I.max() <= 0.1 * (1 + 1e-4)
+
+
+def test_the_multiplier_is_what_more_budget_is_worth():
+    best = solved("lockdown_budget", 0.5949025192)
+    more, less = (solved("lockdown_budget", budget=budget).cost for budget in (10.25, 9.75))
+    assert best.multipliers["total distancing <= budget"] == pytest.approx((more - less) / 0.5, rel=0.02)
+
+
+def test_a_free_horizon():
+    horizon = np.arctanh(3**-0.5)
+    assert solved("restocking", horizon + 0.5 / np.tanh(horizon)).horizon == pytest.approx(horizon, rel=1e-4)
+
+
+def test_an_unreachable_target_is_infeasible_and_named():
+    status = ej.solve(ej.load(MODELS / "restocking.toml").replace(release=(-0.1, 0.1))).status
+    assert status == "infeasible"
+    assert "final stock == 1" in status.message
+
+
+def test_mixed_constraints_and_an_equality_between_controls():
+    best = solved("vaccine_supply")
+    x, u = best.states, best.controls
+    np.testing.assert_allclose(u.share1 + u.share2, 1, atol=1e-6)
+    assert (u.rate * (u.share1 * x.S1 + u.share2 * x.S2)).max() == pytest.approx(0.012, rel=1e-4)
+
+
+def test_periods_give_the_best_constant_for_each():
+    # With one decision u for all time, x = 1 + u t and the cost is 2 + 4u + 14u^2/3.
+    whole = ej.solve(REGULATOR.replace(periods=2, start=2020))
+    np.testing.assert_allclose(whole.controls.u, -3 / 7, atol=1e-5)
+    assert whole.cost == pytest.approx(8 / 7)
+    weekly = solved("weekly_spraying")
+    changes = weekly.time[1:][np.diff(weekly.controls.spray) != 0]
+    np.testing.assert_allclose((changes - 120) / 7, np.arange(1, 16))
+
+
+class Epidemic(ej.Model):
+    states = ("S", "I")
+    controls = ("vaccination",)
+    beta: float
+    gamma: float
+
+    def rates(self, t, x, u):
+        infection = self.beta * x.S * x.I
+        return dict(S=-infection - u.vaccination * x.S, I=infection - self.gamma * x.I)
+
+
+def epidemic_cost(t, x, u, p):
+    return p.illness * x.I + p.effort * u.vaccination**2
+
+
+def infected(t, x, u, p):
+    return x.I
+
+
+def test_units_do_not_change_the_answer():
+    def solve_in(people, days, money):
+        problem = ej.Problem(
+            Epidemic(beta=0.5 * days / people, gamma=0.2 * days),
+            initial=dict(S=0.99 * people, I=0.01 * people),
+            horizon=60 / days,
+            bounds=dict(vaccination=(0, np.inf)),
+            running_cost=epidemic_cost,
+            weights=dict(illness=money * days / people, effort=100 * money / days),
+            constraints=[ej.Constraint("always", infected, at_most=0.05 * people, name="cap")],
+        )
+        best = ej.solve(problem)
+        assert best.status == "converged"
+        return best.cost / money, best.multipliers.cap * people / money
+
+    cost, worth = solve_in(1, 1, 1)
+    assert worth < 0
+    for units in 10 ** np.random.default_rng(1).uniform([-3, -3, -8], [9, 3, 8], (6, 3)):
+        other_cost, other_worth = solve_in(*units)
+        assert other_cost == pytest.approx(cost, rel=1e-4)
+        assert other_worth == pytest.approx(worth, rel=1e-2)
