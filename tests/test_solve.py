@@ -80,7 +80,7 @@ def test_the_gradient_matches_finite_differences(name):
         gradient, _ = stages.gradient(jax.tree.map(lambda leaf: leaf[0], rollouts), 1.0, path, final)
         return jnp.sum(gradient * way), (values[1] - values[2]) / 2e-6
 
-    exact, differenced = slopes(random.uniform(0.1, 0.3, (4, 40, 8)))
+    exact, differenced = map(float, slopes(random.uniform(0.1, 0.3, (4, 40, 8))))
     assert exact == pytest.approx(differenced, rel=1e-6)
 
 

@@ -21,6 +21,9 @@ if _typing.TYPE_CHECKING:
     pass
 
 _HOMES = {
+    "AgeModel": "core.age_model",
+    "Claims": "core.claims",
+    "growth_rate": "analysis.demography",
     "Constraint": "core.constraint",
     "InputError": "core.errors",
     "Model": "core.model",

@@ -44,6 +44,8 @@ def _course_answer(result: Any, **more: Any) -> Answer:
     status = result.status
     data = dict(status=status.name, message=status.message, cost=result.cost, **more)
     data.update(time=result.time, states=result.states, controls=result.controls)
+    if "population" in result.states and isinstance(result.problem.model, ecojax.AgeModel):
+        data.update(ages=result.ages, density=result.density)
     return Answer(data, display, result, "" if status.ok else f"{status}: {status.message}")
 
 

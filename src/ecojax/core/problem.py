@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.age_model import AgeModel, check_age_model, with_cells
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
@@ -105,6 +106,10 @@ class Problem(eqx.Module):
 
     def __check_init__(self) -> None:
         names = [*self.model.states, *self.model.controls, *parameters_of(self.model), *self.weights]
+        if isinstance(self.model, AgeModel):
+            check_age_model(self.model)
+        elif not self.model.states:
+            raise InputError('The model has no states. Name them, as in states = ("prey", "predator").')
         for name, count in Counter(names).items():
             if count > 1:
                 raise InputError(f"'{name}' is used twice. States, controls and parameters need their own names.")
@@ -128,14 +133,17 @@ class Problem(eqx.Module):
         """A copy with new values, by name. It works under `jit`, `vmap` and `grad`.
 
         A name is a parameter, a weight, a state (for its initial value), a control (a number holds
-        it constant, a pair bounds it), or an argument of `Problem` such as `horizon`.
+        it constant, a pair bounds it), an argument of `Problem` such as `horizon`, or an
+        age-structured model's `cells`.
         """
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
         parameters = parameters_of(self.model)
+        if isinstance(self.model, AgeModel) and "cells" in changes:
+            arguments["model"] = with_cells(self.model, changes.pop("cells"))
         require_known("name", changes, [*self.values, *self.bounds, *arguments])
         own = {k: changes.pop(k) for k in list(changes) if k in self.values or k in self.bounds}
         arguments.update(changes)
-        arguments["model"] = with_parameters(checked_model(arguments["model"]) if "model" in changes else self.model, own)
+        arguments["model"] = with_parameters(checked_model(arguments["model"]), own)
         for name, value in own.items():
             if name in self.bounds:
                 pair = value if isinstance(value, tuple | list) else (as_setting(f"'{name}'", value),) * 2
@@ -285,6 +293,12 @@ def idle_controls(problem: Problem) -> Array:
     """Each control as near to zero as its bounds allow."""
     lower, upper = bound_vectors(problem)
     return jnp.where(lower >= upper, upper, jnp.where(lower > 0, lower, jnp.where(upper < 0, upper, 0.0)))
+
+
+def constant_controls(problem: Problem) -> Array:
+    """Each control at 0, unless it is held at another value."""
+    lower, upper = bound_vectors(problem)
+    return jnp.where(lower == upper, upper, 0.0)
 
 
 def horizon_range(problem: Problem) -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ class Code(enum.IntEnum):
     TOO_MANY_STEPS = 6
     BLOW_UP = 7
     NOT_A_NUMBER = 8
+    NEGATIVE_DENSITY = 9
 
 
 RUNNING = -1
@@ -41,7 +42,7 @@ _MESSAGES = {
     Code.CONVERGED: "The optimality conditions and the error tolerance are met.",
     Code.COMPLETED: "The simulation reached the final time.",
     Code.INACCURATE: (
-        "The finest grid allowed still misses the tolerance. Loosen the tolerance, give more intervals "
+        "The finest grid allowed still misses the tolerance. Loosen the tolerance, give more intervals (or age cells) "
         "or shorten the horizon. A control that wants to be an impulse needs a finite bound."
     ),
     Code.MAX_ITERATIONS: (
@@ -63,6 +64,10 @@ _MESSAGES = {
     Code.BLOW_UP: (
         "'{subject}' grows without bound near t = {time:.6g}. Check the signs in its equation, shorten "
         "the horizon, or give controls (or a guess) that keep it finite."
+    ),
+    Code.NEGATIVE_DENSITY: (
+        "The density is negative at t = {time:.6g}. Check that neither the fertility nor the initial density "
+        "is negative at any age up to max_age."
     ),
     Code.NOT_A_NUMBER: (
         "The equation for '{subject}', or its derivative, is not a number near t = {time:.6g}. Look for "

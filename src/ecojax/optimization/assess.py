@@ -29,14 +29,14 @@ def replay(task: Task, grid: Grid, decisions: Array, idle: Array) -> Replay:
 
     path = dynamics.follow(times, grid.count, control, task.accuracy, rows.watch if rows.path else None)  # type: ignore[arg-type]
     end = times[-1], path.values[-1]
-    cost, violations = layout.sign * dynamics.cost(*end), rows.violations(path.peaks, *end)
+    cost, violations = layout.sign * (dynamics.cost(*end) + path.correction), rows.violations(path.peaks, *end)
     # A cost or a constraint can be undefined on a path that is itself sound.
     undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
     owners = jnp.array([-1, *(r.owner for r in rows.all)]) + len(dynamics.subjects()) - len(task.problem.constraints)
     late = (path.code == int(Code.COMPLETED)) & undefined.any()
     code = first_of((late, Code.NOT_A_NUMBER), otherwise=path.code)
     subject = jnp.where(late, owners[jnp.argmax(undefined)], path.subject)
-    return Replay(path.values, cost, violations, code, path.time, subject, path.error)
+    return Replay(path.values, cost, violations, code, path.time, subject, jnp.asarray(path.correction, dtype=float))
 
 
 def _coarsened(stages: Transcription, z: Array) -> Array:
@@ -121,6 +121,8 @@ def assess(task: Task, trial: Trial) -> Trial:
         final = stages.rows.at_end(stages.times(trial.grid, iterate.decisions)[-1], truth.values[-1])
         rows = jnp.abs(rollout.final - final) * trial.warm / scales.sizes[len(stages.rows.path) :]
         error = jnp.maximum(jnp.abs(rollout.cost - truth.cost) / scales.cost, jnp.max(rows, initial=0.0))
+        # An age grid's replay starts from one twice as fine, where the error is a quarter of this.
+        error = error if stages.dynamics.steps_are_free else error / 4
         allowed = jnp.where(trial.warm, MISMATCH_SHARE * task.tolerance, jnp.maximum(task.tolerance, 1e-4))
         return jnp.nan_to_num(error, nan=jnp.inf), (agree | (not stages.dynamics.steps_are_free)) & (error <= allowed)
 
@@ -145,7 +147,7 @@ def assess(task: Task, trial: Trial) -> Trial:
         iterate=iterate._replace(code=code),
         scales=jax.tree.map(lambda new, old: jnp.where(sound, new, old), scales, trial.scales),
         step=jnp.where(shortened, widest / count, trial.step),
-        mismatch=jnp.where(sound, error + truth.error / scales.cost, jnp.inf),
+        mismatch=jnp.where(sound, error, jnp.inf),
         coarsening=jnp.abs(lagrangians[2] - lagrangians[0]) / (3 * scales.cost),
         again=again,
     )

@@ -89,7 +89,7 @@ def _status(layout: Layout, search: Search) -> Status:
     undefined &= jnp.arange(undefined.shape[0])[:, None] <= best.grid.count
     latest = jnp.max(jnp.where(undefined.any(axis=1), jnp.arange(undefined.shape[0]), 0))
     derivative = (search.code == int(Code.NOT_A_NUMBER)) & (best.replay.code == int(Code.COMPLETED))
-    culprit = jnp.minimum(jnp.argmax(undefined[latest]), len(layout.problem.model.states))
+    culprit = jnp.argmax(jnp.append(undefined[latest, dynamics.size - len(layout.problem.initial) :], True))
     time = jnp.where(derivative, layout.times(best.grid, best.iterate.decisions)[latest], time)
     return dynamics.status(search.code, time, jnp.where(derivative, culprit, subject))
 
@@ -99,6 +99,7 @@ def findings_of(task: Task, search: Search) -> Findings:
     stages, iterate = transcribe(task, best), best.iterate
     multipliers = iterate.path_multipliers, iterate.final_multipliers
     course = course_of(stages, iterate.decisions, best.replay.values, iterate.costates, *multipliers)
+    course = course._replace(terminal_cost=course.terminal_cost + best.replay.correction)
     first, last = stages.ends(iterate.gradient / stages.weights)
     density = stages.sign * (first + last) / (2 * (course.time[-1] - course.time[0]))
     rows = jnp.arange(density.shape[0])

@@ -6,12 +6,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.named import Named, stack
 from ecojax.core.problem import bound_vectors, has_free_horizon, untitled
 from ecojax.optimization.findings import Findings
+from ecojax.simulation.choose import is_age_structured, require_ode, series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.ode import OdeDynamics
@@ -80,6 +82,9 @@ class Solution(AbstractCourse):
         return ramped_schedule(tuple(self.problem.bounds), self.time, values, np.zeros(values.shape))
 
     def _curves(self, values: Any, controls: Any) -> Curves:
+        if is_age_structured(self.problem):
+            series = jax.jit(jnp.vectorize(self._age_dynamics().series, signature="(),(n)->(m)"))(self.time, values)
+            return Curves(series_names(self.problem), self.time, on_host(series))
         given = GivenControls(self.problem, controls)
         integrator = Integrator(untitled(self.problem), given, solver=default_solver(self._stiff))
         return Curves(tuple(self.problem.initial), self.time, values, integrator)
@@ -94,7 +99,16 @@ class Solution(AbstractCourse):
 
     @property
     def costates(self) -> Curves:
-        return Curves(tuple(self.problem.initial), self.time, self._found.course.costates)
+        names, costates = tuple(self.problem.initial), self._found.course.costates
+        return Curves(names, self.time, costates[..., costates.shape[-1] - len(names) :])
+
+    @property
+    def density_costate(self) -> Any:
+        """For an age-structured model, what one more individual adds to the cost, laid out like `density`."""
+        return self._over_ages(self._found.course.costates, per_head=True)
+
+    def _raw_states(self) -> Any:
+        return self._found.course.values
 
     @property
     def multipliers(self) -> Named:
@@ -108,15 +122,17 @@ class Solution(AbstractCourse):
     @property
     def hamiltonian(self) -> Any:
         """Running cost + costates . rates at each grid time, with the totals' terms if there are any."""
+        require_ode(self.problem, "The Hamiltonian")
         return on_host(_hamiltonian(self))
 
     @property
     def switching_times(self) -> Named:
         """For each control, the times at which it reaches or leaves a bound."""
-        bounds = zip(*map(np.asarray, bound_vectors(self.problem)), strict=True)
+        time, periods = np.asarray(self.time), self.problem.periods
+        rows = zip(self.controls.items(), *map(np.asarray, bound_vectors(self.problem)), strict=True)
         return Named(
-            (name, _junctions(np.asarray(self.time), np.asarray(values[:-1]), low, high, self.problem.periods))
-            for (name, values), (low, high) in zip(self.controls.items(), bounds, strict=True)
+            (name, _junctions(time, values[:-1], self.switching_function[name], low, high, periods is None))
+            for (name, values), low, high in rows
         )
 
     @property
@@ -151,10 +167,7 @@ class Solution(AbstractCourse):
 
     def plot(self) -> Any:
         """Draw the states with and without control beside the controls. Returns the matplotlib figure."""
-        from ecojax.plots.courses import draw_course
-
-        title = self.problem.title + ("" if self.status.ok else f" [{self.status}]")
-        return draw_course(self.time, dict(self.states), dict(self.controls), dict(self.baseline), title=title)
+        return self._draw(dict(self.baseline.items()))
 
 
 @jax.jit
@@ -169,14 +182,20 @@ def _hamiltonian(solution: Solution) -> Any:
     return jax.vmap(at)(solution.time, solution.states._values, solution.controls._values, solution.costates._values)
 
 
-def _junctions(time: np.ndarray, values: np.ndarray, low: float, high: float, periods: Any) -> np.ndarray:
-    """Where arcs meet. A short passage from one bound to the other is one switch, placed by its area."""
+def _junctions(time: np.ndarray, values: np.ndarray, slopes: np.ndarray, low: float, high: float, free: bool) -> np.ndarray:
+    """Where arcs meet. A short passage from one bound to the other is one switch, placed by its area.
+
+    A direct jump is placed where the switching function crosses zero.
+    """
     near = 1e-3 * (high - low if np.isfinite(high - low) else np.abs(values).max())
     sides = np.where(values <= low + near, -1, np.where(values >= high - near, 1, 0))
     edges = [0, *(np.flatnonzero(np.diff(sides)) + 1), values.size]
     times = {edge: time[edge] for edge in edges[1:-1]}
+    for k in edges[1:-1]:
+        if free and sides[k - 1] * sides[k] < 0 and slopes[k - 1] * slopes[k] < 0:
+            times[k] += (slopes[k - 1] / (slopes[k - 1] - slopes[k]) - 0.5) * (time[k + 1] - time[k])
     for begin, end in itertools.pairwise(edges[1:-1]):
-        if periods is None and end - begin <= 3 and sides[begin] == 0 and sides[begin - 1] != sides[end]:
+        if free and end - begin <= 3 and sides[begin] == 0 and sides[begin - 1] != sides[end]:
             stayed = (values[begin:end] - values[end]) / (values[begin - 1] - values[end])
             times[begin] += stayed @ np.diff(time[begin : end + 1])
             del times[end]

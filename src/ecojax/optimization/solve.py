@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.problem import Problem, has_free_horizon, require_problem, untitled
+from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.optimization.findings import Findings, findings_of, trimmed
@@ -17,11 +17,13 @@ from ecojax.optimization.search import run_search
 from ecojax.optimization.starts import Guess
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.trial import Plan, Task
+from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import Packed, is_tracing, kernel
 
 _FIRST_INTERVALS = 100
 _USUAL_REFINEMENT, _FURTHEST_REFINEMENT = 16, 256
+_AGE_REFINEMENT, _MOST_CELLS = 4, 3200
 _DEFAULT_STARTS = 4
 _LARGEST_NEWTON_STATE = 100
 
@@ -79,18 +81,28 @@ def prepare(
     tolerance = require_between("tolerance", tolerance, finest, 0.1)
     cap = require_count("max_iterations", max_iterations, most=10**7)
     if intervals is None:
-        grid = first_grid(problem, _FIRST_INTERVALS)
-        grid = padded(grid, _USUAL_REFINEMENT * int(grid.count))
+        grid = first_grid(problem, _first_intervals(problem))
+        grid = padded(grid, (_AGE_REFINEMENT if is_age_structured(problem) else _USUAL_REFINEMENT) * int(grid.count))
     else:
         grid = first_grid(problem, require_count("intervals", intervals, most=10**6))
     limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
     bounded = bool(not limits or all(isinstance(limit, np.ndarray) and np.isfinite(limit) for limit in limits))
-    if optimizer is None and len(problem.initial) > _LARGEST_NEWTON_STATE:
+    if optimizer is None and (is_age_structured(problem) or len(problem.initial) > _LARGEST_NEWTON_STATE):
         optimizer = "spg"
     elif optimizer is None:
         optimizer = "newton" if problem.constraints or has_free_horizon(problem) or not bounded else "spg, briefly"
     plan = Plan(bounded, bool(stiff), intervals is None, require_count("starts", starts, most=1000), optimizer, max(cap, 5000))
     return Task(Packed.of(untitled(problem)), plan, np.asarray(tolerance), np.asarray(cap)), grid
+
+
+def _first_intervals(problem: Problem) -> int:
+    """For an age-structured model, a number that puts the grid's nodes on its steps where it can."""
+    model: Any = problem.model
+    if not is_age_structured(problem) or is_traced(lengths := (horizon_range(problem)[1], model.max_age)):
+        return _FIRST_INTERVALS
+    steps = int(np.ceil(model.cells * lengths[0] / lengths[1] - 1e-9))
+    fitting = [steps // each for each in range(1, 33) if steps % each == 0 and steps // each >= _FIRST_INTERVALS]
+    return min(fitting, default=_FIRST_INTERVALS)
 
 
 def with_plan(task: Task, **changes: Any) -> Task:
@@ -113,9 +125,16 @@ def optimum(task: Task, grid: Grid, guess: Guess, may_stiffen: bool) -> tuple[Ta
     if briefly and code == Code.STALLED:
         return optimum(with_plan(task, optimizer="newton"), grid, guess, may_stiffen)
     steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > task.tolerance / 2)
-    if steps_fail and may_stiffen:
+    if is_age_structured(problem := task.problem):
+        model: Any = problem.model
+        if code in (Code.BLOW_UP, Code.NOT_A_NUMBER) and may_stiffen and model.states:
+            return optimum(with_plan(task, stiff=True), grid, guess, False)
+        if steps_fail and code == Code.INACCURATE and task.plan.refine and 2 * model.cells <= _MOST_CELLS:
+            finer = task._replace(packed=Packed.of(problem.replace(cells=2 * model.cells)))
+            return optimum(finer, grid, guess, may_stiffen)
+    elif steps_fail and may_stiffen:
         return optimum(with_plan(task, stiff=True), grid, guess, False)
-    room = _FURTHEST_REFINEMENT * _FIRST_INTERVALS
+    room = _FURTHEST_REFINEMENT * _FIRST_INTERVALS // (8 if is_age_structured(problem) else 1)
     if code == Code.INACCURATE and task.plan.refine and not steps_fail and 4 * grid.spans.size <= room:
         decisions = np.pad(found.decisions, ((0, room - grid.spans.size), (0, 0)), mode="edge")
         task, finer = optimum(with_plan(task, starts=1), padded(found.grid, room), decisions, False)

@@ -188,6 +188,7 @@ class Transcription(Layout):
             return pull(lambda state, z: self.step(k, j, count, state, z), row(trail, j), adjoint)
 
         trail = jax.lax.fori_loop(0, count - 1, retrace, put(trail, before, 0, 0))
+        adjoint = jax.tree.map(lambda part: jnp.where(count > trail.shape[0], jnp.nan, part), adjoint)
         return jax.lax.fori_loop(0, count, back, adjoint), trail
 
     def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ class Replay(NamedTuple):
     code: Array
     time: Array
     subject: Array
-    error: Array
+    correction: Array
 
 
 class Trial(NamedTuple):

@@ -2,13 +2,14 @@
 
 from ecojax.core.errors import unknown_name
 from ecojax.core.problem import Problem
-from ecojax.papers import amalia2018, qiu2024, rahmani2020, rebelo2022
+from ecojax.papers import amalia2018, qiu2024, rahmani2020, rebelo2022, yi2025
 
 PAPERS = {
     "qiu2024": qiu2024.PAPER,
     "rahmani2020": rahmani2020.PAPER,
     "amalia2018": amalia2018.PAPER,
     "rebelo2022": rebelo2022.PAPER,
+    "yi2025": yi2025.PAPER,
 }
 SCENARIOS = {f"{name}/{key}": s for name, paper in PAPERS.items() for key, s in paper.scenarios.items()}
 

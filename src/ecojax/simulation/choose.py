@@ -1,9 +1,26 @@
 """The dynamics that suit a problem's kind of model."""
 
+from ecojax.core.age_model import AgeModel
+from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
+from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.ode import OdeDynamics
 
 
+def is_age_structured(problem: Problem) -> bool:
+    return isinstance(problem.model, AgeModel)
+
+
 def dynamics_of(problem: Problem, stiff: bool = False) -> AbstractDynamics:
-    return OdeDynamics(problem, stiff)
+    return (AgeDynamics if is_age_structured(problem) else OdeDynamics)(problem, stiff)
+
+
+def series_names(problem: Problem) -> tuple[str, ...]:
+    """The names of the entries of `dynamics.series`."""
+    return ("population",) * is_age_structured(problem) + tuple(problem.model.states)
+
+
+def require_ode(problem: Problem, what: str, instead: str = "") -> None:
+    if is_age_structured(problem):
+        raise InputError(f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip())

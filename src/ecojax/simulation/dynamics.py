@@ -21,14 +21,22 @@ Watch = Callable[[Any, Array, Array], Array]
 
 
 class Path(NamedTuple):
-    """An accurate solution at given times."""
+    """An accurate solution at given times.
+
+    Attributes:
+        peaks: the largest value of each watched quantity.
+        code: with `time` and `subject`, how it ended.
+        error: a relative error that no tolerance controlled.
+        correction: what the terminal cost of the last values lacks.
+    """
 
     values: Array
     peaks: Array
     code: Array
     time: Array
     subject: Array
-    error: Array
+    error: Any = 0.0
+    correction: Any = 0.0
 
 
 class AbstractDynamics(abc.ABC):
@@ -65,6 +73,10 @@ class AbstractDynamics(abc.ABC):
         self, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any, watch: Watch | None = None
     ) -> Path:
         """The solution over `count` intervals with its error controlled. `control(k)` serves interval `k`."""
+
+    def series(self, t: Any, y: Array) -> Array:
+        """The numbers that results show as curves."""
+        return y[: self.size]
 
     @property
     def totals(self) -> list[Any]:

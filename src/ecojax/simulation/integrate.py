@@ -64,7 +64,7 @@ class Integrator(eqx.Module):
         reached = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
         code, subject = OdeDynamics(frozen(problem)).diagnose(*frozen((t, y, self.controls.vector(problem, t))))
         values = jnp.concatenate([jnp.where(jnp.isfinite(saved), saved, jnp.nan), jnp.where(reached, y, jnp.nan)[None]])
-        return Path(values, jnp.zeros(0), jnp.where(reached, int(Code.COMPLETED), code), t, subject, jnp.zeros(()))
+        return Path(values, jnp.zeros(0), jnp.where(reached, int(Code.COMPLETED), code), t, subject)
 
     @jax.jit
     def __call__(self, t0: Array, states: Array, t: Array) -> Array:

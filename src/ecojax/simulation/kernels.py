@@ -27,8 +27,12 @@ _NEEDS_RUNTIME = (
 # Larger reductions, and matrix products, are handed to a library.
 _LARGEST_REDUCTION = 4095
 _NEEDS_HINT = jax.__version__.startswith("0.10.")
-# The older code generator compiles our many small operations in half the time.
-_QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _NEEDS_HINT else {}
+# On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
+# bring the time to compile a search down to a third.
+_QUICK_COMPILE: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 _tightening = contextvars.ContextVar("tightening", default=False)
 
 
@@ -107,7 +111,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.cache
     def outermost() -> Any:
         # Only a jit that no other encloses may have compiler options.
-        options = _QUICK_COMPILE if jax.default_backend() == "cpu" else None
+        options = _QUICK_COMPILE if _NEEDS_HINT and jax.default_backend() == "cpu" else None
         return jax.jit(functools.wraps(function)(lambda *args: Packed.of(run(*args))), compiler_options=options)
 
     return lambda *args: enclosed(*args) if is_traced(args) or is_tracing() else outermost()(*args).unpack()
@@ -136,7 +140,9 @@ def tight(loop: Callable[[], Any]) -> Any:
 
     def hinted(*inputs: Any) -> Any:
         results = reading_all(*(value for value in inputs if value.size))
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        # The barrier keeps JAX from pruning that result, and with it the reads.
+        return jax.lax.optimization_barrier(results)[0]
 
     cpu = hinted if _fits_one_kernel(closed.jaxpr) else plain
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.platform_dependent(*closed.consts, cpu=cpu, default=plain))

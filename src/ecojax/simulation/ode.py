@@ -56,7 +56,7 @@ class OdeDynamics(AbstractDynamics):
             lambda: (jnp.array(int(Code.COMPLETED)), jnp.array(0)),
             lambda: self.diagnose(run.t, run.y, control(run.interval)(run.t)),
         )
-        return Path(run.values, run.peaks, code, run.t, subject, jnp.zeros(()))
+        return Path(run.values, run.peaks, code, run.t, subject)
 
     def generic_point(self) -> tuple[Array, Array]:
         """States and controls of about the right size at which no term vanishes by accident."""

@@ -14,12 +14,18 @@ from ecojax.core.errors import InputError, require_between
 from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
 from ecojax.core.status import Code, first_of
 from ecojax.core.values import as_number, is_traced
-from ecojax.simulation.choose import dynamics_of
-from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.choose import dynamics_of, is_age_structured, series_names
+from ecojax.simulation.controls import GivenControls, known_jumps
+from ecojax.simulation.dynamics import Path
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.reverse import reversible
 from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.trajectory import Trajectory, on_host
 
 _DEFAULT_TIMES = 201
+# Of the finer of the two age grids. Extrapolating from both leaves far less.
+_AGE_TOLERANCE = 1e-3
+_MOST_CELLS = 6400
 
 
 class _AppliedControls(AbstractCurves):
@@ -53,7 +59,7 @@ def simulate(
             Given controls are not clipped to the bounds.
         times: where to report the curves. The default is 201 even times.
         jumps: times at which a function jumps. Schedules and tables declare their own.
-        rtol: the relative tolerance of each step.
+        rtol: the relative tolerance of each step of an ODE model.
         atol: an absolute tolerance. By default a population that can die out has none, so that it
             keeps its relative accuracy however small it gets.
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
@@ -77,18 +83,29 @@ def simulate(
         solver or default_solver(bool(stiff)),
         adjoint or diffrax.RecursiveCheckpointAdjoint(),
     )
-    status, time, states, applied, running, terminal = on_host(_run(integrator, times))
-    if stiff is None and solver is None and not is_traced(status) and status == "too_many_steps":
-        return simulate(problem, controls, times=times, jumps=jumps, rtol=rtol, atol=atol, stiff=True, adjoint=adjoint)
+    aged = is_age_structured(problem)
+    if aged and not (solver is adjoint is atol is None):
+        raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
+    run = _run_ages((integrator, times)) if aged else _run(integrator, times)
+    status, time, raw, series, applied, running, terminal = on_host(run)
+    if not is_traced(status.code):
+        again: Any = dict(times=times, jumps=jumps, rtol=rtol, atol=atol, adjoint=adjoint)
+        model: Any = problem.model
+        if status == "inaccurate" and 2 * model.cells <= _MOST_CELLS:
+            return simulate(problem.replace(cells=2 * model.cells), controls, stiff=stiff, **again)
+        unstable = aged and model.states and status in ("blow_up", "not_a_number")
+        if stiff is None and solver is None and (unstable or status == "too_many_steps"):
+            return simulate(problem, controls, stiff=True, **again)
     return Trajectory(
         problem,
         status,
         time,
-        Curves(tuple(problem.model.states), time, states, integrator),
+        Curves(series_names(problem), time, series, None if aged else integrator),
         _AppliedControls(tuple(problem.model.controls), time, applied, integrator),
         running + terminal,
         running,
         terminal,
+        raw,
     )
 
 
@@ -107,20 +124,44 @@ def _checked_times(problem: Problem, times: Any) -> Any:
     return times
 
 
-@jax.jit
-def _run(integrator: Integrator, times: Array | None) -> tuple[Any, ...]:
-    problem = integrator.problem
-    dynamics = dynamics_of(problem)
+def _span(problem: Problem, times: Array | None) -> tuple[Any, Any, Array]:
     start, end = problem.start, problem.start + horizon_range(problem)[1]
     times = jnp.linspace(start, end, _DEFAULT_TIMES) if times is None else times
-    times = jnp.where(times > end, end, jnp.where(times < start, start, times))
-    path = integrator.path(start, dynamics.initial(), end, times)
-    terminal = dynamics.terminal_cost(end, path.values[-1])
-    undefined = (path.code == int(Code.COMPLETED)) & ~jnp.isfinite(terminal)
-    status = dynamics.status(
-        first_of((undefined, Code.NOT_A_NUMBER), otherwise=path.code),
-        path.time,
-        jnp.where(undefined, dynamics.subjects().index("the terminal cost"), path.subject),
-    )
+    return start, end, jnp.where(times > end, end, jnp.where(times < start, start, times))
+
+
+def _results(integrator: Integrator, path: Path, times: Array, end: Any) -> tuple[Any, ...]:
+    """From a path that holds the values at `times`, then at the end."""
+    problem = integrator.problem
+    dynamics = dynamics_of(problem)
+    terminal = dynamics.terminal_cost(end, path.values[-1]) + path.correction
+    completed = path.code == int(Code.COMPLETED)
+    undefined = completed & ~jnp.isfinite(terminal)
+    rough = completed & (path.error > _AGE_TOLERANCE)
+    code = first_of((undefined, Code.NOT_A_NUMBER), (rough, Code.INACCURATE), otherwise=path.code)
+    subject = jnp.where(undefined, dynamics.subjects().index("the terminal cost"), path.subject)
+    status = dynamics.status(code, jnp.where(undefined, end, path.time), subject)
     applied = jax.vmap(lambda t: integrator.controls.vector(problem, t))(times)
-    return status, times, path.values[:-1, : dynamics.size], applied, path.values[-1, dynamics.size], terminal
+    raw, running = path.values[:-1, : dynamics.size], jnp.where(status.ok, path.values[-1, dynamics.size], jnp.nan)
+    return status, times, raw, jax.vmap(dynamics.series)(times, raw), applied, running, terminal
+
+
+@jax.jit
+def _run(integrator: Integrator, times: Array | None) -> tuple[Any, ...]:
+    start, end, times = _span(integrator.problem, times)
+    return _results(integrator, integrator.path(start, dynamics_of(integrator.problem).initial(), end, times), times, end)
+
+
+def _follow_ages(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
+    integrator, times = arguments
+    problem = integrator.problem
+    start, end, times = _span(problem, times)
+    jumps = jnp.concatenate([known_jumps((problem, integrator.controls)), *jax.tree.leaves(integrator.jumps)])
+    stops = jnp.concatenate([times, jnp.stack([end, start]), jnp.clip(jumps, start, end)])
+    order = jnp.argsort(stops)
+    dynamics = dynamics_of(problem, isinstance(integrator.solver, diffrax.AbstractImplicitSolver))
+    path = dynamics.follow(stops[order], stops.size - 1, lambda _: lambda t: integrator.controls.vector(problem, t), None)
+    return _results(integrator, path._replace(values=path.values[jnp.argsort(order)[: times.size + 1]]), times, end)
+
+
+_run_ages = reversible(jax.jit(_follow_ages), kernel(_follow_ages))

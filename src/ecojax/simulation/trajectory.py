@@ -1,17 +1,23 @@
 """The result of a simulation, and what it shares with an optimum."""
 
+import functools
 import os
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ecojax.core.curves import AbstractCurves, Curves
+from ecojax.core.errors import InputError
+from ecojax.core.model import at_time
 from ecojax.core.problem import Problem
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.values import is_traced
+from ecojax.simulation.age import AgeDynamics
+from ecojax.simulation.choose import is_age_structured
 
 
 class AbstractCourse(eqx.Module):
@@ -23,6 +29,40 @@ class AbstractCourse(eqx.Module):
     states: eqx.AbstractVar[Curves]
     controls: eqx.AbstractVar[AbstractCurves]
     cost: eqx.AbstractVar[Any]
+
+    def _raw_states(self) -> Any:
+        raise NotImplementedError
+
+    def _age_dynamics(self) -> AgeDynamics:
+        if not is_age_structured(self.problem):
+            raise InputError("Only an age-structured model has ages and a density.")
+        return AgeDynamics(self.problem, cells=self._raw_states().shape[-1] - len(self.problem.initial) - 1)
+
+    def _over_ages(self, raw: Any, per_head: bool = False) -> Any:
+        profile = functools.partial(self._age_dynamics().profile, per_head=per_head)
+        return on_host(jax.jit(jnp.vectorize(profile, signature="(),(n)->(m)"))(self.time, raw))
+
+    @property
+    def ages(self) -> Any:
+        """For an age-structured model, the middles of the age cells."""
+        dynamics = self._age_dynamics()
+        return (np.arange(dynamics.cells) + 0.5) * dynamics.width
+
+    @property
+    def density(self) -> Any:
+        """For an age-structured model, p(a, t): a row for each of `time`, a column for each of `ages`."""
+        return self._over_ages(self._raw_states())
+
+    def _draw(self, baseline: Any = None) -> Any:
+        from ecojax.plots.ages import draw_ages
+        from ecojax.plots.courses import draw_course
+
+        title = self.problem.title + ("" if self.status.ok else f" [{self.status}]")
+        curves = dict(self.states.items()), dict(self.controls.items()), baseline, title
+        if not is_age_structured(self.problem):
+            return draw_course(self.time, *curves)
+        model: Any = at_time(self.problem.model, self.time[-1])
+        return draw_ages(self.time, self.ages, self.density, model.target_density(self.ages), *curves)
 
     def _columns(self) -> dict[str, Any]:
         return dict([*self.states.items(), *self.controls.items()])
@@ -39,7 +79,10 @@ class AbstractCourse(eqx.Module):
 
     def to_xarray(self) -> Any:
         """The curves as an xarray dataset."""
-        return self.to_pandas().to_xarray().assign_attrs(status=str(self.status), cost=float(self.cost))
+        dataset = self.to_pandas().to_xarray().assign_attrs(status=str(self.status), cost=float(self.cost))
+        if is_age_structured(self.problem):
+            dataset = dataset.assign_coords(age=self.ages).assign(density=(("time", "age"), self.density))
+        return dataset
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the curves to a CSV file."""
@@ -60,6 +103,7 @@ class Trajectory(AbstractCourse):
         status: `"completed"`, or why not. Values after a failure are NaN.
         time: the times at which the curves are given.
         states: by name, `states.prey` or `states["prey"]`; at any time, `states(t).prey`.
+            An age-structured model has `states.population` too.
         controls: likewise.
         cost: `running_cost` (the integral) plus `terminal_cost`.
         problem: the problem that was simulated.
@@ -72,6 +116,10 @@ class Trajectory(AbstractCourse):
     cost: Any
     running_cost: Any
     terminal_cost: Any
+    _raw: Any
+
+    def _raw_states(self) -> Any:
+        return self._raw
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("cost", f"{self.cost:.8g}")] * bool(self.problem.running_cost or self.problem.terminal_cost)
@@ -79,9 +127,7 @@ class Trajectory(AbstractCourse):
 
     def plot(self) -> Any:
         """Draw the states and any controls. Returns the matplotlib figure."""
-        from ecojax.plots.courses import draw_course
-
-        return draw_course(self.time, dict(self.states), dict(self.controls), title=self.problem.title)
+        return self._draw()
 
 
 def summary(title: str, rows: list[tuple[str, str]]) -> str:

@@ -1,0 +1,61 @@
+"""The net reproduction number and the Euler-Lotka growth rate of an age-structured model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax import Array
+
+from ecojax.core.errors import InputError
+from ecojax.core.model import at_time
+from ecojax.core.problem import Problem, constant_controls, require_problem, untitled
+from ecojax.simulation.age import AgeDynamics, over_ages
+from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.trajectory import on_host
+
+_CELLS = 20_000
+
+
+def _maternity(problem: Problem) -> tuple[Array, Array]:
+    """The ages, and the offspring that a newborn can expect to have around each, in a sparse population."""
+    dynamics = AgeDynamics(problem, cells=_CELLS)
+    t, y = problem.start, dynamics.initial()
+    x = dynamics.view(t, jnp.where(jnp.arange(y.size) < dynamics.cohorts, 0, y))
+    model: Any = at_time(problem.model, t)
+    u = dynamics.named_controls(constant_controls(problem))
+    hazard = (dynamics.width * over_ages("mortality", model.mortality(x.ages, t, x, u), x.ages))[1:]
+    fertility = over_ages("fertility", model.fertility(x.ages, t, x, u), x.ages)[1:]
+    return x.ages[1:], dynamics.width * fertility * jnp.exp(hazard / 2 - jnp.cumsum(hazard))
+
+
+@jax.jit
+def net_reproduction(problem: Problem) -> Array:
+    return jnp.sum(_maternity(problem)[1])
+
+
+@jax.jit
+def euler_lotka(problem: Problem) -> Array:
+    ages, offspring = _maternity(problem)
+    # The logarithm of the Euler-Lotka sum is convex and falls, so Newton's method cannot miss its root.
+    root = optx.root_find(
+        lambda rate, offspring: jax.nn.logsumexp(-rate * ages, b=offspring),
+        optx.Newton(rtol=jnp.finfo(float).eps ** 0.6, atol=jnp.finfo(float).eps ** 0.6),
+        jnp.zeros(()),
+        offspring,
+        throw=False,
+    )
+    return jnp.where(offspring.sum() == 0, -jnp.inf, jnp.where(root.result == optx.RESULTS.successful, root.value, jnp.nan))
+
+
+def growth_rate(problem: Problem) -> Any:
+    """The Euler-Lotka growth rate of a sparse age-structured population. It is differentiable.
+
+    Rates are read at the start time, with the controls at 0 unless they are held constant, and the
+    coupled states at their initial values: `growth_rate(problem.replace(c0=0.5))` gives it at
+    another sterilant level. `reproduction_number` gives the net reproduction number likewise.
+    """
+    require_problem(problem, horizon=False)
+    if not is_age_structured(problem):
+        raise InputError("growth_rate applies to age-structured models. For an ODE model see equilibria.")
+    return on_host(euler_lotka(untitled(problem)))

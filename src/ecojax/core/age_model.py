@@ -1,0 +1,61 @@
+"""Age-structured models."""
+
+import copy
+from typing import Any
+
+import equinox as eqx
+
+from ecojax.core.errors import InputError, require_count
+from ecojax.core.model import Model, parameters_of
+from ecojax.core.values import is_traced
+
+MOST_CELLS = 20_000
+
+
+class AgeModel(Model):
+    """Base class of models with a density p(a, t) over age, and any number of coupled ODE states.
+
+    The density obeys dp/dt + dp/da = -mortality p, and p(0, t) is the integral of fertility p.
+    Declare a field `max_age`, and write `mortality`, `fertility` and `initial_density`. Each takes
+    an array of ages `a`. Coupled `states` have `rates`, as in `Model`.
+
+    Besides those states, `x` holds `population`, `ages`, `density` and `integral`, as in
+    `x.integral(x.ages * x.density)`. Costs and constraints get the same `x`.
+
+    Args:
+        cells: the number of age cells to begin with. `simulate` and `solve` add more if they must.
+    """
+
+    cells: int = eqx.field(static=True, default=200, kw_only=True)
+
+    def mortality(self, a: Any, t: Any, x: Any, u: Any) -> Any:
+        """Deaths per head and unit time. It may be infinite at the maximum age."""
+        raise InputError(f"{type(self).__name__} needs a method mortality(self, a, t, x, u).")
+
+    def fertility(self, a: Any, t: Any, x: Any, u: Any) -> Any:
+        """Births per head and unit time."""
+        raise InputError(f"{type(self).__name__} needs a method fertility(self, a, t, x, u).")
+
+    def initial_density(self, a: Any) -> Any:
+        """Individuals per unit of age at the start."""
+        raise InputError(f"{type(self).__name__} needs a method initial_density(self, a).")
+
+    def target_density(self, a: Any) -> Any:
+        """Optional: a profile for figures to draw beside the final one."""
+        return None
+
+
+def check_age_model(model: AgeModel) -> None:
+    require_count("cells", model.cells, 4, MOST_CELLS)
+    oldest = parameters_of(model).get("max_age")
+    if oldest is None or callable(oldest) or not (is_traced(oldest) or oldest > 0):
+        raise InputError(f"{type(model).__name__} needs a positive field max_age, such as max_age: float = 10.")
+    for name in ("population", "ages", "density", "integral"):
+        if name in model.states:
+            raise InputError(f"An age-structured model already has x.{name}. Give the state another name.")
+
+
+def with_cells(model: Any, cells: Any) -> AgeModel:
+    changed = copy.copy(model)
+    object.__setattr__(changed, "cells", int(cells) if isinstance(cells, float) and cells.is_integer() else cells)
+    return changed
