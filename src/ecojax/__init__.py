@@ -33,6 +33,8 @@ _HOMES = {
     "Status": "core.status",
     "Table": "core.values",
     "Trajectory": "simulation.trajectory",
+    "verify": "verification.verify",
+    "forward_backward": "verification.forward_backward",
     "cost": "simulation.simulate",
     "load": "catalogue",
     "simulate": "simulation.simulate",

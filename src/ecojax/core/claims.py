@@ -4,16 +4,21 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+
 from ecojax.core.errors import InputError
 
 Functions = Mapping[str, Callable[..., Any]]
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Claims:
     """What a manuscript says about a problem. Every part is optional.
 
-    In each function `q` holds the costates under their own names, and `p` the parameters.
+    In each function `q` holds the costates under their own names, and `p` the parameters. For an
+    age-structured model the state "density" has a costate too. If that is `q1`, then `q.q1_0` is its
+    value at age 0, and its equation gives dq1/dt + dq1/da.
 
     Args:
         costates: for each state, the name of its costate.
@@ -23,6 +28,7 @@ class Claims:
         equilibria: by name, a function of `p` that returns every state in a dict, at zero control.
         jacobian: for each `(row state, column state)`, the entry as a function `(t, x, u, p)`.
         R0: the basic reproduction number as a function of `p`.
+        arbitrary: names in `p` that the claims use and the problem does not define. They get random values.
     """
 
     costates: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -32,6 +38,7 @@ class Claims:
     equilibria: Functions = dataclasses.field(default_factory=dict)
     jacobian: Mapping[tuple[str, str], Callable[..., Any]] = dataclasses.field(default_factory=dict)
     R0: Callable[..., Any] | None = None
+    arbitrary: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for part in ("adjoint", "transversality", "controls", "equilibria", "jacobian"):

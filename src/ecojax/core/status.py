@@ -21,6 +21,8 @@ class Code(enum.IntEnum):
     BLOW_UP = 7
     NOT_A_NUMBER = 8
     NEGATIVE_DENSITY = 9
+    UNSETTLED = 10
+    DIVERGED = 11
 
 
 RUNNING = -1
@@ -64,6 +66,13 @@ _MESSAGES = {
     Code.BLOW_UP: (
         "'{subject}' grows without bound near t = {time:.6g}. Check the signs in its equation, shorten "
         "the horizon, or give controls (or a guess) that keep it finite."
+    ),
+    Code.UNSETTLED: (
+        "The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."
+    ),
+    Code.DIVERGED: (
+        "The sweep's states or costates left the finite numbers. Check the costate equations with verify, "
+        "give more intervals, or use solve."
     ),
     Code.NEGATIVE_DENSITY: (
         "The density is negative at t = {time:.6g}. Check that neither the fertility nor the initial density "

@@ -135,6 +135,7 @@ def _claims(document: dict[str, Any], entries: Entries) -> Claims | None:
 
     rows = table(claims, "claims.jacobian", entries.states, "state")
     equilibria = table(claims, "claims.equilibria")
+    start = entries.tree("[problem] start", table(document, "problem").get("start", 0))
     constant = ("states", "controls", "claims.costates", "t")
     return Claims(
         costates=costates,
@@ -143,7 +144,7 @@ def _claims(document: dict[str, Any], entries: Entries) -> Claims | None:
             "claims.transversality", claims, list(costates.values()), "costate", "controls", "claims.costates"
         ),
         controls=functions("claims.controls", claims, entries.controls, "control"),
-        equilibria={name: _equilibrium(name, equilibria, entries) for name in equilibria},
+        equilibria={name: _equilibrium(name, equilibria, entries, start) for name in equilibria},
         jacobian={
             (row, column): entry
             for row in rows
@@ -153,7 +154,7 @@ def _claims(document: dict[str, Any], entries: Entries) -> Claims | None:
     )
 
 
-def _equilibrium(name: str, equilibria: dict[str, Any], entries: Entries) -> Formula:
+def _equilibrium(name: str, equilibria: dict[str, Any], entries: Entries, start: Tree) -> Formula:
     """One component may be written in terms of the others."""
     place = f"[claims.equilibria] {name}"
     given = table({"equilibria": equilibria[name]}, "claims.equilibria", entries.states, "state")
@@ -162,7 +163,7 @@ def _equilibrium(name: str, equilibria: dict[str, Any], entries: Entries) -> For
             raise InputError(f"{place} gives no value for '{state}'.")
     trees = {state: entries.tree(f"{place}.{state}", value) for state, value in given.items()}
     with located(place):
-        known = in_order({**entries.definitions, **trees, **dict.fromkeys([*entries.controls, "t"], 0.0)})
+        known = in_order({**entries.definitions, **trees, **dict.fromkeys(entries.controls, 0.0), "t": start})
         formula = Formula({state: state for state in entries.states}, known)
         require_known("parameter", formula.inputs, entries.parameters)
     return formula

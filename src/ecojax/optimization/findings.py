@@ -37,6 +37,8 @@ class Findings(NamedTuple):
     switching: Array
     grid: Grid
     decisions: Array
+    multipliers: tuple[Array, Array]
+    step: Array
     mismatch: Array
     error: Array
     violation: Array
@@ -113,6 +115,8 @@ def findings_of(task: Task, search: Search) -> Findings:
         extended(density, best.grid.count - 1, course.time.size),
         best.grid,
         iterate.decisions,
+        multipliers,
+        best.step,
         best.mismatch,
         search.error,
         violation(best),
@@ -135,5 +139,6 @@ def trimmed(found: Findings) -> Findings:
         switching=found.switching[: count + 1],
         grid=Grid(found.grid.nodes[: count + 1], found.grid.spans[:count], count),
         decisions=found.decisions[:count],
+        multipliers=(found.multipliers[0][:count], found.multipliers[1]),
         history=found.history[: found.iterations],
     )

@@ -36,13 +36,17 @@ class Rows:
             for sign, limit, equality in constraint.sides()
         ]
         self.closing = [row for row in rows if row.constraint.kind == "always"]
-        self.opening = [row for row in self.closing if self._is_mixed(row.constraint)]
+        self.opening = [row for row in self.closing if all(self._reads(row.constraint))]
         self.path = self.closing + self.opening
         self.final = [row for row in rows if row.constraint.kind != "always"]
         self.all = self.path + self.final
         self.equality = np.array([row.equality for row in self.all], dtype=bool)
 
-    def _is_mixed(self, constraint: Constraint) -> bool:
+    def limit_controls(self) -> bool:
+        return any(self._reads(row.constraint)[0] for row in self.closing)
+
+    def _reads(self, constraint: Constraint) -> tuple[bool, bool]:
+        """Whether a path constraint reads the controls, and whether it reads the states or the time."""
         y = jax.eval_shape(self.dynamics.initial)
         x = jax.eval_shape(self.dynamics.view, 0.0, y)
         u = self.dynamics.named_controls([0.0] * len(self.problem.bounds))
@@ -56,7 +60,7 @@ class Rows:
             if any(id(variable) in needed for variable in equation.outvars):
                 needed.update(map(id, equation.invars))
         used = [id(variable) in needed for variable in jaxpr.invars]
-        return any(used[: len(u)]) and any(used[len(u) :])
+        return any(used[: len(u)]), any(used[len(u) :])
 
     def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
         if not rows:

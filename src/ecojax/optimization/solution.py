@@ -13,6 +13,7 @@ from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.named import Named, stack
 from ecojax.core.problem import bound_vectors, has_free_horizon, untitled
 from ecojax.optimization.findings import Findings
+from ecojax.optimization.pontryagin import Evidence, evidence
 from ecojax.simulation.choose import is_age_structured, require_ode, series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver
@@ -134,6 +135,18 @@ class Solution(AbstractCourse):
             (name, _junctions(time, values[:-1], self.switching_function[name], low, high, periods is None))
             for (name, values), low, high in rows
         )
+
+    def pontryagin(self, controls: Any = None) -> Evidence:
+        """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
+        require_ode(self.problem, "The check of Pontryagin's conditions")
+        found, problem = self._found, untitled(self.problem)
+        decisions = found.decisions
+        if controls is not None:
+            given = GivenControls(problem, controls)
+            middles = jax.vmap(lambda t: given.vector(problem, t))((self.time[1:] + self.time[:-1]) / 2)
+            columns = decisions.shape[1] - has_free_horizon(problem)
+            decisions = np.hstack([np.tile(middles, (1, 2))[:, :columns], decisions[:, columns:]])
+        return evidence(problem, self._stiff, found.grid, decisions, found.multipliers, found.step)
 
     @property
     def starts_agree(self) -> bool:

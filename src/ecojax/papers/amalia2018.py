@@ -80,7 +80,9 @@ PAPER = Paper(
     ),
     scenarios={
         str(number): Scenario(
-            f"Harvested prey: Table 3, from {start}", "omega1 = omega2 = 1", functools.partial(_problem, start)
+            f"Harvested prey: Table 3, from {start}",
+            "omega1 = omega2 = 1",
+            functools.partial(_problem, start),
         )
         for number, start in enumerate([(4, 2, 2), (60, 50, 40), (100, 60, 50)], start=1)
     },

@@ -2,7 +2,18 @@
 
 from ecojax.core.errors import unknown_name
 from ecojax.core.problem import Problem
-from ecojax.papers import amalia2018, qiu2024, rahmani2020, rebelo2022, yi2025
+from ecojax.papers import (
+    amalia2018,
+    amalia2018_claims,
+    qiu2024,
+    qiu2024_claims,
+    rahmani2020,
+    rahmani2020_claims,
+    rebelo2022,
+    rebelo2022_claims,
+    yi2025,
+    yi2025_claims,
+)
 
 PAPERS = {
     "qiu2024": qiu2024.PAPER,
@@ -10,6 +21,13 @@ PAPERS = {
     "amalia2018": amalia2018.PAPER,
     "rebelo2022": rebelo2022.PAPER,
     "yi2025": yi2025.PAPER,
+}
+CLAIMS = {
+    "qiu2024": qiu2024_claims,
+    "rahmani2020": rahmani2020_claims,
+    "amalia2018": amalia2018_claims,
+    "rebelo2022": rebelo2022_claims,
+    "yi2025": yi2025_claims,
 }
 SCENARIOS = {f"{name}/{key}": s for name, paper in PAPERS.items() for key, s in paper.scenarios.items()}
 
@@ -24,4 +42,5 @@ def full_name(name: str) -> str:
 
 def scenario(name: str) -> Problem:
     name = full_name(name)
-    return SCENARIOS[name].build().replace(title=f"{name}: {SCENARIOS[name].summary}")
+    printed = CLAIMS[name.split("/")[0]].PRINTED
+    return SCENARIOS[name].build().replace(title=f"{name}: {SCENARIOS[name].summary}", claims=printed)

@@ -1,0 +1,166 @@
+"""How well a schedule meets Pontryagin's conditions for the continuous problem."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.named import stack
+from ecojax.core.problem import Problem
+from ecojax.optimization.grid import Grid
+from ecojax.optimization.transcription import Transcription
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.trajectory import summary
+
+_LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=1e-2, curvature=1e-6)
+_MOVES = np.concatenate([sign * np.array([1, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, 0.001]) for sign in (1, -1)])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Evidence:
+    """Each figure is relative and should be near 0. It is NaN where the condition does not apply.
+
+    Attributes:
+        adjoint_residual: of the costate equations, off the arcs where a path constraint acts.
+        transversality: of the final costates, and of the Hamiltonian if the horizon is free.
+        hamiltonian_gap: the cost that taking the best control of each interval in H would save.
+        hamiltonian_drift: how far H is from constant, if the problem does not depend on time.
+        curvature: how far H curves the wrong way in the controls that are off their bounds.
+        holds: whether each is within its limit.
+    """
+
+    adjoint_residual: float
+    transversality: float
+    hamiltonian_gap: float
+    hamiltonian_drift: float
+    curvature: float
+
+    @property
+    def holds(self) -> bool:
+        return not any(getattr(self, name) > limit for name, limit in _LIMITS.items())
+
+    def rows(self) -> list[tuple[str, str]]:
+        def words(value: float, limit: float) -> str:
+            return "does not apply" if np.isnan(value) else f"{value:.1e} ({'within' if value <= limit else 'ABOVE'} {limit:g})"
+
+        return [(name.replace("_", " "), words(getattr(self, name), limit)) for name, limit in _LIMITS.items()]
+
+    def __repr__(self) -> str:
+        return summary(f"Pontryagin's conditions {'hold' if self.holds else 'do not hold'}", self.rows())
+
+
+def _ratio(value: Array, size: Array) -> Array:
+    return jnp.nan_to_num(value / jnp.where(size > 0, size, 1), nan=jnp.inf)
+
+
+class _Extremal:
+    """States and costates on a grid `pieces` times finer than the controls', as fine as the integration."""
+
+    def __init__(self, problem: Problem, stiff: bool, grid: Grid, decisions: Array, multipliers: Any, cuts: Array) -> None:
+        self.pieces = pieces = cuts.size
+        coarse = Transcription(problem, stiff, grid, jnp.ones(()), jnp.ones(()))
+        nodes = jnp.append(grid.nodes[:-1, None] + grid.widths[:, None] * cuts, 1.0)
+        self.stages = stages = Transcription(problem, stiff, Grid(nodes, jnp.diff(nodes), grid.count * pieces), jnp.ones(()), jnp.ones(()))
+        self.dynamics, self.coarse = stages.dynamics, coarse
+        self.first, self.last = coarse.ends(decisions)
+        fine = jnp.repeat(decisions, pieces, axis=0)
+        for end in range(2 * stages.ramps):
+            controls = self.first[:, None] + (self.last - self.first)[:, None] * (cuts + end / pieces)[:, None]
+            fine = fine.at[:, end * stages.controls : (end + 1) * stages.controls].set(controls.reshape(-1, stages.controls))
+        self.path, self.final = multipliers
+        closing = jnp.arange(self.path.shape[1]) < len(stages.rows.closing)
+        placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
+        rollout = stages.roll(stages.scaled(fine))
+        _, costates = stages.gradient(rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final)
+        size = stages.initial().size - stages.held
+        index = jnp.arange(len(decisions))[:, None] * pieces + jnp.arange(pieces + 1)
+        self.t, self.y, self.q = stages.times(stages.grid, fine)[index], rollout.nodes[index, :size], costates[index, :size]
+        self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
+        self.widths = self.t[:, -1] - self.t[:, 0]
+        self.cost_size = jnp.maximum(jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum())
+        # The costate at a closing node lacks the jump that a path constraint makes there.
+        jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.along(stages.rows.closing, t, y, u))(y))
+        self.q = self.q.at[:, -1].add(jump(self.t[:, -1], self.y[:, -1], self.last, self.path[:, : len(stages.rows.closing)]))
+
+    def hamiltonian(self, t: Array, y: Array, u: Array, q: Array) -> Array:
+        return jnp.sum(q * self.dynamics.rates(t, y, u))
+
+    def everywhere(self, function: Any, u: Array | None = None) -> Array:
+        return jax.vmap(jax.vmap(function))(self.t, self.y, self.u if u is None else u, self.q)
+
+    def mean(self, values: Array) -> Array:
+        """Over each interval, by Simpson's rule."""
+        weights = np.r_[1, np.resize([4, 2], self.pieces - 1), 1] / (3 * self.pieces)
+        return jnp.tensordot(values, weights, axes=(1, 0))
+
+    def adjoint_residual(self) -> Array:
+        slopes = self.everywhere(jax.grad(self.hamiltonian, 1))
+        gaps = jnp.abs(self.q[:, -1] - self.q[:, 0] + self.widths[:, None] * self.mean(slopes))
+        opening = jnp.abs(self.path[:, len(self.stages.rows.closing) :]).sum(axis=1, keepdims=True)
+        gaps = jnp.where(opening > 1e-4 * jnp.max(opening), 0, gaps).sum(0)
+        sizes = jnp.abs(self.q).max(axis=(0, 1)) + self.widths @ self.mean(jnp.abs(slopes))
+        return jnp.max(_ratio(gaps, sizes))
+
+    def transversality(self, size: Array) -> Array:
+        rows, t, y = self.stages.rows, self.t[-1, -1], self.y[-1, -1]
+
+        def ending(t: Array, y: Array) -> Array:
+            path = self.path[-1, : len(rows.closing)] @ rows.along(rows.closing, t, y, self.last[-1])
+            return self.stages.sign * self.dynamics.cost(t, y) + self.final @ rows.at_end(t, y) + path
+
+        by_time, by_state = jax.grad(ending, (0, 1))(t, y)
+        gap = jnp.max(_ratio(jnp.abs(self.q[-1, -1] - by_state), jnp.abs(self.q).max(axis=(0, 1))))
+        if not self.stages.free:
+            return gap
+        horizon, slope = t - self.t[0, 0], by_time + self.mean(self.everywhere(self.hamiltonian))[-1]
+        held = jnp.where(slope > 0, horizon <= self.stages.lower[-1] * 1.0001, horizon >= self.stages.upper[-1] * 0.9999)
+        return jnp.maximum(gap, jnp.where(held, 0, _ratio(jnp.abs(slope), size + jnp.abs(by_time))))
+
+    def figures(self) -> Array:
+        stages, count = self.stages, self.stages.controls
+        lower, upper = stages.lower[:count], stages.upper[:count]
+        reach = jnp.where(jnp.isfinite(upper - lower), upper - lower, jnp.maximum(jnp.abs(self.u).max(axis=(0, 1)), 1e-12))
+        period = jnp.cumsum(self.coarse.grid.spans > 0) - 1
+
+        def integral(u: Array) -> Array:
+            return jax.ops.segment_sum(self.widths * self.mean(self.everywhere(self.hamiltonian, u)), period, period.size)
+
+        moves = (_MOVES[:, None, None] * jnp.diag(reach)).reshape(-1, count)
+        tried = jax.lax.map(lambda move: integral(jnp.clip(self.u + move, lower, upper)), jnp.vstack([0 * reach, moves]))
+        gap = _ratio(jnp.sum(tried[0] - jnp.nanmin(tried, axis=0)), self.cost_size)
+
+        values = self.mean(self.everywhere(self.hamiltonian))
+        share = self.widths / self.widths.sum()
+        size = share @ self.mean(self.everywhere(lambda t, y, u, q: jnp.abs(q * self.dynamics.rates(t, y, u)).sum()))
+        drift = _ratio(share @ jnp.abs(values - share @ values), size)
+        later = self.everywhere(lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q))
+        timeless = (jnp.max(jnp.abs(later)) <= 1e-12 * size) & (stages.problem.periods is None)
+
+        free = ((self.first > lower + 1e-3 * reach) & (self.first < upper - 1e-3 * reach)) * reach
+        bends = self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
+        curvature = _ratio(jnp.maximum(-jnp.min(jnp.linalg.eigvalsh(bends)), 0), size)
+        # H is minimised over the bounds alone only if no path constraint limits the controls.
+        limited = stages.rows.limit_controls()
+        return stack(
+            [
+                jnp.nan if getattr(self.dynamics, "stiff", False) else self.adjoint_residual(),
+                self.transversality(size),
+                jnp.nan if limited or getattr(self.dynamics, "stiff", False) else gap,
+                jnp.where(timeless & (not stages.rows.path or not limited), drift, jnp.nan),
+                jnp.nan if limited else curvature,
+            ]
+        )
+
+
+@kernel
+def _figures(problem: Problem, stiff: tuple[()] | None, *arguments: Any) -> Array:
+    return _Extremal(problem, stiff is not None, *arguments).figures()
+
+
+def evidence(problem: Problem, stiff: bool, grid: Grid, decisions: Any, multipliers: Any, step: float) -> Evidence:
+    pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / step)))
+    cuts = np.arange(pieces) / pieces
+    return Evidence(*map(float, _figures(problem, () if stiff else None, grid, decisions, multipliers, cuts)))

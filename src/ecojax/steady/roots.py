@@ -1,0 +1,102 @@
+"""Non-negative roots of a vector field, from many starts on each face of the orthant."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax import Array
+
+from ecojax.core.problem import initial_vector
+from ecojax.simulation.linear import solve_positive
+from ecojax.steady.field import Field
+
+_ITERATIONS = 50
+_LARGEST_FACTOR = 10.0
+
+
+def _precision(power: float) -> float:
+    return float(jnp.finfo(float).eps) ** power
+
+
+def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
+    """Zero at an equilibrium. Rates per head have no root at zero to draw the search off the face."""
+    tiny = float(jnp.finfo(float).tiny) ** 0.39
+    # An absent state is read as tiny, since terms such as x log x are NaN at zero itself.
+    rates = field.rates(jnp.where(present, x, tiny))
+    rates = jnp.where(present, rates / x, jnp.where(jnp.abs(rates) < tiny**0.45, 0, rates))
+    return jnp.concatenate([rates, conserved @ (jnp.where(present, x, 0) - initial_vector(field.problem))])
+
+
+def relative_step(function: Any, x: Array) -> tuple[Array, Array]:
+    """The Gauss-Newton step as a fraction of each entry, and the residual relative to its terms."""
+    values, linear = jax.linearize(function, x)
+    slopes = jax.lax.stop_gradient(jnp.nan_to_num(jax.vmap(linear, out_axes=1)(jnp.diag(x)), posinf=0, neginf=0))
+    sizes = jnp.sum(jnp.abs(slopes), axis=1) + jax.lax.stop_gradient(1e-6 * jnp.abs(values))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    slopes, values = slopes / sizes[:, None], values / sizes
+    normal = jnp.sum(slopes[:, :, None] * slopes[:, None, :], axis=0)
+    normal += _precision(0.85) * jnp.diag(jnp.diag(normal) + _precision(0.85))
+    step, _ = solve_positive(normal, -jnp.sum(slopes * values[:, None], axis=0)[:, None])
+    return step[:, 0], jnp.max(jnp.abs(values))
+
+
+class RelativeNewton(optx.AbstractRootFinder):
+    """Newton steps that change no entry by more than a factor, so that entries stay positive at any scale."""
+
+    rtol: float
+    atol: float = 0.0
+    norm: Any = optx.max_norm
+
+    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Any:
+        return jnp.ones(2)
+
+    def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        step, residual = relative_step(lambda x: fn(x, args)[0], y)
+        factor = jnp.clip(1 + step, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+        return y * factor, jnp.stack([self.norm(step), residual]), None
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        return ~(state[0] > self.rtol), optx.RESULTS.successful
+
+    def postprocess(self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any) -> Any:
+        return y, aux, {}
+
+
+class Starts(NamedTuple):
+    """For each start, which states are present, and their factors on the states' scales."""
+
+    present: Any
+    factors: Any
+
+
+def all_faces(size: int) -> np.ndarray:
+    return np.array(list(itertools.product([False, True], repeat=size)), dtype=bool).reshape(2**size, size)
+
+
+def starts_on(faces: np.ndarray, count: int) -> Starts:
+    """The initial values, then points spread over up to 16 orders of magnitude around them."""
+    random = np.random.default_rng(0)
+    spread = np.resize([1.0, 2.0, 1.0, 4.0], count)[:, None]
+    shift = np.resize([0.0, 0.0, 3.0, 4.0, 0.0, 0.0, 7.0, 2.0], count)[:, None] * random.uniform(-1, 1, (len(faces), count, 1))
+    powers = spread * random.uniform(-1, 1, (len(faces), count, faces.shape[1])) + shift
+    powers[:, 0] = 0
+    return Starts(np.repeat(faces, count, axis=0), 10 ** powers.reshape(-1, faces.shape[1]))
+
+
+def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, Array]:
+    """Where each start ends, and whether that is a root."""
+
+    def find(present: Array, factors: Array) -> tuple[Array, Array]:
+        found = optx.root_find(
+            lambda x, _: balance(field, conserved, present, x),
+            RelativeNewton(_precision(0.75)),
+            field.scales() * factors,
+            max_steps=_ITERATIONS,
+            throw=False,
+        )
+        return jnp.where(present, found.value, 0), jnp.all(found.state < _precision(0.44))
+
+    return jax.vmap(find)(*starts)

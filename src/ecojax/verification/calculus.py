@@ -1,0 +1,68 @@
+"""The parts of a problem's Hamiltonian and their derivatives, by autodiff."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.model import at_time
+from ecojax.core.named import Named
+from ecojax.core.problem import Problem, values_at
+from ecojax.simulation.choose import dynamics_of, is_age_structured
+
+Values = dict[str, Array]
+NEWBORN = "newborn"
+
+
+class Calculus:
+    """H = running + pairing. States `x` and costates `q` are dicts under the states' names.
+
+    An age-structured model adds the array "density" to both, and to `q` its value at age 0,
+    "newborn". The density's costate equation gives its derivative along a characteristic.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.dynamics = problem, dynamics_of(problem)
+        self.aged = is_age_structured(problem)
+
+    def _width(self, x: Values) -> Array:
+        return self.problem.values.max_age / x["density"].size
+
+    def view(self, x: Values) -> Named:
+        if not self.aged:
+            return Named(x)
+        width = self._width(x)
+        ages = (jnp.arange(x["density"].size) + 0.5) * width
+        return Named(x | dict(ages=ages, population=width * x["density"].sum(), integral=lambda v: width * jnp.sum(v)))
+
+    def running(self, t: Any, x: Values, u: Values) -> Array:
+        return jnp.asarray(self.dynamics.integrands(t, self.view(x), Named(u))[0])
+
+    def terminal(self, t: Any, x: Values) -> Array:
+        cost = self.problem.terminal_cost
+        return jnp.asarray(0.0 if cost is None else cost(t, self.view(x), values_at(self.problem, t)), dtype=float)
+
+    def rates(self, t: Any, x: Values, u: Values) -> Values:
+        return dict(zip(self.problem.model.states, self.dynamics.model_rates(t, self.view(x), Named(u)), strict=True))
+
+    def pairing(self, t: Any, x: Values, u: Values, q: Values) -> Array:
+        total = jnp.asarray(sum(q[name] * rate for name, rate in self.rates(t, x, u).items()), dtype=float)
+        if not self.aged:
+            return total
+        model: Any = at_time(self.problem.model, t)
+        view = self.view(x)
+        arguments = view.ages, t, view, Named(u)
+        per_head = q[NEWBORN] * model.fertility(*arguments) - q["density"] * model.mortality(*arguments)
+        return total + view.integral(per_head * view.density)
+
+    def by_state(self, function: Any, x: Values) -> Values:
+        """A gradient in the states. For the density it is the functional derivative."""
+        slopes = jax.grad(function)(x)
+        return slopes | dict(density=slopes["density"] / self._width(x)) if self.aged else slopes
+
+
+def claimed_costates(names: Any, q: Values) -> Named:
+    """Costates under the manuscript's names. That of the density at age 0 ends in `_0`."""
+    named = {costate: q[state] for state, costate in names.items()}
+    return Named(named | ({f"{names['density']}_0": q[NEWBORN]} if "density" in names and NEWBORN in q else {}))

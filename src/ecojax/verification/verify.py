@@ -1,0 +1,208 @@
+"""The verb `verify`."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ecojax.core.claims import Claims
+from ecojax.core.errors import InputError, require_count, require_known
+from ecojax.core.problem import Problem, require_problem, untitled, values_at
+from ecojax.optimization.solve import solve
+from ecojax.simulation.choose import is_age_structured, require_ode
+from ecojax.simulation.kernels import kernel
+from ecojax.steady.field import field_of
+from ecojax.steady.next_generation import reproduction
+from ecojax.verification.forward_backward import run_sweep
+from ecojax.verification.judge import FEWEST_POINTS, TOLERANCE, Convention, Verdict, agrees, convention_of, gaps_of, residuals, slips
+from ecojax.verification.measure import Measurer, Reading
+from ecojax.verification.points import Points, random_points
+
+_PARTS = dict(adjoint="adjoint", transversality="transversality", control="controls", equilibrium="equilibria")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Verification:
+    """What `verify` returns. `result["adjoint", "p1"]` gives one verdict.
+
+    Attributes:
+        claims: a verdict on each claim, with `kind`, `name`, `holds`, `residual`, `points`,
+            `witness`, `note` and `correct`.
+        holds: whether they all hold.
+        convention: the convention that the costates follow, if it is not H = running + costates . rates.
+        consequence: in words, what solving with a wrong costate equation or control law comes to.
+        claimed_cost: the true cost of the control that the claimed system gives, or NaN.
+        optimal_cost: the optimum to hold that against, or NaN.
+    """
+
+    claims: tuple[Verdict, ...]
+    convention: str
+    consequence: str = ""
+    claimed_cost: float = np.nan
+    optimal_cost: float = np.nan
+
+    @property
+    def holds(self) -> bool:
+        return all(verdict.holds for verdict in self.claims)
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __getitem__(self, key: tuple[str, str]) -> Verdict:
+        verdicts = {f"{verdict.kind}/{verdict.name}": verdict for verdict in self.claims}
+        require_known("claim", ["/".join(key)], verdicts)
+        return verdicts["/".join(key)]
+
+    def to_pandas(self) -> Any:
+        """One row for each claim."""
+        import pandas as pd
+
+        return pd.DataFrame(map(dataclasses.asdict, self.claims)).set_index(["kind", "name"])
+
+    def __repr__(self) -> str:
+        lines = [f"{sum(v.holds for v in self.claims)} of {len(self.claims)} claims hold."]
+        lines += [f"They follow another legitimate convention: {self.convention}."] * bool(self.convention)
+        for v in self.claims:
+            word = "holds" if v.holds else "UNTESTED" if v.points < FEWEST_POINTS else "FAILS"
+            lines.append(f"  {word:<8} {v.kind + ' ' + v.name:<24} residual {v.residual:<8.1e} {v.note}".rstrip())
+            lines += [f"{'':11}right: {v.correct}"] * bool(v.correct)
+        return "\n".join(lines + [self.consequence] * bool(self.consequence))
+
+
+def verify(
+    problem: Problem, claims: Claims | None = None, *, points: int = 240, seed: int = 0, consequence: bool = True
+) -> Verification:
+    """Compare hand-derived results with autodiff at random states, costates, controls, times and parameters.
+
+    Args:
+        problem: what the claims are about.
+        claims: by default the problem's own: a model file's `[claims]`, or what a paper prints.
+        points: how many random points to use.
+        seed: of those points.
+        consequence: whether to solve with a wrong system, to see what the slip costs.
+    """
+    require_problem(problem, horizon=False)
+    claims = _checked(problem, problem.claims if claims is None else claims)
+    count = 2 * (require_count("points", points, 2 * FEWEST_POINTS, 10**6) // 2)
+    sample = random_points(problem, count, require_count("seed", seed, 0), claims.arbitrary)
+    try:
+        readings, discount = _measure(untitled(problem), claims, sample)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError("Write claims and models with jax.numpy, not numpy, math or a Python if.") from error
+    with np.errstate(all="ignore"):
+        convention = convention_of(readings, sample.t, discount)
+        verdicts = [
+            _verdict(problem, claims, kind, name, readings[kind][name], convention, sample)
+            for kind, names in _names(claims).items()
+            for name in names
+        ]
+        if claims.R0 is not None:
+            verdicts.append(_verdict(problem, claims, "R0", "R0", _reproduction(problem, claims, sample), convention, sample))
+    result = Verification(tuple(_with_corrections(problem, claims, verdicts, convention)), convention.name)
+    if consequence and not all(v.holds for v in verdicts if v.kind in ("adjoint", "transversality", "control")):
+        result = dataclasses.replace(result, **_consequence(problem, claims, convention))
+    return result
+
+
+def _names(claims: Claims) -> dict[str, list[str]]:
+    names = {kind: list(getattr(claims, part)) for kind, part in _PARTS.items()}
+    return names | dict(jacobian=[f"{row},{column}" for row, column in claims.jacobian])
+
+
+def _checked(problem: Problem, claims: Any) -> Claims:
+    if not isinstance(claims, Claims) or not (claims.R0 or any(_names(claims).values())):
+        raise InputError("There are no claims to check. Add [claims] to the model file, or pass ecojax.Claims.")
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError("verify needs float64. Unset JAX_ENABLE_X64.")
+    states = [*problem.model.states, *["density"] * is_age_structured(problem)]
+    require_known("state", [*claims.costates, *(state for pair in claims.jacobian for state in pair)], states)
+    require_known("costate", [*claims.adjoint, *claims.transversality], claims.costates.values())
+    require_known("control", claims.controls, problem.model.controls)
+    if claims.equilibria or claims.jacobian or claims.R0:
+        require_ode(problem, "A claim on equilibria, a Jacobian or R0")
+    return claims
+
+
+@kernel
+def _measure(problem: Problem, claims: Claims, sample: Points) -> Any:
+    return jax.lax.map(lambda point: Measurer(problem, claims, point).everything(), sample)
+
+
+@jax.jit
+def _reproduction_numbers(field: Any, claims: Any, parameters: Any) -> Reading:
+    def read(values: Any) -> Reading:
+        varied = field.problem.replace(**values)
+        return Reading(claims.R0(values_at(varied, varied.start)), reproduction(field._replace(problem=varied))[0])
+
+    return jax.lax.map(read, parameters)
+
+
+def _reproduction(problem: Problem, claims: Claims, sample: Points) -> Reading:
+    """Near the problem's own parameters, since further off another disease-free state may be the stable one."""
+    near = {name: v[0] + 0.1 * (v - v[0]) * (np.abs(v - v[0]) <= np.abs(v[0])) for name, v in sample.parameters.items()}
+    sample.parameters.update(near)
+    return jax.tree.map(np.asarray, _reproduction_numbers(field_of(problem, False, "R0"), claims, near))
+
+
+def _verdict(
+    problem: Problem, claims: Claims, kind: str, name: str, reading: Reading, convention: Convention, sample: Points
+) -> Verdict:
+    gaps = gaps_of(kind, reading, convention)
+    usable, holds, note = int(np.isfinite(gaps).sum()), agrees(gaps), ""
+    if usable < FEWEST_POINTS:
+        note = f"could be evaluated at only {usable} of {gaps.size} points, so it is not passed"
+        return Verdict(kind, name, False, np.nan, usable, {}, note)
+    worst = int(np.nanargmax(gaps))
+    if kind in ("adjoint", "transversality", "jacobian", "R0") and holds:
+        defined = np.isfinite(reading.paired).reshape(gaps.size, -1).all(axis=1)
+        if usable < 0.5 * defined.sum():
+            return Verdict(kind, name, False, np.nan, usable, {}, "is undefined at most points where the truth is defined")
+    if not holds and kind == "adjoint":
+        note = slips(reading, convention, [claims.costates.get(state, f"the costate of {state}") for state in sorted(sample.x)])
+    elif not holds and kind == "equilibrium":
+        moving = np.any(np.abs(reading.claimed) > TOLERANCE * (reading.size + np.abs(reading.claimed)), axis=0)
+        note = f"the rate of {', '.join(np.array(problem.model.states)[moving])} is not zero there"
+    elif not holds:
+        note = "H is not stationary there" if kind == "control" else "differs from the computed value"
+    elif kind == "jacobian" and not agrees(residuals(reading, Convention())):
+        note = "at zero control"
+    if not holds and gaps[0] <= TOLERANCE and gaps[1] <= TOLERANCE:
+        note += "; the slip vanishes at the problem's own values"
+    return Verdict(kind, name, holds, float(gaps[worst]), usable, sample.witness(worst, claims.costates), note)
+
+
+def _with_corrections(problem: Problem, claims: Claims, verdicts: list[Verdict], convention: Convention) -> list[Verdict]:
+    if all(verdict.holds for verdict in verdicts) or np.ndim(convention.scale):
+        return verdicts
+    from ecojax.verification.symbolic import Algebra
+
+    right: dict[tuple[str, str], str] = {}
+    # A model that cannot be written out in symbols still has its verdicts.
+    with contextlib.suppress(InputError):
+        algebra = Algebra(problem, claims.costates, int(convention.scale))
+        right = {(v.kind, v.name): algebra.correction(v.kind, v.name) for v in verdicts if not v.holds}
+    return [dataclasses.replace(v, correct=right.get((v.kind, v.name), "")) for v in verdicts]
+
+
+def _consequence(problem: Problem, claims: Claims, convention: Convention) -> dict[str, Any]:
+    if claims.arbitrary:
+        return dict(consequence=f"The claimed system cannot be solved: the problem does not define {claims.arbitrary[0]}.")
+    if np.any(convention.discount):
+        return dict(consequence="The claimed system was not solved: the sweep takes present-value costates.")
+    try:
+        for accelerate in (False, True):
+            sweep = run_sweep(problem, claims, float(np.ravel(convention.scale)[0]), accelerate=accelerate, max_iterations=300)
+            if sweep.status.ok:
+                break
+        else:
+            return dict(consequence=f"A forward-backward sweep with the claimed system does not converge ({sweep.status}).")
+    except InputError as error:
+        return dict(consequence=f"The claimed system was not solved. {error}")
+    best = solve(problem)
+    words = f"The claimed system gives a control whose true cost is {sweep.cost:.7g}"
+    if not best.status.ok:
+        return dict(consequence=f"{words}. The optimum was not found ({best.status}).", claimed_cost=sweep.cost)
+    words += f"; the optimum is {best.cost:.7g}, and no control gives {best.baseline_cost:.7g}."
+    return dict(consequence=words, claimed_cost=sweep.cost, optimal_cost=best.cost)
