@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import ecojax as ej
-from ecojax.analysis.demography import net_reproduction
 from ecojax.optimization.grid import first_grid
 from ecojax.optimization.transcription import Transcription
 from ecojax.papers import yi2025
@@ -31,7 +30,7 @@ def test_without_births_each_cohort_decays_in_closed_form():
 
 
 def test_the_long_run_growth_is_euler_lotkas():
-    assert net_reproduction(RODENTS) == pytest.approx(1.892488, rel=1e-6)
+    assert ej.reproduction_number(RODENTS) == pytest.approx(1.892488, rel=1e-6)
     assert ej.growth_rate(RODENTS) == pytest.approx(1.001309, rel=1e-6)
     steady = RODENTS.replace(c0=0.4, k2=0, h2=0, horizon=16)
     population = ej.simulate(steady).states.population

@@ -19,13 +19,15 @@ class Row(NamedTuple):
     sign: float
     limit: Any
     equality: bool
+    bulges: bool = False
 
 
 class Rows:
     """The rows that hold along the path, then those that hold at the end.
 
     Along the path each row is enforced where an interval closes. A row that mixes controls with
-    states or time is also enforced where an interval opens, since the controls jump there.
+    states or time is also enforced where an interval opens, since the controls jump there. Two ramps
+    could meet it at both ends and break it in between, so it is enforced once more with their bulge.
     """
 
     def __init__(self, dynamics: AbstractDynamics) -> None:
@@ -37,6 +39,8 @@ class Rows:
         ]
         self.closing = [row for row in rows if row.constraint.kind == "always"]
         self.opening = [row for row in self.closing if all(self._reads(row.constraint))]
+        if len(self.problem.bounds) > 1:
+            self.opening += [row._replace(bulges=True) for row in self.opening if not row.equality]
         self.path = self.closing + self.opening
         self.final = [row for row in rows if row.constraint.kind != "always"]
         self.all = self.path + self.final
@@ -62,11 +66,20 @@ class Rows:
         used = [id(variable) in needed for variable in jaxpr.invars]
         return any(used[: len(u)]), any(used[len(u) :])
 
-    def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
+    def along(self, rows: list[Row], t: Any, y: Array, u: Array, later: Array | None = None) -> Array:
+        """`later` is where the controls ramp to."""
         if not rows:
             return jnp.zeros(0)
-        arguments = t, self.dynamics.view(t, y), self.dynamics.named_controls(u), values_at(self.problem, t)
-        return stack(row.sign * (row.constraint.quantity(*arguments) - row.limit) for row in rows)
+        x, p = self.dynamics.view(t, y), values_at(self.problem, t)
+
+        def value(row: Row) -> Array:
+            def at(u: Array) -> Array:
+                return row.constraint.quantity(t, x, self.dynamics.named_controls(u), p)
+
+            bulge = 0.0 if later is None or not row.bulges else at((u + later) / 2) - (at(u) + at(later)) / 2
+            return row.sign * (at(u) + 4 * bulge - row.limit)
+
+        return stack(map(value, rows))
 
     def at_end(self, t: Any, y: Array) -> Array:
         totals = [constraint.name for constraint in self.dynamics.totals]

@@ -191,7 +191,7 @@ def _record(task: Task, search: Search, trial: Trial) -> Search:
     judged = best.mismatch + (grid_error if task.plan.refine else 0)
     accurate = (judged <= task.tolerance) & (violation(best) <= task.tolerance)
 
-    failures = jnp.where(converged | (turn < starts), 0, search.failures + 1)
+    failures = jnp.where((converged & (violation(best) < 0.05)) | (turn < starts), 0, search.failures + 1)
     refinable = task.plan.refine & (2 * best.grid.count <= best.grid.spans.size) & (failures < _FAILED_GRIDS)
     refinable &= (best.mismatch <= task.tolerance / 2) & (best.iterate.iterations < task.max_iterations)
     code = first_of((converged & ~accurate, Code.INACCURATE), otherwise=outcome)

@@ -53,6 +53,7 @@ class Solution(AbstractCourse):
 
     _found: Findings
     _stiff: bool = eqx.field(static=True)
+    _curved: bool = eqx.field(static=True)
     _tolerance: float = eqx.field(static=True)
 
     # Curves are built when asked for: building them all would take as long as a quick solve.

@@ -6,16 +6,18 @@ from typing import Any, Literal
 import jax
 import numpy as np
 import optax
+from jax import Array
 
 from ecojax.core.errors import InputError, require_between, require_count
 from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
+from ecojax.optimization.derivative import differentiable
 from ecojax.optimization.findings import Findings, findings_of, trimmed
 from ecojax.optimization.grid import Grid, first_grid, padded
 from ecojax.optimization.search import run_search
-from ecojax.optimization.starts import Guess
 from ecojax.optimization.solution import Solution
+from ecojax.optimization.starts import Guess
 from ecojax.optimization.trial import Plan, Task
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.controls import GivenControls
@@ -41,6 +43,8 @@ def solve(
 ) -> Solution:
     """Find the best controls. It composes with `jit`, `vmap` and `grad`.
 
+    Derivatives of a solve that has not converged are NaN.
+
     Args:
         problem: what to solve.
         tolerance: the relative error allowed in the cost and in the constraints.
@@ -55,9 +59,19 @@ def solve(
             out of steps, except under `jit` or `vmap`.
     """
     starts = (_DEFAULT_STARTS if guess is None else 1) if starts is None else starts
-    task, grid = prepare(problem, tolerance, intervals, starts, optimizer, max_iterations, stiff)
-    task, findings = optimum(task, grid, None if guess is None else GivenControls(problem, guess), stiff is None)
-    return Solution(problem, trimmed(findings), task.plan.stiff, float(tolerance))
+    require_problem(problem)
+    given = None if guess is None else GivenControls(problem, guess)
+    plans = []
+
+    def find(arguments: tuple[Problem, Guess]) -> tuple[Task, Findings]:
+        task, grid = prepare(arguments[0], tolerance, intervals, starts, optimizer, max_iterations, stiff)
+        task, found = optimum(task, grid, arguments[1], stiff is None)
+        plans.append(task.plan)
+        return task, trimmed(found)
+
+    arguments = untitled(problem), given
+    found = differentiable(find)(arguments) if is_traced(arguments) else find(arguments)[1]
+    return Solution(problem, found, plans[-1].stiff, plans[-1].optimizer == "newton", float(tolerance))
 
 
 def prepare(
@@ -86,11 +100,13 @@ def prepare(
     else:
         grid = first_grid(problem, require_count("intervals", intervals, most=10**6))
     limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
-    bounded = bool(not limits or all(isinstance(limit, np.ndarray) and np.isfinite(limit) for limit in limits))
+    known = [limit for limit in limits if isinstance(limit, np.ndarray | Array) and not is_traced(limit)]
+    unbounded = not np.isfinite(known).all()
+    bounded = not unbounded and len(known) == len(limits)
     if optimizer is None and (is_age_structured(problem) or len(problem.initial) > _LARGEST_NEWTON_STATE):
         optimizer = "spg"
     elif optimizer is None:
-        optimizer = "newton" if problem.constraints or has_free_horizon(problem) or not bounded else "spg, briefly"
+        optimizer = "newton" if problem.constraints or has_free_horizon(problem) or unbounded else "spg, briefly"
     plan = Plan(bounded, bool(stiff), intervals is None, require_count("starts", starts, most=1000), optimizer, max(cap, 5000))
     return Task(Packed.of(untitled(problem)), plan, np.asarray(tolerance), np.asarray(cap)), grid
 
@@ -135,7 +151,7 @@ def optimum(task: Task, grid: Grid, guess: Guess, may_stiffen: bool) -> tuple[Ta
     elif steps_fail and may_stiffen:
         return optimum(with_plan(task, stiff=True), grid, guess, False)
     room = _FURTHEST_REFINEMENT * _FIRST_INTERVALS // (8 if is_age_structured(problem) else 1)
-    if code == Code.INACCURATE and task.plan.refine and not steps_fail and 4 * grid.spans.size <= room:
+    if code == Code.INACCURATE and task.plan.refine and not steps_fail and found.violation < 0.01 and 4 * grid.spans.size <= room:
         decisions = np.pad(found.decisions, ((0, room - grid.spans.size), (0, 0)), mode="edge")
         task, finer = optimum(with_plan(task, starts=1), padded(found.grid, room), decisions, False)
         return task, finer._replace(start_costs=found.start_costs)

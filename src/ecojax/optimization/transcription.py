@@ -138,7 +138,7 @@ class Transcription(Layout):
 
     def opening(self, k: Any, state: Array, z: Array) -> Array:
         t0, _, y, decision = self._unpack(k, state, z)
-        return self.rows.along(self.rows.opening, t0, y, self.ends(decision)[0])
+        return self.rows.along(self.rows.opening, t0, y, *self.ends(decision))
 
     def closing(self, k: Any, state: Array, z: Array) -> Array:
         _, t1, y, decision = self._unpack(k, state, z)

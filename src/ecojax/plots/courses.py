@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ecojax.plots.style import MUTED, label, legend, line, new_figure
+from ecojax.plots.style import MUTED, label, legend, line, new_figure, panels
 
 _MOST_PANELS = 12
 
@@ -42,5 +42,18 @@ def draw_course(
         axes = figure.add_subplot(places[index])
         draw_control(axes, time, values, **line(1) | dict(linestyle="-"))
         label(axes, "time" if index == len(controls) - 1 else "", f"control {name}")
+    legend(figure)
+    return figure
+
+
+def draw_alternatives(runs: Mapping[str, tuple[Any, Mapping[str, Any]]], title: str = "") -> Figure:
+    """A panel for each quantity, with a line for each labelled run `(time, quantities)` that has it."""
+    names = list(dict.fromkeys(name for _, quantities in runs.values() for name in quantities))
+    figure, all_axes = panels(len(names), title)
+    for axes, name in zip(all_axes, names, strict=True):
+        for index, (run, (time, quantities)) in enumerate(runs.items()):
+            if name in quantities:
+                axes.plot(time, quantities[name], **line(index), label=run if len(runs) > 1 else None)
+        label(axes, "time", name)
     legend(figure)
     return figure

@@ -13,6 +13,8 @@ def is_age_structured(problem: Problem) -> bool:
 
 
 def dynamics_of(problem: Problem, stiff: bool = False) -> AbstractDynamics:
+    if own := getattr(problem.model, "_dynamics", None):
+        return own(problem, stiff)
     return (AgeDynamics if is_age_structured(problem) else OdeDynamics)(problem, stiff)
 
 

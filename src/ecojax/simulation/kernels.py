@@ -26,6 +26,7 @@ _NEEDS_RUNTIME = (
 )
 # Larger reductions, and matrix products, are handed to a library.
 _LARGEST_REDUCTION = 4095
+_LANES = 64
 _NEEDS_HINT = jax.__version__.startswith("0.10.")
 # On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
 # bring the time to compile a search down to a third.
@@ -98,8 +99,11 @@ def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[No
         variable.reset(token)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit`, with fast `tight` loops. Known inputs give NumPy results. They cannot be differentiated."""
+def kernel(function: Callable[..., Any], wide: bool = False) -> Callable[..., Any]:
+    """`jit`, with fast `tight` loops. Known inputs give NumPy results. They cannot be differentiated.
+
+    A `wide` kernel works on many members at once, and asks for the widest vector registers.
+    """
 
     @functools.wraps(function)
     def run(*args: Any) -> Any:
@@ -111,7 +115,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.cache
     def outermost() -> Any:
         # Only a jit that no other encloses may have compiler options.
-        options = _QUICK_COMPILE if _NEEDS_HINT and jax.default_backend() == "cpu" else None
+        options = (_QUICK_COMPILE if _NEEDS_HINT else {}) | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
+        options = options if jax.default_backend() == "cpu" else {}
         return jax.jit(functools.wraps(function)(lambda *args: Packed.of(run(*args))), compiler_options=options)
 
     return lambda *args: enclosed(*args) if is_traced(args) or is_tracing() else outermost()(*args).unpack()
@@ -146,6 +151,38 @@ def tight(loop: Callable[[], Any]) -> Any:
 
     cpu = hinted if _fits_one_kernel(closed.jaxpr) else plain
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.platform_dependent(*closed.consts, cpu=cpu, default=plain))
+
+
+def batch_sizes() -> tuple[int, int]:
+    """How many members one call takes: by fixed steps, and by loops whose length differs between members."""
+    return (2048, 8) if jax.default_backend() == "cpu" else (2**17, 1024)
+
+
+def in_lanes(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a function of a block of rows. A CPU wants blocks that stay in its cache, and a GPU all at once."""
+
+    def blocks(rows: Any) -> Any:
+        found = jax.lax.map(function, rows.reshape(-1, math.gcd(len(rows), _LANES), rows.shape[1]))
+        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
+
+    return jax.lax.platform_dependent(rows, cpu=blocks, default=unhinted(function))
+
+
+def each_member(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a function of one row: in turn on a CPU, and through `vmap` elsewhere."""
+    return jax.lax.platform_dependent(
+        rows, cpu=lambda rows: jax.lax.map(function, rows), default=unhinted(jax.vmap(function))
+    )
+
+
+def unhinted(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`tight` loops cannot be differentiated or batched. Inside this they are plain loops."""
+
+    def run(argument: Any) -> Any:
+        with _setting(_tightening, False):
+            return function(argument)
+
+    return run
 
 
 _probe = jax.jit(lambda: 0)

@@ -17,9 +17,9 @@ from ecojax.core.values import as_number, is_traced
 from ecojax.simulation.choose import dynamics_of, is_age_structured, series_names
 from ecojax.simulation.controls import GivenControls, known_jumps
 from ecojax.simulation.dynamics import Path
+from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.reverse import reversible
-from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.trajectory import Trajectory, on_host
 
 _DEFAULT_TIMES = 201

@@ -57,6 +57,10 @@ class UnrolledRungeKutta(AbstractPlainSolver):
     def order(self, terms: Any) -> int:
         return self.accuracy
 
+    def first_slope(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
+        """The first stage of a step. Beside that step it costs nothing, since XLA merges the two."""
+        return terms.vf(t0 + _inside(0.0) * (t1 - t0), y0, args)
+
     def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, Array | None]:
         slopes = [terms.vf(t0 + _inside(0.0) * h, y0, args)]
         for node, coupling in zip(self.nodes, self.couplings, strict=True):

@@ -10,7 +10,14 @@ from jax import Array
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.model import at_time
 from ecojax.core.named import label, stack
-from ecojax.core.problem import Problem, constant_controls, horizon_range, initial_vector, require_problem, untitled
+from ecojax.core.problem import (
+    Problem,
+    constant_controls,
+    horizon_range,
+    initial_vector,
+    require_problem,
+    untitled,
+)
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import require_ode
 from ecojax.simulation.ode import OdeDynamics

@@ -16,7 +16,17 @@ from ecojax.simulation.kernels import kernel
 from ecojax.steady.field import field_of
 from ecojax.steady.next_generation import reproduction
 from ecojax.verification.forward_backward import run_sweep
-from ecojax.verification.judge import FEWEST_POINTS, TOLERANCE, Convention, Verdict, agrees, convention_of, gaps_of, residuals, slips
+from ecojax.verification.judge import (
+    FEWEST_POINTS,
+    TOLERANCE,
+    Convention,
+    Verdict,
+    agrees,
+    convention_of,
+    gaps_of,
+    residuals,
+    slips,
+)
 from ecojax.verification.measure import Measurer, Reading
 from ecojax.verification.points import Points, random_points
 

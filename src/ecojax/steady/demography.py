@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
-from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
-from ecojax.core.problem import Problem, constant_controls, require_problem, untitled
+from ecojax.core.problem import Problem, constant_controls
 from ecojax.simulation.age import AgeDynamics, over_ages
-from ecojax.simulation.choose import is_age_structured
-from ecojax.simulation.trajectory import on_host
 
 _CELLS = 20_000
 
@@ -46,16 +43,3 @@ def euler_lotka(problem: Problem) -> Array:
         throw=False,
     )
     return jnp.where(offspring.sum() == 0, -jnp.inf, jnp.where(root.result == optx.RESULTS.successful, root.value, jnp.nan))
-
-
-def growth_rate(problem: Problem) -> Any:
-    """The Euler-Lotka growth rate of a sparse age-structured population. It is differentiable.
-
-    Rates are read at the start time, with the controls at 0 unless they are held constant, and the
-    coupled states at their initial values: `growth_rate(problem.replace(c0=0.5))` gives it at
-    another sterilant level. `reproduction_number` gives the net reproduction number likewise.
-    """
-    require_problem(problem, horizon=False)
-    if not is_age_structured(problem):
-        raise InputError("growth_rate applies to age-structured models. For an ODE model see equilibria.")
-    return on_host(euler_lotka(untitled(problem)))

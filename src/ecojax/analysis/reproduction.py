@@ -1,0 +1,51 @@
+"""The verbs `reproduction_number` and `growth_rate`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ecojax.core.errors import InputError
+from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.values import is_traced
+from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.trajectory import on_host
+from ecojax.steady.demography import euler_lotka, net_reproduction
+from ecojax.steady.field import field_of
+from ecojax.steady.next_generation import reproduction
+
+
+def reproduction_number(problem: Problem, *, average: bool | float = False) -> Any:
+    """R0, by the next-generation matrix at the disease-free state that is stable without infection.
+
+    It composes with `jit`, `vmap` and `grad`. Controls are at 0 unless they are held constant. If
+    there are several such states it is the largest, and `equilibria` gives each. For an
+    age-structured model it is the net reproduction number, read as in `growth_rate`.
+
+    Args:
+        problem: one whose model declares its `infections`.
+        average: as in `equilibria`.
+    """
+    require_problem(problem, horizon=False)
+    if is_age_structured(problem):
+        return on_host(net_reproduction(untitled(problem)))
+    largest, least = on_host(reproduction(field_of(problem, average, "R0")))
+    if not is_traced(largest):
+        if np.isnan(largest):
+            raise InputError("R0 is undefined: no disease-free equilibrium was found that is stable without infection.")
+        if least < largest * (1 - 1e-6):
+            warnings.warn(f"Several disease-free states are stable, with R0 from {least:.6g} to {largest:.6g}.", stacklevel=2)
+    return largest
+
+
+def growth_rate(problem: Problem) -> Any:
+    """The Euler-Lotka growth rate of a sparse age-structured population. It is differentiable.
+
+    Rates are read at the start time, with the controls at 0 unless they are held constant, and the
+    coupled states at their initial values: `growth_rate(problem.replace(c0=0.5))` gives it at
+    another sterilant level.
+    """
+    require_problem(problem, horizon=False)
+    if not is_age_structured(problem):
+        raise InputError("growth_rate applies to age-structured models. For an ODE model see equilibria.")
+    return on_host(euler_lotka(untitled(problem)))

@@ -1,0 +1,128 @@
+"""One chunk of members: the fast way first, then surer ways for those that it fails.
+
+What happens to a member depends on that member alone, so no result depends on the chunking.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ecojax.core.named import Named
+from ecojax.core.problem import Problem
+from ecojax.core.status import Code
+from ecojax.ensembles import evaluate
+from ecojax.ensembles.job import Job
+from ecojax.optimization.grid import first_grid
+from ecojax.optimization.solve import optimum, prepare, solve
+from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.kernels import batch_sizes
+
+Columns = dict[str, np.ndarray]
+_FEWEST_STEPS, _MOST_STEPS = 32, 2**15
+_DOUBLINGS = 4
+_WARM_INTERVALS, _WARM_ITERATIONS = 200, 400
+
+
+def in_batches(function: Callable[[np.ndarray], Any], values: np.ndarray, size: int) -> Columns:
+    """Batches of one size, so that there is one compilation."""
+    parts = []
+    for begin in range(0, len(values), size):
+        batch = values[begin : begin + size]
+        found = vars(function(np.pad(batch, ((0, size - len(batch)), (0, 0)), mode="edge")))
+        parts.append({name: np.asarray(column)[: len(batch)] for name, column in found.items()})
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """A job with the settings that its central member suggests. It can be sent to another process."""
+
+    job: Job
+    optimize: bool
+    float64: bool
+    steps: int = 0
+    warm: Any = None
+
+    def tuned(self, central: np.ndarray) -> "Work":
+        with jax.enable_x64(self.float64):
+            if self.optimize:
+                return dataclasses.replace(self, warm=_warm_start(self.job.member(central), float(self.job.tolerance)))
+            steps = _FEWEST_STEPS
+            while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
+                if self._fixed(steps, central[None])["error"][0] <= self.job.tolerance / 3:
+                    return dataclasses.replace(self, steps=steps)
+                steps = steps * 3 // 2
+            return self
+
+    def _fixed(self, steps: int, values: np.ndarray) -> Columns:
+        return in_batches(lambda batch: evaluate.by_fixed_steps(self.job, batch, np.float64(steps)), values, batch_sizes()[0])
+
+    def _adaptive(self, job: Job, stiff: bool, values: np.ndarray) -> Columns:
+        return in_batches(lambda batch: evaluate.adaptively(job, batch, () if stiff else None), values, batch_sizes()[1])
+
+    def _warm_started(self, values: np.ndarray) -> Columns:
+        problem, *rest = self.warm
+        job = self.job._replace(problem=problem)
+        return in_batches(lambda batch: evaluate.by_optimising(job, batch, *rest), values, batch_sizes()[1])
+
+    def _solved_afresh(self, values: np.ndarray) -> Columns:
+        def one(batch: np.ndarray) -> Any:
+            found = optimum(*prepare(self.job.member(batch[0]), float(self.job.tolerance)), None, True)[1]
+            return jax.tree.map(lambda column: np.asarray(column)[None], _outputs(self.job, batch[0], found))
+
+        return in_batches(one, values, 1)
+
+    def _ways(self) -> Iterator[tuple[Callable[[np.ndarray], Columns], tuple[Code, ...]]]:
+        """Each way to evaluate members, and the failures that it may mend."""
+        job, failures = self.job, tuple(code for code in Code if code > Code.COMPLETED)
+        if self.optimize:
+            yield from [(self._warm_started, failures)] * (self.warm is not None)
+            yield self._solved_afresh, failures
+            return
+        for doubling in range(_DOUBLINGS if self.steps else 0):
+            yield functools.partial(self._fixed, self.steps * 2**doubling), failures
+        yield functools.partial(self._adaptive, job, False), failures
+        yield functools.partial(self._adaptive, job, True), (Code.TOO_MANY_STEPS,)
+        for doubling in range(1, _DOUBLINGS if is_age_structured(job.problem) else 0):
+            finer = job.problem.replace(cells=job.problem.model.cells * 2**doubling)  # type: ignore[attr-defined]
+            yield functools.partial(self._adaptive, job._replace(problem=finer), False), (Code.INACCURATE,)
+
+    def run(self, values: np.ndarray) -> Columns:
+        found: Columns = {}
+        with jax.enable_x64(self.float64):
+            for way, mends in self._ways():
+                if not found:
+                    found = way(values)
+                elif (redo := np.isin(found["code"], mends)).any():
+                    for name, column in way(values[redo]).items():
+                        found[name][redo] = column
+            if "R0" in self.job.request.outputs:
+                found |= in_batches(lambda batch: Named(dict(R0=evaluate.reproduction_numbers(self.job, batch))), values, 64)
+        results = [column for name, column in found.items() if name not in ("code", "error", "baseline_cost")]
+        finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0)
+        code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(np.int8)
+        for column in results:
+            column[code > Code.COMPLETED] = np.nan
+        return found | dict(code=code)
+
+
+_outputs = jax.jit(evaluate.optimal_outputs)
+
+
+def _warm_start(problem: Problem, tolerance: float) -> Any:
+    """The central optimum as a guess, with the method and the grid that it needed."""
+    best = solve(problem, tolerance=tolerance)
+    if not best.status.ok:
+        return None
+    if is_age_structured(problem):
+        problem = problem.replace(cells=best.ages.size)
+    intervals = max(_WARM_INTERVALS, (best.time.size - 1) // 2)
+    plan = prepare(problem, intervals=intervals, starts=1, stiff=best._stiff)[0].plan
+    optimizer = "newton" if best._curved else "spg" if plan.optimizer == "spg, briefly" else plan.optimizer
+    plan = dataclasses.replace(plan, optimizer=optimizer, history=_WARM_ITERATIONS)
+    return problem, plan, first_grid(problem, intervals), GivenControls(problem, best.controls)

@@ -1,0 +1,151 @@
+"""Three ways to evaluate a batch of members: by fixed steps, adaptively, and by optimising each."""
+
+import functools
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.named import Named, label
+from ecojax.core.status import Code, first_of
+from ecojax.ensembles.job import Job, Outputs, with_gradient
+from ecojax.optimization.findings import Findings, findings_of
+from ecojax.optimization.grid import Grid
+from ecojax.optimization.search import run_search
+from ecojax.optimization.trial import Plan, Task
+from ecojax.simulation.choose import dynamics_of, is_age_structured
+from ecojax.simulation.kernels import Packed, each_member, in_lanes, kernel, tight
+from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.solvers import RK4
+from ecojax.steady.demography import net_reproduction
+from ecojax.steady.field import Field
+from ecojax.steady.next_generation import reproduction
+
+_PEAK_WATCHES = 512
+# Halving RK4's step divides its error by 16, and that of a peak by 8. This leaves a margin.
+_RICHARDSON = 5
+
+
+def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[Outputs, Array]:
+    """RK4 for a block of members at once. They lie along the last axis, which the processor vectorises."""
+    size, request = len(job.problem.initial), job.request
+
+    def rates(s: Any, y: Array, k: Any) -> Array:
+        def of_member(row: Any, y: Any) -> list[Array]:
+            problem = job.member(row)
+            dynamics, times = OdeDynamics(problem), job.times(problem)
+            t = times[0] + s * (times[-1] - times[0])
+            x, u = label(problem.initial, y), dynamics.named_controls(job.control(problem, k)(t))
+            return [(times[-1] - times[0]) * rate for rate in (*dynamics.model_rates(t, x, u), *dynamics.integrands(t, x, u))]
+
+        return jnp.stack(jax.vmap(of_member)(columns, list(y)))
+
+    def cross(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array | None]:
+        begin, width = job.nodes[k], job.nodes[k + 1] - job.nodes[k]
+        count = refinement * jnp.ceil(width * steps - 1e-3).clip(1).astype(int)
+
+        def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (y, peak), h = carry, width / count
+            after = RK4.step(term, begin + j * h, begin + (j + 1) * h, y, k, None, False)[0]
+            if "peak" in request.outputs:
+                # The top of the parabola through both ends that leaves with the right slope.
+                rise, gain = h * RK4.first_slope(term, begin + j * h, begin + (j + 1) * h, y, k)[:size], (after - y)[:size]
+                inside = (rise > 0) & (rise > 2 * gain)
+                top = y[:size] + rise**2 / jnp.where(inside, 4 * (rise - gain), 1)
+                peak = jnp.maximum(peak, jnp.where(inside, top, after[:size]))
+            return after, peak
+
+        carry = jax.lax.fori_loop(0, count, step, carry)
+        return carry, carry[0][:size] if request.needs_curves else None
+
+    def conclude(row: Array, y: Array, peak: Array, curves: Array | None) -> tuple[Outputs, Array]:
+        problem = job.member(row)
+        cost = OdeDynamics(problem).cost(job.times(problem)[-1], y)
+        reported = None if curves is None else curves[job.reported]
+        # Each population keeps its relative accuracy, whatever outputs are asked for.
+        return job.outputs(problem, cost, y[:size], peak, reported) | {"_end": y[:size]}, cost
+
+    columns = list(values.T)
+    term: Any = diffrax.ODETerm(jax.jit(rates, inline=True))
+    y = jax.vmap(lambda row: OdeDynamics(job.member(row)).initial(), out_axes=1)(values)
+    (last, peak), curves = tight(lambda: jax.lax.scan(cross, (y, y[:size]), jnp.arange(job.nodes.size - 1)))
+    curves = None if curves is None else jnp.concatenate([y[None, :size], curves])
+    return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves)
+
+
+@functools.partial(kernel, wide=True)
+def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
+    """With `2 * steps` steps, and an error estimated from `steps`."""
+
+    def block(values: Array) -> Named:
+        both = jax.lax.map(lambda times: with_gradient(job, lambda at: march(job, at, steps, times), values), jnp.array([1, 2]))
+        errors = []
+        for name, (rough, fine) in vars(both).items():
+            gaps, sizes = jnp.abs(fine - rough), jnp.abs(fine)
+            if fine.ndim > 1 and name != "_end":
+                gaps, sizes = gaps.max(axis=1), sizes.max(axis=1)
+            errors.append(jnp.where(gaps == 0, 0, gaps / sizes).reshape(len(values), -1).max(axis=1))
+        error = jnp.nan_to_num(jnp.max(jnp.stack(errors), axis=0) / _RICHARDSON, nan=jnp.inf)
+        code = first_of((error <= job.tolerance, Code.COMPLETED), otherwise=Code.INACCURATE)
+        return Named({name: pair[1] for name, pair in vars(both).items() if name != "_end"} | dict(error=error, code=code))
+
+    return in_lanes(block, values)
+
+
+@kernel
+def adaptively(job: Job, values: Array, stiff: tuple[()] | None) -> Named:
+    def evaluate(row: Array) -> tuple[Outputs, Array]:
+        problem = job.member(row)
+        dynamics = dynamics_of(problem, stiff is not None)
+        pieces = max(1, _PEAK_WATCHES // (job.nodes.size - 1)) if "peak" in job.request.outputs else 1
+        coarse = job.times(problem)
+        times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
+        watch = (lambda t, y, u: dynamics.series(t, y)) if "peak" in job.request.outputs else None
+        path = dynamics.follow(times, times.size - 1, lambda k: job.control(problem, k // pieces), 1e-3 * job.tolerance, watch)
+        cost = dynamics.cost(times[-1], path.values[-1]) + path.correction
+        curves = jax.vmap(dynamics.series)(coarse, path.values[::pieces])
+        found = job.outputs(problem, cost, curves[-1], path.peaks, curves[job.reported] if job.request.needs_curves else None)
+        # Extrapolation leaves an age grid about a hundredth of the error of its finer half.
+        error, sound = jnp.asarray(path.error / 100 if is_age_structured(problem) else jnp.nan), path.code == int(Code.COMPLETED)
+        code = first_of((sound & (error > job.tolerance), Code.INACCURATE), otherwise=path.code)
+        return found | dict(error=error, code=code), cost
+
+    return each_member(lambda row: with_gradient(job, evaluate, row), values)
+
+
+def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
+    problem, course = job.member(row), found.course
+    if is_age_structured(problem):
+        problem = problem.replace(cells=course.values.shape[1] - len(problem.initial) - 1)
+    series = jax.vmap(dynamics_of(problem).series)(course.time, course.values)
+    when = course.time[0] + (course.time[-1] - course.time[0]) * job.nodes[job.reported]
+
+    def resampled(columns: Array) -> Array:
+        return jax.vmap(lambda column: jnp.interp(when, course.time, column), 1, 1)(columns)
+
+    outputs = job.outputs(problem, found.cost, series[-1], series.max(axis=0), resampled(series) if job.request.needs_curves else None)
+    if "trajectories" in job.request.outputs:
+        outputs |= {f"curve_{name}": values for name, values in zip(problem.bounds, resampled(course.controls).T, strict=True)}
+    rough = found.status.ok & (found.error > job.tolerance)
+    code = first_of((rough, Code.INACCURATE), otherwise=found.status.code)
+    return Named(outputs | dict(baseline_cost=found.baseline_cost, error=found.error, code=code))
+
+
+@kernel
+def by_optimising(job: Job, values: Array, plan: Plan, grid: Grid, guess: Any) -> Named:
+    def optimise(row: Array) -> Named:
+        task = Task(Packed.of(job.member(row)), plan, job.tolerance, jnp.array(plan.history))
+        return optimal_outputs(job, row, findings_of(task, run_search(task, grid, 1, guess)))
+
+    return each_member(optimise, values)
+
+
+@jax.jit
+def reproduction_numbers(job: Job, values: Array) -> Array:
+    def number(row: Array) -> Array:
+        problem = job.member(row)
+        return net_reproduction(problem) if is_age_structured(problem) else reproduction(Field(problem, jnp.zeros(1)))[0]
+
+    return jax.lax.map(number, values, batch_size=16)

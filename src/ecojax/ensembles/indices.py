@@ -1,0 +1,38 @@
+"""Global sensitivity indices from an ensemble's inputs and outputs."""
+
+import numpy as np
+from scipy import stats
+
+_RESAMPLES = 999
+
+
+def prcc(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Partial rank correlations and their two-sided p-values: a row for each input, a column for each output."""
+    ranks, targets = (stats.rankdata(values, axis=0) - (len(inputs) + 1) / 2 for values in (inputs, outputs))
+    rows = []
+    for i in range(inputs.shape[1]):
+        others, both = np.delete(ranks, i, axis=1), np.column_stack([ranks[:, i], targets])
+        left = both - others @ np.linalg.lstsq(others, both)[0]
+        sizes = np.linalg.norm(left, axis=0)
+        sizes = np.where(sizes > 1e-9 * len(inputs), sizes, np.nan)
+        rows.append(np.clip(left[:, 0] @ left[:, 1:] / (sizes[0] * sizes[1:]), -1, 1))
+    found, freedom = np.array(rows), len(inputs) - inputs.shape[1] - 1
+    with np.errstate(divide="ignore"):
+        return found, 2 * stats.t.sf(np.abs(found) * np.sqrt(freedom / (1 - found**2)), freedom)
+
+
+def sobol(outputs: np.ndarray, names: int, confidence: float, seed: int) -> dict[str, np.ndarray]:
+    """First-order and total indices with bootstrap intervals, from the outputs of a Saltelli design."""
+
+    def indices(blocks: np.ndarray) -> np.ndarray:
+        samples = dict(f_A=blocks[:1].copy(), f_B=blocks[1:2].copy(), f_AB=blocks[2:, None].copy())
+        if names == 1:
+            return np.ones((2, 1))
+        found = stats.sobol_indices(func=samples, n=blocks.shape[1])
+        return np.array([found.first_order, found.total_order])
+
+    blocks, random = outputs.reshape(names + 2, -1), np.random.default_rng(seed)
+    resampled = [indices(blocks[:, random.integers(blocks.shape[1], size=blocks.shape[1])]) for _ in range(_RESAMPLES)]
+    low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+    parts = {"": indices(blocks), "_low": low, "_high": high}
+    return {f"{kind}{suffix}": values[i] for i, kind in enumerate(("first", "total")) for suffix, values in parts.items()}

@@ -1,0 +1,94 @@
+"""What is asked of each member."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.curves import Schedule
+from ecojax.core.named import Named, label
+from ecojax.core.problem import Problem, horizon_range, values_at
+from ecojax.core.values import Frozen
+from ecojax.simulation.choose import series_names
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.dynamics import Control
+from ecojax.simulation.kernels import unhinted
+
+Outputs = dict[str, Any]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Request:
+    names: tuple[str, ...]
+    outputs: tuple[str, ...]
+    custom: tuple[tuple[str, Frozen], ...]
+    gradient: bool
+
+    @property
+    def needs_curves(self) -> bool:
+        return bool(self.custom) or "trajectories" in self.outputs
+
+
+class Job(NamedTuple):
+    """A problem and its questions.
+
+    Attributes:
+        nodes: fractions of the horizon at which steps must end: the reported times and the controls' jumps.
+        reported: which of them are reported.
+    """
+
+    problem: Problem
+    request: Request
+    controls: GivenControls
+    nodes: Any
+    reported: Any
+    tolerance: Any
+
+    def member(self, row: Any) -> Problem:
+        return self.problem.replace(**dict(zip(self.request.names, row, strict=True)))
+
+    def times(self, problem: Problem) -> Array:
+        return problem.start + horizon_range(problem)[1] * self.nodes
+
+    def control(self, problem: Problem, k: Any) -> Control:
+        if not isinstance(self.controls.source, Schedule):
+            return lambda t: self.controls.vector(problem, t)
+        # A schedule is linear between nodes. Read inside them, it cannot be met on the wrong side of a jump.
+        times = self.times(problem)
+        t0, t1 = 0.75 * times[k] + 0.25 * times[k + 1], 0.25 * times[k] + 0.75 * times[k + 1]
+        first, last = self.controls.vector(problem, t0), self.controls.vector(problem, t1)
+        return lambda t: first + (t - t0) / (t1 - t0) * (last - first)
+
+    def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array, curves: Array | None) -> Outputs:
+        """One member's results by name. `curves` has a row for each reported time."""
+        names, wanted = series_names(problem), self.request.outputs
+        found: Outputs = {"cost": cost} if "cost" in wanted else {}
+        for kind, values in (("final", final), ("peak", peak)):
+            found |= {f"{kind}_{name}": values[i] for i, name in enumerate(names) if kind in wanted}
+        if curves is not None:
+            x, time = label(names, curves.T), self.times(problem)[self.reported]
+            found |= {f"curve_{name}": x[name] for name in names if "trajectories" in wanted}
+            found |= {name: jnp.asarray(f(time, x, values_at(problem, time[-1])), float) for name, f in self.request.custom}
+        return found
+
+
+def with_gradient(job: Job, evaluate: Any, values: Array) -> Named:
+    """`evaluate(values)` gives outputs and the cost. The last axis of `values` runs over the varied names.
+
+    Forward mode keeps each member's derivatives to itself.
+    """
+    if not job.request.gradient:
+        return Named(evaluate(values)[0])
+    evaluate = unhinted(evaluate)
+
+    def along(way: Array) -> Any:
+        _, slope, found = jax.jvp(lambda at: evaluate(at)[::-1], (values,), (jnp.broadcast_to(way, values.shape),), has_aux=True)
+        return Named(found), slope
+
+    found, slopes = jax.lax.map(along, jnp.eye(values.shape[-1]))
+    first: Mapping[str, Any] = vars(jax.tree.map(lambda part: part[0], found))
+    return Named({**first, **{f"dcost_d{name}": slopes[i] for i, name in enumerate(job.request.names)}})

@@ -1,0 +1,236 @@
+"""The verbs `sweep` and `open_sweep`."""
+
+import hashlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from importlib.metadata import version
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecojax.core.errors import InputError, require_between, require_count, require_known
+from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
+from ecojax.core.status import Code, status_names
+from ecojax.core.values import Frozen
+from ecojax.ensembles import spread
+from ecojax.ensembles.chunks import Columns, Work
+from ecojax.ensembles.design import Members, choose_members
+from ecojax.ensembles.job import Job, Request
+from ecojax.ensembles.store import FORMAT, Store
+from ecojax.optimization.rows import Rows
+from ecojax.simulation.choose import dynamics_of, is_age_structured, series_names
+from ecojax.simulation.controls import GivenControls, known_jumps
+from ecojax.simulation.kernels import batch_sizes
+from ecojax.steady.field import field_of
+
+_OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")
+_RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0")
+
+
+def sweep(
+    problem: Problem,
+    vary: Any,
+    *,
+    samples: int | None = None,
+    design: Literal["sobol", "latin", "grid", "saltelli"] = "sobol",
+    seed: int = 0,
+    optimize: bool = False,
+    gradient: bool = False,
+    controls: Any = None,
+    outputs: Sequence[str | Mapping[str, Any]] = ("cost", "final", "peak"),
+    times: int = 51,
+    tolerance: float | None = None,
+    precision: Literal["float64", "float32"] = "float64",
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    chunk: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Simulate, differentiate or optimise every member of an ensemble. Returns an xarray dataset.
+
+    The dataset has a `status` for each member, and NaN for the outputs of one that failed. Its
+    `.ecojax` accessor gives plots and global sensitivities.
+
+    Args:
+        problem: the problem that the members vary.
+        vary: by name, a tuple `(low, high)`, a SciPy distribution, or a list of values (which
+            makes a grid); or a data frame with a row for each member; or the result of `fit`.
+        samples: the number of members (1024). On a grid, the number of values of each range (21).
+            For "saltelli", the base count: there are `samples * (names + 2)` members.
+        design: how to sample. Sobol indices need "saltelli".
+        seed: of the sample.
+        optimize: solve each member's control problem, starting from the central member's optimum.
+        gradient: add `dcost_dNAME`, the derivative of the simulated cost in each varied name.
+        controls: for simulations, in any form that `simulate` takes.
+        outputs: any of "cost"; "final" and "peak" (`final_STATE`, `peak_STATE`); "trajectories"
+            (`curve_STATE`); "R0"; and dicts of functions `(time, x, p)` of whole trajectories.
+        times: how many even times trajectories have.
+        tolerance: the relative error allowed in each member: 1e-5, or 1e-4 with `optimize`, or 1e-3 in float32.
+        precision: of the arithmetic.
+        out: a folder to keep finished chunks in. Running the same sweep again resumes it.
+        client: a `dask.distributed.Client` to run the chunks on.
+        chunk: members in a chunk. No result depends on it.
+        progress: whether to show a bar. By default there is one on a terminal.
+    """
+    require_problem(problem)
+    require_known("precision", [precision], ("float64", "float32"))
+    if optimize and (gradient or controls is not None):
+        raise InputError("With optimize the controls are chosen for each member, so it takes no controls or gradient.")
+    if has_free_horizon(problem) and not optimize:
+        raise InputError("To simulate an ensemble, fix the horizon: --set horizon=VALUE, or replace(horizon=VALUE).")
+    members = choose_members(problem, vary, samples, design, seed)
+    float64 = precision == "float64" and jax.config.read("jax_enable_x64")
+    default = 1e-3 if not float64 else 1e-4 if optimize else 1e-5
+    tolerance = require_between("tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1)
+    job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
+    slow = optimize or is_age_structured(problem)
+    size = require_count("chunk", (4 * batch_sizes()[1] if slow else 8 * batch_sizes()[0]) if chunk is None else chunk)
+    header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size)
+    store = None if out is None else Store(out)
+    if store is not None:
+        header = store.begin(header | _identity(job, members))
+
+    chunks = dict(enumerate(np.split(members.values, range(header["chunk"], len(members.values), header["chunk"]))))
+    todo = {number: values for number, values in chunks.items() if store is None or not store.path(number).exists()}
+    results = _Results(header)
+    for number in chunks.keys() - todo.keys():
+        results.add(number, store.read(number))  # type: ignore[union-attr]
+    if todo:
+        work = Work(job, optimize, float64).tuned(np.median(members.values, axis=0))
+        finished = spread.locally(work, todo) if client is None else spread.on_cluster(work, todo, client)
+        for number, found in _with_progress(finished, len(todo), progress):
+            found = dict(zip(members.names, chunks[number].T, strict=True)) | found
+            found["status"] = status_names(found.pop("code")) if store is not None else found.pop("code")
+            if store is not None:
+                store.write(number, found)
+            results.add(number, found)
+    dataset = results.dataset()
+    if dataset.attrs["failed"]:
+        warnings.warn(f"{dataset.attrs['failed']} of {header['members']} members failed. See .ecojax.failures().", stacklevel=2)
+    return dataset
+
+
+def open_sweep(folder: str | os.PathLike[str]) -> Any:
+    """The dataset of a finished sweep that was stored with `out`."""
+    store = Store(folder)
+    results = _Results(header := store.header())
+    for number in range(-(-header["members"] // header["chunk"])):
+        results.add(number, store.read(number))
+    return results.dataset()
+
+
+class _Results:
+    def __init__(self, header: dict[str, Any]) -> None:
+        self.header = header
+        self.columns: Columns = {}
+
+    def add(self, number: int, found: Columns) -> None:
+        begin = number * self.header["chunk"]
+        for name, column in found.items():
+            if column.dtype.kind == "U":
+                names, places = np.unique(column, return_inverse=True)
+                column = np.array([Code[word.upper()] for word in names], dtype=np.int8)[places]
+            if name not in self.columns:
+                self.columns[name] = np.empty((self.header["members"], *column.shape[1:]), column.dtype)
+            self.columns[name][begin : begin + len(column)] = column
+
+    def dataset(self) -> Any:
+        import xarray as xr
+
+        import ecojax.ensembles.accessor  # noqa: F401  (registers `.ecojax`)
+
+        header, codes = self.header, self.columns.pop("status")
+        words = np.array([code.name.lower() for code in Code], dtype=object)
+        columns = self.columns | dict(status=words[codes], ok=codes <= Code.COMPLETED)
+        variables = {name: (("member", "time")[: column.ndim], column) for name, column in columns.items()}
+        coordinates = {name: variables.pop(name) for name in header["varied"]}
+        if any(column.ndim > 1 for column in columns.values()):
+            coordinates["time"] = (("time",), np.array(header["time"]))
+        attributes = {key: header[key] for key in ("title", "varied", "design", "shape", "seed", "members", "time_label")}
+        return xr.Dataset(variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum())))
+
+
+def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -> Request:
+    outputs = [outputs] if isinstance(outputs, str | Mapping) else list(outputs)
+    named = tuple(output for output in outputs if not isinstance(output, Mapping))
+    custom = {name: Frozen(f) for output in outputs if isinstance(output, Mapping) for name, f in output.items()}
+    require_known("output", named, _OUTPUTS)
+    if not (named or custom):
+        raise InputError(f"Ask for at least one output: {', '.join(_OUTPUTS)}.")
+    if "R0" in named and not is_age_structured(problem):
+        for values in (members.values.min(axis=0), members.values.max(axis=0)):
+            field_of(problem.replace(**dict(zip(members.names, values, strict=True))), False, "R0")
+    taken = {*_RESERVED, *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_names(problem))}
+    for name in [*members.names, *custom]:
+        if (name in taken and (name != "R0" or name in named)) or (name in custom and name in members.names):
+            raise InputError(f"'{name}' is also the name of one of the sweep's results. Rename it.")
+    return Request(members.names, named, tuple(custom.items()), gradient)
+
+
+def _job(problem: Problem, request: Request, controls: Any, times: int, tolerance: float) -> Job:
+    given = GivenControls(problem, controls)
+    reported = np.linspace(0, 1, require_count("times", times, 2, 10**5) if request.needs_curves else 2)
+    jumps = (np.asarray(known_jumps((problem, given))) - problem.start) / horizon_range(problem)[1]
+    nodes = np.unique(np.round(np.concatenate([reported, jumps[(jumps > 0) & (jumps < 1)]]), 13))
+    return Job(problem, request, given, nodes, np.searchsorted(nodes, np.round(reported, 13)), np.float64(tolerance))
+
+
+def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: bool, precision: str) -> dict[str, Any]:
+    fractions, same_times = job.nodes[job.reported], not has_free_horizon(problem) and "horizon" not in members.names
+    same_times &= not callable(problem.horizon)
+    return dict(
+        format=FORMAT,
+        ecojax=version("ecojax-control"),
+        title=problem.title,
+        problem=repr(problem).splitlines()[1:],
+        varied=list(members.names),
+        design=members.design,
+        shape=list(members.shape),
+        members=len(members.values),
+        seed=seed,
+        options=dict(optimize=optimize, gradient=job.request.gradient, tolerance=float(job.tolerance), precision=precision),
+        outputs=[*job.request.outputs, *(name for name, _ in job.request.custom)],
+        time=(problem.start + problem.horizon * fractions if same_times else fractions).tolist(),
+        time_label="time" if same_times else "fraction of the horizon",
+    )
+
+
+def _identity(job: Job, members: Members) -> dict[str, Any]:
+    """What tells this sweep from another with the same names and numbers."""
+    numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((job, members.values)))
+    random = np.random.default_rng(0)
+    rows = members.values[random.integers(len(members.values), size=32)]
+    probes = np.nan_to_num(_probes(job, rows, random.uniform(size=32)), posinf=0, neginf=0).tolist()
+    structure = [job.problem.sense, job.problem.periods]
+    return dict(structure=structure, numbers=hashlib.sha256(numbers).hexdigest(), probes=probes)
+
+
+@jax.jit
+def _probes(job: Job, rows: Any, shares: Any) -> Any:
+    """The user's functions at random points, since functions themselves cannot be compared."""
+
+    def probe(row: Any, share: Any) -> Any:
+        problem = job.member(row)
+        dynamics, horizon = dynamics_of(problem), horizon_range(problem)[1]
+        t, y = problem.start + share * horizon, dynamics.initial() * (0.5 + share) + 0.1 * share
+        u, limits = job.controls.vector(problem, t) + 0.1 * share, Rows(dynamics)
+        moved = dynamics.step(0, 1, t, t + 1e-4 * horizon, y, lambda _: u) - y
+        curves = dynamics.series(t, y) * (1 + job.nodes[job.reported, None])
+        custom = job.outputs(problem, share, curves[0], curves[0], curves).values()
+        parts = [moved[-len(problem.initial) - 1 :], jnp.sum(moved), dynamics.rates(t, y, u), dynamics.cost(t, y), u]
+        return jnp.concatenate([jnp.ravel(p) for p in (*parts, limits.watch(t, y, u), limits.at_end(t, y), *map(jnp.sum, custom))])
+
+    return jnp.nan_to_num(jax.vmap(probe)(rows, shares), posinf=0, neginf=0).sum(axis=0)
+
+
+def _with_progress(items: Iterable[Any], total: int, progress: bool | None) -> Iterable[Any]:
+    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress):
+        return items
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(items, "Sweeping", total, console=Console(stderr=True), transient=True)

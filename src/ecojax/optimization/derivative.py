@@ -1,0 +1,114 @@
+"""Derivatives of an optimum in the problem's numbers.
+
+The cost's come from the envelope theorem, and the rest from the implicit function theorem on the
+optimality conditions. Each is computed only if the caller's result depends on it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ecojax.core.age_model import with_cells
+from ecojax.core.problem import Problem, idle_controls
+from ecojax.optimization.findings import Course, Findings, course_of
+from ecojax.optimization.transcription import Transcription
+from ecojax.optimization.trial import Task
+from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.reverse import by_jacobian, no_tangent
+
+_DIRECTIONS_AT_ONCE = 16
+
+
+def _stages(problem: Problem, found: Findings, stiff: bool) -> Transcription:
+    if is_age_structured(problem):
+        cells = found.baseline.shape[1] - len(problem.initial) - 1
+        problem = problem.replace(model=with_cells(problem.model, cells))
+    return Transcription(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step)
+
+
+def _fixed(problem: Problem, found: Findings, stiff: bool) -> tuple[Transcription, Array]:
+    """In scaled decisions a control on its bound follows that bound."""
+    stages = _stages(jax.lax.stop_gradient(problem), found, stiff)
+    return stages, stages.scaled(found.decisions)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def lagrangian(problem: Problem, found: Findings, stiff: bool) -> Array:
+    """In the user's sense. Its derivatives are those of the optimal cost."""
+    stages = _stages(problem, found, stiff)
+    rollout = stages.roll(_fixed(problem, found, stiff)[1])
+    path, final = found.multipliers
+    return stages.sign * (rollout.cost + jnp.sum(path * rollout.path) + jnp.sum(final * rollout.final))
+
+
+def _conditions(stages: Transcription, point: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+    rollout = stages.roll(point[0])
+    return stages.gradient(rollout, 1.0, *point[1:])[0], rollout.path, rollout.final
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
+    """The course after one Newton step on the conditions. The step is zero, but its derivatives are not."""
+    frozen, z = _fixed(problem, found, stiff)
+    stages = _stages(problem, found, stiff)
+    point, unravel = ravel_pytree((z, *found.multipliers))
+    values = ravel_pytree(_conditions(stages, unravel(point)))[0]
+    fixed = jax.lax.stop_gradient(values)
+
+    def column(index: Array) -> Array:
+        way = (jnp.arange(point.size) == index).astype(float)
+        return jax.jvp(lambda at: ravel_pytree(_conditions(frozen, unravel(at)))[0], (point,), (way,))[1]
+
+    matrix = jax.lax.map(column, jnp.arange(point.size), batch_size=_DIRECTIONS_AT_ONCE).T
+
+    # Complementarity, linearised: a condition counts by its slack's weight, and its unknown by the rest.
+    slack = jnp.minimum(jnp.minimum(z - frozen.z_lower, frozen.z_upper - z), 1) * frozen.decides * (frozen.unit > 0)
+    split = len(frozen.rows.path)
+    used = (frozen.grid.widths > 0)[:, None]
+    equality = ravel_pytree((jnp.zeros(z.shape), used * frozen.rows.equality[:split] * 1.0, frozen.rows.equality[split:] * 1.0))[0] > 0
+    is_row = jnp.arange(point.size) >= z.size
+    weight = jnp.where(equality, 1.0, jnp.concatenate([slack.ravel(), jnp.abs(point[z.size :])]))
+    rest = jnp.where(is_row, jnp.where(equality, 0, jnp.minimum(fixed, 0)), jnp.abs(fixed))
+    # Rows that repeat one another would leave their multipliers undetermined.
+    softness = 1e-10 * jnp.sum(matrix**2, axis=1) / jnp.maximum(jnp.max(jnp.abs(jnp.diag(matrix))), jnp.finfo(float).tiny)
+    rest = jnp.where(weight > 0, rest - is_row * weight * (softness + jnp.finfo(float).tiny ** 0.5), 1)
+    matrix = weight[:, None] * matrix + jnp.diag(rest)
+    sizes = jnp.max(jnp.abs(matrix), axis=1)
+    z, path, final = unravel(point - jnp.linalg.solve(matrix / sizes[:, None], weight * (values - fixed) / sizes))
+
+    rollout = stages.roll(z)
+    states = rollout.nodes[:, : stages.initial().size - stages.held]
+    return course_of(stages, stages.in_force(rollout), states, stages.gradient(rollout, 1.0, path, final)[1], path, final)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _baseline(problem: Problem, found: Findings, stiff: bool) -> tuple[Array, Array]:
+    stages = _stages(problem, found, stiff)
+    times = _course(problem, found, stiff).time if stages.free else stages.times(stages.grid, found.decisions)
+    path = stages.dynamics.follow(times, found.grid.count, lambda k: lambda t: idle_controls(problem), 1e-9)
+    return path.values[:, : stages.dynamics.size], stages.dynamics.cost(times[-1], path.values[-1]) + path.correction
+
+
+def differentiable(find: Callable[[Any], tuple[Task, Findings]]) -> Callable[[Any], Findings]:
+    """`find((problem, guess))`, with derivatives in the problem."""
+
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Findings, Findings]:
+        task, found = find(primals[0])
+        poison = jnp.where(found.status.ok, 1.0, jnp.nan)
+
+        def slopes(function: Any) -> Any:
+            moved = by_jacobian(lambda problem: function(problem, found, task.plan.stiff), primals[0][0], tangents[0][0])
+            return jax.tree.map(lambda part: poison * part, moved)
+
+        baseline, baseline_cost = slopes(_baseline)
+        moving = dict(cost=slopes(lagrangian), course=slopes(_course), baseline=baseline, baseline_cost=baseline_cost)
+        return jax.tree.map(jnp.asarray, found), jax.tree.map(no_tangent, found)._replace(**moving)
+
+    function = jax.custom_jvp(lambda arguments: find(arguments)[1])
+    function.defjvp(rule, symbolic_zeros=True)
+    return function

@@ -1,0 +1,175 @@
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sympy
+from helpers import MODELS, REGULATOR, answer, model_file
+
+import ecojax as ej
+from ecojax.papers.index import CLAIMS
+from ecojax.verification.symbolic import Algebra
+
+SLIPS = {
+    "qiu2024": {"adjoint p1", "adjoint p2", "adjoint p3", "equilibrium E2", "equilibrium E3", "equilibrium Estar"},
+    "rahmani2020": {"adjoint ps", "adjoint p_i", "control u2", "equilibrium Estar", "R0 R0"},
+    "amalia2018": {"adjoint delta1", "adjoint delta2", "adjoint delta3"},
+    "rebelo2022": set(),
+    "yi2025": {"adjoint q2"},
+}
+
+
+def problem_of(paper):
+    return ej.load("rahmani2020/ii" if paper == "rahmani2020" else paper)
+
+
+def failing(result):
+    return {f"{verdict.kind} {verdict.name}" for verdict in result.claims if not verdict.holds}
+
+
+@pytest.mark.parametrize("paper", SLIPS)
+def test_the_printed_slips_are_found_and_the_corrections_hold(paper):
+    assert failing(ej.verify(problem_of(paper), consequence=False)) == SLIPS[paper]
+    assert ej.verify(problem_of(paper), CLAIMS[paper].CORRECTED).holds
+
+
+def terms_of(function, problem, costates):
+    """A hand-written costate equation, expanded into its terms."""
+    from ecojax.core.named import label
+    from ecojax.verification.symbolic import _interpret
+    import jax
+
+    groups = [problem.initial, problem.bounds, costates, [k for k in problem.values if k not in problem.initial]]
+    names = ["t", *(name for group in groups for name in group)]
+
+    def flat(*values):
+        named = label(names, values)
+        return function(named.t, *(label(group, [named[k] for k in group]) for group in groups))
+
+    symbols = [sympy.Symbol(name) for name in names]
+    (expression,) = _interpret(jax.make_jaxpr(flat)(*np.ones(len(names))), symbols)
+    terms = sympy.Add.make_args(sympy.expand_mul(expression, deep=False))
+    return names, [sympy.lambdify(symbols, term, "jax") for term in terms]
+
+
+@pytest.mark.parametrize("paper", ["qiu2024", "rahmani2020", "amalia2018", "rebelo2022"])
+def test_each_mutated_term_is_flagged_in_its_equation_alone(paper):
+    # Two spare parameters choose the mutation, so that all mutants share one compilation.
+    problem, right = problem_of(paper), CLAIMS[paper].CORRECTED
+    owners, adjoint = [], {}
+
+    def mutable(function, names, terms, first):
+        def claim(t, x, u, q, p):
+            values = {**p, **x, **u, **q, "t": t}
+            changes = [jnp.where(p.mutant == first + i, term(*(values[k] for k in names)), 0) for i, term in enumerate(terms)]
+            return function(t, x, u, q, p) - p.change * sum(changes)
+
+        return claim
+
+    for name, function in right.adjoint.items():
+        names, terms = terms_of(function, problem, list(right.adjoint))
+        adjoint[name] = mutable(function, names, terms, len(owners))
+        owners += [name] * len(terms)
+    claims = dataclasses.replace(right, adjoint=adjoint, equilibria={}, R0=None)
+    assert len(owners) >= 9
+    for mutant, owner in enumerate(owners):
+        for drop_or_flip in (1, 2):
+            tables = {k: ej.Table([0], [v]) for k, v in dict(mutant=mutant, change=drop_or_flip).items()}
+            result = ej.verify(problem.replace(weights={**problem.weights, **tables}), claims, points=40, consequence=False)
+            assert failing(result) == {f"adjoint {owner}"}
+
+
+def regulator_claims(scale):
+    return ej.Claims(
+        costates=dict(x="q"),
+        adjoint=dict(q=lambda t, x, u, q, p: -2 * scale * x.x - p.a * q.q),
+        controls=dict(u=lambda t, x, u, q, p: -p.b * q.q / (2 * p.w * scale)),
+    )
+
+
+@pytest.mark.parametrize(("scale", "words"), [(-1, "opposite sign"), (0.5, "scaled by 0.5")])
+def test_another_convention_is_named_and_passed(scale, words):
+    result = ej.verify(REGULATOR, regulator_claims(scale))
+    assert result.holds
+    assert words in result.convention
+
+
+def test_current_value_costates_are_recognised():
+    problem = REGULATOR.replace(running_cost=lambda t, x, u, p: jnp.exp(-0.1 * t) * (x.x**2 + p.w * u.u**2))
+    claims = dataclasses.replace(regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: (0.1 - p.a) * q.q - 2 * x.x))
+    result = ej.verify(problem, claims)
+    assert result.holds
+    assert "current-value" in result.convention
+
+
+def test_a_slip_hidden_by_a_zero_parameter_is_placed():
+    claims = dataclasses.replace(regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: -2 * x.x + p.a * q.q))
+    verdict = ej.verify(REGULATOR, claims, consequence=False)["adjoint", "q"]
+    assert verdict.note == "differs in the coefficient of q; the slip vanishes at the problem's own values"
+    assert verdict.correct == "q' = -a*q - 2*x"
+    assert verdict.witness["a"] != 0
+
+
+def test_a_claim_that_cannot_be_evaluated_is_not_passed():
+    claims = ej.Claims(equilibria=dict(E=lambda p: dict(x=jnp.sqrt(-1 - p.a**2))))
+    verdict = ej.verify(REGULATOR, claims)["equilibrium", "E"]
+    assert not verdict.holds
+    assert "only 0 of 240" in verdict.note
+
+
+def test_the_cost_of_a_slip():
+    # This system is optimal for w = 2: u = -tanh((T - t)/r) x / r with r = sqrt(2).
+    claims = dataclasses.replace(regulator_claims(1), controls=dict(u=lambda t, x, u, q, p: -q.q / 4))
+    result = ej.verify(REGULATOR, claims)
+    r = np.sqrt(2)
+    spent = (r * np.sinh(4 / r) / 4 - 1) / (2 * np.cosh(2 / r) ** 2)
+    assert failing(result) == {"control u"}
+    assert result.claimed_cost == pytest.approx(r * np.tanh(2 / r) - spent, rel=1e-4)
+    assert result.optimal_cost == pytest.approx(np.tanh(2), rel=1e-4)
+
+
+def test_claims_in_a_file_through_the_commands(tmp_path):
+    claims = """
+[claims.costates]
+tumour = "q"
+[claims.adjoint]
+q = "-2*harm*tumour + q*(growth*(log(tumour) + 1) + kill*dose)"
+[claims.transversality]
+q = 0
+[claims.jacobian]
+tumour = { tumour = "-growth*log(tumour)" }
+[claims.equilibria]
+full = { tumour = 1 }
+"""
+    path = model_file(tmp_path, (MODELS / "chemotherapy.toml").read_text() + claims)
+    found = {claim["kind"]: claim["holds"] for claim in answer("verify", path, exit_code=1)["claims"]}
+    assert found == dict(adjoint=True, transversality=True, equilibrium=True, jacobian=False)
+    derived = answer("derive", path)
+    assert derived["equations"]["dose"] == "kill*q*tumour/2"
+    assert r"\frac{dq}{dt}" in derived["latex"]
+
+
+def test_conditionals_and_linear_controls_are_written_out():
+    assert Algebra(ej.load(MODELS / "timber.toml")).law("replanted")[0] == "switching"
+    assert Algebra(ej.load(MODELS / "weekly_spraying.toml")).rates["pest"].has(sympy.Max, sympy.pi)
+
+
+solved = functools.cache(lambda name: ej.solve(ej.load(name), starts=1))
+
+
+def test_the_sweep_agrees_with_solve_or_says_that_it_did_not_settle():
+    name, claims = "rebelo2022/seasonal", CLAIMS["rebelo2022"].CORRECTED
+    assert ej.forward_backward(ej.load(name), claims).status == "unsettled"
+    for sweep in (ej.forward_backward(ej.load(name), claims, damping=0.9), ej.forward_backward(ej.load(name), accelerate=True)):
+        assert sweep.status == "converged"
+        assert sweep.cost == pytest.approx(solved(name).cost, rel=1e-4)
+
+
+def test_an_optimum_meets_pontryagins_conditions_and_a_perturbed_control_does_not():
+    best = solved("rebelo2022/autonomous")
+    evidence = best.pontryagin()
+    assert evidence.holds
+    assert np.isfinite(dataclasses.astuple(evidence)).all()
+    assert not best.pontryagin(ej.Schedule(best.time, dict(u=0.95 * best.controls.u, g=best.controls.g))).holds
+    assert np.isnan(solved("rebelo2022/seasonal").pontryagin().hamiltonian_drift)
