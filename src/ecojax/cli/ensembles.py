@@ -15,11 +15,11 @@ from ecojax.core.errors import InputError
 _FAILURES_SHOWN = 20
 
 
-def ranges(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
-    found = {name: numbers(f"--vary {name}", text) for name, text in assignments("--vary", texts, "NAME=LO:HI").items()}
+def ranges(texts: Sequence[str], option: str = "--vary") -> dict[str, tuple[float, float]]:
+    found = {name: numbers(f"{option} {name}", text) for name, text in assignments(option, texts, "NAME=LO:HI").items()}
     for name, pair in found.items():
         if not isinstance(pair, tuple) or len(pair) != 2:
-            raise InputError(f"--vary takes NAME=LO:HI, as in {name}=0.1:0.5.")
+            raise InputError(f"{option} takes NAME=LO:HI, as in {name}=0.1:0.5.")
     return found
 
 

@@ -23,6 +23,7 @@ class Code(enum.IntEnum):
     NEGATIVE_DENSITY = 9
     UNSETTLED = 10
     DIVERGED = 11
+    NO_MINIMUM = 12
 
 
 RUNNING = -1
@@ -66,6 +67,10 @@ _MESSAGES = {
     Code.BLOW_UP: (
         "'{subject}' grows without bound near t = {time:.6g}. Check the signs in its equation, shorten "
         "the horizon, or give controls (or a guess) that keep it finite."
+    ),
+    Code.NO_MINIMUM: (
+        "The fit stopped short of a minimum; an estimate may be running to a bound. Give better first "
+        "guesses, wider bounds or more starts, or estimate fewer names."
     ),
     Code.UNSETTLED: (
         "The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."

@@ -68,6 +68,7 @@ class FileModel(Model):
     controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
     equations: Formula = eqx.field(static=True)
     new_infections: Formula = eqx.field(static=True)
+    definitions: Formula = eqx.field(static=True)
 
     def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
         return self.equations(t, x, u, self.parameters)

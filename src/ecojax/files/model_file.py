@@ -54,6 +54,7 @@ def _model(document: dict[str, Any], entries: Entries) -> FileModel:
         controls=entries.controls,
         equations=entries.functions("equations", equations),
         new_infections=entries.functions("infections", table(document, "infections", entries.states, "state")),
+        definitions=Formula({name: name for name in entries.definitions}, entries.definitions),
     )
 
 

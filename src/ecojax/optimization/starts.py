@@ -54,7 +54,10 @@ def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, gues
         controls = jnp.where(index == 0, given, controls)
     decisions = jnp.column_stack([controls] + [jnp.full(controls.shape[0], horizon)] * layout.free)
     if isinstance(guess, Array | np.ndarray):
-        decisions = jnp.where(index == 0, guess, decisions)
+        # An array has the controls, once or for both ends of a ramp, and last the horizon.
+        controls = jnp.tile(guess[:, : layout.controls], (1, 1 + layout.ramps))
+        given = guess if guess.shape[1] == layout.width else jnp.hstack([controls, guess[:, -1:]])[:, : layout.width]
+        decisions = jnp.where(index == 0, given, decisions)
     if layout.problem.periods is not None:
         latest = jax.lax.cummax(jnp.where(grid.spans > 0, jnp.arange(grid.spans.size), 0))
         decisions = decisions[latest]

@@ -91,6 +91,7 @@ def _problem() -> Problem:
         bounds=dict(u=(0, 4)),
         running_cost=_running_cost,
         terminal_cost=_terminal_cost,
+        spending=_running_cost,
         weights=dict(sigma1=0.01, sigma2=0.1, sigma3=0.1),
     )
 

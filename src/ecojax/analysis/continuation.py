@@ -1,0 +1,109 @@
+"""Pseudo-arclength continuation of equilibria on one face of the orthant."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.analysis.stability import free_eigenvalues
+from ecojax.core.problem import initial_vector
+from ecojax.steady.field import Field
+
+_LONGEST, _SHORTEST = 0.01, 1e-7
+_MOST_POINTS = 5000
+_FARTHEST = 1e4
+
+
+class Point(NamedTuple):
+    """`z` is the states then the parameter, all scaled."""
+
+    z: np.ndarray
+    tangent: np.ndarray
+    eigenvalues: np.ndarray
+
+    @property
+    def unstable(self) -> int:
+        return int(np.sum(self.eigenvalues.real > 1e-12 * np.abs(self.eigenvalues).max(initial=0)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _equations(field: Field, name: str, conserved: Array, point: Array) -> Array:
+    """The rates and the conserved totals' errors, in a first column, beside their Jacobian."""
+
+    def values(point: Array) -> Array:
+        varied = field._replace(problem=field.problem.replace(**{name: point[-1]}))
+        return jnp.concatenate([varied.rates(point[:-1]), conserved @ (point[:-1] - initial_vector(varied.problem))])
+
+    return jnp.column_stack([values(point), jax.jacfwd(values)(point)])
+
+
+class Curve:
+    """The equilibria in which the states `present` may differ from zero, as the parameter goes from 0 to 1."""
+
+    def __init__(self, field: Field, name: str, span: Any, conserved: Any, scales: np.ndarray, present: np.ndarray) -> None:
+        self.evaluate = functools.partial(_equations, jax.device_put(field), name, conserved)
+        self.conserved, self.present = conserved, present
+        self.unit, self.origin = np.append(scales, span[1] - span[0]), np.append(0 * scales, span[0])
+        self.moving = np.append(present, True)
+        self.rows = np.concatenate([present, conserved.any(axis=1)])
+
+    def unscaled(self, z: np.ndarray) -> np.ndarray:
+        return self.origin + self.unit * z
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(self.evaluate(self.unscaled(z)))[: z.size - 1, 1:-1]
+
+    def correct(self, z: np.ndarray, normal: np.ndarray) -> Point | None:
+        """The point of the curve on the plane through `z` with this normal."""
+        z = z.copy()
+        for _ in range(12):
+            table = np.asarray(self.evaluate(self.unscaled(z)))
+            slopes = (table[:, 1:] * self.unit)[np.ix_(self.rows, self.moving)]
+            if not (np.isfinite(slopes).all() and np.isfinite(table[self.rows, 0]).all()):
+                return None
+            sizes = np.abs(slopes).sum(axis=1) + np.finfo(float).tiny
+            system, values = np.vstack([slopes / sizes[:, None], normal[self.moving]]), np.append(table[self.rows, 0] / sizes, 0)
+            step, way = np.linalg.lstsq(system, np.column_stack([-values, np.arange(len(system)) == len(system) - 1]))[0].T
+            z[self.moving] += step
+            if np.abs(step).max() < 1e-11 * max(1, np.abs(z).max()) and np.abs(values).max() < 1e-8:
+                tangent = np.zeros(z.size)
+                tangent[self.moving] = way / np.linalg.norm(way)
+                return Point(z, tangent, free_eigenvalues(table[: z.size - 1, 1:-1], self.conserved))
+        return None
+
+    def follow(self, start: Point) -> tuple[list[Point], bool]:
+        """On along the tangent, to the end of the range or of the face. Also says whether it got to either."""
+        points, step = [start], _LONGEST / 8
+        along = np.arange(start.z.size) == start.z.size - 1
+        while len(points) < _MOST_POINTS:
+            last = points[-1]
+            guess = last.z + step * max(1, np.abs(last.z[:-1]).max()) * last.tangent
+            edge = np.clip(guess[-1], 0, 1)
+            ending = edge != guess[-1]
+            if ending:
+                guess = last.z + (edge - last.z[-1]) / last.tangent[-1] * last.tangent
+            new = self.correct(guess, along * np.sign(last.tangent[-1]) if ending else last.tangent)
+            # No state may fall by more than half in a step, so the curve cannot slip onto a smaller face.
+            sound = new is not None and (new.z[:-1] >= 0.5 * last.z[:-1]).all() and new.tangent @ last.tangent > 0.99
+            if new is None or not sound or np.linalg.norm(new.z - guess) > 0.3 * np.linalg.norm(new.z - last.z) + 1e-9:
+                step /= 2
+                if step < _SHORTEST:
+                    return points, bool(last.z[:-1][self.present].min(initial=1) < 1e-4)
+                continue
+            points.append(new)
+            step = min(1.5 * step, _LONGEST)
+            closed = len(points) > 10 and (start.z - last.z) @ (start.z - new.z) <= 0 and new.tangent @ start.tangent > 0.9
+            if ending or closed or np.abs(new.z).max() > _FARTHEST:
+                return points, True
+        return points, False
+
+    def crossings(self, first: Point, second: Point) -> list[tuple[Point, Point]]:
+        """The pairs of all but equal points between which the number of unstable eigenvalues changes."""
+        if first.unstable == second.unstable:
+            return []
+        chord = second.z - first.z
+        middle = self.correct(first.z + chord / 2, chord / np.linalg.norm(chord)) if np.abs(chord).max() > 1e-10 else None
+        return [(first, second)] if middle is None else self.crossings(first, middle) + self.crossings(middle, second)

@@ -1,0 +1,123 @@
+import jax
+import numpy as np
+import pytest
+from helpers import MODELS, answer, model_file
+
+import ecojax as ej
+from ecojax.core.problem import values_at
+from ecojax.papers.index import CLAIMS
+
+ROSENZWEIG = MODELS / "rosenzweig_macarthur.toml"
+SIR = '[states]\nS=990\nI=10\nR=0\n[parameters]\nb=3e-4\nw={w}\n[equations]\nS="w*R-b*S*I"\nI="b*S*I-I/10"\nR="I/10-w*R"\n[infections]\nI="b*S*I"'
+# Treatment that saturates. R0 = beta/2, and the bifurcation is backward exactly if the delay exceeds 4.
+SATURATED = """[states]
+S = 1
+I = 0.1
+[parameters]
+beta = 1
+delay = 10
+[equations]
+S = "1 - S - beta*S*I"
+I = "beta*S*I - I - I/(1 + delay*I)"
+[infections]
+I = "beta*S*I"
+"""
+
+
+def states_of(found):
+    return np.array([list(e.state.values()) for e in found])
+
+
+@pytest.mark.parametrize("paper", ["qiu2024", "rahmani2020", "amalia2018", "rebelo2022"])
+def test_each_feasible_closed_form_is_found_once_and_r0_decides_stability(paper):
+    base, random, feasible = ej.load(paper), np.random.default_rng(0), set()
+    for _ in range(40):
+        names = [name for name in base.values if name not in base.initial and name not in base.weights]
+        problem = base.replace(**{name: base.values[name] * 10 ** random.uniform(-0.8, 0.8) for name in names})
+        found = ej.equilibria(problem)
+        for name, formula in CLAIMS[paper].CORRECTED.equilibria.items():
+            exact = np.array([formula(values_at(problem, 0.0))[state] for state in problem.initial], dtype=float)
+            if (exact >= 0).all():
+                feasible.add(name)
+                assert np.isclose(states_of(found), exact, rtol=1e-6, atol=0).all(axis=1).sum() == 1
+        for e in found:
+            assert e.stable == (e.hurwitz > 0).all() or e.stable is None
+            assert e.R0 is None or e.stable == (e.R0 < 1)
+    assert len(feasible) >= 3
+
+
+@pytest.mark.parametrize(
+    ("row", "stable"),
+    [
+        ("i", (1, 0, 0, 0)),
+        ("ii", (0.8, 0, 0.2, 0)),
+        ("iii", (0.25, 0.5357, 0, 0)),
+        ("iv", (0.4884, 0.2519, 0.1589, 0)),
+        ("v", (0.75, 0, 0.25, 0.4583)),
+        ("vi", (0.2568, 0.1921, 0.1550, 0.1713)),
+    ],
+)
+def test_table_1_of_rahmani2020(row, stable):
+    np.testing.assert_allclose(states_of(e for e in ej.equilibria(ej.load(f"rahmani2020/{row}")) if e.stable), [stable], atol=5e-5)
+
+
+def test_the_scale_of_the_initial_values_does_not_matter():
+    problem = ej.load("amalia2018")
+    usual = states_of(ej.equilibria(problem))
+    for factor in (1e-6, 1e6):
+        np.testing.assert_allclose(states_of(ej.equilibria(problem.replace(x1=factor, x2=factor, y=factor))), usual, rtol=1e-8)
+
+
+def test_a_seasonal_model_is_refused_unless_averaged():
+    with pytest.raises(ej.InputError, match="does not depend on time"):
+        ej.equilibria(ej.load("rebelo2022/seasonal"))
+    (stable,) = (e for e in ej.equilibria(ej.load("rebelo2022/seasonal").replace(g=0.6), average=4) if e.stable)
+    assert list(stable.state.values()) == pytest.approx([9.626121, 4.893086, 5.475672], rel=1e-6)
+
+
+def test_degenerate_cases_get_no_verdict(tmp_path):
+    plain = ej.load(model_file(tmp_path, SIR.format(w=0)))
+    assert [(e.type, e.stable) for e in ej.equilibria(plain)] == [("continuum", None)]
+    assert ej.reproduction_number(plain) == pytest.approx(3, rel=0.011)
+    endemic = ej.equilibria(plain.replace(w=0.1))[-1]
+    assert (endemic.stable, endemic.type) == (None, "conserved total; at the initial total, stable focus")
+    assert list(endemic.state.values()) == pytest.approx([1000 / 3] * 3)
+    for changed in (dict(K=3), dict(K=1)):
+        assert "non-hyperbolic" in [e.type for e in ej.equilibria(ej.load(ROSENZWEIG).replace(**changed)) if e.stable is None]
+
+
+def test_r0_is_differentiable_through_the_disease_free_state():
+    problem = ej.load("rahmani2020/ii")
+
+    def exact(c):
+        return 0.4 * (0.4 / c) / (0.5 + 0.2 * (c - 0.4) / c)
+
+    assert ej.reproduction_number(problem) == pytest.approx(exact(0.5))
+    assert jax.grad(lambda c: ej.reproduction_number(problem.replace(c=c)))(0.5) == pytest.approx(float(jax.grad(exact)(0.5)))
+    assert ej.sensitivity(problem, of="R0").elasticities.a == pytest.approx(1)
+
+
+def test_the_hopf_point_and_the_cycles_of_rosenzweig_macarthur():
+    diagram = ej.bifurcations(ej.load(ROSENZWEIG), dict(K=(0.2, 6)))
+    assert [(p.kind, p.parameter) for p in diagram.points] == [("transcritical", pytest.approx(1, abs=1e-7)), ("hopf", pytest.approx(3, abs=1e-7))]
+    value, lowest, _, highest, _ = diagram.cycles[-1]
+    prey = ej.simulate(ej.load(ROSENZWEIG).replace(K=value, horizon=400), times=np.linspace(300, 400, 4000)).states.prey
+    assert (lowest, highest) == pytest.approx((prey.min(), prey.max()), rel=0.01)
+    assert diagram.cycles[:, 0].min() > 3
+    assert diagram.plot().axes[0].get_xlabel() == "K"
+    assert ej.equilibria(ej.load(ROSENZWEIG)).plot().axes[0].get_ylabel() == "predator"
+
+
+def test_the_transcritical_point_of_qiu2024():
+    (point,) = ej.bifurcations(ej.load("qiu2024"), dict(lam=(0.5, 1.5))).points
+    assert (point.kind, point.direction, point.parameter) == ("transcritical", "forward", pytest.approx(0.5 / 0.49, abs=1e-7))
+
+
+def test_a_backward_bifurcation_and_its_fold(tmp_path):
+    path = model_file(tmp_path, SATURATED)
+    fold, onset = answer("bifurcations", path, "--vary", "beta=1:3")["points"]
+    assert (fold["kind"], onset["direction"], onset["parameter"]) == ("fold", "backward", pytest.approx(2, abs=1e-7))
+    # The endemic I solves 10 b I^2 + (10 - 8 b) I + 2 - b = 0, whose roots meet here.
+    assert fold["parameter"] == pytest.approx(np.roots([104, -240, 100]).max(), abs=1e-7)
+    assert answer("bifurcations", path, "--vary", "beta=1:3", "--set", "delay=1")["points"][0]["direction"] == "forward"
+    assert answer("equilibria", path)["R0"] == pytest.approx(0.5)
