@@ -15,14 +15,22 @@ import sympy
 from ecojax.core.named import label
 from ecojax.core.problem import bound_vectors, horizon_range, initial_vector, resolve, values_at
 
-ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv, neg=operator.neg)
+ARITHMETIC = dict(
+    add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv, neg=operator.neg
+)
 QUIET_IPOPT = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.max_iter": 1000}
 
 
 def translate(function, symbols, library):
     """A JAX function of scalars, applied to another library's symbols."""
     closed = jax.make_jaxpr(function)(*[1.0] * len(symbols))
-    known = dict(zip([*closed.jaxpr.constvars, *closed.jaxpr.invars], [*map(float, closed.consts), *symbols], strict=True))
+    known = dict(
+        zip(
+            [*closed.jaxpr.constvars, *closed.jaxpr.invars],
+            [*map(float, closed.consts), *symbols],
+            strict=True,
+        )
+    )
 
     def read(variable):
         return float(variable.val) if hasattr(variable, "val") else known[variable]
@@ -53,7 +61,10 @@ def equations(problem, t, x, u, library):
             *(rates[name] for name in model.states),
             problem.running_cost(t, x, u, p) if problem.running_cost else 0.0,
             problem.terminal_cost(t, x, p) if problem.terminal_cost else 0.0,
-            *(c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints),
+            *(
+                c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p)
+                for c in problem.constraints
+            ),
         ]
 
     found, n = translate(everything, [t, *x, *u], library), len(x)
@@ -66,14 +77,23 @@ class Shooting:
     def __init__(self, problem, intervals):
         self.problem, self.intervals = problem, intervals
         self.lower, self.upper = (np.asarray(bound) for bound in bound_vectors(problem))
-        self.middle = np.nan_to_num(self.lower / 2) * np.isfinite(self.lower) + np.nan_to_num(self.upper / 2) * np.isfinite(self.upper)
+        self.middle = np.nan_to_num(self.lower / 2) * np.isfinite(self.lower) + np.nan_to_num(
+            self.upper / 2
+        ) * np.isfinite(self.upper)
         self.horizons = [float(h) for h in horizon_range(problem)]
         self.sign = -1 if problem.sense == "maximize" else 1
         n, totals = len(problem.initial), [i for i, c in enumerate(problem.constraints) if c.kind == "total"]
         self.x0 = np.concatenate([initial_vector(problem), np.zeros(len(totals))])
-        t, h, x, u = ca.SX.sym("t"), ca.SX.sym("h"), ca.SX.sym("x", self.x0.size), ca.SX.sym("u", self.lower.size)
+        t, h, x, u = (
+            ca.SX.sym("t"),
+            ca.SX.sym("h"),
+            ca.SX.sym("x", self.x0.size),
+            ca.SX.sym("u", self.lower.size),
+        )
         rates, running, terminal, quantities = equations(problem, t, ca.vertsplit(x[:n]), ca.vertsplit(u), ca)
-        self.f = f = ca.Function("f", [t, x, u], [ca.vertcat(*rates, *(quantities[i] for i in totals)), ca.SX(running)])
+        self.f = f = ca.Function(
+            "f", [t, x, u], [ca.vertcat(*rates, *(quantities[i] for i in totals)), ca.SX(running)]
+        )
         quantities = [x[n + totals.index(i)] if i in totals else q for i, q in enumerate(quantities)]
         self.ends = ca.Function("ends", [t, x, u], [ca.SX(terminal), ca.SX(ca.vertcat(*quantities))])
         a, qa = f(t, x, u)
@@ -89,7 +109,9 @@ class Shooting:
 
         def variable(guess, lower=-np.inf, upper=np.inf):
             guess = np.ravel(guess)
-            variables.append((kind.sym("w", guess.size), guess, *(np.broadcast_to(b, guess.shape) for b in (lower, upper))))
+            variables.append(
+                (kind.sym("w", guess.size), guess, *(np.broadcast_to(b, guess.shape) for b in (lower, upper)))
+            )
             return variables[-1][0]
 
         def require(value, lower=0.0, upper=0.0):
@@ -100,7 +122,11 @@ class Shooting:
                 if c.kind in kinds:
                     low, high = (c.at_least, c.at_most) if c.equal_to is None else (c.equal_to, c.equal_to)
                     low, high = (resolve(self.problem, limit) for limit in (low, high))
-                    require(values[i], -np.inf if low is None else float(low), np.inf if high is None else float(high))
+                    require(
+                        values[i],
+                        -np.inf if low is None else float(low),
+                        np.inf if high is None else float(high),
+                    )
 
         kind, span = ca.MX if compiled else ca.SX, np.mean(self.horizons)
         h = (variable(span, *self.horizons) if np.ptp(self.horizons) else span) / self.intervals
@@ -118,7 +144,9 @@ class Shooting:
                 x = inner[-1]
             else:
                 reached, running = self.step(k * h, h, x, u)
-                guess = np.ravel(self.step(k * span / self.intervals, span / self.intervals, guess, self.middle)[0].full())
+                guess = np.ravel(
+                    self.step(k * span / self.intervals, span / self.intervals, guess, self.middle)[0].full()
+                )
                 x, cost = variable(guess), cost + running
                 require(x - reached)
             if k == 0:
@@ -128,17 +156,28 @@ class Shooting:
         constrain(["final", "total"], quantities)
 
         (w, *numbers), (g, *limits) = zip(*variables, strict=True), zip(*rows, strict=True)
-        given = dict(zip(["x0", "lbx", "ubx", "lbg", "ubg"], map(np.concatenate, [*numbers, *limits]), strict=True))
+        given = dict(
+            zip(["x0", "lbx", "ubx", "lbg", "ubg"], map(np.concatenate, [*numbers, *limits]), strict=True)
+        )
         options = QUIET_IPOPT
         if solver == "fatrop":
             equality = (given["lbg"] == given["ubg"]).tolist()
-            options = {"print_time": False, "fatrop.print_level": 0, "structure_detection": "auto", "equality": equality}
+            options = {
+                "print_time": False,
+                "fatrop.print_level": 0,
+                "structure_detection": "auto",
+                "equality": equality,
+            }
         if compiled:
             flags = {"flags": ["-O2", "-march=native"], "directory": tempfile.mkdtemp() + "/"}
             options = options | {"jit": True, "compiler": "shell", "jit_options": flags}
-        nlp = ca.nlpsol("nlp", solver, dict(x=ca.vertcat(*w), f=self.sign * (cost + terminal), g=ca.vertcat(*g)), options)
+        nlp = ca.nlpsol(
+            "nlp", solver, dict(x=ca.vertcat(*w), f=self.sign * (cost + terminal), g=ca.vertcat(*g)), options
+        )
         given = {name: ca.DM(values) for name, values in given.items()}
-        return lambda: self.sign * float(nlp(**given)["f"]) if solver == "fatrop" else self._checked(nlp, given)
+        return lambda: (
+            self.sign * float(nlp(**given)["f"]) if solver == "fatrop" else self._checked(nlp, given)
+        )
 
     def _checked(self, nlp, given):
         cost = self.sign * float(nlp(**given)["f"])
@@ -151,7 +190,9 @@ class Shooting:
         advance = ca.Function("advance", [x, u, t], self.step(t, h, x, u)).mapaccum(count)
         controls = ca.MX.sym("controls", self.lower.size * count)
         cost = ca.sum2(advance(self.x0, ca.reshape(controls, -1, count), h * np.arange(count)[None])[1])
-        return bounded_lbfgs(cost, controls, *(np.tile(v, count) for v in (self.middle, self.lower, self.upper)))
+        return bounded_lbfgs(
+            cost, controls, *(np.tile(v, count) for v in (self.middle, self.lower, self.upper))
+        )
 
 
 def bounded_lbfgs(cost, controls, start, lower, upper):
@@ -159,7 +200,11 @@ def bounded_lbfgs(cost, controls, start, lower, upper):
     generator = ca.CodeGenerator("both.c")
     generator.add(ca.Function("both", [controls], [cost, ca.gradient(cost, controls)]))
     generator.generate(f"{folder}/")
-    subprocess.run(["gcc", "-O3", "-march=native", "-fPIC", "-shared", "both.c", "-o", "both.so", "-lm"], cwd=folder, check=True)
+    subprocess.run(
+        ["gcc", "-O3", "-march=native", "-fPIC", "-shared", "both.c", "-o", "both.so", "-lm"],
+        cwd=folder,
+        check=True,
+    )
     buffer, run = ca.external("both", str(folder / "both.so")).buffer()
     point, value, gradient = np.zeros(start.size), np.zeros(1), np.zeros(start.size)
     buffer.set_arg(0, memoryview(point))
@@ -172,7 +217,9 @@ def bounded_lbfgs(cost, controls, start, lower, upper):
         return value[0], gradient.copy()
 
     bounds, options = scipy.optimize.Bounds(lower, upper), dict(ftol=1e-12, gtol=1e-8)
-    return lambda keep=buffer: scipy.optimize.minimize(both, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
+    return lambda keep=buffer: (
+        scipy.optimize.minimize(both, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
+    )
 
 
 def numpy_sweep(problem, intervals, passes=300):
@@ -190,7 +237,9 @@ def numpy_sweep(problem, intervals, passes=300):
 
     def rk4(function, times, y, given):
         path, h, middles = [y], times[1] - times[0], ((given[1:] + given[:-1]) / 2).tolist()
-        for now, first, middle, last in zip(times.tolist(), given.tolist(), middles, given[1:].tolist(), strict=False):
+        for now, first, middle, last in zip(
+            times.tolist(), given.tolist(), middles, given[1:].tolist(), strict=False
+        ):
             a = np.array(function(now, y.tolist(), first))
             b = np.array(function(now + h / 2, (y + h / 2 * a).tolist(), middle))
             c = np.array(function(now + h / 2, (y + h / 2 * b).tolist(), middle))

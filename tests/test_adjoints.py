@@ -16,8 +16,12 @@ from ecojax.papers.index import CLAIMS
 
 def by_autodiff(problem, intervals, z, step=1.0):
     """The rollout, the initial costates, and the cost's derivative as all of z moves: exact and differenced."""
-    stages = Transcription(problem, False, jax.tree.map(jnp.asarray, first_grid(problem, intervals)), 1.0, step)
-    rollouts = jax.lax.map(lambda h: stages.roll(jnp.full((intervals, stages.width), z + h)), jnp.array([0, 1e-6, -1e-6]))
+    stages = Transcription(
+        problem, False, jax.tree.map(jnp.asarray, first_grid(problem, intervals)), 1.0, step
+    )
+    rollouts = jax.lax.map(
+        lambda h: stages.roll(jnp.full((intervals, stages.width), z + h)), jnp.array([0, 1e-6, -1e-6])
+    )
     here = jax.tree.map(lambda leaf: leaf[0], rollouts)
     gradient, costates = stages.gradient(here, 1.0, here.path, here.final)
     return stages, here, costates[0], gradient.sum(), (rollouts.cost[1] - rollouts.cost[2]) / 2e-6
@@ -29,8 +33,13 @@ def by_hand(problem, claims, z):
     u, names = z * upper, [claims.costates[state] for state in states]
 
     def solve(rates, t0, t1, y0):
-        accurate = dict(stepsize_controller=diffrax.PIDController(1e-13, 1e-15), saveat=diffrax.SaveAt(t1=True, dense=True))
-        return diffrax.diffeqsolve(diffrax.ODETerm(rates), diffrax.Tsit5(), t0, t1, None, y0, max_steps=20000, **accurate)
+        accurate = dict(
+            stepsize_controller=diffrax.PIDController(1e-13, 1e-15),
+            saveat=diffrax.SaveAt(t1=True, dense=True),
+        )
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(rates), diffrax.Tsit5(), t0, t1, None, y0, max_steps=20000, **accurate
+        )
 
     def forward(t, x, _):
         rates = problem.model.rates(t, label(states, x), label(controls, u))
@@ -50,7 +59,8 @@ def by_hand(problem, claims, z):
 
 
 @pytest.mark.parametrize(
-    ("name", "steps"), [("qiu2024/2", 400), ("rahmani2020/vi", 200), ("amalia2018/1", 1600), ("rebelo2022/seasonal", 400)]
+    ("name", "steps"),
+    [("qiu2024/2", 400), ("rahmani2020/vi", 200), ("amalia2018/1", 1600), ("rebelo2022/seasonal", 400)],
 )
 def test_the_gap_falls_at_fourth_order(name, steps):
     problem = ej.load(name).replace(**dict(horizon=3) if name.startswith("amalia") else {})
@@ -59,7 +69,11 @@ def test_the_gap_falls_at_fourth_order(name, steps):
     @jax.jit
     def gaps(step):
         _, _, costates, slope, differenced = by_autodiff(problem, 10, 0.4, step)
-        return jnp.abs(costates[:-1] - hand[:-1]).max() / jnp.abs(hand[:-1]).max(), jnp.abs(slope / hand[-1] - 1), differenced / slope
+        return (
+            jnp.abs(costates[:-1] - hand[:-1]).max() / jnp.abs(hand[:-1]).max(),
+            jnp.abs(slope / hand[-1] - 1),
+            differenced / slope,
+        )
 
     coarse, fine = np.array(gaps(1 / steps)), np.array(gaps(0.5 / steps))
     assert fine[:2].max() < 1e-5
@@ -68,7 +82,11 @@ def test_the_gap_falls_at_fourth_order(name, steps):
 
 
 def age_gaps(cells):
-    problem, claims, steps = ej.load("yi2025").replace(cells=cells), CLAIMS["yi2025"].CORRECTED, cells * 3 // 2
+    problem, claims, steps = (
+        ej.load("yi2025").replace(cells=cells),
+        CLAIMS["yi2025"].CORRECTED,
+        cells * 3 // 2,
+    )
     stages, rollout, costates, slope, differenced = by_autodiff(problem, steps, 0.5)
     width, p, u = 2 / cells, values_at(problem, 0.0), Named(dict(u=2.0))
     ages = (jnp.arange(cells) + 0.5) * width
@@ -85,7 +103,12 @@ def age_gaps(cells):
         given = t, view(k + late), u, Named(dict(q1=q1, q1_0=1.5 * q1[0] - 0.5 * q1[1], q2=y[1], q3=y[2])), p
         along = claims.adjoint["q1"](*given)
         along = jnp.where(late, jnp.pad(along, (0, 1)), jnp.pad(along, (1, 0)))
-        return along, claims.adjoint["q2"](*given), claims.adjoint["q3"](*given), -4 * p.sigma3 * (2 - claims.controls["u"](*given))
+        return (
+            along,
+            claims.adjoint["q2"](*given),
+            claims.adjoint["q3"](*given),
+            -4 * p.sigma3 * (2 - claims.controls["u"](*given)),
+        )
 
     def back(y, k):
         term, solver, y = diffrax.ODETerm(rates), diffrax.Heun(), (jnp.pad(y[0], (0, 1)), *y[1:])

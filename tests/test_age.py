@@ -43,7 +43,10 @@ def stages_of(problem, intervals):
 
 def test_the_scheme_is_of_second_order():
     def error(cells):
-        return jax.jit(lambda z: stages_of(RODENTS.replace(cells=cells), 1).roll(z).cost)(np.full((1, 1), 0.25)) - WITH_ONE[0]
+        return (
+            jax.jit(lambda z: stages_of(RODENTS.replace(cells=cells), 1).roll(z).cost)(np.full((1, 1), 0.25))
+            - WITH_ONE[0]
+        )
 
     assert np.log2(error(50) / error(100)) == pytest.approx(2, abs=0.1)
 
@@ -56,7 +59,9 @@ def test_the_gradient_matches_finite_differences_on_a_grid_that_fits_no_age_step
         stages = stages_of(RODENTS.replace(cells=40, horizon=2.93), 17)
         rollouts = jax.lax.map(lambda h: stages.roll(z + h * way), jnp.array([0, 1e-6, -1e-6]))
         here = jax.tree.map(lambda leaf: leaf[0], rollouts)
-        return jnp.sum(way * stages.gradient(here, 1.0, here.path, here.final)[0]), (rollouts.cost[1] - rollouts.cost[2]) / 2e-6
+        return jnp.sum(way * stages.gradient(here, 1.0, here.path, here.final)[0]), (
+            rollouts.cost[1] - rollouts.cost[2]
+        ) / 2e-6
 
     exact, differenced = map(float, slopes(z))
     assert exact == pytest.approx(differenced, rel=1e-6)

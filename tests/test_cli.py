@@ -14,7 +14,9 @@ def test_help_loads_no_numerics():
 
 
 def test_list_says_what_is_assumed():
-    assert {row["name"]: row["assumed"] for row in answer("list")["scenarios"]}["rahmani2020/v"] == "W1 = W2 = 1"
+    assert {row["name"]: row["assumed"] for row in answer("list")["scenarios"]}[
+        "rahmani2020/v"
+    ] == "W1 = W2 = 1"
 
 
 def test_set_changes_a_value_and_holds_a_control():
@@ -63,7 +65,13 @@ def test_nothing_is_overwritten(tmp_path):
 def test_the_starter_runs_even_if_the_cache_cannot_be_written(tmp_path):
     path = tmp_path / "new.toml"
     command("new", path)
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(path), "HOME": str(path)}
-    done = subprocess.run([sys.executable, "-m", "ecojax", "solve", path], env=environment, capture_output=True, text=True)
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": "",
+        "XDG_CACHE_HOME": str(path),
+        "HOME": str(path),
+    }
+    done = subprocess.run(
+        [sys.executable, "-m", "ecojax", "solve", path], env=environment, capture_output=True, text=True
+    )
     assert (done.returncode, done.stderr) == (0, "")
     assert "converged" in done.stdout

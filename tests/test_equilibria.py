@@ -33,10 +33,14 @@ def test_each_feasible_closed_form_is_found_once_and_r0_decides_stability(paper)
     base, random, feasible = ej.load(paper), np.random.default_rng(0), set()
     for _ in range(40):
         names = [name for name in base.values if name not in base.initial and name not in base.weights]
-        problem = base.replace(**{name: base.values[name] * 10 ** random.uniform(-0.8, 0.8) for name in names})
+        problem = base.replace(
+            **{name: base.values[name] * 10 ** random.uniform(-0.8, 0.8) for name in names}
+        )
         found = ej.equilibria(problem)
         for name, formula in CLAIMS[paper].CORRECTED.equilibria.items():
-            exact = np.array([formula(values_at(problem, 0.0))[state] for state in problem.initial], dtype=float)
+            exact = np.array(
+                [formula(values_at(problem, 0.0))[state] for state in problem.initial], dtype=float
+            )
             if (exact >= 0).all():
                 feasible.add(name)
                 assert np.isclose(states_of(found), exact, rtol=1e-6, atol=0).all(axis=1).sum() == 1
@@ -58,20 +62,26 @@ def test_each_feasible_closed_form_is_found_once_and_r0_decides_stability(paper)
     ],
 )
 def test_table_1_of_rahmani2020(row, stable):
-    np.testing.assert_allclose(states_of(e for e in ej.equilibria(ej.load(f"rahmani2020/{row}")) if e.stable), [stable], atol=5e-5)
+    np.testing.assert_allclose(
+        states_of(e for e in ej.equilibria(ej.load(f"rahmani2020/{row}")) if e.stable), [stable], atol=5e-5
+    )
 
 
 def test_the_scale_of_the_initial_values_does_not_matter():
     problem = ej.load("amalia2018")
     usual = states_of(ej.equilibria(problem))
     for factor in (1e-6, 1e6):
-        np.testing.assert_allclose(states_of(ej.equilibria(problem.replace(x1=factor, x2=factor, y=factor))), usual, rtol=1e-8)
+        np.testing.assert_allclose(
+            states_of(ej.equilibria(problem.replace(x1=factor, x2=factor, y=factor))), usual, rtol=1e-8
+        )
 
 
 def test_a_seasonal_model_is_refused_unless_averaged():
     with pytest.raises(ej.InputError, match="does not depend on time"):
         ej.equilibria(ej.load("rebelo2022/seasonal"))
-    (stable,) = (e for e in ej.equilibria(ej.load("rebelo2022/seasonal").replace(g=0.6), average=4) if e.stable)
+    (stable,) = (
+        e for e in ej.equilibria(ej.load("rebelo2022/seasonal").replace(g=0.6), average=4) if e.stable
+    )
     assert list(stable.state.values()) == pytest.approx([9.626121, 4.893086, 5.475672], rel=1e-6)
 
 
@@ -83,7 +93,9 @@ def test_degenerate_cases_get_no_verdict(tmp_path):
     assert (endemic.stable, endemic.type) == (None, "conserved total; at the initial total, stable focus")
     assert list(endemic.state.values()) == pytest.approx([1000 / 3] * 3)
     for changed in (dict(K=3), dict(K=1)):
-        assert "non-hyperbolic" in [e.type for e in ej.equilibria(ej.load(ROSENZWEIG).replace(**changed)) if e.stable is None]
+        assert "non-hyperbolic" in [
+            e.type for e in ej.equilibria(ej.load(ROSENZWEIG).replace(**changed)) if e.stable is None
+        ]
 
 
 def test_r0_is_differentiable_through_the_disease_free_state():
@@ -93,15 +105,22 @@ def test_r0_is_differentiable_through_the_disease_free_state():
         return 0.4 * (0.4 / c) / (0.5 + 0.2 * (c - 0.4) / c)
 
     assert ej.reproduction_number(problem) == pytest.approx(exact(0.5))
-    assert jax.grad(lambda c: ej.reproduction_number(problem.replace(c=c)))(0.5) == pytest.approx(float(jax.grad(exact)(0.5)))
+    assert jax.grad(lambda c: ej.reproduction_number(problem.replace(c=c)))(0.5) == pytest.approx(
+        float(jax.grad(exact)(0.5))
+    )
     assert ej.sensitivity(problem, of="R0").elasticities.a == pytest.approx(1)
 
 
 def test_the_hopf_point_and_the_cycles_of_rosenzweig_macarthur():
     diagram = ej.bifurcations(ej.load(ROSENZWEIG), dict(K=(0.2, 6)))
-    assert [(p.kind, p.parameter) for p in diagram.points] == [("transcritical", pytest.approx(1, abs=1e-7)), ("hopf", pytest.approx(3, abs=1e-7))]
+    assert [(p.kind, p.parameter) for p in diagram.points] == [
+        ("transcritical", pytest.approx(1, abs=1e-7)),
+        ("hopf", pytest.approx(3, abs=1e-7)),
+    ]
     value, lowest, _, highest, _ = diagram.cycles[-1]
-    prey = ej.simulate(ej.load(ROSENZWEIG).replace(K=value, horizon=400), times=np.linspace(300, 400, 4000)).states.prey
+    prey = ej.simulate(
+        ej.load(ROSENZWEIG).replace(K=value, horizon=400), times=np.linspace(300, 400, 4000)
+    ).states.prey
     assert (lowest, highest) == pytest.approx((prey.min(), prey.max()), rel=0.01)
     assert diagram.cycles[:, 0].min() > 3
     assert diagram.plot().axes[0].get_xlabel() == "K"
@@ -110,14 +129,25 @@ def test_the_hopf_point_and_the_cycles_of_rosenzweig_macarthur():
 
 def test_the_transcritical_point_of_qiu2024():
     (point,) = ej.bifurcations(ej.load("qiu2024"), dict(lam=(0.5, 1.5))).points
-    assert (point.kind, point.direction, point.parameter) == ("transcritical", "forward", pytest.approx(0.5 / 0.49, abs=1e-7))
+    assert (point.kind, point.direction, point.parameter) == (
+        "transcritical",
+        "forward",
+        pytest.approx(0.5 / 0.49, abs=1e-7),
+    )
 
 
 def test_a_backward_bifurcation_and_its_fold(tmp_path):
     path = model_file(tmp_path, SATURATED)
     fold, onset = answer("bifurcations", path, "--vary", "beta=1:3")["points"]
-    assert (fold["kind"], onset["direction"], onset["parameter"]) == ("fold", "backward", pytest.approx(2, abs=1e-7))
+    assert (fold["kind"], onset["direction"], onset["parameter"]) == (
+        "fold",
+        "backward",
+        pytest.approx(2, abs=1e-7),
+    )
     # The endemic I solves 10 b I^2 + (10 - 8 b) I + 2 - b = 0, whose roots meet here.
     assert fold["parameter"] == pytest.approx(np.roots([104, -240, 100]).max(), abs=1e-7)
-    assert answer("bifurcations", path, "--vary", "beta=1:3", "--set", "delay=1")["points"][0]["direction"] == "forward"
+    assert (
+        answer("bifurcations", path, "--vary", "beta=1:3", "--set", "delay=1")["points"][0]["direction"]
+        == "forward"
+    )
     assert answer("equilibria", path)["R0"] == pytest.approx(0.5)

@@ -69,7 +69,11 @@ def test_random_arithmetic_agrees_with_the_value_it_was_built_with():
         left, right = f"({left})" if left_rank < rank else left, f"({right})" if right_rank <= rank else right
         if symbol == "/" and abs(b) < 1e-6:
             return build(depth)
-        return f"{left} {symbol} {right}", {"+": a + b, "-": a - b, "*": a * b, "/": a / (b or 1)}[symbol], rank
+        return (
+            f"{left} {symbol} {right}",
+            {"+": a + b, "-": a - b, "*": a * b, "/": a / (b or 1)}[symbol],
+            rank,
+        )
 
     for _ in range(300):
         text, value, _ = build(4)
@@ -142,12 +146,19 @@ def test_an_unused_parameter_is_warned_of(tmp_path):
 
 def test_values_written_in_other_parameters_follow_them(tmp_path):
     text = FILE.replace("x = 2", 'x = "N - 1"').replace('rate = "1/4"', 'N = 3\nlife = 4\nrate = "1/life"')
-    assert ej.cost(ej.load(model_file(tmp_path, text)).replace(N=6, life=2)) == pytest.approx(5 * math.exp(-2))
+    assert ej.cost(ej.load(model_file(tmp_path, text)).replace(N=6, life=2)) == pytest.approx(
+        5 * math.exp(-2)
+    )
 
 
 @pytest.mark.parametrize(
     ("text", "limits"),
-    [("x <= 3", (None, 3, None)), ("3 <= x", (3, None, None)), ("3 ≥ x ≥ 1", (1, 3, None)), ("1 == x", (None, None, 1))],
+    [
+        ("x <= 3", (None, 3, None)),
+        ("3 <= x", (3, None, None)),
+        ("3 ≥ x ≥ 1", (1, 3, None)),
+        ("1 == x", (None, None, 1)),
+    ],
 )
 def test_relations_are_read_the_right_way_round(tmp_path, text, limits):
     (constraint,) = ej.load(model_file(tmp_path, f'{FILE}[constraints]\nfinal = ["{text}"]')).constraints

@@ -17,7 +17,9 @@ def test_the_envelope_theorem_matches_the_closed_form_and_jax_grad():
     found = ej.sensitivity(REGULATOR)
     assert found.derivatives.w == pytest.approx(SLOPE, rel=1e-4)
     assert found.elasticities.x == pytest.approx(2, rel=1e-6)
-    assert jax.grad(lambda w: ej.solve(REGULATOR.replace(w=w)).cost)(1.0) == pytest.approx(found.derivatives.w, rel=1e-8)
+    assert jax.grad(lambda w: ej.solve(REGULATOR.replace(w=w)).cost)(1.0) == pytest.approx(
+        found.derivatives.w, rel=1e-8
+    )
 
 
 def test_the_optimal_control_is_differentiable_with_some_of_it_on_a_bound():
@@ -39,7 +41,9 @@ def test_multipliers_enter_the_derivatives():
     # The cost is 4/(9 wall), and the first push -2/(3 wall).
     problem = ej.load(MODELS / "bryson_denham.toml")
     assert ej.sensitivity(problem).elasticities.wall == pytest.approx(-1, rel=2e-3)
-    assert jax.grad(lambda wall: ej.solve(problem.replace(wall=wall)).controls.push[0])(1 / 9) == pytest.approx(54, rel=0.03)
+    assert jax.grad(lambda wall: ej.solve(problem.replace(wall=wall)).controls.push[0])(
+        1 / 9
+    ) == pytest.approx(54, rel=0.03)
 
 
 def test_trajectory_sensitivities():

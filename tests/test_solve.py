@@ -74,7 +74,10 @@ def test_the_gradient_matches_finite_differences(name):
     def slopes(numbers):
         stages = Transcription(problem, name == "stiff_drug", grid, 1.0, 0.011)
         z, way = (numbers[i, : grid.spans.size, : stages.width] for i in (0, 1))
-        path, final = numbers[2, : grid.spans.size, : len(stages.rows.path)], numbers[3, 0, : len(stages.rows.final)]
+        path, final = (
+            numbers[2, : grid.spans.size, : len(stages.rows.path)],
+            numbers[3, 0, : len(stages.rows.final)],
+        )
         rollouts = jax.lax.map(lambda h: stages.roll(z + h * way), jnp.array([0, 1e-6, -1e-6]))
         values = rollouts.cost + jnp.sum(path * rollouts.path, axis=(1, 2)) + rollouts.final @ final
         gradient, _ = stages.gradient(jax.tree.map(lambda leaf: leaf[0], rollouts), 1.0, path, final)
@@ -96,7 +99,9 @@ def test_jit_and_vmap_match_a_loop():
     weights = jnp.array([0.1, 1.0, 5.0])
     batch = jax.jit(jax.vmap(lambda w: ej.solve(REGULATOR.replace(w=w))))(weights)
     assert batch.status.ok.all()
-    np.testing.assert_allclose(batch.cost, [ej.solve(REGULATOR.replace(w=w)).cost for w in weights], rtol=1e-10)
+    np.testing.assert_allclose(
+        batch.cost, [ej.solve(REGULATOR.replace(w=w)).cost for w in weights], rtol=1e-10
+    )
     np.testing.assert_allclose(batch.cost, np.sqrt(weights) * np.tanh(2 / np.sqrt(weights)), rtol=1e-4)
 
 

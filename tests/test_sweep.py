@@ -46,7 +46,13 @@ def test_peaks_trajectories_and_own_outputs_under_a_schedule():
     # x = exp(sin t) until a push begins, too late to matter to the peak.
     problem = REGULATOR.replace(a=jax.numpy.cos, horizon=4)
     outputs = ["peak", "trajectories", dict(middle=lambda time, x, p: x.x[25] / p.x)]
-    found = ej.sweep(problem, dict(x=[1, 2, 3], w=(1, 2)), samples=2, outputs=outputs, controls=ej.Schedule([0, 3.33], dict(u=[0, 1])))
+    found = ej.sweep(
+        problem,
+        dict(x=[1, 2, 3], w=(1, 2)),
+        samples=2,
+        outputs=outputs,
+        controls=ej.Schedule([0, 3.33], dict(u=[0, 1])),
+    )
     np.testing.assert_allclose(found.peak_x, np.e * found.x, rtol=1e-5)
     np.testing.assert_allclose(found.middle, np.exp(np.sin(2)), rtol=1e-5)
     alone = ej.simulate(problem, ej.Schedule([0, 3.33], dict(u=[0, 1])), times=found.time.values)
@@ -63,7 +69,9 @@ def test_optimised_members_match_the_closed_form():
 
 def test_age_structured_members():
     found = ej.sweep(ej.load("yi2025"), dict(u=[0, 1]), outputs=["cost", "final", "R0"])
-    np.testing.assert_allclose([found.cost, found.final_population], [[22561.49, 854.045], [1778.393, 383.179]], rtol=2e-5)
+    np.testing.assert_allclose(
+        [found.cost, found.final_population], [[22561.49, 854.045], [1778.393, 383.179]], rtol=2e-5
+    )
     np.testing.assert_allclose(found.R0, 1.892488, rtol=1e-6)
 
 
@@ -79,7 +87,13 @@ def ishigami(time, x, p):
 
 def test_sobol_indices_match_ishigamis_closed_form():
     names = dict.fromkeys(["x1", "x2", "x3"], (-np.pi, np.pi))
-    found = ej.sweep(GROWTH.replace(weights=dict.fromkeys(names, 0)), names, samples=4096, design="saltelli", outputs=dict(f=ishigami))
+    found = ej.sweep(
+        GROWTH.replace(weights=dict.fromkeys(names, 0)),
+        names,
+        samples=4096,
+        design="saltelli",
+        outputs=dict(f=ishigami),
+    )
     indices = found.ecojax.sobol("f")
     alone, joint = np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0]), 0.01 * np.pi**8 * 8 / 225
     for kind, exact in dict(first=alone, total=alone + [joint, 0, joint]).items():
@@ -90,14 +104,26 @@ def test_sobol_indices_match_ishigamis_closed_form():
 
 def test_prcc_matches_the_inverse_of_the_rank_correlations():
     problem = GROWTH.replace(weights=dict(idle=0))
-    found = ej.sweep(problem, dict(r=(0.1, 1), K=(5, 20), idle=(0, 1)), samples=200, design="latin", outputs=["cost", "trajectories"])
-    inverse = np.linalg.inv(scipy.stats.spearmanr(np.column_stack([found.r, found.K, found.idle, found.cost])).statistic)
+    found = ej.sweep(
+        problem,
+        dict(r=(0.1, 1), K=(5, 20), idle=(0, 1)),
+        samples=200,
+        design="latin",
+        outputs=["cost", "trajectories"],
+    )
+    inverse = np.linalg.inv(
+        scipy.stats.spearmanr(np.column_stack([found.r, found.K, found.idle, found.cost])).statistic
+    )
     exact = -inverse[:3, 3] / np.sqrt(np.diag(inverse)[:3] * inverse[3, 3])
     indices = found.ecojax.prcc()
     np.testing.assert_allclose(indices.prcc, exact, atol=1e-10)
     np.testing.assert_allclose(indices.p_value, scipy.stats.beta.sf(exact**2, 0.5, 196 / 2), atol=1e-10)
     np.testing.assert_allclose(found.ecojax.prcc("curve_n").prcc[:, -1], exact, atol=1e-10)
-    assert [tick.get_text() for tick in found.ecojax.tornado().axes[0].get_yticklabels()] == ["idle", "K", "r"]
+    assert [tick.get_text() for tick in found.ecojax.tornado().axes[0].get_yticklabels()] == [
+        "idle",
+        "K",
+        "r",
+    ]
 
 
 def test_a_killed_sweep_resumes_to_the_same_result_on_other_devices(tmp_path):
@@ -105,7 +131,9 @@ def test_a_killed_sweep_resumes_to_the_same_result_on_other_devices(tmp_path):
 import ecojax as ej, jax
 assert jax.local_device_count() == 3
 ej.sweep(ej.load({str(MODELS / "timber.toml")!r}), dict(replanted=(0, 1)), samples=3000, chunk=10, out={str(tmp_path)!r})"""
-    with subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    ) as process:
         while process.poll() is None and len(list(tmp_path.glob("chunk-*"))) < 9:
             time.sleep(0.005)
         process.send_signal(signal.SIGKILL)
@@ -131,8 +159,13 @@ def test_a_sweep_stored_in_format_1_opens():
 def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
     import distributed
 
-    problem, options = ej.load(MODELS / "timber.toml"), dict(vary=dict(replanted=(0, 1)), samples=3000, chunk=20)
-    settings = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
+    problem, options = (
+        ej.load(MODELS / "timber.toml"),
+        dict(vary=dict(replanted=(0, 1)), samples=3000, chunk=20),
+    )
+    settings = dict(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    )
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         victim, done_at_the_kill = next(iter(client.run(os.getpid).values())), []
 
@@ -164,6 +197,8 @@ def test_the_kernels_lower_for_cuda_with_no_callback_or_cpu_hint():
 
 
 def test_the_command_counts_members(tmp_path):
-    found = answer("sweep", MODELS / "timber.toml", "--vary", "replanted=0:1", "--samples", 3, "--design", "grid")
+    found = answer(
+        "sweep", MODELS / "timber.toml", "--vary", "replanted=0:1", "--samples", 3, "--design", "grid"
+    )
     assert (found["members"], found["failed"]) == (3, 0)
     assert found["outputs"]["final_stock"]["median"] == pytest.approx(100 * np.exp(2.5), rel=1e-5)

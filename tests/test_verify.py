@@ -12,7 +12,14 @@ from ecojax.papers.index import CLAIMS
 from ecojax.verification.symbolic import Algebra
 
 SLIPS = {
-    "qiu2024": {"adjoint p1", "adjoint p2", "adjoint p3", "equilibrium E2", "equilibrium E3", "equilibrium Estar"},
+    "qiu2024": {
+        "adjoint p1",
+        "adjoint p2",
+        "adjoint p3",
+        "equilibrium E2",
+        "equilibrium E3",
+        "equilibrium Estar",
+    },
     "rahmani2020": {"adjoint ps", "adjoint p_i", "control u2", "equilibrium Estar", "R0 R0"},
     "amalia2018": {"adjoint delta1", "adjoint delta2", "adjoint delta3"},
     "rebelo2022": set(),
@@ -36,11 +43,17 @@ def test_the_printed_slips_are_found_and_the_corrections_hold(paper):
 
 def terms_of(function, problem, costates):
     """A hand-written costate equation, expanded into its terms."""
-    from ecojax.core.named import label
-    from ecojax.verification.symbolic import _interpret
     import jax
 
-    groups = [problem.initial, problem.bounds, costates, [k for k in problem.values if k not in problem.initial]]
+    from ecojax.core.named import label
+    from ecojax.verification.symbolic import _interpret
+
+    groups = [
+        problem.initial,
+        problem.bounds,
+        costates,
+        [k for k in problem.values if k not in problem.initial],
+    ]
     names = ["t", *(name for group in groups for name in group)]
 
     def flat(*values):
@@ -62,7 +75,10 @@ def test_each_mutated_term_is_flagged_in_its_equation_alone(paper):
     def mutable(function, names, terms, first):
         def claim(t, x, u, q, p):
             values = {**p, **x, **u, **q, "t": t}
-            changes = [jnp.where(p.mutant == first + i, term(*(values[k] for k in names)), 0) for i, term in enumerate(terms)]
+            changes = [
+                jnp.where(p.mutant == first + i, term(*(values[k] for k in names)), 0)
+                for i, term in enumerate(terms)
+            ]
             return function(t, x, u, q, p) - p.change * sum(changes)
 
         return claim
@@ -76,7 +92,9 @@ def test_each_mutated_term_is_flagged_in_its_equation_alone(paper):
     for mutant, owner in enumerate(owners):
         for drop_or_flip in (1, 2):
             tables = {k: ej.Table([0], [v]) for k, v in dict(mutant=mutant, change=drop_or_flip).items()}
-            result = ej.verify(problem.replace(weights={**problem.weights, **tables}), claims, points=40, consequence=False)
+            result = ej.verify(
+                problem.replace(weights={**problem.weights, **tables}), claims, points=40, consequence=False
+            )
             assert failing(result) == {f"adjoint {owner}"}
 
 
@@ -97,14 +115,18 @@ def test_another_convention_is_named_and_passed(scale, words):
 
 def test_current_value_costates_are_recognised():
     problem = REGULATOR.replace(running_cost=lambda t, x, u, p: jnp.exp(-0.1 * t) * (x.x**2 + p.w * u.u**2))
-    claims = dataclasses.replace(regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: (0.1 - p.a) * q.q - 2 * x.x))
+    claims = dataclasses.replace(
+        regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: (0.1 - p.a) * q.q - 2 * x.x)
+    )
     result = ej.verify(problem, claims)
     assert result.holds
     assert "current-value" in result.convention
 
 
 def test_a_slip_hidden_by_a_zero_parameter_is_placed():
-    claims = dataclasses.replace(regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: -2 * x.x + p.a * q.q))
+    claims = dataclasses.replace(
+        regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: -2 * x.x + p.a * q.q)
+    )
     verdict = ej.verify(REGULATOR, claims, consequence=False)["adjoint", "q"]
     assert verdict.note == "differs in the coefficient of q; the slip vanishes at the problem's own values"
     assert verdict.correct == "q' = -a*q - 2*x"
@@ -161,7 +183,10 @@ solved = functools.cache(lambda name: ej.solve(ej.load(name), starts=1))
 def test_the_sweep_agrees_with_solve_or_says_that_it_did_not_settle():
     name, claims = "rebelo2022/seasonal", CLAIMS["rebelo2022"].CORRECTED
     assert ej.forward_backward(ej.load(name), claims).status == "unsettled"
-    for sweep in (ej.forward_backward(ej.load(name), claims, damping=0.9), ej.forward_backward(ej.load(name), accelerate=True)):
+    for sweep in (
+        ej.forward_backward(ej.load(name), claims, damping=0.9),
+        ej.forward_backward(ej.load(name), accelerate=True),
+    ):
         assert sweep.status == "converged"
         assert sweep.cost == pytest.approx(solved(name).cost, rel=1e-4)
 
@@ -171,5 +196,7 @@ def test_an_optimum_meets_pontryagins_conditions_and_a_perturbed_control_does_no
     evidence = best.pontryagin()
     assert evidence.holds
     assert np.isfinite(dataclasses.astuple(evidence)).all()
-    assert not best.pontryagin(ej.Schedule(best.time, dict(u=0.95 * best.controls.u, g=best.controls.g))).holds
+    assert not best.pontryagin(
+        ej.Schedule(best.time, dict(u=0.95 * best.controls.u, g=best.controls.g))
+    ).holds
     assert np.isnan(solved("rebelo2022/seasonal").pontryagin().hamiltonian_drift)

@@ -18,12 +18,40 @@ if "JAX_ENABLE_X64" not in _os.environ:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
 if _typing.TYPE_CHECKING:
-    pass
+    from ecojax import papers as papers
+    from ecojax.analysis.bifurcations import bifurcations as bifurcations
+    from ecojax.analysis.compare import compare as compare
+    from ecojax.analysis.equilibria import equilibria as equilibria
+    from ecojax.analysis.reproduction import growth_rate as growth_rate
+    from ecojax.analysis.reproduction import reproduction_number as reproduction_number
+    from ecojax.analysis.sensitivity import sensitivity as sensitivity
+    from ecojax.catalogue import load as load
+    from ecojax.core.age_model import AgeModel as AgeModel
+    from ecojax.core.claims import Claims as Claims
+    from ecojax.core.constraint import Constraint as Constraint
+    from ecojax.core.curves import Schedule as Schedule
+    from ecojax.core.errors import InputError as InputError
+    from ecojax.core.model import Model as Model
+    from ecojax.core.problem import Problem as Problem
+    from ecojax.core.status import Status as Status
+    from ecojax.core.values import Table as Table
+    from ecojax.ensembles.robust import solve_robust as solve_robust
+    from ecojax.ensembles.sweep import open_sweep as open_sweep
+    from ecojax.ensembles.sweep import sweep as sweep
+    from ecojax.files.fitting import fit as fit
+    from ecojax.files.tables import read_table as read_table
+    from ecojax.optimization.solution import Solution as Solution
+    from ecojax.optimization.solve import solve as solve
+    from ecojax.reports.report import report as report
+    from ecojax.simulation.simulate import cost as cost
+    from ecojax.simulation.simulate import simulate as simulate
+    from ecojax.simulation.trajectory import Trajectory as Trajectory
+    from ecojax.verification.forward_backward import forward_backward as forward_backward
+    from ecojax.verification.verify import verify as verify
 
 _HOMES = {
     "AgeModel": "core.age_model",
     "Claims": "core.claims",
-    "growth_rate": "analysis.reproduction",
     "Constraint": "core.constraint",
     "InputError": "core.errors",
     "Model": "core.model",
@@ -33,22 +61,24 @@ _HOMES = {
     "Status": "core.status",
     "Table": "core.values",
     "Trajectory": "simulation.trajectory",
-    "verify": "verification.verify",
-    "forward_backward": "verification.forward_backward",
-    "reproduction_number": "analysis.reproduction",
-    "sensitivity": "analysis.sensitivity",
-    "sweep": "ensembles.sweep",
-    "open_sweep": "ensembles.sweep",
-    "solve_robust": "ensembles.robust",
-    "equilibria": "analysis.equilibria",
     "bifurcations": "analysis.bifurcations",
     "compare": "analysis.compare",
-    "fit": "files.fitting",
-    "read_table": "files.tables",
     "cost": "simulation.simulate",
+    "equilibria": "analysis.equilibria",
+    "fit": "files.fitting",
+    "forward_backward": "verification.forward_backward",
+    "growth_rate": "analysis.reproduction",
     "load": "catalogue",
+    "open_sweep": "ensembles.sweep",
+    "read_table": "files.tables",
+    "report": "reports.report",
+    "reproduction_number": "analysis.reproduction",
+    "sensitivity": "analysis.sensitivity",
     "simulate": "simulation.simulate",
     "solve": "optimization.solve",
+    "solve_robust": "ensembles.robust",
+    "sweep": "ensembles.sweep",
+    "verify": "verification.verify",
 }
 __all__ = list(_HOMES)
 

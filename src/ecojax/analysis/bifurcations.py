@@ -62,7 +62,10 @@ class Diagram(Tabular):
     @functools.cached_property
     def cycles(self) -> np.ndarray:
         """Found by simulating from each unstable focus, so cycles that are unstable or settle slowly are missed."""
-        rows, span = [], np.ptp(np.concatenate([[0.0], *(np.ptp(b.parameter, keepdims=True) for b in self.branches)]))
+        rows, span = (
+            [],
+            np.ptp(np.concatenate([[0.0], *(np.ptp(b.parameter, keepdims=True) for b in self.branches)])),
+        )
         for branch in self.branches:
             last = np.inf
             for i, (value, rates) in enumerate(zip(branch.parameter, branch.eigenvalues, strict=True)):
@@ -87,7 +90,10 @@ class Diagram(Tabular):
         """One row for each bifurcation point."""
         import pandas as pd
 
-        rows = [{"kind": p.kind, "direction": p.direction, self.name: p.parameter, **vars(p.state)} for p in self.points]
+        rows = [
+            {"kind": p.kind, "direction": p.direction, self.name: p.parameter, **vars(p.state)}
+            for p in self.points
+        ]
         return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind")
 
     def __repr__(self) -> str:
@@ -98,7 +104,9 @@ class Diagram(Tabular):
         """Stable branches solid, unstable ones dashed, and the range of limit cycles. Returns the matplotlib figure."""
         from ecojax.plots.phases import draw_diagram
 
-        return draw_diagram(self.name, list(self._field.problem.initial), self.branches, self.points, self.cycles, self._title)
+        return draw_diagram(
+            self.name, list(self._field.problem.initial), self.branches, self.points, self.cycles, self._title
+        )
 
 
 class _Atlas:
@@ -110,17 +118,23 @@ class _Atlas:
         self.conserved, scales, _ = survey(self.at(_SEEDS[5]))
         self.seeds = [seed for share in _SEEDS for seed in self.roots(share)]
         states = np.array([x for _, x in self.seeds]).reshape(-1, scales.size)
-        self.scales = np.array([np.quantile(c[c > 0], 0.7) if c.any() else s for c, s in zip(states.T, scales, strict=True)])
+        self.scales = np.array(
+            [np.quantile(c[c > 0], 0.7) if c.any() else s for c, s in zip(states.T, scales, strict=True)]
+        )
         self.traced: list[tuple[Curve, list[Point]]] = []
         self.points: list[Bifurcation] = []
 
     def at(self, share: float) -> Field:
-        return self.field._replace(problem=self.field.problem.replace(**{self.name: self.span[0] + share * np.ptp(self.span)}))
+        return self.field._replace(
+            problem=self.field.problem.replace(**{self.name: self.span[0] + share * np.ptp(self.span)})
+        )
 
     def roots(self, share: float) -> list[tuple[float, np.ndarray]]:
         found = search(self.at(share))
         if any(e.type == "continuum" for e in found):
-            warnings.warn("The model has a continuum of equilibria, which the diagram leaves out.", stacklevel=2)
+            warnings.warn(
+                "The model has a continuum of equilibria, which the diagram leaves out.", stacklevel=2
+            )
         return [(share, np.array(list(vars(e.state).values()))) for e in found if e.type != "continuum"]
 
     def covers(self, z: np.ndarray) -> bool:
@@ -128,7 +142,9 @@ class _Atlas:
             path = np.array([point.z for point in points])
             if np.array_equal(curve.present, z[:-1] > 0):
                 for i in np.flatnonzero((path[:-1, -1] - z[-1]) * (path[1:, -1] - z[-1]) < 0):
-                    guess = path[i] + (z[-1] - path[i, -1]) / (path[i + 1, -1] - path[i, -1]) * (path[i + 1] - path[i])
+                    guess = path[i] + (z[-1] - path[i, -1]) / (path[i + 1, -1] - path[i, -1]) * (
+                        path[i + 1] - path[i]
+                    )
                     near = curve.correct(guess, 1.0 * (np.arange(z.size) == z.size - 1))
                     if np.allclose(guess if near is None else near.z, z, rtol=1e-4, atol=1e-7):
                         return True
@@ -142,9 +158,15 @@ class _Atlas:
         points, whole = curve.follow(start)
         if len(points) < 10 or np.linalg.norm(points[-1].z - z) > np.linalg.norm(points[-1].z - points[-2].z):
             back, whole_back = curve.follow(start._replace(tangent=-start.tangent))
-            points, whole = [p._replace(tangent=-p.tangent) for p in back[:0:-1]] + points, whole and whole_back
+            points, whole = (
+                [p._replace(tangent=-p.tangent) for p in back[:0:-1]] + points,
+                whole and whole_back,
+            )
         if not whole:
-            warnings.warn(f"A branch through {self.name} = {curve.unscaled(z)[-1]:.6g} could not be followed to its end.", stacklevel=2)
+            warnings.warn(
+                f"A branch through {self.name} = {curve.unscaled(z)[-1]:.6g} could not be followed to its end.",
+                stacklevel=2,
+            )
         refined = points[:1]
         for pair in itertools.pairwise(points):
             for before, after in curve.crossings(*pair):
@@ -154,7 +176,10 @@ class _Atlas:
         self.traced.append((curve, refined))
 
     def note(self, curve: Curve, point: Point, turned: bool) -> None:
-        critical, where = point.eigenvalues[np.argmin(np.abs(point.eigenvalues.real))], curve.unscaled(point.z)
+        critical, where = (
+            point.eigenvalues[np.argmin(np.abs(point.eigenvalues.real))],
+            curve.unscaled(point.z),
+        )
         size, direction = np.abs(point.eigenvalues).max(), ""
         if point.z[:-1][curve.present].min(initial=1) < 1e-6:
             return
@@ -164,11 +189,24 @@ class _Atlas:
             kind = "fold"
         else:
             kind, direction = self.branching(curve, point)
-            self.seeds += [s for share in point.z[-1] + np.array([-_BESIDE, _BESIDE]) if 0 < share < 1 for s in self.roots(share)]
-        new = Bifurcation(kind, float(where[-1]), Named(zip(self.names, where[:-1].tolist(), strict=True)), direction)
+            self.seeds += [
+                s
+                for share in point.z[-1] + np.array([-_BESIDE, _BESIDE])
+                if 0 < share < 1
+                for s in self.roots(share)
+            ]
+        new = Bifurcation(
+            kind, float(where[-1]), Named(zip(self.names, where[:-1].tolist(), strict=True)), direction
+        )
         for i, old in enumerate(self.points):
-            same_state = np.allclose(list(vars(old.state).values()), where[:-1], rtol=0, atol=1e-3 * self.scales)
-            if same_state and abs(old.parameter - new.parameter) < 1e-6 * np.ptp(self.span) and (old.kind == "hopf") == (kind == "hopf"):
+            same_state = np.allclose(
+                list(vars(old.state).values()), where[:-1], rtol=0, atol=1e-3 * self.scales
+            )
+            if (
+                same_state
+                and abs(old.parameter - new.parameter) < 1e-6 * np.ptp(self.span)
+                and (old.kind == "hopf") == (kind == "hopf")
+            ):
                 self.points[i] = new if old.kind == "fold" else old
                 return
         self.points.append(new)
@@ -182,28 +220,39 @@ class _Atlas:
         jacobian = scaled(point.z)
         pace = np.abs(jacobian).max() or 1.0
         totals = self.conserved * self.scales
-        right = np.linalg.svd(np.vstack([jacobian / pace, totals / np.maximum(np.abs(totals).max(), 1e-300)]))[2][-1]
-        left = np.linalg.svd(np.vstack([jacobian.T / pace, np.diag(curve.present) * bool(self.conserved.any())]))[2][-1]
+        right = np.linalg.svd(
+            np.vstack([jacobian / pace, totals / np.maximum(np.abs(totals).max(), 1e-300)])
+        )[2][-1]
+        left = np.linalg.svd(
+            np.vstack([jacobian.T / pace, np.diag(curve.present) * bool(self.conserved.any())])
+        )[2][-1]
         right *= np.sign(right[~curve.present].sum()) or 1
         way = np.append(1e-6 * right, 0)
         bend = left @ (scaled(point.z + way) - scaled(point.z - way)) @ right / (2e-6 * (left @ right))
         invades = (np.abs(right) > 1e-8) & ~curve.present & self.infected
         if abs(bend) < 1e-7 * pace and not invades.any():
             return "pitchfork", ""
-        return "transcritical", ("backward" if bend > 0 else "forward") if invades.any() and np.isfinite(bend) else ""
+        return "transcritical", ("backward" if bend > 0 else "forward") if invades.any() and np.isfinite(
+            bend
+        ) else ""
 
     def branches(self) -> tuple[Branch, ...]:
         def branch(curve: Curve, points: list[Point]) -> Branch:
             path = curve.unscaled(np.array([point.z for point in points]))
             rates = np.array([point.eigenvalues for point in points])
             stable = np.array([not p.unstable for p in points]) & np.isfinite(rates).all(axis=1)
-            neutral = np.median(np.abs(rates.real).min(axis=1) / np.maximum(np.abs(rates).max(axis=1), 1e-300)) < 1e-11
+            neutral = (
+                np.median(np.abs(rates.real).min(axis=1) / np.maximum(np.abs(rates).max(axis=1), 1e-300))
+                < 1e-11
+            )
             return Branch(path[:, -1], Named(zip(self.names, path.T, strict=False)), stable & ~neutral, rates)
 
         return tuple(itertools.starmap(branch, self.traced))
 
 
-def bifurcations(problem: Problem, vary: Mapping[str, tuple[float, float]], *, average: bool | float = False) -> Diagram:
+def bifurcations(
+    problem: Problem, vary: Mapping[str, tuple[float, float]], *, average: bool | float = False
+) -> Diagram:
     """Follow every branch of non-negative equilibria over one parameter or constant control.
 
     Args:
@@ -212,14 +261,20 @@ def bifurcations(problem: Problem, vary: Mapping[str, tuple[float, float]], *, a
         average: as in `equilibria`.
     """
     if not isinstance(vary, Mapping) or len(vary) != 1:
-        raise InputError("A bifurcation diagram varies one name over a range, as in K=1:10 or dict(K=(1, 10)).")
+        raise InputError(
+            "A bifurcation diagram varies one name over a range, as in K=1:10 or dict(K=(1, 10))."
+        )
     ((name, span),) = vary.items()
     require_known("parameter or control", [name], [*problem.values, *problem.bounds])
     ends = as_number(f"The range of '{name}'", span, scalar=False)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"The range of '{name}' must be (low, high) with low < high, not {span}.")
-    field = field_of(problem.replace(**{name: ends[0] + _SEEDS[5] * np.ptp(ends)}), average, "A bifurcation diagram")
+    field = field_of(
+        problem.replace(**{name: ends[0] + _SEEDS[5] * np.ptp(ends)}), average, "A bifurcation diagram"
+    )
     atlas = _Atlas(field, name, ends)
     while atlas.seeds:
         atlas.trace(*atlas.seeds.pop(0))
-    return Diagram(name, tuple(sorted(atlas.points, key=lambda p: p.parameter)), atlas.branches(), field, problem.title)
+    return Diagram(
+        name, tuple(sorted(atlas.points, key=lambda p: p.parameter)), atlas.branches(), field, problem.title
+    )

@@ -40,10 +40,18 @@ class _Accounts:
 
     def spending(self, t: Any, x: Any, u: Any, p: Any) -> Any:
         idle = Named((name, p[f"idle {name}"]) for name in u)
-        return self.own_spending(t, x, u, p) if self.own_spending else self.cost(t, x, u, p) - self.cost(t, x, idle, p)
+        return (
+            self.own_spending(t, x, u, p)
+            if self.own_spending
+            else self.cost(t, x, u, p) - self.cost(t, x, idle, p)
+        )
 
     def burden(self, t: Any, x: Any, u: Any, p: Any) -> Any:
-        return self.own_burden(t, x, u, p) if self.own_burden else self.cost(t, x, u, p) - self.spending(t, x, u, p)
+        return (
+            self.own_burden(t, x, u, p)
+            if self.own_burden
+            else self.cost(t, x, u, p) - self.spending(t, x, u, p)
+        )
 
     def objective(self, t: Any, x: Any, u: Any, p: Any) -> Any:
         traded = self.burden(t, x, u, p) + p["spending weight"] * self.spending(t, x, u, p)
@@ -100,7 +108,9 @@ class Comparison(Tabular):
         table.index = pd.Index([s.name for s in self.strategies], name="strategy")
         table["averted"] = table.burden.iloc[0] - table.burden
         usable = np.array([s.status.ok for s in self.strategies])
-        table["ACER"] = ((table.spending - table.spending.iloc[0]) / table.averted).where((table.averted > 0) & usable)
+        table["ACER"] = ((table.spending - table.spending.iloc[0]) / table.averted).where(
+            (table.averted > 0) & usable
+        )
         table["ICER"], standing = rank(table.spending.where(usable).to_numpy(), table.averted.to_numpy())
         table["standing"] = [word or str(s.status) for word, s in zip(standing, self.strategies, strict=True)]
         return table
@@ -109,14 +119,20 @@ class Comparison(Tabular):
         """Draw the strategies on the trade-off curve. Returns the matplotlib figure."""
         from ecojax.plots.decisions import draw_trade_off
 
-        return draw_trade_off({s.name: (s.spending, s.burden) for s in self.strategies if s.status.ok}, self.trade_off, self._title)
+        return draw_trade_off(
+            {s.name: (s.spending, s.burden) for s in self.strategies if s.status.ok},
+            self.trade_off,
+            self._title,
+        )
 
     def __repr__(self) -> str:
         return as_table(self.to_pandas().rename_axis(None))
 
 
 @kernel
-def _integrals(problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, stiff: Any) -> Array:
+def _integrals(
+    problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, stiff: Any
+) -> Array:
     """The burden and the spending of a schedule."""
     dynamics = dynamics_of(problem, stiff is not None)
     path = dynamics.follow(time, count, lambda k: lambda t: controls[k] + slopes[k] * (t - time[k]), 1e-9)
@@ -127,9 +143,16 @@ def _integrals(problem: Problem, time: Array, count: Array, controls: Array, slo
 class _Contest:
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.sign, self.tolerance = -1.0 if problem.sense == "maximize" else 1.0, tolerance
-        accounts = _Accounts(problem.running_cost, problem.terminal_cost, self.sign, problem.burden, problem.spending)
-        self.idle = {name: float(np.clip(0, *(resolve(problem, end) for end in problem.bounds[name]))) for name in problem.bounds}
-        weights = {"trading off": 0, "spending weight": 1} | {f"idle {name}": value for name, value in self.idle.items()}
+        accounts = _Accounts(
+            problem.running_cost, problem.terminal_cost, self.sign, problem.burden, problem.spending
+        )
+        self.idle = {
+            name: float(np.clip(0, *(resolve(problem, end) for end in problem.bounds[name])))
+            for name in problem.bounds
+        }
+        weights = {"trading off": 0, "spending weight": 1} | {
+            f"idle {name}": value for name, value in self.idle.items()
+        }
         self.problem = untitled(problem).replace(
             running_cost=_Part(accounts, "objective"),
             terminal_cost=_Part(accounts, "ending"),
@@ -142,23 +165,54 @@ class _Contest:
         self.task, self.grid = prepare(self.problem, tolerance, starts=5)
 
     def run(self, problem: Problem, guess: Strategy | None) -> tuple[Findings, bool]:
-        task, grid = (self.task, self.grid) if problem.periods == self.problem.periods else prepare(problem, self.tolerance)
+        task, grid = (
+            (self.task, self.grid)
+            if problem.periods == self.problem.periods
+            else prepare(problem, self.tolerance)
+        )
         horizon = np.mean(horizon_range(problem)) if guess is None else np.ptp(guess.time)
         middles = problem.start + horizon * (grid.nodes[1:] + grid.nodes[:-1]) / 2
         columns = [
-            np.full(middles.size, self.idle[name]) if guess is None else np.interp(middles, guess.time, guess.schedule[name])
+            np.full(middles.size, self.idle[name])
+            if guess is None
+            else np.interp(middles, guess.time, guess.schedule[name])
             for name in problem.bounds
         ]
         decisions = np.column_stack([*columns, np.full(middles.size, horizon)])
         task, found = optimum(task._replace(packed=Packed.of(problem)), grid, decisions, True)
         return found, task.plan.stiff
 
-    def strategy(self, name: str, active: tuple[str, ...], guess: Strategy | None, constant: bool = False, **changes: Any) -> Strategy:
+    def strategy(
+        self,
+        name: str,
+        active: tuple[str, ...],
+        guess: Strategy | None,
+        constant: bool = False,
+        **changes: Any,
+    ) -> Strategy:
         problem = self.problem.replace(**{k: v for k, v in self.idle.items() if k not in active}, **changes)
         found, stiff = self.run(problem, guess)
         course, best = found.course, Solution(problem, trimmed(found), stiff, False, self.tolerance)
-        burden, spending = _integrals(self.accounting, course.time, found.grid.count, course.controls, course.slopes, () if stiff else None)
-        return Strategy(name, active, constant, found.status, self.sign * found.cost, burden, spending, best.time, best.states, best.controls)
+        burden, spending = _integrals(
+            self.accounting,
+            course.time,
+            found.grid.count,
+            course.controls,
+            course.slopes,
+            () if stiff else None,
+        )
+        return Strategy(
+            name,
+            active,
+            constant,
+            found.status,
+            self.sign * found.cost,
+            burden,
+            spending,
+            best.time,
+            best.states,
+            best.controls,
+        )
 
 
 def compare(
@@ -184,19 +238,29 @@ def compare(
     require_problem(problem)
     prepare(problem, tolerance)
     problem = problem.replace(burden=burden or problem.burden, spending=spending or problem.spending)
-    names = tuple(name for name in problem.bounds if len({float(resolve(problem, end)) for end in problem.bounds[name]}) > 1)
+    names = tuple(
+        name
+        for name in problem.bounds
+        if len({float(resolve(problem, end)) for end in problem.bounds[name]}) > 1
+    )
     if not 0 < len(names) <= MOST_CONTROLS:
-        raise InputError(f"compare needs 1 to {MOST_CONTROLS} free controls, not {len(names)}. Hold the others constant.")
+        raise InputError(
+            f"compare needs 1 to {MOST_CONTROLS} free controls, not {len(names)}. Hold the others constant."
+        )
     contest = _Contest(problem, tolerance)
     strategies: list[Strategy] = []
-    for active in (subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)):
+    for active in (
+        subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)
+    ):
         # Starting from the best of its subsets, a strategy cannot end worse than they are.
         subsets = [s for s in strategies if s.status.ok and set(s.controls) < set(active)]
         guess = min(subsets, key=lambda s: contest.sign * s.cost, default=None)
         strategies.append(contest.strategy(" + ".join(active) or "no control", active, guess))
     none, full = strategies[0], strategies[-1]
     if not has_free_horizon(problem):
-        strategies.append(contest.strategy("best constant", names, None, True, periods=float(horizon_range(problem)[1])))
+        strategies.append(
+            contest.strategy("best constant", names, None, True, periods=float(horizon_range(problem)[1]))
+        )
 
     curve = []
     if require_count("trade_off", trade_off, 0, 1000) and full.status.ok and full.spending > none.spending:

@@ -60,19 +60,30 @@ class _Study(NamedTuple):
     observed: Any
 
     def table(self, free: Array, times: Array) -> tuple[Array, Any]:
-        problem = self.problem.replace(**dict(zip(self.shape.names, self.transform.bounded(free), strict=True)))
+        problem = self.problem.replace(
+            **dict(zip(self.shape.names, self.transform.bounded(free), strict=True))
+        )
         dynamics = dynamics_of(problem, self.shape.stiff)
-        path = dynamics.follow(times, times.size - 1, lambda k: lambda t: self.controls.vector(problem, t), 1e-9)
+        path = dynamics.follow(
+            times, times.size - 1, lambda k: lambda t: self.controls.vector(problem, t), 1e-9
+        )
 
         def quantities(t: Array, y: Array) -> Array:
-            given = t, dynamics.view(t, y), dynamics.named_controls(self.controls.vector(problem, t)), values_at(problem, t)
+            given = (
+                t,
+                dynamics.view(t, y),
+                dynamics.named_controls(self.controls.vector(problem, t)),
+                values_at(problem, t),
+            )
             return jnp.concatenate([stack(f(*given) for f in self.shape.quantities), y[dynamics.size + 1 :]])
 
         return jax.vmap(quantities)(times, path.values), dynamics.status(path.code, path.time, path.subject)
 
     def predict(self, free: Array) -> tuple[Array, Any]:
         table, status = self.table(free, self.times)
-        return table[self.ends, self.columns] - jnp.where(self.begins >= 0, table[self.begins, self.columns], 0), status
+        return table[self.ends, self.columns] - jnp.where(
+            self.begins >= 0, table[self.begins, self.columns], 0
+        ), status
 
 
 @kernel
@@ -101,9 +112,13 @@ def _minimise(study: _Study, start: Array, dispersion: Array) -> Any:
         values = likelihood.residuals(errors, study.observed, predict(free), dispersion) / unit
         return jnp.where(jnp.isfinite(values), values, 1e10)
 
-    free = optx.least_squares(misfit, optx.LevenbergMarquardt(1e-9, 1e-9), start, max_steps=_STEPS, throw=False).value
+    free = optx.least_squares(
+        misfit, optx.LevenbergMarquardt(1e-9, 1e-9), start, max_steps=_STEPS, throw=False
+    ).value
     slopes, (mean, status) = linearised(free)
-    values, chain = jax.jvp(lambda mean: likelihood.residuals(errors, study.observed, mean, dispersion), (mean,), (0 * mean + 1,))
+    values, chain = jax.jvp(
+        lambda mean: likelihood.residuals(errors, study.observed, mean, dispersion), (mean,), (0 * mean + 1,)
+    )
     return free, mean, slopes, values, chain[:, None] * slopes, status
 
 
@@ -113,9 +128,19 @@ def _curves(study: _Study, free: Array, times: Array) -> Array:
 
 
 def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, transform: Transform) -> _Study:
-    times = np.unique(np.concatenate([[problem.start], *(s.times for s in series), *(s.periods for s in series if s.periods is not None)]))
+    times = np.unique(
+        np.concatenate(
+            [
+                [problem.start],
+                *(s.times for s in series),
+                *(s.periods for s in series if s.periods is not None),
+            ]
+        )
+    )
     totals = [Constraint("total", s.function, at_most=0) for s in series if s.periods is not None]
-    bare = untitled(problem).replace(running_cost=None, terminal_cost=None, constraints=totals, periods=None, horizon=np.ptp(times))
+    bare = untitled(problem).replace(
+        running_cost=None, terminal_cost=None, constraints=totals, periods=None, horizon=np.ptp(times)
+    )
     return _Study(
         bare,
         GivenControls(problem, controls),
@@ -124,37 +149,63 @@ def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, tr
         times,
         np.concatenate([np.full(s.times.size, i) for i, s in enumerate(series)]),
         np.concatenate([np.searchsorted(times, s.times) for s in series]),
-        np.concatenate([np.full(s.times.size, -1) if s.periods is None else np.searchsorted(times, s.periods) for s in series]),
+        np.concatenate(
+            [
+                np.full(s.times.size, -1) if s.periods is None else np.searchsorted(times, s.periods)
+                for s in series
+            ]
+        ),
         np.concatenate([s.values for s in series]),
     )
 
 
-def _transform(problem: Problem, names: tuple[str, ...], bounds: Mapping[str, Any]) -> tuple[Transform, np.ndarray]:
+def _transform(
+    problem: Problem, names: tuple[str, ...], bounds: Mapping[str, Any]
+) -> tuple[Transform, np.ndarray]:
     require_known("name to estimate", names, problem.values)
     require_known("estimated name in bounds:", bounds, names)
-    values = [resolve(problem, problem.values[name]) if name in problem.initial else problem.values[name] for name in names]
+    values = [
+        resolve(problem, problem.values[name]) if name in problem.initial else problem.values[name]
+        for name in names
+    ]
     limits = []
     for name, value in zip(names, values, strict=True):
         if getattr(value, "ndim", None) != 0 or names.count(name) > 1:
             raise InputError(f"'{name}' must be one number, named once, to be estimated.")
         low, high = bounds.get(name, (0, np.inf) if value > 0 else (-np.inf, np.inf))
         if not low < value < high:
-            raise InputError(f"The first guess of '{name}', {value:g}, must lie strictly between its bounds {low:g} and {high:g}.")
+            raise InputError(
+                f"The first guess of '{name}', {value:g}, must lie strictly between its bounds {low:g} and {high:g}."
+            )
         limits.append((low, high, abs(value) or 1.0))
     transform = Transform(*np.array(limits, dtype=float).T)
     return transform, transform.free(np.array(values, dtype=float))
 
 
 def estimate(
-    problem: Problem, series: list[Series], names: tuple[str, ...], errors: str, bounds: Any, starts: int, seed: int, controls: Any
+    problem: Problem,
+    series: list[Series],
+    names: tuple[str, ...],
+    errors: str,
+    bounds: Any,
+    starts: int,
+    seed: int,
+    controls: Any,
 ) -> Fit:
     series = sorted(series, key=lambda s: s.periods is not None)
     transform, first = _transform(problem, names, bounds or {})
     shape = _Shape(names, tuple(Frozen(s.function) for s in series if s.periods is None), errors, False)
     study = _study(problem, controls, series, shape, transform)
     if study.observed.size <= len(names):
-        raise InputError(f"{study.observed.size} observations cannot determine {len(names)} numbers and their errors.")
-    guesses = first + np.random.default_rng(seed).normal(size=(starts, first.size)) * np.sign(np.arange(starts))[:, None] * 0.7
+        raise InputError(
+            f"{study.observed.size} observations cannot determine {len(names)} numbers and their errors."
+        )
+    guesses = (
+        first
+        + np.random.default_rng(seed).normal(size=(starts, first.size))
+        * np.sign(np.arange(starts))[:, None]
+        * 0.7
+    )
     dispersion = 10.0
 
     def run(start: np.ndarray) -> Any:
@@ -164,7 +215,9 @@ def estimate(
     if found[-1] == "too_many_steps":
         study = study._replace(shape=dataclasses.replace(shape, stiff=True))
         found = run(first)
-    found = min([found, *map(run, guesses[1:])], key=lambda result: np.nan_to_num(np.sum(result[3] ** 2), nan=np.inf))
+    found = min(
+        [found, *map(run, guesses[1:])], key=lambda result: np.nan_to_num(np.sum(result[3] ** 2), nan=np.inf)
+    )
     for _ in range(50 if errors == "negative-binomial" and found[-1].ok else 0):
         dispersion, before = likelihood.best_dispersion(study.observed, found[1]), dispersion
         found = run(found[0])
@@ -174,13 +227,25 @@ def estimate(
 
 
 def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any, dispersion: float) -> Fit:
-    (free, mean, slopes, residuals, jacobian, status), (names, errors) = found, (study.shape.names, study.shape.errors)
+    (free, mean, slopes, residuals, jacobian, status), (names, errors) = (
+        found,
+        (study.shape.names, study.shape.errors),
+    )
     count, deviance = residuals.size, float(np.sum(residuals**2))
     covariance, unidentified = np.full((free.size,) * 2, np.nan), np.zeros(free.size, dtype=bool)
     if status.ok and not np.isfinite([deviance, slopes.sum()]).all():
-        status = dataclasses.replace(status, code=int(Code.NOT_A_NUMBER), subject=0, subjects=("an observed quantity",))
+        status = dataclasses.replace(
+            status, code=int(Code.NOT_A_NUMBER), subject=0, subjects=("an observed quantity",)
+        )
     if status.ok:
-        weighted = slopes / np.sqrt(likelihood.variance(errors, mean if errors == "normal" else np.maximum(mean, 1e-30), dispersion))[:, None]
+        weighted = (
+            slopes
+            / np.sqrt(
+                likelihood.variance(
+                    errors, mean if errors == "normal" else np.maximum(mean, 1e-30), dispersion
+                )
+            )[:, None]
+        )
         noise = deviance / (count - free.size) if errors in ("normal", "lognormal") else 1.0
         _, strengths, ways = np.linalg.svd(weighted, full_matrices=False)
         null = strengths <= 1e-7 * strengths[0]
@@ -189,17 +254,27 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
         covariance[lost, lost] = np.inf
         sizes = np.sqrt(np.diag(covariance))
         with np.errstate(invalid="ignore"):
-            unidentified = lost | (sizes > 3) | (np.abs(covariance / np.outer(sizes, sizes) - np.eye(free.size)) > 0.998).any(axis=0)
+            unidentified = (
+                lost
+                | (sizes > 3)
+                | (np.abs(covariance / np.outer(sizes, sizes) - np.eye(free.size)) > 0.998).any(axis=0)
+            )
         # At a minimum a further Gauss-Newton step gains nothing that the noise would let one see.
         gain = np.sum((jacobian @ np.linalg.lstsq(jacobian, residuals, rcond=1e-7)[0]) ** 2)
         exact = 1e-14 * (np.sum(study.observed**2) if errors == "normal" else count)
         status = Status(int(Code.CONVERGED if gain <= 1e-4 * deviance / count + exact else Code.NO_MINIMUM))
     vague = tuple(np.array(names)[unidentified].tolist())
     if vague:
-        warnings.warn(f"The data cannot pin down {', '.join(vague)}, or tell them apart. Fix one, or observe more.", stacklevel=4)
+        warnings.warn(
+            f"The data cannot pin down {', '.join(vague)}, or tell them apart. Fix one, or observe more.",
+            stacklevel=4,
+        )
     values = dict(zip(names, np.nan_to_num(study.transform.bounded(free, np)).tolist(), strict=True))
     parts = np.cumsum([s.times.size for s in series])[:-1]
-    fitted = {s.label: (s.times, s.values, m, r) for s, m, r in zip(series, np.split(mean, parts), np.split(residuals, parts), strict=True)}
+    fitted = {
+        s.label: (s.times, s.values, m, r)
+        for s, m, r in zip(series, np.split(mean, parts), np.split(residuals, parts), strict=True)
+    }
 
     def curves() -> dict[str, Any]:
         times = np.linspace(study.times[0], study.times[-1], _DENSE)
@@ -208,4 +283,17 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
 
     freedom = count - free.size if errors in ("normal", "lognormal") else np.inf
     size = dispersion if errors == "negative-binomial" else None
-    return Fit(status, Named(values), problem.replace(**values), vague, deviance, size, study.transform, free, covariance, freedom, fitted, curves)
+    return Fit(
+        status,
+        Named(values),
+        problem.replace(**values),
+        vague,
+        deviance,
+        size,
+        study.transform,
+        free,
+        covariance,
+        freedom,
+        fitted,
+        curves,
+    )

@@ -27,7 +27,9 @@ class Transform(NamedTuple):
 
     def bounded(self, free: Any, xp: Any = jnp) -> Any:
         (below, above, low, high), grown = self._parts(xp), xp.exp(xp.clip(free, -60, 60))
-        one_sided = xp.where(below, low + self.unit * grown, xp.where(above, high - self.unit / grown, self.unit * free))
+        one_sided = xp.where(
+            below, low + self.unit * grown, xp.where(above, high - self.unit / grown, self.unit * free)
+        )
         return xp.where(below & above, low + (high - low) * grown / (1 + grown), one_sided)
 
     def free(self, values: np.ndarray) -> np.ndarray:
@@ -78,7 +80,9 @@ class Fit(Tabular):
 
         sizes = np.sqrt(np.diag(self._covariance))
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.nan)
-        return pd.DataFrame(self._covariance / np.outer(sizes, sizes), list(self.estimates), list(self.estimates))
+        return pd.DataFrame(
+            self._covariance / np.outer(sizes, sizes), list(self.estimates), list(self.estimates)
+        )
 
     def intervals(self, confidence: float = 0.95) -> Named:
         """Wald intervals `(low, high)` by name. They respect the bounds."""
@@ -86,14 +90,22 @@ class Fit(Tabular):
 
         level = require_between("confidence", confidence, 0.5, 0.9999)
         reach = stats.t.ppf((1 + level) / 2, self._freedom) * np.sqrt(np.diag(self._covariance))
-        return Named(zip(self.estimates, zip(self._at(-reach).tolist(), self._at(reach).tolist(), strict=True), strict=True))
+        return Named(
+            zip(
+                self.estimates,
+                zip(self._at(-reach).tolist(), self._at(reach).tolist(), strict=True),
+                strict=True,
+            )
+        )
 
     def sample(self, count: int, *, seed: int = 0) -> Any:
         """A data frame of plausible values, from the normal approximation."""
         import pandas as pd
 
         if not (self.status.ok and np.isfinite(self._covariance).all()):
-            raise InputError("A fit that failed, or that leaves a name undetermined, has no uncertainty to sample.")
+            raise InputError(
+                "A fit that failed, or that leaves a name undetermined, has no uncertainty to sample."
+            )
         shifts = np.random.default_rng(seed).multivariate_normal(0 * self._free, self._covariance, count)
         return pd.DataFrame(self._at(shifts), columns=list(self.estimates))
 
@@ -112,8 +124,12 @@ class Fit(Tabular):
         return draw_fit(self._fitted, self._curves(), self.problem.title)
 
     def __repr__(self) -> str:
-        lines = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (not self.status.ok)
+        lines = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (
+            not self.status.ok
+        )
         lines += [f"Dispersion k = {self.dispersion:.4g}"] if self.dispersion else []
         lines += [as_table(self.to_pandas().rename_axis(None))]
         lines += ["Correlations", self.correlations.round(3).to_string()] * (len(self.estimates) > 1)
-        return "\n".join(lines + [f"The data cannot pin down: {', '.join(self.unidentified)}"] * bool(self.unidentified))
+        return "\n".join(
+            lines + [f"The data cannot pin down: {', '.join(self.unidentified)}"] * bool(self.unidentified)
+        )

@@ -11,7 +11,9 @@ ERRORS = ("normal", "lognormal", "poisson", "negative-binomial")
 
 def variance(errors: str, mean: Any, dispersion: Any) -> Any:
     """Up to a factor, for normal and log-normal errors."""
-    return {"normal": 1 + 0 * mean, "lognormal": mean**2, "poisson": mean}.get(errors, mean + mean**2 / dispersion)
+    return {"normal": 1 + 0 * mean, "lognormal": mean**2, "poisson": mean}.get(
+        errors, mean + mean**2 / dispersion
+    )
 
 
 def residuals(errors: str, observed: Array, mean: Array, dispersion: Any) -> Array:
@@ -23,7 +25,11 @@ def residuals(errors: str, observed: Array, mean: Array, dispersion: Any) -> Arr
     # The deviance has no square root with a derivative where it vanishes. Pearson's residual takes over there.
     near = jnp.abs(observed - mean) < 1e-5 * mean
     far = jnp.where(near, 2 * observed + 1, mean)
-    rest = observed - far if errors == "poisson" else (observed + dispersion) * jnp.log1p((observed - far) / (far + dispersion))
+    rest = (
+        observed - far
+        if errors == "poisson"
+        else (observed + dispersion) * jnp.log1p((observed - far) / (far + dispersion))
+    )
     deviance = 2 * (observed * jnp.log(jnp.where(observed > 0, observed, 1) / far) - rest)
     pearson = (observed - mean) / jnp.sqrt(variance(errors, mean, dispersion))
     return jnp.where(near, pearson, jnp.sign(observed - far) * jnp.sqrt(jnp.maximum(deviance, 1e-300)))
@@ -37,4 +43,8 @@ def best_dispersion(observed: np.ndarray, mean: np.ndarray) -> float:
         size = np.exp(power)
         return -stats.nbinom.logpmf(observed, size, size / (size + np.maximum(mean, 1e-9))).sum()
 
-    return float(np.exp(optimize.minimize_scalar(misfit, bounds=(-5, 14), method="bounded", options=dict(xatol=1e-7)).x))
+    return float(
+        np.exp(
+            optimize.minimize_scalar(misfit, bounds=(-5, 14), method="bounded", options=dict(xatol=1e-7)).x
+        )
+    )

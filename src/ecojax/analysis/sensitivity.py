@@ -57,7 +57,9 @@ class Sensitivity(Tabular):
         return f"Sensitivity of {self._quantity}, {self.value:.8g}\n{as_table(self.to_pandas())}"
 
 
-def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any) -> Any:
+def sensitivity(
+    problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any
+) -> Any:
     """Derivatives in every parameter, weight and initial value that is one number.
 
     Args:
@@ -70,8 +72,12 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     best = problem if isinstance(problem, Solution) else None
     problem = problem.problem if isinstance(problem, Solution) else problem
     require_problem(problem, horizon=of != "R0")
-    resolved = {k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()}
-    numbers = {name: np.float64(value) for name, value in resolved.items() if getattr(value, "ndim", None) == 0}
+    resolved = {
+        k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()
+    }
+    numbers = {
+        name: np.float64(value) for name, value in resolved.items() if getattr(value, "ndim", None) == 0
+    }
 
     def slopes(function: Callable[[Problem], Any]) -> Any:
         def shifted(shifts: Any) -> Any:
@@ -79,7 +85,11 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
                 # An initial value written in the parameters must go on following them.
                 return (lambda p: old(p) + shift) if callable(old) else old + shift
 
-            return function(untitled(problem).replace(**{k: moved(k, problem.values[k], s) for k, s in zip(numbers, shifts, strict=True)}))
+            return function(
+                untitled(problem).replace(
+                    **{k: moved(k, problem.values[k], s) for k, s in zip(numbers, shifts, strict=True)}
+                )
+            )
 
         return jax.tree.map(np.asarray, jax.jit(jax.jacfwd(shifted))(np.zeros(len(numbers))))
 
@@ -105,5 +115,8 @@ def _of_states(problem: Problem, names: list[str], slopes: Any, options: dict[st
     if not is_age_structured(problem):
         options = dict(adjoint=diffrax.ForwardMode(), solver=run.states._resume.solver) | options
     found = slopes(lambda varied: dict(simulate(varied, **options).states.items()))
-    curves = {k: (("time", "name"), np.where(np.isnan(run.states[k])[:, None], np.nan, found[k])) for k in run.states}
+    curves = {
+        k: (("time", "name"), np.where(np.isnan(run.states[k])[:, None], np.nan, found[k]))
+        for k in run.states
+    }
     return xr.Dataset(curves, dict(time=run.time, name=names), dict(status=str(run.status)))

@@ -66,7 +66,13 @@ def _verdict(eigenvalues: np.ndarray, pace: float, blur: float) -> tuple[bool | 
 
 
 def classify(
-    names: Any, x: np.ndarray, jacobian: np.ndarray, conserved: np.ndarray, pace: float, blur: float, continuum: bool
+    names: Any,
+    x: np.ndarray,
+    jacobian: np.ndarray,
+    conserved: np.ndarray,
+    pace: float,
+    blur: float,
+    continuum: bool,
 ) -> Equilibrium:
     """`pace` is the size of the model's rates, and `blur` how far the root's own error could move an eigenvalue."""
     eigenvalues = free_eigenvalues(jacobian, 0 * conserved)
@@ -79,4 +85,13 @@ def classify(
     with np.errstate(invalid="ignore"):
         determinants = hurwitz_determinants(coefficients)
     present = tuple(name for name, value in zip(names, x, strict=True) if value > 0)
-    return Equilibrium(Named(zip(names, x.tolist(), strict=True)), present, stable, kind, jacobian, eigenvalues, coefficients, determinants)
+    return Equilibrium(
+        Named(zip(names, x.tolist(), strict=True)),
+        present,
+        stable,
+        kind,
+        jacobian,
+        eigenvalues,
+        coefficients,
+        determinants,
+    )

@@ -23,7 +23,10 @@ def list_scenarios(as_json: bool) -> None:
         for name, s in SCENARIOS.items()
     ]
     cells = [(row["name"], row["summary"], row["assumed"] or "nothing") for row in rows]
-    finish(Answer(dict(scenarios=rows), lambda: show.table(["scenario", "what it is", "assumed"], cells)), as_json)
+    finish(
+        Answer(dict(scenarios=rows), lambda: show.table(["scenario", "what it is", "assumed"], cells)),
+        as_json,
+    )
 
 
 @main.command()
@@ -33,18 +36,21 @@ def new(file: Path, as_json: bool) -> None:
     """Write a commented model file to start from. It never overwrites."""
     with new_file(file) as scratch:
         scratch.write_bytes(importlib.resources.files("ecojax.files").joinpath("starter.toml").read_bytes())
-    finish(Answer(dict(files=[str(file)]), lambda: click.echo(f"Wrote {file}. Next: ecojax solve {file}")), as_json)
+    finish(
+        Answer(dict(files=[str(file)]), lambda: click.echo(f"Wrote {file}. Next: ecojax solve {file}")),
+        as_json,
+    )
 
 
-def _course_answer(result: Any, **more: Any) -> Answer:
+def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
     def display() -> None:
-        click.echo(result)
+        click.echo(f"{result}\n{note}".strip())
         show.curves(result.time, {**result.states, **result.controls})
 
     status = result.status
     data = dict(status=status.name, message=status.message, cost=result.cost, **more)
     data.update(time=result.time, states=result.states, controls=result.controls)
-    if "population" in result.states and isinstance(result.problem.model, ecojax.AgeModel):
+    if isinstance(result.problem.model, ecojax.AgeModel):
         data.update(ages=result.ages, density=result.density)
     return Answer(data, display, result, "" if status.ok else f"{status}: {status.message}")
 
@@ -52,16 +58,24 @@ def _course_answer(result: Any, **more: Any) -> Answer:
 @verb(*FIGURES, ".csv")
 def simulate(problem: Any) -> Answer:
     """Simulate with each control as near 0 as its bounds allow, or as --set."""
-    return _course_answer(ecojax.simulate(problem))
+    if not isinstance(problem.model, ecojax.AgeModel):
+        return _course_answer(ecojax.simulate(problem))
+    numbers = dict(R0=ecojax.reproduction_number(problem), growth_rate=ecojax.growth_rate(problem))
+    note = "Net reproduction number {R0:.7g}, Euler-Lotka growth rate {growth_rate:.7g}".format(**numbers)
+    return _course_answer(ecojax.simulate(problem), note, **numbers)
 
 
 @verb(*FIGURES, ".csv")
-@click.option("--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the cost.")
+@click.option(
+    "--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the cost."
+)
 @click.option("--intervals", type=int, help="Solve on this grid, and do not refine it.")
 @click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4]")
 @click.option("--optimizer", type=click.Choice(["spg", "newton"]), help="By default ecojax chooses.")
 @click.option("--max-iterations", type=int, default=5000, show_default=True, help="The cap for each start.")
-@click.option("--stiff/--not-stiff", default=None, help="Use an implicit solver, or not. By default ecojax chooses.")
+@click.option(
+    "--stiff/--not-stiff", default=None, help="Use an implicit solver, or not. By default ecojax chooses."
+)
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""
     best = ecojax.solve(problem, **options)

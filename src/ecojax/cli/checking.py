@@ -11,7 +11,9 @@ from ecojax.core.errors import InputError
 
 
 @verb()
-@click.option("--corrected", is_flag=True, help="For a built-in paper, check the corrected system, not the printed one.")
+@click.option(
+    "--corrected", is_flag=True, help="For a built-in paper, check the corrected system, not the printed one."
+)
 @click.option("--seed", type=int, default=0, show_default=True, help="Of the random points.")
 def verify(problem: Any, corrected: bool, seed: int) -> Answer:
     """Check hand-derived costate equations, control laws and equilibria."""
@@ -21,7 +23,9 @@ def verify(problem: Any, corrected: bool, seed: int) -> Answer:
     if corrected:
         claims = next((paper.CORRECTED for paper in CLAIMS.values() if paper.PRINTED is claims), None)
         if claims is None:
-            raise InputError("--corrected applies to the built-in papers. For a model file see ecojax derive.")
+            raise InputError(
+                "--corrected applies to the built-in papers. For a model file see ecojax derive."
+            )
     found = ecojax.verify(problem, claims, seed=seed)
 
     def display() -> None:
@@ -40,7 +44,11 @@ def derive(problem: Any) -> Answer:
 
     lines = Algebra(problem, problem.claims.costates if problem.claims else None).conditions()
     texts = {left: text(right) for left, _, right in lines}
-    latex = "\\begin{align}\n" + " \\\\\n".join(f"  {left} &= {sympy.latex(right)}" for _, left, right in lines) + "\n\\end{align}"
+    latex = (
+        "\\begin{align}\n"
+        + " \\\\\n".join(f"  {left} &= {sympy.latex(right)}" for _, left, right in lines)
+        + "\n\\end{align}"
+    )
 
     def display() -> None:
         click.echo("\n".join(f"{left} = {right}" for left, right in texts.items()))

@@ -16,7 +16,10 @@ _FAILURES_SHOWN = 20
 
 
 def ranges(texts: Sequence[str], option: str = "--vary") -> dict[str, tuple[float, float]]:
-    found = {name: numbers(f"{option} {name}", text) for name, text in assignments(option, texts, "NAME=LO:HI").items()}
+    found = {
+        name: numbers(f"{option} {name}", text)
+        for name, text in assignments(option, texts, "NAME=LO:HI").items()
+    }
     for name, pair in found.items():
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise InputError(f"{option} takes NAME=LO:HI, as in {name}=0.1:0.5.")
@@ -24,20 +27,42 @@ def ranges(texts: Sequence[str], option: str = "--vary") -> dict[str, tuple[floa
 
 
 @verb(*FIGURES, ".csv", ".tex")
-@click.option("--of", type=click.Choice(["cost", "R0"]), default="cost", show_default=True, help="The optimal cost, or R0.")
+@click.option(
+    "--of",
+    type=click.Choice(["cost", "R0"]),
+    default="cost",
+    show_default=True,
+    help="The optimal cost, or R0.",
+)
 def sensitivity(problem: Any, of: Any) -> Answer:
     """Differentiate the optimal cost, or R0, in every parameter."""
     found = ecojax.sensitivity(problem, of=of)
-    data = dict(status=found.status.name, value=found.value, derivatives=found.derivatives, elasticities=found.elasticities)
+    data = dict(
+        status=found.status.name,
+        value=found.value,
+        derivatives=found.derivatives,
+        elasticities=found.elasticities,
+    )
     return Answer(data, lambda: click.echo(found), found, "" if found.status.ok else found.status.message)
 
 
 @main.command()
 @on_target
 @click.option("--vary", multiple=True, metavar="NAME=LO:HI", help="A range to sample. Repeats.")
-@click.option("--members", "table", type=click.Path(path_type=Path), help="A table with a row for each member, in place of --vary.")
-@click.option("--samples", type=int, help="The number of members; on a grid, of values for each name.  [default: 1024; 21]")
-@click.option("--design", type=click.Choice(["sobol", "latin", "grid", "saltelli"]), default="sobol", show_default=True)
+@click.option(
+    "--members",
+    "table",
+    type=click.Path(path_type=Path),
+    help="A table with a row for each member, in place of --vary.",
+)
+@click.option(
+    "--samples",
+    type=int,
+    help="The number of members; on a grid, of values for each name.  [default: 1024; 21]",
+)
+@click.option(
+    "--design", type=click.Choice(["sobol", "latin", "grid", "saltelli"]), default="sobol", show_default=True
+)
 @click.option("--seed", type=int, default=0, show_default=True)
 @click.option("--optimize", is_flag=True, help="Solve each member's control problem.")
 @click.option("--gradient", is_flag=True, help="Add the cost's derivative in each varied name.")
@@ -45,9 +70,18 @@ def sensitivity(problem: Any, of: Any) -> Answer:
 @click.option("--tolerance", type=float, help="Relative error allowed in each member.")
 @click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
-@click.option("--out", type=click.Path(path_type=Path), help="A folder to keep the results in. Run again to resume.")
+@click.option(
+    "--out", type=click.Path(path_type=Path), help="A folder to keep the results in. Run again to resume."
+)
 def sweep(
-    target: str, changes: Any, as_json: bool, vary: Any, table: Path | None, outputs: str, scheduler: str | None, **options: Any
+    target: str,
+    changes: Any,
+    as_json: bool,
+    vary: Any,
+    table: Path | None,
+    outputs: str,
+    scheduler: str | None,
+    **options: Any,
 ) -> None:
     """Simulate or optimise an ensemble."""
     if bool(vary) == bool(table):
@@ -55,9 +89,13 @@ def sweep(
     problem = load_target(target, changes)
     members = ranges(vary) if table is None else ecojax.read_table(table)
     with _client(scheduler) as client:
-        dataset = ecojax.sweep(problem, members, outputs=outputs.replace(" ", "").split(","), client=client, **options)
+        dataset = ecojax.sweep(
+            problem, members, outputs=outputs.replace(" ", "").split(","), client=client, **options
+        )
     failures, sound = dataset.ecojax.failures(), dataset.isel(member=dataset.ok.values)
-    scalars = [name for name, values in sound.items() if values.ndim == 1 and name not in ("status", "ok", "error")]
+    scalars = [
+        name for name, values in sound.items() if values.ndim == 1 and name not in ("status", "ok", "error")
+    ]
     spread = sound[scalars].reset_coords(drop=True).to_dataframe().quantile([0, 0.05, 0.5, 0.95, 1])
     spread.index = ["least", "5%", "median", "95%", "most"]
 

@@ -74,7 +74,14 @@ def verb(*kinds: str, name: str | None = None) -> Callable[[Callable[..., Answer
 
     def decorate(function: Callable[..., Answer]) -> click.Command:
         @functools.wraps(function)
-        def run(target: str, changes: Sequence[str], as_json: bool, out: Sequence[Path], force: bool, **options: Any) -> None:
+        def run(
+            target: str,
+            changes: Sequence[str],
+            as_json: bool,
+            out: Sequence[Path],
+            force: bool,
+            **options: Any,
+        ) -> None:
             for path in out:
                 if path.suffix.lower() not in kinds:
                     raise InputError(f"--out {path}: the name must end in {', '.join(kinds)}.")
@@ -84,7 +91,9 @@ def verb(*kinds: str, name: str | None = None) -> Callable[[Callable[..., Answer
             finish(answer, as_json, out, force)
 
         help_out = f"Write a file ({', '.join(kinds)}). Repeat for several."
-        with_out = click.option("--out", multiple=True, type=click.Path(path_type=Path), help=help_out)(force_option(run))
+        with_out = click.option("--out", multiple=True, type=click.Path(path_type=Path), help=help_out)(
+            force_option(run)
+        )
         return main.command(name)(on_target(with_out))
 
     return decorate
@@ -96,7 +105,9 @@ force_option = click.option("--force", is_flag=True, help="Let --out replace wha
 
 def on_target(function: Callable[..., Any]) -> Callable[..., Any]:
     help_set = "Change a parameter, an initial value or the horizon, or hold a control constant. Repeats."
-    function = click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help=help_set)(json_option(function))
+    function = click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help=help_set)(
+        json_option(function)
+    )
     return click.argument("target")(function)
 
 
@@ -171,7 +182,9 @@ def load_target(target: str, changes: Sequence[str]) -> Any:
 
     problem = load(target)
     values = {k: numbers(f"--set {k}", v) for k, v in assignments("--set", changes, "NAME=VALUE").items()}
-    return problem.replace(**{"title": problem.title or target} if "title" not in problem.values else {}, **values)
+    return problem.replace(
+        **{"title": problem.title or target} if "title" not in problem.values else {}, **values
+    )
 
 
 def use_compilation_cache() -> None:

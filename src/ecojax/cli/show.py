@@ -17,7 +17,9 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         drawn.add_column(header, overflow="fold")
     for row in rows:
         drawn.add_row(*(f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in row))
-    Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160).print(drawn)
+    Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160).print(
+        drawn
+    )
 
 
 def curves(time: Any, named: Mapping[str, Any]) -> None:
@@ -33,4 +35,7 @@ def curves(time: Any, named: Mapping[str, Any]) -> None:
         shape = "".join(levels[round(h * (len(levels) - 1))] if np.isfinite(h) else " " for h in heights)
         return [name, *(f"{value:.4g}" for value in (low, high, values[-1])), shape]
 
-    table(["", "least", "most", "final", f"t = {time[0]:g} to {time[-1]:g}"], (line(*item) for item in named.items()))
+    table(
+        ["", "least", "most", "final", f"t = {time[0]:g} to {time[-1]:g}"],
+        (line(*item) for item in named.items()),
+    )

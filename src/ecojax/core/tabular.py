@@ -30,12 +30,21 @@ class Tabular:
         """Write the table as a LaTeX tabular."""
 
         def line(cells: Any) -> str:
-            texts = ("" if cell != cell else f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
+            texts = (
+                "" if cell != cell else f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+                for cell in cells
+            )
             return " & ".join(text.translate(str.maketrans(_LATEX)) for text in texts) + r" \\"
 
         table = self.to_pandas().reset_index()
         columns = "".join("r" if kind.kind in "fi" else "l" for kind in table.dtypes)
-        lines = [rf"\begin{{tabular}}{{{columns}}}", line(table.columns), r"\hline", *map(line, table.values), r"\end{tabular}"]
+        lines = [
+            rf"\begin{{tabular}}{{{columns}}}",
+            line(table.columns),
+            r"\hline",
+            *map(line, table.values),
+            r"\end{tabular}",
+        ]
         with new_file(path, overwrite) as scratch:
             scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
 

@@ -51,7 +51,9 @@ class Work:
     def tuned(self, central: np.ndarray) -> "Work":
         with jax.enable_x64(self.float64):
             if self.optimize:
-                return dataclasses.replace(self, warm=_warm_start(self.job.member(central), float(self.job.tolerance)))
+                return dataclasses.replace(
+                    self, warm=_warm_start(self.job.member(central), float(self.job.tolerance))
+                )
             steps = _FEWEST_STEPS
             while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
                 if self._fixed(steps, central[None])["error"][0] <= self.job.tolerance / 3:
@@ -60,10 +62,16 @@ class Work:
             return self
 
     def _fixed(self, steps: int, values: np.ndarray) -> Columns:
-        return in_batches(lambda batch: evaluate.by_fixed_steps(self.job, batch, np.float64(steps)), values, batch_sizes()[0])
+        return in_batches(
+            lambda batch: evaluate.by_fixed_steps(self.job, batch, np.float64(steps)),
+            values,
+            batch_sizes()[0],
+        )
 
     def _adaptive(self, job: Job, stiff: bool, values: np.ndarray) -> Columns:
-        return in_batches(lambda batch: evaluate.adaptively(job, batch, () if stiff else None), values, batch_sizes()[1])
+        return in_batches(
+            lambda batch: evaluate.adaptively(job, batch, () if stiff else None), values, batch_sizes()[1]
+        )
 
     def _warm_started(self, values: np.ndarray) -> Columns:
         problem, *rest = self.warm
@@ -102,10 +110,16 @@ class Work:
                     for name, column in way(values[redo]).items():
                         found[name][redo] = column
             if "R0" in self.job.request.outputs:
-                found |= in_batches(lambda batch: Named(dict(R0=evaluate.reproduction_numbers(self.job, batch))), values, 64)
+                found |= in_batches(
+                    lambda batch: Named(dict(R0=evaluate.reproduction_numbers(self.job, batch))), values, 64
+                )
         results = [column for name, column in found.items() if name not in ("code", "error", "baseline_cost")]
-        finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0)
-        code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(np.int8)
+        finite = np.all(
+            [np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0
+        )
+        code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(
+            np.int8
+        )
         for column in results:
             column[code > Code.COMPLETED] = np.nan
         return found | dict(code=code)

@@ -29,7 +29,9 @@ def choose_members(problem: Problem, vary: Any, samples: int | None, design: str
     if hasattr(vary, "sample") and not hasattr(vary, "columns"):
         vary = vary.sample(samples or _DEFAULT_SAMPLES, seed=seed)
     if hasattr(vary, "columns"):
-        columns = [as_number(f"The column '{name}'", vary[name].to_numpy(), scalar=False) for name in vary.columns]
+        columns = [
+            as_number(f"The column '{name}'", vary[name].to_numpy(), scalar=False) for name in vary.columns
+        ]
         members = Members(tuple(vary.columns), np.column_stack(columns), "table")
     elif not isinstance(vary, Mapping) or not vary:
         raise InputError("Say what to vary: a dict such as dict(alpha=(0.2, 0.4)), a data frame or a fit.")
@@ -38,7 +40,11 @@ def choose_members(problem: Problem, vary: Any, samples: int | None, design: str
     else:
         count = require_count("samples", _DEFAULT_SAMPLES if samples is None else samples, most=MOST_MEMBERS)
         shares = _shares(design, count, len(vary), seed)
-        members = Members(tuple(vary), np.column_stack([_at(*item, shares[:, i]) for i, item in enumerate(vary.items())]), design)
+        members = Members(
+            tuple(vary),
+            np.column_stack([_at(*item, shares[:, i]) for i, item in enumerate(vary.items())]),
+            design,
+        )
     if not members.values.size:
         raise InputError("The ensemble has no members.")
     require_known("name to vary", members.names, [*problem.values, *problem.bounds, "horizon"])
@@ -53,7 +59,9 @@ def _at(name: str, spread: Any, shares: np.ndarray) -> np.ndarray:
         return as_number(f"The samples of '{name}'", spread.ppf(shares), scalar=False)
     ends = as_number(f"The range of '{name}'", spread, scalar=False)
     if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise InputError(f"The range of '{name}' must be (low, high) with low < high, not {spread}. Give values as a list.")
+        raise InputError(
+            f"The range of '{name}' must be (low, high) with low < high, not {spread}. Give values as a list."
+        )
     return ends[0] + shares * (ends[1] - ends[0])
 
 
@@ -85,5 +93,12 @@ def _grid(vary: Mapping[str, Any], samples: int | None) -> Members:
     axes = [axis(*item) for item in vary.items()]
     shape = tuple(values.size for values in axes)
     if np.prod(shape, dtype=float) > MOST_MEMBERS:
-        raise InputError(f"A grid of {' x '.join(map(str, shape))} is too large. On a grid, samples counts for each name.")
-    return Members(tuple(vary), np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes)), "grid", shape)
+        raise InputError(
+            f"A grid of {' x '.join(map(str, shape))} is too large. On a grid, samples counts for each name."
+        )
+    return Members(
+        tuple(vary),
+        np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes)),
+        "grid",
+        shape,
+    )

@@ -38,7 +38,10 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
             dynamics, times = OdeDynamics(problem), job.times(problem)
             t = times[0] + s * (times[-1] - times[0])
             x, u = label(problem.initial, y), dynamics.named_controls(job.control(problem, k)(t))
-            return [(times[-1] - times[0]) * rate for rate in (*dynamics.model_rates(t, x, u), *dynamics.integrands(t, x, u))]
+            return [
+                (times[-1] - times[0]) * rate
+                for rate in (*dynamics.model_rates(t, x, u), *dynamics.integrands(t, x, u))
+            ]
 
         return jnp.stack(jax.vmap(of_member)(columns, list(y)))
 
@@ -51,7 +54,10 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
             after = RK4.step(term, begin + j * h, begin + (j + 1) * h, y, k, None, False)[0]
             if "peak" in request.outputs:
                 # The top of the parabola through both ends that leaves with the right slope.
-                rise, gain = h * RK4.first_slope(term, begin + j * h, begin + (j + 1) * h, y, k)[:size], (after - y)[:size]
+                rise, gain = (
+                    h * RK4.first_slope(term, begin + j * h, begin + (j + 1) * h, y, k)[:size],
+                    (after - y)[:size],
+                )
                 inside = (rise > 0) & (rise > 2 * gain)
                 top = y[:size] + rise**2 / jnp.where(inside, 4 * (rise - gain), 1)
                 peak = jnp.maximum(peak, jnp.where(inside, top, after[:size]))
@@ -80,7 +86,10 @@ def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
     """With `2 * steps` steps, and an error estimated from `steps`."""
 
     def block(values: Array) -> Named:
-        both = jax.lax.map(lambda times: with_gradient(job, lambda at: march(job, at, steps, times), values), jnp.array([1, 2]))
+        both = jax.lax.map(
+            lambda times: with_gradient(job, lambda at: march(job, at, steps, times), values),
+            jnp.array([1, 2]),
+        )
         errors = []
         for name, (rough, fine) in vars(both).items():
             gaps, sizes = jnp.abs(fine - rough), jnp.abs(fine)
@@ -89,7 +98,10 @@ def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
             errors.append(jnp.where(gaps == 0, 0, gaps / sizes).reshape(len(values), -1).max(axis=1))
         error = jnp.nan_to_num(jnp.max(jnp.stack(errors), axis=0) / _RICHARDSON, nan=jnp.inf)
         code = first_of((error <= job.tolerance, Code.COMPLETED), otherwise=Code.INACCURATE)
-        return Named({name: pair[1] for name, pair in vars(both).items() if name != "_end"} | dict(error=error, code=code))
+        return Named(
+            {name: pair[1] for name, pair in vars(both).items() if name != "_end"}
+            | dict(error=error, code=code)
+        )
 
     return in_lanes(block, values)
 
@@ -101,14 +113,23 @@ def adaptively(job: Job, values: Array, stiff: tuple[()] | None) -> Named:
         dynamics = dynamics_of(problem, stiff is not None)
         pieces = max(1, _PEAK_WATCHES // (job.nodes.size - 1)) if "peak" in job.request.outputs else 1
         coarse = job.times(problem)
-        times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
+        times = jnp.append(
+            coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1]
+        )
         watch = (lambda t, y, u: dynamics.series(t, y)) if "peak" in job.request.outputs else None
-        path = dynamics.follow(times, times.size - 1, lambda k: job.control(problem, k // pieces), 1e-3 * job.tolerance, watch)
+        path = dynamics.follow(
+            times, times.size - 1, lambda k: job.control(problem, k // pieces), 1e-3 * job.tolerance, watch
+        )
         cost = dynamics.cost(times[-1], path.values[-1]) + path.correction
         curves = jax.vmap(dynamics.series)(coarse, path.values[::pieces])
-        found = job.outputs(problem, cost, curves[-1], path.peaks, curves[job.reported] if job.request.needs_curves else None)
+        found = job.outputs(
+            problem, cost, curves[-1], path.peaks, curves[job.reported] if job.request.needs_curves else None
+        )
         # Extrapolation leaves an age grid about a hundredth of the error of its finer half.
-        error, sound = jnp.asarray(path.error / 100 if is_age_structured(problem) else jnp.nan), path.code == int(Code.COMPLETED)
+        error, sound = (
+            jnp.asarray(path.error / 100 if is_age_structured(problem) else jnp.nan),
+            path.code == int(Code.COMPLETED),
+        )
         code = first_of((sound & (error > job.tolerance), Code.INACCURATE), otherwise=path.code)
         return found | dict(error=error, code=code), cost
 
@@ -125,9 +146,18 @@ def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
     def resampled(columns: Array) -> Array:
         return jax.vmap(lambda column: jnp.interp(when, course.time, column), 1, 1)(columns)
 
-    outputs = job.outputs(problem, found.cost, series[-1], series.max(axis=0), resampled(series) if job.request.needs_curves else None)
+    outputs = job.outputs(
+        problem,
+        found.cost,
+        series[-1],
+        series.max(axis=0),
+        resampled(series) if job.request.needs_curves else None,
+    )
     if "trajectories" in job.request.outputs:
-        outputs |= {f"curve_{name}": values for name, values in zip(problem.bounds, resampled(course.controls).T, strict=True)}
+        outputs |= {
+            f"curve_{name}": values
+            for name, values in zip(problem.bounds, resampled(course.controls).T, strict=True)
+        }
     rough = found.status.ok & (found.error > job.tolerance)
     code = first_of((rough, Code.INACCURATE), otherwise=found.status.code)
     return Named(outputs | dict(baseline_cost=found.baseline_cost, error=found.error, code=code))
@@ -146,6 +176,10 @@ def by_optimising(job: Job, values: Array, plan: Plan, grid: Grid, guess: Any) -
 def reproduction_numbers(job: Job, values: Array) -> Array:
     def number(row: Array) -> Array:
         problem = job.member(row)
-        return net_reproduction(problem) if is_age_structured(problem) else reproduction(Field(problem, jnp.zeros(1)))[0]
+        return (
+            net_reproduction(problem)
+            if is_age_structured(problem)
+            else reproduction(Field(problem, jnp.zeros(1)))[0]
+        )
 
     return jax.lax.map(number, values, batch_size=16)

@@ -63,7 +63,9 @@ class Job(NamedTuple):
         first, last = self.controls.vector(problem, t0), self.controls.vector(problem, t1)
         return lambda t: first + (t - t0) / (t1 - t0) * (last - first)
 
-    def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array, curves: Array | None) -> Outputs:
+    def outputs(
+        self, problem: Problem, cost: Array, final: Array, peak: Array, curves: Array | None
+    ) -> Outputs:
         """One member's results by name. `curves` has a row for each reported time."""
         names, wanted = series_names(problem), self.request.outputs
         found: Outputs = {"cost": cost} if "cost" in wanted else {}
@@ -72,7 +74,10 @@ class Job(NamedTuple):
         if curves is not None:
             x, time = label(names, curves.T), self.times(problem)[self.reported]
             found |= {f"curve_{name}": x[name] for name in names if "trajectories" in wanted}
-            found |= {name: jnp.asarray(f(time, x, values_at(problem, time[-1])), float) for name, f in self.request.custom}
+            found |= {
+                name: jnp.asarray(f(time, x, values_at(problem, time[-1])), float)
+                for name, f in self.request.custom
+            }
         return found
 
 
@@ -86,7 +91,9 @@ def with_gradient(job: Job, evaluate: Any, values: Array) -> Named:
     evaluate = unhinted(evaluate)
 
     def along(way: Array) -> Any:
-        _, slope, found = jax.jvp(lambda at: evaluate(at)[::-1], (values,), (jnp.broadcast_to(way, values.shape),), has_aux=True)
+        _, slope, found = jax.jvp(
+            lambda at: evaluate(at)[::-1], (values,), (jnp.broadcast_to(way, values.shape),), has_aux=True
+        )
         return Named(found), slope
 
     found, slopes = jax.lax.map(along, jnp.eye(values.shape[-1]))

@@ -47,10 +47,14 @@ class _EnsembleDynamics(AbstractDynamics):
         self.depth = min(self.central.depth, max(64, 2**18 // self.size))
 
     def _member(self, row: Array) -> AbstractDynamics:
-        return dynamics_of(self.model.base.replace(**dict(zip(self.model.names, row, strict=True))), self.stiff)
+        return dynamics_of(
+            self.model.base.replace(**dict(zip(self.model.names, row, strict=True))), self.stiff
+        )
 
     def _each(self, function: Callable[[AbstractDynamics, Array], Array], y: Array) -> Array:
-        return jax.vmap(lambda row, own: function(self._member(row), own))(self.model.rows, y[: self.size].reshape(self.shape))
+        return jax.vmap(lambda row, own: function(self._member(row), own))(
+            self.model.rows, y[: self.size].reshape(self.shape)
+        )
 
     def initial(self) -> Array:
         return jnp.append(self._each(lambda member, _: member.initial(), jnp.zeros(self.size)), 0.0)
@@ -72,7 +76,11 @@ class _EnsembleDynamics(AbstractDynamics):
         if self.model.level == 0:
             return costs.mean()
         # Rockafellar and Uryasev's form of the CVaR, with its kink rounded. It is least at this threshold.
-        sign, width, tail = -1 if self.problem.sense == "maximize" else 1, self.model.smoothing, 1 - self.model.level
+        sign, width, tail = (
+            -1 if self.problem.sense == "maximize" else 1,
+            self.model.smoothing,
+            1 - self.model.level,
+        )
         losses = jax.lax.stop_gradient(sign * costs)
 
         def halve(_: int, ends: Array) -> Array:
@@ -80,18 +88,30 @@ class _EnsembleDynamics(AbstractDynamics):
             above = jax.nn.sigmoid((losses - middle) / width).mean() > tail
             return jnp.where(above, jnp.stack([middle, ends[1]]), jnp.stack([ends[0], middle]))
 
-        threshold = jax.lax.fori_loop(0, 60, halve, jnp.stack([losses.min() - 20 * width, losses.max() + 20 * width])).mean()
+        threshold = jax.lax.fori_loop(
+            0, 60, halve, jnp.stack([losses.min() - 20 * width, losses.max() + 20 * width])
+        ).mean()
         return sign * (threshold + width * jax.nn.softplus((sign * costs - threshold) / width).mean() / tail)
 
     def terminal_cost(self, t: Any, y: Array) -> Array:
         return self._risk(self._each(lambda member, own: member.cost(t, own), y))
 
     def follow(
-        self, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any, watch: Watch | None = None
+        self,
+        times: Array,
+        count: Any,
+        control: Callable[[Any], Control],
+        rtol: Any,
+        watch: Watch | None = None,
     ) -> Path:
-        paths = jax.lax.map(lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows)
+        paths = jax.lax.map(
+            lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows
+        )
         values = jnp.pad(jnp.moveaxis(paths.values, 0, 1).reshape(times.size, -1), ((0, 0), (0, 1)))
-        costs, worst = self._each(lambda member, own: member.cost(times[-1], own), values[-1]), jnp.argmax(paths.code)
+        costs, worst = (
+            self._each(lambda member, own: member.cost(times[-1], own), values[-1]),
+            jnp.argmax(paths.code),
+        )
         correction = self._risk(costs + paths.correction) - self._risk(costs)
         code = jnp.maximum(paths.code[worst], int(Code.COMPLETED))
         return Path(values, jnp.zeros(0), code, paths.time[worst], jnp.array(0), 0.0, correction)
@@ -148,7 +168,9 @@ class RobustSolution:
         from ecojax.plots.courses import draw_alternatives
 
         schedules = {"robust": self.controls, "nominal": self.nominal_controls}
-        return draw_alternatives({k: (s._times, {f"control {name}": v for name, v in s.items()}) for k, s in schedules.items()})
+        return draw_alternatives(
+            {k: (s._times, {f"control {name}": v for name, v in s.items()}) for k, s in schedules.items()}
+        )
 
     def __repr__(self) -> str:
         rows = [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok)
@@ -157,7 +179,13 @@ class RobustSolution:
 
 
 def solve_robust(
-    problem: Problem, vary: Any, *, samples: int = 64, cvar: float | None = None, seed: int = 0, tolerance: float = 1e-4
+    problem: Problem,
+    vary: Any,
+    *,
+    samples: int = 64,
+    cvar: float | None = None,
+    seed: int = 0,
+    tolerance: float = 1e-4,
 ) -> RobustSolution:
     """Find one schedule that is best on average, or in the worst cases, over an ensemble.
 
@@ -174,7 +202,9 @@ def solve_robust(
     members = choose_members(problem, vary, samples, "sobol", seed)
     fixed = {"horizon", "max_age", *problem.bounds}
     if problem.constraints or has_free_horizon(problem) or fixed & set(members.names):
-        raise InputError("Robust control takes no constraints, and needs the same horizon, bounds and max_age for all members.")
+        raise InputError(
+            "Robust control takes no constraints, and needs the same horizon, bounds and max_age for all members."
+        )
     nominal = solve(problem, tolerance=tolerance)
     base = untitled(problem).replace(**dict.fromkeys(problem.bounds, (0, 1)))
     base = base.replace(cells=nominal.ages.size) if is_age_structured(problem) else base
@@ -184,7 +214,14 @@ def solve_robust(
 
     spread = np.nanstd(costs(nominal.controls)) if level else 1.0
     ensemble = Problem(
-        _Ensemble(base, members.values, _SMOOTHING * spread or 1e-9, members.names, tuple(problem.bounds), level),
+        _Ensemble(
+            base=base,
+            rows=members.values,
+            smoothing=_SMOOTHING * spread or 1e-9,
+            names=members.names,
+            controls=tuple(problem.bounds),
+            level=level,
+        ),
         initial={"a member": 0},
         horizon=horizon_range(problem)[1],
         bounds=dict(zip(problem.bounds, np.transpose(bound_vectors(problem)), strict=True)),
@@ -197,5 +234,9 @@ def solve_robust(
     risk = functools.partial(risk_of, level=level, sense=problem.sense)
     fresh = [np.nan, np.nan]
     if members.design != "grid" and not hasattr(vary, "columns"):
-        fresh = [risk(costs(schedule, _FRESH_MEMBERS, seed + 1)) for schedule in (best.controls, nominal.controls)]
-    return RobustSolution(best.status, best.time, best.controls, nominal.controls, risk(costs(best.controls)), *fresh)
+        fresh = [
+            risk(costs(schedule, _FRESH_MEMBERS, seed + 1)) for schedule in (best.controls, nominal.controls)
+        ]
+    return RobustSolution(
+        best.status, best.time, best.controls, nominal.controls, risk(costs(best.controls)), *fresh
+    )

@@ -12,7 +12,9 @@ import numpy as np
 from ecojax.ensembles.chunks import Columns, Work
 
 
-def _as_finished(submit: Callable[[int], Any], wait: Callable[[Any], Any], numbers: Iterable[int], width: int) -> Iterator[Any]:
+def _as_finished(
+    submit: Callable[[int], Any], wait: Callable[[Any], Any], numbers: Iterable[int], width: int
+) -> Iterator[Any]:
     """Only a few chunks are in flight, so that memory does not grow with their number."""
     waiting = iter(numbers)
     running: dict[Any, int] = {}

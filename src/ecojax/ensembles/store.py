@@ -29,13 +29,17 @@ class Store:
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{self.folder} does not hold a sweep: it has no readable sweep.json.") from None
         if version > FORMAT:
-            raise InputError(f"{self.folder} is in format {version}, from a later ecojax. Upgrade to open it.")
+            raise InputError(
+                f"{self.folder} is in format {version}, from a later ecojax. Upgrade to open it."
+            )
         return header
 
     def begin(self, header: dict[str, Any]) -> dict[str, Any]:
         """Start a new sweep, or check that the stored one is this one. Returns the header in force."""
         if not self.index.exists():
-            if self.folder.exists() and (not self.folder.is_dir() or any(".partial" not in p.name for p in self.folder.iterdir())):
+            if self.folder.exists() and (
+                not self.folder.is_dir() or any(".partial" not in p.name for p in self.folder.iterdir())
+            ):
                 raise InputError(f"{self.folder} exists and is not a sweep. Give a new or empty folder.")
             with new_file(self.index) as scratch:
                 scratch.write_text(json.dumps(header, indent=1), encoding="utf-8")
@@ -46,7 +50,9 @@ class Store:
                 same = np.allclose(stored[key], value, rtol=1e-9, atol=0)
             if not same:
                 what = "equations, costs or controls" if key == "probes" else key
-                raise InputError(f"{self.folder} holds another sweep, which differs in its {what}. Give a new folder.")
+                raise InputError(
+                    f"{self.folder} holds another sweep, which differs in its {what}. Give a new folder."
+                )
         return stored
 
     def path(self, number: int) -> Path:
@@ -66,4 +72,6 @@ class Store:
             with np.load(self.path(number)) as archive:
                 return dict(archive)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            raise InputError(f"{self.path(number)} is missing or damaged. Remove it and run the sweep again to resume.") from None
+            raise InputError(
+                f"{self.path(number)} is missing or damaged. Remove it and run the sweep again to resume."
+            ) from None

@@ -79,23 +79,37 @@ def sweep(
     require_problem(problem)
     require_known("precision", [precision], ("float64", "float32"))
     if optimize and (gradient or controls is not None):
-        raise InputError("With optimize the controls are chosen for each member, so it takes no controls or gradient.")
+        raise InputError(
+            "With optimize the controls are chosen for each member, so it takes no controls or gradient."
+        )
     if has_free_horizon(problem) and not optimize:
-        raise InputError("To simulate an ensemble, fix the horizon: --set horizon=VALUE, or replace(horizon=VALUE).")
+        raise InputError(
+            "To simulate an ensemble, fix the horizon: --set horizon=VALUE, or replace(horizon=VALUE)."
+        )
     members = choose_members(problem, vary, samples, design, seed)
     float64 = precision == "float64" and jax.config.read("jax_enable_x64")
     default = 1e-3 if not float64 else 1e-4 if optimize else 1e-5
-    tolerance = require_between("tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1)
+    tolerance = require_between(
+        "tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1
+    )
     job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
     slow = optimize or is_age_structured(problem)
-    size = require_count("chunk", (4 * batch_sizes()[1] if slow else 8 * batch_sizes()[0]) if chunk is None else chunk)
+    size = require_count(
+        "chunk", (4 * batch_sizes()[1] if slow else 8 * batch_sizes()[0]) if chunk is None else chunk
+    )
     header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size)
     store = None if out is None else Store(out)
     if store is not None:
         header = store.begin(header | _identity(job, members))
 
-    chunks = dict(enumerate(np.split(members.values, range(header["chunk"], len(members.values), header["chunk"]))))
-    todo = {number: values for number, values in chunks.items() if store is None or not store.path(number).exists()}
+    chunks = dict(
+        enumerate(np.split(members.values, range(header["chunk"], len(members.values), header["chunk"])))
+    )
+    todo = {
+        number: values
+        for number, values in chunks.items()
+        if store is None or not store.path(number).exists()
+    }
     results = _Results(header)
     for number in chunks.keys() - todo.keys():
         results.add(number, store.read(number))  # type: ignore[union-attr]
@@ -110,7 +124,10 @@ def sweep(
             results.add(number, found)
     dataset = results.dataset()
     if dataset.attrs["failed"]:
-        warnings.warn(f"{dataset.attrs['failed']} of {header['members']} members failed. See .ecojax.failures().", stacklevel=2)
+        warnings.warn(
+            f"{dataset.attrs['failed']} of {header['members']} members failed. See .ecojax.failures().",
+            stacklevel=2,
+        )
     return dataset
 
 
@@ -150,21 +167,31 @@ class _Results:
         coordinates = {name: variables.pop(name) for name in header["varied"]}
         if any(column.ndim > 1 for column in columns.values()):
             coordinates["time"] = (("time",), np.array(header["time"]))
-        attributes = {key: header[key] for key in ("title", "varied", "design", "shape", "seed", "members", "time_label")}
-        return xr.Dataset(variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum())))
+        attributes = {
+            key: header[key]
+            for key in ("title", "varied", "design", "shape", "seed", "members", "time_label")
+        }
+        return xr.Dataset(
+            variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum()))
+        )
 
 
 def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -> Request:
     outputs = [outputs] if isinstance(outputs, str | Mapping) else list(outputs)
     named = tuple(output for output in outputs if not isinstance(output, Mapping))
-    custom = {name: Frozen(f) for output in outputs if isinstance(output, Mapping) for name, f in output.items()}
+    custom = {
+        name: Frozen(f) for output in outputs if isinstance(output, Mapping) for name, f in output.items()
+    }
     require_known("output", named, _OUTPUTS)
     if not (named or custom):
         raise InputError(f"Ask for at least one output: {', '.join(_OUTPUTS)}.")
     if "R0" in named and not is_age_structured(problem):
         for values in (members.values.min(axis=0), members.values.max(axis=0)):
             field_of(problem.replace(**dict(zip(members.names, values, strict=True))), False, "R0")
-    taken = {*_RESERVED, *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_names(problem))}
+    taken = {
+        *_RESERVED,
+        *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_names(problem)),
+    }
     for name in [*members.names, *custom]:
         if (name in taken and (name != "R0" or name in named)) or (name in custom and name in members.names):
             raise InputError(f"'{name}' is also the name of one of the sweep's results. Rename it.")
@@ -176,11 +203,18 @@ def _job(problem: Problem, request: Request, controls: Any, times: int, toleranc
     reported = np.linspace(0, 1, require_count("times", times, 2, 10**5) if request.needs_curves else 2)
     jumps = (np.asarray(known_jumps((problem, given))) - problem.start) / horizon_range(problem)[1]
     nodes = np.unique(np.round(np.concatenate([reported, jumps[(jumps > 0) & (jumps < 1)]]), 13))
-    return Job(problem, request, given, nodes, np.searchsorted(nodes, np.round(reported, 13)), np.float64(tolerance))
+    return Job(
+        problem, request, given, nodes, np.searchsorted(nodes, np.round(reported, 13)), np.float64(tolerance)
+    )
 
 
-def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: bool, precision: str) -> dict[str, Any]:
-    fractions, same_times = job.nodes[job.reported], not has_free_horizon(problem) and "horizon" not in members.names
+def _header(
+    problem: Problem, job: Job, members: Members, seed: int, optimize: bool, precision: str
+) -> dict[str, Any]:
+    fractions, same_times = (
+        job.nodes[job.reported],
+        not has_free_horizon(problem) and "horizon" not in members.names,
+    )
     same_times &= not callable(problem.horizon)
     return dict(
         format=FORMAT,
@@ -192,7 +226,12 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
         shape=list(members.shape),
         members=len(members.values),
         seed=seed,
-        options=dict(optimize=optimize, gradient=job.request.gradient, tolerance=float(job.tolerance), precision=precision),
+        options=dict(
+            optimize=optimize,
+            gradient=job.request.gradient,
+            tolerance=float(job.tolerance),
+            precision=precision,
+        ),
         outputs=[*job.request.outputs, *(name for name, _ in job.request.custom)],
         time=(problem.start + problem.horizon * fractions if same_times else fractions).tolist(),
         time_label="time" if same_times else "fraction of the horizon",
@@ -221,8 +260,19 @@ def _probes(job: Job, rows: Any, shares: Any) -> Any:
         moved = dynamics.step(0, 1, t, t + 1e-4 * horizon, y, lambda _: u) - y
         curves = dynamics.series(t, y) * (1 + job.nodes[job.reported, None])
         custom = job.outputs(problem, share, curves[0], curves[0], curves).values()
-        parts = [moved[-len(problem.initial) - 1 :], jnp.sum(moved), dynamics.rates(t, y, u), dynamics.cost(t, y), u]
-        return jnp.concatenate([jnp.ravel(p) for p in (*parts, limits.watch(t, y, u), limits.at_end(t, y), *map(jnp.sum, custom))])
+        parts = [
+            moved[-len(problem.initial) - 1 :],
+            jnp.sum(moved),
+            dynamics.rates(t, y, u),
+            dynamics.cost(t, y),
+            u,
+        ]
+        return jnp.concatenate(
+            [
+                jnp.ravel(p)
+                for p in (*parts, limits.watch(t, y, u), limits.at_end(t, y), *map(jnp.sum, custom))
+            ]
+        )
 
     return jnp.nan_to_num(jax.vmap(probe)(rows, shares), posinf=0, neginf=0).sum(axis=0)
 

@@ -6,7 +6,25 @@ from typing import Any
 
 import numpy as np
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "nat", "-", "–", "—", ".", "..", "?", "missing"}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "#n/a",
+    "<na>",
+    "nat",
+    "-",
+    "–",
+    "—",
+    ".",
+    "..",
+    "?",
+    "missing",
+}
 _PLAIN = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})(?:[ T]+(\d.*))?")
@@ -14,14 +32,24 @@ _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNOR
 
 
 def is_missing(cell: Any) -> bool:
-    return cell.strip().lower() in _MISSING if isinstance(cell, str) else cell is None or str(cell).lower() in _MISSING
+    return (
+        cell.strip().lower() in _MISSING
+        if isinstance(cell, str)
+        else cell is None or str(cell).lower() in _MISSING
+    )
 
 
 def as_float(cell: Any, decimal: str) -> float | None:
     """None unless the cell is a number written with this decimal mark."""
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, int | float | np.number) and not isinstance(cell, bool) else None
-    text, mark, group = cell.translate(_PLAIN).strip(), re.escape(decimal), "[, ']" if decimal == "." else "[. ']"
+        return (
+            float(cell) if isinstance(cell, int | float | np.number) and not isinstance(cell, bool) else None
+        )
+    text, mark, group = (
+        cell.translate(_PLAIN).strip(),
+        re.escape(decimal),
+        "[, ']" if decimal == "." else "[. ']",
+    )
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
     if not re.fullmatch(rf"[-+]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?", text):
         return None
@@ -33,7 +61,11 @@ def as_float(cell: Any, decimal: str) -> float | None:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The marks that some cell can only be read with."""
-    readings = ([mark for mark in ".," if as_float(cell, mark) is not None] for cell in set(cells) if isinstance(cell, str))
+    readings = (
+        [mark for mark in ".," if as_float(cell, mark) is not None]
+        for cell in set(cells)
+        if isinstance(cell, str)
+    )
     return {marks[0] for marks in readings if len(marks) == 1}
 
 
@@ -58,7 +90,13 @@ def as_date(cell: Any, day_first: bool) -> Any:
 
     if isinstance(cell, str) and (parts := _NUMERIC_DATE.fullmatch(cell.strip())):
         first, second, third, clock = parts.groups()
-        year, month, day = (first, second, third) if len(first) == 4 else (third, second, first) if day_first else (third, first, second)
+        year, month, day = (
+            (first, second, third)
+            if len(first) == 4
+            else (third, second, first)
+            if day_first
+            else (third, first, second)
+        )
         year = year if len(year) == 4 else str(int(year) + (1900 if int(year) > 68 else 2000))
         if int(month) > 12:
             return None

@@ -49,13 +49,21 @@ def _workbook(raw: bytes, path: Any, wanted: Sequence[str]) -> Rows:
         sheets = {}
         for sheet in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True):
             sheet.reset_dimensions()
-            rows = [(n, list(row)) for n, row in enumerate(sheet.values, start=1) if any(cell is not None for cell in row)]
-            if rows and {_key(name) for name in wanted[:1]} <= {_key(cell) for _, row in rows[:100] for cell in row}:
+            rows = [
+                (n, list(row))
+                for n, row in enumerate(sheet.values, start=1)
+                if any(cell is not None for cell in row)
+            ]
+            if rows and {_key(name) for name in wanted[:1]} <= {
+                _key(cell) for _, row in rows[:100] for cell in row
+            }:
                 sheets[sheet.title] = rows
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"{path} is not an xlsx workbook: {error}.") from None
     if len(sheets) != 1:
-        raise InputError(f"{path} must have one sheet with the data{f' and a column {wanted[0]!r}' if wanted else ''}; it has {len(sheets)}.")
+        raise InputError(
+            f"{path} must have one sheet with the data{f' and a column {wanted[0]!r}' if wanted else ''}; it has {len(sheets)}."
+        )
     return next(iter(sheets.values()))
 
 
@@ -70,23 +78,33 @@ def _text(raw: bytes, path: Any, wanted: Sequence[str]) -> str:
     if text and all(_key(name) in _key(text[:100_000]) for name in wanted):
         return text
     guesses = [str(guess).replace("\r\n", "\n") for guess in charset_normalizer.from_bytes(raw)]
-    return next((g for g in guesses if all(_key(name) in _key(g[:100_000]) for name in wanted)), None) or decode(raw, path)
+    return next(
+        (g for g in guesses if all(_key(name) in _key(g[:100_000]) for name in wanted)), None
+    ) or decode(raw, path)
 
 
 class RawTable:
     """Cells under their headers. A column is interpreted only when it is asked for."""
 
-    def __init__(self, source: Any, wanted: Sequence[str] = (), decimal: str | None = None, dates: str | None = None) -> None:
+    def __init__(
+        self, source: Any, wanted: Sequence[str] = (), decimal: str | None = None, dates: str | None = None
+    ) -> None:
         require_known("decimal mark", [decimal or "."], (".", ","))
         require_known("order of dates", [dates or "day-first"], ("day-first", "month-first"))
         self.decimal, self.dates, self.delimiter = decimal, dates, ","
         if hasattr(source, "columns"):
-            frame = source.reset_index() if source.index.name and source.index.name not in source.columns else source
+            frame = (
+                source.reset_index()
+                if source.index.name and source.index.name not in source.columns
+                else source
+            )
             self.place, self.header = "The data", [str(name) for name in frame.columns]
             self.rows: Rows = list(enumerate(frame.astype(object).values.tolist(), start=1))
             return
         if not isinstance(source, str | os.PathLike):
-            raise InputError(f"The data must be a data frame or the path of a table, not {type(source).__name__}.")
+            raise InputError(
+                f"The data must be a data frame or the path of a table, not {type(source).__name__}."
+            )
         self.place, raw = str(source), read_bytes(source, MAX_BYTES)
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{source} is an old .xls workbook. Save it as .xlsx or CSV.")
@@ -110,7 +128,9 @@ class RawTable:
         else:
             first = next((i for i, (_, row) in enumerate(rows) if is_data(row)), len(rows))
             if not first:
-                raise InputError(f"{self.place} has no header. Put the columns' names in a row above the numbers.")
+                raise InputError(
+                    f"{self.place} has no header. Put the columns' names in a row above the numbers."
+                )
             top = max(range(first), key=lambda i: (len(filled(rows[i][1])), i))
         self.header = ["" if cell is None else str(cell).strip().lstrip("# ") for cell in rows[top][1]]
         # Comments, a row of units and footnotes hold no value. Any other row must make sense.
@@ -122,17 +142,25 @@ class RawTable:
         for number, row in self.rows:
             if filled(row[len(self.header) :]) or (self.delimiter == " " and len(row) != len(self.header)):
                 hint = "A comma inside a number needs quotes, or semicolons between cells."
-                raise InputError(f"{self.place}, row {number} has {len(row)} cells under {len(self.header)} headers. {hint}")
+                raise InputError(
+                    f"{self.place}, row {number} has {len(row)} cells under {len(self.header)} headers. {hint}"
+                )
 
     def column(self, name: str) -> list[Any]:
-        found = [i for i, h in enumerate(self.header) if h == name] or [i for i, h in enumerate(self.header) if _key(h) == _key(name)]
+        found = [i for i, h in enumerate(self.header) if h == name] or [
+            i for i, h in enumerate(self.header) if _key(h) == _key(name)
+        ]
         if len(found) != 1:
             trouble = "has more than one" if found else "has no"
-            raise InputError(f"{self.place} {trouble} column '{name}'. {'Rename one.' if found else suggestion(name, filter(None, self.header))}")
+            raise InputError(
+                f"{self.place} {trouble} column '{name}'. {'Rename one.' if found else suggestion(name, filter(None, self.header))}"
+            )
         return [row[found[0]] if found[0] < len(row) else None for _, row in self.rows]
 
     def refuse(self, name: str, index: int, trouble: str) -> NoReturn:
-        raise InputError(f"{self.place}, row {self.rows[index][0]}, column '{name}': '{self.column(name)[index]}' {trouble}")
+        raise InputError(
+            f"{self.place}, row {self.rows[index][0]}, column '{name}': '{self.column(name)[index]}' {trouble}"
+        )
 
     def _mark(self, name: str, column: list[Any]) -> str:
         marks = cells.decimal_marks(column)
@@ -143,9 +171,15 @@ class RawTable:
             return min(marks, default=".", key=".,".index)
         # Between commas a point is a decimal mark; and a comma among whole numbers groups thousands.
         points = all("." in column[i] for i in unsure)
-        if not marks and ((points and self.delimiter != ";") or (self.delimiter == "," and len(unsure) < len(column))):
+        if not marks and (
+            (points and self.delimiter != ";") or (self.delimiter == "," and len(unsure) < len(column))
+        ):
             return "."
-        self.refuse(name, unsure[0], "may hold a decimal mark or a thousands separator. Say which with --decimal . or --decimal ,")
+        self.refuse(
+            name,
+            unsure[0],
+            "may hold a decimal mark or a thousands separator. Say which with --decimal . or --decimal ,",
+        )
 
     def numbers(self, name: str) -> np.ndarray:
         """NaN where a value is missing."""
@@ -154,11 +188,18 @@ class RawTable:
         values = [np.nan if cells.is_missing(cell) else cells.as_float(cell, mark) for cell in column]
         for i, value in enumerate(values):
             if value is None or np.isinf(value):
-                self.refuse(name, i, f"is not a number with the decimal mark '{mark}'. Correct it, or leave the cell empty.")
+                self.refuse(
+                    name,
+                    i,
+                    f"is not a number with the decimal mark '{mark}'. Correct it, or leave the cell empty.",
+                )
         return np.array(values, dtype=float)
 
     def holds_dates(self, name: str) -> bool:
-        return any(cells.is_date(cell) and not cells.is_missing(cell) and cells.as_float(cell, ",") is None for cell in self.column(name))
+        return any(
+            cells.is_date(cell) and not cells.is_missing(cell) and cells.as_float(cell, ",") is None
+            for cell in self.column(name)
+        )
 
     def timestamps(self, name: str) -> np.ndarray:
         """NaT where a date is missing."""
@@ -169,9 +210,17 @@ class RawTable:
         whole = [reading for reading in readings if None not in reading.values()]
         if not whole:
             nearest = min(readings, key=lambda reading: list(reading.values()).count(None))
-            self.refuse(name, next(i for i in given if nearest[i] is None), "is not a date like the others. Write it as 2020-04-03.")
+            self.refuse(
+                name,
+                next(i for i in given if nearest[i] is None),
+                "is not a date like the others. Write it as 2020-04-03.",
+            )
         for i in (i for i in given if whole[0][i] != whole[-1][i]):
-            self.refuse(name, i, "may have the day or the month first. Say which with --dates day-first or --dates month-first.")
+            self.refuse(
+                name,
+                i,
+                "may have the day or the month first. Say which with --dates day-first or --dates month-first.",
+            )
         return np.array([whole[0].get(i, "NaT") for i in range(len(column))], dtype="datetime64[s]")
 
 

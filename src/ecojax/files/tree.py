@@ -37,7 +37,12 @@ def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
 _UNARY = "exp log log10 log2 sqrt sin cos tan asin acos atan sinh cosh tanh abs sign floor ceil".split()  # noqa: SIM905
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq}
 
-FUNCTIONS = dict.fromkeys(_UNARY, (1, 1)) | {"min": (2, math.inf), "max": (2, math.inf), "mod": (2, 2), "if": (3, 3)}
+FUNCTIONS = dict.fromkeys(_UNARY, (1, 1)) | {
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "mod": (2, 2),
+    "if": (3, 3),
+}
 """What an expression may call, with the least and the most arguments."""
 
 SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "if", "ifelse": "if"}
@@ -67,10 +72,15 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
 
     def branch(tree: Tree, taken: Any) -> Any:
         # The branch not taken may be undefined, and its NaN must not reach a derivative.
-        shielded = {name: jnp.where(taken, values[name], jax.lax.stop_gradient(values[name])) for name in names_in(tree)}
+        shielded = {
+            name: jnp.where(taken, values[name], jax.lax.stop_gradient(values[name]))
+            for name in names_in(tree)
+        }
         return evaluate(tree, shielded)
 
-    return jnp.where(holds, branch(tree.arguments[1], holds), branch(tree.arguments[2], jnp.logical_not(holds)))
+    return jnp.where(
+        holds, branch(tree.arguments[1], holds), branch(tree.arguments[2], jnp.logical_not(holds))
+    )
 
 
 _ON_FLOATS: dict[str, Callable[..., Any]] = {

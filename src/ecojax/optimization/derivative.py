@@ -67,23 +67,44 @@ def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
     matrix = jax.lax.map(column, jnp.arange(point.size), batch_size=_DIRECTIONS_AT_ONCE).T
 
     # Complementarity, linearised: a condition counts by its slack's weight, and its unknown by the rest.
-    slack = jnp.minimum(jnp.minimum(z - frozen.z_lower, frozen.z_upper - z), 1) * frozen.decides * (frozen.unit > 0)
+    slack = (
+        jnp.minimum(jnp.minimum(z - frozen.z_lower, frozen.z_upper - z), 1)
+        * frozen.decides
+        * (frozen.unit > 0)
+    )
     split = len(frozen.rows.path)
     used = (frozen.grid.widths > 0)[:, None]
-    equality = ravel_pytree((jnp.zeros(z.shape), used * frozen.rows.equality[:split] * 1.0, frozen.rows.equality[split:] * 1.0))[0] > 0
+    equality = (
+        ravel_pytree(
+            (
+                jnp.zeros(z.shape),
+                used * frozen.rows.equality[:split] * 1.0,
+                frozen.rows.equality[split:] * 1.0,
+            )
+        )[0]
+        > 0
+    )
     is_row = jnp.arange(point.size) >= z.size
     weight = jnp.where(equality, 1.0, jnp.concatenate([slack.ravel(), jnp.abs(point[z.size :])]))
     rest = jnp.where(is_row, jnp.where(equality, 0, jnp.minimum(fixed, 0)), jnp.abs(fixed))
     # Rows that repeat one another would leave their multipliers undetermined.
-    softness = 1e-10 * jnp.sum(matrix**2, axis=1) / jnp.maximum(jnp.max(jnp.abs(jnp.diag(matrix))), jnp.finfo(float).tiny)
+    softness = (
+        1e-10
+        * jnp.sum(matrix**2, axis=1)
+        / jnp.maximum(jnp.max(jnp.abs(jnp.diag(matrix))), jnp.finfo(float).tiny)
+    )
     rest = jnp.where(weight > 0, rest - is_row * weight * (softness + jnp.finfo(float).tiny ** 0.5), 1)
     matrix = weight[:, None] * matrix + jnp.diag(rest)
     sizes = jnp.max(jnp.abs(matrix), axis=1)
-    z, path, final = unravel(point - jnp.linalg.solve(matrix / sizes[:, None], weight * (values - fixed) / sizes))
+    z, path, final = unravel(
+        point - jnp.linalg.solve(matrix / sizes[:, None], weight * (values - fixed) / sizes)
+    )
 
     rollout = stages.roll(z)
     states = rollout.nodes[:, : stages.initial().size - stages.held]
-    return course_of(stages, stages.in_force(rollout), states, stages.gradient(rollout, 1.0, path, final)[1], path, final)
+    return course_of(
+        stages, stages.in_force(rollout), states, stages.gradient(rollout, 1.0, path, final)[1], path, final
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -91,7 +112,9 @@ def _baseline(problem: Problem, found: Findings, stiff: bool) -> tuple[Array, Ar
     stages = _stages(problem, found, stiff)
     times = _course(problem, found, stiff).time if stages.free else stages.times(stages.grid, found.decisions)
     path = stages.dynamics.follow(times, found.grid.count, lambda k: lambda t: idle_controls(problem), 1e-9)
-    return path.values[:, : stages.dynamics.size], stages.dynamics.cost(times[-1], path.values[-1]) + path.correction
+    return path.values[:, : stages.dynamics.size], stages.dynamics.cost(
+        times[-1], path.values[-1]
+    ) + path.correction
 
 
 def differentiable(find: Callable[[Any], tuple[Task, Findings]]) -> Callable[[Any], Findings]:
@@ -102,11 +125,15 @@ def differentiable(find: Callable[[Any], tuple[Task, Findings]]) -> Callable[[An
         poison = jnp.where(found.status.ok, 1.0, jnp.nan)
 
         def slopes(function: Any) -> Any:
-            moved = by_jacobian(lambda problem: function(problem, found, task.plan.stiff), primals[0][0], tangents[0][0])
+            moved = by_jacobian(
+                lambda problem: function(problem, found, task.plan.stiff), primals[0][0], tangents[0][0]
+            )
             return jax.tree.map(lambda part: poison * part, moved)
 
         baseline, baseline_cost = slopes(_baseline)
-        moving = dict(cost=slopes(lagrangian), course=slopes(_course), baseline=baseline, baseline_cost=baseline_cost)
+        moving = dict(
+            cost=slopes(lagrangian), course=slopes(_course), baseline=baseline, baseline_cost=baseline_cost
+        )
         return jax.tree.map(jnp.asarray, found), jax.tree.map(no_tangent, found)._replace(**moving)
 
     function = jax.custom_jvp(lambda arguments: find(arguments)[1])

@@ -46,7 +46,9 @@ class _InteriorPoint:
         self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
-        self.least_barrier = jnp.maximum(jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * jnp.finfo(float).eps)
+        self.least_barrier = jnp.maximum(
+            jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * jnp.finfo(float).eps
+        )
         self.last = jnp.minimum(trial.iterate.iterations + budget, task.max_iterations)
 
     def slacks(self, z: Array) -> Array:
@@ -113,13 +115,21 @@ class _InteriorPoint:
             fraction = carry[0] / 2
             rollout = self.stages.roll(point.rollout.decisions, self.policy(point, fraction))
             gain = old - self.value(rollout, point.penalty)
-            return fraction, rollout, jnp.isfinite(gain) & (gain >= 1e-2 * fraction * point.sweep.gain - rounding)
+            return (
+                fraction,
+                rollout,
+                jnp.isfinite(gain) & (gain >= 1e-2 * fraction * point.sweep.gain - rounding),
+            )
 
         fraction, rollout, accepted = jax.lax.while_loop(
-            lambda c: ~c[2] & (c[0] > 2.0**-_BACKTRACKS), attempt, (jnp.array(2.0), point.rollout, jnp.array(False))
+            lambda c: ~c[2] & (c[0] > 2.0**-_BACKTRACKS),
+            attempt,
+            (jnp.array(2.0), point.rollout, jnp.array(False)),
         )
         relaxed = jnp.where(point.damping > _LEAST_DAMPING, point.damping / 4, 0)
-        damping = jnp.where(fraction == 1, relaxed, jnp.where(fraction < 0.1, self.stiffer(point), point.damping))
+        damping = jnp.where(
+            fraction == 1, relaxed, jnp.where(fraction < 0.1, self.stiffer(point), point.damping)
+        )
         moved = self.with_duals(point, rollout, fraction)._replace(rollout=rollout, damping=damping)
         return jax.lax.cond(accepted, lambda: moved, lambda: point._replace(damping=10 * self.stiffer(point)))
 
@@ -138,9 +148,13 @@ class _InteriorPoint:
 
         duals, before, after = point.row_duals, self.merit.rows(point.rollout), self.merit.rows(rollout)
         multipliers, slacks = self.merit.response(before, point.penalty)
-        linear = duals + fraction * (multipliers - duals) + self.row_curvature(slacks, point) * (after - before)
+        linear = (
+            duals + fraction * (multipliers - duals) + self.row_curvature(slacks, point) * (after - before)
+        )
         row_duals = safeguarded(linear, duals, self.merit.response(after, point.penalty)[0])
-        return point._replace(bound_duals=bound_duals, row_duals=jnp.where(self.merit.equality, 1.0, row_duals))
+        return point._replace(
+            bound_duals=bound_duals, row_duals=jnp.where(self.merit.equality, 1.0, row_duals)
+        )
 
     def tighten(self, point: _Point) -> _Point:
         """Go on to the next, sharper barrier problem."""
@@ -159,7 +173,9 @@ class _InteriorPoint:
         sharpest = penalty.barrier <= 1.01 * self.least_barrier
         shortfall = self.merit.shortfall(point.rollout, penalty)
         stuck = point.damping > _MOST_DAMPING
-        hopeless = penalty.softness <= jnp.where(stuck | (point.iterations + 1 >= self.last), 1e-6, SOFTEST_WHEN_INFEASIBLE)
+        hopeless = penalty.softness <= jnp.where(
+            stuck | (point.iterations + 1 >= self.last), 1e-6, SOFTEST_WHEN_INFEASIBLE
+        )
         code = first_of(
             (centred & sharpest & (shortfall <= 1), Code.CONVERGED),
             (hopeless & (shortfall > 100), Code.INFEASIBLE),
@@ -168,7 +184,9 @@ class _InteriorPoint:
             (point.iterations + 1 >= self.last, Code.MAX_ITERATIONS),
         )
         history = self.merit.logged(point.history, point.iterations, point.rollout, residual)
-        point = point._replace(sweep=sweep, residual=residual, code=code, iterations=point.iterations + 1, history=history)
+        point = point._replace(
+            sweep=sweep, residual=residual, code=code, iterations=point.iterations + 1, history=history
+        )
         point = jax.lax.cond(
             sweep.positive & (code == RUNNING),
             self.search,
@@ -198,4 +216,6 @@ class _InteriorPoint:
 def newton(task: Task, trial: Trial, budget: Array) -> Iterate:
     """Minimise from the trial's decisions, in at most `budget` steps."""
     method = _InteriorPoint(task, trial, budget)
-    return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start()))
+    return method.result(
+        jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start())
+    )

@@ -15,7 +15,9 @@ from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.trajectory import summary
 
-_LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=1e-2, curvature=1e-6)
+_LIMITS = dict(
+    adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=1e-2, curvature=1e-6
+)
 _MOVES = np.concatenate([sign * np.array([1, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, 0.001]) for sign in (1, -1)])
 
 
@@ -44,9 +46,15 @@ class Evidence:
 
     def rows(self) -> list[tuple[str, str]]:
         def words(value: float, limit: float) -> str:
-            return "does not apply" if np.isnan(value) else f"{value:.1e} ({'within' if value <= limit else 'ABOVE'} {limit:g})"
+            return (
+                "does not apply"
+                if np.isnan(value)
+                else f"{value:.1e} ({'within' if value <= limit else 'ABOVE'} {limit:g})"
+            )
 
-        return [(name.replace("_", " "), words(getattr(self, name), limit)) for name, limit in _LIMITS.items()]
+        return [
+            (name.replace("_", " "), words(getattr(self, name), limit)) for name, limit in _LIMITS.items()
+        ]
 
     def __repr__(self) -> str:
         return summary(f"Pontryagin's conditions {'hold' if self.holds else 'do not hold'}", self.rows())
@@ -59,31 +67,51 @@ def _ratio(value: Array, size: Array) -> Array:
 class _Extremal:
     """States and costates on a grid `pieces` times finer than the controls', as fine as the integration."""
 
-    def __init__(self, problem: Problem, stiff: bool, grid: Grid, decisions: Array, multipliers: Any, cuts: Array) -> None:
+    def __init__(
+        self, problem: Problem, stiff: bool, grid: Grid, decisions: Array, multipliers: Any, cuts: Array
+    ) -> None:
         self.pieces = pieces = cuts.size
         coarse = Transcription(problem, stiff, grid, jnp.ones(()), jnp.ones(()))
         nodes = jnp.append(grid.nodes[:-1, None] + grid.widths[:, None] * cuts, 1.0)
-        self.stages = stages = Transcription(problem, stiff, Grid(nodes, jnp.diff(nodes), grid.count * pieces), jnp.ones(()), jnp.ones(()))
+        self.stages = stages = Transcription(
+            problem, stiff, Grid(nodes, jnp.diff(nodes), grid.count * pieces), jnp.ones(()), jnp.ones(())
+        )
         self.dynamics, self.coarse = stages.dynamics, coarse
         self.first, self.last = coarse.ends(decisions)
         fine = jnp.repeat(decisions, pieces, axis=0)
         for end in range(2 * stages.ramps):
-            controls = self.first[:, None] + (self.last - self.first)[:, None] * (cuts + end / pieces)[:, None]
-            fine = fine.at[:, end * stages.controls : (end + 1) * stages.controls].set(controls.reshape(-1, stages.controls))
+            controls = (
+                self.first[:, None] + (self.last - self.first)[:, None] * (cuts + end / pieces)[:, None]
+            )
+            fine = fine.at[:, end * stages.controls : (end + 1) * stages.controls].set(
+                controls.reshape(-1, stages.controls)
+            )
         self.path, self.final = multipliers
         closing = jnp.arange(self.path.shape[1]) < len(stages.rows.closing)
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
         rollout = stages.roll(stages.scaled(fine))
-        _, costates = stages.gradient(rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final)
+        _, costates = stages.gradient(
+            rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final
+        )
         size = stages.initial().size - stages.held
         index = jnp.arange(len(decisions))[:, None] * pieces + jnp.arange(pieces + 1)
-        self.t, self.y, self.q = stages.times(stages.grid, fine)[index], rollout.nodes[index, :size], costates[index, :size]
+        self.t, self.y, self.q = (
+            stages.times(stages.grid, fine)[index],
+            rollout.nodes[index, :size],
+            costates[index, :size],
+        )
         self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         self.widths = self.t[:, -1] - self.t[:, 0]
-        self.cost_size = jnp.maximum(jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum())
+        self.cost_size = jnp.maximum(
+            jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum()
+        )
         # The costate at a closing node lacks the jump that a path constraint makes there.
-        jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.along(stages.rows.closing, t, y, u))(y))
-        self.q = self.q.at[:, -1].add(jump(self.t[:, -1], self.y[:, -1], self.last, self.path[:, : len(stages.rows.closing)]))
+        jump = jax.vmap(
+            lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.along(stages.rows.closing, t, y, u))(y)
+        )
+        self.q = self.q.at[:, -1].add(
+            jump(self.t[:, -1], self.y[:, -1], self.last, self.path[:, : len(stages.rows.closing)])
+        )
 
     def hamiltonian(self, t: Array, y: Array, u: Array, q: Array) -> Array:
         return jnp.sum(q * self.dynamics.rates(t, y, u))
@@ -116,31 +144,45 @@ class _Extremal:
         if not self.stages.free:
             return gap
         horizon, slope = t - self.t[0, 0], by_time + self.mean(self.everywhere(self.hamiltonian))[-1]
-        held = jnp.where(slope > 0, horizon <= self.stages.lower[-1] * 1.0001, horizon >= self.stages.upper[-1] * 0.9999)
+        held = jnp.where(
+            slope > 0, horizon <= self.stages.lower[-1] * 1.0001, horizon >= self.stages.upper[-1] * 0.9999
+        )
         return jnp.maximum(gap, jnp.where(held, 0, _ratio(jnp.abs(slope), size + jnp.abs(by_time))))
 
     def figures(self) -> Array:
         stages, count = self.stages, self.stages.controls
         lower, upper = stages.lower[:count], stages.upper[:count]
-        reach = jnp.where(jnp.isfinite(upper - lower), upper - lower, jnp.maximum(jnp.abs(self.u).max(axis=(0, 1)), 1e-12))
+        reach = jnp.where(
+            jnp.isfinite(upper - lower), upper - lower, jnp.maximum(jnp.abs(self.u).max(axis=(0, 1)), 1e-12)
+        )
         period = jnp.cumsum(self.coarse.grid.spans > 0) - 1
 
         def integral(u: Array) -> Array:
-            return jax.ops.segment_sum(self.widths * self.mean(self.everywhere(self.hamiltonian, u)), period, period.size)
+            return jax.ops.segment_sum(
+                self.widths * self.mean(self.everywhere(self.hamiltonian, u)), period, period.size
+            )
 
         moves = (_MOVES[:, None, None] * jnp.diag(reach)).reshape(-1, count)
-        tried = jax.lax.map(lambda move: integral(jnp.clip(self.u + move, lower, upper)), jnp.vstack([0 * reach, moves]))
+        tried = jax.lax.map(
+            lambda move: integral(jnp.clip(self.u + move, lower, upper)), jnp.vstack([0 * reach, moves])
+        )
         gap = _ratio(jnp.sum(tried[0] - jnp.nanmin(tried, axis=0)), self.cost_size)
 
         values = self.mean(self.everywhere(self.hamiltonian))
         share = self.widths / self.widths.sum()
-        size = share @ self.mean(self.everywhere(lambda t, y, u, q: jnp.abs(q * self.dynamics.rates(t, y, u)).sum()))
+        size = share @ self.mean(
+            self.everywhere(lambda t, y, u, q: jnp.abs(q * self.dynamics.rates(t, y, u)).sum())
+        )
         drift = _ratio(share @ jnp.abs(values - share @ values), size)
-        later = self.everywhere(lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q))
+        later = self.everywhere(
+            lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q)
+        )
         timeless = (jnp.max(jnp.abs(later)) <= 1e-12 * size) & (stages.problem.periods is None)
 
         free = ((self.first > lower + 1e-3 * reach) & (self.first < upper - 1e-3 * reach)) * reach
-        bends = self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
+        bends = (
+            self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
+        )
         curvature = _ratio(jnp.maximum(-jnp.min(jnp.linalg.eigvalsh(bends)), 0), size)
         # H is minimised over the bounds alone only if no path constraint limits the controls.
         limited = stages.rows.limit_controls()
@@ -160,7 +202,9 @@ def _figures(problem: Problem, stiff: tuple[()] | None, *arguments: Any) -> Arra
     return _Extremal(problem, stiff is not None, *arguments).figures()
 
 
-def evidence(problem: Problem, stiff: bool, grid: Grid, decisions: Any, multipliers: Any, step: float) -> Evidence:
+def evidence(
+    problem: Problem, stiff: bool, grid: Grid, decisions: Any, multipliers: Any, step: float
+) -> Evidence:
     pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / step)))
     cuts = np.arange(pieces) / pieces
     return Evidence(*map(float, _figures(problem, () if stiff else None, grid, decisions, multipliers, cuts)))

@@ -31,7 +31,9 @@ class Sweep(NamedTuple):
     positive: Array
 
 
-def _pull_back(function: Callable[[Array], Array], point: Array, slope: Array, bend: Callable[[Array], Array]) -> Quadratic:
+def _pull_back(
+    function: Callable[[Array], Array], point: Array, slope: Array, bend: Callable[[Array], Array]
+) -> Quadratic:
     """A quadratic model of `function`'s output, as one of its input. `bend` applies the model's Hessian."""
 
     def gradient(point: Array) -> Array:
@@ -100,6 +102,8 @@ def sweep_back(
     value = _pull_back(ending, row(rollout.nodes, stages.grid.count), slope, lambda v: curvature * v)
     z = rollout.decisions
     costates = jnp.tile(value[0], (z.shape[0] + 1, 1))
-    sweep = Sweep(jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True))
+    sweep = Sweep(
+        jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True)
+    )
     carry = stages.grid.count - 1, value, sweep, stages.new_trail()
     return tight(lambda: jax.lax.while_loop(lambda c: (c[0] >= 0) & c[2].positive, cross, carry)[2])

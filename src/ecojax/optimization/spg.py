@@ -63,7 +63,9 @@ def spectral_projected_gradient(
             target = tree.add_scale(params, -length, tree.div(gradient, weights))
             direction = tree.sub(optax.projections.projection_box(target, lower, upper), params)
             recent = jnp.concatenate([state.recent_values[1:], value[None]])
-            return SpectralState(params, gradient, value, direction, tree.vdot(gradient, direction), jnp.ones(()), recent)
+            return SpectralState(
+                params, gradient, value, direction, tree.vdot(gradient, direction), jnp.ones(()), recent
+            )
 
         def backtrack() -> SpectralState:
             linear = state.fraction * state.slope

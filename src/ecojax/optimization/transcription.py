@@ -160,7 +160,12 @@ class Transcription(Layout):
             if self.rows.path:
                 values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
                 path = put(path, values, k, 0)
-            return after, decisions if policy is None else put(decisions, here, k, 0), put(nodes, after, k + 1, 0), path
+            return (
+                after,
+                decisions if policy is None else put(decisions, here, k, 0),
+                put(nodes, after, k + 1, 0),
+                path,
+            )
 
         state, capacity = self.initial(), z.shape[0]
         carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, len(self.rows.path)))

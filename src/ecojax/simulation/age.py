@@ -65,15 +65,27 @@ class AgeDynamics(AbstractDynamics):
 
     def initial(self) -> Array:
         ages = (jnp.arange(4 * self.cells) + 0.5) * self.width / 4
-        density = over_ages("initial_density", at_time(self.model, self.problem.start).initial_density(ages), ages)
+        density = over_ages(
+            "initial_density", at_time(self.model, self.problem.start).initial_density(ages), ages
+        )
         density = density.reshape(self.cells, 4).mean(axis=1)
-        return jnp.concatenate([density[:1], density, initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
+        return jnp.concatenate(
+            [density[:1], density, initial_vector(self.problem), jnp.zeros(1 + len(self.totals))]
+        )
 
     def view(self, t: Any, y: Array, passed: Any = None) -> Named:
         ages, widths = self.cohort_edges(t, passed)
         density, integral = y[: self.cohorts], jax.tree_util.Partial(_integral, widths)
         coupled = label(self.model.states, y[self.cohorts :])
-        return Named({"population": integral(density), **vars(coupled), "ages": ages, "density": density, "integral": integral})
+        return Named(
+            {
+                "population": integral(density),
+                **vars(coupled),
+                "ages": ages,
+                "density": density,
+                "integral": integral,
+            }
+        )
 
     def series(self, t: Any, y: Array) -> Array:
         return jnp.concatenate([self.view(t, y).population[None], y[self.cohorts : self.size]])
@@ -87,7 +99,9 @@ class AgeDynamics(AbstractDynamics):
         last = jnp.ceil((t1 - self.problem.start) / self.width - self.slack)
         return jnp.where(t1 > t0, jnp.maximum(last - self.cells_passed(t0), 1), 0).astype(int)
 
-    def _advance(self, t0: Any, t1: Any, y: Array, passed: Array, x: Named, control: Control, rough: bool) -> Array:
+    def _advance(
+        self, t0: Any, t1: Any, y: Array, passed: Array, x: Named, control: Control, rough: bool
+    ) -> Array:
         """From `t0` to `t1` within one age cell, with the population and its rates frozen at `x`.
 
         A `rough` advance is of first order, and spares the exponentials and the births.
@@ -99,7 +113,9 @@ class AgeDynamics(AbstractDynamics):
         if rough:
             density = y[: self.cohorts] / (1 + hazard)
         else:
-            births = x.integral(over_ages("fertility", model.fertility(x.ages, middle, x, u), ages) * x.density)
+            births = x.integral(
+                over_ages("fertility", model.fertility(x.ages, middle, x, u), ages) * x.density
+            )
             density, before = y[: self.cohorts] * jnp.exp(-hazard), self.cohort_edges(t0, passed)[1][0]
             newborn = (before * density[0] + h * births * jnp.exp(-hazard[0] / 2)) / (before + h)
             density = jnp.where(jnp.arange(self.cohorts) == 0, newborn, density)
@@ -131,10 +147,17 @@ class AgeDynamics(AbstractDynamics):
         widths = self.cohort_edges(t)[1]
         wide = widths > 10 * self.slack * self.width
         nearest = jnp.where(jnp.arange(self.cohorts) == 0, y[0], y[fine.cells])
-        return jnp.concatenate([jnp.where(wide, numbers / jnp.where(wide, widths, 1), nearest), y[fine.cohorts :]])
+        return jnp.concatenate(
+            [jnp.where(wide, numbers / jnp.where(wide, widths, 1), nearest), y[fine.cohorts :]]
+        )
 
     def follow(
-        self, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any, watch: Watch | None = None
+        self,
+        times: Array,
+        count: Any,
+        control: Callable[[Any], Control],
+        rtol: Any,
+        watch: Watch | None = None,
     ) -> Path:
         """Extrapolated from this grid and one twice as fine. `error` estimates that of the finer one."""
         fine = AgeDynamics(self.problem, self.stiff, 2 * self.cells)
@@ -158,9 +181,14 @@ class AgeDynamics(AbstractDynamics):
             coarse, finer = across(self, k, t0, t1, coarse), jax.lax.fori_loop(0, 2, half, finer)
             y = extrapolated(coarse, self._coarsened(fine, t1, finer))
             if watch is not None:
-                peaks = jnp.maximum(peaks, jnp.maximum(watch(t0, values[k], control(k)(t0)), watch(t1, y, control(k)(t1))))
+                peaks = jnp.maximum(
+                    peaks, jnp.maximum(watch(t0, values[k], control(k)(t0)), watch(t1, y, control(k)(t1)))
+                )
             series = fine.series(t1, finer)
-            gaps, sizes = jnp.maximum(gaps, jnp.abs(series - self.series(t1, coarse))), jnp.maximum(sizes, jnp.abs(series))
+            gaps, sizes = (
+                jnp.maximum(gaps, jnp.abs(series - self.series(t1, coarse))),
+                jnp.maximum(sizes, jnp.abs(series)),
+            )
             return coarse, finer, jax.lax.dynamic_update_index_in_dim(values, y, k + 1, 0), peaks, gaps, sizes
 
         times, y = jnp.asarray(times), self.initial()

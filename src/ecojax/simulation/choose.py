@@ -25,4 +25,6 @@ def series_names(problem: Problem) -> tuple[str, ...]:
 
 def require_ode(problem: Problem, what: str, instead: str = "") -> None:
     if is_age_structured(problem):
-        raise InputError(f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip())
+        raise InputError(
+            f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip()
+        )

@@ -70,7 +70,12 @@ class AbstractDynamics(abc.ABC):
 
     @abc.abstractmethod
     def follow(
-        self, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any, watch: Watch | None = None
+        self,
+        times: Array,
+        count: Any,
+        control: Callable[[Any], Control],
+        rtol: Any,
+        watch: Watch | None = None,
     ) -> Path:
         """The solution over `count` intervals with its error controlled. `control(k)` serves interval `k`."""
 
@@ -86,7 +91,9 @@ class AbstractDynamics(abc.ABC):
         model = self.problem.model
         rates = at_time(model, t).rates(t, x, u)
         if not isinstance(rates, Mapping):
-            raise InputError(f"rates must return a dict with an entry for each of: {', '.join(model.states)}.")
+            raise InputError(
+                f"rates must return a dict with an entry for each of: {', '.join(model.states)}."
+            )
         require_known("state in rates:", rates, model.states)
         for name in model.states:
             if name not in rates:

@@ -71,7 +71,11 @@ def simulate(
     require_between("rtol", rtol, 1e-15, 0.1)
     bare = untitled(problem)
     if has_free_horizon(problem):
-        end = controls._times[-1] - problem.start if isinstance(controls, Schedule) else horizon_range(problem)[1]
+        end = (
+            controls._times[-1] - problem.start
+            if isinstance(controls, Schedule)
+            else horizon_range(problem)[1]
+        )
         bare = bare.replace(horizon=end)
     times = None if times is None else _checked_times(bare, times)
     integrator = Integrator(
@@ -85,7 +89,9 @@ def simulate(
     )
     aged = is_age_structured(problem)
     if aged and not (solver is adjoint is atol is None):
-        raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
+        raise InputError(
+            "An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells."
+        )
     run = _run_ages((integrator, times)) if aged else _run(integrator, times)
     status, time, raw, series, applied, running, terminal = on_host(run)
     if not is_traced(status.code):
@@ -119,7 +125,12 @@ def _checked_times(problem: Problem, times: Any) -> Any:
     start, horizon = problem.start, horizon_range(problem)[1]
     if not is_traced((times, start, horizon)):
         slack = 1e-12 * (abs(start) + horizon)
-        if not times.size or (np.diff(times) < 0).any() or times[0] < start - slack or times[-1] > start + horizon + slack:
+        if (
+            not times.size
+            or (np.diff(times) < 0).any()
+            or times[0] < start - slack
+            or times[-1] > start + horizon + slack
+        ):
             raise InputError(f"times must increase and lie from {start:g} to {start + horizon:g}.")
     return times
 
@@ -142,14 +153,19 @@ def _results(integrator: Integrator, path: Path, times: Array, end: Any) -> tupl
     subject = jnp.where(undefined, dynamics.subjects().index("the terminal cost"), path.subject)
     status = dynamics.status(code, jnp.where(undefined, end, path.time), subject)
     applied = jax.vmap(lambda t: integrator.controls.vector(problem, t))(times)
-    raw, running = path.values[:-1, : dynamics.size], jnp.where(status.ok, path.values[-1, dynamics.size], jnp.nan)
+    raw, running = (
+        path.values[:-1, : dynamics.size],
+        jnp.where(status.ok, path.values[-1, dynamics.size], jnp.nan),
+    )
     return status, times, raw, jax.vmap(dynamics.series)(times, raw), applied, running, terminal
 
 
 @jax.jit
 def _run(integrator: Integrator, times: Array | None) -> tuple[Any, ...]:
     start, end, times = _span(integrator.problem, times)
-    return _results(integrator, integrator.path(start, dynamics_of(integrator.problem).initial(), end, times), times, end)
+    return _results(
+        integrator, integrator.path(start, dynamics_of(integrator.problem).initial(), end, times), times, end
+    )
 
 
 def _follow_ages(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
@@ -160,8 +176,12 @@ def _follow_ages(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
     stops = jnp.concatenate([times, jnp.stack([end, start]), jnp.clip(jumps, start, end)])
     order = jnp.argsort(stops)
     dynamics = dynamics_of(problem, isinstance(integrator.solver, diffrax.AbstractImplicitSolver))
-    path = dynamics.follow(stops[order], stops.size - 1, lambda _: lambda t: integrator.controls.vector(problem, t), None)
-    return _results(integrator, path._replace(values=path.values[jnp.argsort(order)[: times.size + 1]]), times, end)
+    path = dynamics.follow(
+        stops[order], stops.size - 1, lambda _: lambda t: integrator.controls.vector(problem, t), None
+    )
+    return _results(
+        integrator, path._replace(values=path.values[jnp.argsort(order)[: times.size + 1]]), times, end
+    )
 
 
 _run_ages = reversible(jax.jit(_follow_ages), kernel(_follow_ages))

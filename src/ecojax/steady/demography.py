@@ -42,4 +42,6 @@ def euler_lotka(problem: Problem) -> Array:
         offspring,
         throw=False,
     )
-    return jnp.where(offspring.sum() == 0, -jnp.inf, jnp.where(root.result == optx.RESULTS.successful, root.value, jnp.nan))
+    return jnp.where(
+        offspring.sum() == 0, -jnp.inf, jnp.where(root.result == optx.RESULTS.successful, root.value, jnp.nan)
+    )

@@ -36,7 +36,9 @@ def require_infections(problem: Problem) -> np.ndarray:
             "file, or in a method infections(self, t, x, u)."
         )
     if (~infected).sum() > _MOST_UNINFECTED:
-        raise InputError(f"The search for disease-free states takes at most {_MOST_UNINFECTED} uninfected states.")
+        raise InputError(
+            f"The search for disease-free states takes at most {_MOST_UNINFECTED} uninfected states."
+        )
     return infected
 
 
@@ -44,7 +46,9 @@ def _spectral_radius(matrix: Array) -> Array:
     """Differentiated through its own eigenvectors alone, since the other eigenvalues are often defective."""
     frozen = jax.lax.stop_gradient(matrix)
     radius = jnp.max(jnp.abs(jnp.linalg.eigvals(frozen)))
-    inverse = jnp.linalg.inv(jnp.eye(len(matrix)) * (radius * (1 + jnp.finfo(float).eps ** 0.6) + (radius == 0)) - frozen)
+    inverse = jnp.linalg.inv(
+        jnp.eye(len(matrix)) * (radius * (1 + jnp.finfo(float).eps ** 0.6) + (radius == 0)) - frozen
+    )
     right, left = inverse.sum(axis=1), inverse.sum(axis=0)
     return radius + left @ (matrix - frozen) @ right / (left @ right)
 
@@ -83,7 +87,9 @@ def reproduction(field: Field) -> tuple[Array, Array]:
     roots, found = find_roots(frozen, conserved, starts_on(faces, 16 if len(faces) <= 64 else 4))
     roots = jax.lax.stop_gradient(jnp.where(found[:, None], roots, 0))
     stable, neutral = jax.vmap(lambda x: uninfected_growth(frozen, conserved, x))(roots)
-    distances = jnp.where(found & stable, jnp.linalg.norm(roots - initial_vector(frozen.problem), axis=1), jnp.inf)
+    distances = jnp.where(
+        found & stable, jnp.linalg.norm(roots - initial_vector(frozen.problem), axis=1), jnp.inf
+    )
     usable = found & stable & (~neutral | (jnp.arange(len(roots)) == jnp.argmin(distances)))
     numbers = jax.vmap(lambda x: reproduction_at(frozen, x))(roots)
     root = roots[jnp.argmax(jnp.where(usable, numbers, -jnp.inf))]

@@ -33,7 +33,9 @@ def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
 def relative_step(function: Any, x: Array) -> tuple[Array, Array]:
     """The Gauss-Newton step as a fraction of each entry, and the residual relative to its terms."""
     values, linear = jax.linearize(function, x)
-    slopes = jax.lax.stop_gradient(jnp.nan_to_num(jax.vmap(linear, out_axes=1)(jnp.diag(x)), posinf=0, neginf=0))
+    slopes = jax.lax.stop_gradient(
+        jnp.nan_to_num(jax.vmap(linear, out_axes=1)(jnp.diag(x)), posinf=0, neginf=0)
+    )
     sizes = jnp.sum(jnp.abs(slopes), axis=1) + jax.lax.stop_gradient(1e-6 * jnp.abs(values))
     sizes = jnp.where(sizes > 0, sizes, 1)
     slopes, values = slopes / sizes[:, None], values / sizes
@@ -50,7 +52,9 @@ class RelativeNewton(optx.AbstractRootFinder):
     atol: float = 0.0
     norm: Any = optx.max_norm
 
-    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Any:
+    def init(
+        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+    ) -> Any:
         return jnp.ones(2)
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
@@ -61,7 +65,9 @@ class RelativeNewton(optx.AbstractRootFinder):
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         return ~(state[0] > self.rtol), optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any) -> Any:
+    def postprocess(
+        self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
+    ) -> Any:
         return y, aux, {}
 
 
@@ -80,7 +86,9 @@ def starts_on(faces: np.ndarray, count: int) -> Starts:
     """The initial values, then points spread over up to 16 orders of magnitude around them."""
     random = np.random.default_rng(0)
     spread = np.resize([1.0, 2.0, 1.0, 4.0], count)[:, None]
-    shift = np.resize([0.0, 0.0, 3.0, 4.0, 0.0, 0.0, 7.0, 2.0], count)[:, None] * random.uniform(-1, 1, (len(faces), count, 1))
+    shift = np.resize([0.0, 0.0, 3.0, 4.0, 0.0, 0.0, 7.0, 2.0], count)[:, None] * random.uniform(
+        -1, 1, (len(faces), count, 1)
+    )
     powers = spread * random.uniform(-1, 1, (len(faces), count, faces.shape[1])) + shift
     powers[:, 0] = 0
     return Starts(np.repeat(faces, count, axis=0), 10 ** powers.reshape(-1, faces.shape[1]))

@@ -58,7 +58,10 @@ class ForwardBackward:
 
     def __repr__(self) -> str:
         rows = [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok)
-        return summary("Forward-backward sweep", [*rows, ("cost", f"{self.cost:.8g}"), ("passes", str(self.history.size))])
+        return summary(
+            "Forward-backward sweep",
+            [*rows, ("cost", f"{self.cost:.8g}"), ("passes", str(self.history.size))],
+        )
 
 
 class _System:
@@ -70,7 +73,10 @@ class _System:
         self.lower, self.upper = bound_vectors(problem)
 
     def named(self, x: Array, u: Array, q: Array) -> tuple[Any, ...]:
-        return tuple(dict(zip(names, v, strict=True)) for names, v in ((self.states, x), (self.controls, u), (self.states, q)))
+        return tuple(
+            dict(zip(names, v, strict=True))
+            for names, v in ((self.states, x), (self.controls, u), (self.states, q))
+        )
 
     def hamiltonian(self, t: Any, x: Array, u: Array, q: Array) -> Array:
         named = self.named(x, u, q)
@@ -78,11 +84,20 @@ class _System:
 
     def claimed(self, function: Any, t: Any, x: Array, u: Array, q: Array) -> Array:
         states, controls, costates = self.named(x, u, self.scale * q)
-        return function(t, Named(states), Named(controls), claimed_costates(self.claims.costates, costates), values_at(self.problem, t))
+        return function(
+            t,
+            Named(states),
+            Named(controls),
+            claimed_costates(self.claims.costates, costates),
+            values_at(self.problem, t),
+        )
 
     def _merged(self, exact: Array, claims: Any, evaluate: Any) -> Array:
         names = [self.claims.costates.get(state) for state in self.states]
-        return stack(evaluate(claims[name]) / self.scale if name in claims else exact[i] for i, name in enumerate(names))
+        return stack(
+            evaluate(claims[name]) / self.scale if name in claims else exact[i]
+            for i, name in enumerate(names)
+        )
 
     def adjoint(self, t: Any, x: Array, u: Array, q: Array) -> Array:
         exact = -jax.grad(self.hamiltonian, 1)(t, x, u, q)
@@ -100,7 +115,10 @@ class _System:
         bend = jnp.diag(jax.jacfwd(slope)(u))
         exact = jnp.where(bend > 0, u - slope(u) / bend, jnp.where(slope(u) < 0, self.upper, self.lower))
         laws = self.claims.controls
-        wanted = stack(self.claimed(laws[name], t, x, u, q) if name in laws else exact[i] for i, name in enumerate(self.controls))
+        wanted = stack(
+            self.claimed(laws[name], t, x, u, q) if name in laws else exact[i]
+            for i, name in enumerate(self.controls)
+        )
         return jnp.clip(wanted, self.lower, self.upper)
 
 
@@ -113,7 +131,9 @@ def _march(rates: Any, times: Array, y: Array, given: Array) -> Array:
         y = RK4.step(term, t0, t1, y, lambda t: first + (t - t0) / (t1 - t0) * (last - first), None, False)[0]
         return y, y
 
-    return jnp.concatenate([y[None], tight(lambda: jax.lax.scan(step, y, (times[:-1], times[1:], given[:-1], given[1:]))[1])])
+    return jnp.concatenate(
+        [y[None], tight(lambda: jax.lax.scan(step, y, (times[:-1], times[1:], given[:-1], given[1:]))[1])]
+    )
 
 
 class _Pass(NamedTuple):
@@ -129,7 +149,9 @@ class _Pass(NamedTuple):
 
 
 @kernel
-def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, settings: tuple[Array, ...]) -> Any:
+def _sweep(
+    problem: Problem, claims: Claims, times: Array, history: Array, settings: tuple[Array, ...]
+) -> Any:
     scale, damping, accelerate, tolerance = settings
     system, dynamics = _System(problem, claims, scale), OdeDynamics(problem)
     size = dynamics.size
@@ -143,7 +165,9 @@ def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, setti
         miss = jax.vmap(system.law)(times, x, u, q) - u
         change = jnp.max(jnp.abs(miss).sum(0) / jnp.maximum(jnp.abs(u).sum(0), jnp.finfo(float).tiny))
         # Anderson's acceleration: the mix of recent passes whose miss is least.
-        points, misses = (jnp.concatenate([new[None], old[:-1]]) for new, old in ((u, state.points), (miss, state.misses)))
+        points, misses = (
+            jnp.concatenate([new[None], old[:-1]]) for new, old in ((u, state.points), (miss, state.misses))
+        )
         known = (jnp.arange(_MEMORY) < state.count)[:, None, None] * accelerate
         moves, turns = known * (state.points - u), known * (state.misses - miss)
         normal = jnp.einsum("itc,jtc->ij", turns, turns)
@@ -151,9 +175,15 @@ def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, setti
         mix = solve_positive(normal, -jnp.einsum("itc,tc->i", turns, miss)[:, None])[0][:, :, None]
         new = u + (1 - damping) * miss + jnp.sum(mix * (moves + (1 - damping) * turns), axis=0)
         finite = jnp.isfinite(y).all() & jnp.isfinite(q).all() & jnp.isfinite(miss).all()
-        code = first_of((~finite, Code.DIVERGED), (change <= tolerance, Code.CONVERGED), (state.count + 1 >= history.size, Code.UNSETTLED))
+        code = first_of(
+            (~finite, Code.DIVERGED),
+            (change <= tolerance, Code.CONVERGED),
+            (state.count + 1 >= history.size, Code.UNSETTLED),
+        )
         new = jnp.clip(new, system.lower, system.upper)
-        return _Pass(new, u, y, q, points, misses, state.history.at[state.count].set(change), state.count + 1, code)
+        return _Pass(
+            new, u, y, q, points, misses, state.history.at[state.count].set(change), state.count + 1, code
+        )
 
     u = jnp.tile(idle_controls(problem), (times.size, 1))
     y, past = jnp.tile(dynamics.initial(), (times.size, 1)), jnp.zeros((_MEMORY, *u.shape))
@@ -163,7 +193,11 @@ def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, setti
     path = dynamics.follow(times, times.size - 1, lambda k: lambda t: u[k] + slopes[k] * (t - times[k]), 1e-8)
     cost, own = dynamics.cost(times[-1], path.values[-1]), dynamics.cost(times[-1], state.y[-1])
     rough = (state.code == int(Code.CONVERGED)) & ~(jnp.abs(cost - own) <= 1e-4 * jnp.abs(cost) + 1e-12)
-    return state._replace(code=first_of((rough, Code.INACCURATE), otherwise=state.code), points=(), misses=()), slopes, cost  # type: ignore[arg-type]
+    return (
+        state._replace(code=first_of((rough, Code.INACCURATE), otherwise=state.code), points=(), misses=()),
+        slopes,
+        cost,
+    )  # type: ignore[arg-type]
 
 
 def forward_backward(
@@ -188,7 +222,9 @@ def forward_backward(
         tolerance: the relative change in the controls at which to stop.
         max_iterations: the cap on passes.
     """
-    return run_sweep(problem, claims or Claims(), 1.0, damping, accelerate, intervals, tolerance, max_iterations)
+    return run_sweep(
+        problem, claims or Claims(), 1.0, damping, accelerate, intervals, tolerance, max_iterations
+    )
 
 
 def run_sweep(
@@ -204,12 +240,21 @@ def run_sweep(
     require_problem(problem)
     require_ode(problem, "The forward-backward sweep")
     if problem.constraints or has_free_horizon(problem) or problem.periods is not None or not problem.bounds:
-        raise InputError("The forward-backward sweep needs controls, and takes no constraints, periods or free horizon.")
-    settings = scale, require_between("damping", damping, 0, 0.9999), accelerate, require_between("tolerance", tolerance, 0, 1)
+        raise InputError(
+            "The forward-backward sweep needs controls, and takes no constraints, periods or free horizon."
+        )
+    settings = (
+        scale,
+        require_between("damping", damping, 0, 0.9999),
+        accelerate,
+        require_between("tolerance", tolerance, 0, 1),
+    )
     history = np.zeros(require_count("max_iterations", max_iterations, most=10**6))
     for steps in require_count("intervals", intervals, 2, 10**6) * np.array([1, 8]):
         time = problem.start + np.linspace(0, horizon_range(problem)[1], steps + 1)
-        last, slopes, cost = _sweep(untitled(problem), claims, time, history, tuple(np.float64(s) for s in settings))
+        last, slopes, cost = _sweep(
+            untitled(problem), claims, time, history, tuple(np.float64(s) for s in settings)
+        )
         if last.code not in (Code.DIVERGED, Code.INACCURATE):
             break
     states = tuple(problem.initial)

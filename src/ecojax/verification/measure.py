@@ -36,7 +36,10 @@ class Measurer:
 
     def _claimed(self, function: Any, q: Values) -> Array:
         t, x, u = self.point[:3]
-        return jnp.asarray(function(t, self.calculus.view(x), Named(u), claimed_costates(self.claims.costates, q), self.p), float)
+        return jnp.asarray(
+            function(t, self.calculus.view(x), Named(u), claimed_costates(self.claims.costates, q), self.p),
+            float,
+        )
 
     def adjoint(self) -> dict[str, Reading]:
         """For each equation: the whole, its source, then the part due to each costate in turn."""
@@ -48,7 +51,13 @@ class Measurer:
             some = {name: weights[name] * value for name, value in q.items()}
             paired = calculus.by_state(lambda x: calculus.pairing(t, x, u, some), x)
             return {
-                name: Reading(self._claimed(self.claims.adjoint[name], some), -paired[state], -source[state], 0.0, some[state])
+                name: Reading(
+                    self._claimed(self.claims.adjoint[name], some),
+                    -paired[state],
+                    -source[state],
+                    0.0,
+                    some[state],
+                )
                 for state, name in self.claims.costates.items()
                 if name in self.claims.adjoint
             }
@@ -60,7 +69,9 @@ class Measurer:
         t, x = self.point[:2]
         slopes = self.calculus.by_state(lambda x: self.calculus.terminal(t, x), x)
         return {
-            name: Reading(self.claims.transversality[name](t, self.calculus.view(x), self.p), 0.0, slopes[state])
+            name: Reading(
+                self.claims.transversality[name](t, self.calculus.view(x), self.p), 0.0, slopes[state]
+            )
             for state, name in self.claims.costates.items()
             if name in self.claims.transversality
         }
@@ -85,7 +96,9 @@ class Measurer:
             return Reading(jnp.where(clipped, jnp.nan, 0.0), paired, costed, jnp.abs(bend).sum())
 
         return {
-            name: jax.tree.map(lambda *both: jnp.stack(both), read(name, u | {name: law}), read(name, u | laws))
+            name: jax.tree.map(
+                lambda *both: jnp.stack(both), read(name, u | {name: law}), read(name, u | laws)
+            )
             for name, law in laws.items()
         }
 
@@ -115,14 +128,20 @@ class Measurer:
         def read(x: Array) -> Reading:
             given = x, self.point.parameters
             slopes = jax.tree.leaves(jax.jacfwd(rates, argnums=(0, 1))(*given))
-            terms = [jnp.abs(s * v).reshape(x.size, -1).sum(1) for s, v in zip(slopes, jax.tree.leaves(given), strict=True)]
+            terms = [
+                jnp.abs(s * v).reshape(x.size, -1).sum(1)
+                for s, v in zip(slopes, jax.tree.leaves(given), strict=True)
+            ]
             return Reading(rates(*given), 0.0, 0.0, jnp.nansum(jnp.stack(terms), axis=0))
 
         if not self.claims.equilibria:
             return {}
         points = [Named(formula(values_at(self.problem, t))) for formula in self.claims.equilibria.values()]
         readings = jax.vmap(read)(jnp.stack([stack(point[name] for name in states) for point in points]))
-        return {name: jax.tree.map(lambda part, i=i: part[i], readings) for i, name in enumerate(self.claims.equilibria)}
+        return {
+            name: jax.tree.map(lambda part, i=i: part[i], readings)
+            for i, name in enumerate(self.claims.equilibria)
+        }
 
     def discount(self) -> Array:
         t, x, u = self.point[:3]

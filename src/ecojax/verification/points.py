@@ -52,16 +52,27 @@ def random_points(problem: Problem, count: int, seed: int, arbitrary: Sequence[s
         return random.uniform(low, high, count)
 
     numbers = {**parameters_of(problem.model), **vars(problem.weights)}
-    x = {name: around(value, 1.0) for name, value in zip(problem.initial, np.asarray(initial_vector(problem)), strict=True)}
+    x = {
+        name: around(value, 1.0)
+        for name, value in zip(problem.initial, np.asarray(initial_vector(problem)), strict=True)
+    }
     if is_age_structured(problem):
         x["density"] = around(np.ones(_AGES), 1.0)
-    shapes = {name: values.shape for name, values in x.items()} | ({NEWBORN: (count,)} if is_age_structured(problem) else {})
+    shapes = {name: values.shape for name, values in x.items()} | (
+        {NEWBORN: (count,)} if is_age_structured(problem) else {}
+    )
     span = 10.0 if problem.horizon is None else float(horizon_range(problem)[1])
     return Points(
         problem.start + random.uniform(0, span, count),
         x,
-        {name: control(*limits) for name, *limits in zip(problem.bounds, *map(np.asarray, bound_vectors(problem)), strict=True)},
-        {name: random.normal(size=shape) * 10 ** random.uniform(-2, 2, shape) for name, shape in shapes.items()},
+        {
+            name: control(*limits)
+            for name, *limits in zip(problem.bounds, *map(np.asarray, bound_vectors(problem)), strict=True)
+        },
+        {
+            name: random.normal(size=shape) * 10 ** random.uniform(-2, 2, shape)
+            for name, shape in shapes.items()
+        },
         {name: parameter(np.asarray(value)) for name, value in numbers.items() if hasattr(value, "shape")},
         {name: random.uniform(0.1, 1, count) for name in arbitrary},
     )

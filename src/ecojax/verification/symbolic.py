@@ -27,7 +27,11 @@ def _number(value: Any) -> Any:
         return sympy.true if value else sympy.false
     for unit, symbol in ((1.0, 1), (math.pi, sympy.pi)):
         near = Fraction(float(value) / unit).limit_denominator(400) if math.isfinite(value) else None
-        if near is not None and math.isclose(near * unit, value, rel_tol=1e-15) and (symbol != 1 or near.denominator <= 12):
+        if (
+            near is not None
+            and math.isclose(near * unit, value, rel_tol=1e-15)
+            and (symbol != 1 or near.denominator <= 12)
+        ):
             return sympy.Rational(near.numerator, near.denominator) * symbol
     return sympy.Float(float(value))
 
@@ -36,12 +40,34 @@ def _as_number(value: Any) -> Any:
     return value if isinstance(value, sympy.Expr) else sympy.Piecewise((1, value), (0, True))
 
 
-_SAME = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "sign", "floor")
+_SAME = (
+    "exp",
+    "log",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "sign",
+    "floor",
+)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(sympy, name) for name in _SAME},
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le", "gt", "ge")},
     **dict.fromkeys(("stop_gradient", "copy", "copy_p"), lambda value: value),
-    **{"div": operator.truediv, "eq": sympy.Eq, "ne": sympy.Ne, "and": sympy.And, "or": sympy.Or, "not": sympy.Not},
+    **{
+        "div": operator.truediv,
+        "eq": sympy.Eq,
+        "ne": sympy.Ne,
+        "and": sympy.And,
+        "or": sympy.Or,
+        "not": sympy.Not,
+    },
     **{"abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max, "ceil": sympy.ceiling, "remainder": sympy.Mod},
     "square": lambda value: value**2,
     "select_n": lambda holds, no, yes: yes if yes == no else sympy.Piecewise((yes, holds), (no, True)),
@@ -89,32 +115,54 @@ class Algebra:
     def __init__(self, problem: Problem, costates: Mapping[str, str] | None = None, sign: int = 1) -> None:
         require_ode(problem, "Writing out equations")
         self.problem, self.sign, model = problem, sign, problem.model
-        numbers = [name for name in (*parameters_of(model), *problem.weights) if not _is_called(problem, name)]
+        numbers = [
+            name for name in (*parameters_of(model), *problem.weights) if not _is_called(problem, name)
+        ]
         names = ["t", *model.states, *model.controls, *numbers]
         self.symbols = {name: sympy.Symbol(name, real=True) for name in names}
 
         def everything(*values: Any) -> list[Any]:
             named = label(names, values)
-            t, x, u = named.t, *(Named((k, named[k]) for k in group) for group in (model.states, model.controls))
+            t, x, u = (
+                named.t,
+                *(Named((k, named[k]) for k in group) for group in (model.states, model.controls)),
+            )
             given = {name: named[name] for name in numbers}
-            p = Named({k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()} | given)
+            p = Named(
+                {
+                    k: resolve(problem, v) if k in problem.initial else v
+                    for k, v in vars(problem.values).items()
+                }
+                | given
+            )
             rates = with_parameters(model, given).rates(t, x, u)
             return [
                 *(rates[name] for name in model.states),
                 problem.running_cost(t, x, u, p) if problem.running_cost else 0.0,
                 problem.terminal_cost(t, x, p) if problem.terminal_cost else 0.0,
-                *(c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints),
+                *(
+                    c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p)
+                    for c in problem.constraints
+                ),
             ]
 
-        found, size = _interpret(jax.make_jaxpr(everything)(*np.ones(len(names))), list(self.symbols.values())), len(model.states)
+        found, size = (
+            _interpret(jax.make_jaxpr(everything)(*np.ones(len(names))), list(self.symbols.values())),
+            len(model.states),
+        )
         self.rates = dict(zip(model.states, found, strict=False))
         self.running, self.terminal = found[size : size + 2]
         self.quantities = found[size + 2 :]
-        self.costates = {state: sympy.Symbol((costates or {}).get(state, f"lambda_{state}"), real=True) for state in model.states}
+        self.costates = {
+            state: sympy.Symbol((costates or {}).get(state, f"lambda_{state}"), real=True)
+            for state in model.states
+        }
 
     def _priced(self, *kinds: str) -> Any:
         pairs = enumerate(zip(self.problem.constraints, self.quantities, strict=True), start=1)
-        return sum(sympy.Symbol(f"nu_{i}", real=True) * quantity for i, (c, quantity) in pairs if c.kind in kinds)
+        return sum(
+            sympy.Symbol(f"nu_{i}", real=True) * quantity for i, (c, quantity) in pairs if c.kind in kinds
+        )
 
     @functools.cached_property
     def hamiltonian(self) -> Any:
@@ -153,11 +201,19 @@ class Algebra:
     def conditions(self) -> list[tuple[str, str, str]]:
         """Each line of the optimality system: its left side as text and as LaTeX, then its right side."""
         lines = [("H", "H", self.hamiltonian)]
-        lines += [(f"{q}'", rf"\frac{{d{sympy.latex(q)}}}{{dt}}", self.adjoint(s)) for s, q in self.costates.items()]
-        lines += [(f"{q}(T)", f"{sympy.latex(q)}(T)", self.transversality(s)) for s, q in self.costates.items()]
+        lines += [
+            (f"{q}'", rf"\frac{{d{sympy.latex(q)}}}{{dt}}", self.adjoint(s)) for s, q in self.costates.items()
+        ]
+        lines += [
+            (f"{q}(T)", f"{sympy.latex(q)}(T)", self.transversality(s)) for s, q in self.costates.items()
+        ]
         for name in self.problem.model.controls:
             (form, expression), u = self.law(name), sympy.latex(self.symbols[name])
-            left = (name, f"{u}^*") if form == "law" else (f"dH/d{name}", rf"\frac{{\partial H}}{{\partial {u}}}")
+            left = (
+                (name, f"{u}^*")
+                if form == "law"
+                else (f"dH/d{name}", rf"\frac{{\partial H}}{{\partial {u}}}")
+            )
             lines.append((*left, expression))
         return lines
 
