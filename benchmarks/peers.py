@@ -15,9 +15,7 @@ import sympy
 from ecojax.core.named import label
 from ecojax.core.problem import bound_vectors, horizon_range, initial_vector, resolve, values_at
 
-ARITHMETIC = dict(
-    add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv, neg=operator.neg
-)
+ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv, neg=operator.neg)
 QUIET_IPOPT = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.max_iter": 1000}
 
 
@@ -61,10 +59,7 @@ def equations(problem, t, x, u, library):
             *(rates[name] for name in model.states),
             problem.running_cost(t, x, u, p) if problem.running_cost else 0.0,
             problem.terminal_cost(t, x, p) if problem.terminal_cost else 0.0,
-            *(
-                c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p)
-                for c in problem.constraints
-            ),
+            *(c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints),
         ]
 
     found, n = translate(everything, [t, *x, *u], library), len(x)
@@ -91,9 +86,7 @@ class Shooting:
             ca.SX.sym("u", self.lower.size),
         )
         rates, running, terminal, quantities = equations(problem, t, ca.vertsplit(x[:n]), ca.vertsplit(u), ca)
-        self.f = f = ca.Function(
-            "f", [t, x, u], [ca.vertcat(*rates, *(quantities[i] for i in totals)), ca.SX(running)]
-        )
+        self.f = f = ca.Function("f", [t, x, u], [ca.vertcat(*rates, *(quantities[i] for i in totals)), ca.SX(running)])
         quantities = [x[n + totals.index(i)] if i in totals else q for i, q in enumerate(quantities)]
         self.ends = ca.Function("ends", [t, x, u], [ca.SX(terminal), ca.SX(ca.vertcat(*quantities))])
         a, qa = f(t, x, u)
@@ -156,9 +149,7 @@ class Shooting:
         constrain(["final", "total"], quantities)
 
         (w, *numbers), (g, *limits) = zip(*variables, strict=True), zip(*rows, strict=True)
-        given = dict(
-            zip(["x0", "lbx", "ubx", "lbg", "ubg"], map(np.concatenate, [*numbers, *limits]), strict=True)
-        )
+        given = dict(zip(["x0", "lbx", "ubx", "lbg", "ubg"], map(np.concatenate, [*numbers, *limits]), strict=True))
         options = QUIET_IPOPT
         if solver == "fatrop":
             equality = (given["lbg"] == given["ubg"]).tolist()
@@ -175,9 +166,7 @@ class Shooting:
             "nlp", solver, dict(x=ca.vertcat(*w), f=self.sign * (cost + terminal), g=ca.vertcat(*g)), options
         )
         given = {name: ca.DM(values) for name, values in given.items()}
-        return lambda: (
-            self.sign * float(nlp(**given)["f"]) if solver == "fatrop" else self._checked(nlp, given)
-        )
+        return lambda: self.sign * float(nlp(**given)["f"]) if solver == "fatrop" else self._checked(nlp, given)
 
     def _checked(self, nlp, given):
         cost = self.sign * float(nlp(**given)["f"])
@@ -190,9 +179,7 @@ class Shooting:
         advance = ca.Function("advance", [x, u, t], self.step(t, h, x, u)).mapaccum(count)
         controls = ca.MX.sym("controls", self.lower.size * count)
         cost = ca.sum2(advance(self.x0, ca.reshape(controls, -1, count), h * np.arange(count)[None])[1])
-        return bounded_lbfgs(
-            cost, controls, *(np.tile(v, count) for v in (self.middle, self.lower, self.upper))
-        )
+        return bounded_lbfgs(cost, controls, *(np.tile(v, count) for v in (self.middle, self.lower, self.upper)))
 
 
 def bounded_lbfgs(cost, controls, start, lower, upper):
@@ -237,9 +224,7 @@ def numpy_sweep(problem, intervals, passes=300):
 
     def rk4(function, times, y, given):
         path, h, middles = [y], times[1] - times[0], ((given[1:] + given[:-1]) / 2).tolist()
-        for now, first, middle, last in zip(
-            times.tolist(), given.tolist(), middles, given[1:].tolist(), strict=False
-        ):
+        for now, first, middle, last in zip(times.tolist(), given.tolist(), middles, given[1:].tolist(), strict=False):
             a = np.array(function(now, y.tolist(), first))
             b = np.array(function(now + h / 2, (y + h / 2 * a).tolist(), middle))
             c = np.array(function(now + h / 2, (y + h / 2 * b).tolist(), middle))

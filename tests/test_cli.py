@@ -14,9 +14,7 @@ def test_help_loads_no_numerics():
 
 
 def test_list_says_what_is_assumed():
-    assert {row["name"]: row["assumed"] for row in answer("list")["scenarios"]}[
-        "rahmani2020/v"
-    ] == "W1 = W2 = 1"
+    assert {row["name"]: row["assumed"] for row in answer("list")["scenarios"]}["rahmani2020/v"] == "W1 = W2 = 1"
 
 
 def test_set_changes_a_value_and_holds_a_control():

@@ -26,20 +26,14 @@ def test_the_subsets_of_rebelo2022():
     problem = ej.load("rebelo2022/seasonal")
     with compilations() as compiled:
         found = ej.compare(problem)
-    assert sum("search" in name for name in compiled) == 2, (
-        "one for all subsets, and one for constant controls"
-    )
+    assert sum("search" in name for name in compiled) == 2, "one for all subsets, and one for constant controls"
     table = found.to_pandas()
     np.testing.assert_allclose(table.cost[:4], [96.947481, 84.922193, 96.602245, 84.793835], rtol=1e-4)
     assert table.cost["u + g"] <= table.cost.min()
     np.testing.assert_allclose(table.burden + table.spending, table.cost, rtol=1e-7)
     constant = found.strategies[-1].schedule
-    assert table.spending["best constant"] == pytest.approx(
-        9 * (0.05 * constant.u[0] ** 2 + 0.15 * constant.g[0] ** 2)
-    )
-    assert table.ACER["u"] == pytest.approx(
-        table.spending["u"] / (table.burden["no control"] - table.burden["u"])
-    )
+    assert table.spending["best constant"] == pytest.approx(9 * (0.05 * constant.u[0] ** 2 + 0.15 * constant.g[0] ** 2))
+    assert table.ACER["u"] == pytest.approx(table.spending["u"] / (table.burden["no control"] - table.burden["u"]))
     weight, spending, burden = found.trade_off.T
     slopes = -np.diff(burden) / np.diff(spending)
     assert ((weight[:-1] < slopes) & (slopes < weight[1:])).all()

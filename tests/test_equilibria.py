@@ -33,14 +33,10 @@ def test_each_feasible_closed_form_is_found_once_and_r0_decides_stability(paper)
     base, random, feasible = ej.load(paper), np.random.default_rng(0), set()
     for _ in range(40):
         names = [name for name in base.values if name not in base.initial and name not in base.weights]
-        problem = base.replace(
-            **{name: base.values[name] * 10 ** random.uniform(-0.8, 0.8) for name in names}
-        )
+        problem = base.replace(**{name: base.values[name] * 10 ** random.uniform(-0.8, 0.8) for name in names})
         found = ej.equilibria(problem)
         for name, formula in CLAIMS[paper].CORRECTED.equilibria.items():
-            exact = np.array(
-                [formula(values_at(problem, 0.0))[state] for state in problem.initial], dtype=float
-            )
+            exact = np.array([formula(values_at(problem, 0.0))[state] for state in problem.initial], dtype=float)
             if (exact >= 0).all():
                 feasible.add(name)
                 assert np.isclose(states_of(found), exact, rtol=1e-6, atol=0).all(axis=1).sum() == 1
@@ -79,9 +75,7 @@ def test_the_scale_of_the_initial_values_does_not_matter():
 def test_a_seasonal_model_is_refused_unless_averaged():
     with pytest.raises(ej.InputError, match="does not depend on time"):
         ej.equilibria(ej.load("rebelo2022/seasonal"))
-    (stable,) = (
-        e for e in ej.equilibria(ej.load("rebelo2022/seasonal").replace(g=0.6), average=4) if e.stable
-    )
+    (stable,) = (e for e in ej.equilibria(ej.load("rebelo2022/seasonal").replace(g=0.6), average=4) if e.stable)
     assert list(stable.state.values()) == pytest.approx([9.626121, 4.893086, 5.475672], rel=1e-6)
 
 
@@ -118,9 +112,7 @@ def test_the_hopf_point_and_the_cycles_of_rosenzweig_macarthur():
         ("hopf", pytest.approx(3, abs=1e-7)),
     ]
     value, lowest, _, highest, _ = diagram.cycles[-1]
-    prey = ej.simulate(
-        ej.load(ROSENZWEIG).replace(K=value, horizon=400), times=np.linspace(300, 400, 4000)
-    ).states.prey
+    prey = ej.simulate(ej.load(ROSENZWEIG).replace(K=value, horizon=400), times=np.linspace(300, 400, 4000)).states.prey
     assert (lowest, highest) == pytest.approx((prey.min(), prey.max()), rel=0.01)
     assert diagram.cycles[:, 0].min() > 3
     assert diagram.plot().axes[0].get_xlabel() == "K"
@@ -146,8 +138,5 @@ def test_a_backward_bifurcation_and_its_fold(tmp_path):
     )
     # The endemic I solves 10 b I^2 + (10 - 8 b) I + 2 - b = 0, whose roots meet here.
     assert fold["parameter"] == pytest.approx(np.roots([104, -240, 100]).max(), abs=1e-7)
-    assert (
-        answer("bifurcations", path, "--vary", "beta=1:3", "--set", "delay=1")["points"][0]["direction"]
-        == "forward"
-    )
+    assert answer("bifurcations", path, "--vary", "beta=1:3", "--set", "delay=1")["points"][0]["direction"] == "forward"
     assert answer("equilibria", path)["R0"] == pytest.approx(0.5)

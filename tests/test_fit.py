@@ -28,8 +28,7 @@ def test_intervals_cover_the_truth_about_95_times_in_100(errors):
         found = fitted(NOISE[errors](random), errors=errors)
         assert found.status == "converged"
         covered += [
-            found.intervals()[name][0] < truth < found.intervals()[name][1]
-            for name, truth in dict(r=1, K=500).items()
+            found.intervals()[name][0] < truth < found.intervals()[name][1] for name, truth in dict(r=1, K=500).items()
         ]
     assert 0.91 <= np.mean(covered) <= 0.985
 
@@ -91,9 +90,7 @@ def test_bad_requests_are_refused(change, words):
 
 
 def test_the_command_fits_dated_rows_and_keeps_the_comments(tmp_path):
-    model = model_file(
-        tmp_path, '# mine\n[states]\nn = 8\n[parameters]\nr = 0.3  # per day\n[equations]\nn = "-r*n"\n'
-    )
+    model = model_file(tmp_path, '# mine\n[states]\nn = 8\n[parameters]\nr = 0.3  # per day\n[equations]\nn = "-r*n"\n')
     (tmp_path / "d.csv").write_text("Date;Left\n14.03.2020;2,0\n13.03.2020;4\n12.03.2020;8\n16.03.2020;0,5\n")
     found = answer(
         "fit",
@@ -109,6 +106,4 @@ def test_the_command_fits_dated_rows_and_keeps_the_comments(tmp_path):
         tmp_path / "new.toml",
     )
     assert found["estimates"]["r"] == pytest.approx(np.log(2))
-    assert (tmp_path / "new.toml").read_text() == model.read_text().replace(
-        "0.3", repr(found["estimates"]["r"])
-    )
+    assert (tmp_path / "new.toml").read_text() == model.read_text().replace("0.3", repr(found["estimates"]["r"]))

@@ -146,9 +146,7 @@ def test_an_unused_parameter_is_warned_of(tmp_path):
 
 def test_values_written_in_other_parameters_follow_them(tmp_path):
     text = FILE.replace("x = 2", 'x = "N - 1"').replace('rate = "1/4"', 'N = 3\nlife = 4\nrate = "1/life"')
-    assert ej.cost(ej.load(model_file(tmp_path, text)).replace(N=6, life=2)) == pytest.approx(
-        5 * math.exp(-2)
-    )
+    assert ej.cost(ej.load(model_file(tmp_path, text)).replace(N=6, life=2)) == pytest.approx(5 * math.exp(-2))
 
 
 @pytest.mark.parametrize(

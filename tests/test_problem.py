@@ -68,9 +68,9 @@ def test_a_field_declared_callable_is_left_for_the_model_to_call():
         def rates(self, t, x, u):
             return dict(x=self.forcing(2 * t))
 
-    assert ej.simulate(ej.Problem(Forced(jnp.cos), initial=dict(x=0), horizon=1)).states.x[
-        -1
-    ] == pytest.approx(np.sin(2) / 2)
+    assert ej.simulate(ej.Problem(Forced(jnp.cos), initial=dict(x=0), horizon=1)).states.x[-1] == pytest.approx(
+        np.sin(2) / 2
+    )
 
 
 def test_an_initial_value_follows_the_parameters():
@@ -85,9 +85,7 @@ def test_a_changed_outside_number_is_not_served_from_old_code():
         assert ej.cost(GROWTH.replace(terminal_cost=terminal)) == price
 
 
-@pytest.mark.parametrize(
-    ("before", "setting", "kind"), [("", None, "64"), ("import jax", None, "64"), ("", "0", "32")]
-)
+@pytest.mark.parametrize(("before", "setting", "kind"), [("", None, "64"), ("import jax", None, "64"), ("", "0", "32")])
 def test_importing_turns_on_float64_and_loads_nothing_heavy(before, setting, kind):
     code = f"""{before}
 import sys, ecojax, jax.numpy as jnp
@@ -95,7 +93,4 @@ ecojax.solve
 print(jnp.zeros(1).dtype, [name for name in ("matplotlib", "pandas", "xarray", "dask", "sympy") if name in sys.modules])"""
     environment = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
     environment |= {"JAX_ENABLE_X64": setting} if setting else {}
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
-        == f"float{kind} []\n"
-    )
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == f"float{kind} []\n"

@@ -44,9 +44,7 @@ def test_a_state_constraint_and_its_multiplier():
 
 def test_a_path_constraint_holds_between_grid_times():
     best = solved("flatten_the_curve", 2.338063106)
-    assert ej.simulate(
-        best.problem, best.controls, times=np.linspace(0, 100, 20001)
-    ).states.I.max() <= 0.1 * (1 + 1e-4)
+    assert ej.simulate(best.problem, best.controls, times=np.linspace(0, 100, 20001)).states.I.max() <= 0.1 * (1 + 1e-4)
 
 
 def test_the_multiplier_is_what_more_budget_is_worth():

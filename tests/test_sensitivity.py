@@ -41,9 +41,9 @@ def test_multipliers_enter_the_derivatives():
     # The cost is 4/(9 wall), and the first push -2/(3 wall).
     problem = ej.load(MODELS / "bryson_denham.toml")
     assert ej.sensitivity(problem).elasticities.wall == pytest.approx(-1, rel=2e-3)
-    assert jax.grad(lambda wall: ej.solve(problem.replace(wall=wall)).controls.push[0])(
-        1 / 9
-    ) == pytest.approx(54, rel=0.03)
+    assert jax.grad(lambda wall: ej.solve(problem.replace(wall=wall)).controls.push[0])(1 / 9) == pytest.approx(
+        54, rel=0.03
+    )
 
 
 def test_trajectory_sensitivities():

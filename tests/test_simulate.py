@@ -85,9 +85,7 @@ def test_an_undefined_rate_is_placed_in_time_and_state(tmp_path):
 
 
 def test_stiffness_is_noticed():
-    stiff, slow = (
-        ej.simulate(ej.load(MODELS / f), dict(dose=1)) for f in ("stiff_drug.toml", "chemotherapy.toml")
-    )
+    stiff, slow = (ej.simulate(ej.load(MODELS / f), dict(dose=1)) for f in ("stiff_drug.toml", "chemotherapy.toml"))
     assert stiff.cost == pytest.approx(slow.cost, rel=1e-6)
 
 

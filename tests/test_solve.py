@@ -99,9 +99,7 @@ def test_jit_and_vmap_match_a_loop():
     weights = jnp.array([0.1, 1.0, 5.0])
     batch = jax.jit(jax.vmap(lambda w: ej.solve(REGULATOR.replace(w=w))))(weights)
     assert batch.status.ok.all()
-    np.testing.assert_allclose(
-        batch.cost, [ej.solve(REGULATOR.replace(w=w)).cost for w in weights], rtol=1e-10
-    )
+    np.testing.assert_allclose(batch.cost, [ej.solve(REGULATOR.replace(w=w)).cost for w in weights], rtol=1e-10)
     np.testing.assert_allclose(batch.cost, np.sqrt(weights) * np.tanh(2 / np.sqrt(weights)), rtol=1e-4)
 
 

@@ -131,9 +131,7 @@ def test_a_killed_sweep_resumes_to_the_same_result_on_other_devices(tmp_path):
 import ecojax as ej, jax
 assert jax.local_device_count() == 3
 ej.sweep(ej.load({str(MODELS / "timber.toml")!r}), dict(replanted=(0, 1)), samples=3000, chunk=10, out={str(tmp_path)!r})"""
-    with subprocess.Popen(
-        [sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    ) as process:
+    with subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}) as process:
         while process.poll() is None and len(list(tmp_path.glob("chunk-*"))) < 9:
             time.sleep(0.005)
         process.send_signal(signal.SIGKILL)
@@ -163,9 +161,7 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
         ej.load(MODELS / "timber.toml"),
         dict(vary=dict(replanted=(0, 1)), samples=3000, chunk=20),
     )
-    settings = dict(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
-    )
+    settings = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         victim, done_at_the_kill = next(iter(client.run(os.getpid).values())), []
 
@@ -197,8 +193,6 @@ def test_the_kernels_lower_for_cuda_with_no_callback_or_cpu_hint():
 
 
 def test_the_command_counts_members(tmp_path):
-    found = answer(
-        "sweep", MODELS / "timber.toml", "--vary", "replanted=0:1", "--samples", 3, "--design", "grid"
-    )
+    found = answer("sweep", MODELS / "timber.toml", "--vary", "replanted=0:1", "--samples", 3, "--design", "grid")
     assert (found["members"], found["failed"]) == (3, 0)
     assert found["outputs"]["final_stock"]["median"] == pytest.approx(100 * np.exp(2.5), rel=1e-5)

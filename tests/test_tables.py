@@ -22,10 +22,7 @@ def columns(path, **options):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        *(
-            (CLEAN.replace("\n", "\r\n"), encoding)
-            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")
-        ),
+        *((CLEAN.replace("\n", "\r\n"), encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         ("sep=;\nday;café count\n1;1.234,5\n2;NA\n3;7\n", "utf-8"),
         ("Survey, 1978\n\n DAY \t Café_Count\n(d)\t(n)\n1\t1 234,5\n\n2\t-\n3\t7\n\t\nSource: us\n", "utf-8"),
         ('day,café count,,\n1,"1,234.5",,\n# checked\n2,n/a,,\n3,7.0e0,,', "utf-8"),

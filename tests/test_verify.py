@@ -76,8 +76,7 @@ def test_each_mutated_term_is_flagged_in_its_equation_alone(paper):
         def claim(t, x, u, q, p):
             values = {**p, **x, **u, **q, "t": t}
             changes = [
-                jnp.where(p.mutant == first + i, term(*(values[k] for k in names)), 0)
-                for i, term in enumerate(terms)
+                jnp.where(p.mutant == first + i, term(*(values[k] for k in names)), 0) for i, term in enumerate(terms)
             ]
             return function(t, x, u, q, p) - p.change * sum(changes)
 
@@ -115,18 +114,14 @@ def test_another_convention_is_named_and_passed(scale, words):
 
 def test_current_value_costates_are_recognised():
     problem = REGULATOR.replace(running_cost=lambda t, x, u, p: jnp.exp(-0.1 * t) * (x.x**2 + p.w * u.u**2))
-    claims = dataclasses.replace(
-        regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: (0.1 - p.a) * q.q - 2 * x.x)
-    )
+    claims = dataclasses.replace(regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: (0.1 - p.a) * q.q - 2 * x.x))
     result = ej.verify(problem, claims)
     assert result.holds
     assert "current-value" in result.convention
 
 
 def test_a_slip_hidden_by_a_zero_parameter_is_placed():
-    claims = dataclasses.replace(
-        regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: -2 * x.x + p.a * q.q)
-    )
+    claims = dataclasses.replace(regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: -2 * x.x + p.a * q.q))
     verdict = ej.verify(REGULATOR, claims, consequence=False)["adjoint", "q"]
     assert verdict.note == "differs in the coefficient of q; the slip vanishes at the problem's own values"
     assert verdict.correct == "q' = -a*q - 2*x"
@@ -196,7 +191,5 @@ def test_an_optimum_meets_pontryagins_conditions_and_a_perturbed_control_does_no
     evidence = best.pontryagin()
     assert evidence.holds
     assert np.isfinite(dataclasses.astuple(evidence)).all()
-    assert not best.pontryagin(
-        ej.Schedule(best.time, dict(u=0.95 * best.controls.u, g=best.controls.g))
-    ).holds
+    assert not best.pontryagin(ej.Schedule(best.time, dict(u=0.95 * best.controls.u, g=best.controls.g))).holds
     assert np.isnan(solved("rebelo2022/seasonal").pontryagin().hamiltonian_drift)

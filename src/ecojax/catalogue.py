@@ -12,11 +12,7 @@ from ecojax.papers.index import PAPERS, SCENARIOS, scenario
 def is_file(target: str | os.PathLike[str]) -> bool:
     if not isinstance(target, str):
         return True
-    return (
-        target not in SCENARIOS
-        and target not in PAPERS
-        and (os.path.isfile(target) or bool(Path(target).suffix))
-    )
+    return target not in SCENARIOS and target not in PAPERS and (os.path.isfile(target) or bool(Path(target).suffix))
 
 
 def load(target: str | os.PathLike[str]) -> Problem:

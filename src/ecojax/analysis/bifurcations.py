@@ -91,8 +91,7 @@ class Diagram(Tabular):
         import pandas as pd
 
         rows = [
-            {"kind": p.kind, "direction": p.direction, self.name: p.parameter, **vars(p.state)}
-            for p in self.points
+            {"kind": p.kind, "direction": p.direction, self.name: p.parameter, **vars(p.state)} for p in self.points
         ]
         return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind")
 
@@ -132,9 +131,7 @@ class _Atlas:
     def roots(self, share: float) -> list[tuple[float, np.ndarray]]:
         found = search(self.at(share))
         if any(e.type == "continuum" for e in found):
-            warnings.warn(
-                "The model has a continuum of equilibria, which the diagram leaves out.", stacklevel=2
-            )
+            warnings.warn("The model has a continuum of equilibria, which the diagram leaves out.", stacklevel=2)
         return [(share, np.array(list(vars(e.state).values()))) for e in found if e.type != "continuum"]
 
     def covers(self, z: np.ndarray) -> bool:
@@ -142,9 +139,7 @@ class _Atlas:
             path = np.array([point.z for point in points])
             if np.array_equal(curve.present, z[:-1] > 0):
                 for i in np.flatnonzero((path[:-1, -1] - z[-1]) * (path[1:, -1] - z[-1]) < 0):
-                    guess = path[i] + (z[-1] - path[i, -1]) / (path[i + 1, -1] - path[i, -1]) * (
-                        path[i + 1] - path[i]
-                    )
+                    guess = path[i] + (z[-1] - path[i, -1]) / (path[i + 1, -1] - path[i, -1]) * (path[i + 1] - path[i])
                     near = curve.correct(guess, 1.0 * (np.arange(z.size) == z.size - 1))
                     if np.allclose(guess if near is None else near.z, z, rtol=1e-4, atol=1e-7):
                         return True
@@ -190,18 +185,11 @@ class _Atlas:
         else:
             kind, direction = self.branching(curve, point)
             self.seeds += [
-                s
-                for share in point.z[-1] + np.array([-_BESIDE, _BESIDE])
-                if 0 < share < 1
-                for s in self.roots(share)
+                s for share in point.z[-1] + np.array([-_BESIDE, _BESIDE]) if 0 < share < 1 for s in self.roots(share)
             ]
-        new = Bifurcation(
-            kind, float(where[-1]), Named(zip(self.names, where[:-1].tolist(), strict=True)), direction
-        )
+        new = Bifurcation(kind, float(where[-1]), Named(zip(self.names, where[:-1].tolist(), strict=True)), direction)
         for i, old in enumerate(self.points):
-            same_state = np.allclose(
-                list(vars(old.state).values()), where[:-1], rtol=0, atol=1e-3 * self.scales
-            )
+            same_state = np.allclose(list(vars(old.state).values()), where[:-1], rtol=0, atol=1e-3 * self.scales)
             if (
                 same_state
                 and abs(old.parameter - new.parameter) < 1e-6 * np.ptp(self.span)
@@ -220,31 +208,22 @@ class _Atlas:
         jacobian = scaled(point.z)
         pace = np.abs(jacobian).max() or 1.0
         totals = self.conserved * self.scales
-        right = np.linalg.svd(
-            np.vstack([jacobian / pace, totals / np.maximum(np.abs(totals).max(), 1e-300)])
-        )[2][-1]
-        left = np.linalg.svd(
-            np.vstack([jacobian.T / pace, np.diag(curve.present) * bool(self.conserved.any())])
-        )[2][-1]
+        right = np.linalg.svd(np.vstack([jacobian / pace, totals / np.maximum(np.abs(totals).max(), 1e-300)]))[2][-1]
+        left = np.linalg.svd(np.vstack([jacobian.T / pace, np.diag(curve.present) * bool(self.conserved.any())]))[2][-1]
         right *= np.sign(right[~curve.present].sum()) or 1
         way = np.append(1e-6 * right, 0)
         bend = left @ (scaled(point.z + way) - scaled(point.z - way)) @ right / (2e-6 * (left @ right))
         invades = (np.abs(right) > 1e-8) & ~curve.present & self.infected
         if abs(bend) < 1e-7 * pace and not invades.any():
             return "pitchfork", ""
-        return "transcritical", ("backward" if bend > 0 else "forward") if invades.any() and np.isfinite(
-            bend
-        ) else ""
+        return "transcritical", ("backward" if bend > 0 else "forward") if invades.any() and np.isfinite(bend) else ""
 
     def branches(self) -> tuple[Branch, ...]:
         def branch(curve: Curve, points: list[Point]) -> Branch:
             path = curve.unscaled(np.array([point.z for point in points]))
             rates = np.array([point.eigenvalues for point in points])
             stable = np.array([not p.unstable for p in points]) & np.isfinite(rates).all(axis=1)
-            neutral = (
-                np.median(np.abs(rates.real).min(axis=1) / np.maximum(np.abs(rates).max(axis=1), 1e-300))
-                < 1e-11
-            )
+            neutral = np.median(np.abs(rates.real).min(axis=1) / np.maximum(np.abs(rates).max(axis=1), 1e-300)) < 1e-11
             return Branch(path[:, -1], Named(zip(self.names, path.T, strict=False)), stable & ~neutral, rates)
 
         return tuple(itertools.starmap(branch, self.traced))
@@ -261,20 +240,14 @@ def bifurcations(
         average: as in `equilibria`.
     """
     if not isinstance(vary, Mapping) or len(vary) != 1:
-        raise InputError(
-            "A bifurcation diagram varies one name over a range, as in K=1:10 or dict(K=(1, 10))."
-        )
+        raise InputError("A bifurcation diagram varies one name over a range, as in K=1:10 or dict(K=(1, 10)).")
     ((name, span),) = vary.items()
     require_known("parameter or control", [name], [*problem.values, *problem.bounds])
     ends = as_number(f"The range of '{name}'", span, scalar=False)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"The range of '{name}' must be (low, high) with low < high, not {span}.")
-    field = field_of(
-        problem.replace(**{name: ends[0] + _SEEDS[5] * np.ptp(ends)}), average, "A bifurcation diagram"
-    )
+    field = field_of(problem.replace(**{name: ends[0] + _SEEDS[5] * np.ptp(ends)}), average, "A bifurcation diagram")
     atlas = _Atlas(field, name, ends)
     while atlas.seeds:
         atlas.trace(*atlas.seeds.pop(0))
-    return Diagram(
-        name, tuple(sorted(atlas.points, key=lambda p: p.parameter)), atlas.branches(), field, problem.title
-    )
+    return Diagram(name, tuple(sorted(atlas.points, key=lambda p: p.parameter)), atlas.branches(), field, problem.title)

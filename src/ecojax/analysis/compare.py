@@ -40,18 +40,10 @@ class _Accounts:
 
     def spending(self, t: Any, x: Any, u: Any, p: Any) -> Any:
         idle = Named((name, p[f"idle {name}"]) for name in u)
-        return (
-            self.own_spending(t, x, u, p)
-            if self.own_spending
-            else self.cost(t, x, u, p) - self.cost(t, x, idle, p)
-        )
+        return self.own_spending(t, x, u, p) if self.own_spending else self.cost(t, x, u, p) - self.cost(t, x, idle, p)
 
     def burden(self, t: Any, x: Any, u: Any, p: Any) -> Any:
-        return (
-            self.own_burden(t, x, u, p)
-            if self.own_burden
-            else self.cost(t, x, u, p) - self.spending(t, x, u, p)
-        )
+        return self.own_burden(t, x, u, p) if self.own_burden else self.cost(t, x, u, p) - self.spending(t, x, u, p)
 
     def objective(self, t: Any, x: Any, u: Any, p: Any) -> Any:
         traded = self.burden(t, x, u, p) + p["spending weight"] * self.spending(t, x, u, p)
@@ -108,9 +100,7 @@ class Comparison(Tabular):
         table.index = pd.Index([s.name for s in self.strategies], name="strategy")
         table["averted"] = table.burden.iloc[0] - table.burden
         usable = np.array([s.status.ok for s in self.strategies])
-        table["ACER"] = ((table.spending - table.spending.iloc[0]) / table.averted).where(
-            (table.averted > 0) & usable
-        )
+        table["ACER"] = ((table.spending - table.spending.iloc[0]) / table.averted).where((table.averted > 0) & usable)
         table["ICER"], standing = rank(table.spending.where(usable).to_numpy(), table.averted.to_numpy())
         table["standing"] = [word or str(s.status) for word, s in zip(standing, self.strategies, strict=True)]
         return table
@@ -130,9 +120,7 @@ class Comparison(Tabular):
 
 
 @kernel
-def _integrals(
-    problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, stiff: Any
-) -> Array:
+def _integrals(problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, stiff: Any) -> Array:
     """The burden and the spending of a schedule."""
     dynamics = dynamics_of(problem, stiff is not None)
     path = dynamics.follow(time, count, lambda k: lambda t: controls[k] + slopes[k] * (t - time[k]), 1e-9)
@@ -143,12 +131,9 @@ def _integrals(
 class _Contest:
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.sign, self.tolerance = -1.0 if problem.sense == "maximize" else 1.0, tolerance
-        accounts = _Accounts(
-            problem.running_cost, problem.terminal_cost, self.sign, problem.burden, problem.spending
-        )
+        accounts = _Accounts(problem.running_cost, problem.terminal_cost, self.sign, problem.burden, problem.spending)
         self.idle = {
-            name: float(np.clip(0, *(resolve(problem, end) for end in problem.bounds[name])))
-            for name in problem.bounds
+            name: float(np.clip(0, *(resolve(problem, end) for end in problem.bounds[name]))) for name in problem.bounds
         }
         weights = {"trading off": 0, "spending weight": 1} | {
             f"idle {name}": value for name, value in self.idle.items()
@@ -166,9 +151,7 @@ class _Contest:
 
     def run(self, problem: Problem, guess: Strategy | None) -> tuple[Findings, bool]:
         task, grid = (
-            (self.task, self.grid)
-            if problem.periods == self.problem.periods
-            else prepare(problem, self.tolerance)
+            (self.task, self.grid) if problem.periods == self.problem.periods else prepare(problem, self.tolerance)
         )
         horizon = np.mean(horizon_range(problem)) if guess is None else np.ptp(guess.time)
         middles = problem.start + horizon * (grid.nodes[1:] + grid.nodes[:-1]) / 2
@@ -239,9 +222,7 @@ def compare(
     prepare(problem, tolerance)
     problem = problem.replace(burden=burden or problem.burden, spending=spending or problem.spending)
     names = tuple(
-        name
-        for name in problem.bounds
-        if len({float(resolve(problem, end)) for end in problem.bounds[name]}) > 1
+        name for name in problem.bounds if len({float(resolve(problem, end)) for end in problem.bounds[name]}) > 1
     )
     if not 0 < len(names) <= MOST_CONTROLS:
         raise InputError(
@@ -249,9 +230,7 @@ def compare(
         )
     contest = _Contest(problem, tolerance)
     strategies: list[Strategy] = []
-    for active in (
-        subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)
-    ):
+    for active in (subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)):
         # Starting from the best of its subsets, a strategy cannot end worse than they are.
         subsets = [s for s in strategies if s.status.ok and set(s.controls) < set(active)]
         guess = min(subsets, key=lambda s: contest.sign * s.cost, default=None)

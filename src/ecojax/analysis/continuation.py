@@ -35,9 +35,7 @@ def _equations(field: Field, name: str, conserved: Array, point: Array) -> Array
 
     def values(point: Array) -> Array:
         varied = field._replace(problem=field.problem.replace(**{name: point[-1]}))
-        return jnp.concatenate(
-            [varied.rates(point[:-1]), conserved @ (point[:-1] - initial_vector(varied.problem))]
-        )
+        return jnp.concatenate([varied.rates(point[:-1]), conserved @ (point[:-1] - initial_vector(varied.problem))])
 
     return jnp.column_stack([values(point), jax.jacfwd(values)(point)])
 
@@ -73,9 +71,9 @@ class Curve:
                 np.vstack([slopes / sizes[:, None], normal[self.moving]]),
                 np.append(table[self.rows, 0] / sizes, 0),
             )
-            step, way = np.linalg.lstsq(
-                system, np.column_stack([-values, np.arange(len(system)) == len(system) - 1])
-            )[0].T
+            step, way = np.linalg.lstsq(system, np.column_stack([-values, np.arange(len(system)) == len(system) - 1]))[
+                0
+            ].T
             z[self.moving] += step
             if np.abs(step).max() < 1e-11 * max(1, np.abs(z).max()) and np.abs(values).max() < 1e-8:
                 tangent = np.zeros(z.size)
@@ -96,16 +94,8 @@ class Curve:
                 guess = last.z + (edge - last.z[-1]) / last.tangent[-1] * last.tangent
             new = self.correct(guess, along * np.sign(last.tangent[-1]) if ending else last.tangent)
             # No state may fall by more than half in a step, so the curve cannot slip onto a smaller face.
-            sound = (
-                new is not None
-                and (new.z[:-1] >= 0.5 * last.z[:-1]).all()
-                and new.tangent @ last.tangent > 0.99
-            )
-            if (
-                new is None
-                or not sound
-                or np.linalg.norm(new.z - guess) > 0.3 * np.linalg.norm(new.z - last.z) + 1e-9
-            ):
+            sound = new is not None and (new.z[:-1] >= 0.5 * last.z[:-1]).all() and new.tangent @ last.tangent > 0.99
+            if new is None or not sound or np.linalg.norm(new.z - guess) > 0.3 * np.linalg.norm(new.z - last.z) + 1e-9:
                 step /= 2
                 if step < _SHORTEST:
                     return points, bool(last.z[:-1][self.present].min(initial=1) < 1e-4)
@@ -113,9 +103,7 @@ class Curve:
             points.append(new)
             step = min(1.5 * step, _LONGEST)
             closed = (
-                len(points) > 10
-                and (start.z - last.z) @ (start.z - new.z) <= 0
-                and new.tangent @ start.tangent > 0.9
+                len(points) > 10 and (start.z - last.z) @ (start.z - new.z) <= 0 and new.tangent @ start.tangent > 0.9
             )
             if ending or closed or np.abs(new.z).max() > _FARTHEST:
                 return points, True
@@ -127,12 +115,6 @@ class Curve:
             return []
         chord = second.z - first.z
         middle = (
-            self.correct(first.z + chord / 2, chord / np.linalg.norm(chord))
-            if np.abs(chord).max() > 1e-10
-            else None
+            self.correct(first.z + chord / 2, chord / np.linalg.norm(chord)) if np.abs(chord).max() > 1e-10 else None
         )
-        return (
-            [(first, second)]
-            if middle is None
-            else self.crossings(first, middle) + self.crossings(middle, second)
-        )
+        return [(first, second)] if middle is None else self.crossings(first, middle) + self.crossings(middle, second)

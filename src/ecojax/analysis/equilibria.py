@@ -59,16 +59,12 @@ def _linearise(field: Field, conserved: Array, x: Array) -> tuple[Array, ...]:
 def _faces(field: Field) -> np.ndarray:
     size = len(field.problem.initial)
     if size > _MOST_STATES:
-        raise InputError(
-            f"The search for equilibria takes at most {_MOST_STATES} states, and this model has {size}."
-        )
+        raise InputError(f"The search for equilibria takes at most {_MOST_STATES} states, and this model has {size}.")
     faces = all_faces(size)
     # On a face that the flow leaves, an equilibrium needs a coincidence. Small models can afford to look.
     faces = faces if size <= _UNPRUNED_STATES else faces[_invariant(field, faces)]
     if len(faces) > _MOST_FACES:
-        raise InputError(
-            f"{len(faces)} sets of states could persist together; the search takes at most {_MOST_FACES}."
-        )
+        raise InputError(f"{len(faces)} sets of states could persist together; the search takes at most {_MOST_FACES}.")
     return faces
 
 
@@ -83,9 +79,7 @@ def _distinct(roots: np.ndarray) -> list[np.ndarray]:
 def search(field: Field, starts: int | None = None) -> list[Equilibrium]:
     conserved, scales, pace = survey(field)
     faces = _faces(field)
-    count = (
-        int(np.clip(2 * _BATCH // len(faces), 24, 256)) if starts is None else require_count("starts", starts)
-    )
+    count = int(np.clip(2 * _BATCH // len(faces), 24, 256)) if starts is None else require_count("starts", starts)
     everywhere = starts_on(faces, count)
     total = len(everywhere.present)
     batches = (np.arange(begin, begin + _BATCH).clip(max=total - 1) for begin in range(0, total, _BATCH))
@@ -115,9 +109,7 @@ def _described(
         singular += flat
         continuum = flat and len(roots) >= _CONTINUUM_POINTS
         equilibrium = classify(tuple(field.problem.initial), x, jacobian, conserved, pace, blur, continuum)
-        on_an_edge = flat and any(
-            e.type == "continuum" and set(equilibrium.present) < set(e.present) for e in larger
-        )
+        on_an_edge = flat and any(e.type == "continuum" and set(equilibrium.present) < set(e.present) for e in larger)
         if not (on_an_edge or (continuum and singular > 1)):
             described.append(dataclasses.replace(equilibrium, R0=None if np.isnan(number) else float(number)))
     return described
@@ -149,15 +141,12 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         import pandas as pd
 
         rows = [
-            {**vars(e.state), "type": e.type, "largest real part": e.eigenvalues.real.max(), "R0": e.R0}
-            for e in self
+            {**vars(e.state), "type": e.type, "largest real part": e.eigenvalues.real.max(), "R0": e.R0} for e in self
         ]
         return pd.DataFrame(rows).dropna(axis=1, how="all").rename_axis("equilibrium")
 
     def __repr__(self) -> str:
-        return (
-            as_table(self.to_pandas().rename_axis(None)) if self else "No non-negative equilibrium was found."
-        )
+        return as_table(self.to_pandas().rename_axis(None)) if self else "No non-negative equilibrium was found."
 
     def plot(self, *states: str) -> Any:
         """A phase portrait in two or three states (by default the first), with the equilibria marked."""
@@ -170,9 +159,7 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
             raise InputError("A phase portrait needs two or three states.")
         points = np.array([list(vars(e.state).values()) for e in self]).reshape(-1, len(names))
         sizes = np.where(points.any(axis=0), points.max(axis=0, initial=0), survey(self._field)[1])
-        origins = sizes * np.random.default_rng(0).uniform(
-            0.05, 1.1, (12 if len(states) == 2 else 6, len(names))
-        )
+        origins = sizes * np.random.default_rng(0).uniform(0.05, 1.1, (12 if len(states) == 2 else 6, len(names)))
         rates = np.abs(np.concatenate([[], *(e.eigenvalues for e in self)]))
         span = 40 / np.median(rates[rates > 0]) if (rates > 0).any() else 10.0
         shown = [names.index(name) for name in states]
@@ -185,9 +172,7 @@ def orbit(field: Field, x: Array, times: Array) -> Array:
     """The states at `times`, from `x`; NaN after a failure."""
     term: Any = diffrax.ODETerm(lambda t, y, _: field.rates(y))
     floor = jnp.full(x.size, jnp.finfo(float).tiny ** 0.3) + 1e-9 * (x == 0) * field.scales()
-    return integrate_adaptively(
-        TSIT5, term, x, times, times.size - 1, lambda k: lambda t: t, 1e-7, floor, None
-    ).values
+    return integrate_adaptively(TSIT5, term, x, times, times.size - 1, lambda k: lambda t: t, 1e-7, floor, None).values
 
 
 def equilibria(problem: Problem, *, average: bool | float = False, starts: int | None = None) -> Equilibria:

@@ -60,13 +60,9 @@ class _Study(NamedTuple):
     observed: Any
 
     def table(self, free: Array, times: Array) -> tuple[Array, Any]:
-        problem = self.problem.replace(
-            **dict(zip(self.shape.names, self.transform.bounded(free), strict=True))
-        )
+        problem = self.problem.replace(**dict(zip(self.shape.names, self.transform.bounded(free), strict=True)))
         dynamics = dynamics_of(problem, self.shape.stiff)
-        path = dynamics.follow(
-            times, times.size - 1, lambda k: lambda t: self.controls.vector(problem, t), 1e-9
-        )
+        path = dynamics.follow(times, times.size - 1, lambda k: lambda t: self.controls.vector(problem, t), 1e-9)
 
         def quantities(t: Array, y: Array) -> Array:
             given = (
@@ -81,9 +77,7 @@ class _Study(NamedTuple):
 
     def predict(self, free: Array) -> tuple[Array, Any]:
         table, status = self.table(free, self.times)
-        return table[self.ends, self.columns] - jnp.where(
-            self.begins >= 0, table[self.begins, self.columns], 0
-        ), status
+        return table[self.ends, self.columns] - jnp.where(self.begins >= 0, table[self.begins, self.columns], 0), status
 
 
 @kernel
@@ -112,9 +106,7 @@ def _minimise(study: _Study, start: Array, dispersion: Array) -> Any:
         values = likelihood.residuals(errors, study.observed, predict(free), dispersion) / unit
         return jnp.where(jnp.isfinite(values), values, 1e10)
 
-    free = optx.least_squares(
-        misfit, optx.LevenbergMarquardt(1e-9, 1e-9), start, max_steps=_STEPS, throw=False
-    ).value
+    free = optx.least_squares(misfit, optx.LevenbergMarquardt(1e-9, 1e-9), start, max_steps=_STEPS, throw=False).value
     slopes, (mean, status) = linearised(free)
     values, chain = jax.jvp(
         lambda mean: likelihood.residuals(errors, study.observed, mean, dispersion), (mean,), (0 * mean + 1,)
@@ -150,23 +142,17 @@ def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, tr
         np.concatenate([np.full(s.times.size, i) for i, s in enumerate(series)]),
         np.concatenate([np.searchsorted(times, s.times) for s in series]),
         np.concatenate(
-            [
-                np.full(s.times.size, -1) if s.periods is None else np.searchsorted(times, s.periods)
-                for s in series
-            ]
+            [np.full(s.times.size, -1) if s.periods is None else np.searchsorted(times, s.periods) for s in series]
         ),
         np.concatenate([s.values for s in series]),
     )
 
 
-def _transform(
-    problem: Problem, names: tuple[str, ...], bounds: Mapping[str, Any]
-) -> tuple[Transform, np.ndarray]:
+def _transform(problem: Problem, names: tuple[str, ...], bounds: Mapping[str, Any]) -> tuple[Transform, np.ndarray]:
     require_known("name to estimate", names, problem.values)
     require_known("estimated name in bounds:", bounds, names)
     values = [
-        resolve(problem, problem.values[name]) if name in problem.initial else problem.values[name]
-        for name in names
+        resolve(problem, problem.values[name]) if name in problem.initial else problem.values[name] for name in names
     ]
     limits = []
     for name, value in zip(names, values, strict=True):
@@ -197,14 +183,10 @@ def estimate(
     shape = _Shape(names, tuple(Frozen(s.function) for s in series if s.periods is None), errors, False)
     study = _study(problem, controls, series, shape, transform)
     if study.observed.size <= len(names):
-        raise InputError(
-            f"{study.observed.size} observations cannot determine {len(names)} numbers and their errors."
-        )
+        raise InputError(f"{study.observed.size} observations cannot determine {len(names)} numbers and their errors.")
     guesses = (
         first
-        + np.random.default_rng(seed).normal(size=(starts, first.size))
-        * np.sign(np.arange(starts))[:, None]
-        * 0.7
+        + np.random.default_rng(seed).normal(size=(starts, first.size)) * np.sign(np.arange(starts))[:, None] * 0.7
     )
     dispersion = 10.0
 
@@ -215,9 +197,7 @@ def estimate(
     if found[-1] == "too_many_steps":
         study = study._replace(shape=dataclasses.replace(shape, stiff=True))
         found = run(first)
-    found = min(
-        [found, *map(run, guesses[1:])], key=lambda result: np.nan_to_num(np.sum(result[3] ** 2), nan=np.inf)
-    )
+    found = min([found, *map(run, guesses[1:])], key=lambda result: np.nan_to_num(np.sum(result[3] ** 2), nan=np.inf))
     for _ in range(50 if errors == "negative-binomial" and found[-1].ok else 0):
         dispersion, before = likelihood.best_dispersion(study.observed, found[1]), dispersion
         found = run(found[0])
@@ -234,17 +214,13 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
     count, deviance = residuals.size, float(np.sum(residuals**2))
     covariance, unidentified = np.full((free.size,) * 2, np.nan), np.zeros(free.size, dtype=bool)
     if status.ok and not np.isfinite([deviance, slopes.sum()]).all():
-        status = dataclasses.replace(
-            status, code=int(Code.NOT_A_NUMBER), subject=0, subjects=("an observed quantity",)
-        )
+        status = dataclasses.replace(status, code=int(Code.NOT_A_NUMBER), subject=0, subjects=("an observed quantity",))
     if status.ok:
         weighted = (
             slopes
-            / np.sqrt(
-                likelihood.variance(
-                    errors, mean if errors == "normal" else np.maximum(mean, 1e-30), dispersion
-                )
-            )[:, None]
+            / np.sqrt(likelihood.variance(errors, mean if errors == "normal" else np.maximum(mean, 1e-30), dispersion))[
+                :, None
+            ]
         )
         noise = deviance / (count - free.size) if errors in ("normal", "lognormal") else 1.0
         _, strengths, ways = np.linalg.svd(weighted, full_matrices=False)

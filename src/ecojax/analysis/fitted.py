@@ -80,9 +80,7 @@ class Fit(Tabular):
 
         sizes = np.sqrt(np.diag(self._covariance))
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.nan)
-        return pd.DataFrame(
-            self._covariance / np.outer(sizes, sizes), list(self.estimates), list(self.estimates)
-        )
+        return pd.DataFrame(self._covariance / np.outer(sizes, sizes), list(self.estimates), list(self.estimates))
 
     def intervals(self, confidence: float = 0.95) -> Named:
         """Wald intervals `(low, high)` by name. They respect the bounds."""
@@ -103,9 +101,7 @@ class Fit(Tabular):
         import pandas as pd
 
         if not (self.status.ok and np.isfinite(self._covariance).all()):
-            raise InputError(
-                "A fit that failed, or that leaves a name undetermined, has no uncertainty to sample."
-            )
+            raise InputError("A fit that failed, or that leaves a name undetermined, has no uncertainty to sample.")
         shifts = np.random.default_rng(seed).multivariate_normal(0 * self._free, self._covariance, count)
         return pd.DataFrame(self._at(shifts), columns=list(self.estimates))
 
@@ -124,9 +120,7 @@ class Fit(Tabular):
         return draw_fit(self._fitted, self._curves(), self.problem.title)
 
     def __repr__(self) -> str:
-        lines = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (
-            not self.status.ok
-        )
+        lines = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (not self.status.ok)
         lines += [f"Dispersion k = {self.dispersion:.4g}"] if self.dispersion else []
         lines += [as_table(self.to_pandas().rename_axis(None))]
         lines += ["Correlations", self.correlations.round(3).to_string()] * (len(self.estimates) > 1)

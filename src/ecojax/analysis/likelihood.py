@@ -11,9 +11,7 @@ ERRORS = ("normal", "lognormal", "poisson", "negative-binomial")
 
 def variance(errors: str, mean: Any, dispersion: Any) -> Any:
     """Up to a factor, for normal and log-normal errors."""
-    return {"normal": 1 + 0 * mean, "lognormal": mean**2, "poisson": mean}.get(
-        errors, mean + mean**2 / dispersion
-    )
+    return {"normal": 1 + 0 * mean, "lognormal": mean**2, "poisson": mean}.get(errors, mean + mean**2 / dispersion)
 
 
 def residuals(errors: str, observed: Array, mean: Array, dispersion: Any) -> Array:
@@ -44,7 +42,5 @@ def best_dispersion(observed: np.ndarray, mean: np.ndarray) -> float:
         return -stats.nbinom.logpmf(observed, size, size / (size + np.maximum(mean, 1e-9))).sum()
 
     return float(
-        np.exp(
-            optimize.minimize_scalar(misfit, bounds=(-5, 14), method="bounded", options=dict(xatol=1e-7)).x
-        )
+        np.exp(optimize.minimize_scalar(misfit, bounds=(-5, 14), method="bounded", options=dict(xatol=1e-7)).x)
     )

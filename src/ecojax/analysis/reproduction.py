@@ -32,9 +32,7 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     largest, least = on_host(reproduction(field_of(problem, average, "R0")))
     if not is_traced(largest):
         if np.isnan(largest):
-            raise InputError(
-                "R0 is undefined: no disease-free equilibrium was found that is stable without infection."
-            )
+            raise InputError("R0 is undefined: no disease-free equilibrium was found that is stable without infection.")
         if least < largest * (1 - 1e-6):
             warnings.warn(
                 f"Several disease-free states are stable, with R0 from {least:.6g} to {largest:.6g}.",

@@ -57,9 +57,7 @@ class Sensitivity(Tabular):
         return f"Sensitivity of {self._quantity}, {self.value:.8g}\n{as_table(self.to_pandas())}"
 
 
-def sensitivity(
-    problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any
-) -> Any:
+def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any) -> Any:
     """Derivatives in every parameter, weight and initial value that is one number.
 
     Args:
@@ -72,12 +70,8 @@ def sensitivity(
     best = problem if isinstance(problem, Solution) else None
     problem = problem.problem if isinstance(problem, Solution) else problem
     require_problem(problem, horizon=of != "R0")
-    resolved = {
-        k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()
-    }
-    numbers = {
-        name: np.float64(value) for name, value in resolved.items() if getattr(value, "ndim", None) == 0
-    }
+    resolved = {k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()}
+    numbers = {name: np.float64(value) for name, value in resolved.items() if getattr(value, "ndim", None) == 0}
 
     def slopes(function: Callable[[Problem], Any]) -> Any:
         def shifted(shifts: Any) -> Any:
@@ -115,8 +109,5 @@ def _of_states(problem: Problem, names: list[str], slopes: Any, options: dict[st
     if not is_age_structured(problem):
         options = dict(adjoint=diffrax.ForwardMode(), solver=run.states._resume.solver) | options
     found = slopes(lambda varied: dict(simulate(varied, **options).states.items()))
-    curves = {
-        k: (("time", "name"), np.where(np.isnan(run.states[k])[:, None], np.nan, found[k]))
-        for k in run.states
-    }
+    curves = {k: (("time", "name"), np.where(np.isnan(run.states[k])[:, None], np.nan, found[k])) for k in run.states}
     return xr.Dataset(curves, dict(time=run.time, name=names), dict(status=str(run.status)))

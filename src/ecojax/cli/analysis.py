@@ -44,15 +44,11 @@ def bifurcations(problem: Any, vary: Any, average: float | None) -> Answer:
     """Follow the equilibria over one parameter, and locate the bifurcations."""
     found = ecojax.bifurcations(problem, ranges(vary), average=False if average is None else average)
     branches = [dict(parameter=b.parameter, states=b.states, stable=b.stable) for b in found.branches]
-    return Answer(
-        dict(points=list(map(_fields, found.points)), branches=branches), lambda: click.echo(found), found
-    )
+    return Answer(dict(points=list(map(_fields, found.points)), branches=branches), lambda: click.echo(found), found)
 
 
 @verb(*FIGURES, *_TABLES)
-@click.option(
-    "--burden", metavar="EXPRESSION", help="The harm per unit time. By default, the cost less the spending."
-)
+@click.option("--burden", metavar="EXPRESSION", help="The harm per unit time. By default, the cost less the spending.")
 @click.option(
     "--spending",
     metavar="EXPRESSION",
@@ -77,8 +73,7 @@ def compare(problem: Any, **parts: str | None) -> Answer:
         click.echo(found)
         for row in constant:
             click.echo(
-                "The best constant: "
-                + ", ".join(f"{name} = {value:.5g}" for name, value in row["values"].items())
+                "The best constant: " + ", ".join(f"{name} = {value:.5g}" for name, value in row["values"].items())
             )
 
     # That a lesser strategy cannot meet the constraints is a finding, not a failure.
@@ -105,40 +100,30 @@ def _items(texts: Any) -> list[str]:
 @verb(*FIGURES, *_TABLES, ".toml")
 @click.argument("data", type=click.Path(path_type=Path))
 @click.option("--time", required=True, metavar="COLUMN", help="The column of times or dates.")
-@click.option(
-    "--observe", multiple=True, metavar="STATE=COLUMN,...", help="States, or expressions, and their columns."
-)
+@click.option("--observe", multiple=True, metavar="STATE=COLUMN,...", help="States, or expressions, and their columns.")
 @click.option(
     "--incidence",
     multiple=True,
     metavar="RATE=COLUMN,...",
     help="Rates, and the columns that count them per period.",
 )
-@click.option(
-    "--estimate", multiple=True, required=True, metavar="NAME,...", help="Parameters and initial values."
-)
+@click.option("--estimate", multiple=True, required=True, metavar="NAME,...", help="Parameters and initial values.")
 @click.option(
     "--errors",
     type=click.Choice(["normal", "lognormal", "poisson", "negative-binomial"]),
     default="normal",
     show_default=True,
 )
-@click.option(
-    "--bounds", multiple=True, metavar="NAME=LO:HI", help="By default a positive value stays positive."
-)
+@click.option("--bounds", multiple=True, metavar="NAME=LO:HI", help="By default a positive value stays positive.")
 @click.option("--starts", type=int, default=8, show_default=True, help="How many first guesses to try.")
 @click.option("--origin", metavar="DATE", help="The date of the initial values. By default the first date.")
-@click.option(
-    "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it open."
-)
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it open.")
 @click.option(
     "--dates",
     type=click.Choice(["day-first", "month-first"]),
     help="Their order, if the file leaves it open.",
 )
-def fit(
-    problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, bounds: Any, **options: Any
-) -> Answer:
+def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, bounds: Any, **options: Any) -> Answer:
     """Estimate parameters from a table of DATA. --out NEW.toml writes the fitted model file."""
     from ecojax.catalogue import is_file
     from ecojax.files.fitting import write_values
@@ -157,19 +142,11 @@ def fit(
     )
 
     def to_toml(path: Path) -> None:
-        changes = {
-            k: numbers("--set", v) for k, v in assignments("--set", given["changes"], "NAME=VALUE").items()
-        }
+        changes = {k: numbers("--set", v) for k, v in assignments("--set", given["changes"], "NAME=VALUE").items()}
         write_values(given["target"], changes | vars(found.estimates), path)
 
     keys = ("estimates", "standard_errors", "unidentified", "deviance", "dispersion")
-    answer = dict(
-        status=found.status.name, intervals=found.intervals(), correlations=found.correlations.to_dict()
-    )
-    files = types.SimpleNamespace(
-        plot=found.plot, to_csv=found.to_csv, to_latex=found.to_latex, to_toml=to_toml
-    )
+    answer = dict(status=found.status.name, intervals=found.intervals(), correlations=found.correlations.to_dict())
+    files = types.SimpleNamespace(plot=found.plot, to_csv=found.to_csv, to_latex=found.to_latex, to_toml=to_toml)
     failure = "" if found.status.ok else found.status.message
-    return Answer(
-        answer | {key: getattr(found, key) for key in keys}, lambda: click.echo(found), files, failure
-    )
+    return Answer(answer | {key: getattr(found, key) for key in keys}, lambda: click.echo(found), files, failure)

@@ -23,9 +23,7 @@ def verify(problem: Any, corrected: bool, seed: int) -> Answer:
     if corrected:
         claims = next((paper.CORRECTED for paper in CLAIMS.values() if paper.PRINTED is claims), None)
         if claims is None:
-            raise InputError(
-                "--corrected applies to the built-in papers. For a model file see ecojax derive."
-            )
+            raise InputError("--corrected applies to the built-in papers. For a model file see ecojax derive.")
     found = ecojax.verify(problem, claims, seed=seed)
 
     def display() -> None:

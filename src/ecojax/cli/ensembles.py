@@ -16,10 +16,7 @@ _FAILURES_SHOWN = 20
 
 
 def ranges(texts: Sequence[str], option: str = "--vary") -> dict[str, tuple[float, float]]:
-    found = {
-        name: numbers(f"{option} {name}", text)
-        for name, text in assignments(option, texts, "NAME=LO:HI").items()
-    }
+    found = {name: numbers(f"{option} {name}", text) for name, text in assignments(option, texts, "NAME=LO:HI").items()}
     for name, pair in found.items():
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise InputError(f"{option} takes NAME=LO:HI, as in {name}=0.1:0.5.")
@@ -60,9 +57,7 @@ def sensitivity(problem: Any, of: Any) -> Answer:
     type=int,
     help="The number of members; on a grid, of values for each name.  [default: 1024; 21]",
 )
-@click.option(
-    "--design", type=click.Choice(["sobol", "latin", "grid", "saltelli"]), default="sobol", show_default=True
-)
+@click.option("--design", type=click.Choice(["sobol", "latin", "grid", "saltelli"]), default="sobol", show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)
 @click.option("--optimize", is_flag=True, help="Solve each member's control problem.")
 @click.option("--gradient", is_flag=True, help="Add the cost's derivative in each varied name.")
@@ -70,9 +65,7 @@ def sensitivity(problem: Any, of: Any) -> Answer:
 @click.option("--tolerance", type=float, help="Relative error allowed in each member.")
 @click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
-@click.option(
-    "--out", type=click.Path(path_type=Path), help="A folder to keep the results in. Run again to resume."
-)
+@click.option("--out", type=click.Path(path_type=Path), help="A folder to keep the results in. Run again to resume.")
 def sweep(
     target: str,
     changes: Any,
@@ -89,13 +82,9 @@ def sweep(
     problem = load_target(target, changes)
     members = ranges(vary) if table is None else ecojax.read_table(table)
     with _client(scheduler) as client:
-        dataset = ecojax.sweep(
-            problem, members, outputs=outputs.replace(" ", "").split(","), client=client, **options
-        )
+        dataset = ecojax.sweep(problem, members, outputs=outputs.replace(" ", "").split(","), client=client, **options)
     failures, sound = dataset.ecojax.failures(), dataset.isel(member=dataset.ok.values)
-    scalars = [
-        name for name, values in sound.items() if values.ndim == 1 and name not in ("status", "ok", "error")
-    ]
+    scalars = [name for name, values in sound.items() if values.ndim == 1 and name not in ("status", "ok", "error")]
     spread = sound[scalars].reset_coords(drop=True).to_dataframe().quantile([0, 0.05, 0.5, 0.95, 1])
     spread.index = ["least", "5%", "median", "95%", "most"]
 

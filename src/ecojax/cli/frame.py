@@ -182,9 +182,7 @@ def load_target(target: str, changes: Sequence[str]) -> Any:
 
     problem = load(target)
     values = {k: numbers(f"--set {k}", v) for k, v in assignments("--set", changes, "NAME=VALUE").items()}
-    return problem.replace(
-        **{"title": problem.title or target} if "title" not in problem.values else {}, **values
-    )
+    return problem.replace(**{"title": problem.title or target} if "title" not in problem.values else {}, **values)
 
 
 def use_compilation_cache() -> None:

@@ -39,9 +39,7 @@ def report(target: str, changes: Sequence[str], as_json: bool, out: Path, force:
 
 @main.command()
 @click.argument("paper")
-@click.option(
-    "--out", type=click.Path(path_type=Path), help="The folder to write.  [default: the paper's name]"
-)
+@click.option("--out", type=click.Path(path_type=Path), help="The folder to write.  [default: the paper's name]")
 @click.option(
     "--format",
     "formats",

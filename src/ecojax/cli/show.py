@@ -17,9 +17,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         drawn.add_column(header, overflow="fold")
     for row in rows:
         drawn.add_row(*(f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in row))
-    Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160).print(
-        drawn
-    )
+    Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160).print(drawn)
 
 
 def curves(time: Any, named: Mapping[str, Any]) -> None:

@@ -49,9 +49,7 @@ def check_age_model(model: AgeModel) -> None:
     require_count("cells", model.cells, 4, MOST_CELLS)
     oldest = parameters_of(model).get("max_age")
     if oldest is None or callable(oldest) or not (is_traced(oldest) or oldest > 0):
-        raise InputError(
-            f"{type(model).__name__} needs a positive field max_age, such as max_age: float = 10."
-        )
+        raise InputError(f"{type(model).__name__} needs a positive field max_age, such as max_age: float = 10.")
     for name in ("population", "ages", "density", "integral"):
         if name in model.states:
             raise InputError(f"An age-structured model already has x.{name}. Give the state another name.")
@@ -59,7 +57,5 @@ def check_age_model(model: AgeModel) -> None:
 
 def with_cells(model: Any, cells: Any) -> AgeModel:
     changed = copy.copy(model)
-    object.__setattr__(
-        changed, "cells", int(cells) if isinstance(cells, float) and cells.is_integer() else cells
-    )
+    object.__setattr__(changed, "cells", int(cells) if isinstance(cells, float) and cells.is_integer() else cells)
     return changed

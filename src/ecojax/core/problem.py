@@ -112,9 +112,7 @@ class Problem(eqx.Module):
             raise InputError('The model has no states. Name them, as in states = ("prey", "predator").')
         for name, count in Counter(names).items():
             if count > 1:
-                raise InputError(
-                    f"'{name}' is used twice. States, controls and parameters need their own names."
-                )
+                raise InputError(f"'{name}' is used twice. States, controls and parameters need their own names.")
         for name in self.bounds:
             low, high = (resolve(self, limit) for limit in self.bounds[name])
             if not is_traced((low, high)) and not (low <= high and low < np.inf and high > -np.inf):
@@ -154,8 +152,7 @@ class Problem(eqx.Module):
             old = self.values[name]
             if hasattr(old, "shape") and not callable(value) and np.shape(value) != old.shape:
                 raise InputError(
-                    f"'{name}' has shape {old.shape}, not {np.shape(value)}. "
-                    "For many values use sweep or jax.vmap."
+                    f"'{name}' has shape {old.shape}, not {np.shape(value)}. For many values use sweep or jax.vmap."
                 )
             if name not in parameters:
                 table = "initial" if name in self.initial else "weights"
@@ -167,9 +164,7 @@ class Problem(eqx.Module):
         rows["bounds"] = Named((k, f"[{self.bounds[k][0]}, {self.bounds[k][1]}]") for k in self.bounds)
         horizon = " to ".join(map(str, self.horizon)) if has_free_horizon(self) else self.horizon
         lines = [f"  {key:<11}{str(entries)[1:-1]}" for key, entries in rows.items() if entries]
-        return "\n".join(
-            [f"Problem: {self.title or type(self.model).__name__}", *lines, f"  horizon    {horizon}"]
-        )
+        return "\n".join([f"Problem: {self.title or type(self.model).__name__}", *lines, f"  horizon    {horizon}"])
 
 
 _ARGUMENTS = tuple(inspect.signature(Problem.__init__).parameters)[1:]

@@ -72,9 +72,7 @@ _MESSAGES = {
         "The fit stopped short of a minimum; an estimate may be running to a bound. Give better first "
         "guesses, wider bounds or more starts, or estimate fewer names."
     ),
-    Code.UNSETTLED: (
-        "The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."
-    ),
+    Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (
         "The sweep's states or costates left the finite numbers. Check the costate equations with verify, "
         "give more intervals, or use solve."

@@ -30,10 +30,7 @@ class Tabular:
         """Write the table as a LaTeX tabular."""
 
         def line(cells: Any) -> str:
-            texts = (
-                "" if cell != cell else f"{cell:.6g}" if isinstance(cell, float) else str(cell)
-                for cell in cells
-            )
+            texts = ("" if cell != cell else f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
             return " & ".join(text.translate(str.maketrans(_LATEX)) for text in texts) + r" \\"
 
         table = self.to_pandas().reset_index()

@@ -21,9 +21,7 @@ class SweepTools:
     def _output(self, name: str, dimensions: tuple[int, ...] = (1,)) -> Any:
         """Of the members that succeeded."""
         dataset = self._dataset
-        known = [
-            str(k) for k, v in dataset.data_vars.items() if v.ndim in dimensions and k not in ("status", "ok")
-        ]
+        known = [str(k) for k, v in dataset.data_vars.items() if v.ndim in dimensions and k not in ("status", "ok")]
         require_known("output", [name], known)
         if failed := int((~dataset.ok).sum()):
             warnings.warn(f"This leaves out the {failed} members that failed.", stacklevel=3)
@@ -43,12 +41,9 @@ class SweepTools:
         )
         dimensions = ("name", "time")[: values.ndim]
         variables = {
-            k: (dimensions, v if values.ndim > 1 else v[:, 0])
-            for k, v in zip(("prcc", "p_value"), found, strict=True)
+            k: (dimensions, v if values.ndim > 1 else v[:, 0]) for k, v in zip(("prcc", "p_value"), found, strict=True)
         }
-        return xr.Dataset(
-            variables, {"name": self._varied} | ({"time": values.time} if values.ndim > 1 else {})
-        )
+        return xr.Dataset(variables, {"name": self._varied} | ({"time": values.time} if values.ndim > 1 else {}))
 
     def sobol(self, output: str = "cost", confidence: float = 0.95) -> xr.Dataset:
         """Sobol indices `first` and `total` for each `name`, with bootstrap limits such as `first_low`."""
@@ -58,22 +53,16 @@ class SweepTools:
             or dataset.sizes["member"] != dataset.attrs["members"]
             or not dataset.ok.all()
         ):
-            raise InputError(
-                "Sobol indices need a whole sweep with design='saltelli' in which no member failed."
-            )
+            raise InputError("Sobol indices need a whole sweep with design='saltelli' in which no member failed.")
         level = require_between("confidence", confidence, 0.5, 0.999)
-        found = indices.sobol(
-            self._output(output).values, len(self._varied), level, int(dataset.attrs["seed"])
-        )
+        found = indices.sobol(self._output(output).values, len(self._varied), level, int(dataset.attrs["seed"]))
         return xr.Dataset({name: ("name", values) for name, values in found.items()}, dict(name=self._varied))
 
     def fan(self, *names: str) -> Any:
         """The median and the central 50% and 90% of the trajectories of these states or controls, or of all."""
         from ecojax.plots.ensembles import draw_fans
 
-        names = names or tuple(
-            str(k).removeprefix("curve_") for k in self._dataset if str(k).startswith("curve_")
-        )
+        names = names or tuple(str(k).removeprefix("curve_") for k in self._dataset if str(k).startswith("curve_"))
         if not names:
             raise InputError("A fan chart needs a sweep with 'trajectories' among its outputs.")
         curves = {name: self._output(f"curve_{name}", (2,)).values for name in names}
@@ -96,6 +85,4 @@ class SweepTools:
         from ecojax.plots.ensembles import draw_tornado
 
         self._output(output)
-        return draw_tornado(
-            dict(zip(self._varied, self.prcc(output).prcc.values, strict=True)), f"PRCC with {output}"
-        )
+        return draw_tornado(dict(zip(self._varied, self.prcc(output).prcc.values, strict=True)), f"PRCC with {output}")

@@ -51,9 +51,7 @@ class Work:
     def tuned(self, central: np.ndarray) -> "Work":
         with jax.enable_x64(self.float64):
             if self.optimize:
-                return dataclasses.replace(
-                    self, warm=_warm_start(self.job.member(central), float(self.job.tolerance))
-                )
+                return dataclasses.replace(self, warm=_warm_start(self.job.member(central), float(self.job.tolerance)))
             steps = _FEWEST_STEPS
             while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
                 if self._fixed(steps, central[None])["error"][0] <= self.job.tolerance / 3:
@@ -114,12 +112,8 @@ class Work:
                     lambda batch: Named(dict(R0=evaluate.reproduction_numbers(self.job, batch))), values, 64
                 )
         results = [column for name, column in found.items() if name not in ("code", "error", "baseline_cost")]
-        finite = np.all(
-            [np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0
-        )
-        code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(
-            np.int8
-        )
+        finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0)
+        code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(np.int8)
         for column in results:
             column[code > Code.COMPLETED] = np.nan
         return found | dict(code=code)

@@ -29,9 +29,7 @@ def choose_members(problem: Problem, vary: Any, samples: int | None, design: str
     if hasattr(vary, "sample") and not hasattr(vary, "columns"):
         vary = vary.sample(samples or _DEFAULT_SAMPLES, seed=seed)
     if hasattr(vary, "columns"):
-        columns = [
-            as_number(f"The column '{name}'", vary[name].to_numpy(), scalar=False) for name in vary.columns
-        ]
+        columns = [as_number(f"The column '{name}'", vary[name].to_numpy(), scalar=False) for name in vary.columns]
         members = Members(tuple(vary.columns), np.column_stack(columns), "table")
     elif not isinstance(vary, Mapping) or not vary:
         raise InputError("Say what to vary: a dict such as dict(alpha=(0.2, 0.4)), a data frame or a fit.")

@@ -99,8 +99,7 @@ def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
         error = jnp.nan_to_num(jnp.max(jnp.stack(errors), axis=0) / _RICHARDSON, nan=jnp.inf)
         code = first_of((error <= job.tolerance, Code.COMPLETED), otherwise=Code.INACCURATE)
         return Named(
-            {name: pair[1] for name, pair in vars(both).items() if name != "_end"}
-            | dict(error=error, code=code)
+            {name: pair[1] for name, pair in vars(both).items() if name != "_end"} | dict(error=error, code=code)
         )
 
     return in_lanes(block, values)
@@ -113,9 +112,7 @@ def adaptively(job: Job, values: Array, stiff: tuple[()] | None) -> Named:
         dynamics = dynamics_of(problem, stiff is not None)
         pieces = max(1, _PEAK_WATCHES // (job.nodes.size - 1)) if "peak" in job.request.outputs else 1
         coarse = job.times(problem)
-        times = jnp.append(
-            coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1]
-        )
+        times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
         watch = (lambda t, y, u: dynamics.series(t, y)) if "peak" in job.request.outputs else None
         path = dynamics.follow(
             times, times.size - 1, lambda k: job.control(problem, k // pieces), 1e-3 * job.tolerance, watch
@@ -155,8 +152,7 @@ def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
     )
     if "trajectories" in job.request.outputs:
         outputs |= {
-            f"curve_{name}": values
-            for name, values in zip(problem.bounds, resampled(course.controls).T, strict=True)
+            f"curve_{name}": values for name, values in zip(problem.bounds, resampled(course.controls).T, strict=True)
         }
     rough = found.status.ok & (found.error > job.tolerance)
     code = first_of((rough, Code.INACCURATE), otherwise=found.status.code)
@@ -177,9 +173,7 @@ def reproduction_numbers(job: Job, values: Array) -> Array:
     def number(row: Array) -> Array:
         problem = job.member(row)
         return (
-            net_reproduction(problem)
-            if is_age_structured(problem)
-            else reproduction(Field(problem, jnp.zeros(1)))[0]
+            net_reproduction(problem) if is_age_structured(problem) else reproduction(Field(problem, jnp.zeros(1)))[0]
         )
 
     return jax.lax.map(number, values, batch_size=16)

@@ -32,13 +32,9 @@ def sobol(outputs: np.ndarray, names: int, confidence: float, seed: int) -> dict
         return np.array([found.first_order, found.total_order])
 
     blocks, random = outputs.reshape(names + 2, -1), np.random.default_rng(seed)
-    resampled = [
-        indices(blocks[:, random.integers(blocks.shape[1], size=blocks.shape[1])]) for _ in range(_RESAMPLES)
-    ]
+    resampled = [indices(blocks[:, random.integers(blocks.shape[1], size=blocks.shape[1])]) for _ in range(_RESAMPLES)]
     low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     parts = {"": indices(blocks), "_low": low, "_high": high}
     return {
-        f"{kind}{suffix}": values[i]
-        for i, kind in enumerate(("first", "total"))
-        for suffix, values in parts.items()
+        f"{kind}{suffix}": values[i] for i, kind in enumerate(("first", "total")) for suffix, values in parts.items()
     }

@@ -63,9 +63,7 @@ class Job(NamedTuple):
         first, last = self.controls.vector(problem, t0), self.controls.vector(problem, t1)
         return lambda t: first + (t - t0) / (t1 - t0) * (last - first)
 
-    def outputs(
-        self, problem: Problem, cost: Array, final: Array, peak: Array, curves: Array | None
-    ) -> Outputs:
+    def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array, curves: Array | None) -> Outputs:
         """One member's results by name. `curves` has a row for each reported time."""
         names, wanted = series_names(problem), self.request.outputs
         found: Outputs = {"cost": cost} if "cost" in wanted else {}
@@ -75,8 +73,7 @@ class Job(NamedTuple):
             x, time = label(names, curves.T), self.times(problem)[self.reported]
             found |= {f"curve_{name}": x[name] for name in names if "trajectories" in wanted}
             found |= {
-                name: jnp.asarray(f(time, x, values_at(problem, time[-1])), float)
-                for name, f in self.request.custom
+                name: jnp.asarray(f(time, x, values_at(problem, time[-1])), float) for name, f in self.request.custom
             }
         return found
 

@@ -47,9 +47,7 @@ class _EnsembleDynamics(AbstractDynamics):
         self.depth = min(self.central.depth, max(64, 2**18 // self.size))
 
     def _member(self, row: Array) -> AbstractDynamics:
-        return dynamics_of(
-            self.model.base.replace(**dict(zip(self.model.names, row, strict=True))), self.stiff
-        )
+        return dynamics_of(self.model.base.replace(**dict(zip(self.model.names, row, strict=True))), self.stiff)
 
     def _each(self, function: Callable[[AbstractDynamics, Array], Array], y: Array) -> Array:
         return jax.vmap(lambda row, own: function(self._member(row), own))(
@@ -104,9 +102,7 @@ class _EnsembleDynamics(AbstractDynamics):
         rtol: Any,
         watch: Watch | None = None,
     ) -> Path:
-        paths = jax.lax.map(
-            lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows
-        )
+        paths = jax.lax.map(lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows)
         values = jnp.pad(jnp.moveaxis(paths.values, 0, 1).reshape(times.size, -1), ((0, 0), (0, 1)))
         costs, worst = (
             self._each(lambda member, own: member.cost(times[-1], own), values[-1]),
@@ -234,9 +230,5 @@ def solve_robust(
     risk = functools.partial(risk_of, level=level, sense=problem.sense)
     fresh = [np.nan, np.nan]
     if members.design != "grid" and not hasattr(vary, "columns"):
-        fresh = [
-            risk(costs(schedule, _FRESH_MEMBERS, seed + 1)) for schedule in (best.controls, nominal.controls)
-        ]
-    return RobustSolution(
-        best.status, best.time, best.controls, nominal.controls, risk(costs(best.controls)), *fresh
-    )
+        fresh = [risk(costs(schedule, _FRESH_MEMBERS, seed + 1)) for schedule in (best.controls, nominal.controls)]
+    return RobustSolution(best.status, best.time, best.controls, nominal.controls, risk(costs(best.controls)), *fresh)

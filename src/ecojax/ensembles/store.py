@@ -29,9 +29,7 @@ class Store:
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{self.folder} does not hold a sweep: it has no readable sweep.json.") from None
         if version > FORMAT:
-            raise InputError(
-                f"{self.folder} is in format {version}, from a later ecojax. Upgrade to open it."
-            )
+            raise InputError(f"{self.folder} is in format {version}, from a later ecojax. Upgrade to open it.")
         return header
 
     def begin(self, header: dict[str, Any]) -> dict[str, Any]:
@@ -50,9 +48,7 @@ class Store:
                 same = np.allclose(stored[key], value, rtol=1e-9, atol=0)
             if not same:
                 what = "equations, costs or controls" if key == "probes" else key
-                raise InputError(
-                    f"{self.folder} holds another sweep, which differs in its {what}. Give a new folder."
-                )
+                raise InputError(f"{self.folder} holds another sweep, which differs in its {what}. Give a new folder.")
         return stored
 
     def path(self, number: int) -> Path:

@@ -79,13 +79,9 @@ def sweep(
     require_problem(problem)
     require_known("precision", [precision], ("float64", "float32"))
     if optimize and (gradient or controls is not None):
-        raise InputError(
-            "With optimize the controls are chosen for each member, so it takes no controls or gradient."
-        )
+        raise InputError("With optimize the controls are chosen for each member, so it takes no controls or gradient.")
     if has_free_horizon(problem) and not optimize:
-        raise InputError(
-            "To simulate an ensemble, fix the horizon: --set horizon=VALUE, or replace(horizon=VALUE)."
-        )
+        raise InputError("To simulate an ensemble, fix the horizon: --set horizon=VALUE, or replace(horizon=VALUE).")
     members = choose_members(problem, vary, samples, design, seed)
     float64 = precision == "float64" and jax.config.read("jax_enable_x64")
     default = 1e-3 if not float64 else 1e-4 if optimize else 1e-5
@@ -94,22 +90,14 @@ def sweep(
     )
     job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
     slow = optimize or is_age_structured(problem)
-    size = require_count(
-        "chunk", (4 * batch_sizes()[1] if slow else 8 * batch_sizes()[0]) if chunk is None else chunk
-    )
+    size = require_count("chunk", (4 * batch_sizes()[1] if slow else 8 * batch_sizes()[0]) if chunk is None else chunk)
     header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size)
     store = None if out is None else Store(out)
     if store is not None:
         header = store.begin(header | _identity(job, members))
 
-    chunks = dict(
-        enumerate(np.split(members.values, range(header["chunk"], len(members.values), header["chunk"])))
-    )
-    todo = {
-        number: values
-        for number, values in chunks.items()
-        if store is None or not store.path(number).exists()
-    }
+    chunks = dict(enumerate(np.split(members.values, range(header["chunk"], len(members.values), header["chunk"]))))
+    todo = {number: values for number, values in chunks.items() if store is None or not store.path(number).exists()}
     results = _Results(header)
     for number in chunks.keys() - todo.keys():
         results.add(number, store.read(number))  # type: ignore[union-attr]
@@ -168,20 +156,15 @@ class _Results:
         if any(column.ndim > 1 for column in columns.values()):
             coordinates["time"] = (("time",), np.array(header["time"]))
         attributes = {
-            key: header[key]
-            for key in ("title", "varied", "design", "shape", "seed", "members", "time_label")
+            key: header[key] for key in ("title", "varied", "design", "shape", "seed", "members", "time_label")
         }
-        return xr.Dataset(
-            variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum()))
-        )
+        return xr.Dataset(variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum())))
 
 
 def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -> Request:
     outputs = [outputs] if isinstance(outputs, str | Mapping) else list(outputs)
     named = tuple(output for output in outputs if not isinstance(output, Mapping))
-    custom = {
-        name: Frozen(f) for output in outputs if isinstance(output, Mapping) for name, f in output.items()
-    }
+    custom = {name: Frozen(f) for output in outputs if isinstance(output, Mapping) for name, f in output.items()}
     require_known("output", named, _OUTPUTS)
     if not (named or custom):
         raise InputError(f"Ask for at least one output: {', '.join(_OUTPUTS)}.")
@@ -203,14 +186,10 @@ def _job(problem: Problem, request: Request, controls: Any, times: int, toleranc
     reported = np.linspace(0, 1, require_count("times", times, 2, 10**5) if request.needs_curves else 2)
     jumps = (np.asarray(known_jumps((problem, given))) - problem.start) / horizon_range(problem)[1]
     nodes = np.unique(np.round(np.concatenate([reported, jumps[(jumps > 0) & (jumps < 1)]]), 13))
-    return Job(
-        problem, request, given, nodes, np.searchsorted(nodes, np.round(reported, 13)), np.float64(tolerance)
-    )
+    return Job(problem, request, given, nodes, np.searchsorted(nodes, np.round(reported, 13)), np.float64(tolerance))
 
 
-def _header(
-    problem: Problem, job: Job, members: Members, seed: int, optimize: bool, precision: str
-) -> dict[str, Any]:
+def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: bool, precision: str) -> dict[str, Any]:
     fractions, same_times = (
         job.nodes[job.reported],
         not has_free_horizon(problem) and "horizon" not in members.names,
@@ -268,10 +247,7 @@ def _probes(job: Job, rows: Any, shares: Any) -> Any:
             u,
         ]
         return jnp.concatenate(
-            [
-                jnp.ravel(p)
-                for p in (*parts, limits.watch(t, y, u), limits.at_end(t, y), *map(jnp.sum, custom))
-            ]
+            [jnp.ravel(p) for p in (*parts, limits.watch(t, y, u), limits.at_end(t, y), *map(jnp.sum, custom))]
         )
 
     return jnp.nan_to_num(jax.vmap(probe)(rows, shares), posinf=0, neginf=0).sum(axis=0)

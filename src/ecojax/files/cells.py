@@ -32,19 +32,13 @@ _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNOR
 
 
 def is_missing(cell: Any) -> bool:
-    return (
-        cell.strip().lower() in _MISSING
-        if isinstance(cell, str)
-        else cell is None or str(cell).lower() in _MISSING
-    )
+    return cell.strip().lower() in _MISSING if isinstance(cell, str) else cell is None or str(cell).lower() in _MISSING
 
 
 def as_float(cell: Any, decimal: str) -> float | None:
     """None unless the cell is a number written with this decimal mark."""
     if not isinstance(cell, str):
-        return (
-            float(cell) if isinstance(cell, int | float | np.number) and not isinstance(cell, bool) else None
-        )
+        return float(cell) if isinstance(cell, int | float | np.number) and not isinstance(cell, bool) else None
     text, mark, group = (
         cell.translate(_PLAIN).strip(),
         re.escape(decimal),
@@ -62,9 +56,7 @@ def as_float(cell: Any, decimal: str) -> float | None:
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The marks that some cell can only be read with."""
     readings = (
-        [mark for mark in ".," if as_float(cell, mark) is not None]
-        for cell in set(cells)
-        if isinstance(cell, str)
+        [mark for mark in ".," if as_float(cell, mark) is not None] for cell in set(cells) if isinstance(cell, str)
     )
     return {marks[0] for marks in readings if len(marks) == 1}
 

@@ -56,16 +56,12 @@ class Entries:
             for name, value in table(document, home).items()
         }
         # A parameter written in terms of others follows them, as a definition does.
-        self.parameters = {
-            k: v for k, v in stated.items() if self.homes[k] == "parameters" and isinstance(v, float)
-        }
+        self.parameters = {k: v for k, v in stated.items() if self.homes[k] == "parameters" and isinstance(v, float)}
         self.definitions = in_order({k: v for k, v in stated.items() if k not in self.parameters})
 
     def declare(self, name: str, home: str) -> None:
         if not NAME.fullmatch(name):
-            raise InputError(
-                f"[{home}] '{name}' is not a name. Use letters, digits and _, starting with a letter."
-            )
+            raise InputError(f"[{home}] '{name}' is not a name. Use letters, digits and _, starting with a letter.")
         if name == "t":
             raise InputError(f"[{home}] 't' is the time. Choose another name.")
         for other, first in self.homes.items() if not name.isascii() or name in self.homes else ():
@@ -92,9 +88,7 @@ class Entries:
         formula = Formula(trees, self.definitions)
         for name in sorted(formula.inputs):
             if (home := self.homes.get(name, name)) in without:
-                raise InputError(
-                    f"{place} cannot depend on '{name}'{f', which is in [{home}]' * (name != 't')}."
-                )
+                raise InputError(f"{place} cannot depend on '{name}'{f', which is in [{home}]' * (name != 't')}.")
         self.used |= formula.inputs
         return formula
 

@@ -72,9 +72,7 @@ def fit(
     """
     require_problem(problem, horizon=False)
     require_known("error model", [errors], ERRORS)
-    asked = [(*item, False) for item in (observe or {}).items()] + [
-        (*item, True) for item in (incidence or {}).items()
-    ]
+    asked = [(*item, False) for item in (observe or {}).items()] + [(*item, True) for item in (incidence or {}).items()]
     names = (estimate,) if isinstance(estimate, str) else tuple(estimate)
     if not asked or not names:
         raise InputError("Say what was observed (STATE=COLUMN) and what to estimate.")
@@ -93,12 +91,8 @@ def fit(
             )
             used &= periods < times
         rows = np.flatnonzero(used)[np.lexsort((values[used], times[used]))]
-        series.append(
-            Series(column, function, times[rows], values[rows], None if periods is None else periods[rows])
-        )
-    return estimate_from(
-        problem, series, names, errors, bounds, require_count("starts", starts), seed, controls
-    )
+        series.append(Series(column, function, times[rows], values[rows], None if periods is None else periods[rows]))
+    return estimate_from(problem, series, names, errors, bounds, require_count("starts", starts), seed, controls)
 
 
 def _times(problem: Problem, table: RawTable, name: str, origin: Any) -> np.ndarray:
@@ -109,9 +103,7 @@ def _times(problem: Problem, table: RawTable, name: str, origin: Any) -> np.ndar
             raise InputError(f"Write the origin as year-month-day, as in 2020-04-03, not {origin!r}.")
         times = problem.start + (stamps - np.datetime64(first, "s")) / np.timedelta64(1, "D")
     elif origin is not None:
-        raise InputError(
-            f"An origin goes with dates, and '{name}' holds numbers. Set the problem's start instead."
-        )
+        raise InputError(f"An origin goes with dates, and '{name}' holds numbers. Set the problem's start instead.")
     else:
         times = table.numbers(name)
     known = times[np.isfinite(times)]
@@ -125,17 +117,13 @@ def _times(problem: Problem, table: RawTable, name: str, origin: Any) -> np.ndar
     return times
 
 
-def _check_values(
-    table: RawTable, time: str, column: str, times: np.ndarray, values: np.ndarray, errors: str
-) -> None:
+def _check_values(table: RawTable, time: str, column: str, times: np.ndarray, values: np.ndarray, errors: str) -> None:
     given = np.isfinite(values)
     if not given.any():
         raise InputError(f"The column '{column}' is empty.")
     for index in np.flatnonzero(given & np.isnan(times)):
         table.refuse(time, int(index), f"is no time, yet the row has a value of '{column}'.")
-    unfit = {"normal": 0 * given, "lognormal": values <= 0}.get(
-        errors, (values < 0) | (values != np.round(values))
-    )
+    unfit = {"normal": 0 * given, "lognormal": values <= 0}.get(errors, (values < 0) | (values != np.round(values)))
     for index in np.flatnonzero(given & (unfit > 0)):
         table.refuse(
             column,
@@ -151,17 +139,13 @@ def _period_starts(problem: Problem, times: np.ndarray) -> np.ndarray:
     return np.append(first, ends)[np.searchsorted(ends, times)]
 
 
-def write_values(
-    source: str | os.PathLike[str], values: Mapping[str, float], path: str | os.PathLike[str]
-) -> None:
+def write_values(source: str | os.PathLike[str], values: Mapping[str, float], path: str | os.PathLike[str]) -> None:
     """A copy of a model file with new values, and with its comments and layout kept."""
     import tomlkit
 
     document: Any = tomlkit.parse(read_source(source))
     for name, value in values.items():
-        home = next(
-            (t for t in ("states", "parameters", "controls") if name in document.get(t, {})), "problem"
-        )
+        home = next((t for t in ("states", "parameters", "controls") if name in document.get(t, {})), "problem")
         new = [value, value] if home == "controls" and not isinstance(value, tuple) else value
         document.setdefault(home, tomlkit.table())[name] = list(new) if isinstance(new, tuple) else new
     with new_file(path) as scratch:

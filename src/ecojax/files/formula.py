@@ -33,11 +33,7 @@ class Formula:
 
     def __init__(self, trees: Tree | dict[str, Tree], definitions: Mapping[str, Tree]) -> None:
         self.trees = trees
-        needed = {
-            name
-            for tree in (trees.values() if isinstance(trees, dict) else [trees])
-            for name in names_in(tree)
-        }
+        needed = {name for tree in (trees.values() if isinstance(trees, dict) else [trees]) for name in names_in(tree)}
         for name in reversed(list(definitions)):
             if name in needed:
                 needed.update(names_in(definitions[name]))

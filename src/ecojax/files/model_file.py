@@ -63,9 +63,7 @@ def _model(document: dict[str, Any], entries: Entries) -> FileModel:
         states=entries.states,
         controls=entries.controls,
         equations=entries.functions("equations", equations),
-        new_infections=entries.functions(
-            "infections", table(document, "infections", entries.states, "state")
-        ),
+        new_infections=entries.functions("infections", table(document, "infections", entries.states, "state")),
         definitions=Formula({name: name for name in entries.definitions}, entries.definitions),
     )
 
@@ -80,9 +78,7 @@ def _settings(document: dict[str, Any], entries: Entries) -> dict[str, Any]:
     for key, value in table(document, "problem", _SETTINGS).items():
         place = f"[problem] {key}"
         if key == "horizon":
-            settings[key] = (
-                entries.pair(place, value) if isinstance(value, list) else entries.setting(place, value)
-            )
+            settings[key] = entries.pair(place, value) if isinstance(value, list) else entries.setting(place, value)
         elif key == "sense":
             settings[key] = _SENSES.get(str(value).lower(), str(value).lower())
         elif key == "periods" and isinstance(value, list):
@@ -122,9 +118,7 @@ def _constraint(kind: Any, text: str, entries: Entries) -> list[Constraint]:
         formula = entries.formula(place, quantity, ["controls"] * (kind == "final"))
         if formula.inputs <= set(entries.parameters):
             raise InputError(f"{place}: '{text}' holds no state, control or time, so nothing can change it.")
-        return Constraint(
-            kind, formula, name=name, **{k: entries.constant(place, v) for k, v in limits.items()}
-        )
+        return Constraint(kind, formula, name=name, **{k: entries.constant(place, v) for k, v in limits.items()})
 
     def link(i: int, name: str) -> Constraint:
         if fixed[i + 1]:
@@ -147,13 +141,8 @@ def _claims(document: dict[str, Any], entries: Entries) -> Claims | None:
         entries.declare(str(costate), "claims.costates")
         entries.varying.add(costate)
 
-    def functions(
-        path: str, parent: dict[str, Any], keys: Any, kind: str, *without: str
-    ) -> dict[str, Formula]:
-        return {
-            k: entries.function(f"[{path}] {k}", v, without)
-            for k, v in table(parent, path, keys, kind).items()
-        }
+    def functions(path: str, parent: dict[str, Any], keys: Any, kind: str, *without: str) -> dict[str, Formula]:
+        return {k: entries.function(f"[{path}] {k}", v, without) for k, v in table(parent, path, keys, kind).items()}
 
     rows = table(claims, "claims.jacobian", entries.states, "state")
     equilibria = table(claims, "claims.equilibria")

@@ -113,10 +113,7 @@ class _Parser:
     def comparison(self) -> Tree:
         place = self.next.place
         sides, relations = self.chain()
-        links = [
-            self.apply(r, list(pair), place)
-            for r, pair in zip(relations, itertools.pairwise(sides), strict=True)
-        ]
+        links = [self.apply(r, list(pair), place) for r, pair in zip(relations, itertools.pairwise(sides), strict=True)]
         return self.joined("and", links or sides, place)
 
     def sum(self) -> Tree:
@@ -134,9 +131,7 @@ class _Parser:
             if operation.text == "/" and factors["/"][-1] == 0:
                 self.refuse(operation.place, "this divides by zero.")
         above = self.joined("*", factors["*"], place)
-        return (
-            self.apply("/", [above, self.joined("*", factors["/"], place)], place) if factors["/"] else above
-        )
+        return self.apply("/", [above, self.joined("*", factors["/"], place)], place) if factors["/"] else above
 
     def signed(self) -> Tree:
         self.depth += 1
@@ -219,9 +214,7 @@ class _Parser:
         if token.kind in ("number", "name") or token.text in _CLOSERS:
             self.refuse(token.place, f"a * is missing. Write {before.text}*{token.text}.")
         if token.kind != "end":
-            hint = (
-                "Remove it, or open it earlier." if token.text in ")]}" else "A comparison goes in brackets."
-            )
+            hint = "Remove it, or open it earlier." if token.text in ")]}" else "A comparison goes in brackets."
             self.refuse(token.place, f"'{token.text}' cannot stand here. {hint}")
 
 
@@ -239,9 +232,7 @@ def parse(text: str, names: Collection[str] = (), varying: Collection[str] = ())
     return tree
 
 
-def parse_relation(
-    text: str, names: Collection[str], varying: Collection[str]
-) -> tuple[list[Tree], list[str]]:
+def parse_relation(text: str, names: Collection[str], varying: Collection[str]) -> tuple[list[Tree], list[str]]:
     """The sides of a chain such as `a <= b <= c`, and the relations between them."""
     parser = _parser(text, names, varying)
     chain = parser.chain()

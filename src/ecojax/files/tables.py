@@ -50,13 +50,9 @@ def _workbook(raw: bytes, path: Any, wanted: Sequence[str]) -> Rows:
         for sheet in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True):
             sheet.reset_dimensions()
             rows = [
-                (n, list(row))
-                for n, row in enumerate(sheet.values, start=1)
-                if any(cell is not None for cell in row)
+                (n, list(row)) for n, row in enumerate(sheet.values, start=1) if any(cell is not None for cell in row)
             ]
-            if rows and {_key(name) for name in wanted[:1]} <= {
-                _key(cell) for _, row in rows[:100] for cell in row
-            }:
+            if rows and {_key(name) for name in wanted[:1]} <= {_key(cell) for _, row in rows[:100] for cell in row}:
                 sheets[sheet.title] = rows
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"{path} is not an xlsx workbook: {error}.") from None
@@ -78,9 +74,9 @@ def _text(raw: bytes, path: Any, wanted: Sequence[str]) -> str:
     if text and all(_key(name) in _key(text[:100_000]) for name in wanted):
         return text
     guesses = [str(guess).replace("\r\n", "\n") for guess in charset_normalizer.from_bytes(raw)]
-    return next(
-        (g for g in guesses if all(_key(name) in _key(g[:100_000]) for name in wanted)), None
-    ) or decode(raw, path)
+    return next((g for g in guesses if all(_key(name) in _key(g[:100_000]) for name in wanted)), None) or decode(
+        raw, path
+    )
 
 
 class RawTable:
@@ -93,18 +89,12 @@ class RawTable:
         require_known("order of dates", [dates or "day-first"], ("day-first", "month-first"))
         self.decimal, self.dates, self.delimiter = decimal, dates, ","
         if hasattr(source, "columns"):
-            frame = (
-                source.reset_index()
-                if source.index.name and source.index.name not in source.columns
-                else source
-            )
+            frame = source.reset_index() if source.index.name and source.index.name not in source.columns else source
             self.place, self.header = "The data", [str(name) for name in frame.columns]
             self.rows: Rows = list(enumerate(frame.astype(object).values.tolist(), start=1))
             return
         if not isinstance(source, str | os.PathLike):
-            raise InputError(
-                f"The data must be a data frame or the path of a table, not {type(source).__name__}."
-            )
+            raise InputError(f"The data must be a data frame or the path of a table, not {type(source).__name__}.")
         self.place, raw = str(source), read_bytes(source, MAX_BYTES)
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{source} is an old .xls workbook. Save it as .xlsx or CSV.")
@@ -128,9 +118,7 @@ class RawTable:
         else:
             first = next((i for i, (_, row) in enumerate(rows) if is_data(row)), len(rows))
             if not first:
-                raise InputError(
-                    f"{self.place} has no header. Put the columns' names in a row above the numbers."
-                )
+                raise InputError(f"{self.place} has no header. Put the columns' names in a row above the numbers.")
             top = max(range(first), key=lambda i: (len(filled(rows[i][1])), i))
         self.header = ["" if cell is None else str(cell).strip().lstrip("# ") for cell in rows[top][1]]
         # Comments, a row of units and footnotes hold no value. Any other row must make sense.
@@ -171,9 +159,7 @@ class RawTable:
             return min(marks, default=".", key=".,".index)
         # Between commas a point is a decimal mark; and a comma among whole numbers groups thousands.
         points = all("." in column[i] for i in unsure)
-        if not marks and (
-            (points and self.delimiter != ";") or (self.delimiter == "," and len(unsure) < len(column))
-        ):
+        if not marks and ((points and self.delimiter != ";") or (self.delimiter == "," and len(unsure) < len(column))):
             return "."
         self.refuse(
             name,

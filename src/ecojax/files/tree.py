@@ -73,14 +73,11 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     def branch(tree: Tree, taken: Any) -> Any:
         # The branch not taken may be undefined, and its NaN must not reach a derivative.
         shielded = {
-            name: jnp.where(taken, values[name], jax.lax.stop_gradient(values[name]))
-            for name in names_in(tree)
+            name: jnp.where(taken, values[name], jax.lax.stop_gradient(values[name])) for name in names_in(tree)
         }
         return evaluate(tree, shielded)
 
-    return jnp.where(
-        holds, branch(tree.arguments[1], holds), branch(tree.arguments[2], jnp.logical_not(holds))
-    )
+    return jnp.where(holds, branch(tree.arguments[1], holds), branch(tree.arguments[2], jnp.logical_not(holds)))
 
 
 _ON_FLOATS: dict[str, Callable[..., Any]] = {

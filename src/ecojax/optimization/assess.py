@@ -35,17 +35,11 @@ def replay(task: Task, grid: Grid, decisions: Array, idle: Array) -> Replay:
     )
     # A cost or a constraint can be undefined on a path that is itself sound.
     undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
-    owners = (
-        jnp.array([-1, *(r.owner for r in rows.all)])
-        + len(dynamics.subjects())
-        - len(task.problem.constraints)
-    )
+    owners = jnp.array([-1, *(r.owner for r in rows.all)]) + len(dynamics.subjects()) - len(task.problem.constraints)
     late = (path.code == int(Code.COMPLETED)) & undefined.any()
     code = first_of((late, Code.NOT_A_NUMBER), otherwise=path.code)
     subject = jnp.where(late, owners[jnp.argmax(undefined)], path.subject)
-    return Replay(
-        path.values, cost, violations, code, path.time, subject, jnp.asarray(path.correction, dtype=float)
-    )
+    return Replay(path.values, cost, violations, code, path.time, subject, jnp.asarray(path.correction, dtype=float))
 
 
 def _coarsened(stages: Transcription, z: Array) -> Array:
@@ -64,13 +58,9 @@ def _row_scales(stages: Transcription, trial: Trial) -> tuple[Array, Array]:
     sizes = jnp.max(jnp.abs(values), axis=0), stages.unit[: stages.controls]
     times = stages.times(trial.grid, decisions)
     samples = (trial.grid.count - 1) * jnp.arange(1, 5) // 4
-    terms = jax.lax.map(
-        lambda k: rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples
-    ).max(0)
+    terms = jax.lax.map(lambda k: rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples).max(0)
     scales = jnp.maximum(rows.limits(), terms)
-    scales = jnp.where(
-        trial.warm, jnp.maximum(scales, 0.1 * trial.scales.rows), jnp.where(scales > 0, scales, 1.0)
-    )
+    scales = jnp.where(trial.warm, jnp.maximum(scales, 0.1 * trial.scales.rows), jnp.where(scales > 0, scales, 1.0))
     return scales, jnp.where(rows.limits() > 1e-9 * scales, rows.limits(), scales)
 
 
@@ -108,9 +98,7 @@ def assess(task: Task, trial: Trial) -> Trial:
     sound = truth.code == int(Code.COMPLETED)
 
     def lagrangian(rollout: Rollout) -> Array:
-        rows = jnp.sum(iterate.path_multipliers * rollout.path) + jnp.sum(
-            iterate.final_multipliers * rollout.final
-        )
+        rows = jnp.sum(iterate.path_multipliers * rollout.path) + jnp.sum(iterate.final_multipliers * rollout.final)
         return rollout.cost + rows
 
     def outcomes(z: Array) -> tuple[Array, Array]:
@@ -131,9 +119,7 @@ def assess(task: Task, trial: Trial) -> Trial:
         rollout = stages.roll(z)
         states = slice(stages.dynamics.size)
         used = jnp.arange(z.shape[0] + 1)[:, None] <= trial.grid.count
-        gaps = jnp.max(
-            jnp.where(used, jnp.abs(rollout.nodes[:, states] - truth.values[:, states]), 0), axis=0
-        )
+        gaps = jnp.max(jnp.where(used, jnp.abs(rollout.nodes[:, states] - truth.values[:, states]), 0), axis=0)
         agree = jnp.all(gaps <= _STATE_AGREEMENT * jnp.max(jnp.abs(truth.values[:, states]), axis=0) + 1e-30)
         final = stages.rows.at_end(stages.times(trial.grid, iterate.decisions)[-1], truth.values[-1])
         rows = jnp.abs(rollout.final - final) * trial.warm / scales.sizes[len(stages.rows.path) :]
@@ -141,9 +127,7 @@ def assess(task: Task, trial: Trial) -> Trial:
         # An age grid's replay starts from one twice as fine, where the error is a quarter of this.
         error = error if stages.dynamics.steps_are_free else error / 4
         allowed = jnp.where(trial.warm, MISMATCH_SHARE * task.tolerance, jnp.maximum(task.tolerance, 1e-4))
-        return jnp.nan_to_num(error, nan=jnp.inf), (agree | (not stages.dynamics.steps_are_free)) & (
-            error <= allowed
-        )
+        return jnp.nan_to_num(error, nan=jnp.inf), (agree | (not stages.dynamics.steps_are_free)) & (error <= allowed)
 
     def shorten(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, first, _ = carry
@@ -152,26 +136,16 @@ def assess(task: Task, trial: Trial) -> Trial:
 
     widest = jnp.max(trial.grid.widths)
     before = jnp.maximum(jnp.ceil(widest / trial.step - 1e-3), 1)
-    most = (
-        jnp.minimum(stages.dynamics.depth, _MOST_STEPS * widest) if stages.dynamics.steps_are_free else before
-    )
+    most = jnp.minimum(stages.dynamics.depth, _MOST_STEPS * widest) if stages.dynamics.steps_are_free else before
     carry = before, ~sound, jnp.array(-1.0), jnp.array(0.0)
-    count, good, error, _ = jax.lax.while_loop(
-        lambda c: ~c[1] & (c[0] <= jnp.maximum(most, before)), shorten, carry
-    )
+    count, good, error, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[0] <= jnp.maximum(most, before)), shorten, carry)
     shortened = good & (count > before)
     rescaled = (scales.cost < trial.scales.cost / 5) | jnp.any(scales.sizes < trial.scales.sizes / 5)
     rescaled |= jnp.any(jnp.isinf(stages.z_upper - stages.z_lower) & (reach > 100 * trial.scales.reach))
     has_time = (iterate.iterations < task.max_iterations) & (trial.rounds < _MOST_ROUNDS)
-    again = (
-        sound
-        & has_time
-        & ((trial.rounds == 0) | shortened | (rescaled & (iterate.code == int(Code.CONVERGED))))
-    )
+    again = sound & has_time & ((trial.rounds == 0) | shortened | (rescaled & (iterate.code == int(Code.CONVERGED))))
     # A stop that was judged in the wrong units proves nothing.
-    code = first_of(
-        (rescaled & (iterate.code == int(Code.CONVERGED)), Code.MAX_ITERATIONS), otherwise=iterate.code
-    )
+    code = first_of((rescaled & (iterate.code == int(Code.CONVERGED)), Code.MAX_ITERATIONS), otherwise=iterate.code)
     return trial._replace(
         iterate=iterate._replace(code=code),
         scales=jax.tree.map(lambda new, old: jnp.where(sound, new, old), scales, trial.scales),

@@ -67,11 +67,7 @@ def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
     matrix = jax.lax.map(column, jnp.arange(point.size), batch_size=_DIRECTIONS_AT_ONCE).T
 
     # Complementarity, linearised: a condition counts by its slack's weight, and its unknown by the rest.
-    slack = (
-        jnp.minimum(jnp.minimum(z - frozen.z_lower, frozen.z_upper - z), 1)
-        * frozen.decides
-        * (frozen.unit > 0)
-    )
+    slack = jnp.minimum(jnp.minimum(z - frozen.z_lower, frozen.z_upper - z), 1) * frozen.decides * (frozen.unit > 0)
     split = len(frozen.rows.path)
     used = (frozen.grid.widths > 0)[:, None]
     equality = (
@@ -89,16 +85,12 @@ def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
     rest = jnp.where(is_row, jnp.where(equality, 0, jnp.minimum(fixed, 0)), jnp.abs(fixed))
     # Rows that repeat one another would leave their multipliers undetermined.
     softness = (
-        1e-10
-        * jnp.sum(matrix**2, axis=1)
-        / jnp.maximum(jnp.max(jnp.abs(jnp.diag(matrix))), jnp.finfo(float).tiny)
+        1e-10 * jnp.sum(matrix**2, axis=1) / jnp.maximum(jnp.max(jnp.abs(jnp.diag(matrix))), jnp.finfo(float).tiny)
     )
     rest = jnp.where(weight > 0, rest - is_row * weight * (softness + jnp.finfo(float).tiny ** 0.5), 1)
     matrix = weight[:, None] * matrix + jnp.diag(rest)
     sizes = jnp.max(jnp.abs(matrix), axis=1)
-    z, path, final = unravel(
-        point - jnp.linalg.solve(matrix / sizes[:, None], weight * (values - fixed) / sizes)
-    )
+    z, path, final = unravel(point - jnp.linalg.solve(matrix / sizes[:, None], weight * (values - fixed) / sizes))
 
     rollout = stages.roll(z)
     states = rollout.nodes[:, : stages.initial().size - stages.held]
@@ -112,9 +104,7 @@ def _baseline(problem: Problem, found: Findings, stiff: bool) -> tuple[Array, Ar
     stages = _stages(problem, found, stiff)
     times = _course(problem, found, stiff).time if stages.free else stages.times(stages.grid, found.decisions)
     path = stages.dynamics.follow(times, found.grid.count, lambda k: lambda t: idle_controls(problem), 1e-9)
-    return path.values[:, : stages.dynamics.size], stages.dynamics.cost(
-        times[-1], path.values[-1]
-    ) + path.correction
+    return path.values[:, : stages.dynamics.size], stages.dynamics.cost(times[-1], path.values[-1]) + path.correction
 
 
 def differentiable(find: Callable[[Any], tuple[Task, Findings]]) -> Callable[[Any], Findings]:
@@ -131,9 +121,7 @@ def differentiable(find: Callable[[Any], tuple[Task, Findings]]) -> Callable[[An
             return jax.tree.map(lambda part: poison * part, moved)
 
         baseline, baseline_cost = slopes(_baseline)
-        moving = dict(
-            cost=slopes(lagrangian), course=slopes(_course), baseline=baseline, baseline_cost=baseline_cost
-        )
+        moving = dict(cost=slopes(lagrangian), course=slopes(_course), baseline=baseline, baseline_cost=baseline_cost)
         return jax.tree.map(jnp.asarray, found), jax.tree.map(no_tangent, found)._replace(**moving)
 
     function = jax.custom_jvp(lambda arguments: find(arguments)[1])

@@ -64,9 +64,7 @@ def course_of(
     slopes = (last - first) / jnp.where(inside[:-1], jnp.diff(time)[:, None], 1)
     by_row = jnp.concatenate([jnp.sum(jnp.where(inside[:-1], path, 0), axis=0), final])
     worth = [
-        sum(
-            -stages.sign * row.sign * by_row[i] for i, row in enumerate(stages.rows.all) if row.owner == owner
-        )
+        sum(-stages.sign * row.sign * by_row[i] for i, row in enumerate(stages.rows.all) if row.owner == owner)
         for owner in range(len(stages.problem.constraints))
     ]
     return Course(
@@ -134,9 +132,7 @@ def trimmed(found: Findings) -> Findings:
     count = found.grid.count
     if is_traced(count):
         return found
-    course = found.course._replace(
-        **{name: getattr(found.course, name)[: count + 1] for name in Course._fields[:5]}
-    )
+    course = found.course._replace(**{name: getattr(found.course, name)[: count + 1] for name in Course._fields[:5]})
     return found._replace(
         course=course,
         baseline=found.baseline[: count + 1],

@@ -103,9 +103,7 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
         tighter = Penalty(multipliers, penalty.softness / jnp.where(slow, 10, 1), penalty.barrier)
         penalty = jax.tree.map(lambda new, old: jnp.where(code == RUNNING, new, old), tighter, penalty)
         z = state.rollout.decisions
-        return state._replace(
-            z=z, optimizer=optimizer.init(z), penalty=penalty, shortfall=shortfall, code=code
-        )
+        return state._replace(z=z, optimizer=optimizer.init(z), penalty=penalty, shortfall=shortfall, code=code)
 
     z, zero = stages.scaled(trial.iterate.decisions), jnp.zeros(())
     old = trial.iterate
@@ -123,11 +121,7 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
         trial.iterate.iterations,
         trial.iterate.history,
     )
-    state = (
-        jax.lax.while_loop(lambda s: s.code == RUNNING, tighten, state)
-        if stages.rows.all
-        else minimise(state)
-    )
+    state = jax.lax.while_loop(lambda s: s.code == RUNNING, tighten, state) if stages.rows.all else minimise(state)
     return merit.iterate(
         state.rollout,
         merit.response(merit.rows(state.rollout), state.penalty)[0],

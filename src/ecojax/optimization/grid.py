@@ -41,18 +41,14 @@ def period_edges(problem: Problem) -> np.ndarray:
     else:
         edges = (np.array(problem.periods) - problem.start) / horizon
         if ((edges < -1e-9) | (edges > 1 + 1e-9)).any():
-            raise InputError(
-                f"The times in periods must lie from {problem.start:g} to {problem.start + horizon:g}."
-            )
+            raise InputError(f"The times in periods must lie from {problem.start:g} to {problem.start + horizon:g}.")
     return np.concatenate([[0.0], edges[(edges > 1e-9) & (edges < 1 - 1e-9)], [1.0]])
 
 
 def first_grid(problem: Problem, intervals: int) -> Grid:
     """A uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
     if problem.periods is None:
-        return Grid(
-            np.linspace(0, 1, intervals + 1), np.full(intervals, 1 / intervals), np.asarray(intervals)
-        )
+        return Grid(np.linspace(0, 1, intervals + 1), np.full(intervals, 1 / intervals), np.asarray(intervals))
     edges = period_edges(problem)
     nodes, spans = [], []
     for begin, length in zip(edges[:-1], np.diff(edges), strict=True):

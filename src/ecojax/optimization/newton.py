@@ -46,9 +46,7 @@ class _InteriorPoint:
         self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
-        self.least_barrier = jnp.maximum(
-            jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * jnp.finfo(float).eps
-        )
+        self.least_barrier = jnp.maximum(jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * jnp.finfo(float).eps)
         self.last = jnp.minimum(trial.iterate.iterations + budget, task.max_iterations)
 
     def slacks(self, z: Array) -> Array:
@@ -127,9 +125,7 @@ class _InteriorPoint:
             (jnp.array(2.0), point.rollout, jnp.array(False)),
         )
         relaxed = jnp.where(point.damping > _LEAST_DAMPING, point.damping / 4, 0)
-        damping = jnp.where(
-            fraction == 1, relaxed, jnp.where(fraction < 0.1, self.stiffer(point), point.damping)
-        )
+        damping = jnp.where(fraction == 1, relaxed, jnp.where(fraction < 0.1, self.stiffer(point), point.damping))
         moved = self.with_duals(point, rollout, fraction)._replace(rollout=rollout, damping=damping)
         return jax.lax.cond(accepted, lambda: moved, lambda: point._replace(damping=10 * self.stiffer(point)))
 
@@ -148,13 +144,9 @@ class _InteriorPoint:
 
         duals, before, after = point.row_duals, self.merit.rows(point.rollout), self.merit.rows(rollout)
         multipliers, slacks = self.merit.response(before, point.penalty)
-        linear = (
-            duals + fraction * (multipliers - duals) + self.row_curvature(slacks, point) * (after - before)
-        )
+        linear = duals + fraction * (multipliers - duals) + self.row_curvature(slacks, point) * (after - before)
         row_duals = safeguarded(linear, duals, self.merit.response(after, point.penalty)[0])
-        return point._replace(
-            bound_duals=bound_duals, row_duals=jnp.where(self.merit.equality, 1.0, row_duals)
-        )
+        return point._replace(bound_duals=bound_duals, row_duals=jnp.where(self.merit.equality, 1.0, row_duals))
 
     def tighten(self, point: _Point) -> _Point:
         """Go on to the next, sharper barrier problem."""
@@ -216,6 +208,4 @@ class _InteriorPoint:
 def newton(task: Task, trial: Trial, budget: Array) -> Iterate:
     """Minimise from the trial's decisions, in at most `budget` steps."""
     method = _InteriorPoint(task, trial, budget)
-    return method.result(
-        jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start())
-    )
+    return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start()))

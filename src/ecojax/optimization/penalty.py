@@ -52,15 +52,11 @@ class Merit:
         larger = (jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * product)) / 2
         smaller = product / jnp.maximum(larger, jnp.finfo(float).tiny)
         multipliers, slacks = jnp.where(pull > 0, larger, smaller), jnp.where(pull > 0, smaller, larger)
-        return jnp.where(self.equality, pull, multipliers), jnp.where(
-            self.equality, 0, penalty.softness * slacks
-        )
+        return jnp.where(self.equality, pull, multipliers), jnp.where(self.equality, 0, penalty.softness * slacks)
 
     def value(self, rollout: Rollout, penalty: Penalty) -> Array:
         multipliers, slacks = self.response(self.rows(rollout), penalty)
-        quadratic = (
-            penalty.softness / 2 * (multipliers - penalty.multipliers) * (multipliers + penalty.multipliers)
-        )
+        quadratic = penalty.softness / 2 * (multipliers - penalty.multipliers) * (multipliers + penalty.multipliers)
         barrier = penalty.barrier * jnp.log(jnp.where(slacks > 0, slacks, 1))
         return rollout.cost / self.scales.cost + jnp.sum(self.weights * (quadratic - barrier))
 
@@ -96,13 +92,9 @@ class Merit:
         move = jnp.clip(-gradient / stages.weights, stages.z_lower - z, stages.z_upper - z)
         return jnp.maximum(jnp.sqrt(jnp.sum(stages.weights * move**2)), -jnp.sum(gradient * move))
 
-    def iterate(
-        self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any
-    ) -> Iterate:
+    def iterate(self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any) -> Iterate:
         """Back to the user's units."""
         cost, unit = self.scales.cost, self.stages.unit
         path, final = self.row_weights(multipliers)
         gradient = gradient * cost / jnp.where(unit > 0, unit, jnp.nan)
-        return Iterate(
-            self.stages.in_force(rollout), path * cost, final * cost, costates * cost, gradient, **rest
-        )
+        return Iterate(self.stages.in_force(rollout), path * cost, final * cost, costates * cost, gradient, **rest)

@@ -15,9 +15,7 @@ from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.trajectory import summary
 
-_LIMITS = dict(
-    adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=1e-2, curvature=1e-6
-)
+_LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=1e-2, curvature=1e-6)
 _MOVES = np.concatenate([sign * np.array([1, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, 0.001]) for sign in (1, -1)])
 
 
@@ -52,9 +50,7 @@ class Evidence:
                 else f"{value:.1e} ({'within' if value <= limit else 'ABOVE'} {limit:g})"
             )
 
-        return [
-            (name.replace("_", " "), words(getattr(self, name), limit)) for name, limit in _LIMITS.items()
-        ]
+        return [(name.replace("_", " "), words(getattr(self, name), limit)) for name, limit in _LIMITS.items()]
 
     def __repr__(self) -> str:
         return summary(f"Pontryagin's conditions {'hold' if self.holds else 'do not hold'}", self.rows())
@@ -80,9 +76,7 @@ class _Extremal:
         self.first, self.last = coarse.ends(decisions)
         fine = jnp.repeat(decisions, pieces, axis=0)
         for end in range(2 * stages.ramps):
-            controls = (
-                self.first[:, None] + (self.last - self.first)[:, None] * (cuts + end / pieces)[:, None]
-            )
+            controls = self.first[:, None] + (self.last - self.first)[:, None] * (cuts + end / pieces)[:, None]
             fine = fine.at[:, end * stages.controls : (end + 1) * stages.controls].set(
                 controls.reshape(-1, stages.controls)
             )
@@ -90,9 +84,7 @@ class _Extremal:
         closing = jnp.arange(self.path.shape[1]) < len(stages.rows.closing)
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
         rollout = stages.roll(stages.scaled(fine))
-        _, costates = stages.gradient(
-            rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final
-        )
+        _, costates = stages.gradient(rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final)
         size = stages.initial().size - stages.held
         index = jnp.arange(len(decisions))[:, None] * pieces + jnp.arange(pieces + 1)
         self.t, self.y, self.q = (
@@ -106,9 +98,7 @@ class _Extremal:
             jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum()
         )
         # The costate at a closing node lacks the jump that a path constraint makes there.
-        jump = jax.vmap(
-            lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.along(stages.rows.closing, t, y, u))(y)
-        )
+        jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.along(stages.rows.closing, t, y, u))(y))
         self.q = self.q.at[:, -1].add(
             jump(self.t[:, -1], self.y[:, -1], self.last, self.path[:, : len(stages.rows.closing)])
         )
@@ -170,9 +160,7 @@ class _Extremal:
 
         values = self.mean(self.everywhere(self.hamiltonian))
         share = self.widths / self.widths.sum()
-        size = share @ self.mean(
-            self.everywhere(lambda t, y, u, q: jnp.abs(q * self.dynamics.rates(t, y, u)).sum())
-        )
+        size = share @ self.mean(self.everywhere(lambda t, y, u, q: jnp.abs(q * self.dynamics.rates(t, y, u)).sum()))
         drift = _ratio(share @ jnp.abs(values - share @ values), size)
         later = self.everywhere(
             lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q)
@@ -180,9 +168,7 @@ class _Extremal:
         timeless = (jnp.max(jnp.abs(later)) <= 1e-12 * size) & (stages.problem.periods is None)
 
         free = ((self.first > lower + 1e-3 * reach) & (self.first < upper - 1e-3 * reach)) * reach
-        bends = (
-            self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
-        )
+        bends = self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
         curvature = _ratio(jnp.maximum(-jnp.min(jnp.linalg.eigvalsh(bends)), 0), size)
         # H is minimised over the bounds alone only if no path constraint limits the controls.
         limited = stages.rows.limit_controls()
@@ -202,9 +188,7 @@ def _figures(problem: Problem, stiff: tuple[()] | None, *arguments: Any) -> Arra
     return _Extremal(problem, stiff is not None, *arguments).figures()
 
 
-def evidence(
-    problem: Problem, stiff: bool, grid: Grid, decisions: Any, multipliers: Any, step: float
-) -> Evidence:
+def evidence(problem: Problem, stiff: bool, grid: Grid, decisions: Any, multipliers: Any, step: float) -> Evidence:
     pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / step)))
     cuts = np.arange(pieces) / pieces
     return Evidence(*map(float, _figures(problem, () if stiff else None, grid, decisions, multipliers, cuts)))

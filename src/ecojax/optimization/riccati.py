@@ -102,8 +102,6 @@ def sweep_back(
     value = _pull_back(ending, row(rollout.nodes, stages.grid.count), slope, lambda v: curvature * v)
     z = rollout.decisions
     costates = jnp.tile(value[0], (z.shape[0] + 1, 1))
-    sweep = Sweep(
-        jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True)
-    )
+    sweep = Sweep(jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True))
     carry = stages.grid.count - 1, value, sweep, stages.new_trail()
     return tight(lambda: jax.lax.while_loop(lambda c: (c[0] >= 0) & c[2].positive, cross, carry)[2])

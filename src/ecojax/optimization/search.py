@@ -139,16 +139,12 @@ def _settle(task: Task, trial: Trial, steps: Array, retreats: Array) -> Trial:
 
     def follow(idle: Array, trial: Trial) -> Trial:
         found = replay(task, trial.grid, trial.iterate.decisions, idle == 1)
-        return jax.lax.cond(
-            idle == 1, lambda: trial._replace(baseline=found), lambda: trial._replace(replay=found)
-        )
+        return jax.lax.cond(idle == 1, lambda: trial._replace(baseline=found), lambda: trial._replace(replay=found))
 
     def round_(state: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
         trial, ready, retreats = state
         trial = jax.lax.cond(ready, lambda trial: _optimise(task, trial, steps), lambda same: same, trial)
-        needs_baseline = (trial.baseline.code != int(Code.COMPLETED)) | (
-            ready & has_free_horizon(task.problem)
-        )
+        needs_baseline = (trial.baseline.code != int(Code.COMPLETED)) | (ready & has_free_horizon(task.problem))
         trial = assess(task, jax.lax.fori_loop(0, 1 + needs_baseline, follow, trial))
         retreat = ~ready & (trial.replay.code != int(Code.COMPLETED)) & (retreats > 0)
         decisions = trial.iterate.decisions
@@ -181,9 +177,7 @@ def _beats(task: Task, trial: Trial, best: Trial) -> Array:
         feasible = converged | (sound & (violation(trial) <= task.tolerance) & (trial.mismatch < 0.01))
         bonus = jnp.where(converged, task.tolerance * trial.scales.cost, 0)
         rank = jnp.where(feasible, 0, jnp.where(sound, 1, 2))
-        return rank, jnp.where(
-            feasible, trial.replay.cost - bonus, jnp.max(trial.replay.violations, initial=0.0)
-        )
+        return rank, jnp.where(feasible, trial.replay.cost - bonus, jnp.max(trial.replay.violations, initial=0.0))
 
     (rank, score), (best_rank, best_score) = standing(trial), standing(best)
     return (rank < best_rank) | ((rank == best_rank) & (score < best_score))
@@ -200,14 +194,10 @@ def _record(task: Task, search: Search, trial: Trial) -> Search:
     outcome = _outcome(best)
     converged = outcome == int(Code.CONVERGED)
     comparable = ~starting & converged & (_outcome(search.best) == int(Code.CONVERGED))
-    change = jnp.where(
-        comparable, jnp.abs(best.replay.cost - search.best.replay.cost) / best.scales.cost, jnp.inf
-    )
+    change = jnp.where(comparable, jnp.abs(best.replay.cost - search.best.replay.cost) / best.scales.cost, jnp.inf)
     # The changes still to come sum to a geometric series, once two have shown that they shrink.
     ratio = change / search.change
-    tail = jnp.where(
-        jnp.isfinite(search.change) & (ratio < 1), jnp.clip(ratio / (1 - ratio), 1, _DISTRUST), _DISTRUST
-    )
+    tail = jnp.where(jnp.isfinite(search.change) & (ratio < 1), jnp.clip(ratio / (1 - ratio), 1, _DISTRUST), _DISTRUST)
     grid_error = tail * change if task.plan.refine else best.coarsening
     judged = best.mismatch + (grid_error if task.plan.refine else 0)
     accurate = (judged <= task.tolerance) & (violation(best) <= task.tolerance)
@@ -233,7 +223,5 @@ def run_search(task: Task, grid: Grid, starts: int, guess: Guess) -> Search:
         return _record(task, search, _settle(task, _next_trial(task, search, blank, guess), steps, retreats))
 
     unknown, none = blank.step + jnp.inf, blank.rounds
-    search = Search(
-        blank, none, jnp.full(starts, jnp.nan, dtype=float), unknown, unknown, none, none, blank.again
-    )
+    search = Search(blank, none, jnp.full(starts, jnp.nan, dtype=float), unknown, unknown, none, none, blank.again)
     return jax.lax.while_loop(lambda search: search.unfinished, turn, search)

@@ -85,9 +85,7 @@ class Solution(AbstractCourse):
 
     def _curves(self, values: Any, controls: Any) -> Curves:
         if is_age_structured(self.problem):
-            series = jax.jit(jnp.vectorize(self._age_dynamics().series, signature="(),(n)->(m)"))(
-                self.time, values
-            )
+            series = jax.jit(jnp.vectorize(self._age_dynamics().series, signature="(),(n)->(m)"))(self.time, values)
             return Curves(series_names(self.problem), self.time, on_host(series))
         given = GivenControls(self.problem, controls)
         integrator = Integrator(untitled(self.problem), given, solver=default_solver(self._stiff))
@@ -117,9 +115,7 @@ class Solution(AbstractCourse):
     @property
     def multipliers(self) -> Named:
         worth = self._found.course.multipliers
-        return Named(
-            (constraint.name, worth[..., i][()]) for i, constraint in enumerate(self.problem.constraints)
-        )
+        return Named((constraint.name, worth[..., i][()]) for i, constraint in enumerate(self.problem.constraints))
 
     @property
     def history(self) -> Named:
@@ -157,9 +153,7 @@ class Solution(AbstractCourse):
     def starts_agree(self) -> bool:
         """Whether every start that converged reached the same cost. If not, there are local optima."""
         costs = np.asarray(self.start_costs)[np.isfinite(self.start_costs)]
-        return not costs.size or bool(
-            np.ptp(costs) <= max(1e-3, self._tolerance) * np.abs(costs).max() + 1e-12
-        )
+        return not costs.size or bool(np.ptp(costs) <= max(1e-3, self._tolerance) * np.abs(costs).max() + 1e-12)
 
     def _columns(self) -> dict[str, Any]:
         return super()._columns() | {f"costate_{name}": values for name, values in self.costates.items()}
@@ -169,9 +163,7 @@ class Solution(AbstractCourse):
         rows = [("cost" if problem.sense == "minimize" else "cost (maximised)", f"{self.cost:.8g}")]
         if problem.running_cost and problem.terminal_cost:
             rows.append(("running + terminal", f"{self.running_cost:.8g} + {self.terminal_cost:.8g}"))
-        rows.append(
-            ("without control", f"{self.baseline_cost:.8g}" if np.isfinite(self.baseline_cost) else "fails")
-        )
+        rows.append(("without control", f"{self.baseline_cost:.8g}" if np.isfinite(self.baseline_cost) else "fails"))
         if np.isfinite(self.error):
             over = "; above the tolerance" if self.error > self._tolerance else ""
             rows.append(("error estimate", f"{self.error:.1e} (relative{over})"))
@@ -180,9 +172,7 @@ class Solution(AbstractCourse):
         if problem.constraints:
             rows.append(("violation", f"{self.violation:.1e} (relative)"))
         if self.status.ok:
-            rows += [
-                (f"multiplier of {name}", f"{value:.6g}") for name, value in vars(self.multipliers).items()
-            ]
+            rows += [(f"multiplier of {name}", f"{value:.6g}") for name, value in vars(self.multipliers).items()]
         rows.append(("work", f"{len(self.time) - 1} intervals, {self.iterations} iterations"))
         if not self.starts_agree:
             costs = ", ".join(f"{cost:.5g}" for cost in np.sort(self.start_costs) if np.isfinite(cost))
@@ -208,9 +198,7 @@ def _hamiltonian(solution: Solution) -> Any:
         rates = dynamics.rates(t, x, u)
         return costates @ rates[: x.size] + prices @ rates[x.size :]
 
-    return jax.vmap(at)(
-        solution.time, solution.states._values, solution.controls._values, solution.costates._values
-    )
+    return jax.vmap(at)(solution.time, solution.states._values, solution.controls._values, solution.costates._values)
 
 
 def _junctions(

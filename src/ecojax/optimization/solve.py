@@ -86,9 +86,7 @@ def prepare(
     """Check the options of `solve`, and turn them into a task and a first grid."""
     require_problem(problem)
     if not problem.bounds and not has_free_horizon(problem):
-        raise InputError(
-            "The model has no controls, so there is nothing to choose. Add one, or use simulate."
-        )
+        raise InputError("The model has no controls, so there is nothing to choose. Add one, or use simulate.")
     if problem.running_cost is None and problem.terminal_cost is None:
         raise InputError("The problem has no cost. Give a running cost, a terminal cost or both.")
     if not (optimizer in (None, "spg", "newton") or isinstance(optimizer, optax.GradientTransformation)):
@@ -98,9 +96,7 @@ def prepare(
     cap = require_count("max_iterations", max_iterations, most=10**7)
     if intervals is None:
         grid = first_grid(problem, _first_intervals(problem))
-        grid = padded(
-            grid, (_AGE_REFINEMENT if is_age_structured(problem) else _USUAL_REFINEMENT) * int(grid.count)
-        )
+        grid = padded(grid, (_AGE_REFINEMENT if is_age_structured(problem) else _USUAL_REFINEMENT) * int(grid.count))
     else:
         grid = first_grid(problem, require_count("intervals", intervals, most=10**6))
     limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
@@ -110,9 +106,7 @@ def prepare(
     if optimizer is None and (is_age_structured(problem) or len(problem.initial) > _LARGEST_NEWTON_STATE):
         optimizer = "spg"
     elif optimizer is None:
-        optimizer = (
-            "newton" if problem.constraints or has_free_horizon(problem) or unbounded else "spg, briefly"
-        )
+        optimizer = "newton" if problem.constraints or has_free_horizon(problem) or unbounded else "spg, briefly"
     plan = Plan(
         bounded,
         bool(stiff),
@@ -130,9 +124,7 @@ def _first_intervals(problem: Problem) -> int:
     if not is_age_structured(problem) or is_traced(lengths := (horizon_range(problem)[1], model.max_age)):
         return _FIRST_INTERVALS
     steps = int(np.ceil(model.cells * lengths[0] / lengths[1] - 1e-9))
-    fitting = [
-        steps // each for each in range(1, 33) if steps % each == 0 and steps // each >= _FIRST_INTERVALS
-    ]
+    fitting = [steps // each for each in range(1, 33) if steps % each == 0 and steps // each >= _FIRST_INTERVALS]
     return min(fitting, default=_FIRST_INTERVALS)
 
 
@@ -155,9 +147,7 @@ def optimum(task: Task, grid: Grid, guess: Guess, may_stiffen: bool) -> tuple[Ta
         return task, found
     if briefly and code == Code.STALLED:
         return optimum(with_plan(task, optimizer="newton"), grid, guess, may_stiffen)
-    steps_fail = code == Code.TOO_MANY_STEPS or (
-        code <= Code.INFEASIBLE and found.mismatch > task.tolerance / 2
-    )
+    steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > task.tolerance / 2)
     if is_age_structured(problem := task.problem):
         model: Any = problem.model
         if code in (Code.BLOW_UP, Code.NOT_A_NUMBER) and may_stiffen and model.states:

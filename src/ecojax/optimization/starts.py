@@ -29,9 +29,7 @@ def natural_reach(layout: Layout) -> Array:
         return jnp.any((size > 0) & (effect > size))
 
     ladder = 10.0 ** np.arange(-12, 12.1, 0.5)
-    found = jax.lax.map(
-        matters, jnp.reshape(ladder[:, None, None] * np.eye(layout.controls), (-1, layout.controls))
-    )
+    found = jax.lax.map(matters, jnp.reshape(ladder[:, None, None] * np.eye(layout.controls), (-1, layout.controls)))
     reach = jnp.min(jnp.where(found.reshape(ladder.size, -1), ladder[:, None], jnp.inf), axis=0)
     return layout.columns(jnp.where(jnp.isfinite(reach), reach, 1.0), 1.0)
 
@@ -58,11 +56,7 @@ def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, gues
     if isinstance(guess, Array | np.ndarray):
         # An array has the controls, once or for both ends of a ramp, and last the horizon.
         controls = jnp.tile(guess[:, : layout.controls], (1, 1 + layout.ramps))
-        given = (
-            guess
-            if guess.shape[1] == layout.width
-            else jnp.hstack([controls, guess[:, -1:]])[:, : layout.width]
-        )
+        given = guess if guess.shape[1] == layout.width else jnp.hstack([controls, guess[:, -1:]])[:, : layout.width]
         decisions = jnp.where(index == 0, given, decisions)
     if layout.problem.periods is not None:
         latest = jax.lax.cummax(jnp.where(grid.spans > 0, jnp.arange(grid.spans.size), 0))

@@ -19,10 +19,7 @@ PRINTED = Claims(
             )
             + v.delta2 * ((1 - v.U) * v.alpha * v.x2)
             + v.delta3
-            * (
-                (v.c1 * v.p1 * v.y * (1 + v.s * v.x1) - v.c1 * v.p1 * v.x1 * v.y * v.s)
-                / (1 + v.s * v.x1) ** 2
-            )
+            * ((v.c1 * v.p1 * v.y * (1 + v.s * v.x1) - v.c1 * v.p1 * v.x1 * v.y * v.s) / (1 + v.s * v.x1) ** 2)
         ),
         delta2=lambda v: (
             v.delta1 * (-1 - v.U) * v.alpha * v.x1
@@ -46,10 +43,7 @@ PRINTED = Claims(
         E2=lambda v: dict(
             x1=v.m / (v.c1 * v.p1 - v.m * v.s),
             x2=0,
-            y=v.a
-            * v.c1
-            * (v.k * v.c1 * v.p1 - v.k * v.m * v.s - v.m)
-            / (v.k * (v.c1 * v.p1 - v.m * v.s) ** 2),
+            y=v.a * v.c1 * (v.k * v.c1 * v.p1 - v.k * v.m * v.s - v.m) / (v.k * (v.c1 * v.p1 - v.m * v.s) ** 2),
         ),
         E3=lambda v: dict(
             x1=(v.beta + v.h) / v.alpha,
@@ -69,12 +63,7 @@ CORRECTED = dataclasses.replace(
             delta1=lambda v: (
                 v.omega1
                 - v.delta1
-                * (
-                    v.a
-                    - 2 * v.a * v.x1 / v.k
-                    - (1 - v.U) * v.alpha * v.x2
-                    - v.p1 * v.y / (1 + v.s * v.x1) ** 2
-                )
+                * (v.a - 2 * v.a * v.x1 / v.k - (1 - v.U) * v.alpha * v.x2 - v.p1 * v.y / (1 + v.s * v.x1) ** 2)
                 - v.delta2 * (1 - v.U) * v.alpha * v.x2
                 - v.delta3 * v.c1 * v.p1 * v.y / (1 + v.s * v.x1) ** 2
             ),

@@ -46,9 +46,7 @@ def _interior_printed(v: Any) -> dict[str, Any]:
         + (v.alpha * v.m - v.alpha * v.f * v.m**2) / v.beta
     )
     X = _larger_root(A, B, C)
-    return dict(
-        X=X, Y=-v.m1 * X / ((a + X) * v.m2 * v.beta) + v.mu / (v.m2 * v.beta), Z=(v.lam * X - v.m) / v.beta
-    )
+    return dict(X=X, Y=-v.m1 * X / ((a + X) * v.m2 * v.beta) + v.mu / (v.m2 * v.beta), Z=(v.lam * X - v.m) / v.beta)
 
 
 def _e2_corrected(v: Any) -> dict[str, Any]:
@@ -97,8 +95,7 @@ PRINTED = Claims(
             * (
                 v.r * v.X / (1 + v.f * v.Z) * (1 - (2 * v.X + v.Y) / v.K)
                 - v.lam * v.Y
-                - (v.alpha * v.Z * (1 + v.e1 * v.X + v.e2 * v.Z) - v.X * v.Z)
-                / (1 + v.e1 * v.X + v.e2 * v.Z) ** 2
+                - (v.alpha * v.Z * (1 + v.e1 * v.X + v.e2 * v.Z) - v.X * v.Z) / (1 + v.e1 * v.X + v.e2 * v.Z) ** 2
                 - v.eps1 * v.u * v.X
             )
         ),
@@ -148,10 +145,7 @@ CORRECTED = dataclasses.replace(
                 -v.k1
                 - v.p2 * v.lam * v.Y
                 - v.p3
-                * (
-                    v.m1 * v.alpha * v.Z * (1 + v.e2 * v.Z) / (1 + v.e1 * v.X + v.e2 * v.Z) ** 2
-                    - v.g * v.Z / v.K
-                )
+                * (v.m1 * v.alpha * v.Z * (1 + v.e2 * v.Z) / (1 + v.e1 * v.X + v.e2 * v.Z) ** 2 - v.g * v.Z / v.K)
                 - v.p1
                 * (
                     v.r / (1 + v.f * v.Z) * (1 - (2 * v.X + v.Y) / v.K)
@@ -188,9 +182,7 @@ CORRECTED = dataclasses.replace(
         **PRINTED.equilibria,
         **each_in_symbols(
             E2=lambda v: _e2_corrected(v),
-            E3=lambda v: dict(
-                X=v.m / v.lam, Y=v.r * (v.K * v.lam - v.m) / (v.lam * (v.r + v.K * v.lam)), Z=0
-            ),
+            E3=lambda v: dict(X=v.m / v.lam, Y=v.r * (v.K * v.lam - v.m) / (v.lam * (v.r + v.K * v.lam)), Z=0),
             Estar=lambda v: _interior_corrected(v),
         ),
     },

@@ -118,9 +118,7 @@ PAPER = Paper(
         W2="weight of treating the predator",
     ),
     scenarios={
-        row: Scenario(
-            f"Two infections: row {row} of Table 1", "W1 = W2 = 1", functools.partial(_problem, row)
-        )
+        row: Scenario(f"Two infections: row {row} of Table 1", "W1 = W2 = 1", functools.partial(_problem, row))
         for row in _ROWS
     },
 )

@@ -103,11 +103,7 @@ PAPER = Paper(
     scenarios={
         "autonomous": Scenario("Pest control without seasons", "", functools.partial(_problem, per=0)),
         "seasonal": Scenario("Seasonal pest control", "", _problem),
-        "pesticide-only": Scenario(
-            "Seasonal pest control by pesticide alone", "", functools.partial(_problem, g=0)
-        ),
-        "food-only": Scenario(
-            "Seasonal pest control by extra food alone", "", functools.partial(_problem, u=0)
-        ),
+        "pesticide-only": Scenario("Seasonal pest control by pesticide alone", "", functools.partial(_problem, g=0)),
+        "food-only": Scenario("Seasonal pest control by extra food alone", "", functools.partial(_problem, u=0)),
     },
 )

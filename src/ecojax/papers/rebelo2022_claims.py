@@ -50,9 +50,7 @@ PRINTED = Claims(
         E2=lambda v: dict(S=0, I=0, Z=-v.mu / v.delta),
         E4=lambda v: dict(
             S=v.sigma / v.alpha,
-            I=growth_rate(v, 0)
-            * (v.alpha * v.K - v.sigma)
-            / (v.alpha * (v.K * v.alpha + growth_rate(v, 0) * v.eta)),
+            I=growth_rate(v, 0) * (v.alpha * v.K - v.sigma) / (v.alpha * (v.K * v.alpha + growth_rate(v, 0) * v.eta)),
             Z=0,
         ),
     ),

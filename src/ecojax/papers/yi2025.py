@@ -120,7 +120,5 @@ PAPER = Paper(
         sigma2="weight of sterilant in the environment",
         sigma3="weight of putting sterilant out",
     ),
-    scenarios={
-        "rodents": Scenario("Contraception of age-structured rodents", "every function and number", _problem)
-    },
+    scenarios={"rodents": Scenario("Contraception of age-structured rodents", "every function and number", _problem)},
 )

@@ -21,9 +21,7 @@ def draw_ages(
 ) -> Figure:
     """The age-time surface, the final profile, then a panel for each state and control."""
     figure, (surface, profile, *rest) = panels(2 + len(states) + len(controls), title)
-    mesh = surface.pcolormesh(
-        time, ages, density.T, cmap="viridis", shading="nearest", rasterized=True, vmin=0
-    )
+    mesh = surface.pcolormesh(time, ages, density.T, cmap="viridis", shading="nearest", rasterized=True, vmin=0)
     figure.colorbar(mesh, ax=surface, label="density")
     label(surface, "time", "age")
     profile.plot(ages, density[-1], **line(0))

@@ -34,9 +34,7 @@ def draw_heatmap(x: Any, y: Any, values: Any, names: tuple[str, str, str]) -> Fi
     counts, across, up = np.histogram2d(x, y, [edges(x), edges(y)])
     means = np.histogram2d(x, y, [across, up], weights=values)[0] / np.where(counts > 0, counts, np.nan)
     figure, (axes,) = panels(1)
-    figure.colorbar(
-        axes.pcolormesh(across, up, means.T, cmap="viridis", rasterized=True), label=plain(names[2])
-    )
+    figure.colorbar(axes.pcolormesh(across, up, means.T, cmap="viridis", rasterized=True), label=plain(names[2]))
     label(axes, *names[:2])
     return figure
 

@@ -16,9 +16,7 @@ _EQUILIBRIA = {
 _POINTS = dict(hopf="s", fold="o", transcritical="^", pitchfork="v")
 
 
-def draw_portrait(
-    names: Sequence[str], paths: Sequence[Any], points: Any, stable: Sequence[Any], title: str
-) -> Figure:
+def draw_portrait(names: Sequence[str], paths: Sequence[Any], points: Any, stable: Sequence[Any], title: str) -> Figure:
     figure = new_figure(5.6, 5.0, title)
     axes: Any = figure.add_subplot(projection="3d" if len(names) == 3 else None)
     for path in paths:
@@ -26,9 +24,7 @@ def draw_portrait(
         axes.plot(*path[:1].T, ".", color=COLOURS[0], label="start")
     for point, verdict in zip(points, stable, strict=True):
         name, marker, fill = _EQUILIBRIA[verdict]
-        axes.plot(
-            *point[:, None], marker, color="black", markerfacecolor=fill, markersize=8, label=name, zorder=5
-        )
+        axes.plot(*point[:, None], marker, color="black", markerfacecolor=fill, markersize=8, label=name, zorder=5)
     label(axes, *names[:2])
     if len(names) == 3:
         axes.set_zlabel(plain(names[2]))
@@ -76,9 +72,7 @@ def draw_diagram(
                 zorder=5,
                 markersize=5,
             )
-        shown = np.concatenate(
-            [[0.0], *(branch.states[state] for branch in branches), cycles[:, 1 + len(states) + i]]
-        )
+        shown = np.concatenate([[0.0], *(branch.states[state] for branch in branches), cycles[:, 1 + len(states) + i]])
         if (
             shown.max() > 50 * (usual := np.quantile(shown[shown > 0], 0.3) if shown.any() else np.inf)
             and shown.max() > 1e3 * usual

@@ -55,9 +55,7 @@ def legend(figure: Figure) -> None:
     if entries:
         per_entry = 0.75 + 0.08 * max(map(len, entries))
         columns = max(1, min(len(entries), int(figure.get_figwidth() / per_entry)))
-        figure.legend(
-            entries.values(), map(plain, entries), loc="outside lower center", ncols=columns, frameon=False
-        )
+        figure.legend(entries.values(), map(plain, entries), loc="outside lower center", ncols=columns, frameon=False)
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:

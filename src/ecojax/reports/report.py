@@ -58,9 +58,7 @@ class _Sections:
         costs = {"running cost": algebra.running, "terminal cost": algebra.terminal}
         yield Block("equations", lines + [_equation(name, cost) for name, cost in costs.items() if cost != 0])
         if problem.running_cost or problem.terminal_cost:
-            yield text(
-                f"The aim is to {problem.sense} the integral of the running cost, plus any terminal cost."
-            )
+            yield text(f"The aim is to {problem.sense} the integral of the running cost, plus any terminal cost.")
 
     def values(self) -> Iterator[Block]:
         problem, meanings = self.problem, self.paper.meanings if self.paper else {}
@@ -76,9 +74,7 @@ class _Sections:
         )
         if problem.horizon is not None:
             lengths = " to ".join(dict.fromkeys(map(cell, horizon_range(problem))))
-            periods = (
-                "" if problem.periods is None else f" Controls are held over periods: {problem.periods}."
-            )
+            periods = "" if problem.periods is None else f" Controls are held over periods: {problem.periods}."
             yield text(f"Time starts at {cell(problem.start)} and runs for {lengths}.{periods}")
         if problem.constraints:
             limits = [
@@ -99,9 +95,7 @@ class _Sections:
     def course(self) -> Iterator[Block]:
         if not (self.problem.bounds and (self.problem.running_cost or self.problem.terminal_cost)):
             run = simulate(self.problem)
-            yield text(
-                f"The problem has no control or no cost, so this is a simulation. {run.status.message}"
-            )
+            yield text(f"The problem has no control or no cost, so this is a simulation. {run.status.message}")
             yield figure(run.plot(), "The states over time.")
             return
         self.best = best = solve(self.problem, tolerance=self.tolerance)
@@ -139,20 +133,13 @@ class _Sections:
         yield text(
             "ACER is spending per unit of burden averted; ICER is the same against the next cheaper efficient strategy."
         )
-        yield figure(
-            found.plot(), "Each strategy, and the least burden that each level of spending can reach."
-        )
+        yield figure(found.plot(), "Each strategy, and the least burden that each level of spending can reach.")
 
     def provenance(self) -> Iterator[Block]:
         packages = ("ecojax-control", "jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "numpy")
+        yield text(f"Solved with tolerance {self.tolerance:g}; every other option and seed is at its default.")
         yield text(
-            f"Solved with tolerance {self.tolerance:g}; every other option and seed is at its default."
-        )
-        yield text(
-            ", ".join(
-                [f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in packages)]
-            )
-            + "."
+            ", ".join([f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in packages)]) + "."
         )
         yield Block("code", repr(self.problem))
 
@@ -167,9 +154,7 @@ def _or_why_not(section: Callable[[], Iterator[Block]]) -> list[Block]:
     return blocks
 
 
-def report(
-    problem: Problem, path: str | os.PathLike[str], *, tolerance: float = 1e-4, overwrite: bool = False
-) -> Path:
+def report(problem: Problem, path: str | os.PathLike[str], *, tolerance: float = 1e-4, overwrite: bool = False) -> Path:
     """Write one self-contained HTML page on a problem, and return its path.
 
     It has the equations, values, equilibria and R0, the optimum with its evidence, the check of any

@@ -19,15 +19,11 @@ _CAVEAT = (
 )
 
 
-def reproduce(
-    paper: str, folder: Path, formats: Sequence[str], overwrite: bool
-) -> tuple[list[Path], pd.DataFrame]:
+def reproduce(paper: str, folder: Path, formats: Sequence[str], overwrite: bool) -> tuple[list[Path], pd.DataFrame]:
     """The files written, and the table of claims."""
     require_known("paper", [paper], PAPERS)
     if folder.exists() and (not folder.is_dir() or (not overwrite and any(folder.iterdir()))):
-        raise InputError(
-            f"{folder} already exists and is not an empty folder. Choose another, or pass --force."
-        )
+        raise InputError(f"{folder} already exists and is not an empty folder. Choose another, or pass --force.")
     study = Study()
     getattr(studies, paper)(study)
     # The last scenario has the most species present, so that the most formulas apply to it.

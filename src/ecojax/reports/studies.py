@@ -30,9 +30,7 @@ def qiu2024(study: Study) -> None:
     legend(drawing)
     study.figure(1, drawing, "The prey's birth rate under fear. The levels of f are our choice.")
     ends = [rate[-1] for rate in births.values()]
-    study.claim(
-        "More fear lowers the birth rate", (np.diff(ends) < 0).all(), "rate at Z = 10 for rising f", *ends
-    )
+    study.claim("More fear lowers the birth rate", (np.diff(ends) < 0).all(), "rate at Z = 10 for rising f", *ends)
 
     for number, control, other in ((2, "u", dict(g=0.1)), (3, "g", dict(u=0.0))):
         runs: dict[str, Any] = {
@@ -53,9 +51,7 @@ def qiu2024(study: Study) -> None:
             f"integral of X {order}",
             *X,
         )
-        study.claim(
-            f"More {control} lowers infected prey", (np.diff(Y[:4]) < 0).all(), f"integral of Y {order}", *Y
-        )
+        study.claim(f"More {control} lowers infected prey", (np.diff(Y[:4]) < 0).all(), f"integral of Y {order}", *Y)
         if control == "u":
             study.claim(
                 "Susceptible prey are fewest under the optimal u",
@@ -130,9 +126,7 @@ def rahmani2020(study: Study) -> None:
             "stable equilibrium",
             *found,
         )
-        change = {
-            name: area(best, name) / np.trapezoid(best.baseline[name], best.time) - 1 for name in "sixy"
-        }
+        change = {name: area(best, name) / np.trapezoid(best.baseline[name], best.time) - 1 for name in "sixy"}
         measure = "relative change in the integrals of s, i, x, y", *change.values()
         if row in ("i", "ii"):
             study.claim(
@@ -161,9 +155,7 @@ def amalia2018(study: Study) -> None:
     runs = [simulate(problem, times=50 * np.linspace(0, 1, 4000) ** 2) for problem in problems]
     centre = equilibria(problems[0])[-1]
     paths = [np.column_stack([run.states.x2, run.states.y]) for run in runs]
-    portrait = draw_portrait(
-        ["x2", "y"], paths, np.array([[centre.state.x2, centre.state.y]]), [centre.stable], ""
-    )
+    portrait = draw_portrait(["x2", "y"], paths, np.array([[centre.state.x2, centre.state.y]]), [centre.stable], "")
     study.figure(1, portrait, "Uncontrolled orbits from the three starts of Table 2.")
     gaps = [max(abs(run.states[name][-1] / centre.state[name] - 1) for name in run.states) for run in runs]
     study.claim(
@@ -178,12 +170,8 @@ def amalia2018(study: Study) -> None:
         "with control": simulate(problems[0], best.controls, times=runs[0].time),
         "without control": runs[0],
     }
-    study.lines(
-        2, both, lambda run: {"susceptible prey x1": run.states.x1}, "Susceptible prey, from the first start."
-    )
-    study.lines(
-        3, both, lambda run: {"infected prey x2": run.states.x2}, "Infected prey, from the first start."
-    )
+    study.lines(2, both, lambda run: {"susceptible prey x1": run.states.x1}, "Susceptible prey, from the first start.")
+    study.lines(3, both, lambda run: {"infected prey x2": run.states.x2}, "Infected prey, from the first start.")
     study.lines(4, {"optimal": best}, lambda run: {"control U": run.controls.U}, "The optimal prevention.")
     U, (x1, x2) = best.controls.U, (np.interp(25, best.time, best.states[name]) for name in ("x1", "x2"))
     day = {when: float(np.interp(when, best.time, U)) for when in (0.5, 30, 35)}
@@ -227,8 +215,7 @@ def _rebelo_numbers(study: Study) -> None:
 
 def rebelo2022(study: Study) -> None:
     steady, seasonal, sprayed, fed = (
-        converged(scenario(f"rebelo2022/{name}"))
-        for name in ("autonomous", "seasonal", "pesticide-only", "food-only")
+        converged(scenario(f"rebelo2022/{name}")) for name in ("autonomous", "seasonal", "pesticide-only", "food-only")
     )
 
     def pest(run: Any) -> dict[str, Any]:
@@ -240,14 +227,10 @@ def rebelo2022(study: Study) -> None:
     time = np.linspace(0, 9, 901)
     rate = np.asarray(seasonal_pest.growth_rate(seasonal.problem.values, time))
     study.figure(1, steady.plot(), "The autonomous problem with and without control.")
-    study.figure(
-        2, draw_alternatives({"": (time, {"growth rate r": rate})}), "The pest's seasonal growth rate."
-    )
+    study.figure(2, draw_alternatives({"": (time, {"growth rate r": rate})}), "The pest's seasonal growth rate.")
     study.figure(3, seasonal.plot(), "The seasonal problem with and without control.")
     both = dict(autonomous=steady, seasonal=seasonal)
-    study.lines(
-        4, both, lambda run: pest(run) | {"predator Z": run.states.Z} | controls(run), "The two optima."
-    )
+    study.lines(4, both, lambda run: pest(run) | {"predator Z": run.states.Z} | controls(run), "The two optima.")
     study.lines(5, {"": fed}, lambda run: pest(run) | controls(run), "Extra food alone.")
     study.lines(6, {"": sprayed}, lambda run: pest(run) | controls(run), "Pesticide alone.")
     strategies = {"u and g": seasonal, "u alone": sprayed, "g alone": fed}
@@ -279,9 +262,7 @@ def rebelo2022(study: Study) -> None:
     )
     study.claim("Food alone is given in the later part", feeding[2] > 4.5, "mean time of g", feeding[2])
     excess = np.max(steady.states.S + steady.states.I - steady.baseline.S - steady.baseline.I)
-    study.claim(
-        "For a while the controlled pest exceeds the uncontrolled", excess > 0, "greatest excess", excess
-    )
+    study.claim("For a while the controlled pest exceeds the uncontrolled", excess > 0, "greatest excess", excess)
     infected = steady.states.I[-1], steady.baseline.I[-1]
     study.claim(
         "Infected pest ends low (read as under half the uncontrolled)",

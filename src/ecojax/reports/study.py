@@ -35,9 +35,7 @@ class Study:
         )
 
     def claim(self, words: str, holds: Any, measure: str, *values: Any) -> None:
-        self.claims.append(
-            (words, f"{measure}: {', '.join(f'{value:.6g}' for value in values)}", bool(holds))
-        )
+        self.claims.append((words, f"{measure}: {', '.join(f'{value:.6g}' for value in values)}", bool(holds)))
 
 
 def converged(problem: Problem, **options: Any) -> Solution:

@@ -65,13 +65,9 @@ class AgeDynamics(AbstractDynamics):
 
     def initial(self) -> Array:
         ages = (jnp.arange(4 * self.cells) + 0.5) * self.width / 4
-        density = over_ages(
-            "initial_density", at_time(self.model, self.problem.start).initial_density(ages), ages
-        )
+        density = over_ages("initial_density", at_time(self.model, self.problem.start).initial_density(ages), ages)
         density = density.reshape(self.cells, 4).mean(axis=1)
-        return jnp.concatenate(
-            [density[:1], density, initial_vector(self.problem), jnp.zeros(1 + len(self.totals))]
-        )
+        return jnp.concatenate([density[:1], density, initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
 
     def view(self, t: Any, y: Array, passed: Any = None) -> Named:
         ages, widths = self.cohort_edges(t, passed)
@@ -99,9 +95,7 @@ class AgeDynamics(AbstractDynamics):
         last = jnp.ceil((t1 - self.problem.start) / self.width - self.slack)
         return jnp.where(t1 > t0, jnp.maximum(last - self.cells_passed(t0), 1), 0).astype(int)
 
-    def _advance(
-        self, t0: Any, t1: Any, y: Array, passed: Array, x: Named, control: Control, rough: bool
-    ) -> Array:
+    def _advance(self, t0: Any, t1: Any, y: Array, passed: Array, x: Named, control: Control, rough: bool) -> Array:
         """From `t0` to `t1` within one age cell, with the population and its rates frozen at `x`.
 
         A `rough` advance is of first order, and spares the exponentials and the births.
@@ -113,9 +107,7 @@ class AgeDynamics(AbstractDynamics):
         if rough:
             density = y[: self.cohorts] / (1 + hazard)
         else:
-            births = x.integral(
-                over_ages("fertility", model.fertility(x.ages, middle, x, u), ages) * x.density
-            )
+            births = x.integral(over_ages("fertility", model.fertility(x.ages, middle, x, u), ages) * x.density)
             density, before = y[: self.cohorts] * jnp.exp(-hazard), self.cohort_edges(t0, passed)[1][0]
             newborn = (before * density[0] + h * births * jnp.exp(-hazard[0] / 2)) / (before + h)
             density = jnp.where(jnp.arange(self.cohorts) == 0, newborn, density)
@@ -147,9 +139,7 @@ class AgeDynamics(AbstractDynamics):
         widths = self.cohort_edges(t)[1]
         wide = widths > 10 * self.slack * self.width
         nearest = jnp.where(jnp.arange(self.cohorts) == 0, y[0], y[fine.cells])
-        return jnp.concatenate(
-            [jnp.where(wide, numbers / jnp.where(wide, widths, 1), nearest), y[fine.cohorts :]]
-        )
+        return jnp.concatenate([jnp.where(wide, numbers / jnp.where(wide, widths, 1), nearest), y[fine.cohorts :]])
 
     def follow(
         self,

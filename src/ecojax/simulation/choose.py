@@ -25,6 +25,4 @@ def series_names(problem: Problem) -> tuple[str, ...]:
 
 def require_ode(problem: Problem, what: str, instead: str = "") -> None:
     if is_age_structured(problem):
-        raise InputError(
-            f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip()
-        )
+        raise InputError(f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip())

@@ -24,9 +24,7 @@ class GivenControls(eqx.Module):
     def __init__(self, problem: Problem, source: Any) -> None:
         if isinstance(source, Mapping | None):
             entries = vars(Named(source or {})).items()
-            source = Named(
-                (k, as_parameter(k, v) if callable(v) else as_number(f"'{k}'", v)) for k, v in entries
-            )
+            source = Named((k, as_parameter(k, v) if callable(v) else as_number(f"'{k}'", v)) for k, v in entries)
         elif not callable(source):
             raise InputError(
                 "Give controls by name: a dict such as dict(u=0.5), a Schedule, or a function of time "
@@ -48,15 +46,11 @@ class GivenControls(eqx.Module):
                 raise InputError("A control function must return a dict of the controls by name.")
             require_known("control", given, problem.model.controls)
         idle = idle_controls(problem)
-        return stack(
-            given[name] if name in given else idle[i] for i, name in enumerate(problem.model.controls)
-        )
+        return stack(given[name] if name in given else idle[i] for i, name in enumerate(problem.model.controls))
 
 
 def known_jumps(tree: Any) -> Array:
     """The times at which any schedule or table in a pytree changes course."""
     pieces = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Schedule | Table))
-    times = [
-        p._times if isinstance(p, Schedule) else p.points for p in pieces if isinstance(p, Schedule | Table)
-    ]
+    times = [p._times if isinstance(p, Schedule) else p.points for p in pieces if isinstance(p, Schedule | Table)]
     return jnp.concatenate([jnp.zeros(0), *times])

@@ -91,9 +91,7 @@ class AbstractDynamics(abc.ABC):
         model = self.problem.model
         rates = at_time(model, t).rates(t, x, u)
         if not isinstance(rates, Mapping):
-            raise InputError(
-                f"rates must return a dict with an entry for each of: {', '.join(model.states)}."
-            )
+            raise InputError(f"rates must return a dict with an entry for each of: {', '.join(model.states)}.")
         require_known("state in rates:", rates, model.states)
         for name in model.states:
             if name not in rates:

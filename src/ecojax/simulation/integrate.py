@@ -62,12 +62,8 @@ class Integrator(eqx.Module):
         )
         (_, (t,)), (saved, (y,)) = solution.ts, solution.ys  # type: ignore[misc]
         reached = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
-        code, subject = OdeDynamics(frozen(problem)).diagnose(
-            *frozen((t, y, self.controls.vector(problem, t)))
-        )
-        values = jnp.concatenate(
-            [jnp.where(jnp.isfinite(saved), saved, jnp.nan), jnp.where(reached, y, jnp.nan)[None]]
-        )
+        code, subject = OdeDynamics(frozen(problem)).diagnose(*frozen((t, y, self.controls.vector(problem, t))))
+        values = jnp.concatenate([jnp.where(jnp.isfinite(saved), saved, jnp.nan), jnp.where(reached, y, jnp.nan)[None]])
         return Path(values, jnp.zeros(0), jnp.where(reached, int(Code.COMPLETED), code), t, subject)
 
     @jax.jit

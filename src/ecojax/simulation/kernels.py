@@ -37,9 +37,7 @@ _QUICK_COMPILE: dict[str, Any] = {
 _tightening = contextvars.ContextVar("tightening", default=False)
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["vector"], meta_fields=["structure", "kinds"]
-)
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["vector"], meta_fields=["structure", "kinds"])
 @dataclasses.dataclass(frozen=True)
 class Packed:
     """A pytree as one float vector. Passing it to compiled code costs one transfer, not one for each leaf."""
@@ -78,9 +76,7 @@ def _fits_one_kernel(jaxpr: Any) -> bool:
         largest = max((getattr(variable.aval, "size", 0) for variable in equation.invars), default=0)
         if name.startswith(("reduce_sum", "reduce_max", "reduce_min")) and largest > _LARGEST_REDUCTION:
             return False
-        if name == "dot_general" and (
-            largest > _LARGEST_REDUCTION or min(v.aval.ndim for v in equation.invars) > 1
-        ):
+        if name == "dot_general" and (largest > _LARGEST_REDUCTION or min(v.aval.ndim for v in equation.invars) > 1):
             return False
         if not all(map(_fits_one_kernel, jax.extend.core.jaxprs_in_params(equation.params))):
             return False
@@ -92,9 +88,7 @@ def one_by_one(function: Function) -> Function:
 
     def run(*args: Any) -> Any:
         traced = jax.jit(function)
-        return jax.lax.platform_dependent(
-            *args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced
-        )
+        return jax.lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced)
 
     return cast(Function, run)
 
@@ -124,13 +118,9 @@ def kernel(function: Callable[..., Any], wide: bool = False) -> Callable[..., An
     @functools.cache
     def outermost() -> Any:
         # Only a jit that no other encloses may have compiler options.
-        options = (_QUICK_COMPILE if _NEEDS_HINT else {}) | (
-            {"xla_cpu_prefer_vector_width": 512} if wide else {}
-        )
+        options = (_QUICK_COMPILE if _NEEDS_HINT else {}) | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
         options = options if jax.default_backend() == "cpu" else {}
-        return jax.jit(
-            functools.wraps(function)(lambda *args: Packed.of(run(*args))), compiler_options=options
-        )
+        return jax.jit(functools.wraps(function)(lambda *args: Packed.of(run(*args))), compiler_options=options)
 
     return lambda *args: enclosed(*args) if is_traced(args) or is_tracing() else outermost()(*args).unpack()
 

@@ -91,14 +91,10 @@ class OdeDynamics(AbstractDynamics):
         is_state = jnp.arange(y.size) < self.size
 
         def drop_replenished(_: int, dying: Array) -> Array:
-            return dying & (
-                jnp.abs(self.traced_rates(t, jnp.where(dying, tiny * y, y), u)) < tiny**0.6 * jnp.abs(y)
-            )
+            return dying & (jnp.abs(self.traced_rates(t, jnp.where(dying, tiny * y, y), u)) < tiny**0.6 * jnp.abs(y))
 
         dying = jax.lax.fori_loop(0, self.size, drop_replenished, is_state) & (self.initial() != 0)
-        integrals = (
-            jnp.nan_to_num(self.traced_rates(t, y, u), posinf=0, neginf=0) * horizon_range(self.problem)[1]
-        )
+        integrals = jnp.nan_to_num(self.traced_rates(t, y, u), posinf=0, neginf=0) * horizon_range(self.problem)[1]
         sizes = jnp.abs(jnp.where(is_state, y, integrals))
         return jnp.where(dying, tiny, 1e-6) * sizes + tiny**2
 
@@ -114,6 +110,4 @@ class OdeDynamics(AbstractDynamics):
         exploding = (growth.max() > 1e20) | jnp.any((growth > 1e2) & (speed > 1e9) & (here * y > 0))
         code = jnp.where(undefined.any(), int(Code.NOT_A_NUMBER), int(Code.TOO_MANY_STEPS))
         subject = jnp.where(undefined.any(), jnp.argmax(undefined), jnp.argmax(speed[: self.size]))
-        return jnp.where(exploding, int(Code.BLOW_UP), code), jnp.where(
-            exploding, jnp.argmax(growth), subject
-        )
+        return jnp.where(exploding, int(Code.BLOW_UP), code), jnp.where(exploding, jnp.argmax(growth), subject)

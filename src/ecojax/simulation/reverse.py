@@ -25,9 +25,7 @@ def by_jacobian(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any
     """
     leaves, structure = jax.tree.flatten(tree)
     moving = {
-        i: t
-        for i, t in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(t, SymbolicZero) and is_float(leaves[i])
+        i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero) and is_float(leaves[i])
     }
     point, unravel = ravel_pytree({i: leaves[i] for i in moving})
 
@@ -49,13 +47,9 @@ def reversible(function: Callable[[Any], Any], fast: Callable[[Any], Any]) -> Ca
         results = fast(primals[0])
         leaves, structure = jax.tree.flatten(results)
         slopes = iter(
-            by_jacobian(
-                lambda tree: list(filter(is_float, jax.tree.leaves(function(tree)))), *primals, *tangents
-            )
+            by_jacobian(lambda tree: list(filter(is_float, jax.tree.leaves(function(tree)))), *primals, *tangents)
         )
-        return results, jax.tree.unflatten(
-            structure, [next(slopes) if is_float(x) else no_tangent(x) for x in leaves]
-        )
+        return results, jax.tree.unflatten(structure, [next(slopes) if is_float(x) else no_tangent(x) for x in leaves])
 
     wrapped = jax.custom_jvp(lambda tree: fast(tree))
     wrapped.defjvp(rule, symbolic_zeros=True)

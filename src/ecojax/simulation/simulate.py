@@ -71,11 +71,7 @@ def simulate(
     require_between("rtol", rtol, 1e-15, 0.1)
     bare = untitled(problem)
     if has_free_horizon(problem):
-        end = (
-            controls._times[-1] - problem.start
-            if isinstance(controls, Schedule)
-            else horizon_range(problem)[1]
-        )
+        end = controls._times[-1] - problem.start if isinstance(controls, Schedule) else horizon_range(problem)[1]
         bare = bare.replace(horizon=end)
     times = None if times is None else _checked_times(bare, times)
     integrator = Integrator(
@@ -89,9 +85,7 @@ def simulate(
     )
     aged = is_age_structured(problem)
     if aged and not (solver is adjoint is atol is None):
-        raise InputError(
-            "An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells."
-        )
+        raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
     run = _run_ages((integrator, times)) if aged else _run(integrator, times)
     status, time, raw, series, applied, running, terminal = on_host(run)
     if not is_traced(status.code):
@@ -179,9 +173,7 @@ def _follow_ages(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
     path = dynamics.follow(
         stops[order], stops.size - 1, lambda _: lambda t: integrator.controls.vector(problem, t), None
     )
-    return _results(
-        integrator, path._replace(values=path.values[jnp.argsort(order)[: times.size + 1]]), times, end
-    )
+    return _results(integrator, path._replace(values=path.values[jnp.argsort(order)[: times.size + 1]]), times, end)
 
 
 _run_ages = reversible(jax.jit(_follow_ages), kernel(_follow_ages))

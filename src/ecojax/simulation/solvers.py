@@ -35,9 +35,7 @@ class AbstractPlainSolver(diffrax.AbstractSolver):
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         y1, error = self.advance(terms, t0, t1 - t0, y0, args)
         return y1, error, dict(y0=y0, y1=y1), None, diffrax.RESULTS.successful
 
@@ -71,9 +69,7 @@ class UnrolledRungeKutta(AbstractPlainSolver):
         return y0 + h * _combine(self.weights, slopes), error
 
 
-RK4 = UnrolledRungeKutta(
-    (0.5, 0.5, 1.0), ((0.5,), (0, 0.5), (0, 0, 1.0)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), None, 4
-)
+RK4 = UnrolledRungeKutta((0.5, 0.5, 1.0), ((0.5,), (0, 0.5), (0, 0, 1.0)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), None, 4)
 
 _TSIT5 = diffrax.Tsit5.tableau
 TSIT5 = UnrolledRungeKutta(

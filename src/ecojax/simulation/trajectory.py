@@ -123,9 +123,7 @@ class Trajectory(AbstractCourse):
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("cost", f"{self.cost:.8g}")] * bool(self.problem.running_cost or self.problem.terminal_cost)
-        return rows + [
-            (f"{name}({self.time[-1]:g})", f"{values[-1]:.7g}") for name, values in self.states.items()
-        ]
+        return rows + [(f"{name}({self.time[-1]:g})", f"{values[-1]:.7g}") for name, values in self.states.items()]
 
     def plot(self) -> Any:
         """Draw the states and any controls. Returns the matplotlib figure."""

@@ -34,9 +34,7 @@ class Field(NamedTuple):
     def _mean(self, terms: Any, x: Array) -> Array:
         model = self.problem.model
         named = label(model.states, jnp.unstack(x)), label(model.controls, constant_controls(self.problem))
-        return jnp.mean(
-            jax.vmap(lambda t: stack(terms(t, *named)))(self.problem.start + self.offsets), axis=0
-        )
+        return jnp.mean(jax.vmap(lambda t: stack(terms(t, *named)))(self.problem.start + self.offsets), axis=0)
 
     def rates(self, x: Array) -> Array:
         return self._mean(OdeDynamics(self.problem).model_rates, x)
@@ -53,9 +51,7 @@ class Field(NamedTuple):
         return jax.lax.stop_gradient(jnp.where(x > 0, x, jnp.where(x.any(), x.max(), 1.0)))
 
     def probes(self, count: int) -> Array:
-        return self.scales() * np.exp(
-            np.random.default_rng(0).uniform(-2, 0, (count, len(self.problem.initial)))
-        )
+        return self.scales() * np.exp(np.random.default_rng(0).uniform(-2, 0, (count, len(self.problem.initial))))
 
     def conserved(self) -> Array:
         """Rows `w` for which `w . x` never changes, padded with rows of zeros."""
@@ -72,9 +68,7 @@ class Field(NamedTuple):
 @jax.jit
 def depends_on_time(problem: Problem) -> Array:
     span = 1.0 if problem.horizon is None else horizon_range(problem)[1]
-    offsets = span * np.concatenate(
-        [[0], np.random.default_rng(0).uniform(size=200), 1.37 * 2.0 ** np.arange(12)]
-    )
+    offsets = span * np.concatenate([[0], np.random.default_rng(0).uniform(size=200), 1.37 * 2.0 ** np.arange(12)])
     x = Field(problem, offsets).probes(1)[0]
     rates = jax.vmap(lambda offset: Field(problem, offset[None]).rates(x))(offsets)
     return jnp.any(jnp.abs(rates - rates[0]) > 100 * jnp.finfo(float).eps * jnp.abs(rates[0]))
@@ -83,16 +77,10 @@ def depends_on_time(problem: Problem) -> Array:
 def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     """`average` is True for the mean over the horizon, or the length of time to average over."""
     require_problem(problem, horizon=average is True)
-    require_ode(
-        problem, what, "For it there are reproduction_number and growth_rate, which simulate also prints."
-    )
+    require_ode(problem, what, "For it there are reproduction_number and growth_rate, which simulate also prints.")
     problem = untitled(problem)
     if average is not False:
-        span = (
-            horizon_range(problem)[1]
-            if average is True
-            else require_between("average", average, 1e-300, 1e300)
-        )
+        span = horizon_range(problem)[1] if average is True else require_between("average", average, 1e-300, 1e300)
         return Field(problem, span * (np.arange(_AVERAGED_TIMES) + 0.5) / _AVERAGED_TIMES)
     if not is_traced(problem) and not is_traced(varies := depends_on_time(problem)) and varies:
         raise InputError(

@@ -36,9 +36,7 @@ def require_infections(problem: Problem) -> np.ndarray:
             "file, or in a method infections(self, t, x, u)."
         )
     if (~infected).sum() > _MOST_UNINFECTED:
-        raise InputError(
-            f"The search for disease-free states takes at most {_MOST_UNINFECTED} uninfected states."
-        )
+        raise InputError(f"The search for disease-free states takes at most {_MOST_UNINFECTED} uninfected states.")
     return infected
 
 
@@ -87,9 +85,7 @@ def reproduction(field: Field) -> tuple[Array, Array]:
     roots, found = find_roots(frozen, conserved, starts_on(faces, 16 if len(faces) <= 64 else 4))
     roots = jax.lax.stop_gradient(jnp.where(found[:, None], roots, 0))
     stable, neutral = jax.vmap(lambda x: uninfected_growth(frozen, conserved, x))(roots)
-    distances = jnp.where(
-        found & stable, jnp.linalg.norm(roots - initial_vector(frozen.problem), axis=1), jnp.inf
-    )
+    distances = jnp.where(found & stable, jnp.linalg.norm(roots - initial_vector(frozen.problem), axis=1), jnp.inf)
     usable = found & stable & (~neutral | (jnp.arange(len(roots)) == jnp.argmin(distances)))
     numbers = jax.vmap(lambda x: reproduction_at(frozen, x))(roots)
     root = roots[jnp.argmax(jnp.where(usable, numbers, -jnp.inf))]

@@ -33,9 +33,7 @@ def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
 def relative_step(function: Any, x: Array) -> tuple[Array, Array]:
     """The Gauss-Newton step as a fraction of each entry, and the residual relative to its terms."""
     values, linear = jax.linearize(function, x)
-    slopes = jax.lax.stop_gradient(
-        jnp.nan_to_num(jax.vmap(linear, out_axes=1)(jnp.diag(x)), posinf=0, neginf=0)
-    )
+    slopes = jax.lax.stop_gradient(jnp.nan_to_num(jax.vmap(linear, out_axes=1)(jnp.diag(x)), posinf=0, neginf=0))
     sizes = jnp.sum(jnp.abs(slopes), axis=1) + jax.lax.stop_gradient(1e-6 * jnp.abs(values))
     sizes = jnp.where(sizes > 0, sizes, 1)
     slopes, values = slopes / sizes[:, None], values / sizes
@@ -52,9 +50,7 @@ class RelativeNewton(optx.AbstractRootFinder):
     atol: float = 0.0
     norm: Any = optx.max_norm
 
-    def init(
-        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
-    ) -> Any:
+    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Any:
         return jnp.ones(2)
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:

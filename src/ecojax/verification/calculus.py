@@ -34,23 +34,17 @@ class Calculus:
             return Named(x)
         width = self._width(x)
         ages = (jnp.arange(x["density"].size) + 0.5) * width
-        return Named(
-            x | dict(ages=ages, population=width * x["density"].sum(), integral=lambda v: width * jnp.sum(v))
-        )
+        return Named(x | dict(ages=ages, population=width * x["density"].sum(), integral=lambda v: width * jnp.sum(v)))
 
     def running(self, t: Any, x: Values, u: Values) -> Array:
         return jnp.asarray(self.dynamics.integrands(t, self.view(x), Named(u))[0])
 
     def terminal(self, t: Any, x: Values) -> Array:
         cost = self.problem.terminal_cost
-        return jnp.asarray(
-            0.0 if cost is None else cost(t, self.view(x), values_at(self.problem, t)), dtype=float
-        )
+        return jnp.asarray(0.0 if cost is None else cost(t, self.view(x), values_at(self.problem, t)), dtype=float)
 
     def rates(self, t: Any, x: Values, u: Values) -> Values:
-        return dict(
-            zip(self.problem.model.states, self.dynamics.model_rates(t, self.view(x), Named(u)), strict=True)
-        )
+        return dict(zip(self.problem.model.states, self.dynamics.model_rates(t, self.view(x), Named(u)), strict=True))
 
     def pairing(self, t: Any, x: Values, u: Values, q: Values) -> Array:
         total = jnp.asarray(sum(q[name] * rate for name, rate in self.rates(t, x, u).items()), dtype=float)
@@ -71,6 +65,4 @@ class Calculus:
 def claimed_costates(names: Any, q: Values) -> Named:
     """Costates under the manuscript's names. That of the density at age 0 ends in `_0`."""
     named = {costate: q[state] for state, costate in names.items()}
-    return Named(
-        named | ({f"{names['density']}_0": q[NEWBORN]} if "density" in names and NEWBORN in q else {})
-    )
+    return Named(named | ({f"{names['density']}_0": q[NEWBORN]} if "density" in names and NEWBORN in q else {}))

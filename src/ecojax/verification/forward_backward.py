@@ -74,8 +74,7 @@ class _System:
 
     def named(self, x: Array, u: Array, q: Array) -> tuple[Any, ...]:
         return tuple(
-            dict(zip(names, v, strict=True))
-            for names, v in ((self.states, x), (self.controls, u), (self.states, q))
+            dict(zip(names, v, strict=True)) for names, v in ((self.states, x), (self.controls, u), (self.states, q))
         )
 
     def hamiltonian(self, t: Any, x: Array, u: Array, q: Array) -> Array:
@@ -95,8 +94,7 @@ class _System:
     def _merged(self, exact: Array, claims: Any, evaluate: Any) -> Array:
         names = [self.claims.costates.get(state) for state in self.states]
         return stack(
-            evaluate(claims[name]) / self.scale if name in claims else exact[i]
-            for i, name in enumerate(names)
+            evaluate(claims[name]) / self.scale if name in claims else exact[i] for i, name in enumerate(names)
         )
 
     def adjoint(self, t: Any, x: Array, u: Array, q: Array) -> Array:
@@ -116,8 +114,7 @@ class _System:
         exact = jnp.where(bend > 0, u - slope(u) / bend, jnp.where(slope(u) < 0, self.upper, self.lower))
         laws = self.claims.controls
         wanted = stack(
-            self.claimed(laws[name], t, x, u, q) if name in laws else exact[i]
-            for i, name in enumerate(self.controls)
+            self.claimed(laws[name], t, x, u, q) if name in laws else exact[i] for i, name in enumerate(self.controls)
         )
         return jnp.clip(wanted, self.lower, self.upper)
 
@@ -149,9 +146,7 @@ class _Pass(NamedTuple):
 
 
 @kernel
-def _sweep(
-    problem: Problem, claims: Claims, times: Array, history: Array, settings: tuple[Array, ...]
-) -> Any:
+def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, settings: tuple[Array, ...]) -> Any:
     scale, damping, accelerate, tolerance = settings
     system, dynamics = _System(problem, claims, scale), OdeDynamics(problem)
     size = dynamics.size
@@ -181,9 +176,7 @@ def _sweep(
             (state.count + 1 >= history.size, Code.UNSETTLED),
         )
         new = jnp.clip(new, system.lower, system.upper)
-        return _Pass(
-            new, u, y, q, points, misses, state.history.at[state.count].set(change), state.count + 1, code
-        )
+        return _Pass(new, u, y, q, points, misses, state.history.at[state.count].set(change), state.count + 1, code)
 
     u = jnp.tile(idle_controls(problem), (times.size, 1))
     y, past = jnp.tile(dynamics.initial(), (times.size, 1)), jnp.zeros((_MEMORY, *u.shape))
@@ -222,9 +215,7 @@ def forward_backward(
         tolerance: the relative change in the controls at which to stop.
         max_iterations: the cap on passes.
     """
-    return run_sweep(
-        problem, claims or Claims(), 1.0, damping, accelerate, intervals, tolerance, max_iterations
-    )
+    return run_sweep(problem, claims or Claims(), 1.0, damping, accelerate, intervals, tolerance, max_iterations)
 
 
 def run_sweep(
@@ -252,9 +243,7 @@ def run_sweep(
     history = np.zeros(require_count("max_iterations", max_iterations, most=10**6))
     for steps in require_count("intervals", intervals, 2, 10**6) * np.array([1, 8]):
         time = problem.start + np.linspace(0, horizon_range(problem)[1], steps + 1)
-        last, slopes, cost = _sweep(
-            untitled(problem), claims, time, history, tuple(np.float64(s) for s in settings)
-        )
+        last, slopes, cost = _sweep(untitled(problem), claims, time, history, tuple(np.float64(s) for s in settings))
         if last.code not in (Code.DIVERGED, Code.INACCURATE):
             break
     states = tuple(problem.initial)

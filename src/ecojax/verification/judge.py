@@ -54,16 +54,12 @@ def _along(values: Any, like: np.ndarray) -> np.ndarray:
 def residuals(reading: Reading, convention: Convention, part: int | None = 0) -> np.ndarray:
     """At each point, the relative disagreement; NaN where either side is undefined."""
     widest = max(reading, key=np.ndim)
-    claimed, paired, costed, size, own = (
-        np.broadcast_to(_along(side, widest), widest.shape) for side in reading
-    )
+    claimed, paired, costed, size, own = (np.broadcast_to(_along(side, widest), widest.shape) for side in reading)
     costed = _along(convention.scale, widest) * costed + _along(convention.discount, widest) * own
     sizes = np.abs(claimed) + np.abs(paired) + np.abs(costed) + size
     gaps = claimed - paired - costed
     if part is not None:
-        gaps, sizes = (
-            (gaps[:, part] - gaps[:, 1], sizes[:, part]) if part > 1 else (gaps[:, part], sizes[:, part])
-        )
+        gaps, sizes = (gaps[:, part] - gaps[:, 1], sizes[:, part]) if part > 1 else (gaps[:, part], sizes[:, part])
     relative = np.abs(gaps) / np.where(sizes == 0, 1, sizes)
     return np.where(np.isfinite(sizes), relative, np.nan).reshape(len(gaps), -1).max(axis=1)
 
@@ -75,18 +71,12 @@ def agrees(gaps: np.ndarray) -> bool:
 def gaps_of(kind: str, reading: Reading, convention: Convention) -> np.ndarray:
     convention = convention if kind in _CONVENTIONAL else Convention()
     gaps = residuals(reading, convention, 0 if kind in ("adjoint", "control", "jacobian") else None)
-    if (
-        kind in ("control", "jacobian")
-        and not agrees(gaps)
-        and agrees(other := residuals(reading, convention, 1))
-    ):
+    if kind in ("control", "jacobian") and not agrees(gaps) and agrees(other := residuals(reading, convention, 1)):
         return other
     return gaps
 
 
-def _candidates(
-    readings: Readings, times: np.ndarray, discount: np.ndarray
-) -> Iterator[tuple[Convention, int]]:
+def _candidates(readings: Readings, times: np.ndarray, discount: np.ndarray) -> Iterator[tuple[Convention, int]]:
     """Each convention, and how many claims it must mend to be believed."""
     yield Convention(-1.0, name="the opposite sign: H = -running + costates . rates, or its negative"), 1
     twin = np.arange(times.size) ^ 1
@@ -100,9 +90,7 @@ def _candidates(
         if np.isfinite(scale[0]) and scale[0] != 0:
             fixed = np.allclose(scale[np.isfinite(scale)], scale[0])
             yield (
-                Convention(
-                    scale, name=f"costates scaled by {scale[0]:.6g}{'' if fixed else ' at these parameters'}"
-                ),
+                Convention(scale, name=f"costates scaled by {scale[0]:.6g}{'' if fixed else ' at these parameters'}"),
                 2,
             )
 

@@ -69,9 +69,7 @@ class Measurer:
         t, x = self.point[:2]
         slopes = self.calculus.by_state(lambda x: self.calculus.terminal(t, x), x)
         return {
-            name: Reading(
-                self.claims.transversality[name](t, self.calculus.view(x), self.p), 0.0, slopes[state]
-            )
+            name: Reading(self.claims.transversality[name](t, self.calculus.view(x), self.p), 0.0, slopes[state])
             for state, name in self.claims.costates.items()
             if name in self.claims.transversality
         }
@@ -96,9 +94,7 @@ class Measurer:
             return Reading(jnp.where(clipped, jnp.nan, 0.0), paired, costed, jnp.abs(bend).sum())
 
         return {
-            name: jax.tree.map(
-                lambda *both: jnp.stack(both), read(name, u | {name: law}), read(name, u | laws)
-            )
+            name: jax.tree.map(lambda *both: jnp.stack(both), read(name, u | {name: law}), read(name, u | laws))
             for name, law in laws.items()
         }
 
@@ -129,8 +125,7 @@ class Measurer:
             given = x, self.point.parameters
             slopes = jax.tree.leaves(jax.jacfwd(rates, argnums=(0, 1))(*given))
             terms = [
-                jnp.abs(s * v).reshape(x.size, -1).sum(1)
-                for s, v in zip(slopes, jax.tree.leaves(given), strict=True)
+                jnp.abs(s * v).reshape(x.size, -1).sum(1) for s, v in zip(slopes, jax.tree.leaves(given), strict=True)
             ]
             return Reading(rates(*given), 0.0, 0.0, jnp.nansum(jnp.stack(terms), axis=0))
 
@@ -139,8 +134,7 @@ class Measurer:
         points = [Named(formula(values_at(self.problem, t))) for formula in self.claims.equilibria.values()]
         readings = jax.vmap(read)(jnp.stack([stack(point[name] for name in states) for point in points]))
         return {
-            name: jax.tree.map(lambda part, i=i: part[i], readings)
-            for i, name in enumerate(self.claims.equilibria)
+            name: jax.tree.map(lambda part, i=i: part[i], readings) for i, name in enumerate(self.claims.equilibria)
         }
 
     def discount(self) -> Array:

@@ -69,10 +69,7 @@ def random_points(problem: Problem, count: int, seed: int, arbitrary: Sequence[s
             name: control(*limits)
             for name, *limits in zip(problem.bounds, *map(np.asarray, bound_vectors(problem)), strict=True)
         },
-        {
-            name: random.normal(size=shape) * 10 ** random.uniform(-2, 2, shape)
-            for name, shape in shapes.items()
-        },
+        {name: random.normal(size=shape) * 10 ** random.uniform(-2, 2, shape) for name, shape in shapes.items()},
         {name: parameter(np.asarray(value)) for name, value in numbers.items() if hasattr(value, "shape")},
         {name: random.uniform(0.1, 1, count) for name in arbitrary},
     )

@@ -115,9 +115,7 @@ class Algebra:
     def __init__(self, problem: Problem, costates: Mapping[str, str] | None = None, sign: int = 1) -> None:
         require_ode(problem, "Writing out equations")
         self.problem, self.sign, model = problem, sign, problem.model
-        numbers = [
-            name for name in (*parameters_of(model), *problem.weights) if not _is_called(problem, name)
-        ]
+        numbers = [name for name in (*parameters_of(model), *problem.weights) if not _is_called(problem, name)]
         names = ["t", *model.states, *model.controls, *numbers]
         self.symbols = {name: sympy.Symbol(name, real=True) for name in names}
 
@@ -129,21 +127,14 @@ class Algebra:
             )
             given = {name: named[name] for name in numbers}
             p = Named(
-                {
-                    k: resolve(problem, v) if k in problem.initial else v
-                    for k, v in vars(problem.values).items()
-                }
-                | given
+                {k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()} | given
             )
             rates = with_parameters(model, given).rates(t, x, u)
             return [
                 *(rates[name] for name in model.states),
                 problem.running_cost(t, x, u, p) if problem.running_cost else 0.0,
                 problem.terminal_cost(t, x, p) if problem.terminal_cost else 0.0,
-                *(
-                    c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p)
-                    for c in problem.constraints
-                ),
+                *(c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints),
             ]
 
         found, size = (
@@ -154,15 +145,12 @@ class Algebra:
         self.running, self.terminal = found[size : size + 2]
         self.quantities = found[size + 2 :]
         self.costates = {
-            state: sympy.Symbol((costates or {}).get(state, f"lambda_{state}"), real=True)
-            for state in model.states
+            state: sympy.Symbol((costates or {}).get(state, f"lambda_{state}"), real=True) for state in model.states
         }
 
     def _priced(self, *kinds: str) -> Any:
         pairs = enumerate(zip(self.problem.constraints, self.quantities, strict=True), start=1)
-        return sum(
-            sympy.Symbol(f"nu_{i}", real=True) * quantity for i, (c, quantity) in pairs if c.kind in kinds
-        )
+        return sum(sympy.Symbol(f"nu_{i}", real=True) * quantity for i, (c, quantity) in pairs if c.kind in kinds)
 
     @functools.cached_property
     def hamiltonian(self) -> Any:
@@ -201,19 +189,11 @@ class Algebra:
     def conditions(self) -> list[tuple[str, str, str]]:
         """Each line of the optimality system: its left side as text and as LaTeX, then its right side."""
         lines = [("H", "H", self.hamiltonian)]
-        lines += [
-            (f"{q}'", rf"\frac{{d{sympy.latex(q)}}}{{dt}}", self.adjoint(s)) for s, q in self.costates.items()
-        ]
-        lines += [
-            (f"{q}(T)", f"{sympy.latex(q)}(T)", self.transversality(s)) for s, q in self.costates.items()
-        ]
+        lines += [(f"{q}'", rf"\frac{{d{sympy.latex(q)}}}{{dt}}", self.adjoint(s)) for s, q in self.costates.items()]
+        lines += [(f"{q}(T)", f"{sympy.latex(q)}(T)", self.transversality(s)) for s, q in self.costates.items()]
         for name in self.problem.model.controls:
             (form, expression), u = self.law(name), sympy.latex(self.symbols[name])
-            left = (
-                (name, f"{u}^*")
-                if form == "law"
-                else (f"dH/d{name}", rf"\frac{{\partial H}}{{\partial {u}}}")
-            )
+            left = (name, f"{u}^*") if form == "law" else (f"dH/d{name}", rf"\frac{{\partial H}}{{\partial {u}}}")
             lines.append((*left, expression))
         return lines
 

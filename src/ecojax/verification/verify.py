@@ -30,9 +30,7 @@ from ecojax.verification.judge import (
 from ecojax.verification.measure import Measurer, Reading
 from ecojax.verification.points import Points, random_points
 
-_PARTS = dict(
-    adjoint="adjoint", transversality="transversality", control="controls", equilibrium="equilibria"
-)
+_PARTS = dict(adjoint="adjoint", transversality="transversality", control="controls", equilibrium="equilibria")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -78,9 +76,7 @@ class Verification:
         lines += [f"They follow another legitimate convention: {self.convention}."] * bool(self.convention)
         for v in self.claims:
             word = "holds" if v.holds else "UNTESTED" if v.points < FEWEST_POINTS else "FAILS"
-            lines.append(
-                f"  {word:<8} {v.kind + ' ' + v.name:<24} residual {v.residual:<8.1e} {v.note}".rstrip()
-            )
+            lines.append(f"  {word:<8} {v.kind + ' ' + v.name:<24} residual {v.residual:<8.1e} {v.note}".rstrip())
             lines += [f"{'':11}right: {v.correct}"] * bool(v.correct)
         return "\n".join(lines + [self.consequence] * bool(self.consequence))
 
@@ -119,14 +115,10 @@ def verify(
         ]
         if claims.R0 is not None:
             verdicts.append(
-                _verdict(
-                    problem, claims, "R0", "R0", _reproduction(problem, claims, sample), convention, sample
-                )
+                _verdict(problem, claims, "R0", "R0", _reproduction(problem, claims, sample), convention, sample)
             )
     result = Verification(tuple(_with_corrections(problem, claims, verdicts, convention)), convention.name)
-    if consequence and not all(
-        v.holds for v in verdicts if v.kind in ("adjoint", "transversality", "control")
-    ):
+    if consequence and not all(v.holds for v in verdicts if v.kind in ("adjoint", "transversality", "control")):
         result = dataclasses.replace(result, **_consequence(problem, claims, convention))
     return result
 
@@ -138,9 +130,7 @@ def _names(claims: Claims) -> dict[str, list[str]]:
 
 def _checked(problem: Problem, claims: Any) -> Claims:
     if not isinstance(claims, Claims) or not (claims.R0 or any(_names(claims).values())):
-        raise InputError(
-            "There are no claims to check. Add [claims] to the model file, or pass ecojax.Claims."
-        )
+        raise InputError("There are no claims to check. Add [claims] to the model file, or pass ecojax.Claims.")
     if not jax.config.read("jax_enable_x64"):
         raise InputError("verify needs float64. Unset JAX_ENABLE_X64.")
     states = [*problem.model.states, *["density"] * is_age_structured(problem)]
@@ -161,19 +151,14 @@ def _measure(problem: Problem, claims: Claims, sample: Points) -> Any:
 def _reproduction_numbers(field: Any, claims: Any, parameters: Any) -> Reading:
     def read(values: Any) -> Reading:
         varied = field.problem.replace(**values)
-        return Reading(
-            claims.R0(values_at(varied, varied.start)), reproduction(field._replace(problem=varied))[0]
-        )
+        return Reading(claims.R0(values_at(varied, varied.start)), reproduction(field._replace(problem=varied))[0])
 
     return jax.lax.map(read, parameters)
 
 
 def _reproduction(problem: Problem, claims: Claims, sample: Points) -> Reading:
     """Near the problem's own parameters, since further off another disease-free state may be the stable one."""
-    near = {
-        name: v[0] + 0.1 * (v - v[0]) * (np.abs(v - v[0]) <= np.abs(v[0]))
-        for name, v in sample.parameters.items()
-    }
+    near = {name: v[0] + 0.1 * (v - v[0]) * (np.abs(v - v[0]) <= np.abs(v[0])) for name, v in sample.parameters.items()}
     sample.parameters.update(near)
     return jax.tree.map(np.asarray, _reproduction_numbers(field_of(problem, False, "R0"), claims, near))
 
@@ -212,9 +197,7 @@ def _verdict(
             [claims.costates.get(state, f"the costate of {state}") for state in sorted(sample.x)],
         )
     elif not holds and kind == "equilibrium":
-        moving = np.any(
-            np.abs(reading.claimed) > TOLERANCE * (reading.size + np.abs(reading.claimed)), axis=0
-        )
+        moving = np.any(np.abs(reading.claimed) > TOLERANCE * (reading.size + np.abs(reading.claimed)), axis=0)
         note = f"the rate of {', '.join(np.array(problem.model.states)[moving])} is not zero there"
     elif not holds:
         note = "H is not stationary there" if kind == "control" else "differs from the computed value"
@@ -222,9 +205,7 @@ def _verdict(
         note = "at zero control"
     if not holds and gaps[0] <= TOLERANCE and gaps[1] <= TOLERANCE:
         note += "; the slip vanishes at the problem's own values"
-    return Verdict(
-        kind, name, holds, float(gaps[worst]), usable, sample.witness(worst, claims.costates), note
-    )
+    return Verdict(kind, name, holds, float(gaps[worst]), usable, sample.witness(worst, claims.costates), note)
 
 
 def _with_corrections(
@@ -269,8 +250,6 @@ def _consequence(problem: Problem, claims: Claims, convention: Convention) -> di
     best = solve(problem)
     words = f"The claimed system gives a control whose true cost is {sweep.cost:.7g}"
     if not best.status.ok:
-        return dict(
-            consequence=f"{words}. The optimum was not found ({best.status}).", claimed_cost=sweep.cost
-        )
+        return dict(consequence=f"{words}. The optimum was not found ({best.status}).", claimed_cost=sweep.cost)
     words += f"; the optimum is {best.cost:.7g}, and no control gives {best.baseline_cost:.7g}."
     return dict(consequence=words, claimed_cost=sweep.cost, optimal_cost=best.cost)

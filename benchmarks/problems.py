@@ -1,0 +1,45 @@
+"""Each class of problem beside CasADi with IPOPT, on the grid that ecojax chose, each from one start."""
+
+from pathlib import Path
+
+from timing import header, race, row, seconds, use_cores
+
+use_cores(1)
+
+import numpy as np  # noqa: E402
+from peers import Shooting  # noqa: E402
+
+import ecojax as ej  # noqa: E402
+
+MODELS = Path(__file__).parent.parent / "examples" / "models"
+NAMES = "bryson_denham chemotherapy fishing restocking flatten_the_curve lockdown_budget stiff_drug timber tuberculosis"
+
+header("Problem classes")
+row("model", "intervals", "first call s", "ecojax ms", "4 starts ms", "IPOPT ms", "ratio", "costs differ by")
+ratios = []
+for name in [*NAMES.split(), "angiogenesis"]:
+    problem = ej.load(MODELS / f"{name}.toml")
+    first, best = seconds(lambda p=problem: ej.solve(p))
+    intervals = best.time.size - 1
+    times, costs = race(
+        {
+            "one": lambda p=problem: ej.solve(p, starts=1).cost,
+            "four": lambda p=problem: ej.solve(p).cost,
+            "ipopt": Shooting(problem, intervals).multiple(collocation=best._stiff),
+        },
+        rounds=3,
+    )
+    ratios.append(times["ipopt"] / times["one"])
+    row(
+        name,
+        intervals,
+        first,
+        *(1e3 * time for time in times.values()),
+        ratios[-1],
+        abs(costs["ipopt"] / costs["one"] - 1),
+    )
+print(f"Geometric mean {np.exp(np.mean(np.log(ratios))):.3g}, least {min(ratios):.3g}")
+
+problem = ej.load("amalia2018/1")
+times, _ = race({"one start": lambda: ej.solve(problem, starts=1), "four starts": lambda: ej.solve(problem)}, rounds=2)
+print("amalia2018/1:", ", ".join(f"{time:.3g} s from {name}" for name, time in times.items()))
