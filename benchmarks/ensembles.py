@@ -101,9 +101,8 @@ def beside_peers():
     peers = [Shooting(PROBLEM.replace(alpha=alpha, r0=r0), 200).multiple() for alpha, r0 in values[:4]]
     times, found = race({"ours": lambda: sweep(1000, optimize=True), "IPOPT": lambda: [peer() for peer in peers]}, 1)
     print(f"Optimisation: {times['ours']:.3g} ms a member, {found['ours'].failed} of 1000 failed;", end=" ")
-    print(
-        f"IPOPT {1e3 * times['IPOPT'] / 4:.3g} ms; costs differ by {np.abs(found['ours'].cost.values[:4] / found['IPOPT'] - 1).max():.1e}"
-    )
+    gap = np.abs(found["ours"].cost.values[:4] / found["IPOPT"] - 1).max()
+    print(f"IPOPT {1e3 * times['IPOPT'] / 4:.3g} ms; costs differ by {gap:.1e}")
 
 
 header(f"Ensembles on {jax.default_backend()}")

@@ -85,7 +85,7 @@ def age_gaps(cells):
         CLAIMS["yi2025"].CORRECTED,
         cells * 3 // 2,
     )
-    stages, rollout, costates, slope, differenced = by_autodiff(problem, steps, 0.5)
+    _, rollout, costates, slope, differenced = by_autodiff(problem, steps, 0.5)
     width, p, u = 2 / cells, values_at(problem, 0.0), Named(dict(u=2.0))
     ages = (jnp.arange(cells) + 0.5) * width
 
@@ -121,6 +121,7 @@ def age_gaps(cells):
     return jnp.abs(by_hand / exact - 1).max(), jnp.abs(slope / hand - 1), differenced / slope
 
 
+@pytest.mark.slow
 def test_the_gap_of_the_adjoint_pde_falls_at_second_order():
     coarse, fine = (np.array(jax.jit(age_gaps, static_argnums=0)(cells)) for cells in (100, 200))
     assert fine[:2].max() < 2e-3

@@ -85,6 +85,7 @@ def test_the_bounds_of_theorem_2_1_hold():
         assert (run.states.population <= run.states.population[0] * np.exp(fastest * run.time)).all()
 
 
+@pytest.mark.slow
 def test_the_optimum_reaches_its_reference_from_too_few_cells():
     best = ej.solve(RODENTS.replace(cells=64), starts=1)
     assert best.status == "converged"

@@ -8,7 +8,20 @@ from ecojax.core.problem import values_at
 from ecojax.papers.index import CLAIMS
 
 ROSENZWEIG = MODELS / "rosenzweig_macarthur.toml"
-SIR = '[states]\nS=990\nI=10\nR=0\n[parameters]\nb=3e-4\nw={w}\n[equations]\nS="w*R-b*S*I"\nI="b*S*I-I/10"\nR="I/10-w*R"\n[infections]\nI="b*S*I"'
+SIR = """[states]
+S=990
+I=10
+R=0
+[parameters]
+b=3e-4
+w={w}
+[equations]
+S="w*R-b*S*I"
+I="b*S*I-I/10"
+R="I/10-w*R"
+[infections]
+I="b*S*I"
+"""
 # Treatment that saturates. R0 = beta/2, and the bifurcation is backward exactly if the delay exceeds 4.
 SATURATED = """[states]
 S = 1

@@ -37,7 +37,7 @@ def test_bad_input_is_refused_before_anything_compiles(change, words):
 
 
 def test_a_misspelt_name_in_a_cost_is_named():
-    with pytest.raises(ej.InputError, match="Unknown name 'ww'. Did you mean 'w'"):
+    with pytest.raises(ej.InputError, match=r"Unknown name 'ww'\. Did you mean 'w'"):
         ej.solve(REGULATOR.replace(running_cost=lambda t, x, u, p: p.ww * u.u**2))
 
 
@@ -90,7 +90,8 @@ def test_importing_turns_on_float64_and_loads_nothing_heavy(before, setting, kin
     code = f"""{before}
 import sys, ecojax, jax.numpy as jnp
 ecojax.solve
-print(jnp.zeros(1).dtype, [name for name in ("matplotlib", "pandas", "xarray", "dask", "sympy") if name in sys.modules])"""
+heavy = ("matplotlib", "pandas", "xarray", "dask", "sympy")
+print(jnp.zeros(1).dtype, [name for name in heavy if name in sys.modules])"""
     environment = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
     environment |= {"JAX_ENABLE_X64": setting} if setting else {}
     assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == f"float{kind} []\n"

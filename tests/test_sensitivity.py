@@ -22,6 +22,7 @@ def test_the_envelope_theorem_matches_the_closed_form_and_jax_grad():
     )
 
 
+@pytest.mark.slow
 def test_the_optimal_control_is_differentiable_with_some_of_it_on_a_bound():
     def controls(lowest):
         return ej.solve(REGULATOR.replace(u=(lowest, 3)), intervals=20, starts=1, tolerance=1e-7).controls.u
@@ -37,6 +38,7 @@ def test_an_unconverged_solve_has_no_derivative():
     assert np.isnan(ej.sensitivity(REGULATOR, max_iterations=2).derivatives.w)
 
 
+@pytest.mark.slow
 def test_multipliers_enter_the_derivatives():
     # The cost is 4/(9 wall), and the first push -2/(3 wall).
     problem = ej.load(MODELS / "bryson_denham.toml")

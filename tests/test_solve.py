@@ -134,6 +134,7 @@ def test_unstable_dynamics_do_not_slacken_the_tolerance():
     assert unstable.cost == pytest.approx(1 + np.sqrt(2), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_bounds_far_wider_than_the_control_do_not_slacken_it():
     wide = ej.solve(ej.load(MODELS / "chemotherapy.toml").replace(dose=(0, 1e5)))
     assert wide.status == "converged"

@@ -130,7 +130,8 @@ def test_a_killed_sweep_resumes_to_the_same_result_on_other_devices(tmp_path):
     script = f"""
 import ecojax as ej, jax
 assert jax.local_device_count() == 3
-ej.sweep(ej.load({str(MODELS / "timber.toml")!r}), dict(replanted=(0, 1)), samples=3000, chunk=10, out={str(tmp_path)!r})"""
+problem = ej.load({str(MODELS / "timber.toml")!r})
+ej.sweep(problem, dict(replanted=(0, 1)), samples=3000, chunk=10, out={str(tmp_path)!r})"""
     with subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}) as process:
         while process.poll() is None and len(list(tmp_path.glob("chunk-*"))) < 9:
             time.sleep(0.005)
@@ -154,6 +155,7 @@ def test_a_sweep_stored_in_format_1_opens():
     np.testing.assert_allclose(found.curve_n[2], logistic(found.time, n=2), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
     import distributed
 

@@ -1,6 +1,7 @@
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ import sympy
 from helpers import MODELS, REGULATOR, answer, model_file
 
 import ecojax as ej
+from ecojax.core.named import label
 from ecojax.papers.index import CLAIMS
-from ecojax.verification.symbolic import Algebra
+from ecojax.verification.symbolic import Algebra, _interpret
 
 SLIPS = {
     "qiu2024": {
@@ -43,11 +45,6 @@ def test_the_printed_slips_are_found_and_the_corrections_hold(paper):
 
 def terms_of(function, problem, costates):
     """A hand-written costate equation, expanded into its terms."""
-    import jax
-
-    from ecojax.core.named import label
-    from ecojax.verification.symbolic import _interpret
-
     groups = [
         problem.initial,
         problem.bounds,

@@ -189,7 +189,7 @@ class _Contest:
             active,
             constant,
             found.status,
-            self.sign * found.cost,
+            float(self.sign * found.cost),
             burden,
             spending,
             best.time,

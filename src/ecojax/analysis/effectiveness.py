@@ -10,7 +10,7 @@ def rank(spending: np.ndarray, averted: np.ndarray) -> tuple[np.ndarray, list[st
     """Each strategy's incremental ratio against the one before it on the frontier, and its standing."""
     usable = np.isfinite(spending + averted)
     standing = ["dominated" if known else "" for known in usable]
-    order = sorted(np.flatnonzero(usable), key=lambda i: (spending[i], -averted[i]))
+    order = sorted(np.flatnonzero(usable).tolist(), key=lambda i: (spending[i], -averted[i]))
     tie = _TIE * np.max(np.abs(averted[usable]), initial=0)
 
     def ratio(cheaper: int, dearer: int) -> float:

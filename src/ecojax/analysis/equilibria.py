@@ -49,11 +49,11 @@ def _linearise(field: Field, conserved: Array, x: Array) -> tuple[Array, ...]:
     """The Jacobian; the same after one more Newton step, which shows how sure it is; and R0."""
     step, _ = relative_step(lambda y: balance(field, conserved, x > 0, y), jnp.where(x > 0, x, 1))
     both = jax.vmap(jax.jacfwd(field.rates))(x * jnp.stack([1 + 0 * step, 1 + step]))
-    infected, number = infected_states(field.problem), jnp.nan
+    infected, number = infected_states(field.problem), jnp.array(jnp.nan)
     if infected.any():
         stable, _ = uninfected_growth(field, conserved, x)
         number = jnp.where(stable & ~x[infected].any(), reproduction_at(field, x), jnp.nan)
-    return both[0], both[1], jnp.asarray(number)
+    return both[0], both[1], number
 
 
 def _faces(field: Field) -> np.ndarray:

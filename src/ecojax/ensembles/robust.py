@@ -38,9 +38,11 @@ _SMOOTHING = 0.02
 class _EnsembleDynamics(AbstractDynamics):
     """`y` holds every member's own `y`. The whole cost is terminal: the risk of the members' costs."""
 
+    model: Any
+
     def __init__(self, problem: Problem, stiff: bool) -> None:
         self.problem, self.stiff = problem, stiff
-        self.model: Any = problem.model
+        self.model = problem.model
         self.central = dynamics_of(self.model.base, stiff)
         self.shape = len(self.model.rows), self.central.size + 1
         self.size, self.steps_are_free = self.shape[0] * self.shape[1], self.central.steps_are_free
@@ -116,7 +118,7 @@ class _EnsembleDynamics(AbstractDynamics):
 class _Ensemble(Model):
     states = ("a member",)
     base: Problem
-    rows: Array
+    rows: Any
     smoothing: float
     names: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]

@@ -44,7 +44,7 @@ class Store:
         stored, header = self.header(), json.loads(json.dumps(header))
         for key, value in header.items():
             same = key in _FREE or stored.get(key) == value
-            if key == "probes" and np.shape(stored.get(key)) == np.shape(value):
+            if key == "probes" and np.shape(stored.get(key, [])) == np.shape(value):
                 same = np.allclose(stored[key], value, rtol=1e-9, atol=0)
             if not same:
                 what = "equations, costs or controls" if key == "probes" else key

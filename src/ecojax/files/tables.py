@@ -57,9 +57,8 @@ def _workbook(raw: bytes, path: Any, wanted: Sequence[str]) -> Rows:
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"{path} is not an xlsx workbook: {error}.") from None
     if len(sheets) != 1:
-        raise InputError(
-            f"{path} must have one sheet with the data{f' and a column {wanted[0]!r}' if wanted else ''}; it has {len(sheets)}."
-        )
+        column = f" and a column '{wanted[0]}'" if wanted else ""
+        raise InputError(f"{path} must have one sheet with the data{column}; it has {len(sheets)}.")
     return next(iter(sheets.values()))
 
 
@@ -139,10 +138,9 @@ class RawTable:
             i for i, h in enumerate(self.header) if _key(h) == _key(name)
         ]
         if len(found) != 1:
-            trouble = "has more than one" if found else "has no"
-            raise InputError(
-                f"{self.place} {trouble} column '{name}'. {'Rename one.' if found else suggestion(name, filter(None, self.header))}"
-            )
+            if found:
+                raise InputError(f"{self.place} has more than one column '{name}'. Rename one.")
+            raise InputError(f"{self.place} has no column '{name}'. {suggestion(name, filter(None, self.header))}")
         return [row[found[0]] if found[0] < len(row) else None for _, row in self.rows]
 
     def refuse(self, name: str, index: int, trouble: str) -> NoReturn:

@@ -137,7 +137,7 @@ def assess(task: Task, trial: Trial) -> Trial:
     widest = jnp.max(trial.grid.widths)
     before = jnp.maximum(jnp.ceil(widest / trial.step - 1e-3), 1)
     most = jnp.minimum(stages.dynamics.depth, _MOST_STEPS * widest) if stages.dynamics.steps_are_free else before
-    carry = before, ~sound, jnp.array(-1.0), jnp.array(0.0)
+    carry: tuple[Array, ...] = before, ~sound, jnp.array(-1.0), jnp.array(0.0)
     count, good, error, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[0] <= jnp.maximum(most, before)), shorten, carry)
     shortened = good & (count > before)
     rescaled = (scales.cost < trial.scales.cost / 5) | jnp.any(scales.sizes < trial.scales.sizes / 5)

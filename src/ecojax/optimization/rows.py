@@ -25,9 +25,10 @@ class Row(NamedTuple):
 class Rows:
     """The rows that hold along the path, then those that hold at the end.
 
-    Along the path each row is enforced where an interval closes. A row that mixes controls with
-    states or time is also enforced where an interval opens, since the controls jump there. Two ramps
-    could meet it at both ends and break it in between, so it is enforced once more with their bulge.
+    Along the path each row is enforced where an interval closes. If any mixes controls with states
+    or time the controls are ramps, and each row that reads them is enforced where an interval opens
+    too. Two ramps could meet a row at both ends and break it in between, so an inequality is enforced
+    once more with their bulge.
     """
 
     def __init__(self, dynamics: AbstractDynamics) -> None:
@@ -38,7 +39,9 @@ class Rows:
             for sign, limit, equality in constraint.sides()
         ]
         self.closing = [row for row in rows if row.constraint.kind == "always"]
-        self.opening = [row for row in self.closing if all(self._reads(row.constraint))]
+        reads = [self._reads(row.constraint) for row in self.closing]
+        mixed = any(map(all, reads))
+        self.opening = [row for row, read in zip(self.closing, reads, strict=True) if mixed and read[0]]
         if len(self.problem.bounds) > 1:
             self.opening += [row._replace(bulges=True) for row in self.opening if not row.equality]
         self.path = self.closing + self.opening

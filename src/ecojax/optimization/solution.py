@@ -141,13 +141,13 @@ class Solution(AbstractCourse):
         """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
         require_ode(self.problem, "The check of Pontryagin's conditions")
         found, problem = self._found, untitled(self.problem)
-        decisions = found.decisions
+        decisions: Any = found.decisions
         if controls is not None:
             given = GivenControls(problem, controls)
             middles = jax.vmap(lambda t: given.vector(problem, t))((self.time[1:] + self.time[:-1]) / 2)
             columns = decisions.shape[1] - has_free_horizon(problem)
             decisions = np.hstack([np.tile(middles, (1, 2))[:, :columns], decisions[:, columns:]])
-        return evidence(problem, self._stiff, found.grid, decisions, found.multipliers, found.step)
+        return evidence(problem, self._stiff, found.grid, decisions, found.multipliers, float(found.step))
 
     @property
     def starts_agree(self) -> bool:

@@ -166,6 +166,6 @@ def optimum(task: Task, grid: Grid, guess: Guess, may_stiffen: bool) -> tuple[Ta
         and 4 * grid.spans.size <= room
     ):
         decisions = np.pad(found.decisions, ((0, room - grid.spans.size), (0, 0)), mode="edge")
-        task, finer = optimum(with_plan(task, starts=1), padded(found.grid, room), decisions, False)
-        return task, finer._replace(start_costs=found.start_costs)
+        task, further = optimum(with_plan(task, starts=1), padded(found.grid, room), decisions, False)
+        return task, further._replace(start_costs=found.start_costs)
     return task, found

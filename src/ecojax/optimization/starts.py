@@ -56,8 +56,8 @@ def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, gues
     if isinstance(guess, Array | np.ndarray):
         # An array has the controls, once or for both ends of a ramp, and last the horizon.
         controls = jnp.tile(guess[:, : layout.controls], (1, 1 + layout.ramps))
-        given = guess if guess.shape[1] == layout.width else jnp.hstack([controls, guess[:, -1:]])[:, : layout.width]
-        decisions = jnp.where(index == 0, given, decisions)
+        whole = guess if guess.shape[1] == layout.width else jnp.hstack([controls, guess[:, -1:]])[:, : layout.width]
+        decisions = jnp.where(index == 0, whole, decisions)
     if layout.problem.periods is not None:
         latest = jax.lax.cummax(jnp.where(grid.spans > 0, jnp.arange(grid.spans.size), 0))
         decisions = decisions[latest]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
-MUTED = dict(color="#666666", linestyle="--", linewidth=1.2)
+MUTED: dict[str, Any] = dict(color="#666666", linestyle="--", linewidth=1.2)
 
 
 def line(index: int) -> dict[str, Any]:
@@ -48,14 +48,15 @@ def label(axes: Any, x: str, y: str) -> None:
 
 def legend(figure: Figure) -> None:
     """One legend under the panels, where it covers no data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
     if entries:
         per_entry = 0.75 + 0.08 * max(map(len, entries))
         columns = max(1, min(len(entries), int(figure.get_figwidth() / per_entry)))
-        figure.legend(entries.values(), map(plain, entries), loc="outside lower center", ncols=columns, frameon=False)
+        place: Any = "outside lower center"
+        figure.legend(entries.values(), map(plain, entries), loc=place, ncols=columns, frameon=False)
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:

@@ -38,10 +38,11 @@ class AgeDynamics(AbstractDynamics):
     """`y` holds the cohorts' densities, the coupled states, the cost and the totals."""
 
     steps_are_free = False
+    model: Any
 
     def __init__(self, problem: Problem, stiff: bool = False, cells: int | None = None) -> None:
         self.problem, self.stiff = problem, stiff
-        self.model: Any = problem.model
+        self.model = problem.model
         self.cells = cells or self.model.cells
         self.cohorts = self.cells + 1
         self.size = self.cohorts + len(self.model.states)

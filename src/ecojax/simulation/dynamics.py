@@ -104,7 +104,7 @@ class AbstractDynamics(abc.ABC):
         totals = [_scalar(f"'{c.name}'", c.quantity(t, x, u, p)) for c in self.totals]
         return [0.0 if running is None else _scalar("running_cost", running(t, x, u, p)), *totals]
 
-    def named_controls(self, u: Array) -> Named:
+    def named_controls(self, u: Any) -> Named:
         return label(self.problem.model.controls, u)
 
     def terminal_cost(self, t: Any, y: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -24,11 +24,10 @@ class AbstractCourse(eqx.Module):
     """States and controls over time."""
 
     problem: Problem
-    status: eqx.AbstractVar[Status]
-    time: eqx.AbstractVar[Any]
-    states: eqx.AbstractVar[Curves]
-    controls: eqx.AbstractVar[AbstractCurves]
-    cost: eqx.AbstractVar[Any]
+
+    if TYPE_CHECKING:
+        # Each subclass has `status`, `time`, `states`, `controls` and `cost`, as fields or as properties.
+        def __getattr__(self, name: str) -> Any: ...
 
     def _raw_states(self) -> Any:
         raise NotImplementedError

@@ -35,7 +35,7 @@ def net_reproduction(problem: Problem) -> Array:
 def euler_lotka(problem: Problem) -> Array:
     ages, offspring = _maternity(problem)
     # The logarithm of the Euler-Lotka sum is convex and falls, so Newton's method cannot miss its root.
-    root = optx.root_find(
+    root: Any = optx.root_find(
         lambda rate, offspring: jax.nn.logsumexp(-rate * ages, b=offspring),
         optx.Newton(rtol=jnp.finfo(float).eps ** 0.6, atol=jnp.finfo(float).eps ** 0.6),
         jnp.zeros(()),

@@ -35,7 +35,8 @@ def relative_step(function: Any, x: Array) -> tuple[Array, Array]:
     values, linear = jax.linearize(function, x)
     slopes = jax.lax.stop_gradient(jnp.nan_to_num(jax.vmap(linear, out_axes=1)(jnp.diag(x)), posinf=0, neginf=0))
     sizes = jnp.sum(jnp.abs(slopes), axis=1) + jax.lax.stop_gradient(1e-6 * jnp.abs(values))
-    sizes = jnp.where(sizes > 0, sizes, 1)
+    # A row that only the tiny absent states feed says nothing.
+    sizes = jnp.where(sizes > float(jnp.finfo(float).tiny) ** 0.18, sizes, 1)
     slopes, values = slopes / sizes[:, None], values / sizes
     normal = jnp.sum(slopes[:, :, None] * slopes[:, None, :], axis=0)
     normal += _precision(0.85) * jnp.diag(jnp.diag(normal) + _precision(0.85))
@@ -94,7 +95,7 @@ def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, A
     """Where each start ends, and whether that is a root."""
 
     def find(present: Array, factors: Array) -> tuple[Array, Array]:
-        found = optx.root_find(
+        found: Any = optx.root_find(
             lambda x, _: balance(field, conserved, present, x),
             RelativeNewton(_precision(0.75)),
             field.scales() * factors,

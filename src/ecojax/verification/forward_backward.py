@@ -107,7 +107,7 @@ class _System:
         return self._merged(exact, self.claims.transversality, lambda claim: claim(*arguments))
 
     def law(self, t: Any, x: Array, u: Array, q: Array) -> Array:
-        """Without a claim, a Newton step on H, which is exact for a quadratic; or the better bound if H is not convex."""
+        """Without a claim: a Newton step on H, exact for a quadratic; or, if H is not convex, the better bound."""
         sign = -1 if self.problem.sense == "maximize" else 1
         slope = jax.grad(lambda u: sign * self.hamiltonian(t, x, u, q))
         bend = jnp.diag(jax.jacfwd(slope)(u))
@@ -138,10 +138,10 @@ class _Pass(NamedTuple):
     used: Array
     y: Array
     q: Array
-    points: Array
-    misses: Array
+    points: Any
+    misses: Any
     history: Array
-    count: Array
+    passes: Array
     code: Array
 
 
@@ -163,7 +163,7 @@ def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, setti
         points, misses = (
             jnp.concatenate([new[None], old[:-1]]) for new, old in ((u, state.points), (miss, state.misses))
         )
-        known = (jnp.arange(_MEMORY) < state.count)[:, None, None] * accelerate
+        known = (jnp.arange(_MEMORY) < state.passes)[:, None, None] * accelerate
         moves, turns = known * (state.points - u), known * (state.misses - miss)
         normal = jnp.einsum("itc,jtc->ij", turns, turns)
         normal += (1e-8 * jnp.trace(normal) + jnp.finfo(float).tiny) * jnp.eye(_MEMORY)
@@ -173,10 +173,10 @@ def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, setti
         code = first_of(
             (~finite, Code.DIVERGED),
             (change <= tolerance, Code.CONVERGED),
-            (state.count + 1 >= history.size, Code.UNSETTLED),
+            (state.passes + 1 >= history.size, Code.UNSETTLED),
         )
         new = jnp.clip(new, system.lower, system.upper)
-        return _Pass(new, u, y, q, points, misses, state.history.at[state.count].set(change), state.count + 1, code)
+        return _Pass(new, u, y, q, points, misses, state.history.at[state.passes].set(change), state.passes + 1, code)
 
     u = jnp.tile(idle_controls(problem), (times.size, 1))
     y, past = jnp.tile(dynamics.initial(), (times.size, 1)), jnp.zeros((_MEMORY, *u.shape))
@@ -190,7 +190,7 @@ def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, setti
         state._replace(code=first_of((rough, Code.INACCURATE), otherwise=state.code), points=(), misses=()),
         slopes,
         cost,
-    )  # type: ignore[arg-type]
+    )
 
 
 def forward_backward(
@@ -250,7 +250,7 @@ def run_sweep(
     return ForwardBackward(
         Status(last.code),
         cost,
-        last.history[: last.count],
+        last.history[: last.passes],
         time,
         Curves(states, time, last.y[:, : initial_vector(problem).size]),
         ramped_schedule(tuple(problem.bounds), time, last.used, slopes),
