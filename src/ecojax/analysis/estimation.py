@@ -214,7 +214,7 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
     count, deviance = residuals.size, float(np.sum(residuals**2))
     covariance, unidentified = np.full((free.size,) * 2, np.nan), np.zeros(free.size, dtype=bool)
     if status.ok and not np.isfinite([deviance, slopes.sum()]).all():
-        status = dataclasses.replace(status, code=int(Code.NOT_A_NUMBER), subject=0, subjects=("an observed quantity",))
+        status = Status(int(Code.NOT_A_NUMBER), status.time, 0, ("an observed quantity",))
     if status.ok:
         weighted = (
             slopes

@@ -49,7 +49,7 @@ class Constraint(eqx.Module):
             for limit in (at_least, at_most, equal_to)
         )
 
-    def sides(self) -> list[tuple[float, Any, bool]]:
+    def _sides(self) -> list[tuple[float, Any, bool]]:
         """Each `(sign, limit, is_equality)`, meaning `sign * (quantity - limit) <= 0`, or `== 0`."""
         sides = [(-1.0, self.at_least, False), (1.0, self.at_most, False), (1.0, self.equal_to, True)]
         return [side for side in sides if side[1] is not None]

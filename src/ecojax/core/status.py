@@ -93,14 +93,15 @@ class Status(eqx.Module):
 
     Attributes:
         ok: whether the result can be used. Under `jit` or `vmap` this is an array.
+        time: where a simulation failed.
         name: `"converged"`, `"completed"` or the name of the failure.
         message: the cause, with the time and state where they apply, and a remedy.
     """
 
     code: Any
     time: Any = np.nan
-    subject: Any = 0
-    subjects: tuple[str, ...] = eqx.field(static=True, default=())
+    _subject: Any = 0
+    _subjects: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Any:
@@ -114,10 +115,10 @@ class Status(eqx.Module):
     @property
     def message(self) -> Any:
         def describe(code: int, time: float, subject: int) -> str:
-            name = self.subjects[subject] if self.subjects else ""
+            name = self._subjects[subject] if self._subjects else ""
             return _MESSAGES[Code(code)].format(time=time, subject=name)
 
-        messages = np.vectorize(describe, otypes=[object])(self.code, self.time, self.subject)
+        messages = np.vectorize(describe, otypes=[object])(self.code, self.time, self._subject)
         return messages if messages.ndim else str(messages)
 
     def __eq__(self, other: object) -> Any:

@@ -42,7 +42,7 @@ class Evidence:
     def holds(self) -> bool:
         return not any(getattr(self, name) > limit for name, limit in _LIMITS.items())
 
-    def rows(self) -> list[tuple[str, str]]:
+    def _rows(self) -> list[tuple[str, str]]:
         def words(value: float, limit: float) -> str:
             return (
                 "does not apply"
@@ -53,7 +53,7 @@ class Evidence:
         return [(name.replace("_", " "), words(getattr(self, name), limit)) for name, limit in _LIMITS.items()]
 
     def __repr__(self) -> str:
-        return summary(f"Pontryagin's conditions {'hold' if self.holds else 'do not hold'}", self.rows())
+        return summary(f"Pontryagin's conditions {'hold' if self.holds else 'do not hold'}", self._rows())
 
 
 def _ratio(value: Array, size: Array) -> Array:

@@ -36,7 +36,7 @@ class Rows:
         rows = [
             Row(constraint, owner, sign, resolve(self.problem, limit), equality)
             for owner, constraint in enumerate(self.problem.constraints)
-            for sign, limit, equality in constraint.sides()
+            for sign, limit, equality in constraint._sides()
         ]
         self.closing = [row for row in rows if row.constraint.kind == "always"]
         reads = [self._reads(row.constraint) for row in self.closing]

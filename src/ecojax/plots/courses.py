@@ -27,7 +27,7 @@ def draw_course(
     rows = -(-len(groups) // columns)
     height = 1.1 + max(1.6 * rows, 1.2 * len(controls), 2.4)
     figure = new_figure(max(3.8 * (columns + bool(controls)), 5.5), height, title)
-    halves = figure.add_gridspec(1, 1 + bool(controls), width_ratios=[columns] + [1] * bool(controls))
+    halves = figure.add_gridspec(1, 1 + bool(controls), width_ratios=[columns] + [1] * bool(controls), wspace=0.08)
     places = halves[0].subgridspec(rows, columns)
     for index, group in enumerate(groups):
         axes = figure.add_subplot(places[index % rows, index // rows])

@@ -53,8 +53,9 @@ def legend(figure: Figure) -> None:
         handles, names = axes.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
     if entries:
-        per_entry = 0.75 + 0.08 * max(map(len, entries))
+        per_entry = 0.7 + 0.075 * max(map(len, entries))
         columns = max(1, min(len(entries), int(figure.get_figwidth() / per_entry)))
+        columns = -(-len(entries) // -(-len(entries) // columns))
         place: Any = "outside lower center"
         figure.legend(entries.values(), map(plain, entries), loc=place, ncols=columns, frameon=False)
 

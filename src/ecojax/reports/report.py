@@ -34,7 +34,9 @@ _AGE_EQUATIONS = (
 
 def _equation(left: str, right: Any) -> markupsafe.Markup:
     markup = markupsafe.Markup("<mtext>{}</mtext><mo>=</mo>").format(left)
-    return markup + markupsafe.Markup(sympy.mathml(right, printer="presentation"))
+    symbols = sympy.mathml(right, printer="presentation").replace("<mo>-</mo>", "<mo>&minus;</mo>")
+    # Names have several letters, so a product needs a visible gap.
+    return markup + markupsafe.Markup(symbols.replace("<mo>&InvisibleTimes;</mo>", '<mspace width="0.25em"></mspace>'))
 
 
 class _Sections:
@@ -104,7 +106,7 @@ class _Sections:
         if best.status.ok and not is_age_structured(self.problem):
             evidence = best.pontryagin()
             yield text(f"Pontryagin's conditions {'hold' if evidence.holds else 'do not all hold'}:")
-            yield table([], evidence.rows())
+            yield table([], evidence._rows())
 
     def claims(self) -> Iterator[Block]:
         found = verify(self.problem)

@@ -165,7 +165,7 @@ def amalia2018(study: Study) -> None:
         *gaps,
     )
 
-    best = converged(problems[0])
+    best = converged(problems[0], optimizer="newton")
     both = {
         "with control": simulate(problems[0], best.controls, times=runs[0].time),
         "without control": runs[0],

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
+from scipy.integrate import simpson
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.solution import Solution
@@ -35,7 +35,7 @@ class Study:
         )
 
     def claim(self, words: str, holds: Any, measure: str, *values: Any) -> None:
-        self.claims.append((words, f"{measure}: {', '.join(f'{value:.6g}' for value in values)}", bool(holds)))
+        self.claims.append((words, f"{measure}: {', '.join(f'{value:.5g}' for value in values)}", bool(holds)))
 
 
 def converged(problem: Problem, **options: Any) -> Solution:
@@ -47,4 +47,4 @@ def converged(problem: Problem, **options: Any) -> Solution:
 
 def area(run: Any, *names: str) -> float:
     """The integral over time of the sum of some states."""
-    return float(np.trapezoid(sum(run.states[name] for name in names), run.time))
+    return float(simpson(sum(run.states[name] for name in names), x=run.time))

@@ -65,7 +65,8 @@ def uninfected_growth(field: Field, conserved: Array, x: Array) -> tuple[Array, 
     block = jax.jacfwd(field.rates)(x)[np.ix_(healthy, healthy)]
     size = jnp.max(jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(block))))
     # Pulling on the conserved totals moves their zero eigenvalues, and no others, to the left.
-    block -= jnp.where(size > 0, size, 1) * (conserved.T @ conserved)[np.ix_(healthy, healthy)]
+    size = jnp.where(size > 0, size, 1)
+    block -= size * (conserved.T @ conserved)[np.ix_(healthy, healthy)]
     growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(block)).real)
     margin = jnp.finfo(float).eps ** 0.7 * size
     return jnp.isfinite(block).all() & (growth <= margin), growth >= -margin

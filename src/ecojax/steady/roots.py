@@ -102,6 +102,8 @@ def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, A
             max_steps=_ITERATIONS,
             throw=False,
         )
-        return jnp.where(present, found.value, 0), jnp.all(found.state < _precision(0.44))
+        # A start that slid towards a smaller face has found nothing on this one.
+        inside = jnp.all(found.value > float(jnp.finfo(float).tiny) ** 0.13 * field.scales())
+        return jnp.where(present, found.value, 0), inside & jnp.all(found.state < _precision(0.44))
 
     return jax.vmap(find)(*starts)
