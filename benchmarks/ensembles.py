@@ -50,7 +50,8 @@ def in_c(values, steps):
     library, source = Path(tempfile.mkdtemp()) / "seasonal.so", Path(__file__).with_name("seasonal.c")
     flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-fPIC", "-shared"]
     subprocess.run(["gcc", *flags, source, "-o", library, "-lm"], check=True)
-    costs, arrays = ctypes.CDLL(library).costs, [*values.T.copy(), np.zeros(len(values))]
+    shared = [value for name, value in PROBLEM.values.items() if name not in (*VARY, *PROBLEM.initial)]
+    costs, arrays = ctypes.CDLL(library).costs, [np.array([*shared, 0, 0]), *values.T.copy(), np.zeros(len(values))]
 
     def run():
         costs(ctypes.c_long(len(values)), ctypes.c_long(steps), *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
@@ -98,11 +99,19 @@ def beside_peers():
     for name, time in times.items():
         row(name, 1e6 * time / len(costs[name]), np.abs(costs[name][:SAMPLE] / exact - 1).max())
 
-    peers = [Shooting(PROBLEM.replace(alpha=alpha, r0=r0), 200).multiple() for alpha, r0 in values[:4]]
-    times, found = race({"ours": lambda: sweep(1000, optimize=True), "IPOPT": lambda: [peer() for peer in peers]}, 1)
-    print(f"Optimisation: {times['ours']:.3g} ms a member, {found['ours'].failed} of 1000 failed;", end=" ")
-    gap = np.abs(found["ours"].cost.values[:4] / found["IPOPT"] - 1).max()
-    print(f"IPOPT {1e3 * times['IPOPT'] / 4:.3g} ms; costs differ by {gap:.1e}")
+    problems = [PROBLEM.replace(alpha=alpha, r0=r0) for alpha, r0 in values[:16]]
+    peers = [Shooting(problem, 200).multiple() for problem in problems]
+    exact = np.array([ej.solve(problem, tolerance=1e-6, starts=8).cost for problem in problems])
+    sweep(8, optimize=True), sweep(8, optimize=True, starts=1)
+    entrants = {
+        "ecojax": lambda: sweep(1000, optimize=True).cost.values,
+        "ecojax, starts=1": lambda: sweep(1000, optimize=True, starts=1).cost.values,
+        "IPOPT": lambda: np.array([peer() for peer in peers]),
+    }
+    row("optimisation", "members", "ms a member", "failed", "of the first 16, over 1e-3 above the best optimum")
+    for name, entrant in entrants.items():
+        time, costs = seconds(entrant)
+        row(name, len(costs), 1e3 * time / len(costs), np.isnan(costs).sum(), np.sum(costs[:16] > 1.001 * exact))
 
 
 header(f"Ensembles on {jax.default_backend()}")

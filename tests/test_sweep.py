@@ -198,3 +198,14 @@ def test_the_command_counts_members(tmp_path):
     found = answer("sweep", MODELS / "timber.toml", "--vary", "replanted=0:1", "--samples", 3, "--design", "grid")
     assert (found["members"], found["failed"]) == (3, 0)
     assert found["outputs"]["final_stock"]["median"] == pytest.approx(100 * np.exp(2.5), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_member_far_from_the_centre_is_not_left_at_a_poor_local_optimum():
+    # From the central optimum alone, two of these members end a fifth above their best.
+    problem = ej.load("rebelo2022/seasonal")
+    found = ej.sweep(problem, dict(alpha=(0.2, 0.4), r0=(1.5, 2.5)), samples=32, optimize=True)
+    alone = [
+        ej.solve(problem.replace(alpha=a, r0=r)).cost for a, r in zip(found.alpha.values, found.r0.values, strict=True)
+    ]
+    np.testing.assert_allclose(found.cost, alone, rtol=3e-4)

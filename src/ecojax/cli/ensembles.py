@@ -60,6 +60,7 @@ def sensitivity(problem: Any, of: Any) -> Answer:
 @click.option("--design", type=click.Choice(["sobol", "latin", "grid", "saltelli"]), default="sobol", show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)
 @click.option("--optimize", is_flag=True, help="Solve each member's control problem.")
+@click.option("--starts", type=int, default=4, show_default=True, help="For each member, with --optimize.")
 @click.option("--gradient", is_flag=True, help="Add the cost's derivative in each varied name.")
 @click.option("--outputs", default="cost,final,peak", show_default=True, help="Also: trajectories, R0.")
 @click.option("--tolerance", type=float, help="Relative error allowed in each member.")

@@ -16,7 +16,7 @@ from ecojax.core.problem import Problem
 from ecojax.core.status import Code
 from ecojax.ensembles import evaluate
 from ecojax.ensembles.job import Job
-from ecojax.optimization.grid import first_grid
+from ecojax.optimization.grid import Grid, padded
 from ecojax.optimization.solve import optimum, prepare, solve
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.controls import GivenControls
@@ -25,7 +25,7 @@ from ecojax.simulation.kernels import batch_sizes
 Columns = dict[str, np.ndarray]
 _FEWEST_STEPS, _MOST_STEPS = 32, 2**15
 _DOUBLINGS = 4
-_WARM_INTERVALS, _WARM_ITERATIONS = 200, 400
+_WARM_INTERVALS, _WARM_ITERATIONS = 200, 1000
 
 
 def in_batches(function: Callable[[np.ndarray], Any], values: np.ndarray, size: int) -> Columns:
@@ -45,13 +45,16 @@ class Work:
     job: Job
     optimize: bool
     float64: bool
+    starts: int
     steps: int = 0
     warm: Any = None
 
     def tuned(self, central: np.ndarray) -> "Work":
         with jax.enable_x64(self.float64):
             if self.optimize:
-                return dataclasses.replace(self, warm=_warm_start(self.job.member(central), float(self.job.tolerance)))
+                return dataclasses.replace(
+                    self, warm=_warm_start(self.job.member(central), float(self.job.tolerance), self.starts)
+                )
             steps = _FEWEST_STEPS
             while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
                 if self._fixed(steps, central[None])["error"][0] <= self.job.tolerance / 3:
@@ -122,15 +125,19 @@ class Work:
 _outputs = jax.jit(evaluate.optimal_outputs)
 
 
-def _warm_start(problem: Problem, tolerance: float) -> Any:
-    """The central optimum as a guess, with the method and the grid that it needed."""
+def _warm_start(problem: Problem, tolerance: float, starts: int) -> Any:
+    """The central optimum as a guess, with the method and the grids that it needed."""
     best = solve(problem, tolerance=tolerance)
     if not best.status.ok:
         return None
     if is_age_structured(problem):
         problem = problem.replace(cells=best.ages.size)
-    intervals = max(_WARM_INTERVALS, (best.time.size - 1) // 2)
-    plan = prepare(problem, intervals=intervals, starts=1, stiff=best._stiff)[0].plan
-    optimizer = "newton" if best._curved else "spg" if plan.optimizer == "spg, briefly" else plan.optimizer
-    plan = dataclasses.replace(plan, optimizer=optimizer, history=_WARM_ITERATIONS)
-    return problem, plan, first_grid(problem, intervals), GivenControls(problem, best.controls)
+    # A lone start needs no coarse grid to be compared on.
+    intervals = max(_WARM_INTERVALS, (best.time.size - 1) // 2) if starts == 1 else None
+    task, grid = prepare(problem, intervals=intervals, starts=starts, stiff=best._stiff)
+    optimizer = "newton" if best._curved else "spg" if task.plan.optimizer == "spg, briefly" else task.plan.optimizer
+    if intervals is None:
+        count = int(grid.count)
+        grid = padded(Grid(grid.nodes[: count + 1], grid.spans[:count], grid.count), 2 * (best.time.size - 1))
+    plan = dataclasses.replace(task.plan, optimizer=optimizer, history=_WARM_ITERATIONS)
+    return problem, plan, grid, GivenControls(problem, best.controls)

@@ -163,7 +163,7 @@ def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
 def by_optimising(job: Job, values: Array, plan: Plan, grid: Grid, guess: Any) -> Named:
     def optimise(row: Array) -> Named:
         task = Task(Packed.of(job.member(row)), plan, job.tolerance, jnp.array(plan.history))
-        return optimal_outputs(job, row, findings_of(task, run_search(task, grid, 1, guess)))
+        return optimal_outputs(job, row, findings_of(task, run_search(task, grid, plan.starts, guess)))
 
     return each_member(optimise, values)
 

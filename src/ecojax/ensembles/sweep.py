@@ -39,6 +39,7 @@ def sweep(
     design: Literal["sobol", "latin", "grid", "saltelli"] = "sobol",
     seed: int = 0,
     optimize: bool = False,
+    starts: int = 4,
     gradient: bool = False,
     controls: Any = None,
     outputs: Sequence[str | Mapping[str, Any]] = ("cost", "final", "peak"),
@@ -63,7 +64,8 @@ def sweep(
             For "saltelli", the base count: there are `samples * (names + 2)` members.
         design: how to sample. Sobol indices need "saltelli".
         seed: of the sample.
-        optimize: solve each member's control problem, starting from the central member's optimum.
+        optimize: solve each member's control problem.
+        starts: for each member: the central member's optimum, then others as in `solve`.
         gradient: add `dcost_dNAME`, the derivative of the simulated cost in each varied name.
         controls: for simulations, in any form that `simulate` takes.
         outputs: any of "cost"; "final" and "peak" (`final_STATE`, `peak_STATE`); "trajectories"
@@ -89,9 +91,10 @@ def sweep(
         "tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1
     )
     job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
+    require_count("starts", starts, most=1000)
     slow = optimize or is_age_structured(problem)
     size = require_count("chunk", (4 * batch_sizes()[1] if slow else 8 * batch_sizes()[0]) if chunk is None else chunk)
-    header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size)
+    header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size, starts=starts)
     store = None if out is None else Store(out)
     if store is not None:
         header = store.begin(header | _identity(job, members))
@@ -102,7 +105,7 @@ def sweep(
     for number in chunks.keys() - todo.keys():
         results.add(number, store.read(number))  # type: ignore[union-attr]
     if todo:
-        work = Work(job, optimize, float64).tuned(np.median(members.values, axis=0))
+        work = Work(job, optimize, float64, starts).tuned(np.median(members.values, axis=0))
         finished = spread.locally(work, todo) if client is None else spread.on_cluster(work, todo, client)
         for number, found in _with_progress(finished, len(todo), progress):
             found = dict(zip(members.names, chunks[number].T, strict=True)) | found

@@ -26,7 +26,7 @@ _NEEDS_RUNTIME = (
 )
 # Larger reductions, and matrix products, are handed to a library.
 _LARGEST_REDUCTION = 4095
-_LANES = 64
+_LANES = 128
 _NEEDS_HINT = jax.__version__.startswith("0.10.")
 # On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
 # bring the time to compile a search down to a third.
