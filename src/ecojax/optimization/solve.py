@@ -24,7 +24,7 @@ from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import Packed, is_tracing, kernel
 
 _FIRST_INTERVALS = 100
-_USUAL_REFINEMENT, _FURTHEST_REFINEMENT = 16, 256
+_USUAL_REFINEMENT, _FURTHEST_REFINEMENT = 8, 256
 _AGE_REFINEMENT, _MOST_CELLS = 4, 3200
 _DEFAULT_STARTS = 4
 _LARGEST_NEWTON_STATE = 100
@@ -96,7 +96,9 @@ def prepare(
     cap = require_count("max_iterations", max_iterations, most=10**7)
     if intervals is None:
         grid = first_grid(problem, _first_intervals(problem))
-        grid = padded(grid, (_AGE_REFINEMENT if is_age_structured(problem) else _USUAL_REFINEMENT) * int(grid.count))
+        # Unused room costs time in every iteration, and a traced search cannot come back for more.
+        room = _USUAL_REFINEMENT * (2 if tolerance < 1e-5 or is_traced(problem) or is_tracing() else 1)
+        grid = padded(grid, (_AGE_REFINEMENT if is_age_structured(problem) else room) * int(grid.count))
     else:
         grid = first_grid(problem, require_count("intervals", intervals, most=10**6))
     limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
