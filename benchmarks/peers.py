@@ -16,7 +16,13 @@ from ecojax.core.named import label
 from ecojax.core.problem import bound_vectors, horizon_range, initial_vector, resolve, values_at
 
 ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv, neg=operator.neg)
-QUIET_IPOPT = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.max_iter": 1000}
+QUIET_IPOPT = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.max_iter": 1000,
+}
 
 
 def translate(function, symbols, library):

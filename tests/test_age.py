@@ -67,11 +67,13 @@ def test_the_gradient_matches_finite_differences_on_a_grid_that_fits_no_age_step
     assert exact == pytest.approx(differenced, rel=1e-6)
 
 
-def test_the_cost_is_differentiable_in_a_rates_parameter():
-    def cost(mu1):
-        return ej.cost(RODENTS.replace(mu1=mu1))
+def test_the_cost_is_differentiable_in_a_rate_and_in_the_maximum_age():
+    def cost(mu1, max_age):
+        return ej.cost(RODENTS.replace(mu1=mu1, max_age=max_age))
 
-    assert jax.grad(cost)(2.0) == pytest.approx((cost(2 + 1e-5) - cost(2 - 1e-5)) / 2e-5, rel=1e-6)
+    by_rate, by_age = jax.grad(cost, (0, 1))(2.0, 2.0)
+    assert by_rate == pytest.approx((cost(2 + 1e-5, 2) - cost(2 - 1e-5, 2)) / 2e-5, rel=1e-6)
+    assert by_age == pytest.approx((cost(2, 2.01) - cost(2, 1.99)) / 0.02, rel=5e-3)
 
 
 def test_the_bounds_of_theorem_2_1_hold():

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import compilations
+from helpers import MODELS, compilations
 
 import ecojax as ej
 from ecojax.analysis.effectiveness import rank
@@ -49,3 +49,11 @@ def test_exported_text_stays_text(tmp_path):
     Table().to_latex(tmp_path / "t.tex")
     assert (tmp_path / "t.csv").read_text().splitlines()[1] == r"'=a_b & \input{x},-1.5"
     assert r"=a\_b \& \textbackslash{}input\{x\} & -1.5 \\" in (tmp_path / "t.tex").read_text()
+
+
+@pytest.mark.slow
+def test_naming_the_spending_leaves_the_burden_alone():
+    problem = ej.load(MODELS / "lockdown_budget.toml")
+    table = ej.compare(problem, spending=lambda t, x, u, p: u.distancing, trade_off=0).to_pandas()
+    np.testing.assert_allclose(table.burden, table.cost, rtol=1e-6)
+    np.testing.assert_allclose(table.spending, [0, 10, 10], atol=1e-3)

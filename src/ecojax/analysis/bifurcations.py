@@ -91,9 +91,10 @@ class Diagram(Tabular):
         import pandas as pd
 
         rows = [
-            {"kind": p.kind, "direction": p.direction, self.name: p.parameter, **vars(p.state)} for p in self.points
+            {"kind": p.kind, "direction": p.direction or np.nan, self.name: p.parameter, **vars(p.state)}
+            for p in self.points
         ]
-        return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind")
+        return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind").dropna(axis=1, how="all")
 
     def __repr__(self) -> str:
         table = as_table(self.to_pandas().rename_axis(None)) if self.points else "No bifurcation was found."

@@ -38,12 +38,14 @@ class _Accounts:
     def cost(self, t: Any, x: Any, u: Any, p: Any) -> Any:
         return self.sign * self.running(t, x, u, p) if self.running else 0.0
 
-    def spending(self, t: Any, x: Any, u: Any, p: Any) -> Any:
-        idle = Named((name, p[f"idle {name}"]) for name in u)
-        return self.own_spending(t, x, u, p) if self.own_spending else self.cost(t, x, u, p) - self.cost(t, x, idle, p)
+    def _idle_cost(self, t: Any, x: Any, u: Any, p: Any) -> Any:
+        return self.cost(t, x, Named((name, p[f"idle {name}"]) for name in u), p)
 
-    def burden(self, t: Any, x: Any, u: Any, p: Any) -> Any:
-        return self.own_burden(t, x, u, p) if self.own_burden else self.cost(t, x, u, p) - self.spending(t, x, u, p)
+    def spending(self, *at: Any) -> Any:
+        return self.own_spending(*at) if self.own_spending else self.cost(*at) - self._idle_cost(*at)
+
+    def burden(self, *at: Any) -> Any:
+        return (self.own_burden or self._idle_cost)(*at)
 
     def objective(self, t: Any, x: Any, u: Any, p: Any) -> Any:
         traded = self.burden(t, x, u, p) + p["spending weight"] * self.spending(t, x, u, p)
@@ -213,7 +215,7 @@ def compare(
     Args:
         problem: what to compare on.
         burden: a function `(t, x, u, p)` whose integral is the harm. The default is the problem's
-            own, or else all of the cost that is not spending.
+            own, or else the cost less what the controls add to it.
         spending: likewise, the price. The default is what the controls add to the running cost.
         trade_off: how many weights to trace the trade-off curve with.
         tolerance: as in `solve`.

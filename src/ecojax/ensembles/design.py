@@ -57,9 +57,7 @@ def _at(name: str, spread: Any, shares: np.ndarray) -> np.ndarray:
         return as_number(f"The samples of '{name}'", spread.ppf(shares), scalar=False)
     ends = as_number(f"The range of '{name}'", spread, scalar=False)
     if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise InputError(
-            f"The range of '{name}' must be (low, high) with low < high, not {spread}. Give values as a list."
-        )
+        raise InputError(f"The range of '{name}' must be (low, high) with low < high, not {spread}.")
     return ends[0] + shares * (ends[1] - ends[0])
 
 

@@ -15,6 +15,7 @@ from ecojax.core.storage import new_file
 FORMAT = 1
 # A resumed sweep keeps the stored values of these, and all else must match.
 _FREE = ("chunk", "ecojax")
+_WORDS = dict(probes="equations, costs or controls", varied="varied names", numbers="values or sample")
 
 
 class Store:
@@ -47,7 +48,7 @@ class Store:
             if key == "probes" and np.shape(stored.get(key, [])) == np.shape(value):
                 same = np.allclose(stored[key], value, rtol=1e-9, atol=0)
             if not same:
-                what = "equations, costs or controls" if key == "probes" else key
+                what = _WORDS.get(key, key)
                 raise InputError(f"{self.folder} holds another sweep, which differs in its {what}. Give a new folder.")
         return stored
 

@@ -144,9 +144,11 @@ def _settle(task: Task, trial: Trial, steps: Array, retreats: Array) -> Trial:
     def round_(state: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
         trial, ready, retreats = state
         trial = jax.lax.cond(ready, lambda trial: _optimise(task, trial, steps), lambda same: same, trial)
-        needs_baseline = (trial.baseline.code != int(Code.COMPLETED)) | (ready & has_free_horizon(task.problem))
+        needs_baseline = (trial.baseline.code < int(Code.COMPLETED)) | (ready & has_free_horizon(task.problem))
         trial = assess(task, jax.lax.fori_loop(0, 1 + needs_baseline, follow, trial))
         retreat = ~ready & (trial.replay.code != int(Code.COMPLETED)) & (retreats > 0)
+        # Milder controls do not cure stiffness, though a shorter horizon may end before a singularity.
+        retreat &= (trial.replay.code != int(Code.TOO_MANY_STEPS)) | has_free_horizon(task.problem)
         decisions = trial.iterate.decisions
         decisions = jnp.where(retreat, milder(Layout(task.problem), decisions), decisions)
         again = retreat | (trial.again & ~_gave_up(task, trial))

@@ -41,6 +41,10 @@ class HarvestedPrey(Model):
         return dict(x2=(1 - u.U) * self.alpha * x.x1 * x.x2)
 
 
+def _burden(t: Any, x: Any, u: Any, p: Any) -> Any:
+    return x.x2
+
+
 def _running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
     return -p.omega1 * x.x1 + p.omega2 * u.U**2
 
@@ -52,6 +56,7 @@ def _problem(start: tuple[float, ...]) -> Problem:
         horizon=50,
         bounds=dict(U=(0, 1)),
         running_cost=_running_cost,
+        burden=_burden,
         weights=dict(omega1=1, omega2=1),
     )
 

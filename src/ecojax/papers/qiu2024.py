@@ -44,6 +44,10 @@ class FearEffect(Model):
         return dict(Y=self.lam * x.X * x.Y)
 
 
+def _burden(t: Any, x: Any, u: Any, p: Any) -> Any:
+    return x.X + x.Y
+
+
 def _running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
     return p.k1 * x.X + p.k2 * x.Y + p.k3 * u.u**2 + p.k4 * u.g**2
 
@@ -55,6 +59,7 @@ def _first() -> Problem:
         horizon=20,
         bounds=dict(u=(0, 1), g=(0, 1)),
         running_cost=_running_cost,
+        burden=_burden,
         weights=dict(k1=1, k2=1, k3=1, k4=1),
     )
 

@@ -77,6 +77,10 @@ _ROWS = {
 }
 
 
+def _burden(t: Any, x: Any, u: Any, p: Any) -> Any:
+    return x.i + x.y
+
+
 def _running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
     return x.i + x.y + (p.W1 * u.u1**2 + p.W2 * u.u2**2) / 2
 
@@ -89,6 +93,7 @@ def _problem(row: str) -> Problem:
         horizon=30,
         bounds=dict(u1=(0, 1), u2=(0, 1)),
         running_cost=_running_cost,
+        burden=_burden,
         weights=dict(W1=1, W2=1),
     )
 

@@ -54,6 +54,10 @@ def growth_rate(p: Any, t: Any) -> Any:
     return p.r0 * (1 + p.per * jnp.cos(jnp.pi * t / 2 + jnp.pi))
 
 
+def _burden(t: Any, x: Any, u: Any, p: Any) -> Any:
+    return x.S + x.I
+
+
 def _running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
     return p.k1 * x.I + p.k2 * x.S + p.k3 * u.u**2 + p.k4 * u.g**2
 
@@ -65,6 +69,7 @@ def _problem(**changes: float) -> Problem:
         horizon=9,
         bounds=dict(u=(0, 0.8), g=(0, 0.8)),
         running_cost=_running_cost,
+        burden=_burden,
         weights=dict(k1=1, k2=1, k3=0.05, k4=0.15),
     ).replace(**changes)
 

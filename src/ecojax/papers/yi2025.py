@@ -75,6 +75,10 @@ def target(p: Any, a: Any) -> Any:
     return 0.2 * initial_profile(p, a)
 
 
+def _burden(t: Any, x: Any, u: Any, p: Any) -> Any:
+    return x.population
+
+
 def _running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
     return p.sigma2 * x.ce + p.sigma3 * u.u**2 / 2
 
@@ -90,6 +94,7 @@ def _problem() -> Problem:
         horizon=3,
         bounds=dict(u=(0, 4)),
         running_cost=_running_cost,
+        burden=_burden,
         terminal_cost=_terminal_cost,
         spending=_running_cost,
         weights=dict(sigma1=0.01, sigma2=0.1, sigma3=0.1),

@@ -12,7 +12,7 @@ import numpy as np
 from ecojax.core.curves import AbstractCurves, Curves
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
-from ecojax.core.problem import Problem
+from ecojax.core.problem import Problem, bound_vectors
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.values import is_traced
@@ -57,7 +57,13 @@ class AbstractCourse(eqx.Module):
         from ecojax.plots.courses import draw_course
 
         title = self.problem.title + ("" if self.status.ok else f" [{self.status}]")
-        curves = dict(self.states.items()), dict(self.controls.items()), baseline, title
+        # Rounded to a millionth of its range, a control that is never used does not magnify its noise.
+        units = [1e-6 * (high - low) for low, high in zip(*map(np.asarray, bound_vectors(self.problem)), strict=True)]
+        controls = {
+            name: np.round(values / unit) * unit if 0 < unit < 1e-4 else values
+            for (name, values), unit in zip(self.controls.items(), units, strict=True)
+        }
+        curves = dict(self.states.items()), controls, baseline, title
         if not is_age_structured(self.problem):
             return draw_course(self.time, *curves)
         model: Any = at_time(self.problem.model, self.time[-1])
