@@ -1,5 +1,9 @@
-"""Each class of problem beside CasADi with IPOPT, on the grid that ecojax chose, each from one start."""
+"""Each class of problem beside CasADi with IPOPT, on the grid that ecojax chose, each from one start.
 
+Name models to run only those.
+"""
+
+import sys
 from pathlib import Path
 
 from timing import header, race, row, seconds, use_cores
@@ -17,7 +21,7 @@ NAMES = "bryson_denham chemotherapy fishing restocking flatten_the_curve lockdow
 header("Problem classes")
 row("model", "intervals", "first call s", "ecojax ms", "4 starts ms", "IPOPT ms", "ratio", "costs differ by")
 ratios = []
-for name in [*NAMES.split(), "angiogenesis"]:
+for name in sys.argv[1:] or [*NAMES.split(), "angiogenesis"]:
     problem = ej.load(MODELS / f"{name}.toml")
     first, best = seconds(lambda p=problem: ej.solve(p))
     intervals = best.time.size - 1

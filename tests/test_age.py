@@ -104,3 +104,33 @@ def test_the_optimum_reaches_its_reference_from_too_few_cells():
 
 def test_a_negative_fertility_is_named():
     assert ej.simulate(RODENTS.replace(beta0=-1)).status == "negative_density"
+
+
+class Renewal(ej.AgeModel):
+    controls = ("cull",)
+    max_age: float = 1
+    births: float = 1.5
+
+    def mortality(self, a, t, x, u):
+        return 1 + u.cull
+
+    def fertility(self, a, t, x, u):
+        return self.births
+
+    def initial_density(self, a):
+        return 1.0
+
+
+@pytest.mark.slow
+def test_fitting_comparing_and_robust_control_apply():
+    problem = ej.Problem(
+        Renewal(cells=50), horizon=1, bounds=dict(cull=(0, 1)), running_cost=lambda t, x, u, p: x.population + u.cull**2
+    )
+    run = ej.simulate(problem.replace(births=2), times=np.linspace(0.1, 1, 10))
+    found = ej.fit(problem, run.to_pandas(), time="time", observe=dict(population="population"), estimate=["births"])
+    assert found.estimates.births == pytest.approx(2, rel=1e-5)
+    table = ej.compare(problem, trade_off=0).to_pandas()
+    assert table.cost["cull"] < table.cost["best constant"] < table.cost["no control"]
+    robust = ej.solve_robust(problem, dict(births=(1, 4)), samples=8)
+    assert robust.status == "converged"
+    assert robust.fresh_risk < robust.nominal_risk

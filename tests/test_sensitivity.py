@@ -64,3 +64,10 @@ def test_robust_control_matches_the_closed_form_and_beats_the_nominal_schedule()
     cautious = ej.solve_robust(REGULATOR.replace(w=4), dict(x=(1, 3)), samples=16, cvar=0.75)
     assert cautious.status == "converged"
     assert cautious.fresh_risk == pytest.approx(optimum(w=4, x=2.75) + 2 / 48, rel=2e-3)
+
+
+def test_second_derivatives_are_refused_and_not_given_wrongly():
+    with pytest.raises(ej.InputError, match="first derivatives only"):
+        jax.hessian(lambda w: ej.solve(REGULATOR.replace(w=w)).cost)(1.0)
+    with pytest.raises(ej.InputError, match="first derivatives only"):
+        jax.hessian(lambda c: ej.reproduction_number(ej.load("rahmani2020/ii").replace(c=c)))(0.5)

@@ -12,7 +12,7 @@ from ecojax.analysis.effectiveness import rank
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, resolve, untitled
+from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, resolve, revised, untitled
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular, as_table
 from ecojax.core.values import Frozen
@@ -140,14 +140,15 @@ class _Contest:
         weights = {"trading off": 0, "spending weight": 1} | {
             f"idle {name}": value for name, value in self.idle.items()
         }
-        self.problem = untitled(problem).replace(
+        self.problem = revised(
+            untitled(problem),
             running_cost=_Part(accounts, "objective"),
             terminal_cost=_Part(accounts, "ending"),
             weights=vars(problem.weights) | weights,
             sense="minimize",
         )
         totals = [Constraint("total", _Part(accounts, part), at_most=0) for part in ("burden", "spending")]
-        self.accounting = self.problem.replace(constraints=totals, **{"trading off": 1})
+        self.accounting = revised(self.problem, constraints=totals).replace(**{"trading off": 1})
         # The plan of the whole problem serves every subset, so that they share one compilation.
         self.task, self.grid = prepare(self.problem, tolerance, starts=5)
 
@@ -176,6 +177,7 @@ class _Contest:
         **changes: Any,
     ) -> Strategy:
         problem = self.problem.replace(**{k: v for k, v in self.idle.items() if k not in active}, **changes)
+        problem = revised(problem, periods=float(horizon_range(problem)[1])) if constant else problem
         found, stiff = self.run(problem, guess)
         course, best = found.course, Solution(problem, trimmed(found), stiff, False, self.tolerance)
         burden, spending = _integrals(
@@ -222,7 +224,7 @@ def compare(
     """
     require_problem(problem)
     prepare(problem, tolerance)
-    problem = problem.replace(burden=burden or problem.burden, spending=spending or problem.spending)
+    problem = revised(problem, burden=burden or problem.burden, spending=spending or problem.spending)
     names = tuple(
         name for name in problem.bounds if len({float(resolve(problem, end)) for end in problem.bounds[name]}) > 1
     )
@@ -239,9 +241,7 @@ def compare(
         strategies.append(contest.strategy(" + ".join(active) or "no control", active, guess))
     none, full = strategies[0], strategies[-1]
     if not has_free_horizon(problem):
-        strategies.append(
-            contest.strategy("best constant", names, None, True, periods=float(horizon_range(problem)[1]))
-        )
+        strategies.append(contest.strategy("best constant", names, None, constant=True))
 
     curve = []
     if require_count("trade_off", trade_off, 0, 1000) and full.status.ok and full.spending > none.spending:

@@ -16,7 +16,7 @@ from ecojax.analysis.fitted import Fit, Transform
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, resolve, untitled, values_at
+from ecojax.core.problem import Problem, resolve, revised, untitled, values_at
 from ecojax.core.status import Code, Status
 from ecojax.core.values import Frozen
 from ecojax.simulation.choose import dynamics_of
@@ -130,8 +130,13 @@ def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, tr
         )
     )
     totals = [Constraint("total", s.function, at_most=0) for s in series if s.periods is not None]
-    bare = untitled(problem).replace(
-        running_cost=None, terminal_cost=None, constraints=totals, periods=None, horizon=np.ptp(times)
+    bare = revised(
+        untitled(problem),
+        running_cost=None,
+        terminal_cost=None,
+        constraints=totals,
+        periods=None,
+        horizon=np.ptp(times),
     )
     return _Study(
         bare,

@@ -179,10 +179,11 @@ def numbers(place: str, text: str) -> Any:
 def load_target(target: str, changes: Sequence[str]) -> Any:
     use_compilation_cache()
     from ecojax.catalogue import load
+    from ecojax.core.problem import revised
 
     problem = load(target)
     values = {k: numbers(f"--set {k}", v) for k, v in assignments("--set", changes, "NAME=VALUE").items()}
-    return problem.replace(**{"title": problem.title or target} if "title" not in problem.values else {}, **values)
+    return revised(problem, title=problem.title or target).replace(**values)
 
 
 def use_compilation_cache() -> None:

@@ -248,6 +248,11 @@ def require_problem(problem: Any, *, horizon: bool = True) -> None:
         )
 
 
+def revised(problem: Problem, **arguments: Any) -> Problem:
+    """A copy with other arguments, whatever the user's own names are. In `replace`, those come first."""
+    return Problem(**{name: getattr(problem, name) for name in _ARGUMENTS} | arguments)
+
+
 def untitled(problem: Problem) -> Problem:
     """The problem without its words, so that scenarios of one model share their compiled code."""
     bare = copy.copy(problem)

@@ -23,7 +23,7 @@ from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import batch_sizes
 
 Columns = dict[str, np.ndarray]
-_FEWEST_STEPS, _MOST_STEPS = 32, 2**15
+_FEWEST_STEPS, _MOST_STEPS = 32, 2**12
 _DOUBLINGS = 4
 _WARM_INTERVALS, _WARM_ITERATIONS = 200, 1000
 

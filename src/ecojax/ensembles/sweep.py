@@ -4,7 +4,7 @@ import hashlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any, Literal
 
@@ -104,15 +104,17 @@ def sweep(
     results = _Results(header)
     for number in chunks.keys() - todo.keys():
         results.add(number, store.read(number))  # type: ignore[union-attr]
-    if todo:
+
+    def finished() -> Iterator[tuple[int, Columns]]:
         work = Work(job, optimize, float64, starts).tuned(np.median(members.values, axis=0))
-        finished = spread.locally(work, todo) if client is None else spread.on_cluster(work, todo, client)
-        for number, found in _with_progress(finished, len(todo), progress):
-            found = dict(zip(members.names, chunks[number].T, strict=True)) | found
-            found["status"] = status_names(found.pop("code")) if store is not None else found.pop("code")
-            if store is not None:
-                store.write(number, found)
-            results.add(number, found)
+        yield from spread.locally(work, todo) if client is None else spread.on_cluster(work, todo, client)
+
+    for number, found in _with_progress(finished(), len(todo), progress) if todo else ():
+        found = dict(zip(members.names, chunks[number].T, strict=True)) | found
+        found["status"] = found.pop("code")
+        if store is not None:
+            store.write(number, found | dict(status=status_names(found["status"])))
+        results.add(number, found)
     dataset = results.dataset()
     if dataset.attrs["failed"]:
         warnings.warn(

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecojax.core.age_model import with_cells
 from ecojax.core.problem import Problem, idle_controls
+from ecojax.core.values import is_traced
 from ecojax.optimization.findings import Course, Findings, course_of
 from ecojax.optimization.transcription import Transcription
 from ecojax.optimization.trial import Task
 from ecojax.simulation.choose import is_age_structured
-from ecojax.simulation.reverse import by_jacobian, no_tangent
+from ecojax.simulation.reverse import by_jacobian, constant, no_tangent
 
 _DIRECTIONS_AT_ONCE = 16
 
@@ -27,7 +27,7 @@ _DIRECTIONS_AT_ONCE = 16
 def _stages(problem: Problem, found: Findings, stiff: bool) -> Transcription:
     if is_age_structured(problem):
         cells = found.baseline.shape[1] - len(problem.initial) - 1
-        problem = problem.replace(model=with_cells(problem.model, cells))
+        problem = problem.replace(cells=cells)
     return Transcription(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step)
 
 
@@ -111,7 +111,8 @@ def differentiable(find: Callable[[Any], tuple[Task, Findings]]) -> Callable[[An
     """`find((problem, guess))`, with derivatives in the problem."""
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Findings, Findings]:
-        task, found = find(primals[0])
+        # Known inputs must stay known, for the search to refine and recompile as it needs.
+        task, found = find(constant(primals[0]) if is_traced(primals) else primals[0])
         poison = jnp.where(found.status.ok, 1.0, jnp.nan)
 
         def slopes(function: Any) -> Any:

@@ -9,6 +9,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from ecojax.core.errors import InputError
+
 
 def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
@@ -16,6 +18,23 @@ def is_float(leaf: Any) -> bool:
 
 def no_tangent(leaf: Any) -> Any:
     return jnp.zeros_like(leaf) if is_float(leaf) else np.zeros(jnp.shape(leaf), jax.dtypes.float0)
+
+
+@jax.custom_jvp
+def constant(tree: Any) -> Any:
+    """For use inside a derivative rule that is right to first order only."""
+    return tree
+
+
+@constant.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise InputError("This has first derivatives only. For second ones, take differences of the first.")
+
+
+def once_differentiable(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(function, constant(primals), tangents))
+    return wrapped
 
 
 def by_jacobian(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
@@ -44,7 +63,7 @@ def reversible(function: Callable[[Any], Any], fast: Callable[[Any], Any]) -> Ca
     """`fast`, with the derivatives of `function`, which gives the same results, in both modes."""
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        results = fast(primals[0])
+        results = wrapped(primals[0])
         leaves, structure = jax.tree.flatten(results)
         slopes = iter(
             by_jacobian(lambda tree: list(filter(is_float, jax.tree.leaves(function(tree)))), *primals, *tangents)

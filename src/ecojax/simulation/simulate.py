@@ -11,7 +11,7 @@ from jax import Array
 
 from ecojax.core.curves import AbstractCurves, Curves, Schedule
 from ecojax.core.errors import InputError, require_between
-from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
+from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, revised, untitled
 from ecojax.core.status import Code, first_of
 from ecojax.core.values import as_number, is_traced
 from ecojax.simulation.choose import dynamics_of, is_age_structured, series_names
@@ -72,7 +72,7 @@ def simulate(
     bare = untitled(problem)
     if has_free_horizon(problem):
         end = controls._times[-1] - problem.start if isinstance(controls, Schedule) else horizon_range(problem)[1]
-        bare = bare.replace(horizon=end)
+        bare = revised(bare, horizon=end)
     times = None if times is None else _checked_times(bare, times)
     integrator = Integrator(
         bare,

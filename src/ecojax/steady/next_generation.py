@@ -9,6 +9,7 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.model import at_time
 from ecojax.core.named import label
 from ecojax.core.problem import Problem, initial_vector
+from ecojax.simulation.reverse import once_differentiable
 from ecojax.steady.field import Field
 from ecojax.steady.roots import all_faces, balance, find_roots, relative_step, starts_on
 
@@ -73,6 +74,7 @@ def uninfected_growth(field: Field, conserved: Array, x: Array) -> tuple[Array, 
 
 
 @jax.jit
+@once_differentiable
 def reproduction(field: Field) -> tuple[Array, Array]:
     """The largest and the least R0 over the disease-free states that are stable without infection; else NaN.
 
