@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import json
 import math
 import os
@@ -32,6 +33,8 @@ class _Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="replace")
+        # Importing JAX and tracing make many objects and little garbage. Collecting less often saves seconds.
+        gc.set_threshold(200_000)
         try:
             return super().invoke(context)
         except InputError as error:

@@ -111,9 +111,9 @@ def kernel(function: Callable[..., Any], wide: bool = False) -> Callable[..., An
     @functools.wraps(function)
     def run(*args: Any) -> Any:
         with _setting(_tightening, _NEEDS_HINT):
-            return one_by_one(lambda *args: function(*args))(*args)
+            return function(*args)
 
-    enclosed = jax.jit(run)
+    enclosed = jax.jit(one_by_one(run))
 
     @functools.cache
     def outermost() -> Any:
