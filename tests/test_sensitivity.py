@@ -54,6 +54,7 @@ def test_trajectory_sensitivities():
     np.testing.assert_allclose(found.n.sel(name="K"), exact, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_robust_control_matches_the_closed_form_and_beats_the_nominal_schedule():
     # The cost is quadratic in the start, so the mean's optimum is that of the mean start.
     robust = ej.solve_robust(REGULATOR, dict(x=(1, 3)), samples=16)

@@ -33,6 +33,7 @@ from ecojax.simulation.trajectory import summary
 
 _FRESH_MEMBERS = 1024
 _SMOOTHING = 0.02
+_AGE_GRIDS = 4
 
 
 class _EnsembleDynamics(AbstractDynamics):
@@ -204,7 +205,7 @@ def solve_robust(
             "Robust control takes no constraints, and needs the same horizon, bounds and max_age for all members."
         )
     nominal = solve(problem, tolerance=tolerance)
-    base = untitled(problem).replace(**dict.fromkeys(problem.bounds, (0, 1)))
+    base: Any = untitled(problem).replace(**dict.fromkeys(problem.bounds, (0, 1)))
     base = base.replace(cells=nominal.ages.size) if is_age_structured(problem) else base
 
     def costs(controls: Schedule, count: int = samples, seed: int = seed) -> np.ndarray:
@@ -228,7 +229,13 @@ def solve_robust(
         start=problem.start,
         periods=problem.periods,
     )
-    best = solve(ensemble, tolerance=tolerance, guess=nominal.controls, optimizer="spg", stiff=nominal._stiff)
+    for _ in range(_AGE_GRIDS if is_age_structured(problem) else 1):
+        best = solve(ensemble, tolerance=tolerance, guess=nominal.controls, optimizer="spg", stiff=nominal._stiff)
+        if best.status != "inaccurate" or not is_age_structured(problem):
+            break
+        # Some members may need more age cells than the nominal problem did.
+        base = base.replace(cells=2 * base.model.cells)
+        ensemble = ensemble.replace(base=base)
     risk = functools.partial(risk_of, level=level, sense=problem.sense)
     fresh = [np.nan, np.nan]
     if members.design != "grid" and not hasattr(vary, "columns"):
