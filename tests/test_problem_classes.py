@@ -64,6 +64,7 @@ def test_an_unreachable_target_is_infeasible_and_named():
     assert "final stock == 1" in status.message
 
 
+@pytest.mark.slow
 def test_mixed_constraints_and_an_equality_between_controls():
     best = solved("vaccine_supply")
     x, u = best.states, best.controls
