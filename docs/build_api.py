@@ -6,14 +6,14 @@ import textwrap
 from pathlib import Path
 
 import ecojax as ej
-from ecojax.analysis.bifurcations import Diagram
 from ecojax.analysis.compare import Comparison
-from ecojax.analysis.equilibria import Equilibria
 from ecojax.analysis.fitted import Fit
 from ecojax.analysis.sensitivity import Sensitivity
 from ecojax.ensembles.accessor import SweepTools
 from ecojax.ensembles.robust import RobustSolution
 from ecojax.optimization.pontryagin import Evidence
+from ecojax.steady.bifurcations import Diagram
+from ecojax.steady.equilibria import Equilibria
 from ecojax.verification.forward_backward import ForwardBackward
 from ecojax.verification.verify import Verification
 

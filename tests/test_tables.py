@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ecojax as ej
-from ecojax.files.tables import RawTable
+from ecojax.tables.reader import RawTable
 
 CLEAN = "day,café count\n1,1234.5\n2,\n3,7\n"
 EXPECTED = [[1, 2, 3], [1234.5, np.nan, 7]]

@@ -19,11 +19,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
 
 if _typing.TYPE_CHECKING:
     from ecojax import papers as papers
-    from ecojax.analysis.bifurcations import bifurcations as bifurcations
     from ecojax.analysis.compare import compare as compare
-    from ecojax.analysis.equilibria import equilibria as equilibria
-    from ecojax.analysis.reproduction import growth_rate as growth_rate
-    from ecojax.analysis.reproduction import reproduction_number as reproduction_number
     from ecojax.analysis.sensitivity import sensitivity as sensitivity
     from ecojax.catalogue import load as load
     from ecojax.core.age_model import AgeModel as AgeModel
@@ -39,13 +35,17 @@ if _typing.TYPE_CHECKING:
     from ecojax.ensembles.sweep import open_sweep as open_sweep
     from ecojax.ensembles.sweep import sweep as sweep
     from ecojax.files.fitting import fit as fit
-    from ecojax.files.tables import read_table as read_table
     from ecojax.optimization.solution import Solution as Solution
     from ecojax.optimization.solve import solve as solve
     from ecojax.reports.report import report as report
     from ecojax.simulation.simulate import cost as cost
     from ecojax.simulation.simulate import simulate as simulate
     from ecojax.simulation.trajectory import Trajectory as Trajectory
+    from ecojax.steady.bifurcations import bifurcations as bifurcations
+    from ecojax.steady.equilibria import equilibria as equilibria
+    from ecojax.steady.reproduction import growth_rate as growth_rate
+    from ecojax.steady.reproduction import reproduction_number as reproduction_number
+    from ecojax.tables.reader import read_table as read_table
     from ecojax.verification.forward_backward import forward_backward as forward_backward
     from ecojax.verification.verify import verify as verify
 
@@ -61,18 +61,18 @@ _HOMES = {
     "Status": "core.status",
     "Table": "core.values",
     "Trajectory": "simulation.trajectory",
-    "bifurcations": "analysis.bifurcations",
+    "bifurcations": "steady.bifurcations",
     "compare": "analysis.compare",
     "cost": "simulation.simulate",
-    "equilibria": "analysis.equilibria",
+    "equilibria": "steady.equilibria",
     "fit": "files.fitting",
     "forward_backward": "verification.forward_backward",
-    "growth_rate": "analysis.reproduction",
+    "growth_rate": "steady.reproduction",
     "load": "catalogue",
     "open_sweep": "ensembles.sweep",
-    "read_table": "files.tables",
+    "read_table": "tables.reader",
     "report": "reports.report",
-    "reproduction_number": "analysis.reproduction",
+    "reproduction_number": "steady.reproduction",
     "sensitivity": "analysis.sensitivity",
     "simulate": "simulation.simulate",
     "solve": "optimization.solve",

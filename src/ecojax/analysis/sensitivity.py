@@ -8,7 +8,6 @@ import diffrax
 import jax
 import numpy as np
 
-from ecojax.analysis.reproduction import reproduction_number
 from ecojax.core.errors import require_known
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem, require_problem, resolve, untitled
@@ -19,6 +18,7 @@ from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.simulate import simulate
+from ecojax.steady.reproduction import reproduction_number
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -1,1 +1,1 @@
-"""Model files and data tables."""
+"""Model files."""

@@ -14,13 +14,13 @@ from ecojax.analysis.likelihood import ERRORS
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.storage import new_file
-from ecojax.files import cells
 from ecojax.files.entries import located
 from ecojax.files.formula import FileModel, Formula
 from ecojax.files.parser import parse
-from ecojax.files.tables import RawTable
 from ecojax.files.toml import read_source
 from ecojax.simulation.choose import series_names
+from ecojax.tables import cells
+from ecojax.tables.reader import RawTable
 
 _LONGEST_LEAD = 10
 

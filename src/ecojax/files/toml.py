@@ -6,7 +6,7 @@ import tomllib
 from typing import Any
 
 from ecojax.core.errors import InputError
-from ecojax.files.text import decode, read_bytes
+from ecojax.tables.text import decode, read_bytes
 
 MAX_BYTES = 1_000_000
 _LOOK_ALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "−": "-"})

@@ -11,8 +11,6 @@ import markupsafe
 import sympy
 
 from ecojax.analysis.compare import compare
-from ecojax.analysis.equilibria import equilibria
-from ecojax.analysis.reproduction import growth_rate, reproduction_number
 from ecojax.analysis.sensitivity import sensitivity
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.problem import Problem, horizon_range, require_problem, resolve
@@ -23,6 +21,8 @@ from ecojax.papers.index import PAPERS, SCENARIOS
 from ecojax.reports.page import Block, cell, figure, frame, render, table, text
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.simulate import simulate
+from ecojax.steady.equilibria import equilibria
+from ecojax.steady.reproduction import growth_rate, reproduction_number
 from ecojax.verification.symbolic import Algebra
 from ecojax.verification.verify import verify
 

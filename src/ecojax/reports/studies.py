@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.analysis.equilibria import equilibria
-from ecojax.analysis.reproduction import growth_rate, reproduction_number
 from ecojax.papers import rebelo2022 as seasonal_pest
 from ecojax.papers import yi2025 as vermin
 from ecojax.papers.index import scenario
@@ -14,6 +12,8 @@ from ecojax.plots.phases import draw_portrait
 from ecojax.plots.style import label, legend, line, panels
 from ecojax.reports.study import Study, area, converged
 from ecojax.simulation.simulate import simulate
+from ecojax.steady.equilibria import equilibria
+from ecojax.steady.reproduction import growth_rate, reproduction_number
 
 
 def _states(run: Any) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Steady states and R0, which analyses, ensembles and verification all need."""
+"""Steady states: equilibria, their stability, R0 and bifurcations."""

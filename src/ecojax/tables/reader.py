@@ -12,8 +12,8 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 
 from ecojax.core.errors import InputError, require_known, suggestion
-from ecojax.files import cells
-from ecojax.files.text import decode, read_bytes
+from ecojax.tables import cells
+from ecojax.tables.text import decode, read_bytes
 
 MAX_BYTES = 20_000_000
 Rows = list[tuple[int, list[Any]]]

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.analysis.continuation import Curve, Point
-from ecojax.analysis.equilibria import orbit, search, survey
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.tabular import Tabular, as_table
 from ecojax.core.values import as_number
+from ecojax.steady.continuation import Curve, Point
+from ecojax.steady.equilibria import orbit, search, survey
 from ecojax.steady.field import Field, field_of
 from ecojax.steady.next_generation import infected_states
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.analysis.stability import Equilibrium, classify, free_eigenvalues
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.problem import Problem
 from ecojax.core.tabular import Tabular, as_table
@@ -20,6 +19,7 @@ from ecojax.simulation.solvers import TSIT5
 from ecojax.steady.field import Field, field_of
 from ecojax.steady.next_generation import infected_states, reproduction_at, uninfected_growth
 from ecojax.steady.roots import Starts, all_faces, balance, find_roots, relative_step, starts_on
+from ecojax.steady.stability import Equilibrium, classify, free_eigenvalues
 
 _MOST_STATES, _MOST_FACES = 20, 2**14
 _UNPRUNED_STATES = 6

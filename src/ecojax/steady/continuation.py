@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.analysis.stability import free_eigenvalues
 from ecojax.core.problem import initial_vector
 from ecojax.steady.field import Field
+from ecojax.steady.stability import free_eigenvalues
 
 _LONGEST, _SHORTEST = 0.01, 1e-7
 _MOST_POINTS = 5000

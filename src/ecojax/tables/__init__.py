@@ -1,0 +1,1 @@
+"""Text and data tables, as people save them."""
