@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import MODELS, answer, model_file
+from helpers import MODELS, ROOT, answer, model_file
 
 import ecojax as ej
 from ecojax.core.problem import values_at
@@ -95,7 +95,7 @@ def test_a_seasonal_model_is_refused_unless_averaged():
 def test_degenerate_cases_get_no_verdict(tmp_path):
     plain = ej.load(model_file(tmp_path, SIR.format(w=0)))
     assert [(e.type, e.stable) for e in ej.equilibria(plain)] == [("continuum", None)]
-    assert ej.reproduction_number(plain) == pytest.approx(3, rel=0.011)
+    assert ej.reproduction_number(plain) == pytest.approx(3)
     endemic = ej.equilibria(plain.replace(w=0.1))[-1]
     assert (endemic.stable, endemic.type) == (None, "conserved total; at the initial total, stable focus")
     assert list(endemic.state.values()) == pytest.approx([1000 / 3] * 3)
@@ -153,3 +153,39 @@ def test_a_backward_bifurcation_and_its_fold(tmp_path):
     assert fold["parameter"] == pytest.approx(np.roots([104, -240, 100]).max(), abs=1e-7)
     assert answer("bifurcations", path, "--vary", "beta=1:3", "--set", "delay=1")["points"][0]["direction"] == "forward"
     assert answer("equilibria", path)["R0"] == pytest.approx(0.5)
+
+
+def test_a_counter_does_not_hide_the_endemic_state(tmp_path):
+    text = SATURATED.replace("[parameters]", "cases = 0\nburden = 0\n[parameters]")
+    path = model_file(tmp_path, text.replace("[infections]", 'cases = "beta*S*I"\nburden = "cases"\n[infections]'))
+    changes = "--set", "beta=4", "--set", "delay=0"
+    found = answer("equilibria", path, *changes, "--starts", 40, "--out", tmp_path / "portrait.png")
+    assert (found["counters"], found["caveat"]) == (["cases", "burden"], "")
+    assert found["equilibria"][-1]["state"] == pytest.approx(dict(S=0.5, I=0.25, cases=None, burden=None))
+    (onset,) = answer("bifurcations", path, *changes, "--vary", "beta=1:3", "--out", tmp_path / "diagram.png")["points"]
+    assert (onset["parameter"], onset["state"]["cases"]) == (pytest.approx(2), None)
+
+
+def test_simulations_find_what_too_few_starts_miss_and_the_list_says_so():
+    problem = ej.load("rahmani2020/vi")
+    with pytest.warns(UserWarning, match="may be incomplete"):
+        few = ej.equilibria(problem, starts=1)
+    assert "may be incomplete" in str(few)
+    np.testing.assert_allclose(states_of(e for e in few if e.stable), [(0.2568, 0.1921, 0.1550, 0.1713)], atol=5e-5)
+    assert not ej.equilibria(problem).caveat
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(incomplete|missing|Several)")
+def test_the_state_that_a_large_model_runs_to_is_found_and_followed():
+    problem = ej.load(ROOT / "tests" / "models" / "wolbachia.toml")
+    end = [values[-1] for _, values in ej.simulate(problem.replace(horizon=6e5), stiff=True).states.items()]
+    assert np.isclose(states_of(e for e in ej.equilibria(problem) if e.stable), end, rtol=1e-6).all(axis=1).sum() == 1
+    diagram = ej.bifurcations(problem, dict(beta_M=(0.005, 0.4)))
+    (endemic,) = (b for b in diagram.branches if b.states.D_H.any() and not b.states.S_W.any())
+    order = np.argsort(endemic.parameter[endemic.stable])
+    at = np.interp(0.3, endemic.parameter[endemic.stable][order], endemic.states.D_H[endemic.stable][order])
+    assert at == pytest.approx(end[3], rel=1e-3)
+    # R0 goes as the root of beta_M, and the branch leaves the disease-free state where it is 1.
+    onset = 0.3 / ej.reproduction_number(problem) ** 2
+    assert any(point.parameter == pytest.approx(onset, rel=1e-5) for point in diagram.points)

@@ -185,7 +185,7 @@ def test_the_kernels_lower_for_cuda_with_no_callback_or_cpu_hint():
     task, grid = prepare(problem, intervals=20, starts=1, optimizer="spg")
     for function in (
         lambda values: evaluate.by_fixed_steps(job, values, 50.0).cost,
-        lambda values: evaluate.adaptively(job, values, None).cost,
+        lambda values: evaluate.adaptively(job, values, False).cost,
         lambda values: evaluate.by_optimising(job, values, task.plan, grid, None).cost,
     ):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(values).mlir_module()

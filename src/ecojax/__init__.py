@@ -1,21 +1,15 @@
 """Differentiable simulation and optimal control of ecological and eco-epidemiological models.
 
-Importing ecojax turns on JAX's float64, unless `JAX_ENABLE_X64` is set. Its names load when first
-used, which keeps `ecojax --help` quick.
+Importing ecojax turns on JAX's float64, unless `JAX_ENABLE_X64` is set, and before jax 0.12 adds one
+option to `XLA_FLAGS`. Its names load when first used, which keeps `ecojax --help` quick.
 """
 
 import importlib as _importlib
-import os as _os
-import sys as _sys
 import typing as _typing
 
-__version__ = "0.1.0"
+from ecojax.core import environment as _environment  # noqa: F401  (it must come before any use of JAX)
 
-if "JAX_ENABLE_X64" not in _os.environ:
-    if "jax" in _sys.modules:
-        _sys.modules["jax"].config.update("jax_enable_x64", True)
-    else:
-        _os.environ["JAX_ENABLE_X64"] = "1"
+__version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
     from ecojax import papers as papers

@@ -1,6 +1,7 @@
 """Fitting named numbers to observations, by Levenberg-Marquardt with exact derivatives."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,12 +17,13 @@ from ecojax.analysis.fitted import Fit, Transform
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, resolve, revised, untitled, values_at
+from ecojax.core.problem import Problem, example_arguments, resolve, revised, untitled, values_at
 from ecojax.core.status import Code, Status
+from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import kernel, tight
+from ecojax.simulation.kernels import kernel
 
 _STEPS = 200
 _DENSE = 400
@@ -58,6 +60,7 @@ class _Study(NamedTuple):
     ends: Any
     begins: Any
     observed: Any
+    stamp: Stamp
 
     def table(self, free: Array, times: Array) -> tuple[Array, Any]:
         problem = self.problem.replace(**dict(zip(self.shape.names, self.transform.bounded(free), strict=True)))
@@ -91,7 +94,7 @@ def _minimise(study: _Study, start: Array, dispersion: Array) -> Any:
             mean, status = study.predict(free)
             return mean, (mean, status)
 
-        return tight(lambda: jax.jacfwd(both, has_aux=True)(free))
+        return jax.jacfwd(both, has_aux=True)(free)
 
     @jax.custom_jvp
     def predict(free: Array) -> Array:
@@ -117,6 +120,15 @@ def _minimise(study: _Study, start: Array, dispersion: Array) -> Any:
 @kernel
 def _curves(study: _Study, free: Array, times: Array) -> Array:
     return study.table(free, times)[0]
+
+
+def _dense_curves(study: _Study, free: np.ndarray, labels: list[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    times = np.linspace(study.times[0], study.times[-1], _DENSE)
+    return {name: (times, values) for name, values in zip(labels, _curves(study, free, times).T, strict=False)}
+
+
+def _call_each_quantity(problem: Problem, shape: _Shape, t: Array) -> list[Array]:
+    return [quantity(*example_arguments(problem, t)) for quantity in shape.quantities]
 
 
 def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, transform: Transform) -> _Study:
@@ -150,6 +162,7 @@ def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, tr
             [np.full(s.times.size, -1) if s.periods is None else np.searchsorted(times, s.periods) for s in series]
         ),
         np.concatenate([s.values for s in series]),
+        Stamp(_call_each_quantity, bare, shape, 0.0),
     )
 
 
@@ -256,12 +269,7 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
         s.label: (s.times, s.values, m, r)
         for s, m, r in zip(series, np.split(mean, parts), np.split(residuals, parts), strict=True)
     }
-
-    def curves() -> dict[str, Any]:
-        times = np.linspace(study.times[0], study.times[-1], _DENSE)
-        table = _curves(study, free, times)
-        return {s.label: (times, table[:, i]) for i, s in enumerate(series) if s.periods is None}
-
+    curves = functools.partial(_dense_curves, study, free, [s.label for s in series if s.periods is None])
     freedom = count - free.size if errors in ("normal", "lognormal") else np.inf
     size = dispersion if errors == "negative-binomial" else None
     return Fit(

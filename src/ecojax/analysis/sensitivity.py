@@ -1,12 +1,16 @@
 """The verb `sensitivity`: local derivatives in every named number."""
 
 import dataclasses
+import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ecojax.core.errors import require_known
 from ecojax.core.named import Named
@@ -27,7 +31,8 @@ class Sensitivity(Tabular):
 
     Attributes:
         value: the quantity itself.
-        derivatives: its derivative in each parameter, weight and initial value; NaN unless `status.ok`.
+        derivatives: its derivative in each parameter, weight and initial value; NaN unless `status.ok`, and
+            for a name in which there is none.
         elasticities: the percentage by which it changes for one percent in each.
         status: of the solve behind it.
     """
@@ -70,44 +75,84 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     best = problem if isinstance(problem, Solution) else None
     problem = problem.problem if isinstance(problem, Solution) else problem
     require_problem(problem, horizon=of != "R0")
-    resolved = {k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()}
-    numbers = {name: np.float64(value) for name, value in resolved.items() if getattr(value, "ndim", None) == 0}
-
-    def slopes(function: Callable[[Problem], Any]) -> Any:
-        def shifted(shifts: Any) -> Any:
-            def moved(name: str, old: Any, shift: Any) -> Any:
-                # An initial value written in the parameters must go on following them.
-                return (lambda p: old(p) + shift) if callable(old) else old + shift
-
-            return function(
-                untitled(problem).replace(
-                    **{k: moved(k, problem.values[k], s) for k, s in zip(numbers, shifts, strict=True)}
-                )
-            )
-
-        return jax.tree.map(np.asarray, jax.jit(jax.jacfwd(shifted))(np.zeros(len(numbers))))
-
+    numbers = _numbers_of(problem)
     if of == "states":
-        return _of_states(problem, list(numbers), slopes, options)
+        return _of_states(problem, numbers, options)
     if of == "R0":
         value, status = reproduction_number(problem, **options), Status(int(Code.COMPLETED))
-        derivatives = slopes(lambda varied: reproduction_number(varied, **options))
+        derivatives = _slopes(lambda varied: reproduction_number(varied, **options), problem, numbers)
     else:
         solution = solve(problem, **options) if best is None else best
         value, status, derivatives = solution.cost, solution.status, np.full(len(numbers), np.nan)
         if status.ok:
-            derivatives = slopes(lambda varied: lagrangian(varied, solution._found, solution._stiff))
+            derivatives = _slopes(lambda varied: lagrangian(varied, solution._found, solution._stiff), problem, numbers)
+    if status.ok and numbers and np.isnan(derivatives).all():
+        status = Status(int(Code.NO_DERIVATIVE))
     elasticities = derivatives * np.array(list(numbers.values())) / (value or np.nan)
     named = (Named(zip(numbers, values.tolist(), strict=True)) for values in (derivatives, elasticities))
     return Sensitivity(value, next(named), next(named), status, "R0" if of == "R0" else "the optimal cost")
 
 
-def _of_states(problem: Problem, names: list[str], slopes: Any, options: dict[str, Any]) -> Any:
+def _numbers_of(problem: Problem) -> dict[str, float]:
+    resolved = {k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()}
+    return {name: float(value) for name, value in resolved.items() if getattr(value, "ndim", None) == 0}
+
+
+def _shifted(problem: Problem, shifts: dict[str, Array]) -> Problem:
+    """A field derived from others, and an initial value written in the parameters, go on following them."""
+
+    def follows(name: str) -> int:
+        return 2 if callable(problem.values[name]) else name in problem._derivation.fields
+
+    for _, names in itertools.groupby(sorted(shifts, key=follows), follows):
+        problem = problem.replace(**{k: resolve(problem, problem.values[k]) + shifts[k] for k in list(names)})
+    return problem
+
+
+def _slopes(function: Callable[[Problem], Array], problem: Problem, numbers: dict[str, float]) -> np.ndarray:
+    """Along a last axis, the derivative in each name; NaN where there is none.
+
+    Forward mode multiplies every name's partial derivative by 0 or 1, so one that is undefined spoils them all.
+    Such names are found and set aside.
+    """
+
+    def in_names(names: list[str]) -> dict[str, np.ndarray]:
+        def of_shifts(shifts: Array) -> Array:
+            return function(_shifted(untitled(problem), dict(zip(names, shifts, strict=True))))
+
+        found = np.asarray(jax.jit(jax.jacfwd(of_shifts))(np.zeros(len(names))))
+        return dict(zip(names, np.moveaxis(np.where(np.isfinite(found), found, np.nan), -1, 0), strict=True))
+
+    def is_spoilt(found: dict[str, np.ndarray]) -> bool:
+        return any(np.isnan(slope).any() for slope in found.values())
+
+    def by_halves(names: list[str]) -> dict[str, np.ndarray]:
+        found = in_names(names) if names else {}
+        half = len(names) // 2
+        return by_halves(names[:half]) | by_halves(names[half:]) if half and is_spoilt(found) else found
+
+    if is_spoilt(found := in_names(list(numbers))):
+        # The exponent of a negative base is a whole number, and so is the 0 under a root.
+        whole = [name for name, value in numbers.items() if value.is_integer()]
+        found |= (in_names(rest) if (rest := [name for name in numbers if name not in whole]) else {}) | by_halves(
+            whole
+        )
+        undefined = ", ".join(f"'{name}'" for name in numbers if np.isnan(found[name]).any())
+        warnings.warn(
+            f"There is no derivative in {undefined}, as for the exponent of a negative base or under a root at 0.",
+            stacklevel=3,
+        )
+    return np.stack([found[name] for name in numbers], axis=-1) if numbers else np.zeros(0)
+
+
+def _of_states(problem: Problem, numbers: dict[str, float], options: dict[str, Any]) -> Any:
     import xarray as xr
 
     run = simulate(problem, **options)
     if not is_age_structured(problem):
         options = dict(adjoint=diffrax.ForwardMode(), solver=run.states._resume.solver) | options
-    found = slopes(lambda varied: dict(simulate(varied, **options).states.items()))
-    curves = {k: (("time", "name"), np.where(np.isnan(run.states[k])[:, None], np.nan, found[k])) for k in run.states}
-    return xr.Dataset(curves, dict(time=run.time, name=names), dict(status=str(run.status)))
+    reached = np.isfinite(run.states._values)
+    found = _slopes(lambda varied: jnp.where(reached, simulate(varied, **options).states._values, 0), problem, numbers)
+    found = np.where(reached[..., None], found, np.nan)
+    curves = {name: (("time", "name"), found[:, i]) for i, name in enumerate(run.states)}
+    return xr.Dataset(curves, dict(time=run.time, name=list(numbers)), dict(status=str(run.status)))

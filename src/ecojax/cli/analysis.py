@@ -16,6 +16,7 @@ _TABLES = (".csv", ".tex")
 _average = click.option(
     "--average", type=float, metavar="PERIOD", help="Average a seasonal model over this length of time."
 )
+_starts = click.option("--starts", type=int, help="Newton starts for each set of states present.  [default: 24 to 256]")
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -24,11 +25,16 @@ def _fields(record: Any) -> dict[str, Any]:
 
 @verb(*FIGURES, *_TABLES)
 @_average
-def equilibria(problem: Any, average: float | None) -> Answer:
+@_starts
+def equilibria(problem: Any, average: float | None, starts: int | None) -> Answer:
     """Find the non-negative equilibria, their stability and R0."""
-    found = ecojax.equilibria(problem, average=False if average is None else average)
+    found = ecojax.equilibria(problem, average=False if average is None else average, starts=starts)
     largest = max((e.R0 for e in found if e.R0 is not None), default=None)
-    return Answer(dict(equilibria=list(map(_fields, found)), R0=largest), lambda: click.echo(found), found)
+    return Answer(
+        dict(equilibria=list(map(_fields, found)), R0=largest, counters=found.counters, caveat=found.caveat),
+        lambda: click.echo(found),
+        found,
+    )
 
 
 @verb(*FIGURES, *_TABLES)
@@ -40,11 +46,16 @@ def equilibria(problem: Any, average: float | None) -> Answer:
     help="A parameter or control, and its range.",
 )
 @_average
-def bifurcations(problem: Any, vary: Any, average: float | None) -> Answer:
+@_starts
+def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | None) -> Answer:
     """Follow the equilibria over one parameter, and locate the bifurcations."""
-    found = ecojax.bifurcations(problem, ranges(vary), average=False if average is None else average)
+    found = ecojax.bifurcations(problem, ranges(vary), average=False if average is None else average, starts=starts)
     branches = [dict(parameter=b.parameter, states=b.states, stable=b.stable) for b in found.branches]
-    return Answer(dict(points=list(map(_fields, found.points)), branches=branches), lambda: click.echo(found), found)
+    return Answer(
+        dict(points=list(map(_fields, found.points)), branches=branches, counters=found.counters, caveat=found.caveat),
+        lambda: click.echo(found),
+        found,
+    )
 
 
 @verb(*FIGURES, *_TABLES)

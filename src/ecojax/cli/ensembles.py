@@ -85,7 +85,9 @@ def sweep(
     with _client(scheduler) as client:
         dataset = ecojax.sweep(problem, members, outputs=outputs.replace(" ", "").split(","), client=client, **options)
     failures, sound = dataset.ecojax.failures(), dataset.isel(member=dataset.ok.values)
-    scalars = [name for name, values in sound.items() if values.ndim == 1 and name not in ("status", "ok", "error")]
+    scalars = [
+        name for name, values in sound.items() if values.ndim == 1 and values.dtype.kind == "f" and name != "error"
+    ]
     spread = sound[scalars].reset_coords(drop=True).to_dataframe().quantile([0, 0.05, 0.5, 0.95, 1])
     spread.index = ["least", "5%", "median", "95%", "most"]
 

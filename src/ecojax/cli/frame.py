@@ -6,9 +6,7 @@ import functools
 import gc
 import json
 import math
-import os
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -17,6 +15,7 @@ from typing import Any
 import click
 
 from ecojax import __version__
+from ecojax.cli.cache import discard_damaged_entry, use_compilation_cache
 from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file, require_free
 
@@ -27,9 +26,14 @@ class BadInput(click.ClickException):
     exit_code = 2
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not discard_damaged_entry(str(message)):
+        click.echo(f"Warning: {message}", err=True)
+
+
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
-        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        warnings.showwarning = _show_warning
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="replace")
@@ -187,21 +191,6 @@ def load_target(target: str, changes: Sequence[str]) -> Any:
     problem = load(target)
     values = {k: numbers(f"--set {k}", v) for k, v in assignments("--set", changes, "NAME=VALUE").items()}
     return revised(problem, title=problem.title or target).replace(**values)
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled code in the user's cache folder, if it can be written to."""
-    import jax
-    import platformdirs
-
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_path("ecojax"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @contextlib.contextmanager

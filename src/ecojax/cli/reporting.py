@@ -7,6 +7,7 @@ import click
 
 import ecojax
 from ecojax.cli import show
+from ecojax.cli.cache import use_compilation_cache
 from ecojax.cli.frame import (
     Answer,
     finish,
@@ -15,7 +16,6 @@ from ecojax.cli.frame import (
     load_target,
     main,
     on_target,
-    use_compilation_cache,
     working,
 )
 

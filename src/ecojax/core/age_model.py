@@ -1,10 +1,10 @@
 """Age-structured models."""
 
-import copy
 from typing import Any
 
 import equinox as eqx
 
+from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.model import Model, parameters_of
 from ecojax.core.values import is_traced
@@ -56,6 +56,4 @@ def check_age_model(model: AgeModel) -> None:
 
 
 def with_cells(model: Any, cells: Any) -> AgeModel:
-    changed = copy.copy(model)
-    object.__setattr__(changed, "cells", int(cells) if isinstance(cells, float) and cells.is_integer() else cells)
-    return changed
+    return with_fields(model, cells=int(cells) if isinstance(cells, float) and cells.is_integer() else cells)

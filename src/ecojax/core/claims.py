@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from ecojax.core.copies import picklable
 from ecojax.core.errors import InputError
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -47,3 +48,10 @@ class Claims:
                 raise InputError(f"In Claims, {part} must be a dict with one function for each equation.")
         if len(set(self.costates.values())) < len(self.costates):
             raise InputError("In Claims, two states have a costate of the same name.")
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _claims_from, (picklable(vars(self)),)
+
+
+def _claims_from(parts: dict[str, Any]) -> Claims:
+    return Claims(**parts)

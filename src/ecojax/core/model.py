@@ -1,6 +1,5 @@
 """A model: named states, controls and parameters, and the rates that join them."""
 
-import copy
 import dataclasses
 import functools
 import re
@@ -10,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import equinox as eqx
 import jax
 
+from ecojax.core.copies import unpickled_module, with_fields
 from ecojax.core.errors import InputError
 from ecojax.core.values import Frozen, Table, as_number
 
@@ -19,7 +19,8 @@ class Model(eqx.Module):
 
     The fields are the parameters. One declared as `float` may also be given a function of time or
     a `Table`; `rates` then sees its value at `t`. One declared as `Callable` or `Table` is left
-    for `rates` to call. Each entry of a field that holds a dict is a parameter of its own.
+    for `rates` to call. Each entry of a field that holds a dict is a parameter of its own. A field
+    that `__post_init__` derives from others follows them through `Problem.replace`.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
@@ -35,12 +36,15 @@ class Model(eqx.Module):
         """Optional, for R0: the new-infection term of each infected state, by name."""
         return {}
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return unpickled_module, (type(self), vars(self))
+
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 _CALLED_BY_THE_MODEL = re.compile(r"(<class ')?[\w.]*(Callable|Table)('>|\[.*\])?")
 
 
-@functools.cache
+@functools.lru_cache(maxsize=64)
 def _fields(model_class: type) -> dict[str, bool]:
     """Each parameter field, and whether a function in it is to be read at the current time."""
     return {
@@ -63,14 +67,14 @@ def parameters_of(model: Model) -> dict[str, Any]:
 
 def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """A copy of the model with some parameters replaced. Its `__init__` is not run again."""
-    changed = copy.copy(model)
+    changed = {}
     for field in _fields(type(model)):  # type: ignore[arg-type]
         old = getattr(model, field)
         if isinstance(old, Mapping):
-            object.__setattr__(changed, field, type(old)({k: values.get(k, old[k]) for k in old}))  # type: ignore[call-arg]
+            changed[field] = type(old)({k: values.get(k, old[k]) for k in old})  # type: ignore[call-arg]
         elif field in values:
-            object.__setattr__(changed, field, values[field])
-    return changed
+            changed[field] = values[field]
+    return with_fields(model, **changed)
 
 
 def at_time(model: AnyModel, t: Any) -> AnyModel:

@@ -1,12 +1,14 @@
 """A problem: a model, where it starts, what may be done to it and what that costs."""
 
-import copy
+import contextvars
 import inspect
+import types
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,9 +16,12 @@ from jax import Array
 from ecojax.core.age_model import AgeModel, check_age_model, with_cells
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
+from ecojax.core.copies import with_fields
+from ecojax.core.derived import Derivation
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.model import Model, as_parameter, at_time, checked_model, parameters_of, with_parameters
 from ecojax.core.named import Named, stack
+from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen, Table, as_number, as_setting, is_traced
 
 
@@ -24,7 +29,8 @@ class Problem(eqx.Module):
     """Everything that the verbs need to know. It says nothing of the method.
 
     An initial value, a bound or the horizon may be a function of the parameters, such as
-    `lambda p: p.N - 1`, and then follows them.
+    `lambda p: p.N - 1`, and then follows them. If the functions read a value from outside, such as a
+    global, build the problem again after changing it.
 
     Args:
         model: an instance of a `Model`.
@@ -60,6 +66,8 @@ class Problem(eqx.Module):
     spending: Frozen | None
     claims: Claims | None = eqx.field(static=True)
     title: str = eqx.field(static=True)
+    _stamp: Stamp | None
+    _derivation: Derivation = eqx.field(static=True)
 
     def __init__(
         self,
@@ -103,6 +111,10 @@ class Problem(eqx.Module):
             raise InputError(f"claims must be an ecojax.Claims, not {type(claims).__name__}.")
         self.claims = claims
         self.title = str(title)
+        self._stamp, self._derivation = None, Derivation()
+        inherited = _inherited.get()
+        self._derivation = inherited["_derivation"] if "_derivation" in inherited else Derivation.of(model)
+        self._stamp = inherited["_stamp"] if "_stamp" in inherited else _stamp_if_needed(self)
 
     def __check_init__(self) -> None:
         names = [*self.model.states, *self.model.controls, *parameters_of(self.model), *self.weights]
@@ -138,12 +150,16 @@ class Problem(eqx.Module):
         """
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
         parameters = parameters_of(self.model)
+        same_functions = all(_leaves_functions_alone(self, name, value) for name, value in changes.items())
         if isinstance(self.model, AgeModel) and "cells" in changes:
             arguments["model"] = with_cells(self.model, changes.pop("cells"))
         require_known("name", changes, [*self.values, *self.bounds, *arguments])
         own = {k: changes.pop(k) for k in list(changes) if k in self.values or k in self.bounds}
         arguments.update(changes)
-        arguments["model"] = with_parameters(checked_model(arguments["model"]), own)
+        base = checked_model(arguments["model"])
+        derivation = Derivation.of(base) if "model" in changes else self._derivation
+        given = {name: as_parameter(name, value) for name, value in own.items() if name in parameters}
+        arguments["model"], derivation = derivation.renewed(base, with_parameters(base, given))
         for name, value in own.items():
             if name in self.bounds:
                 pair = value if isinstance(value, tuple | list) else (as_setting(f"'{name}'", value),) * 2
@@ -157,7 +173,7 @@ class Problem(eqx.Module):
             if name not in parameters:
                 table = "initial" if name in self.initial else "weights"
                 arguments[table] = {**vars(Named(arguments[table])), name: value}
-        return Problem(**arguments)
+        return _built(arguments, _derivation=derivation, **({"_stamp": self._stamp} if same_functions else {}))
 
     def __repr__(self) -> str:
         rows = {"initial": self.initial, "parameters": Named({**parameters_of(self.model), **self.weights})}
@@ -168,6 +184,77 @@ class Problem(eqx.Module):
 
 
 _ARGUMENTS = tuple(inspect.signature(Problem.__init__).parameters)[1:]
+# What a problem made from another takes over from it, and need not find again.
+_inherited: contextvars.ContextVar[Mapping[str, Any]] = contextvars.ContextVar(
+    "inherited", default=types.MappingProxyType({})
+)
+
+
+def _built(arguments: Mapping[str, Any], **inherited: object) -> Problem:
+    token = _inherited.set(inherited)
+    try:
+        return Problem(**arguments)
+    finally:
+        _inherited.reset(token)
+
+
+def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
+    """Whether a change is one of numbers for numbers, or of words, so that nothing needs tracing."""
+
+    def is_numeric(value: object) -> bool:
+        return all(map(is_numeric, value)) if isinstance(value, tuple | list) else not callable(value)
+
+    for table in (problem.values, problem.bounds):
+        if name in table:
+            return table[name] is not None and new is not None and is_numeric([table[name], new])
+    if name in ("horizon", "start"):
+        return is_numeric([getattr(problem, name), new])
+    return name in ("title", "claims", "sense", "periods", "burden", "spending")
+
+
+def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, Named]:
+    """`(t, x, u, p)` to trace a function with. Each name is told from the others, and from any constant."""
+    model = problem.model
+    x: dict[str, object] = {name: t + i for i, name in enumerate(model.states, start=1)}
+    if isinstance(model, AgeModel):
+        ages = t * jnp.arange(model.cells + 1)
+        x |= dict(population=-t, ages=ages, density=-ages, integral=lambda values: jnp.sum(ages * values))
+    return t, Named(x), Named((name, t - i) for i, name in enumerate(model.controls, start=1)), values_at(problem, t)
+
+
+def _call_each_function(problem: Problem, t: Array) -> list[object]:
+    t, x, u, p = example_arguments(problem, t)
+    model = at_time(problem.model, t)
+    results = [
+        p,
+        vars(Named(model.rates(t, x, u))),
+        vars(Named(model.infections(t, x, u))),
+        problem.running_cost and problem.running_cost(t, x, u, p),
+        problem.terminal_cost and problem.terminal_cost(t, x, p),
+        [c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints],
+        [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds))],
+        [resolve(problem, limit) for c in problem.constraints for _, limit, _ in c._sides()],
+    ]
+    if isinstance(model, AgeModel):
+        results += [model.mortality(x.ages, t, x, u), model.fertility(x.ages, t, x, u), model.initial_density(x.ages)]
+    return [leaf for leaf in jax.tree.leaves(results) if not callable(leaf)]
+
+
+def _functions_in(tree: object) -> list[Frozen]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Frozen))
+    return [leaf for leaf in leaves if isinstance(leaf, Frozen)]
+
+
+def stamp_of(problem: Problem) -> Stamp:
+    """What the model, the costs, the constraints and the settings compute as of now."""
+    horizon, bounds = (tuple(_functions_in(settings)) for settings in (problem.horizon, problem.bounds))
+    return Stamp(_call_each_function, with_fields(untitled(problem), horizon=horizon, bounds=bounds, _stamp=None), 0.0)
+
+
+def _stamp_if_needed(problem: Problem) -> Stamp | None:
+    """A model file's equations read nothing from outside, and a large one is slow to trace."""
+    parts = [problem.model, *(frozen.function for frozen in _functions_in(untitled(problem)))]
+    return None if all(getattr(part, "_self_contained", False) for part in parts) else stamp_of(problem)
 
 
 def _for_each(kind: str, what: str, names: Sequence[str], given: Any) -> dict[str, Any]:
@@ -206,8 +293,7 @@ def _named_constraints(constraints: Any) -> tuple[Constraint, ...]:
         _function(f"The quantity of '{name}'", constraint.quantity.function, _SIGNATURES[constraint.kind])
         if name in named:
             raise InputError(f"Two constraints are named '{name}'.")
-        named[name] = copy.copy(constraint)
-        object.__setattr__(named[name], "name", name)
+        named[name] = with_fields(constraint, name=name)
     return tuple(named.values())
 
 
@@ -250,15 +336,13 @@ def require_problem(problem: Any, *, horizon: bool = True) -> None:
 
 def revised(problem: Problem, **arguments: Any) -> Problem:
     """A copy with other arguments, whatever the user's own names are. In `replace`, those come first."""
-    return Problem(**{name: getattr(problem, name) for name in _ARGUMENTS} | arguments)
+    kept = {} if "model" in arguments else dict(_derivation=problem._derivation)
+    return _built({name: getattr(problem, name) for name in _ARGUMENTS} | arguments, **kept)
 
 
 def untitled(problem: Problem) -> Problem:
     """The problem without its words, so that scenarios of one model share their compiled code."""
-    bare = copy.copy(problem)
-    for field, nothing in dict(title="", claims=None, burden=None, spending=None).items():
-        object.__setattr__(bare, field, nothing)
-    return bare
+    return with_fields(problem, title="", claims=None, burden=None, spending=None)
 
 
 def has_free_horizon(problem: Problem) -> bool:

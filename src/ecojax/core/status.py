@@ -24,6 +24,7 @@ class Code(enum.IntEnum):
     UNSETTLED = 10
     DIVERGED = 11
     NO_MINIMUM = 12
+    NO_DERIVATIVE = 13
 
 
 RUNNING = -1
@@ -71,6 +72,10 @@ _MESSAGES = {
     Code.NO_MINIMUM: (
         "The fit stopped short of a minimum; an estimate may be running to a bound. Give better first "
         "guesses, wider bounds or more starts, or estimate fewer names."
+    ),
+    Code.NO_DERIVATIVE: (
+        "The value is sound, but has no derivative in any name. Look for a log, root or fractional power of a "
+        "state that is zero."
     ),
     Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (

@@ -1,6 +1,5 @@
 """What may stand where a problem expects a number: a number, a function or a table."""
 
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.copies import picklable
 from ecojax.core.errors import InputError
 
 
@@ -36,34 +36,17 @@ def as_number(what: str, value: Any, *, infinite: bool = False, scalar: bool = T
     return number
 
 
-def _numbers_read(function: Any) -> tuple[Any, ...]:
-    """The plain numbers that a function takes from its closure and its module."""
-    if not isinstance(function, types.FunctionType):
-        return ()
-    found = [function.__globals__.get(name) for name in function.__code__.co_names]
-    for cell in function.__closure__ or ():
-        try:
-            found.append(cell.cell_contents)
-        except ValueError:
-            continue
-    return tuple(value for value in found if isinstance(value, int | float))
-
-
 @jax.tree_util.register_static
 class Frozen:
-    """A user's function as part of a pytree's structure.
-
-    The outside numbers it reads belong to its identity. Otherwise a problem built after one of
-    them changed would reuse code compiled for the old value.
-    """
+    """A user's function as part of a pytree's structure. A `Stamp` beside it stands for what it reads."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function: Callable[..., Any] = function.function if isinstance(function, Frozen) else function
-        self._key = (self.function, _numbers_read(self.function))
+        self._key: object = self.function
         try:
             self._hash = hash(self._key)
         except TypeError:
-            self._key = (id(self.function), ())  # type: ignore[assignment]
+            self._key = id(self.function)
             self._hash = hash(self._key)
 
     def __call__(self, *args: Any) -> Any:
@@ -76,7 +59,7 @@ class Frozen:
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Frozen, (self.function,)
+        return Frozen, (picklable(self.function),)
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", None) or repr(self.function)

@@ -11,31 +11,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.status import Code
 from ecojax.ensembles import evaluate
+from ecojax.ensembles.batches import (
+    PEAK_WATCHES,
+    Columns,
+    bytes_of_a_member,
+    in_batches,
+    members_that_fit,
+    most_members,
+)
 from ecojax.ensembles.job import Job
 from ecojax.optimization.grid import Grid, padded
 from ecojax.optimization.solve import optimum, prepare, solve
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import batch_sizes
+from ecojax.simulation.kernels import compiled
 
-Columns = dict[str, np.ndarray]
 _FEWEST_STEPS, _MOST_STEPS = 32, 2**12
 _DOUBLINGS = 4
+_R0_AT_ONCE = 16
 _WARM_INTERVALS, _WARM_ITERATIONS = 200, 1000
-
-
-def in_batches(function: Callable[[np.ndarray], Any], values: np.ndarray, size: int) -> Columns:
-    """Batches of one size, so that there is one compilation."""
-    parts = []
-    for begin in range(0, len(values), size):
-        batch = values[begin : begin + size]
-        found = vars(function(np.pad(batch, ((0, size - len(batch)), (0, 0)), mode="edge")))
-        parts.append({name: np.asarray(column)[: len(batch)] for name, column in found.items()})
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,21 +60,20 @@ class Work:
             return self
 
     def _fixed(self, steps: int, values: np.ndarray) -> Columns:
-        return in_batches(
-            lambda batch: evaluate.by_fixed_steps(self.job, batch, np.float64(steps)),
-            values,
-            batch_sizes()[0],
-        )
+        rows = self.job.nodes.size if self.job.request.needs_curves else 1
+        size = members_that_fit(bytes_of_a_member(self.job, rows), most_members()[0])
+        return in_batches(lambda batch: evaluate.by_fixed_steps(self.job, batch, np.float64(steps)), values, size)
 
     def _adaptive(self, job: Job, stiff: bool, values: np.ndarray) -> Columns:
-        return in_batches(
-            lambda batch: evaluate.adaptively(job, batch, () if stiff else None), values, batch_sizes()[1]
-        )
+        rows = max(job.nodes.size, PEAK_WATCHES * ("peak" in job.request.outputs))
+        size = members_that_fit(bytes_of_a_member(job, rows, stiff=stiff), most_members()[1])
+        return in_batches(lambda batch: evaluate.adaptively(job, batch, stiff), values, size)
 
     def _warm_started(self, values: np.ndarray) -> Columns:
-        problem, *rest = self.warm
+        problem, plan, grid, guess = self.warm
         job = self.job._replace(problem=problem)
-        return in_batches(lambda batch: evaluate.by_optimising(job, batch, *rest), values, batch_sizes()[1])
+        size = members_that_fit(bytes_of_a_member(job, grid.nodes.size, optimize=True), most_members()[1])
+        return in_batches(lambda batch: evaluate.by_optimising(job, batch, plan, grid, guess), values, size)
 
     def _solved_afresh(self, values: np.ndarray) -> Columns:
         def one(batch: np.ndarray) -> Any:
@@ -111,10 +107,9 @@ class Work:
                     for name, column in way(values[redo]).items():
                         found[name][redo] = column
             if "R0" in self.job.request.outputs:
-                found |= in_batches(
-                    lambda batch: Named(dict(R0=evaluate.reproduction_numbers(self.job, batch))), values, 64
-                )
-        results = [column for name, column in found.items() if name not in ("code", "error", "baseline_cost")]
+                found |= in_batches(functools.partial(evaluate.reproduction_numbers, self.job), values, _R0_AT_ONCE)
+        aside = ("code", "error", "baseline_cost", "disease_free")
+        results = [column for name, column in found.items() if name not in aside]
         finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0)
         code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(np.int8)
         for column in results:
@@ -122,7 +117,7 @@ class Work:
         return found | dict(code=code)
 
 
-_outputs = jax.jit(evaluate.optimal_outputs)
+_outputs = compiled(evaluate.optimal_outputs)
 
 
 def _warm_start(problem: Problem, tolerance: float, starts: int) -> Any:

@@ -10,20 +10,20 @@ from jax import Array
 
 from ecojax.core.named import Named, label
 from ecojax.core.status import Code, first_of
+from ecojax.ensembles.batches import PEAK_WATCHES
 from ecojax.ensembles.job import Job, Outputs, with_gradient
 from ecojax.optimization.findings import Findings, findings_of
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.search import run_search
 from ecojax.optimization.trial import Plan, Task
 from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.kernels import Packed, each_member, in_lanes, kernel, tight
+from ecojax.simulation.kernels import Packed, each_member, in_lanes, kernel
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.solvers import RK4
 from ecojax.steady.demography import net_reproduction
-from ecojax.steady.field import Field
+from ecojax.steady.field import field_of
 from ecojax.steady.next_generation import reproduction
 
-_PEAK_WATCHES = 512
 # Halving RK4's step divides its error by 16, and that of a peak by 8. This leaves a margin.
 _RICHARDSON = 5
 
@@ -76,7 +76,7 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
     columns = list(values.T)
     term: Any = diffrax.ODETerm(jax.jit(rates, inline=True))
     y = jax.vmap(lambda row: OdeDynamics(job.member(row)).initial(), out_axes=1)(values)
-    (last, peak), curves = tight(lambda: jax.lax.scan(cross, (y, y[:size]), jnp.arange(job.nodes.size - 1)))
+    (last, peak), curves = jax.lax.scan(cross, (y, y[:size]), jnp.arange(job.nodes.size - 1))
     curves = None if curves is None else jnp.concatenate([y[None, :size], curves])
     return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves)
 
@@ -106,11 +106,11 @@ def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
 
 
 @kernel
-def adaptively(job: Job, values: Array, stiff: tuple[()] | None) -> Named:
+def adaptively(job: Job, values: Array, stiff: bool) -> Named:
     def evaluate(row: Array) -> tuple[Outputs, Array]:
         problem = job.member(row)
-        dynamics = dynamics_of(problem, stiff is not None)
-        pieces = max(1, _PEAK_WATCHES // (job.nodes.size - 1)) if "peak" in job.request.outputs else 1
+        dynamics = dynamics_of(problem, stiff)
+        pieces = max(1, PEAK_WATCHES // (job.nodes.size - 1)) if "peak" in job.request.outputs else 1
         coarse = job.times(problem)
         times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
         watch = (lambda t, y, u: dynamics.series(t, y)) if "peak" in job.request.outputs else None
@@ -168,12 +168,22 @@ def by_optimising(job: Job, values: Array, plan: Plan, grid: Grid, guess: Any) -
     return each_member(optimise, values)
 
 
-@jax.jit
-def reproduction_numbers(job: Job, values: Array) -> Array:
-    def number(row: Array) -> Array:
-        problem = job.member(row)
-        return (
-            net_reproduction(problem) if is_age_structured(problem) else reproduction(Field(problem, jnp.zeros(1)))[0]
-        )
+@kernel
+def reproduction_numbers(job: Job, values: Array) -> Named:
+    """`disease_free` has the states present where R0 is taken, then whether it has rivals, and whether it exists."""
 
-    return jax.lax.map(number, values, batch_size=16)
+    def number(row: Array) -> Named:
+        problem = job.member(row)
+        if is_age_structured(problem):
+            return Named(dict(R0=net_reproduction(problem)))
+        field = field_of(problem, False, "R0")
+        found = reproduction(field)
+        present = vars(label(field.names, found.state > 0))
+        flags = [
+            *(present.get(name, False) for name in problem.initial),
+            found.is_one_of_several,
+            jnp.isfinite(found.R0),
+        ]
+        return Named(dict(R0=found.R0, disease_free=jnp.stack(flags)))
+
+    return each_member(number, values)

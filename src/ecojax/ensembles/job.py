@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ecojax.core.curves import Schedule
 from ecojax.core.named import Named, label
 from ecojax.core.problem import Problem, horizon_range, values_at
+from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.simulation.choose import series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import Control
-from ecojax.simulation.kernels import unhinted
 
 Outputs = dict[str, Any]
 
@@ -39,6 +40,7 @@ class Job(NamedTuple):
     Attributes:
         nodes: fractions of the horizon at which steps must end: the reported times and the controls' jumps.
         reported: which of them are reported.
+        stamp: of the user's own outputs.
     """
 
     problem: Problem
@@ -47,6 +49,7 @@ class Job(NamedTuple):
     nodes: Any
     reported: Any
     tolerance: Any
+    stamp: Stamp | None = None
 
     def member(self, row: Any) -> Problem:
         return self.problem.replace(**dict(zip(self.request.names, row, strict=True)))
@@ -78,6 +81,16 @@ class Job(NamedTuple):
         return found
 
 
+def _call_outputs(request: Request, problem: Problem, time: Array, curves: Array) -> list[Array]:
+    x = label(series_names(problem), curves)
+    return [function(time, x, values_at(problem, time[-1])) for _, function in request.custom]
+
+
+def stamp_of_outputs(problem: Problem, request: Request, time: np.ndarray) -> Stamp | None:
+    curves = np.broadcast_to(time, (len(series_names(problem)), time.size))
+    return Stamp(_call_outputs, request, problem, time, curves) if request.custom else None
+
+
 def with_gradient(job: Job, evaluate: Any, values: Array) -> Named:
     """`evaluate(values)` gives outputs and the cost. The last axis of `values` runs over the varied names.
 
@@ -85,7 +98,6 @@ def with_gradient(job: Job, evaluate: Any, values: Array) -> Named:
     """
     if not job.request.gradient:
         return Named(evaluate(values)[0])
-    evaluate = unhinted(evaluate)
 
     def along(way: Array) -> Any:
         _, slope, found = jax.jvp(

@@ -125,6 +125,10 @@ class _Ensemble(Model):
     controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
     level: float = eqx.field(static=True)
 
+    def rates(self, t: Array, x: Named, u: Named) -> dict[str, float]:
+        """The members' own stamp, in `base`, stands for what is computed."""
+        return {"a member": 0.0}
+
     def _dynamics(self, problem: Problem, stiff: bool) -> AbstractDynamics:
         return _EnsembleDynamics(problem, stiff)
 

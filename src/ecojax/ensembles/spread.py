@@ -1,15 +1,26 @@
 """Running chunks on every local core and device, or on a Dask cluster."""
 
 import concurrent.futures
+import functools
 import itertools
 import os
+import pickle
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from ecojax.ensembles.chunks import Columns, Work
+from ecojax.core.errors import InputError
+from ecojax.ensembles.batches import Columns
+from ecojax.ensembles.chunks import Work
+from ecojax.ensembles.identity import calls_lapack, proof_of, reads_outside_arrays
+from ecojax.ensembles.job import Job
+from ecojax.simulation.kernels import fresh_casts
+
+Runner = Callable[[Work, Mapping[int, np.ndarray]], Iterator[tuple[int, Columns]]]
+_unpacking = threading.Lock()
 
 
 def _as_finished(
@@ -26,37 +37,64 @@ def _as_finished(
             yield running.pop(future), future.result()
 
 
-def locally(work: Work, chunks: Mapping[int, np.ndarray]) -> Iterator[tuple[int, Columns]]:
+def locally(job: Job) -> Runner:
     devices = jax.local_devices()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    width = max(len(devices), cores if jax.default_backend() == "cpu" else 1)
-
-    def run(number: int) -> Columns:
-        with jax.default_device(devices[number % len(devices)] if len(devices) > 1 else None):
-            return work.run(chunks[number])
+    # On a CPU a batched LAPACK call waits for XLA's threads from inside one of them. Enough at once would deadlock.
+    cpu_width = 1 if calls_lapack(job) else max(len(devices), cores)
+    width = cpu_width if jax.default_backend() == "cpu" else len(devices)
 
     def wait(futures: Any) -> Any:
         return concurrent.futures.wait(futures, return_when="FIRST_COMPLETED")
 
-    with concurrent.futures.ThreadPoolExecutor(width) as pool:
-        yield from _as_finished(lambda number: pool.submit(run, number), wait, chunks, width)
+    def run(work: Work, chunks: Mapping[int, np.ndarray]) -> Iterator[tuple[int, Columns]]:
+        def run_chunk(number: int) -> Columns:
+            with jax.default_device(devices[number % len(devices)] if len(devices) > 1 else None):
+                return work.run(chunks[number])
+
+        with concurrent.futures.ThreadPoolExecutor(width) as pool:
+            yield from _as_finished(lambda number: pool.submit(run_chunk, number), wait, chunks, width)
+
+    return run
 
 
-def _unpickle(data: bytes) -> Work:
-    import pickle
+@functools.lru_cache(maxsize=1)
+def _unpacked(data: bytes, proof: str, float64: bool) -> Work:
+    """Each worker builds the work for itself, and shows that it is the client's."""
+    with jax.enable_x64(float64):
+        work = pickle.loads(data)
+        # An earlier sweep on this worker may have left its arrays in another precision, and this one may too.
+        with fresh_casts(reads_outside_arrays(work.job)):
+            same = proof_of(work.job) == proof
+    if not same:
+        raise InputError(
+            "A worker's copy of the problem does not compute what the client's does. Give the workers the same "
+            "versions of JAX, ecojax and your own modules, and make any value that the script changes in those "
+            "modules a parameter."
+        )
+    return work
 
-    return pickle.loads(data)
+
+def _run_chunk(parcel: tuple[bytes, str, bool], values: np.ndarray) -> Columns:
+    with _unpacking:
+        work = _unpacked(*parcel)
+    return work.run(values)
 
 
-def on_cluster(work: Work, chunks: Mapping[int, np.ndarray], client: Any) -> Iterator[tuple[int, Columns]]:
+def on_cluster(job: Job, client: Any) -> Runner:
     import cloudpickle
     import distributed
 
-    # As a task, the work is built again if its worker dies; scattered data would be lost.
-    shared = client.submit(_unpickle, cloudpickle.dumps(work), pure=False)
-    yield from _as_finished(
-        lambda number: client.submit(Work.run, shared, chunks[number], pure=False),
-        lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED"),
-        chunks,
-        max(sum(client.nthreads().values()), 2),
-    )
+    proof, float64 = proof_of(job), jax.config.read("jax_enable_x64")
+
+    def run(work: Work, chunks: Mapping[int, np.ndarray]) -> Iterator[tuple[int, Columns]]:
+        # As a task, the parcel is made again if its worker dies; scattered data would be lost.
+        parcel = client.submit(tuple, [cloudpickle.dumps(work), proof, float64], pure=False)
+        yield from _as_finished(
+            lambda number: client.submit(_run_chunk, parcel, chunks[number], pure=False),
+            lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED"),
+            chunks,
+            max(sum(client.nthreads().values()), 2),
+        )
+
+    return run

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,11 +12,13 @@ import numpy as np
 
 from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file
+from ecojax.core.tracing import without_addresses
 
 FORMAT = 1
 # A resumed sweep keeps the stored values of these, and all else must match.
-_FREE = ("chunk", "ecojax")
-_WORDS = dict(probes="equations, costs or controls", varied="varied names", numbers="values or sample")
+_FREE = ("chunk", "ecojax", "traced_with")
+_FUNCTIONS = "equations, costs or controls"
+_WORDS = dict(probes=_FUNCTIONS, computation=_FUNCTIONS, varied="varied names", numbers="values or sample")
 
 
 class Store:
@@ -43,13 +46,22 @@ class Store:
             with new_file(self.index) as scratch:
                 scratch.write_text(json.dumps(header, indent=1), encoding="utf-8")
         stored, header = self.header(), json.loads(json.dumps(header))
+        stored["problem"] = [without_addresses(line) for line in stored.get("problem", [])]
+        # Another version may trace the same functions in another way, and the first release stored no trace.
+        unsure = all(stored.get(key) != header[key] for key in ("traced_with", "computation"))
         for key, value in header.items():
-            same = key in _FREE or stored.get(key) == value
+            same = key in _FREE or stored.get(key) == value or (key == "computation" and unsure)
             if key == "probes" and np.shape(stored.get(key, [])) == np.shape(value):
                 same = np.allclose(stored[key], value, rtol=1e-9, atol=0)
             if not same:
                 what = _WORDS.get(key, key)
                 raise InputError(f"{self.folder} holds another sweep, which differs in its {what}. Give a new folder.")
+        if unsure:
+            warnings.warn(
+                f"{self.folder} was begun by another version of ecojax or JAX, so its equations were compared near the "
+                "initial values only. If you have edited them since, give a new folder.",
+                stacklevel=3,
+            )
         return stored
 
     def path(self, number: int) -> Path:

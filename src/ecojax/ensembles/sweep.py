@@ -1,6 +1,5 @@
 """The verbs `sweep` and `open_sweep`."""
 
-import hashlib
 import os
 import sys
 import warnings
@@ -9,26 +8,28 @@ from importlib.metadata import version
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ecojax.core.errors import InputError, require_between, require_count, require_known
 from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
 from ecojax.core.status import Code, status_names
+from ecojax.core.tracing import without_addresses
 from ecojax.core.values import Frozen
 from ecojax.ensembles import spread
-from ecojax.ensembles.chunks import Columns, Work
+from ecojax.ensembles.batches import Columns, most_members
+from ecojax.ensembles.chunks import Work
 from ecojax.ensembles.design import Members, choose_members
-from ecojax.ensembles.job import Job, Request
+from ecojax.ensembles.identity import identity_of, reads_outside_arrays
+from ecojax.ensembles.job import Job, Request, stamp_of_outputs
 from ecojax.ensembles.store import FORMAT, Store
-from ecojax.optimization.rows import Rows
-from ecojax.simulation.choose import dynamics_of, is_age_structured, series_names
+from ecojax.simulation.choose import is_age_structured, series_names
 from ecojax.simulation.controls import GivenControls, known_jumps
-from ecojax.simulation.kernels import batch_sizes
+from ecojax.simulation.kernels import fresh_casts, renew_stamps
 from ecojax.steady.field import field_of
 
 _OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")
-_RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0")
+_RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0", "disease_free")
+_SEVERAL = " (the largest R0 of several)"
 
 
 def sweep(
@@ -69,7 +70,8 @@ def sweep(
         gradient: add `dcost_dNAME`, the derivative of the simulated cost in each varied name.
         controls: for simulations, in any form that `simulate` takes.
         outputs: any of "cost"; "final" and "peak" (`final_STATE`, `peak_STATE`); "trajectories"
-            (`curve_STATE`); "R0"; and dicts of functions `(time, x, p)` of whole trajectories.
+            (`curve_STATE`); "R0" (with `disease_free`, the states present where it is taken); and
+            dicts of functions `(time, x, p)` of whole trajectories.
         times: how many even times trajectories have.
         tolerance: the relative error allowed in each member: 1e-5, or 1e-4 with `optimize`, or 1e-3 in float32.
         precision: of the arithmetic.
@@ -92,12 +94,18 @@ def sweep(
     )
     job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
     require_count("starts", starts, most=1000)
+    other_precision = float64 != jax.config.read("jax_enable_x64")
+    if other_precision or out is not None or client is not None:
+        # What is stored or sent is traced now, so code that was compiled earlier must compute the same.
+        renew_stamps(job)
     slow = optimize or is_age_structured(problem)
-    size = require_count("chunk", (4 * batch_sizes()[1] if slow else 8 * batch_sizes()[0]) if chunk is None else chunk)
+    size = require_count(
+        "chunk", (4 * most_members()[1] if slow else 8 * most_members()[0]) if chunk is None else chunk
+    )
     header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size, starts=starts)
     store = None if out is None else Store(out)
     if store is not None:
-        header = store.begin(header | _identity(job, members))
+        header = store.begin(header | identity_of(job, members.values))
 
     chunks = dict(enumerate(np.split(members.values, range(header["chunk"], len(members.values), header["chunk"]))))
     todo = {number: values for number, values in chunks.items() if store is None or not store.path(number).exists()}
@@ -106,12 +114,15 @@ def sweep(
         results.add(number, store.read(number))  # type: ignore[union-attr]
 
     def finished() -> Iterator[tuple[int, Columns]]:
-        work = Work(job, optimize, float64, starts).tuned(np.median(members.values, axis=0))
-        yield from spread.locally(work, todo) if client is None else spread.on_cluster(work, todo, client)
+        run = spread.locally(job) if client is None else spread.on_cluster(job, client)
+        with fresh_casts(other_precision and reads_outside_arrays(job)):
+            yield from run(Work(job, optimize, float64, starts).tuned(np.median(members.values, axis=0)), todo)
 
     for number, found in _with_progress(finished(), len(todo), progress) if todo else ():
         found = dict(zip(members.names, chunks[number].T, strict=True)) | found
         found["status"] = found.pop("code")
+        if "R0" in job.request.outputs and not is_age_structured(problem):
+            found["disease_free"] = _disease_free_names(problem, found["disease_free"])
         if store is not None:
             store.write(number, found | dict(status=status_names(found["status"])))
         results.add(number, found)
@@ -121,7 +132,26 @@ def sweep(
             f"{dataset.attrs['failed']} of {header['members']} members failed. See .ecojax.failures().",
             stacklevel=2,
         )
+    if "disease_free" in dataset and len(kinds := set(dataset.disease_free.values) - {""}) > 1:
+        warnings.warn(
+            f"The members' R0 belong to different disease-free states, with these present: {'; '.join(sorted(kinds))}. "
+            "See the output disease_free.",
+            stacklevel=2,
+        )
+    elif "disease_free" in dataset and any(kind.endswith(_SEVERAL) for kind in kinds):
+        warnings.warn("Several disease-free states are stable, and each member's R0 is the largest.", stacklevel=2)
     return dataset
+
+
+def _disease_free_names(problem: Problem, flags: np.ndarray) -> np.ndarray:
+    """From a row for each member: which states are present, whether there are rivals, and whether R0 exists."""
+
+    def words(row: np.ndarray) -> str:
+        present = ", ".join(name for name, there in zip(problem.initial, row, strict=False) if there)
+        return (present or "none") + _SEVERAL * bool(row[-2]) if row[-1] else ""
+
+    kinds, places = np.unique(flags, axis=0, return_inverse=True)
+    return np.array([words(row) for row in kinds])[places.ravel()]
 
 
 def open_sweep(folder: str | os.PathLike[str]) -> Any:
@@ -141,10 +171,13 @@ class _Results:
     def add(self, number: int, found: Columns) -> None:
         begin = number * self.header["chunk"]
         for name, column in found.items():
-            if column.dtype.kind == "U":
+            if name == "status" and column.dtype.kind == "U":
                 names, places = np.unique(column, return_inverse=True)
                 column = np.array([Code[word.upper()] for word in names], dtype=np.int8)[places]
-            if name not in self.columns:
+            if name not in self.columns and column.dtype.kind == "U":
+                # Chunks that an earlier version stored may lack it.
+                self.columns[name] = np.full(self.header["members"], "", dtype=object)
+            elif name not in self.columns:
                 self.columns[name] = np.empty((self.header["members"], *column.shape[1:]), column.dtype)
             self.columns[name][begin : begin + len(column)] = column
 
@@ -181,7 +214,9 @@ def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -
         *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_names(problem)),
     }
     for name in [*members.names, *custom]:
-        if (name in taken and (name != "R0" or name in named)) or (name in custom and name in members.names):
+        if (name in taken and (name not in ("R0", "disease_free") or "R0" in named)) or (
+            name in custom and name in members.names
+        ):
             raise InputError(f"'{name}' is also the name of one of the sweep's results. Rename it.")
     return Request(members.names, named, tuple(custom.items()), gradient)
 
@@ -191,7 +226,8 @@ def _job(problem: Problem, request: Request, controls: Any, times: int, toleranc
     reported = np.linspace(0, 1, require_count("times", times, 2, 10**5) if request.needs_curves else 2)
     jumps = (np.asarray(known_jumps((problem, given))) - problem.start) / horizon_range(problem)[1]
     nodes = np.unique(np.round(np.concatenate([reported, jumps[(jumps > 0) & (jumps < 1)]]), 13))
-    return Job(problem, request, given, nodes, np.searchsorted(nodes, np.round(reported, 13)), np.float64(tolerance))
+    places, stamp = np.searchsorted(nodes, np.round(reported, 13)), stamp_of_outputs(problem, request, reported)
+    return Job(problem, request, given, nodes, places, np.float64(tolerance), stamp)
 
 
 def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: bool, precision: str) -> dict[str, Any]:
@@ -204,7 +240,7 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
         format=FORMAT,
         ecojax=version("ecojax-control"),
         title=problem.title,
-        problem=repr(problem).splitlines()[1:],
+        problem=without_addresses(repr(problem)).splitlines()[1:],
         varied=list(members.names),
         design=members.design,
         shape=list(members.shape),
@@ -220,42 +256,6 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
         time=(problem.start + problem.horizon * fractions if same_times else fractions).tolist(),
         time_label="time" if same_times else "fraction of the horizon",
     )
-
-
-def _identity(job: Job, members: Members) -> dict[str, Any]:
-    """What tells this sweep from another with the same names and numbers."""
-    numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((job, members.values)))
-    random = np.random.default_rng(0)
-    rows = members.values[random.integers(len(members.values), size=32)]
-    probes = np.nan_to_num(_probes(job, rows, random.uniform(size=32)), posinf=0, neginf=0).tolist()
-    structure = [job.problem.sense, job.problem.periods]
-    return dict(structure=structure, numbers=hashlib.sha256(numbers).hexdigest(), probes=probes)
-
-
-@jax.jit
-def _probes(job: Job, rows: Any, shares: Any) -> Any:
-    """The user's functions at random points, since functions themselves cannot be compared."""
-
-    def probe(row: Any, share: Any) -> Any:
-        problem = job.member(row)
-        dynamics, horizon = dynamics_of(problem), horizon_range(problem)[1]
-        t, y = problem.start + share * horizon, dynamics.initial() * (0.5 + share) + 0.1 * share
-        u, limits = job.controls.vector(problem, t) + 0.1 * share, Rows(dynamics)
-        moved = dynamics.step(0, 1, t, t + 1e-4 * horizon, y, lambda _: u) - y
-        curves = dynamics.series(t, y) * (1 + job.nodes[job.reported, None])
-        custom = job.outputs(problem, share, curves[0], curves[0], curves).values()
-        parts = [
-            moved[-len(problem.initial) - 1 :],
-            jnp.sum(moved),
-            dynamics.rates(t, y, u),
-            dynamics.cost(t, y),
-            u,
-        ]
-        return jnp.concatenate(
-            [jnp.ravel(p) for p in (*parts, limits.watch(t, y, u), limits.at_end(t, y), *map(jnp.sum, custom))]
-        )
-
-    return jnp.nan_to_num(jax.vmap(probe)(rows, shares), posinf=0, neginf=0).sum(axis=0)
 
 
 def _with_progress(items: Iterable[Any], total: int, progress: bool | None) -> Iterable[Any]:

@@ -31,6 +31,8 @@ class Formula:
         definitions: trees that may be used by name, each after those that it uses.
     """
 
+    _self_contained = True
+
     def __init__(self, trees: Tree | dict[str, Tree], definitions: Mapping[str, Tree]) -> None:
         self.trees = trees
         needed = {name for tree in (trees.values() if isinstance(trees, dict) else [trees]) for name in names_in(tree)}
@@ -63,6 +65,7 @@ class Formula:
 
 
 class FileModel(Model):
+    _self_contained = True
     parameters: Named
     states: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
     controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]

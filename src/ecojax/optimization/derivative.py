@@ -4,7 +4,6 @@ The cost's come from the envelope theorem, and the rest from the implicit functi
 optimality conditions. Each is computed only if the caller's result depends on it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +18,7 @@ from ecojax.optimization.findings import Course, Findings, course_of
 from ecojax.optimization.transcription import Transcription
 from ecojax.optimization.trial import Task
 from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.kernels import compiled
 from ecojax.simulation.reverse import by_jacobian, constant, no_tangent
 
 _DIRECTIONS_AT_ONCE = 16
@@ -37,7 +37,7 @@ def _fixed(problem: Problem, found: Findings, stiff: bool) -> tuple[Transcriptio
     return stages, stages.scaled(found.decisions)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def lagrangian(problem: Problem, found: Findings, stiff: bool) -> Array:
     """In the user's sense. Its derivatives are those of the optimal cost."""
     stages = _stages(problem, found, stiff)
@@ -51,7 +51,7 @@ def _conditions(stages: Transcription, point: tuple[Array, Array, Array]) -> tup
     return stages.gradient(rollout, 1.0, *point[1:])[0], rollout.path, rollout.final
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
     """The course after one Newton step on the conditions. The step is zero, but its derivatives are not."""
     frozen, z = _fixed(problem, found, stiff)
@@ -99,7 +99,7 @@ def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def _baseline(problem: Problem, found: Findings, stiff: bool) -> tuple[Array, Array]:
     stages = _stages(problem, found, stiff)
     times = _course(problem, found, stiff).time if stages.free else stages.times(stages.grid, found.decisions)

@@ -184,11 +184,11 @@ class _Extremal:
 
 
 @kernel
-def _figures(problem: Problem, stiff: tuple[()] | None, *arguments: Any) -> Array:
-    return _Extremal(problem, stiff is not None, *arguments).figures()
+def _figures(problem: Problem, stiff: bool, *arguments: Any) -> Array:
+    return _Extremal(problem, stiff, *arguments).figures()
 
 
 def evidence(problem: Problem, stiff: bool, grid: Grid, decisions: Any, multipliers: Any, step: float) -> Evidence:
     pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / step)))
     cuts = np.arange(pieces) / pieces
-    return Evidence(*map(float, _figures(problem, () if stiff else None, grid, decisions, multipliers, cuts)))
+    return Evidence(*map(float, _figures(problem, stiff, grid, decisions, multipliers, cuts)))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.optimization.transcription import Rollout, Transcription, put, row
-from ecojax.simulation.kernels import tight
 from ecojax.simulation.linear import matvec, solve_positive
 
 Quadratic = tuple[Array, Array]
@@ -104,4 +103,4 @@ def sweep_back(
     costates = jnp.tile(value[0], (z.shape[0] + 1, 1))
     sweep = Sweep(jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True))
     carry = stages.grid.count - 1, value, sweep, stages.new_trail()
-    return tight(lambda: jax.lax.while_loop(lambda c: (c[0] >= 0) & c[2].positive, cross, carry)[2])
+    return jax.lax.while_loop(lambda c: (c[0] >= 0) & c[2].positive, cross, carry)[2]

@@ -17,6 +17,7 @@ from ecojax.optimization.pontryagin import Evidence, evidence
 from ecojax.simulation.choose import is_age_structured, require_ode, series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver
+from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.trajectory import AbstractCourse, on_host
 
@@ -189,7 +190,7 @@ class Solution(AbstractCourse):
         return self._draw(dict(self.baseline.items()))
 
 
-@jax.jit
+@compiled
 def _hamiltonian(solution: Solution) -> Any:
     dynamics = OdeDynamics(solution.problem)
     prices = stack([1.0, *(-solution.multipliers[total.name] for total in dynamics.totals)])

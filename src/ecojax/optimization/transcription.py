@@ -13,7 +13,6 @@ from ecojax.optimization.grid import Grid
 from ecojax.optimization.rows import Rows
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.dynamics import Control
-from ecojax.simulation.kernels import tight
 
 put = jax.lax.dynamic_update_index_in_dim
 
@@ -169,7 +168,7 @@ class Transcription(Layout):
 
         state, capacity = self.initial(), z.shape[0]
         carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, len(self.rows.path)))
-        state, decisions, nodes, path = tight(lambda: jax.lax.fori_loop(0, self.grid.count, cross, carry))
+        state, decisions, nodes, path = jax.lax.fori_loop(0, self.grid.count, cross, carry)
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final)
 
@@ -223,4 +222,4 @@ class Transcription(Layout):
         (costate,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
         costates = jnp.tile(costate, (rollout.nodes.shape[0], 1))
         carry = costate, jnp.zeros_like(rollout.decisions), costates, self.new_trail()
-        return tight(lambda: jax.lax.fori_loop(0, self.grid.count, cross, carry)[1:3])
+        return jax.lax.fori_loop(0, self.grid.count, cross, carry)[1:3]

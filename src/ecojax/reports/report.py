@@ -21,7 +21,7 @@ from ecojax.papers.index import PAPERS, SCENARIOS
 from ecojax.reports.page import Block, cell, figure, frame, render, table, text
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.simulate import simulate
-from ecojax.steady.equilibria import equilibria
+from ecojax.steady.equilibria import equilibria, notes_on
 from ecojax.steady.reproduction import growth_rate, reproduction_number
 from ecojax.verification.symbolic import Algebra
 from ecojax.verification.verify import verify
@@ -93,6 +93,7 @@ class _Sections:
         found = equilibria(self.problem)
         yield text("Found by a numerical search, with the controls at 0 unless they are held constant.")
         yield frame(found.to_pandas()) if found else text("No non-negative equilibrium was found.")
+        yield from map(text, notes_on(found._field, found.caveat))
 
     def course(self) -> Iterator[Block]:
         if not (self.problem.bounds and (self.problem.running_cost or self.problem.terminal_cost)):

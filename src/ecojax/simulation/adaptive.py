@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.simulation.dynamics import Control, Watch
-from ecojax.simulation.kernels import tight
 
 STEP_BUDGET = 20_000
 _WATCHES_PER_INTERVAL = 4
@@ -91,5 +90,5 @@ def integrate_adaptively(
         h=span / 1000,
         budget=jnp.asarray(STEP_BUDGET + 8 * count),
     )
-    run = tight(lambda: jax.lax.while_loop(lambda r: r.reached & (r.interval < count), cross, run))
+    run = jax.lax.while_loop(lambda r: r.reached & (r.interval < count), cross, run)
     return run._replace(values=jnp.where((rows > count) & run.reached, run.y, run.values))

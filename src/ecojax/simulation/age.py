@@ -20,7 +20,6 @@ from ecojax.core.named import Named, label, stack
 from ecojax.core.problem import Problem, initial_vector
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
-from ecojax.simulation.kernels import tight
 from ecojax.simulation.solvers import RK4, Radau
 
 
@@ -186,7 +185,7 @@ class AgeDynamics(AbstractDynamics):
         peaks = jnp.zeros(0) if watch is None else watch(times[0], y, control(0)(times[0]))
         none = jnp.zeros(1 + len(self.model.states))
         carry = y, fine.initial(), jnp.tile(y, (times.size, 1)), peaks, none, none
-        coarse, finer, values, peaks, gaps, sizes = tight(lambda: jax.lax.fori_loop(0, count, cross, carry))
+        coarse, finer, values, peaks, gaps, sizes = jax.lax.fori_loop(0, count, cross, carry)
         values, end = values[jnp.minimum(jnp.arange(times.size), count)], times[count]
         terminal = (4 * fine.terminal_cost(end, finer) - self.terminal_cost(end, coarse)) / 3
         error = jax.lax.stop_gradient(jnp.max(gaps / jnp.where(sizes > 0, sizes, 1)) / 3)

@@ -13,6 +13,7 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.model import as_parameter
 from ecojax.core.named import Named, stack
 from ecojax.core.problem import Problem, idle_controls
+from ecojax.core.tracing import Stamp
 from ecojax.core.values import Table, as_number
 
 
@@ -20,6 +21,7 @@ class GivenControls(eqx.Module):
     """A schedule, a function of time that returns a dict, or a dict of numbers, functions and tables."""
 
     source: Any
+    _stamp: Stamp | None
 
     def __init__(self, problem: Problem, source: Any) -> None:
         if isinstance(source, Mapping | None):
@@ -35,18 +37,27 @@ class GivenControls(eqx.Module):
         if isinstance(source, Named | Schedule):
             require_known("control", source, problem.model.controls)
         self.source = source
+        self._stamp = Stamp(_read_at, source, 0.0) if _holds_code(source) else None
 
     def vector(self, problem: Problem, t: Any) -> Array:
         """The controls at `t`. One that was left out is as near to zero as its bounds allow."""
-        if isinstance(self.source, Named):
-            given = {name: v(t) if callable(v) else v for name, v in vars(self.source).items()}
-        else:
-            given = self.source(t)
-            if not isinstance(given, Mapping):
-                raise InputError("A control function must return a dict of the controls by name.")
-            require_known("control", given, problem.model.controls)
+        given = _read_at(self.source, t)
+        require_known("control", given, problem.model.controls)
         idle = idle_controls(problem)
         return stack(given[name] if name in given else idle[i] for i, name in enumerate(problem.model.controls))
+
+
+def _read_at(source: Any, t: Array) -> Named:
+    if isinstance(source, Named):
+        return Named((name, value(t) if callable(value) else value) for name, value in vars(source).items())
+    if not isinstance(given := source(t), Mapping):
+        raise InputError("A control function must return a dict of the controls by name.")
+    return Named(given)
+
+
+def _holds_code(source: Any) -> bool:
+    entries = vars(source).values() if isinstance(source, Named) else [source]
+    return any(callable(entry) and not isinstance(entry, Schedule | Table) for entry in entries)
 
 
 def known_jumps(tree: Any) -> Array:

@@ -12,6 +12,7 @@ from ecojax.core.problem import Problem, horizon_range
 from ecojax.core.status import Code
 from ecojax.simulation.controls import GivenControls, known_jumps
 from ecojax.simulation.dynamics import Path
+from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
 
 MAX_STEPS = 100_000
@@ -66,7 +67,7 @@ class Integrator(eqx.Module):
         values = jnp.concatenate([jnp.where(jnp.isfinite(saved), saved, jnp.nan), jnp.where(reached, y, jnp.nan)[None]])
         return Path(values, jnp.zeros(0), jnp.where(reached, int(Code.COMPLETED), code), t, subject)
 
-    @jax.jit
+    @compiled
     def __call__(self, t0: Array, states: Array, t: Array) -> Array:
         """The states at `t`, from those at `t0`."""
         y0 = OdeDynamics(self.problem).initial().at[: states.size].set(states)

@@ -1,40 +1,104 @@
-"""All tuning of XLA. Nothing here changes a result."""
+"""Compiling, keeping compiled code, and all tuning of XLA. Nothing here changes a result."""
 
+import collections
 import contextlib
-import contextvars
 import dataclasses
 import functools
+import gc
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from ecojax.core.environment import FLAG_MAY_BE_LATE
+from ecojax.core.tracing import stamps_in
 from ecojax.core.values import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# XLA cannot put these inside a single CPU kernel: they run in its runtime or in LAPACK.
-_NEEDS_RUNTIME = (
-    *("scatter", "sort", "top_k", "fft", "conv_", "random", "threefry", "debug", "ffi", "callback", "cum"),
-    *("lu", "cholesky", "triangular", "qr", "geqrf", "householder", "eig", "svd", "schur", "tridiagonal"),
-)
-# Larger reductions, and matrix products, are handed to a library.
-_LARGEST_REDUCTION = 4095
+# Each holds some 20 MB and 240 memory maps, and Linux allows a process 65530 maps.
+MOST_PROGRAMS = 32
 _LANES = 128
-_NEEDS_HINT = jax.__version__.startswith("0.10.")
 # On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
 # bring the time to compile a search down to a third.
-_QUICK_COMPILE: dict[str, Any] = {
+_QUICK_COMPILE: dict[str, object] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
-_tightening = contextvars.ContextVar("tightening", default=False)
+
+
+class _Programs:
+    """The compiled functions that were used last. JAX's own caches would keep thousands."""
+
+    def __init__(self) -> None:
+        self._kept: collections.OrderedDict[Hashable, jax.stages.Wrapped] = collections.OrderedDict()
+        self._lock = threading.RLock()
+
+    def get(self, key: Hashable, make: Callable[[], jax.stages.Wrapped]) -> jax.stages.Wrapped:
+        with self._lock:
+            if (program := self._kept.get(key)) is None:
+                program = self._kept[key] = make()
+            self._kept.move_to_end(key)
+            if len(self._kept) > MOST_PROGRAMS:
+                self._kept.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
+            return program
+
+    def clear(self) -> None:
+        with self._lock:
+            self._kept.clear()
+
+
+_programs = _Programs()
+
+
+def renew_stamps(tree: object) -> None:
+    """Code traced now must not be kept under a stamp that outside values have left behind."""
+    if any([stamp.renew() for stamp in stamps_in(tree)]):  # noqa: C419  (each one must be renewed)
+        _programs.clear()
+
+
+def compiled(function: Function, options: Callable[[], Mapping[str, object]] = dict) -> Function:
+    """`jax.jit` for a function of a problem. Arguments that are bools or strings are static."""
+
+    @functools.wraps(function)
+    def call(*arguments: object) -> object:
+        static = tuple(argument if isinstance(argument, bool | str) else None for argument in arguments)
+        leaves, structure = jax.tree.flatten([a if s is None else None for a, s in zip(arguments, static, strict=True)])
+
+        def flat(*leaves: jax.Array) -> object:
+            given = jax.tree.unflatten(structure, leaves)
+            renew_stamps(given)
+            return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
+
+        flat.__name__ = function.__name__
+        return _programs.get((call, static, structure), lambda: jax.jit(flat, compiler_options=dict(options())))(
+            *leaves
+        )
+
+    return cast(Function, call)
+
+
+@contextlib.contextmanager
+def fresh_casts(needed: bool) -> Iterator[None]:
+    """For work in another precision. While any trace holds a NumPy array, JAX keeps its first cast."""
+
+    def forget() -> None:
+        if needed:
+            _programs.clear()
+            jax.clear_caches()
+            gc.collect()
+
+    forget()
+    try:
+        yield
+    finally:
+        forget()
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["vector"], meta_fields=["structure", "kinds"])
@@ -68,99 +132,48 @@ class Packed:
         return jax.tree.unflatten(self.structure, [leaf if leaf.ndim else leaf[()] for leaf in leaves])
 
 
-def _fits_one_kernel(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name.startswith(_NEEDS_RUNTIME) or name.endswith("callback"):
-            return False
-        largest = max((getattr(variable.aval, "size", 0) for variable in equation.invars), default=0)
-        if name.startswith(("reduce_sum", "reduce_max", "reduce_min")) and largest > _LARGEST_REDUCTION:
-            return False
-        if name == "dot_general" and (largest > _LARGEST_REDUCTION or min(v.aval.ndim for v in equation.invars) > 1):
-            return False
-        if not all(map(_fits_one_kernel, jax.extend.core.jaxprs_in_params(equation.params))):
-            return False
-    return True
-
-
 def one_by_one(function: Function) -> Function:
-    """Under `vmap` on a CPU, run the members in turn: a batched loop waits for its slowest member."""
+    """Under `vmap` on a CPU, run the members in turn. It has no reverse-mode derivative."""
 
+    @functools.wraps(function)
     def run(*args: Any) -> Any:
-        traced = jax.jit(function)
+        traced = jax.jit(lambda *given: function(*given))
         return jax.lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced)
 
     return cast(Function, run)
 
 
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
+@functools.cache
+def _warn_if_loops_are_split() -> None:
+    """XLA reads its flags once, so the one that importing ecojax sets can come too late."""
+    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x))
+    if "xla_cpu_small_call" not in str(loop.lower(np.zeros(1000)).compile().as_text()):
+        warnings.warn(
+            "JAX was used before ecojax was imported, so solves will be many times slower. "
+            "Restart Python, and import ecojax first.",
+            stacklevel=2,
+        )
 
 
 def kernel(function: Callable[..., Any], wide: bool = False) -> Callable[..., Any]:
-    """`jit`, with fast `tight` loops. Known inputs give NumPy results. They cannot be differentiated.
+    """`compiled`, tuned for a CPU. Known inputs give NumPy results. They cannot be differentiated.
 
     A `wide` kernel works on many members at once, and asks for the widest vector registers.
     """
 
-    @functools.wraps(function)
-    def run(*args: Any) -> Any:
-        with _setting(_tightening, _NEEDS_HINT):
-            return function(*args)
+    def options() -> dict[str, object]:
+        if jax.default_backend() != "cpu":
+            return {}
+        if FLAG_MAY_BE_LATE:
+            _warn_if_loops_are_split()
+        quick = _QUICK_COMPILE if jax.__version__.startswith("0.10.") else {}
+        return quick | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
 
-    enclosed = jax.jit(one_by_one(run))
-
-    @functools.cache
-    def outermost() -> Any:
-        # Only a jit that no other encloses may have compiler options.
-        options = (_QUICK_COMPILE if _NEEDS_HINT else {}) | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
-        options = options if jax.default_backend() == "cpu" else {}
-        return jax.jit(functools.wraps(function)(lambda *args: Packed.of(run(*args))), compiler_options=options)
-
-    return lambda *args: enclosed(*args) if is_traced(args) or is_tracing() else outermost()(*args).unpack()
-
-
-def tight(loop: Callable[[], Any]) -> Any:
-    """`loop()`, compiled as one CPU kernel when it runs inside a `kernel`.
-
-    jax 0.10 otherwise dispatches each operation of a small loop on its own, which is 15 to 20
-    times slower. Later versions need no hint.
-    """
-    if not _tightening.get():
-        return loop()
-    with _setting(_tightening, False):
-        closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-
-    def plain(*inputs: Any) -> Any:
-        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
-
-    @jax.jit
-    def reading_all(*filled: Any) -> Any:
-        # XLA aborts on a kernel argument that nothing reads, so each one is read into an extra result.
-        given = iter(filled)
-        inputs = [next(given) if c.size else jnp.zeros(c.shape, c.dtype) for c in closed.consts]
-        return plain(*inputs), jnp.concatenate([jnp.ravel(value)[:1] for value in filled], dtype=float)
-
-    def hinted(*inputs: Any) -> Any:
-        results = reading_all(*(value for value in inputs if value.size))
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        # The barrier keeps JAX from pruning that result, and with it the reads.
-        return jax.lax.optimization_barrier(results)[0]
-
-    cpu = hinted if _fits_one_kernel(closed.jaxpr) else plain
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), jax.lax.platform_dependent(*closed.consts, cpu=cpu, default=plain)
-    )
-
-
-def batch_sizes() -> tuple[int, int]:
-    """How many members one call takes: by fixed steps, and by loops whose length differs between members."""
-    return (2048, 8) if jax.default_backend() == "cpu" else (2**17, 1024)
+    # Only a jit that no other encloses may have compiler options.
+    outermost = compiled(functools.wraps(function)(lambda *args: Packed.of(function(*args))), options)
+    # A batched loop would wait for its slowest member.
+    enclosed = compiled(one_by_one(function))
+    return lambda *args: enclosed(*args) if is_traced(args) or is_tracing() else outermost(*args).unpack()
 
 
 def in_lanes(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -170,24 +183,12 @@ def in_lanes(function: Callable[[Any], Any], rows: Any) -> Any:
         found = jax.lax.map(function, rows.reshape(-1, math.gcd(len(rows), _LANES), rows.shape[1]))
         return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
 
-    return jax.lax.platform_dependent(rows, cpu=blocks, default=unhinted(function))
+    return jax.lax.platform_dependent(rows, cpu=blocks, default=function)
 
 
 def each_member(function: Callable[[Any], Any], rows: Any) -> Any:
     """Apply a function of one row: in turn on a CPU, and through `vmap` elsewhere."""
-    return jax.lax.platform_dependent(
-        rows, cpu=lambda rows: jax.lax.map(function, rows), default=unhinted(jax.vmap(function))
-    )
-
-
-def unhinted(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`tight` loops cannot be differentiated or batched. Inside this they are plain loops."""
-
-    def run(argument: Any) -> Any:
-        with _setting(_tightening, False):
-            return function(argument)
-
-    return run
+    return jax.lax.platform_dependent(rows, cpu=lambda rows: jax.lax.map(function, rows), default=jax.vmap(function))
 
 
 _probe = jax.jit(lambda: 0)

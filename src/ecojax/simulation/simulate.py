@@ -18,7 +18,7 @@ from ecojax.simulation.choose import dynamics_of, is_age_structured, series_name
 from ecojax.simulation.controls import GivenControls, known_jumps
 from ecojax.simulation.dynamics import Path
 from ecojax.simulation.integrate import Integrator, default_solver
-from ecojax.simulation.kernels import kernel
+from ecojax.simulation.kernels import compiled, kernel
 from ecojax.simulation.reverse import reversible
 from ecojax.simulation.trajectory import Trajectory, on_host
 
@@ -154,7 +154,7 @@ def _results(integrator: Integrator, path: Path, times: Array, end: Any) -> tupl
     return status, times, raw, jax.vmap(dynamics.series)(times, raw), applied, running, terminal
 
 
-@jax.jit
+@compiled
 def _run(integrator: Integrator, times: Array | None) -> tuple[Any, ...]:
     start, end, times = _span(integrator.problem, times)
     return _results(
@@ -176,4 +176,4 @@ def _follow_ages(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
     return _results(integrator, path._replace(values=path.values[jnp.argsort(order)[: times.size + 1]]), times, end)
 
 
-_run_ages = reversible(jax.jit(_follow_ages), kernel(_follow_ages))
+_run_ages = reversible(compiled(_follow_ages), kernel(_follow_ages))

@@ -5,7 +5,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from ecojax.core.problem import Problem
 from ecojax.core.tabular import Tabular, as_table
 from ecojax.core.values import as_number
 from ecojax.steady.continuation import Curve, Point
-from ecojax.steady.equilibria import orbit, search, survey
-from ecojax.steady.field import Field, field_of
-from ecojax.steady.next_generation import infected_states
+from ecojax.steady.equilibria import notes_on
+from ecojax.steady.field import Field, all_states, counters_of, field_of
+from ecojax.steady.runs import orbit
+from ecojax.steady.search import Search, survey
 
 # Irregular, so that no search lands on a round value where a bifurcation is likely to be.
 _SEEDS = np.r_[1e-4, (np.arange(11) + 0.4721) / 11, 1 - 1e-4]
@@ -51,11 +52,15 @@ class Diagram(Tabular):
             `state` and, where an infection invades, a `direction` ("forward" or "backward").
         branches: each with arrays `parameter`, `states` (by name), `stable` and `eigenvalues`.
         cycles: rows of the parameter, then each state's least values, then its greatest, on stable limit cycles.
+        counters: the states that no rate reads. They are NaN throughout.
+        caveat: why branches may be missing, if the searches saw a sign of that.
     """
 
     name: str
     points: tuple[Bifurcation, ...]
     branches: tuple[Branch, ...]
+    counters: tuple[str, ...]
+    caveat: str
     _field: Field
     _title: str
 
@@ -74,17 +79,18 @@ class Diagram(Tabular):
                 if branch.stable[i] or not near_focus or not (leading.imag or np.sum(rates.real > 0) == 2):
                     continue
                 if abs(value - last) >= span / _CYCLES / 2:
-                    x, last = np.array([states[i] for states in vars(branch.states).values()]), value
+                    x, last = np.array([branch.states[name][i] for name in self._field.names]), value
                     rows += self._cycle(value, x, 2 * np.pi / (abs(leading.imag) or near_focus))
         return np.array(rows).reshape(-1, 1 + 2 * len(self._field.problem.initial))
 
     def _cycle(self, value: float, x: np.ndarray, period: float) -> list[np.ndarray]:
-        field = self._field._replace(problem=self._field.problem.replace(**{self.name: value}))
+        field = self._field.varied(**{self.name: value})
         times = period * np.r_[0, np.linspace(0.8 * _TURNS, _TURNS, 3000)]
         path = orbit(field, x * (1 + 0.1 * (np.arange(x.size) == np.argmax(x))), times)
         early, late = (np.ptp(part, axis=0) for part in np.split(path[1:], 2))
         settled = (late > 1e-3 * x).any() and (np.abs(late - early) <= 0.03 * late.max()).all()
-        return [np.r_[value, path[1501:].min(axis=0), path[1501:].max(axis=0)]] if settled else []
+        cycle = np.array(list(vars(all_states(field, path[1501:])).values()))
+        return [np.r_[value, cycle.min(axis=1), cycle.max(axis=1)]] if settled else []
 
     def to_pandas(self) -> Any:
         """One row for each bifurcation point."""
@@ -98,26 +104,35 @@ class Diagram(Tabular):
 
     def __repr__(self) -> str:
         table = as_table(self.to_pandas().rename_axis(None)) if self.points else "No bifurcation was found."
-        return f"{len(self.branches)} branches over {self.name}\n{table}"
+        return "\n".join(
+            [f"{len(self.branches)} branches over {self.name}", table, *notes_on(self._field, self.caveat)]
+        )
 
     def plot(self) -> Any:
         """Stable branches solid, unstable ones dashed, and the range of limit cycles. Returns the matplotlib figure."""
         from ecojax.plots.phases import draw_diagram
 
-        return draw_diagram(
-            self.name, list(self._field.problem.initial), self.branches, self.points, self.cycles, self._title
-        )
+        shown = [name in self._field.names for name in self._field.problem.initial]
+        cycles = self.cycles[:, [True, *shown, *shown]]
+        return draw_diagram(self.name, self._field.names, self.branches, self.points, cycles, self._title)
+
+
+class _Seed(NamedTuple):
+    share: float
+    x: np.ndarray
+    doubtful: bool
 
 
 class _Atlas:
     """The branches and points found so far."""
 
-    def __init__(self, field: Field, name: str, span: np.ndarray) -> None:
-        self.field, self.name, self.span = field, name, span
-        self.names, self.infected = tuple(field.problem.initial), infected_states(field.problem)
-        self.conserved, scales, _ = survey(self.at(_SEEDS[5]))
-        self.seeds = [seed for share in _SEEDS for seed in self.roots(share)]
-        states = np.array([x for _, x in self.seeds]).reshape(-1, scales.size)
+    def __init__(self, field: Field, name: str, span: np.ndarray, starts: int | None) -> None:
+        self.field, self.name, self.span, self.starts = field, name, span, starts
+        self.conserved, scales, *_ = survey(self.at(_SEEDS[5]))
+        self.caveats: dict[str, None] = {}
+        # Each search's roots, the surest first, so that a branch begins from a doubtful root only if it must.
+        self.seeds = sorted((seed for share in _SEEDS for seed in self.roots(share)), key=lambda seed: seed.doubtful)
+        states = np.array([seed.x for seed in self.seeds]).reshape(-1, scales.size)
         self.scales = np.array(
             [np.quantile(c[c > 0], 0.7) if c.any() else s for c, s in zip(states.T, scales, strict=True)]
         )
@@ -125,15 +140,13 @@ class _Atlas:
         self.points: list[Bifurcation] = []
 
     def at(self, share: float) -> Field:
-        return self.field._replace(
-            problem=self.field.problem.replace(**{self.name: self.span[0] + share * np.ptp(self.span)})
-        )
+        return self.field.varied(**{self.name: self.span[0] + share * np.ptp(self.span)})
 
-    def roots(self, share: float) -> list[tuple[float, np.ndarray]]:
-        found = search(self.at(share))
-        if any(e.type == "continuum" for e in found):
-            warnings.warn("The model has a continuum of equilibria, which the diagram leaves out.", stacklevel=2)
-        return [(share, np.array(list(vars(e.state).values()))) for e in found if e.type != "continuum"]
+    def roots(self, share: float) -> list[_Seed]:
+        found = Search(self.at(share), self.starts).roots
+        if any(root.continuum for root in found):
+            self.caveats["The model has a continuum of equilibria, which the diagram leaves out."] = None
+        return [_Seed(share, root.x, root.is_doubtful) for root in found if not root.continuum]
 
     def covers(self, z: np.ndarray) -> bool:
         for curve, points in self.traced:
@@ -146,7 +159,7 @@ class _Atlas:
                         return True
         return False
 
-    def trace(self, share: float, x: np.ndarray) -> None:
+    def trace(self, share: float, x: np.ndarray, doubtful: bool) -> None:
         z = np.append(x / self.scales, share)
         curve = Curve(self.field, self.name, self.span, self.conserved, self.scales, x > 0)
         if self.covers(z) or (start := curve.correct(z, 1.0 * (np.arange(z.size) == x.size))) is None:
@@ -159,10 +172,13 @@ class _Atlas:
                 whole and whole_back,
             )
         if not whole:
-            warnings.warn(
-                f"A branch through {self.name} = {curve.unscaled(z)[-1]:.6g} could not be followed to its end.",
-                stacklevel=2,
-            )
+            where = f"{self.name} = {curve.unscaled(z)[-1]:.6g}"
+            self.caveats[f"A branch through {where} could not be followed to its end."] = None
+        if doubtful and share in _SEEDS:
+            self.caveats[
+                "Branches may be missing, above all unstable ones: the scattered starts all but missed one of "
+                "those found. To look harder, give more starts."
+            ] = None
         refined = points[:1]
         for pair in itertools.pairwise(points):
             for before, after in curve.crossings(*pair):
@@ -188,9 +204,11 @@ class _Atlas:
             self.seeds += [
                 s for share in point.z[-1] + np.array([-_BESIDE, _BESIDE]) if 0 < share < 1 for s in self.roots(share)
             ]
-        new = Bifurcation(kind, float(where[-1]), Named(zip(self.names, where[:-1].tolist(), strict=True)), direction)
+        new = Bifurcation(kind, float(where[-1]), all_states(self.field, where[:-1]), direction)
         for i, old in enumerate(self.points):
-            same_state = np.allclose(list(vars(old.state).values()), where[:-1], rtol=0, atol=1e-3 * self.scales)
+            same_state = np.allclose(
+                [old.state[k] for k in self.field.names], where[:-1], rtol=0, atol=1e-3 * self.scales
+            )
             if (
                 same_state
                 and abs(old.parameter - new.parameter) < 1e-6 * np.ptp(self.span)
@@ -214,7 +232,7 @@ class _Atlas:
         right *= np.sign(right[~curve.present].sum()) or 1
         way = np.append(1e-6 * right, 0)
         bend = left @ (scaled(point.z + way) - scaled(point.z - way)) @ right / (2e-6 * (left @ right))
-        invades = (np.abs(right) > 1e-8) & ~curve.present & self.infected
+        invades = (np.abs(right) > 1e-8) & ~curve.present & self.field.is_infected
         if abs(bend) < 1e-7 * pace and not invades.any():
             return "pitchfork", ""
         return "transcritical", ("backward" if bend > 0 else "forward") if invades.any() and np.isfinite(bend) else ""
@@ -225,13 +243,17 @@ class _Atlas:
             rates = np.array([point.eigenvalues for point in points])
             stable = np.array([not p.unstable for p in points]) & np.isfinite(rates).all(axis=1)
             neutral = np.median(np.abs(rates.real).min(axis=1) / np.maximum(np.abs(rates).max(axis=1), 1e-300)) < 1e-11
-            return Branch(path[:, -1], Named(zip(self.names, path.T, strict=False)), stable & ~neutral, rates)
+            return Branch(path[:, -1], all_states(self.field, path[:, :-1]), stable & ~neutral, rates)
 
         return tuple(itertools.starmap(branch, self.traced))
 
 
 def bifurcations(
-    problem: Problem, vary: Mapping[str, tuple[float, float]], *, average: bool | float = False
+    problem: Problem,
+    vary: Mapping[str, tuple[float, float]],
+    *,
+    average: bool | float = False,
+    starts: int | None = None,
 ) -> Diagram:
     """Follow every branch of non-negative equilibria over one parameter or constant control.
 
@@ -239,6 +261,7 @@ def bifurcations(
         problem: as in `equilibria`.
         vary: one name and its range, as in `dict(K=(1, 10))`.
         average: as in `equilibria`.
+        starts: as in `equilibria`.
     """
     if not isinstance(vary, Mapping) or len(vary) != 1:
         raise InputError("A bifurcation diagram varies one name over a range, as in K=1:10 or dict(K=(1, 10)).")
@@ -248,7 +271,10 @@ def bifurcations(
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"The range of '{name}' must be (low, high) with low < high, not {span}.")
     field = field_of(problem.replace(**{name: ends[0] + _SEEDS[5] * np.ptp(ends)}), average, "A bifurcation diagram")
-    atlas = _Atlas(field, name, ends)
+    atlas = _Atlas(field, name, ends, starts)
     while atlas.seeds:
         atlas.trace(*atlas.seeds.pop(0))
-    return Diagram(name, tuple(sorted(atlas.points, key=lambda p: p.parameter)), atlas.branches(), field, problem.title)
+    for caveat in atlas.caveats:
+        warnings.warn(caveat, stacklevel=2)
+    points = tuple(sorted(atlas.points, key=lambda p: p.parameter))
+    return Diagram(name, points, atlas.branches(), counters_of(field), " ".join(atlas.caveats), field, problem.title)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.problem import initial_vector
+from ecojax.simulation.kernels import compiled
 from ecojax.steady.field import Field
 from ecojax.steady.stability import free_eigenvalues
 
@@ -29,15 +29,15 @@ class Point(NamedTuple):
         return int(np.sum(self.eigenvalues.real > 1e-12 * np.abs(self.eigenvalues).max(initial=0)))
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _equations(field: Field, name: str, conserved: Array, point: Array) -> Array:
+@compiled
+def _equations(field: Field, name: str, conserved: np.ndarray, point: np.ndarray) -> Array:
     """The rates and the conserved totals' errors, in a first column, beside their Jacobian."""
 
     def values(point: Array) -> Array:
-        varied = field._replace(problem=field.problem.replace(**{name: point[-1]}))
-        return jnp.concatenate([varied.rates(point[:-1]), conserved @ (point[:-1] - initial_vector(varied.problem))])
+        varied = field.varied(**{name: point[-1]})
+        return jnp.concatenate([varied.rates(point[:-1]), conserved @ (point[:-1] - varied.initial())])
 
-    return jnp.column_stack([values(point), jax.jacfwd(values)(point)])
+    return jnp.column_stack([values(jnp.asarray(point)), jax.jacfwd(values)(point)])
 
 
 class Curve:

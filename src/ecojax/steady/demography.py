@@ -10,6 +10,7 @@ from jax import Array
 from ecojax.core.model import at_time
 from ecojax.core.problem import Problem, constant_controls
 from ecojax.simulation.age import AgeDynamics, over_ages
+from ecojax.simulation.kernels import compiled
 
 _CELLS = 20_000
 
@@ -26,12 +27,12 @@ def _maternity(problem: Problem) -> tuple[Array, Array]:
     return x.ages[1:], dynamics.width * fertility * jnp.exp(hazard / 2 - jnp.cumsum(hazard))
 
 
-@jax.jit
+@compiled
 def net_reproduction(problem: Problem) -> Array:
     return jnp.sum(_maternity(problem)[1])
 
 
-@jax.jit
+@compiled
 def euler_lotka(problem: Problem) -> Array:
     ages, offspring = _maternity(problem)
     # The logarithm of the Euler-Lotka sum is convex and falls, so Newton's method cannot miss its root.

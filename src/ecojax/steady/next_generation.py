@@ -1,98 +1,218 @@
-"""R0 by the next-generation matrix (van den Driessche and Watmough 2002)."""
+"""The disease-free states, and R0 at them by the next-generation matrix (van den Driessche and Watmough 2002).
+
+Every verb takes R0 from here. Derivatives are plain products with what the search has factorised.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.errors import InputError, require_known
-from ecojax.core.model import at_time
-from ecojax.core.named import label
-from ecojax.core.problem import Problem, initial_vector
+from ecojax.core.errors import InputError
+from ecojax.core.named import Named, label
+from ecojax.simulation.kernels import compiled, one_by_one
 from ecojax.simulation.reverse import once_differentiable
+from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
-from ecojax.steady.roots import all_faces, balance, find_roots, relative_step, starts_on
+from ecojax.steady.roots import SAME, Starts, all_faces, find_roots, nearly_zero, starts_on
+from ecojax.steady.susceptible import susceptible_again
 
 _MOST_UNINFECTED = 12
 
 
-def infected_states(problem: Problem) -> np.ndarray:
-    """Which states the model's `infections` names."""
-    model = problem.model
-    names: list[str] = []
+class Reproduction(NamedTuple):
+    """R0 is the largest of `numbers`, or NaN.
 
-    def note(x: Array, u: Array) -> None:
-        names.extend(at_time(model, 0.0).infections(0.0, label(model.states, x), label(model.controls, u)))
+    Attributes:
+        state: the disease-free state that R0 belongs to; NaN if none is stable without infection.
+        states: candidates for it, in rows.
+        numbers: R0 at each distinct candidate that is stable without infection, and NaN at the others.
+    """
 
-    jax.eval_shape(note, np.ones(len(model.states)), np.ones(len(model.controls)))
-    require_known("infected state", names, model.states)
-    return np.isin(model.states, names)
+    R0: Array
+    state: Array
+    states: Array
+    numbers: Array
 
-
-def require_infections(problem: Problem) -> np.ndarray:
-    infected = infected_states(problem)
-    if not infected.any():
-        raise InputError(
-            "R0 needs the new-infection term of each infected state. Give them under [infections] in a model "
-            "file, or in a method infections(self, t, x, u)."
-        )
-    if (~infected).sum() > _MOST_UNINFECTED:
-        raise InputError(f"The search for disease-free states takes at most {_MOST_UNINFECTED} uninfected states.")
-    return infected
+    @property
+    def is_one_of_several(self) -> Array:
+        return (self.numbers < self.R0 * (1 - 1e-6)).any()
 
 
-def _spectral_radius(matrix: Array) -> Array:
-    """Differentiated through its own eigenvectors alone, since the other eigenvalues are often defective."""
-    frozen = jax.lax.stop_gradient(matrix)
-    radius = jnp.max(jnp.abs(jnp.linalg.eigvals(frozen)))
-    inverse = jnp.linalg.inv(
-        jnp.eye(len(matrix)) * (radius * (1 + jnp.finfo(float).eps ** 0.6) + (radius == 0)) - frozen
-    )
-    right, left = inverse.sum(axis=1), inverse.sum(axis=0)
-    return radius + left @ (matrix - frozen) @ right / (left @ right)
+class _Uninfected(Field):
+    """The uninfected states on their own, starting from `origin`. Those that are `still` have no rate."""
+
+    origin: Named
+    still: Array
+
+    def _initial_values(self) -> Named:
+        return Named(vars(super()._initial_values()) | vars(self.origin))
+
+    def rates(self, x: Array) -> Array:
+        return jnp.where(self.still, 0, super().rates(x))
 
 
-def reproduction_at(field: Field, x: Array) -> Array:
-    (infected,) = np.nonzero(infected_states(field.problem))
-    new, net = (jax.jacfwd(terms)(x)[np.ix_(infected, infected)] for terms in (field.infections, field.rates))
-    return _spectral_radius(jnp.linalg.solve(new - net, new))
+def _uninfected(field: Field, recovery: Array, still: Array) -> _Uninfected:
+    names = tuple(name for name in field.names if name not in field.infected)
+    origin = label(field.names, recovery @ field.initial())
+    return _Uninfected(field.problem, field.offsets, names, field.infected, origin, still)
 
 
-def uninfected_growth(field: Field, conserved: Array, x: Array) -> tuple[Array, Array]:
+def _embedded(field: Field, uninfected: Array) -> Array:
+    return uninfected @ np.eye(len(field.names))[~field.is_infected]
+
+
+def _starts(flow: _Uninfected) -> Starts:
+    size = len(flow.names)
+    if size <= _MOST_UNINFECTED:
+        return starts_on(all_faces(size), 16 if size <= 6 else 4)
+
+    def with_inflow(present: Array) -> Array:
+        def spread(_: int, present: Array) -> Array:
+            return present | (flow.rates(jnp.where(present, flow.probes(1)[0], 0)) > 0)
+
+        return jax.lax.fori_loop(0, size, spread, present)
+
+    # Too many faces to visit: take those that the flow fills from nothing, from the start, and from everywhere.
+    given = flow.initial() > 0
+    faces = jax.vmap(with_inflow)(jnp.stack([given & flow.still, given, given | ~flow.still]))
+    return starts_on(np.ones((3, size), dtype=bool), 32)._replace(present=jnp.repeat(faces, 32, axis=0))
+
+
+def _stability(flow: _Uninfected, conserved: Array, x: Array) -> tuple[Array, Array]:
     """Whether a disease-free state is not unstable without infection, and whether it is only neutral."""
-    (healthy,) = np.nonzero(~infected_states(field.problem))
-    if not healthy.size:
-        return jnp.array(True), jnp.array(False)
-    block = jax.jacfwd(field.rates)(x)[np.ix_(healthy, healthy)]
+    block = jax.jacfwd(flow.rates)(x)
     size = jnp.max(jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(block))))
     # Pulling on the conserved totals moves their zero eigenvalues, and no others, to the left.
     size = jnp.where(size > 0, size, 1)
-    block -= size * (conserved.T @ conserved)[np.ix_(healthy, healthy)]
+    block -= size * conserved.T @ conserved
     growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(block)).real)
     margin = jnp.finfo(float).eps ** 0.7 * size
     return jnp.isfinite(block).all() & (growth <= margin), growth >= -margin
 
 
-@jax.jit
-@once_differentiable
-def reproduction(field: Field) -> tuple[Array, Array]:
-    """The largest and the least R0 over the disease-free states that are stable without infection; else NaN.
+def _matrices(field: Field, x: Array) -> tuple[Array, Array]:
+    """F, the new infections, and V, the other transitions."""
+    block = np.ix_(field.is_infected, field.is_infected)
+    new, net = (jax.jacfwd(terms)(x)[block] for terms in (field.infections, field.rates))
+    return new, new - net
 
-    Of a continuum of such states, the one nearest the initial values is used.
+
+def _spectral_radius(new: Array, transitions: Array) -> Array:
+    generation = jnp.linalg.solve(transitions, new)
+    radius = jnp.max(jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(generation, posinf=0, neginf=0))))
+    return jnp.where(jnp.isfinite(generation).all(), radius, jnp.inf)
+
+
+def _stable_states(field: Field, flow: _Uninfected, conserved: Array) -> tuple[Array, Array]:
+    """The candidates, nearest to the start first, and R0 at those that count."""
+    roots, found = find_roots(flow, conserved, _starts(flow))
+    order = jnp.argsort(jnp.where(found, jnp.linalg.norm(roots - flow.initial(), axis=1), jnp.inf))
+    roots, found = roots[order], found[order]
+
+    def judge_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        waiting, numbers, has_neutral = carry
+        i = jnp.argmax(waiting)
+        stable, neutral = _stability(flow, conserved, roots[i])
+        x = _embedded(field, roots[i])
+        stays_free = ~(jnp.abs(field.rates(x))[field.is_infected] > 0).any()
+        # A continuum that no total describes counts once.
+        counts = stable & stays_free & ~(neutral & has_neutral)
+        numbers = numbers.at[i].set(jnp.where(counts, _spectral_radius(*_matrices(field, x)), jnp.nan))
+        waiting &= (jnp.abs(roots - roots[i]) > SAME * roots[i]).any(axis=1)
+        return waiting, numbers, has_neutral | (counts & neutral)
+
+    start = found, jnp.full(found.size, jnp.nan, dtype=float), jnp.array(False)
+    return _embedded(field, roots), jax.lax.while_loop(lambda carry: carry[0].any(), judge_next, start)[1]
+
+
+class _Linearisation(NamedTuple):
+    """How the chosen state answers a change in the problem.
+
+    Attributes:
+        recovery: with `still` and `conserved`, what describes the uninfected states' flow.
+        reweighting: from a change in the sampled rates to that in the conserved totals' weights.
+        response: from a change in the residuals to that in the uninfected states.
     """
-    infected = require_infections(field.problem)
-    frozen = jax.lax.stop_gradient(field)
-    faces = np.zeros((2 ** (~infected).sum(), infected.size), dtype=bool)
-    faces[:, ~infected] = all_faces(int((~infected).sum()))
-    conserved = frozen.conserved()
-    roots, found = find_roots(frozen, conserved, starts_on(faces, 16 if len(faces) <= 64 else 4))
-    roots = jax.lax.stop_gradient(jnp.where(found[:, None], roots, 0))
-    stable, neutral = jax.vmap(lambda x: uninfected_growth(frozen, conserved, x))(roots)
-    distances = jnp.where(found & stable, jnp.linalg.norm(roots - initial_vector(frozen.problem), axis=1), jnp.inf)
-    usable = found & stable & (~neutral | (jnp.arange(len(roots)) == jnp.argmin(distances)))
-    numbers = jax.vmap(lambda x: reproduction_at(frozen, x))(roots)
-    root = roots[jnp.argmax(jnp.where(usable, numbers, -jnp.inf))]
-    # One more Newton step changes nothing, and carries the root's derivatives.
-    step, _ = relative_step(lambda x: balance(field, conserved, root > 0, x), jnp.where(root > 0, root, 1))
-    largest = reproduction_at(field, root * (1 + step)) * jnp.where(usable.any(), 1, jnp.nan)
-    return largest, jnp.min(jnp.where(usable, numbers, jnp.inf))
+
+    recovery: Array
+    still: Array
+    conserved: Array
+    reweighting: Array
+    response: Array
+
+
+def _residuals(flow: _Uninfected, conserved: Array, x: Array) -> Array:
+    return jnp.concatenate([flow.rates(jnp.where(x > 0, x, x + nearly_zero())), conserved @ (x - flow.initial())])
+
+
+def _pseudo_inverse(matrix: Array, columns: Array) -> Array:
+    """With the columns in these units, and the rows made alike."""
+    rows = jnp.abs(matrix * columns).sum(axis=1)
+    rows = jnp.where(rows > 0, rows, 1)
+    return columns[:, None] * jnp.linalg.pinv(matrix * columns / rows[:, None], rtol=jnp.finfo(float).eps ** 0.8) / rows
+
+
+def _chosen(states: Array, numbers: Array) -> Reproduction:
+    best = jnp.argmax(jnp.nan_to_num(numbers, nan=-1))
+    return Reproduction(numbers[best], jnp.where(jnp.isnan(numbers[best]), jnp.nan, states[best]), states, numbers)
+
+
+def _disease_free(field: Field) -> tuple[Reproduction, _Linearisation | None]:
+    if field.is_infected.all():
+        x = jnp.zeros(len(field.names))
+        number = jnp.where((jnp.abs(field.rates(x)) > 0).any(), jnp.nan, _spectral_radius(*_matrices(field, x)))
+        return _chosen(x[None], number[None]), None
+    recovery = susceptible_again(field)
+    flow = _uninfected(field, recovery, jnp.array(False))
+    rounding = 8 * jnp.finfo(float).eps * field.pace() * flow.scales()
+    still = (jnp.abs(sampled_rates(flow)) <= rounding).all(axis=0)
+    flow = _uninfected(field, recovery, still)
+    conserved = conserved_totals(flow)
+    found = _chosen(*_stable_states(field, flow, conserved))
+
+    x, samples = jnp.nan_to_num(found.state[~field.is_infected]), sampled_rates(flow)
+    slopes = jnp.nan_to_num(jax.jacfwd(lambda x: _residuals(flow, conserved, x))(x), posinf=0, neginf=0)
+    response = _pseudo_inverse(slopes, jnp.where(x > 0, x, flow.scales()))
+    reweighting = _pseudo_inverse(samples.T, jnp.ones(len(samples)))
+    return found, _Linearisation(recovery, still, conserved, reweighting, response)
+
+
+# Batched LAPACK calls wait for XLA's threads from inside one of them, and two at once can deadlock.
+@one_by_one
+def _search(field: Field) -> tuple[Reproduction, _Linearisation | None, Array, Array]:
+    """Also vectors for which R0 changes by `left @ (dF - R0 dV) @ right`."""
+    found, linearisation = _disease_free(field)
+    new, transitions = _matrices(field, jnp.nan_to_num(found.state))
+    # By inverse iteration, since the other eigenvalues are often defective.
+    shift = found.R0 * (1 + jnp.finfo(float).eps ** 0.6) + (found.R0 == 0)
+    inverse = jnp.linalg.inv(shift * jnp.eye(len(new)) - jnp.linalg.solve(transitions, new))
+    right, left = inverse.sum(axis=1), inverse.sum(axis=0)
+    return found, linearisation, jnp.linalg.solve(transitions.T, left / (left @ right)), right
+
+
+def _change(value: Array) -> Array:
+    """Zero, with the derivatives of the value."""
+    return value - jax.lax.stop_gradient(value)
+
+
+@compiled
+@once_differentiable
+def reproduction(field: Field) -> Reproduction:
+    """Of a continuum of disease-free states, the one where those infected at the start are susceptible again."""
+    if not field.is_infected.any():
+        raise InputError(
+            "R0 needs the new-infection term of each infected state. Give them under [infections] in a model "
+            "file, or in a method infections(self, t, x, u)."
+        )
+    found, linear, left, right = _search(jax.lax.stop_gradient(field))
+    x = found.state
+    if linear is not None:
+        flow = _uninfected(field, linear.recovery, linear.still)
+        conserved = linear.conserved - linear.conserved @ _change(sampled_rates(flow)).T @ linear.reweighting
+        x -= _embedded(field, linear.response @ _change(_residuals(flow, conserved, x[~field.is_infected])))
+    new, transitions = _matrices(field, x)
+    moved = found.R0 + left @ (_change(new) - found.R0 * _change(transitions)) @ right
+    return found._replace(R0=jnp.where(jnp.isinf(found.R0), jnp.inf, moved))

@@ -19,8 +19,9 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     """R0, by the next-generation matrix at the disease-free state that is stable without infection.
 
     It composes with `jit`, `vmap` and `grad`. Controls are at 0 unless they are held constant. If
-    there are several such states it is the largest, and `equilibria` gives each. For an
-    age-structured model it is the net reproduction number, read as in `growth_rate`.
+    there are several such states it is the largest, and `equilibria` gives each. Of a continuum, it is
+    the one where those infected at the start are susceptible again. For an age-structured model it is
+    the net reproduction number, read as in `growth_rate`.
 
     Args:
         problem: one whose model declares its `infections`.
@@ -29,16 +30,22 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     require_problem(problem, horizon=False)
     if is_age_structured(problem):
         return on_host(net_reproduction(untitled(problem)))
-    largest, least = on_host(reproduction(field_of(problem, average, "R0")))
-    if not is_traced(largest):
-        if np.isnan(largest):
+    found = on_host(reproduction(field_of(problem, average, "R0")))
+    if not is_traced(found.R0):
+        if np.isnan(found.R0):
             raise InputError("R0 is undefined: no disease-free equilibrium was found that is stable without infection.")
-        if least < largest * (1 - 1e-6):
+        if np.isinf(found.R0):
+            raise InputError(
+                "R0 is undefined: nobody ever leaves one of the infected states, or its rate has no derivative at "
+                "zero. Leave an absorbing state out of the infections."
+            )
+        if found.is_one_of_several:
+            least = np.nanmin(found.numbers)
             warnings.warn(
-                f"Several disease-free states are stable, with R0 from {least:.6g} to {largest:.6g}.",
+                f"Several disease-free states are stable, with R0 from {least:.6g} to {found.R0:.6g}.",
                 stacklevel=2,
             )
-    return largest
+    return found.R0
 
 
 def growth_rate(problem: Problem) -> Any:

@@ -9,10 +9,11 @@ import numpy as np
 import optimistix as optx
 from jax import Array
 
-from ecojax.core.problem import initial_vector
 from ecojax.simulation.linear import solve_positive
 from ecojax.steady.field import Field
 
+# Roots that agree to this share in every state are one.
+SAME = 1e-5
 _ITERATIONS = 50
 _LARGEST_FACTOR = 10.0
 
@@ -21,13 +22,17 @@ def _precision(power: float) -> float:
     return float(jnp.finfo(float).eps) ** power
 
 
+def nearly_zero() -> float:
+    """What an absent state is read as, since terms such as x log x are NaN at zero itself."""
+    return float(jnp.finfo(float).tiny) ** 0.39
+
+
 def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
     """Zero at an equilibrium. Rates per head have no root at zero to draw the search off the face."""
-    tiny = float(jnp.finfo(float).tiny) ** 0.39
-    # An absent state is read as tiny, since terms such as x log x are NaN at zero itself.
+    tiny = nearly_zero()
     rates = field.rates(jnp.where(present, x, tiny))
     rates = jnp.where(present, rates / x, jnp.where(jnp.abs(rates) < tiny**0.45, 0, rates))
-    return jnp.concatenate([rates, conserved @ (jnp.where(present, x, 0) - initial_vector(field.problem))])
+    return jnp.concatenate([rates, conserved @ (jnp.where(present, x, 0) - field.initial())])
 
 
 def relative_step(function: Any, x: Array) -> tuple[Array, Array]:

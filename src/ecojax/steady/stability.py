@@ -1,7 +1,6 @@
 """What an equilibrium's Jacobian says of it."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ class Equilibrium:
     """One equilibrium.
 
     Attributes:
-        state: the value of each state, by name.
+        state: the value of each state, by name; NaN for a counter.
         present: the states that are not zero.
         stable: True or False; or None where the eigenvalues cannot decide.
         type: such as "stable focus", "saddle", "non-hyperbolic" or "continuum".
@@ -66,8 +65,7 @@ def _verdict(eigenvalues: np.ndarray, pace: float, blur: float) -> tuple[bool | 
 
 
 def classify(
-    names: Any,
-    x: np.ndarray,
+    state: Named,
     jacobian: np.ndarray,
     conserved: np.ndarray,
     pace: float,
@@ -84,9 +82,9 @@ def classify(
     coefficients = np.poly(eigenvalues).real
     with np.errstate(invalid="ignore"):
         determinants = hurwitz_determinants(coefficients)
-    present = tuple(name for name, value in zip(names, x, strict=True) if value > 0)
+    present = tuple(name for name, value in vars(state).items() if value > 0)
     return Equilibrium(
-        Named(zip(names, x.tolist(), strict=True)),
+        state,
         present,
         stable,
         kind,

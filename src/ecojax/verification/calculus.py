@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.core.claims import Claims
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, values_at
+from ecojax.core.problem import Problem, example_arguments, untitled, values_at
+from ecojax.core.tracing import Stamp
 from ecojax.simulation.choose import dynamics_of, is_age_structured
 
 Values = dict[str, Array]
@@ -66,3 +68,20 @@ def claimed_costates(names: Any, q: Values) -> Named:
     """Costates under the manuscript's names. That of the density at age 0 ends in `_0`."""
     named = {costate: q[state] for state, costate in names.items()}
     return Named(named | ({f"{names['density']}_0": q[NEWBORN]} if "density" in names and NEWBORN in q else {}))
+
+
+def _call_each_claim(problem: Problem, claims: Claims, t: Array) -> list[object]:
+    t, x, u, p = example_arguments(problem, t)
+    p = Named(vars(p) | {name: t**i for i, name in enumerate(claims.arbitrary, start=2)})
+    q = claimed_costates(claims.costates, {name: 2 * x[name] for name in claims.costates} | {NEWBORN: 3 * t})
+    return [
+        [claim(t, x, u, q, p) for claim in (*claims.adjoint.values(), *claims.controls.values())],
+        [claim(t, x, p) for claim in claims.transversality.values()],
+        [claim(t, x, u, p) for claim in claims.jacobian.values()],
+        [Named(claim(p)) for claim in claims.equilibria.values()],
+        claims.R0 and claims.R0(p),
+    ]
+
+
+def stamp_of_claims(problem: Problem, claims: Claims) -> Stamp:
+    return Stamp(_call_each_claim, untitled(problem), claims, 0.0)

@@ -25,16 +25,18 @@ from ecojax.core.problem import (
     values_at,
 )
 from ecojax.core.status import RUNNING, Code, Status, first_of
+from ecojax.core.tracing import Stamp
 from ecojax.simulation.choose import require_ode
-from ecojax.simulation.kernels import kernel, tight
+from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import solve_positive
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.solvers import RK4
 from ecojax.simulation.trajectory import summary
-from ecojax.verification.calculus import Calculus, claimed_costates
+from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
 
 _MEMORY = 5
 _INTERVALS = 1000
+_NO_CLAIMS = Claims()
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -128,9 +130,7 @@ def _march(rates: Any, times: Array, y: Array, given: Array) -> Array:
         y = RK4.step(term, t0, t1, y, lambda t: first + (t - t0) / (t1 - t0) * (last - first), None, False)[0]
         return y, y
 
-    return jnp.concatenate(
-        [y[None], tight(lambda: jax.lax.scan(step, y, (times[:-1], times[1:], given[:-1], given[1:]))[1])]
-    )
+    return jnp.concatenate([y[None], jax.lax.scan(step, y, (times[:-1], times[1:], given[:-1], given[1:]))[1]])
 
 
 class _Pass(NamedTuple):
@@ -146,7 +146,9 @@ class _Pass(NamedTuple):
 
 
 @kernel
-def _sweep(problem: Problem, claims: Claims, times: Array, history: Array, settings: tuple[Array, ...]) -> Any:
+def _sweep(
+    problem: Problem, claims: Claims, _: Stamp, times: Array, history: Array, settings: tuple[Array, ...]
+) -> Any:
     scale, damping, accelerate, tolerance = settings
     system, dynamics = _System(problem, claims, scale), OdeDynamics(problem)
     size = dynamics.size
@@ -215,7 +217,7 @@ def forward_backward(
         tolerance: the relative change in the controls at which to stop.
         max_iterations: the cap on passes.
     """
-    return run_sweep(problem, claims or Claims(), 1.0, damping, accelerate, intervals, tolerance, max_iterations)
+    return run_sweep(problem, claims or _NO_CLAIMS, 1.0, damping, accelerate, intervals, tolerance, max_iterations)
 
 
 def run_sweep(
@@ -241,9 +243,12 @@ def run_sweep(
         require_between("tolerance", tolerance, 0, 1),
     )
     history = np.zeros(require_count("max_iterations", max_iterations, most=10**6))
+    stamp = stamp_of_claims(problem, claims)
     for steps in require_count("intervals", intervals, 2, 10**6) * np.array([1, 8]):
         time = problem.start + np.linspace(0, horizon_range(problem)[1], steps + 1)
-        last, slopes, cost = _sweep(untitled(problem), claims, time, history, tuple(np.float64(s) for s in settings))
+        last, slopes, cost = _sweep(
+            untitled(problem), claims, stamp, time, history, tuple(np.float64(s) for s in settings)
+        )
         if last.code not in (Code.DIVERGED, Code.INACCURATE):
             break
     states = tuple(problem.initial)

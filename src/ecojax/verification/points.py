@@ -52,6 +52,7 @@ def random_points(problem: Problem, count: int, seed: int, arbitrary: Sequence[s
         return random.uniform(low, high, count)
 
     numbers = {**parameters_of(problem.model), **vars(problem.weights)}
+    numbers = {name: value for name, value in numbers.items() if name not in problem._derivation.fields}
     x = {
         name: around(value, 1.0)
         for name, value in zip(problem.initial, np.asarray(initial_vector(problem)), strict=True)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ecojax.core.claims import Claims
 from ecojax.core.errors import InputError, require_count, require_known
-from ecojax.core.problem import Problem, require_problem, untitled, values_at
+from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
 from ecojax.simulation.choose import is_age_structured, require_ode
 from ecojax.simulation.kernels import kernel
-from ecojax.steady.field import field_of
-from ecojax.steady.next_generation import reproduction
+from ecojax.verification.calculus import stamp_of_claims
 from ecojax.verification.forward_backward import run_sweep
 from ecojax.verification.judge import (
     FEWEST_POINTS,
@@ -29,6 +29,7 @@ from ecojax.verification.judge import (
 )
 from ecojax.verification.measure import Measurer, Reading
 from ecojax.verification.points import Points, random_points
+from ecojax.verification.reproduction import read_reproduction
 
 _PARTS = dict(adjoint="adjoint", transversality="transversality", control="controls", equilibrium="equilibria")
 
@@ -102,8 +103,9 @@ def verify(
     claims = _checked(problem, problem.claims if claims is None else claims)
     count = 2 * (require_count("points", points, 2 * FEWEST_POINTS, 10**6) // 2)
     sample = random_points(problem, count, require_count("seed", seed, 0), claims.arbitrary)
+    stamp = stamp_of_claims(problem, claims)
     try:
-        readings, discount = _measure(untitled(problem), claims, sample)
+        readings, discount = _measure(untitled(problem), claims, stamp, sample)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError("Write claims and models with jax.numpy, not numpy, math or a Python if.") from error
     with np.errstate(all="ignore"):
@@ -114,9 +116,9 @@ def verify(
             for name in names
         ]
         if claims.R0 is not None:
-            verdicts.append(
-                _verdict(problem, claims, "R0", "R0", _reproduction(problem, claims, sample), convention, sample)
-            )
+            reading, near, note = read_reproduction(problem, claims, stamp, sample)
+            verdict = _verdict(problem, claims, "R0", "R0", reading, convention, near)
+            verdicts.append(dataclasses.replace(verdict, note=verdict.note or note))
     result = Verification(tuple(_with_corrections(problem, claims, verdicts, convention)), convention.name)
     if consequence and not all(v.holds for v in verdicts if v.kind in ("adjoint", "transversality", "control")):
         result = dataclasses.replace(result, **_consequence(problem, claims, convention))
@@ -143,24 +145,8 @@ def _checked(problem: Problem, claims: Any) -> Claims:
 
 
 @kernel
-def _measure(problem: Problem, claims: Claims, sample: Points) -> Any:
+def _measure(problem: Problem, claims: Claims, _: Stamp, sample: Points) -> Any:
     return jax.lax.map(lambda point: Measurer(problem, claims, point).everything(), sample)
-
-
-@jax.jit
-def _reproduction_numbers(field: Any, claims: Any, parameters: Any) -> Reading:
-    def read(values: Any) -> Reading:
-        varied = field.problem.replace(**values)
-        return Reading(claims.R0(values_at(varied, varied.start)), reproduction(field._replace(problem=varied))[0])
-
-    return jax.lax.map(read, parameters)
-
-
-def _reproduction(problem: Problem, claims: Claims, sample: Points) -> Reading:
-    """Near the problem's own parameters, since further off another disease-free state may be the stable one."""
-    near = {name: v[0] + 0.1 * (v - v[0]) * (np.abs(v - v[0]) <= np.abs(v[0])) for name, v in sample.parameters.items()}
-    sample.parameters.update(near)
-    return jax.tree.map(np.asarray, _reproduction_numbers(field_of(problem, False, "R0"), claims, near))
 
 
 def _verdict(

@@ -1,0 +1,132 @@
+"""Fields that a model's `__post_init__` or `__init__` derives from others, and keeping them current."""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ecojax.core.copies import with_fields
+from ecojax.core.errors import InputError
+from ecojax.core.model import AnyModel, Model
+from ecojax.core.values import is_traced
+
+Fields = dict[str, Any]
+
+
+def _as_typed(field: dataclasses.Field[object], value: object) -> object:
+    """A number as the user gave it, before it became a float array."""
+    if not isinstance(value, np.ndarray) or value.ndim:
+        return value
+    return int(value) if field.type in (int, "int") and float(value).is_integer() else float(value)
+
+
+def _arguments(model: Model) -> Fields:
+    """The fields that the constructor takes."""
+    taken = inspect.signature(type(model)).parameters
+    return {f.name: _as_typed(f, getattr(model, f.name)) for f in dataclasses.fields(model) if f.name in taken}
+
+
+def _constructed(model: Model, arguments: Fields) -> Fields:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*Using `field\(init=False\)`")
+        return vars(type(model)(**arguments))
+
+
+def _attempt(model: Model, arguments: Fields) -> Fields | None:
+    try:
+        return _constructed(model, arguments)
+    except Exception:  # The constructor is the user's, and may refuse a value in any way.
+        return None
+
+
+def _is_number(leaf: object) -> bool:
+    return isinstance(leaf, int | float | np.ndarray | np.number | jax.Array) and not isinstance(leaf, bool)
+
+
+def _same(first: object, second: object) -> bool:
+    ones, others = ([leaf for leaf in jax.tree.leaves(tree) if _is_number(leaf)] for tree in (first, second))
+    return len(ones) == len(others) and all(
+        np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=1e-12, atol=0, equal_nan=True)
+        for one, other in zip(ones, others, strict=True)
+    )
+
+
+def _nudged(model: Model, arguments: Fields, name: str) -> tuple[object, Fields] | None:
+    """Another value of one argument that the constructor accepts, and what it makes of that."""
+    for factor, shift in ((1, 1), (0.9, 0), (1, 0.01)):
+        value = jax.tree.map(lambda x, a=factor, b=shift: a * x + b if _is_number(x) else x, arguments[name])
+        if not _same(value, arguments[name]) and (fields := _attempt(model, arguments | {name: value})):
+            return value, fields
+    return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivation:
+    """What a model's constructor does with its arguments, found by trying it.
+
+    Attributes:
+        fields: those that it derives.
+        sources: the arguments that they were seen to depend on.
+        repeatable: False if it also rewrites an argument in place, so that it cannot be run on its own results.
+    """
+
+    fields: frozenset[str] = frozenset()
+    sources: frozenset[str] = frozenset()
+    repeatable: bool = True
+
+    @classmethod
+    def of(cls, model: Model) -> "Derivation":
+        if model.__dataclass_params__.init and not hasattr(model, "__post_init__"):  # type: ignore[attr-defined]
+            return cls()
+        arguments, current = _arguments(model), vars(model)
+        parameters = {field.name for field in dataclasses.fields(model) if not field.metadata.get("static")}
+        if is_traced(model):
+            return cls(frozenset(parameters - set(arguments)), frozenset(arguments))
+        for name, declared in inspect.signature(type(model)).parameters.items():
+            if name in arguments and declared.default is None and current[name] is not None:
+                filled = _attempt(model, arguments | {name: None})
+                arguments[name] = None if filled and _same(filled[name], current[name]) else arguments[name]
+        if (plain := _attempt(model, arguments)) is None:
+            return cls()
+        nudged = {name: found for name in parameters & set(arguments) if (found := _nudged(model, arguments, name))}
+        altered = {name for name, (value, fields) in nudged.items() if not _same(fields[name], value)}
+        rewritten = {name for name in altered if not _same(nudged[name][1][name], plain[name])}
+        computed = {name for name in parameters if arguments.get(name) is None} | (altered - rewritten)
+        derived = {k for k in computed if current[k] is not None and (rewritten or _same(plain[k], current[k]))}
+        sources = {name for name, (_, fields) in nudged.items() if not all(_same(fields[k], plain[k]) for k in derived)}
+        return cls(frozenset(derived), frozenset(sources), not rewritten)
+
+    def renewed(self, old: Model, new: AnyModel) -> tuple[AnyModel, "Derivation"]:
+        """`new` with its derived fields following the others. One that was itself replaced follows no more."""
+        changed = {name for name, value in vars(new).items() if not _is_kept(value, getattr(old, name))}
+        rest = dataclasses.replace(self, fields=self.fields - changed)
+        if not rest.fields or not changed:
+            return new, rest
+        blanks = {k: None for k, v in inspect.signature(type(new)).parameters.items() if v.default is None}
+        arguments = _arguments(new) | {name: None for name in rest.fields if name in blanks}
+        if self.repeatable:
+            try:
+                fields = _constructed(new, arguments)
+                return with_fields(new, **{name: fields[name] for name in rest.fields}), rest
+            except TypeError:  # JAX's errors for NumPy, math or a Python if on a traced value are among these.
+                pass
+        if stale := changed & self.sources:
+            raise InputError(
+                f"{type(new).__name__} derives {_listed(rest.fields)} from {_listed(stale)} when it is made, in a way "
+                "that cannot be repeated here. Compute that in rates or in a property, with jax.numpy."
+            )
+        return new, rest
+
+
+def _is_kept(new: object, old: object) -> bool:
+    if isinstance(new, Mapping) and isinstance(old, Mapping):
+        return all(new[name] is old[name] for name in new)
+    return new is old
+
+
+def _listed(names: Collection[str]) -> str:
+    return ", ".join(f"'{name}'" for name in sorted(names))

@@ -1,0 +1,86 @@
+"""What tells one sweep from another with the same names and numbers: on resuming, and on a cluster."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
+
+from ecojax import __version__
+from ecojax.core.problem import horizon_range, stamp_of
+from ecojax.core.tracing import digest_of, primitives_in, stamps_in
+from ecojax.ensembles.job import Job
+from ecojax.optimization.rows import Rows
+from ecojax.simulation.choose import dynamics_of
+from ecojax.simulation.kernels import compiled
+
+_LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "eig", "eigh", "svd", "schur", "tridiagonal_solve"}
+
+
+def _traces(job: Job) -> list[ClosedJaxpr]:
+    """Of the problem's functions, the controls and the user's outputs."""
+    return [stamp.trace() for stamp in (stamp_of(job.problem), *stamps_in((job.controls, job.stamp)))]
+
+
+def computation_of(job: Job) -> str:
+    limits = [(c.kind, [(sign, equality) for sign, _, equality in c._sides()]) for c in job.problem.constraints]
+    return digest_of([_traces(job), limits])
+
+
+def proof_of(job: Job) -> str:
+    """The computation with all its numbers."""
+    return digest_of([computation_of(job), jax.tree.leaves(job)])
+
+
+def reads_outside_arrays(job: Job) -> bool:
+    def has_constants(jaxpr: Any) -> bool:
+        inner = (inner for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))
+        return bool(jaxpr.constvars) or any(map(has_constants, inner))
+
+    return bool(stamps_in(job)) and any(has_constants(trace.jaxpr) for trace in _traces(job))
+
+
+def calls_lapack(job: Job) -> bool:
+    return bool(stamps_in(job)) and any(primitives_in(trace.jaxpr) & _LAPACK for trace in _traces(job))
+
+
+def identity_of(job: Job, values: np.ndarray) -> dict[str, object]:
+    """The entries of a stored sweep's header that a resumed one must match."""
+    numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((job, values)))
+    random = np.random.default_rng(0)
+    rows = values[random.integers(len(values), size=32)]
+    return dict(
+        structure=[job.problem.sense, job.problem.periods],
+        numbers=hashlib.sha256(numbers).hexdigest(),
+        probes=np.nan_to_num(_probes(job, rows, random.uniform(size=32)), posinf=0, neginf=0).tolist(),
+        computation=computation_of(job),
+        traced_with=f"ecojax {__version__}, jax {jax.__version__}",
+    )
+
+
+@compiled
+def _probes(job: Job, rows: Any, shares: Any) -> Any:
+    """The user's functions at random points. Unlike their traces, these outlast a change of version."""
+
+    def probe(row: Any, share: Any) -> Any:
+        problem = job.member(row)
+        dynamics, horizon = dynamics_of(problem), horizon_range(problem)[1]
+        t, y = problem.start + share * horizon, dynamics.initial() * (0.5 + share) + 0.1 * share
+        u, limits = job.controls.vector(problem, t) + 0.1 * share, Rows(dynamics)
+        moved = dynamics.step(0, 1, t, t + 1e-4 * horizon, y, lambda _: u) - y
+        curves = dynamics.series(t, y) * (1 + job.nodes[job.reported, None])
+        custom = job.outputs(problem, share, curves[0], curves[0], curves).values()
+        parts = [
+            moved[-len(problem.initial) - 1 :],
+            jnp.sum(moved),
+            dynamics.rates(t, y, u),
+            dynamics.cost(t, y),
+            u,
+        ]
+        return jnp.concatenate(
+            [jnp.ravel(p) for p in (*parts, limits.watch(t, y, u), limits.at_end(t, y), *map(jnp.sum, custom))]
+        )
+
+    return jnp.nan_to_num(jax.vmap(probe)(rows, shares), posinf=0, neginf=0).sum(axis=0)

@@ -1,0 +1,32 @@
+"""Weighted sums of states that never change."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.steady.field import Field
+
+
+def sampled_rates(field: Field, alike: bool = False) -> Array:
+    """A row for each of some scattered states. With `alike`, all states are as large as the largest."""
+    x, scales = field.probes(4 * len(field.names) + 8), field.scales()
+    rates = jax.vmap(field.rates)(x * scales.max() / scales if alike else x)
+    return jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0)
+
+
+def _null_rows(rates: Array) -> Array:
+    sizes = jnp.linalg.norm(rates, axis=0)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    _, strengths, ways = jnp.linalg.svd(rates / sizes, full_matrices=False)
+    rows = jnp.where(jnp.abs(ways) > jnp.finfo(float).eps ** 0.6, ways, 0) / sizes
+    rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
+    return jnp.where((strengths < 1e3 * jnp.finfo(float).eps)[:, None], rows, 0)
+
+
+def conserved_totals(field: Field) -> Array:
+    """Rows `w` for which `w . x` never changes, padded with rows of zeros."""
+    rates = sampled_rates(field)
+    # Beside a large state, rounding can hide that the rate of a small one cancels, as in mu*N - mu*S.
+    own, alike = _null_rows(rates), _null_rows(sampled_rates(field, alike=True))
+    holds = jnp.abs(rates @ alike.T).sum(axis=0) <= 1e-6 * (jnp.abs(rates) @ jnp.abs(alike.T)).sum(axis=0)
+    return jnp.where(holds.all() & (alike.any(axis=1).sum() > own.any(axis=1).sum()), alike, own)

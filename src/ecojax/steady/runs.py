@@ -1,0 +1,69 @@
+"""Simulations of a vector field: accurate ones to draw, and rough ones to see where they settle."""
+
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.simulation.adaptive import integrate_adaptively
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.linear import solve_linear
+from ecojax.simulation.solvers import TSIT5
+from ecojax.steady.field import Field
+
+_STAGES, _STEPS_PER_STAGE = 4, 400
+_TOLERANCE = 2e-2
+_GAMMA = 1 + 0.5**0.5
+
+
+@kernel
+def orbit(field: Field, x: Array, times: Array) -> Array:
+    """The states at `times`, from `x`; NaN after a failure."""
+    term = diffrax.ODETerm(lambda t, y, _: field.rates(y))  # type: ignore[arg-type, var-annotated]
+    floor = jnp.full(x.size, jnp.finfo(float).tiny ** 0.3) + 1e-9 * (x == 0) * field.scales()
+    return integrate_adaptively(TSIT5, term, x, times, times.size - 1, lambda k: lambda t: t, 1e-7, floor, None).values
+
+
+class Run(NamedTuple):
+    """Some points on the way, of which the last is the end; and whether nothing moves there."""
+
+    points: Array
+    settled: Array
+
+
+def _settle(field: Field, x: Array) -> Run:
+    """By the Rosenbrock method ROS2 (Verwer and others 1999), whose steps grow without limit as the motion ends."""
+    eps = jnp.finfo(float).eps
+    floor, pace = eps**0.65 * field.scales(), field.pace() + jnp.finfo(float).tiny ** 0.2
+    longest = eps**-0.7 / pace
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, h, count = carry
+        rates, matrix = field.rates(y), jnp.eye(y.size) - _GAMMA * h * field.jacobian(y)
+        absent = (y == 0) & ~(rates > 0)
+
+        def stage(rates: Array) -> Array:
+            return jnp.where(absent, 0, solve_linear(matrix, jnp.where(absent, 0, rates)))
+
+        first = stage(rates)
+        second = stage(field.rates(jnp.maximum(y + h * first, 0)) - 2 * first)
+        after = y + h * (1.5 * first + 0.5 * second)
+        ratio = jnp.max(jnp.abs(h * (first + second) / 2) / (_TOLERANCE * (jnp.maximum(y, after) + floor)))
+        ratio = jnp.where(jnp.isfinite(ratio), ratio, 1e4)
+        return jnp.where(ratio <= 1, jnp.maximum(after, 0), y), h * jnp.clip(0.9 * ratio**-0.5, 0.1, 2), count + 1
+
+    def advance(carry: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        start = (*carry, jnp.array(0))
+        y, h, _ = jax.lax.while_loop(lambda c: (c[1] < longest) & (c[2] < _STEPS_PER_STAGE), attempt, start)
+        return (y, h), y
+
+    (y, h), points = jax.lax.scan(advance, (x, 1e-3 / pace), jnp.arange(_STAGES))
+    at_rest = jnp.abs(field.rates(y)) <= eps**0.45 * (jnp.abs(field.jacobian(y)) @ (y + floor)) + pace * floor
+    return Run(points, (h >= longest) & at_rest.all())
+
+
+@kernel
+def settle(field: Field, origins: Array) -> Run:
+    return jax.lax.map(lambda x: _settle(field, x), origins)

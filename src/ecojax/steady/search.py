@@ -1,0 +1,253 @@
+"""The search for equilibria: Newton's method from scattered starts, checked against simulations."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.errors import InputError, require_count
+from ecojax.simulation.kernels import kernel
+from ecojax.steady.conservation import conserved_totals, sampled_rates
+from ecojax.steady.field import Field
+from ecojax.steady.roots import SAME, Starts, all_faces, balance, find_roots, relative_step, starts_on
+from ecojax.steady.runs import settle
+from ecojax.steady.stability import free_eigenvalues
+
+_MOST_STATES, _MOST_FACES = 20, 2**14
+_UNPRUNED_STATES = 6
+_STARTS_IN_ALL, _STARTS_AT_ONCE, _RUNS_AT_ONCE = 2048, 256, 4
+_RANDOM_RUNS, _MOST_RUNS = 6, 400
+# Two singular roots on one face may be a fold or a pitchfork. This many are a continuum.
+_CONTINUUM_POINTS = 4
+# The share of its scale, or of the largest state, below which a state may be on its way to zero.
+_TRACE = 1e-7
+Arrays = TypeVar("Arrays", bound=tuple[np.ndarray | Array, ...])
+
+
+class Survey(NamedTuple):
+    """The conserved totals, the states' scales and initial values, and the size of the rates."""
+
+    conserved: np.ndarray
+    scales: np.ndarray
+    initial: np.ndarray
+    pace: float
+
+
+@kernel
+def survey(field: Field) -> tuple[Array, ...]:
+    # If nothing moves at all, the whole orthant is one continuum.
+    conserved = jnp.where(sampled_rates(field).any(), conserved_totals(field), 0)
+    return Survey(conserved, field.scales(), field.initial(), field.pace())  # type: ignore[arg-type, return-value]
+
+
+@kernel
+def _may_hold_equilibria(field: Field, faces: Array) -> Array:
+    """Not if the flow leaves the face, nor if a state on it has the same rate per head everywhere."""
+    none = jnp.zeros((0, faces.shape[1]))
+
+    def rates(x: Array) -> Array:
+        return jax.vmap(lambda face: balance(field, none, face, x))(faces)
+
+    def compare(constant: Array, x: Array) -> tuple[Array, None]:
+        return constant & (jnp.abs(rates(x) - first) < 100 * jnp.finfo(float).eps * jnp.abs(first)), None
+
+    probes = field.probes(6) * 10.0 ** np.array([0, 0, -6, -2, 2, 6])[:, None]
+    first = rates(probes[0])
+    return jnp.all(faces | (first == 0), axis=1) & ~jax.lax.scan(compare, faces, probes[1:])[0].any(axis=1)
+
+
+def _faces(field: Field) -> np.ndarray:
+    size = len(field.names)
+    if size > _MOST_STATES:
+        raise InputError(f"The search for equilibria takes at most {_MOST_STATES} states, and this model has {size}.")
+    faces = all_faces(size)
+    # On the other faces an equilibrium needs a coincidence. Small models can afford to look.
+    faces = faces if size <= _UNPRUNED_STATES else faces[_may_hold_equilibria(field, faces) | ~faces.any(axis=1)]
+    if len(faces) > _MOST_FACES:
+        raise InputError(f"{len(faces)} sets of states could persist together; the search takes at most {_MOST_FACES}.")
+    return faces
+
+
+_find = kernel(find_roots)
+
+
+@kernel
+def _linearise(field: Field, conserved: Array, x: Array) -> tuple[Array, Array, Array]:
+    """The Jacobian; the same after one more Newton step, which shows how sure it is; and the residual."""
+    step, residual = relative_step(lambda y: balance(field, conserved, x > 0, y), jnp.where(x > 0, x, 1))
+    both = jax.vmap(jax.jacfwd(field.rates))(x * jnp.stack([1 + 0 * step, 1 + step]))
+    return both[0], both[1], residual
+
+
+def _in_batches(function: Callable[..., Arrays], size: int, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Batches of one size, so that there is one compilation."""
+    total = len(arrays[0])
+    batches = (np.arange(begin, begin + size).clip(max=total - 1) for begin in range(0, total, size))
+    results = [function(*(array[batch] for array in arrays)) for batch in batches]
+    return [np.concatenate(parts)[:total] for parts in zip(*results, strict=True)]
+
+
+@dataclasses.dataclass
+class Root:
+    """An equilibrium, not yet classified.
+
+    Attributes:
+        blur: how far the root's own error could move an eigenvalue.
+        singular: whether an eigenvalue is zero.
+        hits: how many of the scattered starts led to it.
+        continuum: whether it stands for one.
+    """
+
+    x: np.ndarray
+    jacobian: np.ndarray
+    blur: float
+    singular: bool
+    hits: int = 0
+    continuum: bool = False
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether it was found by luck or by a simulation, which suggests that others were not found at all."""
+        return self.hits < 2 and not self.singular and bool(self.x.any())
+
+
+class Search:
+    """`roots` holds the distinct equilibria, and `caveat` says why there may be more."""
+
+    def __init__(self, field: Field, starts: int | None = None) -> None:
+        self.field, self.survey = field, survey(field)
+        self._by_face: dict[bytes, list[Root]] = {}
+        self._runs = 0
+        self._random = np.random.default_rng(0)
+        self._unpolished = False
+        faces = _faces(field)
+        count = int(np.clip(_STARTS_IN_ALL // len(faces), 24, 256)) if starts is None else starts
+        scattered = starts_on(faces, require_count("starts", count))
+        found = self._solve_from(self.survey.scales * scattered.factors, scattered.present, hit=1)
+        missed = self._follow_runs(self._first_origins(), found)
+        # Where scattered starts fail, starts near what is known do better; and saddles lie between attractors.
+        if len(nearby := self._nearby_starts(missed, count)):
+            self._follow_runs([], self._solve_from(nearby, nearby > 0))
+        self.roots = self._with_continua_merged()
+        self.caveat = self._caveat(count)
+
+    def root_at(self, x: np.ndarray) -> tuple[Root, float]:
+        """With its residual."""
+        jacobian, nudged, residual = _linearise(self.field, self.survey.conserved, x)
+        rates, moved = (free_eigenvalues(matrix, self.survey.conserved) for matrix in (jacobian, nudged))
+        blur = 100 * np.nan_to_num(np.abs(np.sort(rates.real) - np.sort(moved.real)).max(initial=0))
+        singular = (np.abs(rates) <= 1e-7 * max(np.abs(rates).max(initial=0), 1e-6 * self.survey.pace)).any()
+        return Root(x, jacobian, blur, bool(singular)), residual
+
+    def _newton(self, points: np.ndarray, present: np.ndarray) -> list[np.ndarray]:
+        def find(present: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return _find(self.field, self.survey.conserved, Starts(present, factors))
+
+        return _in_batches(find, _STARTS_AT_ONCE, present, np.where(present, points / self.survey.scales, 1))
+
+    def _solve_from(self, points: np.ndarray, present: np.ndarray, hit: int = 0) -> list[Root]:
+        """The new roots."""
+        ends, found = self._newton(points, present)
+        return self._record(ends[found], hit)
+
+    def _record(self, ends: np.ndarray, hit: int = 0) -> list[Root]:
+        new = []
+        ends = ends[np.argsort(np.linalg.norm(ends - self.survey.scales, axis=1), kind="stable")]
+        while len(ends):
+            x, same = ends[0], (np.abs(ends - ends[0]) <= SAME * ends[0]).all(axis=1)
+            ends = ends[~same]
+            known = self._by_face.setdefault((x > 0).tobytes(), [])
+            if any((np.abs(root.x - x) <= SAME * x).all() for root in known):
+                continue
+            root, residual = self.root_at(x)
+            is_continuum = sum(other.singular for other in known) >= _CONTINUUM_POINTS
+            if not (root.singular and (is_continuum or self._is_illusory(root, residual))):
+                known.append(dataclasses.replace(root, hits=hit * int(same.sum())))
+                new.append(known[-1])
+        return new
+
+    def _is_illusory(self, root: Root, residual: float) -> bool:
+        """Beside a continuum, states that are too small to be felt can pass for being at rest."""
+        rounding = np.finfo(root.x.dtype).eps ** 0.75
+        traces = (root.x > 0) & (root.x < _TRACE * root.x.max())
+        return residual > rounding or (traces.any() and self.root_at(np.where(traces, 0, root.x))[1] <= 100 * rounding)
+
+    def _first_origins(self) -> list[np.ndarray]:
+        scales, initial = self.survey.scales, np.maximum(self.survey.initial, 0)
+        scattered = scales * 10 ** self._random.uniform(-2, 1, (_RANDOM_RUNS, scales.size))
+        # With a conserved total, any other start would settle on another level of it.
+        return [initial] if self.survey.conserved.any() else [initial, initial + 1e-3 * scales, *scattered]
+
+    def _departures(self, root: Root) -> Iterator[np.ndarray]:
+        """Points a little way along each unstable direction."""
+        if root.singular or not np.isfinite(root.jacobian).all():
+            return
+        rates, ways = np.linalg.eig(root.jacobian)
+        room = np.where(root.x > 0, 0.3 * root.x, 1e-4 * self.survey.scales)
+        for way in ways.T[(rates.real > 1e-10 * np.abs(rates).max()) & (rates.imag >= 0)].real:
+            way = way / np.max(np.abs(way) / room)
+            way = np.where(np.abs(way) > 1e-9 * room, way, 0)
+            yield from (x for x in (root.x + way, root.x - way) if (x >= 0).all())
+
+    def _follow_runs(self, origins: list[np.ndarray], roots: list[Root]) -> list[Root]:
+        """Simulate from the origins and away from the roots, and so on from each new one. Returns the new ones."""
+        found: list[Root] = []
+        while origins := [*origins, *(x for root in roots for x in self._departures(root))][: _MOST_RUNS - self._runs]:
+            self._runs += len(origins)
+            points, settled = _in_batches(lambda x: settle(self.field, x), _RUNS_AT_ONCE, np.array(origins))
+            origins, roots = [], self._polish(points, settled)
+            found += roots
+        return found
+
+    def _polish(self, points: np.ndarray, settled: np.ndarray) -> list[Root]:
+        """Newton's method from the points of each run, with and without the states that may be dying out."""
+        scales, last = self.survey.scales, points[:, -1:]
+        cuts = np.array([0, _TRACE**2, _TRACE, 1e3 * _TRACE])[:, None] * scales
+        starts = np.concatenate([points, np.where(last > cuts, last, 0)], axis=1)
+        flat = starts.reshape(-1, scales.size)
+        ends, found = self._newton(flat, flat > 0)
+        near = (np.abs(ends.reshape(starts.shape) - last) <= 0.02 * last + 1e3 * _TRACE * scales).all(axis=2)
+        unexplained = settled & ~(near & found.reshape(near.shape)).any(axis=1)
+        roots = self._record(ends[found])
+        extra = [] if self.survey.conserved.any() else self._record(starts[unexplained, -2])
+        self._unpolished |= any(not root.singular for root in extra)
+        return roots + extra
+
+    def _nearby_starts(self, missed: list[Root], count: int) -> np.ndarray:
+        size = len(self.field.names)
+        isolated = [root for roots in self._by_face.values() for root in roots if not root.singular]
+        stable = [
+            root.x for root in isolated if (free_eigenvalues(root.jacobian, self.survey.conserved).real < 0).all()
+        ]
+        shares = np.linspace(0.02, 0.98, 16)[:, None]
+        between = [one + shares * (other - one) for one, other in itertools.combinations(stable[:12], 2)]
+        around = [root.x * 10 ** self._random.uniform(-1, 1, (count, size)) for root in missed if not root.singular]
+        return np.concatenate([np.zeros((0, size)), *between, *around])
+
+    def _with_continua_merged(self) -> list[Root]:
+        """One root stands for a continuum and its edges. Larger faces come first, so that an edge is known as one."""
+        kept: list[Root] = []
+        for roots in sorted(filter(None, self._by_face.values()), key=lambda roots: -np.count_nonzero(roots[0].x)):
+            singular = [root for root in roots if root.singular]
+            if singular and any(other.continuum and not singular[0].x[other.x == 0].any() for other in kept):
+                singular = []
+            elif len(singular) >= _CONTINUUM_POINTS:
+                singular = [dataclasses.replace(singular[0], continuum=True)]
+            kept += [root for root in roots if not root.singular] + singular
+        return kept
+
+    def _caveat(self, count: int) -> str:
+        if self._unpolished:
+            return "The list may be incomplete: Newton's method fails at a point where a simulation settles."
+        rare = sum(root.is_doubtful for root in self.roots)
+        if not rare:
+            return ""
+        return (
+            f"The list may be incomplete, above all in unstable equilibria: the scattered starts all but missed {rare} "
+            f"of those found. To look harder, give more starts than {count}."
+        )

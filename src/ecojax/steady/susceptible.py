@@ -1,0 +1,63 @@
+"""The population before the outbreak: those infected at the start, back where they were susceptible."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.copies import with_fields
+from ecojax.steady.field import Field, what_rates_read
+
+_RARE = 1e-6
+
+
+def _sources(field: Field, x: Array, net: Array) -> Array:
+    """For each state, the uninfected one without which its new infections fall most; or -1."""
+    infected = field.is_infected
+    without = jax.vmap(field.infections, out_axes=1)(x * (1 - jnp.eye(x.size)))
+    fall = jnp.nan_to_num(1 - without / field.infections(x)[:, None], posinf=0, neginf=0)
+    # A state that only helps transmission along is not depleted by it.
+    depleted = (net[:, infected] < 0).any(axis=1)
+    score = jnp.where(infected[:, None] & ~infected & (fall > 100 * _RARE), fall * (1 + depleted), 0)
+    return jnp.where(score.any(axis=1), jnp.argmax(score, axis=1), -1)
+
+
+def _transfers(field: Field, moves: Array) -> Array:
+    """Whether individuals move from each column's state to each row's. Shedding a pathogen is no such move.
+
+    It is one if the column's losses and gains balance. Else it takes two of three signs: that the gains do not
+    exceed the loss, that the receiving state passes something on, and that the two rates share a parameter.
+    """
+    reads = what_rates_read(field.problem)
+    counter = np.array([name not in field.names for name in reads])
+    share = np.array([[bool(reads[one][1] & reads[other][1]) for other in reads] for one in reads])
+    slack = 100 * _RARE * jnp.abs(jnp.diag(moves))
+    gains = (moves > 0) & ~np.eye(len(reads), dtype=bool)
+    surplus = moves[~counter].sum(axis=0)
+    balanced = (jnp.abs(surplus) <= slack) | (jnp.abs(moves.sum(axis=0)) <= slack)
+    passes_on = (gains & (moves > slack)).any(axis=0)
+    signs = 1 * (surplus <= slack) + 1 * passes_on[:, None] + 1 * share
+    return gains & (balanced | (signs >= 2))
+
+
+def susceptible_again(field: Field) -> Array:
+    """A matrix that takes the field's initial values to those with nobody infected."""
+    whole = with_fields(field, names=tuple(field.problem.initial))
+    infected, start = whole.is_infected, whole.initial()
+    x = jnp.where((start > 0) & ~infected, start, _RARE**2 * whole.scales().max())
+    net = whole.jacobian(x)
+    new = jnp.nan_to_num(jax.jacfwd(whole.infections)(x), posinf=0, neginf=0)
+    sources = _sources(whole, x, net)
+    # New infections add to one state what they take from another, and so are no part of any balance.
+    drawn = jnp.where((sources >= 0)[:, None], new, 0)
+    moves = net - drawn + (jnp.arange(x.size)[:, None] == sources) @ drawn
+    feeds = jnp.where(_transfers(field, moves) & infected & infected[:, None], moves, 0)
+
+    def inherit(_: int, sources: Array) -> Array:
+        known = jnp.where(sources >= 0, feeds, 0)
+        return jnp.where((sources < 0) & known.any(axis=1), sources[jnp.argmax(known, axis=1)], sources)
+
+    sources = jax.lax.fori_loop(0, int(infected.sum()), inherit, sources)
+    matrix = jnp.where(infected, jnp.arange(x.size)[:, None] == sources, np.eye(x.size))
+    kept = [whole.names.index(name) for name in field.names]
+    return matrix[np.ix_(kept, kept)]

@@ -1,0 +1,312 @@
+"""Models as people write them in scripts and notebooks."""
+
+import functools
+import math
+import os
+import pickle
+import subprocess
+import sys
+import textwrap
+import types
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import GROWTH, MODELS, ROOT, compilations, logistic
+
+import ecojax as ej
+from ecojax.papers.index import SCENARIOS
+
+OUTSIDE = types.SimpleNamespace(rate=1.0)
+
+
+class Decay(ej.Model):
+    states = ("n",)
+    controls = ("u",)
+    r: float = 1.0
+
+    def rates(self, t, x, u):
+        return dict(n=-(OUTSIDE.rate * self.r + u.u) * x.n)
+
+
+def final(t, x, p):
+    return x.n
+
+
+def decay(model=None, **arguments):
+    return ej.Problem(
+        model or Decay(), **dict(initial=dict(n=1), horizon=1, bounds=dict(u=(0, 1)), terminal_cost=final) | arguments
+    )
+
+
+def run_script(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [np.int64, lambda v: np.array([v, v]), lambda v: pd.Series([v]), lambda v: jnp.full(3, v)],
+    ids=["numpy integer", "array", "series", "jax array"],
+)
+def test_a_new_problem_differs_from_the_last_exactly_if_what_it_reads_does(hold):
+    def terminal(t, x, p):
+        return jnp.mean(jnp.asarray(np.asarray(box["price"]))) * x.n
+
+    structures = []
+    for value in (1, 2, 1):
+        box = dict(price=hold(value))
+        structures.append(jax.tree.structure(decay(terminal_cost=terminal)))
+    assert structures[0] == structures[2] != structures[1]
+
+
+def test_an_outside_value_in_rates_is_never_served_from_old_code(monkeypatch):
+    unused = decay()
+    monkeypatch.setattr(OUTSIDE, "rate", 2.0)
+    with pytest.warns(UserWarning, match="has changed since the problem was built"):
+        assert ej.cost(unused) == pytest.approx(np.exp(-2))
+    for rate in (1.0, 2.0):
+        OUTSIDE.rate = rate
+        assert ej.cost(decay()) == pytest.approx(np.exp(-rate))
+
+
+def test_replacing_a_number_calls_no_function():
+    calls = []
+
+    def terminal(t, x, p):
+        calls.append(t)
+        return x.n
+
+    ej.cost(problem := decay(terminal_cost=terminal))
+    calls.clear()
+    assert ej.cost(problem.replace(r=2, n=3, horizon=0.5, u=(0, 2), title="other")) == pytest.approx(3 / np.e)
+    assert not calls
+
+
+@pytest.mark.slow
+def test_functions_given_to_verbs_see_outside_values_too():
+    def control(t):
+        return box["value"]
+
+    def output(time, x, p):
+        return box["value"] * p.r
+
+    def seen(t, x, u, p):
+        return box["value"] * x.n
+
+    claims = ej.Claims(costates=dict(n="q"), transversality=dict(q=lambda t, x, p: box["value"]))
+    data = pd.DataFrame(dict(t=[1, 2, 3], y=np.exp([-1, -2, -3])))
+    problem, box = decay(), {}
+    for box["value"] in (1.0, 2.0):
+        value = box["value"]
+        assert ej.cost(problem, dict(u=control)) == pytest.approx(np.exp(-1 - value))
+        assert ej.sweep(problem, dict(r=[3]), outputs=dict(f=output)).f.item() == 3 * value
+        assert ej.verify(problem, claims, consequence=False).holds == (value == 1)
+        assert ej.fit(problem, data, time="t", observe={seen: "y"}, estimate="n").estimates.n == pytest.approx(
+            1 / value
+        )
+
+
+class Base(ej.Model):
+    states = ("n",)
+    controls = ("u",)
+
+    def rates(self, t, x, u):
+        return dict(n=-self.rate * x.n)
+
+
+class NotInInit(Base):
+    size: float = 2.0
+    time: float = 4.0
+    rate: float = eqx.field(init=False)
+
+    def __post_init__(self):
+        self.rate = self.size / self.time
+
+
+class Overwritten(NotInInit):
+    rate: float = 0.0
+
+
+class IfNone(NotInInit):
+    rate: float = None
+
+    def __post_init__(self):
+        self.rate = self.size / self.time if self.rate is None else self.rate
+
+
+class OwnInit(Base):
+    size: float
+    time: float
+    rate: float
+
+    def __init__(self, size=2.0, time=4.0):
+        self.size, self.time, self.rate = size, time, size / time
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", [NotInInit, Overwritten, IfNone, OwnInit])
+def test_a_derived_field_follows_its_sources_until_it_is_replaced(kind):
+    problem = decay(kind())
+    assert problem.replace(size=6).replace(time=2).values.rate == 3
+    assert jax.grad(lambda size: problem.replace(size=size).values.rate)(1.0) == 0.25
+    assert problem.replace(rate=7).replace(size=6).values.rate == 7
+
+
+def test_a_derived_field_in_sensitivities():
+    found = ej.sensitivity(decay(Overwritten()), of="states").n.isel(time=-1)
+    np.testing.assert_allclose(
+        found.sel(name=["size", "time", "rate"]), np.exp(-0.5) * np.array([-1 / 4, 1 / 8, -1]), rtol=1e-6
+    )
+
+
+def test_a_derivation_that_cannot_be_repeated_is_refused_where_it_matters():
+    class WithMath(Overwritten):
+        def __post_init__(self):
+            self.rate = math.log(2) / self.time
+
+    class InPlace(Overwritten):
+        def __post_init__(self):
+            self.time = self.time * 365
+            self.rate = 1 / self.time
+
+    assert decay(IfNone(rate=9.0)).replace(size=6).values.rate == 9
+    problem = decay(WithMath())
+    assert problem.replace(time=1).values.rate == math.log(2)
+    assert jax.jit(lambda size: problem.replace(size=size).values.rate)(1.0) == math.log(2) / 4
+    for change in (jax.jit(lambda time: problem.replace(time=time)), lambda time: decay(InPlace()).replace(time=time)):
+        with pytest.raises(ej.InputError, match="derives 'rate' from 'time'"):
+            change(1.0)
+
+
+def test_a_name_with_no_derivative_spoils_no_other():
+    class Power(ej.Model):
+        states = ("x",)
+        a: float = 1.5
+        n: int = 2
+
+        def rates(self, t, x, u):
+            return dict(x=self.a * (t - 2) ** self.n)
+
+    with pytest.warns(UserWarning, match="no derivative in 'n',"):
+        found = ej.sensitivity(ej.Problem(Power(), initial=dict(x=0.5), horizon=1), of="states").x.isel(time=-1)
+    np.testing.assert_allclose(found.sel(name=["a", "n", "x"]), [7 / 3, np.nan, 1])
+
+
+@pytest.mark.parametrize("name", sorted({name.split("/")[0] for name in SCENARIOS}))
+def test_scenarios_pickle_with_their_claims(name):
+    problem = ej.load(name)
+    copy = pickle.loads(pickle.dumps(problem))
+    assert repr(copy) == repr(problem)
+    assert copy.claims.adjoint.keys() == problem.claims.adjoint.keys()
+
+
+@pytest.mark.slow
+def test_results_pickle_and_still_work():
+    times = np.arange(1.0, 6)
+    found = ej.fit(
+        GROWTH.replace(r=2), pd.DataFrame(dict(t=times, n=logistic(times))), time="t", observe=dict(n="n"), estimate="r"
+    )
+    copy = pickle.loads(pickle.dumps(found))
+    assert ej.cost(copy.problem) == pytest.approx(logistic(5))
+    assert copy.plot().axes[0].get_ylabel() == "n"
+    best = pickle.loads(pickle.dumps(ej.solve(ej.load("rebelo2022/seasonal"))))
+    assert ej.cost(best.problem, best.controls) == pytest.approx(best.cost)
+    assert ej.verify(best.problem).holds
+
+
+def test_a_class_from_a_script_keeps_its_parameters_in_another_process(tmp_path):
+    run_script(f"""
+        import cloudpickle, equinox as eqx, ecojax as ej
+        class Inner(eqx.Module):
+            factor: float = 1.0
+        class Mine(ej.Model):
+            states = ("n",)
+            inner: Inner
+            r: float = 1.0
+            def rates(self, t, x, u):
+                return dict(n=self.r * self.inner.factor)
+        problem = ej.Problem(Mine(Inner(2.0), r=3.0), initial=dict(n=0), horizon=1, terminal_cost=lambda t, x, p: x.n)
+        open({str(tmp_path / "p")!r}, "wb").write(cloudpickle.dumps(problem))""")
+    assert ej.cost(pickle.loads((tmp_path / "p").read_bytes())) == pytest.approx(6)
+
+
+@pytest.mark.slow
+def test_a_worker_whose_problem_differs_from_the_clients_is_caught(monkeypatch):
+    import distributed
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
+    settings = dict(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        assert ej.sweep(decay(), dict(r=[2]), client=client).cost.item() == pytest.approx(np.exp(-2), rel=1e-5)
+        monkeypatch.setattr(OUTSIDE, "rate", 3.0)
+        with pytest.raises(ej.InputError, match="does not compute what the client's does"):
+            ej.sweep(decay(), dict(r=[2]), client=client)
+
+
+def test_a_resume_goes_by_what_is_computed(tmp_path):
+    def penalty(weight, t, x, u, p):
+        return weight * jnp.maximum(x.n - 8, 0)
+
+    def run(weight):
+        return ej.sweep(
+            GROWTH.replace(running_cost=functools.partial(penalty, weight), r=functools.partial(jnp.add, 1)),
+            dict(K=[10]),
+            out=tmp_path,
+        )
+
+    first = run(1.0)
+    with compilations() as compiled:
+        assert run(1.0).cost == first.cost
+    assert "jit(by_fixed_steps)" not in compiled
+    with pytest.raises(ej.InputError, match="differs in its equations, costs or controls"):
+        run(10.0)
+
+
+@pytest.mark.slow
+def test_float32_sweeps_and_float64_calls_share_arrays_in_any_order():
+    days = np.linspace(0, 1, 2000)
+    problem = decay(Decay(r=lambda t: jnp.interp(t, days, days)))
+    for precision in ("float64", "float32", "float64"):
+        found = ej.sweep(problem, dict(n=[1]), precision=precision).cost
+        assert (found.dtype, found.item()) == (precision, pytest.approx(np.exp(-0.5), rel=1e-5))
+    stiff = ej.sweep(GROWTH, dict(r=[1e6]), precision="float32", outputs=["cost"])
+    assert stiff.cost.item() == pytest.approx(10, rel=1e-3)
+    assert ej.sweep(GROWTH, dict(r=[1e6]), outputs=["final"]).final_n.item() == pytest.approx(10)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="it reads Linux's account of the process")
+def test_a_loop_over_new_costs_stops_growing():
+    done = run_script("""
+        import gc, ecojax as ej, ecojax.simulation.kernels as kernels
+        kernels.MOST_PROGRAMS = 4
+        problem = ej.load("rebelo2022/seasonal")
+        for price in range(30):
+            assert abs(ej.cost(problem.replace(running_cost=lambda t, x, u, p: price)) - 9 * price) < 1e-9
+            if price in (9, 29):
+                gc.collect()
+                print(len(open("/proc/self/maps").readlines()), int(open("/proc/self/statm").read().split()[1]) * 4e-3)""")
+    maps, megabytes = np.diff(np.loadtxt(done.stdout.splitlines()), axis=0)[0]
+    assert maps < 100
+    assert megabytes < 40
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_entry_is_replaced_in_silence(tmp_path):
+    def solve():
+        code = f"from ecojax.cli import main; main(['solve', {str(MODELS / 'timber.toml')!r}])"
+        return run_script(code, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
+
+    first = solve()
+    (entry,) = tmp_path.glob("jit_search-*-cache")
+    entry.write_bytes(entry.read_bytes()[:1000])
+    second = solve()
+    assert (second.stdout, second.stderr) == (first.stdout, "")
+    assert entry.stat().st_size > 10_000
