@@ -6,6 +6,7 @@ import pytest
 from helpers import MODELS, compilations, model_file
 
 import ecojax as ej
+from ecojax.files.fitting import write_values
 from ecojax.files.parser import parse
 from ecojax.files.tree import evaluate
 
@@ -43,6 +44,7 @@ terminal = "x"
         ("ln(x) + ...\n [y - 1]*1e−1;", math.log(2) + 0.2),
         ("max(x, y, 1) + abs(-x(t))", 5),
         ("if(0 < t <= 1 and x > y or y == 3, x, y) + (t > 1)*y", 2),
+        ("（１．５＋ｘ）＊２", 7),
         ("tanh(0) + cos(π)", -1),
     ],
 )
@@ -98,6 +100,72 @@ def test_encodings_and_line_ends_give_the_same_problem(tmp_path, encoding):
     problem = ej.load(path)
     assert problem.title == "Décroissance"
     assert ej.cost(problem) == pytest.approx(2 / math.e)
+
+
+LEGACY = [
+    ("gbk", "捕食者模型"),
+    ("cp949", "감소 모형"),
+    ("cp1251", "Модель распада"),
+    ("shift_jis", "減衰データ表"),
+    ("big5", "衰減模型功"),
+]
+
+
+def saved(folder, text, encoding):
+    (folder / "saved.toml").write_bytes(text.encode(encoding))
+    return folder / "saved.toml"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("encoding", "words"), [*LEGACY, ("cp1250", "počet"), ("shift_jis", "あ−")])
+def test_comments_in_any_code_page_are_passed_over_and_kept(tmp_path, encoding, words):
+    text = FILE.replace("Décroissance", "Trap #1").replace("x = 2", f"x = 2  # {words}")
+    path = saved(tmp_path, text, encoding)
+    assert (ej.load(path).title, ej.load(path).values.x) == ("Trap #1", 2)
+    write_values(path, dict(x=3), tmp_path / "new.toml")
+    assert (tmp_path / "new.toml").read_text(encoding) == text.replace("x = 2", "x = 3")
+
+
+@pytest.mark.parametrize(("encoding", "words"), LEGACY)
+def test_other_text_in_a_code_page_is_refused(tmp_path, encoding, words):
+    with pytest.raises(ej.InputError, match=r"which encoding.*Save the file as UTF-8"):
+        ej.load(saved(tmp_path, FILE.replace("Décroissance", f"#1 {words}"), encoding))
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Modèle proie–prédateur",
+        "População",
+        "¿Qué año?",
+        "«\xa0été\xa0»",
+        "Hääyö",
+        "þýða þú",
+        "æøå ÄÖÜ",
+        "à ±½ °C",
+        "€",
+    ],
+)
+def test_windows_1252_keeps_its_text(tmp_path, title):
+    path = saved(tmp_path, FILE.replace("Décroissance", title), "cp1252")
+    assert ej.load(path).title == title.replace("\xa0", " ")
+
+
+def test_a_title_with_two_readings_draws_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="Windows-1252, as in 'Poèet'"):
+        ej.load(saved(tmp_path, FILE.replace("Décroissance", "Počet"), "cp1250"))
+
+
+def test_a_legacy_comment_does_not_garble_utf_8(tmp_path):
+    (tmp_path / "mixed.toml").write_bytes(FILE.encode() + "# Noël".encode("cp1252"))
+    assert ej.load(tmp_path / "mixed.toml").title == "Décroissance"
+
+
+def test_full_width_values_are_read_and_a_title_keeps_its_own(tmp_path):
+    text = FILE.replace("Décroissance", "模型（１）").replace("x = 2", "x\u3000＝ ２．５") + 'sense = "ｍａｘ"'
+    problem = ej.load(model_file(tmp_path, text))
+    assert (problem.title, problem.values.x, problem.sense) == ("模型（１）", 2.5, "maximize")
 
 
 @pytest.mark.parametrize(

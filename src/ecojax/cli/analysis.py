@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import ecojax
-from ecojax.cli.ensembles import ranges
+from ecojax.cli.ensembles import ranges, table_options
 from ecojax.cli.frame import FIGURES, Answer, assignments, numbers, verb
 from ecojax.core.errors import InputError
 
@@ -117,7 +117,8 @@ def _items(texts: Any) -> list[str]:
 @click.option("--bounds", multiple=True, metavar="NAME=LO:HI", help="By default a positive value stays positive.")
 @click.option("--starts", type=int, default=8, show_default=True, help="How many first guesses to try.")
 @click.option("--origin", metavar="DATE", help="The date of the initial values. By default the first date.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it open.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Use only the rows that hold this. Repeats.")
+@table_options
 @click.option(
     "--dates",
     type=click.Choice(["day-first", "month-first"]),
@@ -131,6 +132,10 @@ def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, b
     given = click.get_current_context().params
     if not is_file(given["target"]) and any(path.suffix.lower() == ".toml" for path in given["out"]):
         raise InputError("A fitted model file needs a model file as TARGET, not a built-in scenario.")
+    where: dict[str, list[str]] = {}
+    for condition in options.pop("where"):
+        for column, value in assignments("--where", [condition], "COLUMN=VALUE").items():
+            where.setdefault(column, []).append(value)
     found = ecojax.fit(
         problem,
         data,
@@ -138,6 +143,7 @@ def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, b
         incidence=assignments("--incidence", _items(incidence), "RATE=COLUMN"),
         estimate=_items(estimate),
         bounds=ranges(_items(bounds), "--bounds"),
+        where=where,
         **options,
     )
 

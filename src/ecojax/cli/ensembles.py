@@ -1,7 +1,7 @@
 """The commands sensitivity and sweep."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,16 @@ def ranges(texts: Sequence[str], option: str = "--vary") -> dict[str, tuple[floa
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise InputError(f"{option} takes NAME=LO:HI, as in {name}=0.1:0.5.")
     return found
+
+
+def table_options(command: Callable[..., object]) -> Callable[..., Any]:
+    """What the table reader's errors may ask for."""
+    decimal = click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it open."
+    )
+    sheet = click.option("--sheet", metavar="NAME", help="The sheet of a workbook, if several hold data.")
+    encoding = click.option("--encoding", metavar="NAME", help="Of the table's text, such as gbk or cp1251.")
+    return decimal(sheet(encoding(command)))
 
 
 @verb(*FIGURES, ".csv", ".tex")
@@ -52,6 +62,7 @@ def sensitivity(problem: Any, of: Any) -> Answer:
     type=click.Path(path_type=Path),
     help="A table with a row for each member, in place of --vary.",
 )
+@table_options
 @click.option(
     "--samples",
     type=int,
@@ -80,8 +91,12 @@ def sweep(
     """Simulate or optimise an ensemble."""
     if bool(vary) == bool(table):
         raise InputError("Give either --vary NAME=LO:HI or --members TABLE.")
+    reading = {name: options.pop(name) for name in ("decimal", "sheet", "encoding")}
+    if table is None and any(reading.values()):
+        raise InputError("--decimal, --sheet and --encoding go with --members TABLE.")
     problem = load_target(target, changes)
-    members = ranges(vary) if table is None else ecojax.read_table(table)
+    # No member's value is a date, so there is no point in asking for their order.
+    members = ranges(vary) if table is None else ecojax.read_table(table, dates="day-first", **reading)
     with _client(scheduler) as client:
         dataset = ecojax.sweep(problem, members, outputs=outputs.replace(" ", "").split(","), client=client, **options)
     failures, sound = dataset.ecojax.failures(), dataset.isel(member=dataset.ok.values)

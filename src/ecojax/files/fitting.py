@@ -17,7 +17,7 @@ from ecojax.core.storage import new_file
 from ecojax.files.entries import located
 from ecojax.files.formula import FileModel, Formula
 from ecojax.files.parser import parse
-from ecojax.files.toml import read_source
+from ecojax.files.source import read_source
 from ecojax.simulation.choose import series_names
 from ecojax.tables import cells
 from ecojax.tables.reader import RawTable
@@ -51,6 +51,9 @@ def fit(
     origin: Any = None,
     decimal: Literal[".", ","] | None = None,
     dates: Literal["day-first", "month-first"] | None = None,
+    where: Mapping[str, object] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Fit:
     """Estimate parameters and initial values from time series, by maximum likelihood.
 
@@ -66,9 +69,13 @@ def fit(
         starts: how many guesses to try: the first, then random ones around it.
         seed: of those guesses.
         controls: those in force when the data were taken, as in `simulate`.
-        origin: the date of the problem's start. The default is the first date.
+        origin: the date of the problem's start. The default is the first date. With it, a spreadsheet's
+            date serials count as dates.
         decimal: as in `read_table`.
         dates: as in `read_table`.
+        where: the rows to use, as in `read_table`.
+        sheet: as in `read_table`.
+        encoding: as in `read_table`.
     """
     require_problem(problem, horizon=False)
     require_known("error model", [errors], ERRORS)
@@ -76,7 +83,8 @@ def fit(
     names = (estimate,) if isinstance(estimate, str) else tuple(estimate)
     if not asked or not names:
         raise InputError("Say what was observed (STATE=COLUMN) and what to estimate.")
-    table = RawTable(data, [time, *(column for _, column, _ in asked)], decimal, dates)
+    wanted = [time, *(column for _, column, _ in asked)]
+    table = RawTable(data, wanted, decimal, dates, where=where, sheet=sheet, encoding=encoding)
     times = _times(problem, table, time, origin)
     series = []
     for quantity, column, counted in asked:
@@ -95,13 +103,19 @@ def fit(
     return estimate_from(problem, series, names, errors, bounds, require_count("starts", starts), seed, controls)
 
 
+def _origin(origin: object) -> np.datetime64:
+    date = cells.as_date(origin, True)
+    if date is None or date != cells.as_date(origin, False):
+        raise InputError(f"Write the origin as year-month-day, as in 2020-04-03, not {origin!r}.")
+    return np.datetime64(date, "s")
+
+
 def _times(problem: Problem, table: RawTable, name: str, origin: Any) -> np.ndarray:
-    if table.holds_dates(name):
+    first = None if origin is None else _origin(origin)
+    if table.holds_dates(name) or (first is not None and table.holds_serials(name, first)):
         stamps = table.timestamps(name)
-        first = stamps[~np.isnat(stamps)].min() if origin is None else cells.as_date(origin, True)
-        if first is None or (origin is not None and first != cells.as_date(origin, False)):
-            raise InputError(f"Write the origin as year-month-day, as in 2020-04-03, not {origin!r}.")
-        times = problem.start + (stamps - np.datetime64(first, "s")) / np.timedelta64(1, "D")
+        first = stamps[~np.isnat(stamps)].min() if first is None else first
+        times = problem.start + (stamps - first) / np.timedelta64(1, "D")
     elif origin is not None:
         raise InputError(f"An origin goes with dates, and '{name}' holds numbers. Set the problem's start instead.")
     else:
@@ -143,10 +157,11 @@ def write_values(source: str | os.PathLike[str], values: Mapping[str, float], pa
     """A copy of a model file with new values, and with its comments and layout kept."""
     import tomlkit
 
-    document: Any = tomlkit.parse(read_source(source))
+    text, encoding = read_source(source)
+    document: Any = tomlkit.parse(text)
     for name, value in values.items():
         home = next((t for t in ("states", "parameters", "controls") if name in document.get(t, {})), "problem")
         new = [value, value] if home == "controls" and not isinstance(value, tuple) else value
         document.setdefault(home, tomlkit.table())[name] = list(new) if isinstance(new, tuple) else new
     with new_file(path) as scratch:
-        scratch.write_text(tomlkit.dumps(document), encoding="utf-8")
+        scratch.write_text(tomlkit.dumps(document), encoding=encoding, errors="surrogateescape")

@@ -11,7 +11,7 @@ from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.files.entries import Entries, located, table
 from ecojax.files.formula import FileModel, Formula, in_order
-from ecojax.files.parser import parse_relation
+from ecojax.files.parser import normal, parse_relation
 from ecojax.files.toml import read_toml
 from ecojax.files.tree import Call, Tree
 
@@ -80,7 +80,8 @@ def _settings(document: dict[str, Any], entries: Entries) -> dict[str, Any]:
         if key == "horizon":
             settings[key] = entries.pair(place, value) if isinstance(value, list) else entries.setting(place, value)
         elif key == "sense":
-            settings[key] = _SENSES.get(str(value).lower(), str(value).lower())
+            sense = normal(str(value)).lower()
+            settings[key] = _SENSES.get(sense, sense)
         elif key == "periods" and isinstance(value, list):
             settings[key] = [number(place, time) for time in value]
         elif key in ("start", "periods"):

@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn
 
 from ecojax.core.errors import InputError, suggestion
 from ecojax.files.tree import COMPARISONS, FUNCTIONS, SYNONYMS, Call, Tree, constant
+from ecojax.tables.text import HALF_WIDTH
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 40
@@ -47,7 +48,7 @@ def normal(name: str) -> str:
 
 class _Parser:
     def __init__(self, text: str, names: Collection[str], varying: Collection[str]) -> None:
-        self.text, self.varying = text, varying
+        self.text, self.varying = text.translate(HALF_WIDTH), varying
         self.names = {normal(name): name for name in names}
         self.tokens = [*self.scan(), _Token("end", "", len(text))]
         self.position = self.depth = 0

@@ -6,18 +6,11 @@ import tomllib
 from typing import Any
 
 from ecojax.core.errors import InputError
-from ecojax.tables.text import decode, read_bytes
-
-MAX_BYTES = 1_000_000
-_LOOK_ALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "−": "-"})
-
-
-def read_source(path: str | os.PathLike[str]) -> str:
-    return decode(read_bytes(path, MAX_BYTES), path).translate(_LOOK_ALIKES)
+from ecojax.files.source import read_source
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    text = read_source(path)
+    text = read_source(path).text
     # tomllib takes quadratic time over a dotted key.
     if re.search(r"(?m)^[ \t\[]*(?:[\w\"' -]{1,200}\.){50}", text):
         raise InputError(f"{path}: a key is nested too deeply.")
@@ -27,7 +20,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         lines = text.rstrip("\n").split("\n")
         found = re.search(r"at line (\d+)", str(error))
         number = min(int(found[1]), len(lines)) if found else len(lines)
-        line = lines[number - 1].strip()[:200]
+        line = lines[number - 1].strip()[:200].encode(errors="replace").decode()
         raise InputError(f"{path}, line {number}: {_explain(str(error), line)}\n    {line}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is nested too deeply or has too many digits.") from None

@@ -1,162 +1,129 @@
 """The one reader of data tables: CSV, TSV, xlsx or a data frame."""
 
-import csv
-import io
 import os
-import re
-import unicodedata
-import zipfile
-from collections.abc import Sequence
-from typing import Any, Literal, NoReturn
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, NoReturn
 
 import numpy as np
 
 from ecojax.core.errors import InputError, require_known, suggestion
-from ecojax.tables import cells
-from ecojax.tables.text import decode, read_bytes
+from ecojax.tables import cells, codepages, layout, selection
+from ecojax.tables.layout import Rows
+from ecojax.tables.text import HALF_WIDTH, decode, name_key, read_bytes
+from ecojax.tables.workbook import read_sheet
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_BYTES = 20_000_000
-Rows = list[tuple[int, list[Any]]]
-
-
-def _key(name: Any) -> str:
-    return re.sub(r"[\s_\u200b-]+", " ", unicodedata.normalize("NFKC", str(name))).strip().casefold()
-
-
-def _split(text: str, path: Any) -> tuple[Rows, str]:
-    def rows(delimiter: str) -> Rows:
-        if delimiter == " ":
-            return [(number, line.split()) for number, line in enumerate(text.split("\n"), start=1)]
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        return [(reader.line_num, row) for row in reader]
-
-    try:
-        for delimiter in "\t;|, ":
-            found = [(number, row) for number, row in rows(delimiter) if "".join(row).strip()]
-            if sum(len(row) > 1 for _, row in found) > max(1, len(found) / 2):
-                return found, delimiter
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table: {error}.") from None
-    return [(number, [line]) for number, line in enumerate(text.split("\n"), start=1) if line.strip()], ","
-
-
-def _workbook(raw: bytes, path: Any, wanted: Sequence[str]) -> Rows:
-    import openpyxl
-
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > 10 * MAX_BYTES:
-            raise InputError(f"{path} unpacks to more than {10 * MAX_BYTES / 1e6:g} MB.")
-        sheets = {}
-        for sheet in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True):
-            sheet.reset_dimensions()
-            rows = [
-                (n, list(row)) for n, row in enumerate(sheet.values, start=1) if any(cell is not None for cell in row)
-            ]
-            if rows and {_key(name) for name in wanted[:1]} <= {_key(cell) for _, row in rows[:100] for cell in row}:
-                sheets[sheet.title] = rows
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise InputError(f"{path} is not an xlsx workbook: {error}.") from None
-    if len(sheets) != 1:
-        column = f" and a column '{wanted[0]}'" if wanted else ""
-        raise InputError(f"{path} must have one sheet with the data{column}; it has {len(sheets)}.")
-    return next(iter(sheets.values()))
-
-
-def _text(raw: bytes, path: Any, wanted: Sequence[str]) -> str:
-    """A code page other than Windows-1252 shows in headers that are not found."""
-    import charset_normalizer
-
-    try:
-        text = decode(raw, path)
-    except InputError:
-        text = ""
-    if text and all(_key(name) in _key(text[:100_000]) for name in wanted):
-        return text
-    guesses = [str(guess).replace("\r\n", "\n") for guess in charset_normalizer.from_bytes(raw)]
-    return next((g for g in guesses if all(_key(name) in _key(g[:100_000]) for name in wanted)), None) or decode(
-        raw, path
-    )
+_NAME_THE_ENCODING = "Give the right one with --encoding (encoding= in Python), or save the file as UTF-8."
+# Under the four years by which the serials of old Mac workbooks are off.
+_SERIALS_WITHIN = np.timedelta64(3 * 365, "D")
 
 
 class RawTable:
     """Cells under their headers. A column is interpreted only when it is asked for."""
 
     def __init__(
-        self, source: Any, wanted: Sequence[str] = (), decimal: str | None = None, dates: str | None = None
+        self,
+        source: "str | os.PathLike[str] | pd.DataFrame",
+        wanted: Sequence[str] = (),
+        decimal: str | None = None,
+        dates: str | None = None,
+        *,
+        where: Mapping[str, object] | None = None,
+        sheet: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         require_known("decimal mark", [decimal or "."], (".", ","))
         require_known("order of dates", [dates or "day-first"], ("day-first", "month-first"))
         self.decimal, self.dates, self.delimiter = decimal, dates, ","
-        if hasattr(source, "columns"):
+        self._code_pages: tuple[str, ...] = ()
+        choices = selection.choices(where)
+        if isinstance(source, str | os.PathLike):
+            self.place = str(source)
+            names = [*map(str, wanted), *choices]
+            labels = [str(value) for values in choices.values() for value in values]
+            rows = self._read(source, sheet, encoding, names, labels)
+            self.header, self.rows = layout.header_and_body(rows, names, self.delimiter, self.place)
+        elif not hasattr(source, "columns"):
+            raise InputError(f"The data must be a data frame or the path of a table, not {type(source).__name__}.")
+        elif sheet is not None or encoding is not None:
+            raise InputError("A sheet or an encoding goes with a file, not with a data frame.")
+        else:
             frame = source.reset_index() if source.index.name and source.index.name not in source.columns else source
             self.place, self.header = "The data", [str(name) for name in frame.columns]
-            self.rows: Rows = list(enumerate(frame.astype(object).values.tolist(), start=1))
-            return
-        if not isinstance(source, str | os.PathLike):
-            raise InputError(f"The data must be a data frame or the path of a table, not {type(source).__name__}.")
-        self.place, raw = str(source), read_bytes(source, MAX_BYTES)
+            self.rows = list(enumerate(frame.astype(object).values.tolist(), start=1))
+        # Rows that are not chosen still show how the file writes its numbers and dates.
+        self._all_rows = self.rows
+        if choices:
+            self._choose(choices)
+
+    def _read(
+        self, path: str | os.PathLike[str], sheet: str | None, encoding: str | None, names: list[str], labels: list[str]
+    ) -> Rows:
+        raw = read_bytes(path, MAX_BYTES)
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError(f"{source} is an old .xls workbook. Save it as .xlsx or CSV.")
+            raise InputError(f"{path} is an old .xls workbook. Save it as .xlsx or CSV.")
         if raw.startswith(b"PK\x03\x04"):
-            rows = _workbook(raw, source, wanted)
-        else:
-            rows, self.delimiter = _split(_text(raw, source, wanted), source)
-        self._find_header(rows, wanted)
+            return read_sheet(raw, self.place, sheet, names)
+        if sheet is not None:
+            raise InputError(f"{path} is not an xlsx workbook, so it has no sheet '{sheet}'.")
+        text, self._code_pages = decode(raw, path, encoding, names + labels, _NAME_THE_ENCODING)
+        rows, self.delimiter = layout.split(text, self.place)
+        return rows
 
-    def _find_header(self, rows: Rows, wanted: Sequence[str]) -> None:
-        def filled(row: list[Any]) -> list[Any]:
-            return [cell for cell in row if not cells.is_missing(cell)]
+    def _choose(self, choices: dict[str, list[object]]) -> None:
+        kept = set(range(len(self.rows)))
+        for name, values in choices.items():
+            column, place = self.column(name), f"{self.place}, column '{name}'"
+            orders = self._orders(name)
+            try:
+                kept &= selection.matching(column, values, orders[0], place)
+            except InputError:
+                self.require_legible(column)
+                raise
+        if not kept:
+            raise InputError(f"{self.place} has no row that meets the conditions on {' and '.join(choices)} at once.")
+        self.rows = [self.rows[i] for i in sorted(kept)]
 
-        def is_data(row: list[Any]) -> bool:
-            return 2 * sum(map(cells.is_value, filled(row))) > len(filled(row))
+    def require_legible(self, used: Sequence[object]) -> None:
+        """An unknown code page matters only in the cells that are used."""
+        if self._code_pages:
+            text = "\n".join(dict.fromkeys(map(str, used)))
+            codepages.require_legible(text, self._code_pages, self.place, _NAME_THE_ENCODING)
 
-        keys = {_key(name) for name in wanted}
-        scores = [len(keys & {_key(str(cell).lstrip("# ")) for cell in row}) for _, row in rows[:200]]
-        if keys and any(scores):
-            top = int(np.argmax(scores))
-        else:
-            first = next((i for i, (_, row) in enumerate(rows) if is_data(row)), len(rows))
-            if not first:
-                raise InputError(f"{self.place} has no header. Put the columns' names in a row above the numbers.")
-            top = max(range(first), key=lambda i: (len(filled(rows[i][1])), i))
-        self.header = ["" if cell is None else str(cell).strip().lstrip("# ") for cell in rows[top][1]]
-        # Comments, a row of units and footnotes hold no value. Any other row must make sense.
-        body = [(n, row) for n, row in rows[top + 1 :] if filled(row) and not str(row[0]).startswith("#")]
-        values = [i for i, (_, row) in enumerate(body) if any(map(cells.is_value, filled(row)))]
-        self.rows = body[values[0] : values[-1] + 1] if values else []
-        if not self.rows:
-            raise InputError(f"{self.place} has no rows of numbers under its header.")
-        for number, row in self.rows:
-            if filled(row[len(self.header) :]) or (self.delimiter == " " and len(row) != len(self.header)):
-                hint = "A comma inside a number needs quotes, or semicolons between cells."
-                raise InputError(
-                    f"{self.place}, row {number} has {len(row)} cells under {len(self.header)} headers. {hint}"
-                )
+    def column(self, name: str) -> list[object]:
+        return self._cells(name, self.rows)
 
-    def column(self, name: str) -> list[Any]:
+    def _cells(self, name: str, rows: Rows) -> list[object]:
         found = [i for i, h in enumerate(self.header) if h == name] or [
-            i for i, h in enumerate(self.header) if _key(h) == _key(name)
+            i for i, h in enumerate(self.header) if name_key(h) == name_key(name)
         ]
         if len(found) != 1:
+            self.require_legible(self.header)
             if found:
                 raise InputError(f"{self.place} has more than one column '{name}'. Rename one.")
             raise InputError(f"{self.place} has no column '{name}'. {suggestion(name, filter(None, self.header))}")
-        return [row[found[0]] if found[0] < len(row) else None for _, row in self.rows]
+        return [row[found[0]] if found[0] < len(row) else None for _, row in rows]
+
+    def _locate(self, name: str, index: int) -> str:
+        return f"{self.place}, row {self.rows[index][0]}, column '{name}': '{self.column(name)[index]}'"
 
     def refuse(self, name: str, index: int, trouble: str) -> NoReturn:
-        raise InputError(
-            f"{self.place}, row {self.rows[index][0]}, column '{name}': '{self.column(name)[index]}' {trouble}"
-        )
+        self.require_legible([self.column(name)[index]])
+        raise InputError(f"{self._locate(name, index)} {trouble}")
 
-    def _mark(self, name: str, column: list[Any]) -> str:
-        marks = cells.decimal_marks(column)
+    def _mark(self, name: str, column: list[object]) -> str:
+        marks = cells.decimal_marks(column) or cells.decimal_marks(self._cells(name, self._all_rows))
         unsure = [i for i, cell in enumerate(column) if cells.has_two_readings(cell)]
         if not marks and unsure:
-            marks = cells.decimal_marks(cell for _, row in self.rows for cell in row)
+            marks = cells.decimal_marks(cell for _, row in self._all_rows for cell in row)
         if len(marks) == 1 or not unsure:
             return min(marks, default=".", key=".,".index)
         # Between commas a point is a decimal mark; and a comma among whole numbers groups thousands.
-        points = all("." in column[i] for i in unsure)
+        points = all("." in str(column[i]).translate(HALF_WIDTH) for i in unsure)
         if not marks and ((points and self.delimiter != ";") or (self.delimiter == "," and len(unsure) < len(column))):
             return "."
         self.refuse(
@@ -165,19 +132,33 @@ class RawTable:
             "may hold a decimal mark or a thousands separator. Say which with --decimal . or --decimal ,",
         )
 
-    def numbers(self, name: str) -> np.ndarray:
-        """NaN where a value is missing."""
+    def numbers(self, name: str, *, finite: bool = True) -> np.ndarray:
+        """NaN where a value is missing. Unless they must be `finite`, also where a formula failed."""
         column = self.column(name)
         mark = self.decimal or self._mark(name, column)
         values = [np.nan if cells.is_missing(cell) else cells.as_float(cell, mark) for cell in column]
+        failed = []
         for i, value in enumerate(values):
-            if value is None or np.isinf(value):
-                self.refuse(
-                    name,
-                    i,
-                    f"is not a number with the decimal mark '{mark}'. Correct it, or leave the cell empty.",
-                )
+            if value is None and not cells.is_error(column[i]):
+                trouble = f"is not a number with the decimal mark '{mark}'"
+            elif finite and (value is None or np.isinf(value)):
+                trouble = "is a spreadsheet's error value" if value is None else "is not a finite number"
+            else:
+                failed += [i] * (value is None)
+                continue
+            self.refuse(name, i, f"{trouble}. Correct it, or leave the cell empty.")
+        if failed:
+            message = f"is a spreadsheet's error value. Such cells, {len(failed)} in this column, are read as missing."
+            warnings.warn(f"{self._locate(name, failed[0])} {message}", stacklevel=2)
         return np.array(values, dtype=float)
+
+    def holds_numbers(self, name: str) -> bool:
+        column = self._cells(name, self._all_rows)
+        if any(cells.is_value(cell) and not cells.is_infinite(cell) for cell in column):
+            return True
+        # Among words, "Inf" or an error value does not make a column of numbers.
+        given = layout.filled(column)
+        return bool(given) and all(map(cells.is_result, given))
 
     def holds_dates(self, name: str) -> bool:
         return any(
@@ -185,27 +166,47 @@ class RawTable:
             for cell in self.column(name)
         )
 
+    def holds_serials(self, name: str, near: np.datetime64) -> bool:
+        """Whether the column's numbers are a spreadsheet's serials of dates around this one."""
+        serials = [cells.serial_date(cell) for cell in self.column(name) if not cells.is_missing(cell)]
+        return None not in serials and _are_near(serials, [near])
+
     def timestamps(self, name: str) -> np.ndarray:
-        """NaT where a date is missing."""
+        """NaT where a date is missing. Serials may stand among the dates."""
         column = self.column(name)
         given = [i for i, cell in enumerate(column) if not cells.is_missing(cell)]
-        orders = [True, False] if self.dates is None else [self.dates == "day-first"]
-        readings = [{i: cells.as_date(column[i], day_first) for i in given} for day_first in orders]
+        serials = {i: stamp for i in given if (stamp := cells.serial_date(column[i])) is not None}
+        written = [i for i in given if i not in serials]
+        readings = [{i: cells.as_date(column[i], day_first) for i in written} for day_first in self._orders(name)]
         whole = [reading for reading in readings if None not in reading.values()]
+        unlike = "is not a date like the others. Write it as 2020-04-03."
         if not whole:
             nearest = min(readings, key=lambda reading: list(reading.values()).count(None))
-            self.refuse(
-                name,
-                next(i for i in given if nearest[i] is None),
-                "is not a date like the others. Write it as 2020-04-03.",
-            )
-        for i in (i for i in given if whole[0][i] != whole[-1][i]):
+            self.refuse(name, next(i for i in written if nearest[i] is None), unlike)
+        for i in (i for i in written if whole[0][i] != whole[-1][i]):
             self.refuse(
                 name,
                 i,
                 "may have the day or the month first. Say which with --dates day-first or --dates month-first.",
             )
-        return np.array([whole[0].get(i, "NaT") for i in range(len(column))], dtype="datetime64[s]")
+        if serials and written and not _are_near(list(serials.values()), list(whole[0].values())):
+            self.refuse(name, min(serials), unlike)
+        stamps = whole[0] | serials
+        return np.array([stamps.get(i, "NaT") for i in range(len(column))], dtype="datetime64[s]")
+
+    def _orders(self, name: str) -> list[bool]:
+        """Whether the day comes first: one answer if the user or some row settles it, else both."""
+        if self.dates is not None:
+            return [self.dates == "day-first"]
+        year_last = dict.fromkeys(cell for cell in self._cells(name, self._all_rows) if not str(cell)[:4].isdigit())
+        readable = ([first for first in (True, False) if cells.as_date(cell, first) is not None] for cell in year_last)
+        return next((orders for orders in readable if len(orders) == 1), [True, False])
+
+
+def _are_near(some: Sequence[object], others: Sequence[object]) -> bool:
+    """Whether the spans of two lists of dates overlap, or nearly so."""
+    a, b = (np.array(dates, dtype="datetime64[s]") for dates in (some, others))
+    return bool(a.size and max(a.min() - b.max(), b.min() - a.max()) <= _SERIALS_WITHIN)
 
 
 def read_table(
@@ -213,22 +214,31 @@ def read_table(
     *,
     decimal: Literal[".", ","] | None = None,
     dates: Literal["day-first", "month-first"] | None = None,
-) -> Any:
+    where: Mapping[str, object] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> "pd.DataFrame":
     """A CSV, TSV or xlsx file of numbers and dates as a data frame. At most 20 MB.
 
     Args:
-        path: the file. A title above the header, empty rows, and any common encoding or separator are fine.
+        path: the file. A title above the header, empty rows, and any common separator are fine.
         decimal: the decimal mark, where the file leaves it open, as in 1,234.
         dates: the order of day and month, where the file leaves it open, as in 03/04/2020.
+        where: keeps the rows in which each of these columns holds the value, or one of a list of values.
+        sheet: the name of the sheet, where several hold data.
+        encoding: such as "gbk" or "cp1251", where the text is neither Unicode nor Windows-1252.
     """
     import pandas as pd
 
-    table = RawTable(path, (), decimal, dates)
+    table = RawTable(path, (), decimal, dates, where=where, sheet=sheet, encoding=encoding)
+    columns = {name: table.column(name) for name in table.header if name}
+    table.require_legible([*columns, *(cell for column in columns.values() for cell in column)])
 
-    def read(name: str) -> Any:
+    def read(name: str, column: list[object]) -> np.ndarray | list[object]:
         if table.holds_dates(name):
             return table.timestamps(name)
-        column = table.column(name)
-        return table.numbers(name) if any(map(cells.is_value, column)) else column
+        if table.holds_numbers(name):
+            return table.numbers(name, finite=False)
+        return [cell.strip() if isinstance(cell, str) else cell for cell in column]
 
-    return pd.DataFrame({name: read(name) for name in table.header if name})
+    return pd.DataFrame({name: read(name, column) for name, column in columns.items()})

@@ -1,0 +1,59 @@
+"""The text of a model file. Its comments may be in any encoding, since nothing reads them."""
+
+import os
+import re
+from typing import NamedTuple
+
+from ecojax.tables import codepages
+from ecojax.tables.text import HALF_WIDTH, decode_as, marked_encoding, plain_lines, read_bytes
+
+MAX_BYTES = 1_000_000
+_REMEDY = "Save the file as UTF-8."
+_LOOK_ALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "−": "-"})
+# A string that is never closed runs to the end, which keeps the scan linear.
+_PIECE = re.compile(
+    r"(?P<comment>#[^\n]*)"
+    r'|(?P<string>"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|"(?:\\.|[^"\\\n])*"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?)"
+    r"""|[^#"']+""",
+    re.DOTALL,
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+class Source(NamedTuple):
+    """Writing `text` in `encoding`, with surrogateescape, keeps comments in an unknown code page as they were."""
+
+    text: str
+    encoding: str = "utf-8"
+
+
+def read_source(path: str | os.PathLike[str]) -> Source:
+    raw = read_bytes(path, MAX_BYTES)
+    marked = marked_encoding(raw)
+    if marked not in (None, "utf-8") or b"\0" in raw:
+        return Source(_tidy(decode_as(raw, path, marked or "utf-8", _REMEDY)))
+    unicode, western = (plain_lines(raw.decode(name, "surrogateescape")) for name in ("utf-8", codepages.WESTERN))
+    if _UNDECODED.search(unicode) and not marked and codepages.is_surely_western(western):
+        return Source(_tidy(western))
+    if not _UNDECODED.search(_without_comments(unicode)):
+        return Source(_tidy(unicode))
+    if marked:
+        return Source(decode_as(raw, path, marked, _REMEDY))
+    codepages.require_legible(_without_comments(western), codepages.COMMON, str(path), _REMEDY)
+    return Source(_tidy(western), codepages.WESTERN)
+
+
+def _without_comments(text: str) -> str:
+    return _PIECE.sub(lambda piece: "" if piece["comment"] else piece[0], text)
+
+
+def _tidy(text: str) -> str:
+    """Plain signs for their look-alikes. Full-width ones stay in strings, since a title may mean them."""
+
+    def plain(piece: re.Match[str]) -> str:
+        if piece["comment"]:
+            return piece[0]
+        return piece[0].translate(_LOOK_ALIKES if piece["string"] else _LOOK_ALIKES | HALF_WIDTH)
+
+    return _PIECE.sub(plain, text)
