@@ -1,14 +1,62 @@
-"""What a release promises to keep. A later release may add to `released.json`, and must remove nothing."""
+"""What a release promises to keep. A later release may add to the records, and must remove nothing.
 
+`python tests/test_api.py` adds the commands' new JSON keys to `json-keys.json`.
+"""
+
+import contextlib
 import dataclasses
 import inspect
 import json
 import runpy
+import tempfile
+from pathlib import Path
 
-from helpers import ROOT
+import pytest
+from helpers import ROOT, command
 
 import ecojax as ej
 from ecojax.cli import main
+
+JSON_KEYS = ROOT / "tests" / "formats" / "json-keys.json"
+# Small, yet it fills every list of records: it has a constraint, a bifurcation and a claim.
+SIS = """
+states = { I = 0.1 }
+controls = { u = [0, 1] }
+parameters = { beta = 2 }
+equations = { I = "beta*I*(1 - I) - (1 + u)*I" }
+infections = { I = "beta*I*(1 - I)" }
+problem = { horizon = 1, running = "I + u^2" }
+claims = { R0 = "beta" }
+"""
+FILES = {
+    "sis.toml": SIS,
+    "limited.toml": SIS + 'constraints = { total = ["u <= 0.01"] }',
+    "decay.toml": 'states = { x = 1 }\nequations = { x = "-x" }\nproblem = { horizon = 1 }',
+    "cases.csv": "day,cases\n1,0.2\n2,0.33\n3,0.42\n",
+    "members.csv": "I\n0.1\n-100\n",
+}
+QUICK_RUNS = [
+    "list",
+    "new new.toml",
+    "simulate sis.toml",
+    "solve limited.toml",
+    "verify sis.toml",
+    "derive sis.toml",
+    "sensitivity sis.toml --of R0",
+    "sweep sis.toml --members members.csv",
+    "equilibria sis.toml",
+    "bifurcations sis.toml --vary beta=0.5:2",
+    "fit sis.toml cases.csv --time day --observe I=cases --estimate beta --starts 1",
+]
+SLOW_RUNS = [
+    "simulate yi2025",
+    "solve yi2025 --intervals 10 --starts 1",
+    "sensitivity sis.toml",
+    "sweep sis.toml --vary beta=1:2 --samples 2 --optimize",
+    "compare sis.toml",
+    "report decay.toml",
+    "reproduce amalia2018",
+]
 
 
 def public_surface():
@@ -33,7 +81,42 @@ def test_the_public_names_are_those_recorded():
     assert {name: " ".join(parts) for name, parts in public_surface().items()} == recorded
 
 
+def key_paths(value, path=""):
+    """Such as `claims[].kind` for the key of each record in a list."""
+    if isinstance(value, list):
+        return set().union(*(key_paths(entry, f"{path}[]") for entry in value))
+    if isinstance(value, dict):
+        paths = {f"{path}.{key}".lstrip("."): entry for key, entry in value.items()}
+        return set(paths).union(*(key_paths(entry, inner) for inner, entry in paths.items()))
+    return set()
+
+
+def printed_keys(run):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name, text in FILES.items():
+            Path(name).write_text(text)
+        result = command(*run.split(), "--json")
+    assert result.stdout, result.stderr
+    return key_paths(json.loads(result.stdout))
+
+
+@pytest.mark.parametrize("run", [*QUICK_RUNS, *(pytest.param(run, marks=pytest.mark.slow) for run in SLOW_RUNS)])
+def test_the_json_keys_are_those_recorded(run):
+    assert printed_keys(run) == set(json.loads(JSON_KEYS.read_text())[run])
+
+
+def test_every_command_has_its_json_keys_recorded():
+    assert set(json.loads(JSON_KEYS.read_text())) == {*QUICK_RUNS, *SLOW_RUNS}
+    assert {run.split()[0] for run in QUICK_RUNS + SLOW_RUNS} == set(main.commands)
+
+
 def test_a_model_file_in_format_1_opens():
     problem = ej.load(ROOT / "tests" / "formats" / "model-1.toml")
     assert dict(problem.values) == dict(beta=0.4, gamma=1 / 7, mu=0.001, price=5, S=0.99, I=0.01, R=0)
     assert (problem.horizon, problem.bounds.u) == (100, (0, 0.1))
+
+
+if __name__ == "__main__":
+    recorded = json.loads(JSON_KEYS.read_text())
+    recorded |= {run: sorted(printed_keys(run).union(recorded.get(run, []))) for run in QUICK_RUNS + SLOW_RUNS}
+    JSON_KEYS.write_text(json.dumps(recorded, indent=1) + "\n")
