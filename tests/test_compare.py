@@ -1,10 +1,14 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MODELS, compilations
+from helpers import MODELS, REGULATOR, compilations, model_file
 
 import ecojax as ej
-from ecojax.analysis.effectiveness import rank
+from ecojax.analysis.accounts import Accounts
+from ecojax.analysis.effectiveness import Margins, average_ratios, rank
+from ecojax.analysis.terms import additive_terms
 from ecojax.core.tabular import Tabular
 
 
@@ -57,3 +61,98 @@ def test_naming_the_spending_leaves_the_burden_alone():
     table = ej.compare(problem, spending=lambda t, x, u, p: u.distancing, trade_off=0).to_pandas()
     np.testing.assert_allclose(table.burden, table.cost, rtol=1e-6)
     np.testing.assert_allclose(table.spending, [0, 10, 10], atol=1e-3)
+
+
+def test_what_averts_less_than_nothing_is_never_efficient():
+    ratios, standing = rank(np.array([0.0, -5, 3, 10]), np.array([0.0, -1, -2, 4]))
+    assert standing == ["efficient", "harmful", "dominated", "efficient"]
+    np.testing.assert_allclose(ratios, [np.nan, np.nan, np.nan, 2.5])
+
+
+def test_strategies_that_agree_within_their_margins_are_ties():
+    # Rows 0 and 1 are ties, as are 2 and 3. Row 4 spends the same budget as they do, and averts less.
+    spending, averted = np.array([0, -1e-9, 10, 10.001, 9.9999]), np.array([0, 1e-7, 5, 5.002, 3])
+    margins = Margins(1e-4, np.full(5, 0.01), np.full(5, 0.01))
+    ratios, standing = rank(spending, averted, margins)
+    assert standing == ["efficient"] * 4 + ["dominated"]
+    np.testing.assert_allclose(ratios, [np.nan, np.nan, 2, 2, np.nan])
+    assert np.isnan(average_ratios(spending, averted, margins)[1])
+
+
+def test_a_small_price_beside_a_large_burden_is_not_a_tie():
+    ratios, standing = rank(np.array([0.0, 1]), np.array([0, 5e5]), Margins(1e-4, np.full(2, 100), np.full(2, 100)))
+    assert standing == ["efficient"] * 2
+    assert ratios[1] == pytest.approx(2e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "terms"),
+    [
+        (lambda a, b: 7.0, []),
+        (lambda a, b: jnp.exp(-1.0) * (4 + (1 - a) * (5 - 2) + b**2) / 2, np.array([-6, 9]) / (2 * np.e)),
+        (lambda a, b: -jax.jit(lambda c: c * a - b)(5.0), [-10, 3]),
+        (lambda a, b: jnp.array([4.0, 5.0]) @ jnp.array([a**2, 1 - b]), [16, -15]),
+        (lambda a, b: jnp.sum(jnp.arange(3.0) * (a - b)), [6, -9]),
+        (lambda a, b: jnp.where(jnp.array(1) > 0, a - b, 8), [2, -3]),
+        (lambda a, b: (1 - a) * (1 - b) + 12 / (a + b) + jax.nn.relu(a + b) + a * a, [2, 2.4, 5, 4]),
+    ],
+)
+def test_additive_terms(function, terms):
+    np.testing.assert_allclose(additive_terms(lambda u: function(*u), [2.0, 3.0]), terms)
+
+
+def test_terms_of_mixed_sign_are_judged_together():
+    accounts = Accounts(None, None, 1.0, None, None)
+    assert accounts.spent_terms(np.array([[1, -1, 2, -1], [-1e-9, 0, -1, 2]]), 1e-4).tolist() == [1, 0, 1, 1]
+    with pytest.raises(ej.InputError, match="--burden and --spending"):
+        accounts.spent_terms(np.array([[1.0], [-1]]), 1e-4)
+
+
+INFECTIONS = """
+[states]
+S = 1000
+[controls]
+u = [0, 0.6]
+[definitions]
+new = "(1 - u)*0.01*S"
+[equations]
+S = "-new"
+[problem]
+horizon = 30
+running = "new + 5*u^2"
+"""
+
+
+@pytest.mark.slow
+def test_infections_that_hold_a_control_are_burden(tmp_path):
+    # The best u is 0.6 throughout, so that S = 1000 exp(-0.004 t).
+    table = ej.compare(ej.load(model_file(tmp_path, INFECTIONS)), trade_off=0).to_pandas()
+    np.testing.assert_allclose(table.burden, 1000 * (1 - np.exp([-0.3, -0.12, -0.12])), rtol=1e-6)
+    np.testing.assert_allclose(table.spending, [0, 54, 54], rtol=1e-6)
+    assert list(table.standing) == ["efficient"] * 3
+    np.testing.assert_allclose(table.ICER[1:], 0.054 / (np.exp(-0.12) - np.exp(-0.3)), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_discounted_revenue_is_negative_burden():
+    # With x = 1 throughout, burden + weight * spending is least at u = 1 / weight.
+    problem = REGULATOR.replace(
+        b=0, u=(0, 3), sense="maximize", running_cost=lambda t, x, u, p: jnp.exp(-t) * (2 * u.u * x.x - u.u**2)
+    )
+    found, annuity = ej.compare(problem, trade_off=3), 1 - np.exp(-2)
+    np.testing.assert_allclose(
+        found.to_pandas().loc["u", ["burden", "spending"]].tolist(), [-2 * annuity, annuity], 1e-4
+    )
+    weight, spending, burden = found.trade_off.T
+    best = np.minimum(1 / weight, 3)
+    np.testing.assert_allclose([spending, burden], [annuity * best**2, -2 * annuity * best], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_cost_with_no_sound_split_asks_for_what_is_missing():
+    problem = REGULATOR.replace(b=0, running_cost=lambda t, x, u, p: (u.u - x.x) ** 2)
+    parts = dict(burden=lambda t, x, u, p: (u.u - x.x) ** 2, spending=lambda t, x, u, p: u.u**2)
+    with pytest.raises(ej.InputError, match=r"Give spending: .* as --spending on"):
+        ej.compare(problem, burden=parts["burden"])
+    table = ej.compare(problem, **parts, trade_off=0).to_pandas()
+    np.testing.assert_allclose([table.burden, table.spending], [[2, 0, 0], [0, 2, 2]], atol=1e-4)

@@ -3,19 +3,30 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from ecojax.analysis.effectiveness import rank
+from ecojax.analysis.accounts import Accounts, Part
+from ecojax.analysis.effectiveness import Margins, average_ratios, rank
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_count
-from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, resolve, revised, untitled
+from ecojax.core.named import stack
+from ecojax.core.problem import (
+    Problem,
+    has_free_horizon,
+    horizon_range,
+    idle_controls,
+    require_problem,
+    resolve,
+    revised,
+    untitled,
+    values_at,
+)
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular, as_table
-from ecojax.core.values import Frozen
 from ecojax.optimization.findings import Findings, trimmed
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import optimum, prepare
@@ -23,46 +34,8 @@ from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.kernels import Packed, kernel
 
 MOST_CONTROLS = 6
-
-
-@dataclasses.dataclass(frozen=True)
-class _Accounts:
-    """The parts of the objective. Equal parts make equal functions, so nothing compiles twice."""
-
-    running: Frozen | None
-    terminal: Frozen | None
-    sign: float
-    own_burden: Frozen | None
-    own_spending: Frozen | None
-
-    def cost(self, t: Any, x: Any, u: Any, p: Any) -> Any:
-        return self.sign * self.running(t, x, u, p) if self.running else 0.0
-
-    def _idle_cost(self, t: Any, x: Any, u: Any, p: Any) -> Any:
-        return self.cost(t, x, Named((name, p[f"idle {name}"]) for name in u), p)
-
-    def spending(self, *at: Any) -> Any:
-        return self.own_spending(*at) if self.own_spending else self.cost(*at) - self._idle_cost(*at)
-
-    def burden(self, *at: Any) -> Any:
-        return (self.own_burden or self._idle_cost)(*at)
-
-    def objective(self, t: Any, x: Any, u: Any, p: Any) -> Any:
-        traded = self.burden(t, x, u, p) + p["spending weight"] * self.spending(t, x, u, p)
-        return (1 - p["trading off"]) * self.cost(t, x, u, p) + p["trading off"] * traded
-
-    def ending(self, t: Any, x: Any, p: Any) -> Any:
-        share = 1 - p["trading off"] * (self.own_burden is not None)
-        return share * self.sign * self.terminal(t, x, p) if self.terminal else 0.0
-
-
-@dataclasses.dataclass(frozen=True)
-class _Part:
-    accounts: _Accounts
-    name: str
-
-    def __call__(self, *arguments: Any) -> Any:
-        return getattr(self.accounts, self.name)(*arguments)
+# How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.
+_PROBES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +65,7 @@ class Comparison(Tabular):
     strategies: tuple[Strategy, ...]
     trade_off: np.ndarray
     _title: str
+    _margins: Margins
 
     def to_pandas(self) -> Any:
         """Each strategy's burden averted, its average and incremental ratios (ACER, ICER), and its standing."""
@@ -102,8 +76,9 @@ class Comparison(Tabular):
         table.index = pd.Index([s.name for s in self.strategies], name="strategy")
         table["averted"] = table.burden.iloc[0] - table.burden
         usable = np.array([s.status.ok for s in self.strategies])
-        table["ACER"] = ((table.spending - table.spending.iloc[0]) / table.averted).where((table.averted > 0) & usable)
-        table["ICER"], standing = rank(table.spending.where(usable).to_numpy(), table.averted.to_numpy())
+        spending, averted = table.spending.to_numpy(), table.averted.to_numpy()
+        table["ACER"] = np.where(usable, average_ratios(spending, averted, self._margins), np.nan)
+        table["ICER"], standing = rank(np.where(usable, spending, np.nan), averted, self._margins)
         table["standing"] = [word or str(s.status) for word, s in zip(standing, self.strategies, strict=True)]
         return table
 
@@ -121,38 +96,67 @@ class Comparison(Tabular):
         return as_table(self.to_pandas().rename_axis(None))
 
 
+class _Optimum(NamedTuple):
+    """A strategy that is solved, and not yet split into burden and spending."""
+
+    name: str
+    controls: tuple[str, ...]
+    constant: bool
+    found: Findings
+    stiff: bool
+    solution: Solution
+
+
 @kernel
-def _integrals(problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, stiff: Any) -> Array:
-    """The burden and the spending of a schedule."""
+def _audit(
+    problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, probes: Array, stiff: tuple[()] | None
+) -> tuple[Array, Array]:
+    """The burden and the spending of a schedule, and what the controls in `probes` do to each term on its way."""
     dynamics = dynamics_of(problem, stiff is not None)
     path = dynamics.follow(time, count, lambda k: lambda t: controls[k] + slopes[k] * (t - time[k]), 1e-9)
     ending = dynamics.terminal_cost(time[-1], path.values[-1]) + path.correction
-    return stack([path.values[-1, -2] + ending, path.values[-1, -1]])
+    part: Part = problem.running_cost.function  # type: ignore[assignment, union-attr]
+
+    def changes(t: Array, y: Array, u: Array) -> Array:
+        return part.accounts.changes(t, dynamics.view(t, y), dynamics.named_controls(u), values_at(problem, t))
+
+    totals = stack([path.values[-1, -2] + ending, path.values[-1, -1]])
+    return totals, jax.vmap(jax.vmap(changes), (None, None, 0))(time, path.values, probes)
+
+
+def _count_terms(accounts: Accounts, problem: Problem) -> int:
+    def changes(problem: Problem) -> Array:
+        dynamics, t = dynamics_of(problem), problem.start
+        x, u = dynamics.view(t, dynamics.initial()), dynamics.named_controls(idle_controls(problem))
+        # This refuses a cost that is not one number, before it is taken apart.
+        dynamics.integrands(t, x, u)
+        return accounts.changes(t, x, u, values_at(problem, t))
+
+    return jax.eval_shape(changes, problem).size
 
 
 class _Contest:
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.sign, self.tolerance = -1.0 if problem.sense == "maximize" else 1.0, tolerance
-        accounts = _Accounts(problem.running_cost, problem.terminal_cost, self.sign, problem.burden, problem.spending)
-        self.idle = {
-            name: float(np.clip(0, *(resolve(problem, end) for end in problem.bounds[name]))) for name in problem.bounds
-        }
-        weights = {"trading off": 0, "spending weight": 1} | {
-            f"idle {name}": value for name, value in self.idle.items()
-        }
+        self.accounts = Accounts(
+            problem.running_cost, problem.terminal_cost, self.sign, problem.burden, problem.spending
+        )
+        self.bounds = np.array([[resolve(problem, end) for end in problem.bounds[name]] for name in problem.bounds]).T
+        self.idle = dict(zip(problem.bounds, np.clip(0, *self.bounds).tolist(), strict=True))
+        weights = vars(problem.weights) | {"trading off": 0, "spending weight": 1}
+        weights |= {f"idle {name}": value for name, value in self.idle.items()}
+        problem = revised(untitled(problem), weights=weights)
         self.problem = revised(
-            untitled(problem),
-            running_cost=_Part(accounts, "objective"),
-            terminal_cost=_Part(accounts, "ending"),
-            weights=vars(problem.weights) | weights,
+            problem,
+            running_cost=Part(self.accounts, "objective"),
+            terminal_cost=Part(self.accounts, "ending"),
+            weights=weights | {"spent terms": np.ones(_count_terms(self.accounts, problem))},
             sense="minimize",
         )
-        totals = [Constraint("total", _Part(accounts, part), at_most=0) for part in ("burden", "spending")]
-        self.accounting = revised(self.problem, constraints=totals).replace(**{"trading off": 1})
         # The plan of the whole problem serves every subset, so that they share one compilation.
         self.task, self.grid = prepare(self.problem, tolerance, starts=5)
 
-    def run(self, problem: Problem, guess: Strategy | None) -> tuple[Findings, bool]:
+    def run(self, problem: Problem, guess: Solution | None) -> tuple[Findings, bool]:
         task, grid = (
             (self.task, self.grid) if problem.periods == self.problem.periods else prepare(problem, self.tolerance)
         )
@@ -161,45 +165,66 @@ class _Contest:
         columns = [
             np.full(middles.size, self.idle[name])
             if guess is None
-            else np.interp(middles, guess.time, guess.schedule[name])
+            else np.interp(middles, guess.time, guess.controls[name])
             for name in problem.bounds
         ]
         decisions = np.column_stack([*columns, np.full(middles.size, horizon)])
         task, found = optimum(task._replace(packed=Packed.of(problem)), grid, decisions, True)
         return found, task.plan.stiff
 
-    def strategy(
-        self,
-        name: str,
-        active: tuple[str, ...],
-        guess: Strategy | None,
-        constant: bool = False,
-        **changes: Any,
-    ) -> Strategy:
+    def solve(
+        self, name: str, active: tuple[str, ...], guess: Solution | None, constant: bool = False, **changes: float
+    ) -> _Optimum:
         problem = self.problem.replace(**{k: v for k, v in self.idle.items() if k not in active}, **changes)
         problem = revised(problem, periods=float(horizon_range(problem)[1])) if constant else problem
         found, stiff = self.run(problem, guess)
-        course, best = found.course, Solution(problem, trimmed(found), stiff, False, self.tolerance)
-        burden, spending = _integrals(
-            self.accounting,
-            course.time,
-            found.grid.count,
-            course.controls,
-            course.slopes,
-            () if stiff else None,
-        )
+        solution = Solution(problem, trimmed(found), stiff, False, self.tolerance)
+        return _Optimum(name, active, constant, found, stiff, solution)
+
+    def audit(self, best: _Optimum) -> tuple[np.ndarray, np.ndarray]:
+        totals = [Constraint("total", Part(self.accounts, part), at_most=0) for part in ("burden", "spending")]
+        problem = revised(self.problem, constraints=totals).replace(**{"trading off": 1})
+        course, idle = best.found.course, np.clip(0, *self.bounds)
+        # Where a bound is infinite, probe as far as the schedule goes.
+        extent = np.max(np.abs(np.nan_to_num(course.controls - idle)), axis=0)
+        lower, upper = np.where(np.isfinite(self.bounds), self.bounds, [idle - extent, idle + extent])
+        shares = np.random.default_rng(0).uniform(size=(_PROBES, *course.controls.shape))
+        probes = np.concatenate([course.controls[None], lower + shares * (upper - lower)])
+        schedule = course.time, best.found.grid.count, course.controls, course.slopes
+        return _audit(problem, *schedule, probes, () if best.stiff else None)
+
+    def split_cost(self, optima: list[_Optimum]) -> None:
+        """Settle which terms of the running cost are spending."""
+        sound = [best for best in optima if best.found.status.ok] or optima
+        changes = np.concatenate([rows for best in sound for rows in self.audit(best)[1]])
+        spent = self.accounts.spent_terms(changes, self.tolerance)
+        self.problem = self.problem.replace(**{"spent terms": spent.astype(float)})
+
+    def strategy(self, best: _Optimum) -> Strategy:
+        burden, spending = self.audit(best)[0]
         return Strategy(
-            name,
-            active,
-            constant,
-            found.status,
-            float(self.sign * found.cost),
+            best.name,
+            best.controls,
+            best.constant,
+            best.found.status,
+            float(self.sign * best.found.cost),
             burden,
             spending,
-            best.time,
-            best.states,
-            best.controls,
+            best.solution.time,
+            best.solution.states,
+            best.solution.controls,
         )
+
+    def margins(self, strategies: list[Strategy]) -> Margins:
+        """A part of the cost is as exact as the cost. The user's own parts have their own units."""
+        cost, burden, spending = np.abs([[s.cost, s.burden, s.spending] for s in strategies]).T
+        if self.accounts.own_burden is None:
+            burden = np.maximum(burden, cost)
+        if self.accounts.own_spending is None:
+            spending = np.maximum(spending, cost)
+        else:
+            spending = np.full_like(cost, np.max(spending, where=[s.status.ok for s in strategies], initial=0))
+        return Margins(self.tolerance, self.tolerance * spending, self.tolerance * burden)
 
 
 def compare(
@@ -217,10 +242,11 @@ def compare(
     Args:
         problem: what to compare on.
         burden: a function `(t, x, u, p)` whose integral is the harm. The default is the problem's
-            own, or else the cost less what the controls add to it.
-        spending: likewise, the price. The default is what the controls add to the running cost.
+            own, or else the cost less the default spending.
+        spending: likewise, the price. The default is what the controls add to those terms of the
+            running cost that they only raise. A term that they both raise and lower is refused.
         trade_off: how many weights to trace the trade-off curve with.
-        tolerance: as in `solve`.
+        tolerance: as in `solve`. Strategies that agree within it are ties.
     """
     require_problem(problem)
     prepare(problem, tolerance)
@@ -232,22 +258,27 @@ def compare(
         raise InputError(
             f"compare needs 1 to {MOST_CONTROLS} free controls, not {len(names)}. Hold the others constant."
         )
+    require_count("trade_off", trade_off, 0, 1000)
     contest = _Contest(problem, tolerance)
-    strategies: list[Strategy] = []
+    optima: list[_Optimum] = []
     for active in (subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)):
         # Starting from the best of its subsets, a strategy cannot end worse than they are.
-        subsets = [s for s in strategies if s.status.ok and set(s.controls) < set(active)]
-        guess = min(subsets, key=lambda s: contest.sign * s.cost, default=None)
-        strategies.append(contest.strategy(" + ".join(active) or "no control", active, guess))
-    none, full = strategies[0], strategies[-1]
+        subsets = [s.solution for s in optima if s.found.status.ok and set(s.controls) < set(active)]
+        guess = min(subsets, key=lambda s: s.cost, default=None)
+        optima.append(contest.solve(" + ".join(active) or "no control", active, guess))
+    whole = len(optima) - 1
     if not has_free_horizon(problem):
-        strategies.append(contest.strategy("best constant", names, None, constant=True))
+        optima.append(contest.solve("best constant", names, None, constant=True))
+    contest.split_cost(optima)
+    strategies = list(map(contest.strategy, optima))
+    none, full = strategies[0], strategies[whole]
 
     curve = []
-    if require_count("trade_off", trade_off, 0, 1000) and full.status.ok and full.spending > none.spending:
+    if full.status.ok and full.spending > none.spending:
         # Around the weight at which the whole strategy only just pays.
         even = abs(none.burden - full.burden) / (full.spending - none.spending) or 1.0
         for weight in even * np.geomspace(0.02, 8, trade_off):
-            point = contest.strategy("", names, full, **{"trading off": 1, "spending weight": weight})
+            weights = {"trading off": 1, "spending weight": weight}
+            point = contest.strategy(contest.solve("", names, optima[whole].solution, False, **weights))
             curve.append([weight, *((point.spending, point.burden) if point.status.ok else (np.nan, np.nan))])
-    return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), problem.title)
+    return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), problem.title, contest.margins(strategies))
