@@ -1,5 +1,6 @@
 """Projected gradient with an optax optimiser, inside the method of multipliers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,12 +49,22 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
         gradient, costates = stages.gradient(rollout, 1 / trial.scales.cost, *weights)
         return merit.value(rollout, penalty), jnp.where(stages.decides, gradient, 0), costates, rollout
 
-    def value_function(penalty: Penalty) -> Any:
+    def free_box(z: Array, gradient: Array) -> tuple[Array, Array]:
+        """The box, closed on each decision that the gradient presses against its bound.
+
+        An optimiser that knows nothing of bounds then sees a problem whose gradient vanishes at the
+        optimum, and steps that it really takes (Bertsekas 1982). SPG projects for itself.
+        """
+        active = ((z <= box[0]) & (gradient > 0)) | ((z >= box[1]) & (gradient < 0))
+        return jnp.where(active, z, box[0]), jnp.where(active, z, box[1])
+
+    def value_function(penalty: Penalty, lower: Array, upper: Array) -> Callable[[Array], Array]:
         """For optimisers with a line search of their own."""
 
         def with_gradient(z: Array) -> tuple[Array, Array]:
-            value, gradient, *_ = evaluate(jnp.clip(z, *box), penalty)
-            return count * value, count * gradient * (z == jnp.clip(z, *box))
+            inside = jnp.clip(z, lower, upper)
+            value, gradient, *_ = evaluate(inside, penalty)
+            return count * value, jnp.where((z == inside) & (lower < upper), count * gradient, 0)
 
         function = jax.custom_vjp(lambda z: with_gradient(z)[0])
         function.defvjp(with_gradient, lambda gradient, cotangent: (cotangent * gradient,))
@@ -62,11 +73,13 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
     def move(state: _Descent) -> _Descent:
         value, gradient, costates, rollout = evaluate(state.z, state.penalty)
         residual = jnp.where(jnp.isfinite(value), merit.residual(state.z, gradient), jnp.nan)
+        spectral = isinstance(state.optimizer, SpectralState)
+        lower, upper = box if spectral else free_box(state.z, gradient)
         # Times the count, a gradient has the same size on every grid, and so does a learning rate.
-        extra = dict(value=count * value, grad=count * gradient, value_fn=value_function(state.penalty))
-        updates, inner = optimizer.update(count * gradient, state.optimizer, state.z, **extra)
-        z = optax.projections.projection_box(optax.apply_updates(state.z, updates), *box)
-        spectral = isinstance(inner, SpectralState)
+        slope = count * (gradient if spectral else jnp.where(lower < upper, gradient, 0))
+        extra = dict(value=count * value, grad=slope, value_fn=value_function(state.penalty, lower, upper))
+        updates, inner = optimizer.update(slope, state.optimizer, state.z, **extra)
+        z = jnp.clip(optax.apply_updates(state.z, updates), lower, upper)
         undefined = ~jnp.isfinite(z if spectral else residual).all()
         stalled = inner.fraction < _SHORTEST_FRACTION if spectral else False  # type: ignore[attr-defined]
         code = first_of(
