@@ -22,6 +22,7 @@ from ecojax.core.values import Frozen
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import kernel, tight
+from ecojax.simulation.precision import finest_rtol, smallest_normal
 
 _STEPS = 200
 _DENSE = 400
@@ -83,7 +84,7 @@ class _Study(NamedTuple):
 @kernel
 def _minimise(study: _Study, start: Array, dispersion: Array) -> Any:
     errors = study.shape.errors
-    unit = jnp.sqrt(jnp.sum(study.observed**2)) + 1e-300 if errors == "normal" else 1.0
+    unit = jnp.sqrt(jnp.sum(study.observed**2)) + smallest_normal() if errors == "normal" else 1.0
 
     @jax.jit
     def linearised(free: Array) -> Any:
@@ -106,7 +107,9 @@ def _minimise(study: _Study, start: Array, dispersion: Array) -> Any:
         values = likelihood.residuals(errors, study.observed, predict(free), dispersion) / unit
         return jnp.where(jnp.isfinite(values), values, 1e10)
 
-    free = optx.least_squares(misfit, optx.LevenbergMarquardt(1e-9, 1e-9), start, max_steps=_STEPS, throw=False).value
+    tolerance = max(1e-9, finest_rtol())
+    solver: optx.AbstractLeastSquaresSolver = optx.LevenbergMarquardt(tolerance, tolerance)
+    free = optx.least_squares(misfit, solver, start, max_steps=_STEPS, throw=False).value
     slopes, (mean, status) = linearised(free)
     values, chain = jax.jvp(
         lambda mean: likelihood.residuals(errors, study.observed, mean, dispersion), (mean,), (0 * mean + 1,)
@@ -196,7 +199,9 @@ def estimate(
     dispersion = 10.0
 
     def run(start: np.ndarray) -> Any:
-        return _minimise(study, start, np.float64(dispersion))
+        *numbers, status = _minimise(study, start, np.float64(dispersion))
+        # The statistics take differences that float32 cannot resolve.
+        return *(np.asarray(part, dtype=float) for part in numbers), status
 
     found = run(first)
     if found[-1] == "too_many_steps":
@@ -216,6 +221,7 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
         found,
         (study.shape.names, study.shape.errors),
     )
+    resolution = max(1e-7, finest_rtol())
     count, deviance = residuals.size, float(np.sum(residuals**2))
     covariance, unidentified = np.full((free.size,) * 2, np.nan), np.zeros(free.size, dtype=bool)
     if status.ok and not np.isfinite([deviance, slopes.sum()]).all():
@@ -229,7 +235,7 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
         )
         noise = deviance / (count - free.size) if errors in ("normal", "lognormal") else 1.0
         _, strengths, ways = np.linalg.svd(weighted, full_matrices=False)
-        null = strengths <= 1e-7 * strengths[0]
+        null = strengths <= resolution * strengths[0]
         covariance = noise * (ways[~null].T / strengths[~null] ** 2) @ ways[~null]
         lost = (np.abs(ways[null]) > 1e-3).any(axis=0)
         covariance[lost, lost] = np.inf
@@ -241,8 +247,8 @@ def _conclude(problem: Problem, study: _Study, series: list[Series], found: Any,
                 | (np.abs(covariance / np.outer(sizes, sizes) - np.eye(free.size)) > 0.998).any(axis=0)
             )
         # At a minimum a further Gauss-Newton step gains nothing that the noise would let one see.
-        gain = np.sum((jacobian @ np.linalg.lstsq(jacobian, residuals, rcond=1e-7)[0]) ** 2)
-        exact = 1e-14 * (np.sum(study.observed**2) if errors == "normal" else count)
+        gain = np.sum((jacobian @ np.linalg.lstsq(jacobian, residuals, rcond=resolution)[0]) ** 2)
+        exact = resolution**2 * (np.sum(study.observed**2) if errors == "normal" else count)
         status = Status(int(Code.CONVERGED if gain <= 1e-4 * deviance / count + exact else Code.NO_MINIMUM))
     vague = tuple(np.array(names)[unidentified].tolist())
     if vague:

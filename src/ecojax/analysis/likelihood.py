@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.simulation.precision import epsilon, smallest_normal
+
 ERRORS = ("normal", "lognormal", "poisson", "negative-binomial")
 
 
@@ -21,7 +23,7 @@ def residuals(errors: str, observed: Array, mean: Array, dispersion: Any) -> Arr
     if errors == "lognormal":
         return jnp.log(observed / mean)
     # The deviance has no square root with a derivative where it vanishes. Pearson's residual takes over there.
-    near = jnp.abs(observed - mean) < 1e-5 * mean
+    near = jnp.abs(observed - mean) < max(1e-5, epsilon() ** (1 / 3)) * mean
     far = jnp.where(near, 2 * observed + 1, mean)
     rest = (
         observed - far
@@ -30,7 +32,7 @@ def residuals(errors: str, observed: Array, mean: Array, dispersion: Any) -> Arr
     )
     deviance = 2 * (observed * jnp.log(jnp.where(observed > 0, observed, 1) / far) - rest)
     pearson = (observed - mean) / jnp.sqrt(variance(errors, mean, dispersion))
-    return jnp.where(near, pearson, jnp.sign(observed - far) * jnp.sqrt(jnp.maximum(deviance, 1e-300)))
+    return jnp.where(near, pearson, jnp.sign(observed - far) * jnp.sqrt(jnp.maximum(deviance, smallest_normal())))
 
 
 def best_dispersion(observed: np.ndarray, mean: np.ndarray) -> float:

@@ -19,6 +19,7 @@ from ecojax.optimization.findings import Course, Findings, course_of
 from ecojax.optimization.transcription import Transcription
 from ecojax.optimization.trial import Task
 from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.precision import smallest_normal
 from ecojax.simulation.reverse import by_jacobian, constant, no_tangent
 
 _DIRECTIONS_AT_ONCE = 16
@@ -84,10 +85,8 @@ def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
     weight = jnp.where(equality, 1.0, jnp.concatenate([slack.ravel(), jnp.abs(point[z.size :])]))
     rest = jnp.where(is_row, jnp.where(equality, 0, jnp.minimum(fixed, 0)), jnp.abs(fixed))
     # Rows that repeat one another would leave their multipliers undetermined.
-    softness = (
-        1e-10 * jnp.sum(matrix**2, axis=1) / jnp.maximum(jnp.max(jnp.abs(jnp.diag(matrix))), jnp.finfo(float).tiny)
-    )
-    rest = jnp.where(weight > 0, rest - is_row * weight * (softness + jnp.finfo(float).tiny ** 0.5), 1)
+    softness = 1e-10 * jnp.sum(matrix**2, axis=1) / jnp.maximum(jnp.max(jnp.abs(jnp.diag(matrix))), smallest_normal())
+    rest = jnp.where(weight > 0, rest - is_row * weight * (softness + smallest_normal() ** 0.5), 1)
     matrix = weight[:, None] * matrix + jnp.diag(rest)
     sizes = jnp.max(jnp.abs(matrix), axis=1)
     z, path, final = unravel(point - jnp.linalg.solve(matrix / sizes[:, None], weight * (values - fixed) / sizes))

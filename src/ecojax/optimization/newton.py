@@ -17,6 +17,7 @@ from ecojax.optimization.riccati import Sweep, sweep_back
 from ecojax.optimization.transcription import Rollout, row
 from ecojax.optimization.trial import Iterate, Task, Trial, transcribe
 from ecojax.simulation.linear import matvec
+from ecojax.simulation.precision import epsilon
 
 _COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-6
 _TO_BOUNDARY = 0.995
@@ -46,7 +47,7 @@ class _InteriorPoint:
         self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
-        self.least_barrier = jnp.maximum(jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * jnp.finfo(float).eps)
+        self.least_barrier = jnp.maximum(jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * epsilon())
         self.last = jnp.minimum(trial.iterate.iterations + budget, task.max_iterations)
 
     def slacks(self, z: Array) -> Array:
@@ -107,7 +108,7 @@ class _InteriorPoint:
     def search(self, point: _Point) -> _Point:
         """Backtrack along the Newton step, then move the duals and the damping to suit."""
         old = self.value(point.rollout, point.penalty)
-        rounding = 100 * jnp.finfo(float).eps * (1 + jnp.abs(old))
+        rounding = 100 * epsilon() * (1 + jnp.abs(old))
 
         def attempt(carry: tuple[Array, Rollout, Array]) -> tuple[Array, Rollout, Array]:
             fraction = carry[0] / 2

@@ -7,6 +7,7 @@ from jax import Array
 
 from ecojax.optimization.transcription import Rollout, Transcription, put
 from ecojax.optimization.trial import Iterate, Scales, Task
+from ecojax.simulation.precision import smallest_normal
 
 SOFTEST_WHEN_INFEASIBLE = 1e-13
 
@@ -50,7 +51,7 @@ class Merit:
         pull = penalty.multipliers + rows / penalty.softness
         product = penalty.barrier / penalty.softness
         larger = (jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * product)) / 2
-        smaller = product / jnp.maximum(larger, jnp.finfo(float).tiny)
+        smaller = product / jnp.maximum(larger, smallest_normal())
         multipliers, slacks = jnp.where(pull > 0, larger, smaller), jnp.where(pull > 0, smaller, larger)
         return jnp.where(self.equality, pull, multipliers), jnp.where(self.equality, 0, penalty.softness * slacks)
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecojax.simulation.precision import epsilon
+
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST, _LONGEST = 1e-10, 1e10
 # The longer of the two spectral steps is safe only when they nearly agree (Zhou, Gao and Dai 2006).
@@ -49,7 +51,7 @@ def spectral_projected_gradient(
         weights = tree.ones_like(params) if metric is None else metric
         first = jnp.isinf(state.value)
         worst = jnp.max(state.recent_values)
-        rounding = 8 * jnp.finfo(float).eps * jnp.abs(worst)
+        rounding = 8 * epsilon() * jnp.abs(worst)
         decreased = value <= worst + rounding + _SUFFICIENT_DECREASE * state.fraction * state.slope
         moved = tree.sub(params, state.point)
         curvature = tree.vdot(moved, tree.sub(gradient, state.gradient))

@@ -11,6 +11,7 @@ from ecojax.core.problem import Problem
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.kernels import Packed
+from ecojax.simulation.precision import epsilon
 
 
 @jax.tree_util.register_static
@@ -49,7 +50,7 @@ class Task(NamedTuple):
     @property
     def stationarity(self) -> Array:
         """The optimality residual to stop at. It bounds the relative error that stopping leaves in the cost."""
-        return jnp.maximum(jnp.minimum(1e-6, self.tolerance / 10), 0.3 * jnp.finfo(float).eps ** 0.5)
+        return jnp.maximum(jnp.minimum(1e-6, self.tolerance / 10), 0.3 * epsilon() ** 0.5)
 
 
 class Scales(NamedTuple):

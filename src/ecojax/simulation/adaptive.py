@@ -13,6 +13,7 @@ from jax import Array
 
 from ecojax.simulation.dynamics import Control, Watch
 from ecojax.simulation.kernels import tight
+from ecojax.simulation.precision import epsilon
 
 STEP_BUDGET = 20_000
 _WATCHES_PER_INTERVAL = 4
@@ -44,7 +45,7 @@ def integrate_adaptively(
     """The solution at `times[: count + 1]`. Later rows repeat the last; rows never reached are NaN."""
     times = jnp.asarray(times)
     span = jax.lax.stop_gradient(times[count] - times[0])
-    shortest = 8 * jnp.finfo(float).eps * jax.lax.stop_gradient(jnp.abs(times[0]) + span)
+    shortest = 8 * epsilon() * jax.lax.stop_gradient(jnp.abs(times[0]) + span)
 
     def peaks(run: Run, t: Array, y: Array, k: Array) -> Array:
         return run.peaks if watch is None else jnp.maximum(run.peaks, watch(t, y, control(k)(t)))

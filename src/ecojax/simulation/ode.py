@@ -13,6 +13,7 @@ from ecojax.core.problem import Problem, bound_vectors, horizon_range, idle_cont
 from ecojax.core.status import Code
 from ecojax.simulation.adaptive import integrate_adaptively
 from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.precision import epsilon, finest_rtol, smallest_normal
 from ecojax.simulation.solvers import RK4, TSIT5, CheckedRadau, Radau
 
 
@@ -60,7 +61,7 @@ class OdeDynamics(AbstractDynamics):
         rtol: Any,
         watch: Watch | None = None,
     ) -> Path:
-        rtol = jnp.maximum(rtol, 20 * jnp.finfo(float).eps)
+        rtol = jnp.maximum(rtol, finest_rtol())
         floor = jax.lax.stop_gradient(self.negligible())
         run = integrate_adaptively(solver, self.term, y0, times, count, control, rtol, floor, watch)
         code, subject = jax.lax.cond(
@@ -87,7 +88,7 @@ class OdeDynamics(AbstractDynamics):
         relative error would chase rounding noise.
         """
         (y, u), t = self.generic_point(), self.problem.start
-        tiny = float(jnp.finfo(float).tiny) ** 0.4
+        tiny = smallest_normal() ** 0.4
         is_state = jnp.arange(y.size) < self.size
 
         def drop_replenished(_: int, dying: Array) -> Array:
@@ -96,7 +97,7 @@ class OdeDynamics(AbstractDynamics):
         dying = jax.lax.fori_loop(0, self.size, drop_replenished, is_state) & (self.initial() != 0)
         integrals = jnp.nan_to_num(self.traced_rates(t, y, u), posinf=0, neginf=0) * horizon_range(self.problem)[1]
         sizes = jnp.abs(jnp.where(is_state, y, integrals))
-        return jnp.where(dying, tiny, 1e-6) * sizes + tiny**2
+        return jnp.where(dying, min(tiny, 1e-30), 1e-6) * sizes + tiny**2
 
     def diagnose(self, t: Array, y: Array, u: Array) -> tuple[Array, Array]:
         """Why the integration could not go on from `(t, y)`, and the entry of `y` to blame."""
@@ -107,7 +108,9 @@ class OdeDynamics(AbstractDynamics):
         undefined = ~jnp.isfinite(jnp.where(jnp.isfinite(here).all(), ahead, here))
         growth = jnp.where(jnp.arange(y.size) < self.size, jnp.abs(y) / size, 0)
         speed = jnp.abs(here) * horizon / (jnp.abs(y) + size)
-        exploding = (growth.max() > 1e20) | jnp.any((growth > 1e2) & (speed > 1e9) & (here * y > 0))
+        # The resolution of time limits how near a singularity the steps can get.
+        fast = speed > min(1e9, 1e-3 / epsilon())
+        exploding = (growth.max() > 1e20) | jnp.any((growth > 1e2) & fast & (here * y > 0))
         code = jnp.where(undefined.any(), int(Code.NOT_A_NUMBER), int(Code.TOO_MANY_STEPS))
         subject = jnp.where(undefined.any(), jnp.argmax(undefined), jnp.argmax(speed[: self.size]))
         return jnp.where(exploding, int(Code.BLOW_UP), code), jnp.where(exploding, jnp.argmax(growth), subject)

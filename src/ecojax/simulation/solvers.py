@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ecojax.simulation.linear import solve_linear
+from ecojax.simulation.precision import epsilon
 
 # Stages are read this far inside the step, so that a jump at its edge is seen from the right side.
 _INSET = 1e-11
@@ -18,6 +20,15 @@ _INSET = 1e-11
 
 def _inside(fraction: float) -> float:
     return min(max(fraction, _INSET), 1 - _INSET)
+
+
+def _stage_time(t0: ArrayLike, h: ArrayLike, fraction: ArrayLike) -> Array:
+    t = jnp.asarray(t0 + fraction * h)
+    if epsilon() < _INSET:
+        return t
+    # In float32 the inset is rounded away, so keep a few representable numbers from each edge.
+    margin = jax.lax.stop_gradient(jnp.minimum(2 * epsilon() * (jnp.abs(t0) + h), h / 4))
+    return t + jax.lax.stop_gradient(jnp.clip(t, t0 + margin, t0 + h - margin) - t)
 
 
 class AbstractPlainSolver(diffrax.AbstractSolver):
@@ -59,12 +70,12 @@ class UnrolledRungeKutta(AbstractPlainSolver):
 
     def first_slope(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
         """The first stage of a step. Beside that step it costs nothing, since XLA merges the two."""
-        return terms.vf(t0 + _inside(0.0) * (t1 - t0), y0, args)
+        return terms.vf(_stage_time(t0, t1 - t0, _inside(0.0)), y0, args)
 
     def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, Array | None]:
-        slopes = [terms.vf(t0 + _inside(0.0) * h, y0, args)]
+        slopes = [terms.vf(_stage_time(t0, h, _inside(0.0)), y0, args)]
         for node, coupling in zip(self.nodes, self.couplings, strict=True):
-            slopes.append(terms.vf(t0 + _inside(node) * h, y0 + h * _combine(coupling, slopes), args))
+            slopes.append(terms.vf(_stage_time(t0, h, _inside(node)), y0 + h * _combine(coupling, slopes), args))
         error = None if self.error_weights is None else h * _combine(self.error_weights, slopes)
         return y0 + h * _combine(self.weights, slopes), error
 
@@ -96,7 +107,7 @@ class Radau(AbstractPlainSolver):
     def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, None]:
         def residual(flat: Array) -> Array:
             gains = flat.reshape(3, -1)
-            slopes = jax.vmap(lambda c, gain: terms.vf(t0 + c * h, y0 + gain, args))(_RADAU_NODES, gains)
+            slopes = jax.vmap(lambda c, gain: terms.vf(_stage_time(t0, h, c), y0 + gain, args))(_RADAU_NODES, gains)
             return (gains - h * jnp.sum(_RADAU[:, :, None] * slopes, axis=1)).ravel()
 
         def newton(function: Any, guess: Array) -> Array:
@@ -105,7 +116,7 @@ class Radau(AbstractPlainSolver):
                 value, linear = jax.linearize(function, flat)
                 change = solve_linear(jax.vmap(linear, out_axes=1)(jnp.eye(flat.size)), value)
                 size = jnp.abs(jnp.tile(y0, 3)) + jnp.abs(flat) + 1e-6 * jnp.max(jnp.abs(flat))
-                return flat - change, jnp.any(jnp.abs(change) > jnp.finfo(float).eps ** 0.5 * size), count + 1
+                return flat - change, jnp.any(jnp.abs(change) > epsilon() ** 0.5 * size), count + 1
 
             start = (guess, jnp.array(True), 0)
             flat, moving, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _NEWTON_ITERATIONS), iterate, start)

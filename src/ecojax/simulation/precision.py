@@ -1,0 +1,22 @@
+"""The limits of the arithmetic in force.
+
+`jnp.finfo(float)` describes float64 even while JAX computes in float32. Ask when tracing and not on
+import, since a sweep may change the precision.
+"""
+
+import jax.numpy as jnp
+
+
+def epsilon() -> float:
+    """The gap between 1 and the next number."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def smallest_normal() -> float:
+    """Anything smaller is flushed to zero."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny)
+
+
+def finest_rtol() -> float:
+    """Below this relative tolerance a step's error estimate is rounding noise."""
+    return 20 * epsilon()
