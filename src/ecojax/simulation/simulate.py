@@ -19,7 +19,9 @@ from ecojax.simulation.controls import GivenControls, known_jumps
 from ecojax.simulation.dynamics import Path
 from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.precision import finest_rtol
 from ecojax.simulation.reverse import reversible
+from ecojax.simulation.single import SingleKvaerno5
 from ecojax.simulation.trajectory import Trajectory, on_host
 
 _DEFAULT_TIMES = 201
@@ -65,22 +67,25 @@ def simulate(
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
             out of steps, except under `jit` or `vmap`.
         solver: any diffrax solver. One with no error estimate takes 1000 equal steps.
-        adjoint: how diffrax differentiates. Use `diffrax.ForwardMode()` for `jax.jacfwd`.
+        adjoint: how diffrax differentiates. Use `diffrax.ForwardMode()` for `jax.jacfwd`, or
+            `diffrax.DirectAdjoint()` for both modes. The backsolve and implicit adjoints are refused.
     """
     require_problem(problem)
     require_between("rtol", rtol, 1e-15, 0.1)
+    _check_method(solver, adjoint)
     bare = untitled(problem)
     if has_free_horizon(problem):
         end = controls._times[-1] - problem.start if isinstance(controls, Schedule) else horizon_range(problem)[1]
         bare = revised(bare, horizon=end)
     times = None if times is None else _checked_times(bare, times)
+    single = not jax.config.read("jax_enable_x64")
     integrator = Integrator(
         bare,
         GivenControls(problem, controls),
-        np.float64(rtol),
+        np.float64(max(rtol, finest_rtol())),
         None if atol is None else np.float64(require_between("atol", atol, 0, np.inf)),
         None if jumps is None else as_number("jumps", jumps, scalar=False).reshape(-1),
-        solver or default_solver(bool(stiff)),
+        solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff))),
         adjoint or diffrax.RecursiveCheckpointAdjoint(),
     )
     aged = is_age_structured(problem)
@@ -112,6 +117,21 @@ def simulate(
 def cost(problem: Problem, controls: Any = None, **options: Any) -> Any:
     """The cost of given controls: `simulate(problem, controls, **options).cost`. NaN if that fails."""
     return simulate(problem, controls, **options).cost
+
+
+def _check_method(solver: object, adjoint: object) -> None:
+    if not isinstance(solver, diffrax.AbstractSolver | None):
+        raise InputError(f"solver must be an instance of a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
+    remedy = "Use diffrax.RecursiveCheckpointAdjoint() for grad, ForwardMode() for jacfwd, or DirectAdjoint() for both."
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise InputError(f"adjoint must be an instance of a diffrax adjoint, not {adjoint!r}. {remedy}")
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        raise InputError(
+            "BacksolveAdjoint integrates the states backwards, which is unstable wherever a population settles, "
+            f"and its gradients would be wrong with no warning. {remedy}"
+        )
+    if isinstance(adjoint, diffrax.ImplicitAdjoint):
+        raise InputError(f"ImplicitAdjoint differentiates a steady state, and simulate gives a path in time. {remedy}")
 
 
 def _checked_times(problem: Problem, times: Any) -> Any:
