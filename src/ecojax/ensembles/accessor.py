@@ -8,6 +8,7 @@ import xarray as xr
 
 from ecojax.core.errors import InputError, require_between, require_known
 from ecojax.ensembles import indices
+from ecojax.ensembles.netcdf import restored
 
 
 @xr.register_dataset_accessor("ecojax")
@@ -15,30 +16,37 @@ class SweepTools:
     """The `.ecojax` accessor of the dataset that `sweep` returns. Plots return matplotlib figures."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
+        self._dataset = dataset = restored(dataset)
         self._varied = np.atleast_1d(dataset.attrs["varied"]).tolist()
+        if any(name not in dataset or dataset[name].dims != ("member",) for name in ("ok", *self._varied)):
+            raise InputError("This needs 'ok' and the varied names along 'member'. Select members, and keep those.")
+        # `where` leaves NaN for the members that it masks. They neither succeeded nor failed.
+        self._ok, self._failed = dataset.ok.values == 1, dataset.ok.values == 0
 
-    def _output(self, name: str, dimensions: tuple[int, ...] = (1,)) -> Any:
+    def _output(self, name: str, dimensions: tuple[int, ...] = (1,)) -> xr.DataArray:
         """Of the members that succeeded."""
         dataset = self._dataset
         known = [str(k) for k, v in dataset.data_vars.items() if v.ndim in dimensions and k not in ("status", "ok")]
         require_known("output", [name], known)
-        if failed := int((~dataset.ok).sum()):
+        if not self._ok.any():
+            raise InputError("There is no member here that succeeded.")
+        if failed := int(self._failed.sum()):
             warnings.warn(f"This leaves out the {failed} members that failed.", stacklevel=3)
-        return dataset[name][dataset.ok.values]
+        return dataset[name].isel(member=self._ok).transpose("member", ...)
+
+    def _inputs(self, values: xr.DataArray) -> np.ndarray:
+        return np.column_stack([values[name] for name in self._varied])
 
     def failures(self) -> Any:
         """A data frame of the members that failed, with their status and their values."""
-        return self._dataset[["status"]].to_dataframe()[~self._dataset.ok.values]
+        return self._dataset[["status"]].to_dataframe()[self._failed]
 
     def prcc(self, output: str = "cost") -> xr.Dataset:
         """Partial rank correlations `prcc` and `p_value` for each `name`; over `time` too, for a curve."""
         values = self._output(output, (1, 2))
         if len(values) < len(self._varied) + 3:
             raise InputError(f"PRCC needs at least {len(self._varied) + 3} members that succeeded.")
-        found = indices.prcc(
-            np.column_stack([values[name] for name in self._varied]), values.values.reshape(len(values), -1)
-        )
+        found = indices.prcc(self._inputs(values), values.values.reshape(len(values), -1))
         dimensions = ("name", "time")[: values.ndim]
         variables = {
             k: (dimensions, v if values.ndim > 1 else v[:, 0]) for k, v in zip(("prcc", "p_value"), found, strict=True)
@@ -48,14 +56,18 @@ class SweepTools:
     def sobol(self, output: str = "cost", confidence: float = 0.95) -> xr.Dataset:
         """Sobol indices `first` and `total` for each `name`, with bootstrap limits such as `first_low`."""
         dataset = self._dataset
-        if (
-            dataset.attrs["design"] != "saltelli"
-            or dataset.sizes["member"] != dataset.attrs["members"]
-            or not dataset.ok.all()
-        ):
+        if dataset.attrs["design"] != "saltelli" or self._failed.any():
             raise InputError("Sobol indices need a whole sweep with design='saltelli' in which no member failed.")
         level = require_between("confidence", confidence, 0.5, 0.999)
-        found = indices.sobol(self._output(output).values, len(self._varied), level, int(dataset.attrs["seed"]))
+        values = self._output(output)
+        values = values.isel(member=np.argsort(values.member.values))
+        whole = np.array_equal(values.member, np.arange(dataset.attrs["members"]))
+        if not (whole and indices.is_saltelli(self._inputs(values))):
+            raise InputError(
+                "Sobol indices need a whole sweep: each member once, in any order, with its own number. "
+                "Compute them before selecting members."
+            )
+        found = indices.sobol(values.values, len(self._varied), level, int(dataset.attrs["seed"]))
         return xr.Dataset({name: ("name", values) for name, values in found.items()}, dict(name=self._varied))
 
     def fan(self, *names: str) -> Any:

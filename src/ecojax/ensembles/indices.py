@@ -21,6 +21,13 @@ def prcc(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return found, 2 * stats.t.sf(np.abs(found) * np.sqrt(freedom / (1 - found**2)), freedom)
 
 
+def is_saltelli(inputs: np.ndarray) -> bool:
+    """Whether the rows are the blocks A and B, then for each column A with that column from B."""
+    names = inputs.shape[1]
+    first, second, *mixed = inputs.reshape(names + 2, -1, names)
+    return np.array_equal(mixed, np.where(np.eye(names, dtype=bool)[:, None], second, first))
+
+
 def sobol(outputs: np.ndarray, names: int, confidence: float, seed: int) -> dict[str, np.ndarray]:
     """First-order and total indices with bootstrap intervals, from the outputs of a Saltelli design."""
 

@@ -16,6 +16,10 @@ FORMAT = 1
 # A resumed sweep keeps the stored values of these, and all else must match.
 _FREE = ("chunk", "ecojax")
 _WORDS = dict(probes="equations, costs or controls", varied="varied names", numbers="values or sample")
+_FILE_SUFFIXES = (
+    *(".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".gif", ".html"),
+    *(".csv", ".tsv", ".txt", ".tex", ".xlsx", ".xls", ".json", ".toml", ".nc", ".h5", ".npz", ".parquet", ".mat"),
+)
 
 
 class Store:
@@ -36,6 +40,11 @@ class Store:
     def begin(self, header: dict[str, Any]) -> dict[str, Any]:
         """Start a new sweep, or check that the stored one is this one. Returns the header in force."""
         if not self.index.exists():
+            if self.folder.suffix.lower() in _FILE_SUFFIXES:
+                raise InputError(
+                    f"A sweep is kept in a folder, and {self.folder} looks like a file. Give a name such as "
+                    f"{self.folder.with_suffix('')}. For figures and tables, open it with ecojax.open_sweep."
+                )
             if self.folder.exists() and (
                 not self.folder.is_dir() or any(".partial" not in p.name for p in self.folder.iterdir())
             ):

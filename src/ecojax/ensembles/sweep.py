@@ -149,21 +149,22 @@ class _Results:
             self.columns[name][begin : begin + len(column)] = column
 
     def dataset(self) -> Any:
-        import xarray as xr
-
         import ecojax.ensembles.accessor  # noqa: F401  (registers `.ecojax`)
+        from ecojax.ensembles.netcdf import Dataset
 
         header, codes = self.header, self.columns.pop("status")
         words = np.array([code.name.lower() for code in Code], dtype=object)
         columns = self.columns | dict(status=words[codes], ok=codes <= Code.COMPLETED)
         variables = {name: (("member", "time")[: column.ndim], column) for name, column in columns.items()}
         coordinates = {name: variables.pop(name) for name in header["varied"]}
+        # A member keeps its number through sorting and selection.
+        coordinates["member"] = (("member",), np.arange(header["members"]))
         if any(column.ndim > 1 for column in columns.values()):
             coordinates["time"] = (("time",), np.array(header["time"]))
         attributes = {
             key: header[key] for key in ("title", "varied", "design", "shape", "seed", "members", "time_label")
         }
-        return xr.Dataset(variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum())))
+        return Dataset(variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum())))
 
 
 def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -> Request:
