@@ -169,7 +169,7 @@ def test_a_derived_field_in_sensitivities():
 def test_a_derivation_that_cannot_be_repeated_is_refused_where_it_matters():
     class WithMath(Overwritten):
         def __post_init__(self):
-            self.rate = math.log(2) / self.time
+            self.rate = math.log(self.time)
 
     class InPlace(Overwritten):
         def __post_init__(self):
@@ -178,8 +178,8 @@ def test_a_derivation_that_cannot_be_repeated_is_refused_where_it_matters():
 
     assert decay(IfNone(rate=9.0)).replace(size=6).values.rate == 9
     problem = decay(WithMath())
-    assert problem.replace(time=1).values.rate == math.log(2)
-    assert jax.jit(lambda size: problem.replace(size=size).values.rate)(1.0) == math.log(2) / 4
+    assert problem.replace(time=2).values.rate == math.log(2)
+    assert jax.jit(lambda size: problem.replace(size=size).values.rate)(1.0) == math.log(4)
     for change in (jax.jit(lambda time: problem.replace(time=time)), lambda time: decay(InPlace()).replace(time=time)):
         with pytest.raises(ej.InputError, match="derives 'rate' from 'time'"):
             change(1.0)
@@ -286,16 +286,16 @@ def test_float32_sweeps_and_float64_calls_share_arrays_in_any_order():
 def test_a_loop_over_new_costs_stops_growing():
     done = run_script("""
         import gc, ecojax as ej, ecojax.simulation.kernels as kernels
-        kernels.MOST_PROGRAMS = 4
+        kernels.MOST_PROGRAMS = 2
         problem = ej.load("rebelo2022/seasonal")
-        for price in range(30):
+        for price in range(21):
             assert abs(ej.cost(problem.replace(running_cost=lambda t, x, u, p: price)) - 9 * price) < 1e-9
-            if price in (9, 29):
+            if price in (8, 20):
                 gc.collect()
                 print(len(open("/proc/self/maps").readlines()), int(open("/proc/self/statm").read().split()[1]) * 4e-3)""")
     maps, megabytes = np.diff(np.loadtxt(done.stdout.splitlines()), axis=0)[0]
     assert maps < 100
-    assert megabytes < 40
+    assert megabytes < 25
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from ecojax.core.problem import Problem
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.linear import symmetric_eigenvalues
 from ecojax.simulation.trajectory import summary
 
 _LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=3e-2, curvature=1e-6)
@@ -169,7 +170,7 @@ class _Extremal:
 
         free = ((self.first > lower + 1e-3 * reach) & (self.first < upper - 1e-3 * reach)) * reach
         bends = self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
-        curvature = _ratio(jnp.maximum(-jnp.min(jnp.linalg.eigvalsh(bends)), 0), size)
+        curvature = _ratio(jnp.maximum(-jnp.min(jax.vmap(symmetric_eigenvalues)(bends)), 0), size)
         # H is minimised over the bounds alone only if no path constraint limits the controls.
         limited = stages.rows.limit_controls()
         return stack(

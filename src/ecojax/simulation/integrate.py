@@ -14,6 +14,7 @@ from ecojax.simulation.controls import GivenControls, known_jumps
 from ecojax.simulation.dynamics import Path
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.precision import epsilon, finest_rtol
 
 MAX_STEPS = 100_000
 
@@ -34,14 +35,14 @@ class Integrator(eqx.Module):
         problem, dynamics = self.problem, OdeDynamics(self.problem)
         frozen = jax.lax.stop_gradient
         horizon = frozen(horizon_range(problem)[1])
-        rtol = jnp.maximum(self.rtol, 20 * jnp.finfo(float).eps)
+        rtol = jnp.maximum(self.rtol, finest_rtol())
         jumps = jnp.concatenate([known_jumps((problem, self.controls)), *jax.tree.leaves(self.jumps)])
         controller: Any = diffrax.ConstantStepSize()
         if isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             controller = diffrax.PIDController(
                 rtol,
                 frozen(rtol * dynamics.negligible()) if self.atol is None else self.atol,
-                dtmin=2 * jnp.finfo(float).eps * frozen(jnp.abs(t0) + horizon),
+                dtmin=2 * epsilon() * frozen(jnp.abs(t0) + horizon),
                 dtmax=horizon / 64,
                 force_dtmin=False,
                 norm=lambda error: jnp.max(jnp.abs(error)),

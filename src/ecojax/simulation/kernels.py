@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,20 +39,33 @@ class _Programs:
 
     def __init__(self) -> None:
         self._kept: collections.OrderedDict[Hashable, jax.stages.Wrapped] = collections.OrderedDict()
+        self._dropped = 0
         self._lock = threading.RLock()
 
     def get(self, key: Hashable, make: Callable[[], jax.stages.Wrapped]) -> jax.stages.Wrapped:
         with self._lock:
-            if (program := self._kept.get(key)) is None:
-                program = self._kept[key] = make()
-            self._kept.move_to_end(key)
-            if len(self._kept) > MOST_PROGRAMS:
+            if (program := self._kept.get(key)) is not None:
+                self._kept.move_to_end(key)
+                return program
+            if len(self._kept) >= MOST_PROGRAMS:
                 self._kept.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
+                self._dropped += 1
+            # A dropped program leaves its traces, a sixth of its size, in the caches of diffrax and optimistix.
+            if self._dropped >= 2 * MOST_PROGRAMS and not is_tracing():
+                self.clear_with_all_traces()
+            program = self._kept[key] = make()
             return program
 
     def clear(self) -> None:
         with self._lock:
             self._kept.clear()
+
+    def clear_with_all_traces(self) -> None:
+        self.clear()
+        self._dropped = 0
+        eqx.clear_caches()
+        jax.clear_caches()
+        gc.collect()
 
 
 _programs = _Programs()
@@ -87,18 +101,13 @@ def compiled(function: Function, options: Callable[[], Mapping[str, object]] = d
 @contextlib.contextmanager
 def fresh_casts(needed: bool) -> Iterator[None]:
     """For work in another precision. While any trace holds a NumPy array, JAX keeps its first cast."""
-
-    def forget() -> None:
-        if needed:
-            _programs.clear()
-            jax.clear_caches()
-            gc.collect()
-
-    forget()
+    if needed:
+        _programs.clear_with_all_traces()
     try:
         yield
     finally:
-        forget()
+        if needed:
+            _programs.clear_with_all_traces()
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["vector"], meta_fields=["structure", "kinds"])

@@ -1,8 +1,12 @@
 """Small dense linear algebra in plain array operations. A LAPACK call would split the CPU kernel."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from ecojax.simulation.kernels import one_by_one
 
 _LARGEST_BY_HAND = 24
 
@@ -24,14 +28,21 @@ def _eliminate(matrix: Array, right: Array) -> Array:
     return jax.lax.fori_loop(0, right.size, clear_column, jnp.column_stack([matrix, right]))[:, -1]
 
 
+# A batched LAPACK call on a CPU waits for XLA's threads from inside one of them, so enough at once deadlock.
+_factorise = one_by_one(jax.scipy.linalg.lu_factor)
+_substitute = one_by_one(jax.scipy.linalg.lu_solve)
+_substitute_transposed = one_by_one(lambda factors, right: jax.scipy.linalg.lu_solve(factors, right, trans=1))
+symmetric_eigenvalues = one_by_one(jnp.linalg.eigvalsh)
+
+
 def solve_linear(matrix: Array, right: Array) -> Array:
     if right.size > _LARGEST_BY_HAND:
-        return jnp.linalg.solve(matrix, right)
+        factors = _factorise(jax.lax.stop_gradient(matrix))
+        solve, transposed = (functools.partial(way, factors) for way in (_substitute, _substitute_transposed))
+    else:
+        solve, transposed = (functools.partial(_eliminate, table) for table in (matrix, matrix.T))
     return jax.lax.custom_linear_solve(
-        lambda x: matvec(matrix, x),
-        right,
-        solve=lambda _, b: _eliminate(matrix, b),
-        transpose_solve=lambda _, b: _eliminate(matrix.T, b),
+        lambda x: matvec(matrix, x), right, solve=lambda _, b: solve(b), transpose_solve=lambda _, b: transposed(b)
     )
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.simulation.precision import epsilon
 from ecojax.steady.field import Field
 
 
@@ -18,9 +19,9 @@ def _null_rows(rates: Array) -> Array:
     sizes = jnp.linalg.norm(rates, axis=0)
     sizes = jnp.where(sizes > 0, sizes, 1)
     _, strengths, ways = jnp.linalg.svd(rates / sizes, full_matrices=False)
-    rows = jnp.where(jnp.abs(ways) > jnp.finfo(float).eps ** 0.6, ways, 0) / sizes
+    rows = jnp.where(jnp.abs(ways) > epsilon() ** 0.6, ways, 0) / sizes
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
-    return jnp.where((strengths < 1e3 * jnp.finfo(float).eps)[:, None], rows, 0)
+    return jnp.where((strengths < 1e3 * epsilon())[:, None], rows, 0)
 
 
 def conserved_totals(field: Field) -> Array:

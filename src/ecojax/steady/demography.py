@@ -11,6 +11,7 @@ from ecojax.core.model import at_time
 from ecojax.core.problem import Problem, constant_controls
 from ecojax.simulation.age import AgeDynamics, over_ages
 from ecojax.simulation.kernels import compiled
+from ecojax.simulation.precision import epsilon
 
 _CELLS = 20_000
 
@@ -38,7 +39,7 @@ def euler_lotka(problem: Problem) -> Array:
     # The logarithm of the Euler-Lotka sum is convex and falls, so Newton's method cannot miss its root.
     root: Any = optx.root_find(
         lambda rate, offspring: jax.nn.logsumexp(-rate * ages, b=offspring),
-        optx.Newton(rtol=jnp.finfo(float).eps ** 0.6, atol=jnp.finfo(float).eps ** 0.6),
+        optx.Newton(rtol=epsilon() ** 0.6, atol=epsilon() ** 0.6),
         jnp.zeros(()),
         offspring,
         throw=False,

@@ -27,6 +27,7 @@ from ecojax.core.values import is_traced
 from ecojax.simulation.choose import require_ode
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.precision import epsilon
 
 _AVERAGED_TIMES = 360
 Terms = Callable[[Array, Named, Named], Sequence[ArrayLike]]
@@ -132,7 +133,7 @@ def _examine(problem: Problem) -> tuple[Field, Array]:
     span = 1.0 if problem.horizon is None else horizon_range(problem)[1]
     offsets = span * np.concatenate([[0], np.random.default_rng(0).uniform(size=200), 1.37 * 2.0 ** np.arange(12)])
     rates = jax.vmap(lambda offset: with_fields(field, offsets=offset[None]).rates(field.probes(1)[0]))(offsets)
-    varies = jnp.any(jnp.abs(rates - rates[0]) > 100 * jnp.finfo(float).eps * jnp.abs(rates[0]))
+    varies = jnp.any(jnp.abs(rates - rates[0]) > 100 * epsilon() * jnp.abs(rates[0]))
     return with_fields(field, problem=None, offsets=None), varies
 
 

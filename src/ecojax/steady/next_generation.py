@@ -13,6 +13,7 @@ from jax import Array
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named, label
 from ecojax.simulation.kernels import compiled, one_by_one
+from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import once_differentiable
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
@@ -89,7 +90,7 @@ def _stability(flow: _Uninfected, conserved: Array, x: Array) -> tuple[Array, Ar
     size = jnp.where(size > 0, size, 1)
     block -= size * conserved.T @ conserved
     growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(block)).real)
-    margin = jnp.finfo(float).eps ** 0.7 * size
+    margin = epsilon() ** 0.7 * size
     return jnp.isfinite(block).all() & (growth <= margin), growth >= -margin
 
 
@@ -152,7 +153,7 @@ def _pseudo_inverse(matrix: Array, columns: Array) -> Array:
     """With the columns in these units, and the rows made alike."""
     rows = jnp.abs(matrix * columns).sum(axis=1)
     rows = jnp.where(rows > 0, rows, 1)
-    return columns[:, None] * jnp.linalg.pinv(matrix * columns / rows[:, None], rtol=jnp.finfo(float).eps ** 0.8) / rows
+    return columns[:, None] * jnp.linalg.pinv(matrix * columns / rows[:, None], rtol=epsilon() ** 0.8) / rows
 
 
 def _chosen(states: Array, numbers: Array) -> Reproduction:
@@ -167,7 +168,7 @@ def _disease_free(field: Field) -> tuple[Reproduction, _Linearisation | None]:
         return _chosen(x[None], number[None]), None
     recovery = susceptible_again(field)
     flow = _uninfected(field, recovery, jnp.array(False))
-    rounding = 8 * jnp.finfo(float).eps * field.pace() * flow.scales()
+    rounding = 8 * epsilon() * field.pace() * flow.scales()
     still = (jnp.abs(sampled_rates(flow)) <= rounding).all(axis=0)
     flow = _uninfected(field, recovery, still)
     conserved = conserved_totals(flow)
@@ -187,7 +188,7 @@ def _search(field: Field) -> tuple[Reproduction, _Linearisation | None, Array, A
     found, linearisation = _disease_free(field)
     new, transitions = _matrices(field, jnp.nan_to_num(found.state))
     # By inverse iteration, since the other eigenvalues are often defective.
-    shift = found.R0 * (1 + jnp.finfo(float).eps ** 0.6) + (found.R0 == 0)
+    shift = found.R0 * (1 + epsilon() ** 0.6) + (found.R0 == 0)
     inverse = jnp.linalg.inv(shift * jnp.eye(len(new)) - jnp.linalg.solve(transitions, new))
     right, left = inverse.sum(axis=1), inverse.sum(axis=0)
     return found, linearisation, jnp.linalg.solve(transitions.T, left / (left @ right)), right

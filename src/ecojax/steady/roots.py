@@ -10,6 +10,7 @@ import optimistix as optx
 from jax import Array
 
 from ecojax.simulation.linear import solve_positive
+from ecojax.simulation.precision import epsilon, smallest_normal
 from ecojax.steady.field import Field
 
 # Roots that agree to this share in every state are one.
@@ -19,12 +20,12 @@ _LARGEST_FACTOR = 10.0
 
 
 def _precision(power: float) -> float:
-    return float(jnp.finfo(float).eps) ** power
+    return epsilon() ** power
 
 
 def nearly_zero() -> float:
     """What an absent state is read as, since terms such as x log x are NaN at zero itself."""
-    return float(jnp.finfo(float).tiny) ** 0.39
+    return smallest_normal() ** 0.39
 
 
 def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
@@ -41,7 +42,7 @@ def relative_step(function: Any, x: Array) -> tuple[Array, Array]:
     slopes = jax.lax.stop_gradient(jnp.nan_to_num(jax.vmap(linear, out_axes=1)(jnp.diag(x)), posinf=0, neginf=0))
     sizes = jnp.sum(jnp.abs(slopes), axis=1) + jax.lax.stop_gradient(1e-6 * jnp.abs(values))
     # A row that only the tiny absent states feed says nothing.
-    sizes = jnp.where(sizes > float(jnp.finfo(float).tiny) ** 0.18, sizes, 1)
+    sizes = jnp.where(sizes > smallest_normal() ** 0.18, sizes, 1)
     slopes, values = slopes / sizes[:, None], values / sizes
     normal = jnp.sum(slopes[:, :, None] * slopes[:, None, :], axis=0)
     normal += _precision(0.85) * jnp.diag(jnp.diag(normal) + _precision(0.85))
@@ -108,7 +109,7 @@ def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, A
             throw=False,
         )
         # A start that slid towards a smaller face has found nothing on this one.
-        inside = jnp.all(found.value > float(jnp.finfo(float).tiny) ** 0.13 * field.scales())
+        inside = jnp.all(found.value > smallest_normal() ** 0.13 * field.scales())
         return jnp.where(present, found.value, 0), inside & jnp.all(found.state < _precision(0.44))
 
     return jax.vmap(find)(*starts)

@@ -10,6 +10,7 @@ from jax import Array
 from ecojax.simulation.adaptive import integrate_adaptively
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import solve_linear
+from ecojax.simulation.precision import epsilon, smallest_normal
 from ecojax.simulation.solvers import TSIT5
 from ecojax.steady.field import Field
 
@@ -22,7 +23,7 @@ _GAMMA = 1 + 0.5**0.5
 def orbit(field: Field, x: Array, times: Array) -> Array:
     """The states at `times`, from `x`; NaN after a failure."""
     term = diffrax.ODETerm(lambda t, y, _: field.rates(y))  # type: ignore[arg-type, var-annotated]
-    floor = jnp.full(x.size, jnp.finfo(float).tiny ** 0.3) + 1e-9 * (x == 0) * field.scales()
+    floor = jnp.full(x.size, smallest_normal() ** 0.3) + 1e-9 * (x == 0) * field.scales()
     return integrate_adaptively(TSIT5, term, x, times, times.size - 1, lambda k: lambda t: t, 1e-7, floor, None).values
 
 
@@ -35,8 +36,8 @@ class Run(NamedTuple):
 
 def _settle(field: Field, x: Array) -> Run:
     """By the Rosenbrock method ROS2 (Verwer and others 1999), whose steps grow without limit as the motion ends."""
-    eps = jnp.finfo(float).eps
-    floor, pace = eps**0.65 * field.scales(), field.pace() + jnp.finfo(float).tiny ** 0.2
+    eps = epsilon()
+    floor, pace = eps**0.65 * field.scales(), field.pace() + smallest_normal() ** 0.2
     longest = eps**-0.7 / pace
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

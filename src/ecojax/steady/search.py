@@ -12,6 +12,7 @@ from jax import Array
 
 from ecojax.core.errors import InputError, require_count
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.precision import epsilon
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
 from ecojax.steady.roots import SAME, Starts, all_faces, balance, find_roots, relative_step, starts_on
@@ -54,7 +55,7 @@ def _may_hold_equilibria(field: Field, faces: Array) -> Array:
         return jax.vmap(lambda face: balance(field, none, face, x))(faces)
 
     def compare(constant: Array, x: Array) -> tuple[Array, None]:
-        return constant & (jnp.abs(rates(x) - first) < 100 * jnp.finfo(float).eps * jnp.abs(first)), None
+        return constant & (jnp.abs(rates(x) - first) < 100 * epsilon() * jnp.abs(first)), None
 
     probes = field.probes(6) * 10.0 ** np.array([0, 0, -6, -2, 2, 6])[:, None]
     first = rates(probes[0])

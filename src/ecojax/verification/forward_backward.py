@@ -30,6 +30,7 @@ from ecojax.simulation.choose import require_ode
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import solve_positive
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.precision import smallest_normal
 from ecojax.simulation.solvers import RK4
 from ecojax.simulation.trajectory import summary
 from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
@@ -160,7 +161,7 @@ def _sweep(
         adjoint = jax.jit(lambda t, q, given: system.adjoint(t, given[:size], given[size:], q), inline=True)
         q = _march(adjoint, times[::-1], system.final(times[-1], x[-1]), jnp.hstack([x, u])[::-1])[::-1]
         miss = jax.vmap(system.law)(times, x, u, q) - u
-        change = jnp.max(jnp.abs(miss).sum(0) / jnp.maximum(jnp.abs(u).sum(0), jnp.finfo(float).tiny))
+        change = jnp.max(jnp.abs(miss).sum(0) / jnp.maximum(jnp.abs(u).sum(0), smallest_normal()))
         # Anderson's acceleration: the mix of recent passes whose miss is least.
         points, misses = (
             jnp.concatenate([new[None], old[:-1]]) for new, old in ((u, state.points), (miss, state.misses))
@@ -168,7 +169,7 @@ def _sweep(
         known = (jnp.arange(_MEMORY) < state.passes)[:, None, None] * accelerate
         moves, turns = known * (state.points - u), known * (state.misses - miss)
         normal = jnp.einsum("itc,jtc->ij", turns, turns)
-        normal += (1e-8 * jnp.trace(normal) + jnp.finfo(float).tiny) * jnp.eye(_MEMORY)
+        normal += (1e-8 * jnp.trace(normal) + smallest_normal()) * jnp.eye(_MEMORY)
         mix = solve_positive(normal, -jnp.einsum("itc,tc->i", turns, miss)[:, None])[0][:, :, None]
         new = u + (1 - damping) * miss + jnp.sum(mix * (moves + (1 - damping) * turns), axis=0)
         finite = jnp.isfinite(y).all() & jnp.isfinite(q).all() & jnp.isfinite(miss).all()
