@@ -292,7 +292,8 @@ def test_a_loop_over_new_costs_stops_growing():
             assert abs(ej.cost(problem.replace(running_cost=lambda t, x, u, p: price)) - 9 * price) < 1e-9
             if price in (8, 20):
                 gc.collect()
-                print(len(open("/proc/self/maps").readlines()), int(open("/proc/self/statm").read().split()[1]) * 4e-3)""")
+                maps = open("/proc/self/maps").readlines()
+                print(len(maps), int(open("/proc/self/statm").read().split()[1]) * 4e-3)""")
     maps, megabytes = np.diff(np.loadtxt(done.stdout.splitlines()), axis=0)[0]
     assert maps < 100
     assert megabytes < 25

@@ -114,7 +114,7 @@ def test_a_closed_epidemic_in_patches_has_one_continuum_and_nobody_infected(coun
     text, exact = patches(count)
     (found,) = ej.equilibria(ej.load(model_file(tmp_path, text)))
     assert (found.type, found.R0) == ("continuum", pytest.approx(exact))
-    assert list(found.state.values()) == pytest.approx([500 * (count + 1) + 1 / count, 0, 0] * count, abs=0)
+    assert list(found.state.values()) == pytest.approx([500 * (count + 1) + 1 / count, 0, 0] * count, rel=1e-10, abs=0)
 
 
 @pytest.mark.slow
@@ -130,7 +130,8 @@ def test_a_sweep_of_r0_on_two_cores_does_not_deadlock(tmp_path):
     script = f"""import os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 import ecojax as ej
-print(ej.sweep(ej.load({str(model_file(tmp_path, text))!r}), dict(S0=(1, 99)), samples=256, chunk=32, outputs=["R0"]).R0.min().item())"""
+problem = ej.load({str(model_file(tmp_path, text))!r})
+print(ej.sweep(problem, dict(S0=(1, 99)), samples=256, chunk=32, outputs=["R0"]).R0.min().item())"""
     assert float(subprocess.check_output([sys.executable, "-c", script], timeout=300)) == pytest.approx(exact)
 
 

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from helpers import GROWTH, MODELS, REGULATOR, ROOT, answer, logistic
 import ecojax as ej
 from ecojax.core.problem import untitled
 from ecojax.ensembles import evaluate
+from ecojax.ensembles.batches import bytes_of_a_member, members_that_fit
 from ecojax.ensembles.job import Request
 from ecojax.ensembles.sweep import _job
 from ecojax.optimization.solve import prepare
@@ -209,3 +211,42 @@ def test_a_member_far_from_the_centre_is_not_left_at_a_poor_local_optimum():
         ej.solve(problem.replace(alpha=a, r0=r)).cost for a, r in zip(found.alpha.values, found.r0.values, strict=True)
     ]
     np.testing.assert_allclose(found.cost, alone, rtol=3e-4)
+
+
+def test_a_sweep_stored_in_format_1_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "formats" / "sweep-1", tmp_path / "sweep")
+    whole = ej.open_sweep(folder)
+    (folder / "chunk-000001.npz").unlink()
+    options = dict(vary=pd.DataFrame(dict(n=whole.n.values)), outputs=["cost", "trajectories"], times=5, out=folder)
+    with pytest.raises(ej.InputError, match="another sweep"):
+        ej.sweep(GROWTH.replace(terminal_cost=lambda t, x, p: 2 * x.n), **options)
+    with pytest.warns(UserWarning, match="another version|failed") as caught:
+        resumed = ej.sweep(GROWTH, **options)
+    assert "another version" in str(caught[0].message)
+    np.testing.assert_allclose(resumed.curve_n, whole.curve_n, rtol=1e-5)
+
+
+def test_a_batch_fits_its_memory():
+    job = _job(untitled(ej.load("yi2025").replace(cells=2000)), Request(("k1",), ("cost",), (), False), None, 2, 1e-4)
+    each = bytes_of_a_member(job, 801, optimize=True)
+    assert 1e9 < each * members_that_fit(each, 1024, memory=2e9) <= 2e9
+    assert (members_that_fit(100, 1024, memory=2e9), members_that_fit(each, 1024, memory=1)) == (1024, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["yi2025", "rebelo2022"])
+def test_the_memory_of_a_member_is_not_underestimated(name, monkeypatch):
+    # Members side by side, as on a GPU.
+    monkeypatch.setattr(evaluate, "each_member", lambda function, rows: jax.vmap(function)(rows))
+    problem, values = untitled(ej.load(name)), np.full((16, 1), 0.3)
+    job = _job(problem, Request(("k1",), ("cost", "peak", "trajectories"), (), False), None, 51, 1e-4)
+    task, grid = prepare(problem, starts=2, optimizer="spg" if name == "yi2025" else "newton")
+    for function, estimate in (
+        (lambda at: evaluate.adaptively(job, at, False), bytes_of_a_member(job, 512)),
+        (
+            lambda at: evaluate.by_optimising(job, at, task.plan, grid, None),
+            bytes_of_a_member(job, grid.nodes.size, True),
+        ),
+    ):
+        used = jax.jit(function).lower(values).compile().memory_analysis().temp_size_in_bytes / len(values)
+        assert estimate / 20 < used <= estimate

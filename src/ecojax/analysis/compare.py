@@ -109,10 +109,10 @@ class _Optimum(NamedTuple):
 
 @kernel
 def _audit(
-    problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, probes: Array, stiff: tuple[()] | None
+    problem: Problem, time: Array, count: Array, controls: Array, slopes: Array, probes: Array, stiff: bool
 ) -> tuple[Array, Array]:
     """The burden and the spending of a schedule, and what the controls in `probes` do to each term on its way."""
-    dynamics = dynamics_of(problem, stiff is not None)
+    dynamics = dynamics_of(problem, stiff)
     path = dynamics.follow(time, count, lambda k: lambda t: controls[k] + slopes[k] * (t - time[k]), 1e-9)
     ending = dynamics.terminal_cost(time[-1], path.values[-1]) + path.correction
     part: Part = problem.running_cost.function  # type: ignore[assignment, union-attr]
@@ -191,7 +191,7 @@ class _Contest:
         shares = np.random.default_rng(0).uniform(size=(_PROBES, *course.controls.shape))
         probes = np.concatenate([course.controls[None], lower + shares * (upper - lower)])
         schedule = course.time, best.found.grid.count, course.controls, course.slopes
-        return _audit(problem, *schedule, probes, () if best.stiff else None)
+        return _audit(problem, *schedule, probes, best.stiff)
 
     def split_cost(self, optima: list[_Optimum]) -> None:
         """Settle which terms of the running cost are spending."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -31,9 +30,19 @@ def _arguments(model: Model) -> Fields:
 
 
 def _constructed(model: Model, arguments: Fields) -> Fields:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*Using `field\(init=False\)`")
-        return vars(type(model)(**arguments))
+    """The constructor runs on a stand-in, since equinox fails on a traced value in a field with `init=False`."""
+    kind = type(model)
+
+    class Draft:
+        __class__ = property(lambda _: kind)  # type: ignore[assignment]
+
+        def __getattr__(self, name: str) -> object:
+            found = inspect.getattr_static(kind, name)
+            return found.__get__(self, kind) if hasattr(found, "__get__") else found
+
+    kind.__init__(draft := Draft(), **arguments)  # type: ignore[arg-type]
+    fields = dataclasses.fields(kind)
+    return {f.name: (f.metadata.get("converter") or (lambda same: same))(getattr(draft, f.name)) for f in fields}
 
 
 def _attempt(model: Model, arguments: Fields) -> Fields | None:

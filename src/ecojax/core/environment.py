@@ -6,7 +6,7 @@ import sys
 
 # Below this many bytes for each pass, XLA compiles a loop as one CPU kernel. Its default of 1024 leaves our
 # loops to be dispatched operation by operation. A larger value would take users' own large loops off their threads.
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=4000000"
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=1000000"
 
 
 def _turn_on_float64() -> None:

@@ -63,9 +63,12 @@ def trace_of(function: Callable[..., object], *arguments: object) -> ClosedJaxpr
     return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
 
 
-def primitives_in(jaxpr: Jaxpr) -> set[str]:
-    names = {equation.primitive.name for equation in jaxpr.eqns}
-    return names.union(*(primitives_in(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params)))
+def jaxprs_within(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
+    """It, and those of its calls, branches and loops."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for inner in jaxprs_in_params(equation.params):
+            yield from jaxprs_within(inner)
 
 
 def inputs_read(jaxpr: Jaxpr) -> list[frozenset[int]]:
@@ -85,12 +88,18 @@ class Stamp:
     """What `function(*arguments)` computed when it was made, as part of a pytree's structure.
 
     Compiled code is shared only between equal stamps. One that could not be traced equals no other.
+
+    Attributes:
+        operations: the names of the primitives in the trace.
+        reads_arrays: whether the trace holds arrays from outside.
     """
 
     def __init__(self, function: Callable[..., object], *arguments: object) -> None:
         self._function = function
         self._shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), float), arguments)
         self._float64 = jax.config.read("jax_enable_x64")
+        self.operations: set[str] = set()
+        self.reads_arrays = False
         self._digest = self._current()
 
     def trace(self) -> ClosedJaxpr:
@@ -98,7 +107,10 @@ class Stamp:
 
     def _current(self) -> str | None:
         try:
-            return digest_of(self.trace())
+            trace = self.trace()
+            self.operations = {e.primitive.name for jaxpr in jaxprs_within(trace.jaxpr) for e in jaxpr.eqns}
+            self.reads_arrays = any(jaxpr.constvars for jaxpr in jaxprs_within(trace.jaxpr))
+            return digest_of(trace)
         except Exception:  # The verb that needs the function will meet the same error, and can say more.
             return None
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr
 
 from ecojax import __version__
 from ecojax.core.problem import horizon_range, stamp_of
-from ecojax.core.tracing import digest_of, primitives_in, stamps_in
+from ecojax.core.tracing import digest_of, stamps_in
 from ecojax.ensembles.job import Job
 from ecojax.optimization.rows import Rows
 from ecojax.simulation.choose import dynamics_of
@@ -35,15 +35,11 @@ def proof_of(job: Job) -> str:
 
 
 def reads_outside_arrays(job: Job) -> bool:
-    def has_constants(jaxpr: Any) -> bool:
-        inner = (inner for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))
-        return bool(jaxpr.constvars) or any(map(has_constants, inner))
-
-    return bool(stamps_in(job)) and any(has_constants(trace.jaxpr) for trace in _traces(job))
+    return any(stamp.reads_arrays for stamp in stamps_in(job))
 
 
 def calls_lapack(job: Job) -> bool:
-    return bool(stamps_in(job)) and any(primitives_in(trace.jaxpr) & _LAPACK for trace in _traces(job))
+    return any(stamp.operations & _LAPACK for stamp in stamps_in(job))
 
 
 def identity_of(job: Job, values: np.ndarray) -> dict[str, object]:

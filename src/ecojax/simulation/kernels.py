@@ -9,7 +9,7 @@ import itertools
 import math
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -77,25 +77,61 @@ def renew_stamps(tree: object) -> None:
         _programs.clear()
 
 
-def compiled(function: Function, options: Callable[[], Mapping[str, object]] = dict) -> Function:
-    """`jax.jit` for a function of a problem. Arguments that are bools or strings are static."""
-
-    @functools.wraps(function)
-    def call(*arguments: object) -> object:
-        static = tuple(argument if isinstance(argument, bool | str) else None for argument in arguments)
-        leaves, structure = jax.tree.flatten([a if s is None else None for a, s in zip(arguments, static, strict=True)])
-
-        def flat(*leaves: jax.Array) -> object:
-            given = jax.tree.unflatten(structure, leaves)
-            renew_stamps(given)
-            return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
-
-        flat.__name__ = function.__name__
-        return _programs.get((call, static, structure), lambda: jax.jit(flat, compiler_options=dict(options())))(
-            *leaves
+@functools.cache
+def _warn_if_loops_are_split() -> None:
+    """XLA reads its flags once, so the one that importing ecojax sets can come too late."""
+    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x))
+    if "xla_cpu_small_call" not in str(loop.lower(np.zeros(1000)).compile().as_text()):
+        warnings.warn(
+            "JAX was used before ecojax was imported, so solves will be many times slower. "
+            "Restart Python, and import ecojax first.",
+            stacklevel=2,
         )
 
-    return cast(Function, call)
+
+def _options(wide: bool) -> dict[str, object]:
+    if jax.default_backend() != "cpu":
+        return {}
+    if FLAG_MAY_BE_LATE:
+        _warn_if_loops_are_split()
+    quick = _QUICK_COMPILE if jax.__version__.startswith("0.10.") else {}
+    return quick | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
+
+
+def _jit(function: Callable[..., Any], arguments: Sequence[object], is_kernel: bool, wide: bool = False) -> Any:
+    static = tuple(argument if isinstance(argument, bool | str) else None for argument in arguments)
+    leaves, structure = jax.tree.flatten([a if s is None else None for a, s in zip(arguments, static, strict=True)])
+    # Only a jit that no other encloses may have compiler options.
+    outermost = not (is_traced(leaves) or is_tracing())
+
+    def flat(*leaves: jax.Array) -> object:
+        given = jax.tree.unflatten(structure, leaves)
+        renew_stamps(given)
+        results = function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
+        return Packed.of(results) if is_kernel and outermost else results
+
+    def make() -> jax.stages.Wrapped:
+        flat.__name__ = function.__name__
+        if outermost:
+            return jax.jit(flat, compiler_options=_options(wide))
+        # A batched loop would wait for its slowest member.
+        return jax.jit(one_by_one(flat) if is_kernel else flat)
+
+    results = _programs.get((function, is_kernel, outermost, static, structure), make)(*leaves)
+    return results.unpack() if is_kernel and outermost else results
+
+
+def compiled(function: Function) -> Function:
+    """`jax.jit` for a function of a problem. Arguments that are bools or strings are static."""
+    return cast(Function, functools.wraps(function)(lambda *arguments: _jit(function, arguments, False)))
+
+
+def kernel(function: Callable[..., Any], wide: bool = False) -> Callable[..., Any]:
+    """`compiled`, for work that is not differentiated. Known inputs give NumPy results.
+
+    A `wide` kernel works on many members at once, and asks for the widest vector registers.
+    """
+    return lambda *arguments: _jit(function, arguments, True, wide)
 
 
 @contextlib.contextmanager
@@ -150,39 +186,6 @@ def one_by_one(function: Function) -> Function:
         return jax.lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced)
 
     return cast(Function, run)
-
-
-@functools.cache
-def _warn_if_loops_are_split() -> None:
-    """XLA reads its flags once, so the one that importing ecojax sets can come too late."""
-    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x))
-    if "xla_cpu_small_call" not in str(loop.lower(np.zeros(1000)).compile().as_text()):
-        warnings.warn(
-            "JAX was used before ecojax was imported, so solves will be many times slower. "
-            "Restart Python, and import ecojax first.",
-            stacklevel=2,
-        )
-
-
-def kernel(function: Callable[..., Any], wide: bool = False) -> Callable[..., Any]:
-    """`compiled`, tuned for a CPU. Known inputs give NumPy results. They cannot be differentiated.
-
-    A `wide` kernel works on many members at once, and asks for the widest vector registers.
-    """
-
-    def options() -> dict[str, object]:
-        if jax.default_backend() != "cpu":
-            return {}
-        if FLAG_MAY_BE_LATE:
-            _warn_if_loops_are_split()
-        quick = _QUICK_COMPILE if jax.__version__.startswith("0.10.") else {}
-        return quick | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
-
-    # Only a jit that no other encloses may have compiler options.
-    outermost = compiled(functools.wraps(function)(lambda *args: Packed.of(function(*args))), options)
-    # A batched loop would wait for its slowest member.
-    enclosed = compiled(one_by_one(function))
-    return lambda *args: enclosed(*args) if is_traced(args) or is_tracing() else outermost(*args).unpack()
 
 
 def in_lanes(function: Callable[[Any], Any], rows: Any) -> Any:

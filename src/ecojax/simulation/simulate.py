@@ -19,7 +19,6 @@ from ecojax.simulation.controls import GivenControls, known_jumps
 from ecojax.simulation.dynamics import Path
 from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.kernels import compiled, kernel
-from ecojax.simulation.precision import finest_rtol
 from ecojax.simulation.reverse import reversible
 from ecojax.simulation.single import SingleKvaerno5
 from ecojax.simulation.trajectory import Trajectory, on_host
@@ -82,7 +81,7 @@ def simulate(
     integrator = Integrator(
         bare,
         GivenControls(problem, controls),
-        np.float64(max(rtol, finest_rtol())),
+        np.float64(rtol),
         None if atol is None else np.float64(require_between("atol", atol, 0, np.inf)),
         None if jumps is None else as_number("jumps", jumps, scalar=False).reshape(-1),
         solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff))),

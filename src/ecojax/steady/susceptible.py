@@ -11,13 +11,13 @@ from ecojax.steady.field import Field, what_rates_read
 _RARE = 1e-6
 
 
-def _sources(field: Field, x: Array, net: Array) -> Array:
+def _sources(field: Field, x: Array) -> Array:
     """For each state, the uninfected one without which its new infections fall most; or -1."""
     infected = field.is_infected
     without = jax.vmap(field.infections, out_axes=1)(x * (1 - jnp.eye(x.size)))
     fall = jnp.nan_to_num(1 - without / field.infections(x)[:, None], posinf=0, neginf=0)
     # A state that only helps transmission along is not depleted by it.
-    depleted = (net[:, infected] < 0).any(axis=1)
+    depleted = (field.jacobian(x)[:, infected] < 0).any(axis=1)
     score = jnp.where(infected[:, None] & ~infected & (fall > 100 * _RARE), fall * (1 + depleted), 0)
     return jnp.where(score.any(axis=1), jnp.argmax(score, axis=1), -1)
 
@@ -45,12 +45,9 @@ def susceptible_again(field: Field) -> Array:
     whole = with_fields(field, names=tuple(field.problem.initial))
     infected, start = whole.is_infected, whole.initial()
     x = jnp.where((start > 0) & ~infected, start, _RARE**2 * whole.scales().max())
-    net = whole.jacobian(x)
-    new = jnp.nan_to_num(jax.jacfwd(whole.infections)(x), posinf=0, neginf=0)
-    sources = _sources(whole, x, net)
-    # New infections add to one state what they take from another, and so are no part of any balance.
-    drawn = jnp.where((sources >= 0)[:, None], new, 0)
-    moves = net - drawn + (jnp.arange(x.size)[:, None] == sources) @ drawn
+    sources = _sources(whole, x)
+    # With nobody to infect, what is left is the movement between states.
+    moves = whole.jacobian(jnp.where(infected, x, 0))
     feeds = jnp.where(_transfers(field, moves) & infected & infected[:, None], moves, 0)
 
     def inherit(_: int, sources: Array) -> Array:
