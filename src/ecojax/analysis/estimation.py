@@ -65,8 +65,8 @@ class _Study(NamedTuple):
 
     def table(self, free: Array, times: Array) -> tuple[Array, Any]:
         problem = self.problem.replace(**dict(zip(self.shape.names, self.transform.bounded(free), strict=True)))
-        dynamics = dynamics_of(problem, self.shape.stiff)
-        path = dynamics.follow(times, times.size - 1, lambda k: lambda t: self.controls.vector(problem, t), 1e-9)
+        dynamics = dynamics_of(problem, self.shape.stiff, self.controls)
+        path = dynamics.follow(times, times.size - 1, lambda _: dynamics.given_controls, 1e-9)
 
         def quantities(t: Array, y: Array) -> Array:
             given = (

@@ -43,13 +43,15 @@ def new(file: Path, as_json: bool) -> None:
 
 
 def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
+    peaks = result.peaks
+
     def display() -> None:
         click.echo(f"{result}\n{note}".strip())
-        show.curves(result.time, {**result.states, **result.controls})
+        show.curves(result.time, {**result.states, **result.controls}, peaks)
 
     status = result.status
     data = dict(status=status.name, message=status.message, cost=result.cost, **more)
-    data.update(time=result.time, states=result.states, controls=result.controls)
+    data.update(time=result.time, states=result.states, controls=result.controls, peaks=peaks)
     if isinstance(result.problem.model, ecojax.AgeModel):
         data.update(ages=result.ages, density=result.density)
     return Answer(data, display, result, "" if status.ok else f"{status}: {status.message}")

@@ -20,7 +20,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160).print(drawn)
 
 
-def curves(time: Any, named: Mapping[str, Any]) -> None:
+def curves(time: Any, named: Mapping[str, Any], peaks: Mapping[str, float]) -> None:
     """One line for each curve: its range, its end and its shape."""
     import numpy as np
 
@@ -31,7 +31,11 @@ def curves(time: Any, named: Mapping[str, Any]) -> None:
         low, high = (known.min(), known.max()) if known.size else (np.nan, np.nan)
         heights = (np.interp(np.linspace(time[0], time[-1], _WIDTH), time, values) - low) / (high - low or 1)
         shape = "".join(levels[round(h * (len(levels) - 1))] if np.isfinite(h) else " " for h in heights)
-        return [name, *(f"{value:.4g}" for value in (low, high, values[-1])), shape]
+        return [
+            name,
+            *(f"{value:.4g}" for value in (low, np.fmax(high, peaks[name]) if name in peaks else high, values[-1])),
+            shape,
+        ]
 
     table(
         ["", "least", "most", "final", f"t = {time[0]:g} to {time[-1]:g}"],

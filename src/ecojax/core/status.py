@@ -25,6 +25,9 @@ class Code(enum.IntEnum):
     DIVERGED = 11
     NO_MINIMUM = 12
     NO_DERIVATIVE = 13
+    TOO_MANY_JUMPS = 14
+    SLIDING = 15
+    THRESHOLD = 16
 
 
 RUNNING = -1
@@ -76,6 +79,19 @@ _MESSAGES = {
     Code.NO_DERIVATIVE: (
         "The value is sound, but has no derivative in any name. Look for a log, root or fractional power of a "
         "state that is zero."
+    ),
+    Code.TOO_MANY_JUMPS: (
+        "The model changes at more times than can be followed: 100000, or 300 in float32, or for a solve under jit "
+        "or vmap 256 that repeat. Shorten the horizon, average the fast changes, or call it in float64 outside jit."
+    ),
+    Code.SLIDING: (
+        "From t = {time:.6g} the state slides along a threshold: the rates on each side push it back to the other. "
+        "Smooth the switch: in place of if(x > c, a, b) write b + (a - b)*(1 + tanh((x - c)/w))/2, with a small w."
+    ),
+    Code.THRESHOLD: (
+        "A rate, cost or constraint jumps at a threshold on a state or control, which the optimiser's gradients "
+        "cannot see. Smooth it: in place of if(x > c, a, b) write b + (a - b)*(1 + tanh((x - c)/w))/2, with w about "
+        "a tenth of c. Then narrow w, giving each answer as the next guess."
     ),
     Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (

@@ -23,7 +23,7 @@ from ecojax.ensembles.batches import (
     most_members,
 )
 from ecojax.ensembles.job import Job
-from ecojax.optimization.grid import Grid, padded
+from ecojax.optimization.grid import padded, trimmed_grid
 from ecojax.optimization.solve import optimum, prepare, solve
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.controls import GivenControls
@@ -37,16 +37,23 @@ _WARM_INTERVALS, _WARM_ITERATIONS = 200, 1000
 
 @dataclasses.dataclass(frozen=True)
 class Work:
-    """A job with the settings that its central member suggests. It can be sent to another process."""
+    """A job with the settings that its central member suggests. It can be sent to another process.
+
+    Attributes:
+        alike: whether the same fixed steps, or with `optimize` the same grid, can serve all members.
+    """
 
     job: Job
     optimize: bool
     float64: bool
     starts: int
+    alike: bool
     steps: int = 0
     warm: Any = None
 
     def tuned(self, central: np.ndarray) -> "Work":
+        if not self.alike:
+            return self
         with jax.enable_x64(self.float64):
             if self.optimize:
                 return dataclasses.replace(
@@ -129,10 +136,10 @@ def _warm_start(problem: Problem, tolerance: float, starts: int) -> Any:
         problem = problem.replace(cells=best.ages.size)
     # A lone start needs no coarse grid to be compared on.
     intervals = max(_WARM_INTERVALS, (best.time.size - 1) // 2) if starts == 1 else None
-    task, grid = prepare(problem, intervals=intervals, starts=starts, stiff=best._stiff)
+    task, grid = prepare(problem, intervals=intervals, starts=starts, stiff=best._stiff, align=False)
     optimizer = "newton" if best._curved else "spg" if task.plan.optimizer == "spg, briefly" else task.plan.optimizer
     if intervals is None:
-        count = int(grid.count)
-        grid = padded(Grid(grid.nodes[: count + 1], grid.spans[:count], grid.count), 2 * (best.time.size - 1))
+        least = 2 * (int(grid.count) + task.plan.breakpoints)
+        grid = padded(trimmed_grid(grid), max(2 * (best.time.size - 1), least))
     plan = dataclasses.replace(task.plan, optimizer=optimizer, history=_WARM_ITERATIONS)
     return problem, plan, grid, GivenControls(problem, best.controls)

@@ -15,11 +15,13 @@ from ecojax.ensembles.job import Job, Outputs, with_gradient
 from ecojax.optimization.findings import Findings, findings_of
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.search import run_search
+from ecojax.optimization.solve import on_breakpoints
 from ecojax.optimization.trial import Plan, Task
 from ecojax.simulation.choose import dynamics_of, is_age_structured
 from ecojax.simulation.kernels import Packed, each_member, in_lanes, kernel
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.solvers import RK4
+from ecojax.simulation.switches import switches_of
 from ecojax.steady.demography import net_reproduction
 from ecojax.steady.field import field_of
 from ecojax.steady.next_generation import reproduction
@@ -31,13 +33,17 @@ _RICHARDSON = 5
 def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[Outputs, Array]:
     """RK4 for a block of members at once. They lie along the last axis, which the processor vectorises."""
     size, request = len(job.problem.initial), job.request
+    has_breakpoints = bool(switches_of(job.problem, job.controls).in_time)
 
     def rates(s: Any, y: Array, k: Any) -> Array:
         def of_member(row: Any, y: Any) -> list[Array]:
             problem = job.member(row)
             dynamics, times = OdeDynamics(problem), job.times(problem)
             t = times[0] + s * (times[-1] - times[0])
-            x, u = label(problem.initial, y), dynamics.named_controls(job.control(problem, k)(t))
+            if has_breakpoints:
+                margin = 4 * dynamics_of(problem, False, job.controls).breakpoints.margin  # type: ignore[union-attr]
+                t = jnp.clip(t, times[k] + margin, times[k + 1] - margin)
+            x, u = label(problem.initial, y), dynamics.named_controls(job.controls.vector(problem, t))
             return [
                 (times[-1] - times[0]) * rate
                 for rate in (*dynamics.model_rates(t, x, u), *dynamics.integrands(t, x, u))
@@ -109,18 +115,18 @@ def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
 def adaptively(job: Job, values: Array, stiff: bool) -> Named:
     def evaluate(row: Array) -> tuple[Outputs, Array]:
         problem = job.member(row)
-        dynamics = dynamics_of(problem, stiff)
-        pieces = max(1, PEAK_WATCHES // (job.nodes.size - 1)) if "peak" in job.request.outputs else 1
+        dynamics, wants_peaks = dynamics_of(problem, stiff, job.controls), "peak" in job.request.outputs
+        # An age-structured model's peaks are read at the ends of its intervals.
+        pieces = max(1, PEAK_WATCHES // (job.nodes.size - 1)) if wants_peaks and is_age_structured(problem) else 1
         coarse = job.times(problem)
         times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
-        watch = (lambda t, y, u: dynamics.series(t, y)) if "peak" in job.request.outputs else None
         path = dynamics.follow(
-            times, times.size - 1, lambda k: job.control(problem, k // pieces), 1e-3 * job.tolerance, watch
+            times, times.size - 1, lambda _: dynamics.given_controls, 1e-3 * job.tolerance, maxima=wants_peaks
         )
         cost = dynamics.cost(times[-1], path.values[-1]) + path.correction
         curves = jax.vmap(dynamics.series)(coarse, path.values[::pieces])
         found = job.outputs(
-            problem, cost, curves[-1], path.peaks, curves[job.reported] if job.request.needs_curves else None
+            problem, cost, curves[-1], path.maxima, curves[job.reported] if job.request.needs_curves else None
         )
         # Extrapolation leaves an age grid about a hundredth of the error of its finer half.
         error, sound = (
@@ -147,7 +153,7 @@ def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
         problem,
         found.cost,
         series[-1],
-        series.max(axis=0),
+        found.maxima,
         resampled(series) if job.request.needs_curves else None,
     )
     if "trajectories" in job.request.outputs:
@@ -163,7 +169,9 @@ def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
 def by_optimising(job: Job, values: Array, plan: Plan, grid: Grid, guess: Any) -> Named:
     def optimise(row: Array) -> Named:
         task = Task(Packed.of(job.member(row)), plan, job.tolerance, jnp.array(plan.history))
-        return optimal_outputs(job, row, findings_of(task, run_search(task, grid, plan.starts, guess)))
+        return optimal_outputs(
+            job, row, findings_of(task, run_search(task, on_breakpoints(task, grid), plan.starts, guess))
+        )
 
     return each_member(optimise, values)
 

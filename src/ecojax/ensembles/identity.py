@@ -9,8 +9,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from ecojax import __version__
+from ecojax.core.curves import Schedule
 from ecojax.core.problem import horizon_range, stamp_of
 from ecojax.core.tracing import digest_of, stamps_in
+from ecojax.core.values import Table
 from ecojax.ensembles.job import Job
 from ecojax.optimization.rows import Rows
 from ecojax.simulation.choose import dynamics_of
@@ -42,8 +44,23 @@ def calls_lapack(job: Job) -> bool:
     return any(stamp.operations & _LAPACK for stamp in stamps_in(job))
 
 
+def _as_first_stored(job: Job) -> Job:
+    """Format 1 hashes the reported times together with those of all schedules and tables."""
+    tree, kinds = (job.problem, job.controls), Schedule | Table
+    pieces = [
+        piece
+        for piece in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kinds))
+        if isinstance(piece, kinds)
+    ]
+    times = np.concatenate([[], *(piece._times if isinstance(piece, Schedule) else piece.points for piece in pieces)])
+    jumps = (times - job.problem.start) / horizon_range(job.problem)[1]
+    nodes = np.unique(np.round(np.concatenate([job.nodes, jumps[(jumps > 0) & (jumps < 1)]]), 13))
+    return job._replace(nodes=nodes, reported=np.searchsorted(nodes, np.round(job.nodes, 13)))
+
+
 def identity_of(job: Job, values: np.ndarray) -> dict[str, object]:
     """The entries of a stored sweep's header that a resumed one must match."""
+    job = _as_first_stored(job)
     numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((job, values)))
     random = np.random.default_rng(0)
     rows = values[random.integers(len(values), size=32)]

@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.curves import Schedule
 from ecojax.core.named import Named, label
 from ecojax.core.problem import Problem, horizon_range, values_at
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.simulation.choose import series_names
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.dynamics import Control
 
 Outputs = dict[str, Any]
 
@@ -38,7 +36,8 @@ class Job(NamedTuple):
     """A problem and its questions.
 
     Attributes:
-        nodes: fractions of the horizon at which steps must end: the reported times and the controls' jumps.
+        nodes: fractions of the horizon at which steps must end: the reported times, and any breakpoints
+            that all members share.
         reported: which of them are reported.
         stamp: of the user's own outputs.
     """
@@ -57,21 +56,12 @@ class Job(NamedTuple):
     def times(self, problem: Problem) -> Array:
         return problem.start + horizon_range(problem)[1] * self.nodes
 
-    def control(self, problem: Problem, k: Any) -> Control:
-        if not isinstance(self.controls.source, Schedule):
-            return lambda t: self.controls.vector(problem, t)
-        # A schedule is linear between nodes. Read inside them, it cannot be met on the wrong side of a jump.
-        times = self.times(problem)
-        t0, t1 = 0.75 * times[k] + 0.25 * times[k + 1], 0.25 * times[k] + 0.75 * times[k + 1]
-        first, last = self.controls.vector(problem, t0), self.controls.vector(problem, t1)
-        return lambda t: first + (t - t0) / (t1 - t0) * (last - first)
-
-    def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array, curves: Array | None) -> Outputs:
+    def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array | None, curves: Array | None) -> Outputs:
         """One member's results by name. `curves` has a row for each reported time."""
         names, wanted = series_names(problem), self.request.outputs
         found: Outputs = {"cost": cost} if "cost" in wanted else {}
         for kind, values in (("final", final), ("peak", peak)):
-            found |= {f"{kind}_{name}": values[i] for i, name in enumerate(names) if kind in wanted}
+            found |= {f"{kind}_{name}": values[i] for i, name in enumerate(names) if kind in wanted}  # type: ignore[index]
         if curves is not None:
             x, time = label(names, curves.T), self.times(problem)[self.reported]
             found |= {f"curve_{name}": x[name] for name in names if "trajectories" in wanted}

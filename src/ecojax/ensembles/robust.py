@@ -45,6 +45,7 @@ class _EnsembleDynamics(AbstractDynamics):
         self.problem, self.stiff = problem, stiff
         self.model = problem.model
         self.central = dynamics_of(self.model.base, stiff)
+        self.breakpoints = self.central.breakpoints
         self.shape = len(self.model.rows), self.central.size + 1
         self.size, self.steps_are_free = self.shape[0] * self.shape[1], self.central.steps_are_free
         self.depth = min(self.central.depth, max(64, 2**18 // self.size))
@@ -72,6 +73,25 @@ class _EnsembleDynamics(AbstractDynamics):
 
     def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
         return jnp.append(self._each(lambda member, own: member.step(j, count, t0, t1, own, control), y), 0.0)
+
+    def count_steps(self, t0: Array, t1: Array, longest: Array | None) -> Array:
+        """Members have their own breakpoints, and all wait for the one with most steps."""
+        if self.breakpoints is None:
+            return self.step_count(t0, t1, longest)
+        return self._each(lambda member, _: member.count_steps(t0, t1, longest), jnp.zeros(self.size)).max()
+
+    def take_step(
+        self, j: Array, count: Array, t0: Array, t1: Array, longest: Array | None, y: Array, control: Control
+    ) -> Array:
+        def advance(member: AbstractDynamics, own: Array) -> Array:
+            steps = member.count_steps(t0, t1, longest)
+            return jnp.where(
+                j < steps, member.take_step(jnp.minimum(j, steps - 1), steps, t0, t1, longest, own, control), own
+            )
+
+        if self.breakpoints is None:
+            return self.step(j, count, t0, t1, y, control)
+        return jnp.append(self._each(advance, y), 0.0)
 
     def _risk(self, costs: Array) -> Array:
         if self.model.level == 0:
@@ -104,6 +124,7 @@ class _EnsembleDynamics(AbstractDynamics):
         control: Callable[[Any], Control],
         rtol: Any,
         watch: Watch | None = None,
+        maxima: bool = False,
     ) -> Path:
         paths = jax.lax.map(lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows)
         values = jnp.pad(jnp.moveaxis(paths.values, 0, 1).reshape(times.size, -1), ((0, 0), (0, 1)))
@@ -113,7 +134,17 @@ class _EnsembleDynamics(AbstractDynamics):
         )
         correction = self._risk(costs + paths.correction) - self._risk(costs)
         code = jnp.maximum(paths.code[worst], int(Code.COMPLETED))
-        return Path(values, jnp.zeros(0), code, paths.time[worst], jnp.array(0), 0.0, correction)
+        return Path(
+            values,
+            jnp.zeros(0),
+            code,
+            paths.time[worst],
+            jnp.array(0),
+            0.0,
+            correction,
+            jnp.zeros(1),
+            jnp.any(paths.jumped),
+        )
 
 
 class _Ensemble(Model):
@@ -209,6 +240,8 @@ def solve_robust(
             "Robust control takes no constraints, and needs the same horizon, bounds and max_age for all members."
         )
     nominal = solve(problem, tolerance=tolerance)
+    if nominal.status == "threshold":
+        raise InputError(nominal.status.message)
     base: Any = untitled(problem).replace(**dict.fromkeys(problem.bounds, (0, 1)))
     base = base.replace(cells=nominal.ages.size) if is_age_structured(problem) else base
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ecojax.core.errors import InputError, require_between, require_count, require_known
-from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
+from ecojax.core.problem import Problem, has_free_horizon, require_problem, untitled
 from ecojax.core.status import Code, status_names
 from ecojax.core.tracing import without_addresses
 from ecojax.core.values import Frozen
@@ -21,9 +21,10 @@ from ecojax.ensembles.chunks import Work
 from ecojax.ensembles.design import Members, choose_members
 from ecojax.ensembles.identity import identity_of, reads_outside_arrays
 from ecojax.ensembles.job import Job, Request, stamp_of_outputs
+from ecojax.ensembles.shared import with_shared_breakpoints
 from ecojax.ensembles.store import FORMAT, Store
 from ecojax.simulation.choose import is_age_structured, series_names
-from ecojax.simulation.controls import GivenControls, known_jumps
+from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import fresh_casts, renew_stamps
 from ecojax.steady.field import field_of
 
@@ -114,9 +115,12 @@ def sweep(
         results.add(number, store.read(number))  # type: ignore[union-attr]
 
     def finished() -> Iterator[tuple[int, Columns]]:
-        run = spread.locally(job) if client is None else spread.on_cluster(job, client)
+        stepped, alike = with_shared_breakpoints(job, members.values, optimize)
+        run = spread.locally(job) if client is None else spread.on_cluster(stepped, client)
         with fresh_casts(other_precision and reads_outside_arrays(job)):
-            yield from run(Work(job, optimize, float64, starts).tuned(np.median(members.values, axis=0)), todo)
+            yield from run(
+                Work(stepped, optimize, float64, starts, alike).tuned(np.median(members.values, axis=0)), todo
+            )
 
     for number, found in _with_progress(finished(), len(todo), progress) if todo else ():
         found = dict(zip(members.names, chunks[number].T, strict=True)) | found
@@ -229,10 +233,8 @@ def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -
 def _job(problem: Problem, request: Request, controls: Any, times: int, tolerance: float) -> Job:
     given = GivenControls(problem, controls)
     reported = np.linspace(0, 1, require_count("times", times, 2, 10**5) if request.needs_curves else 2)
-    jumps = (np.asarray(known_jumps((problem, given))) - problem.start) / horizon_range(problem)[1]
-    nodes = np.unique(np.round(np.concatenate([reported, jumps[(jumps > 0) & (jumps < 1)]]), 13))
-    places, stamp = np.searchsorted(nodes, np.round(reported, 13)), stamp_of_outputs(problem, request, reported)
-    return Job(problem, request, given, nodes, places, np.float64(tolerance), stamp)
+    stamp = stamp_of_outputs(problem, request, reported)
+    return Job(problem, request, given, reported, np.arange(reported.size), np.float64(tolerance), stamp)
 
 
 def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: bool, precision: str) -> dict[str, Any]:

@@ -27,7 +27,7 @@ def replay(task: Task, grid: Grid, decisions: Array, idle: Array) -> Replay:
     def control(k: Array) -> object:
         return layout.control(row(times, k), row(times, k + 1), row(decisions, k))
 
-    path = dynamics.follow(times, grid.count, control, task.accuracy, rows.watch if rows.path else None)  # type: ignore[arg-type]
+    path = dynamics.follow(times, grid.count, control, task.accuracy, rows.watch if rows.path else None, True)  # type: ignore[arg-type]
     end = times[-1], path.values[-1]
     cost, violations = (
         layout.sign * (dynamics.cost(*end) + path.correction),
@@ -39,7 +39,13 @@ def replay(task: Task, grid: Grid, decisions: Array, idle: Array) -> Replay:
     late = (path.code == int(Code.COMPLETED)) & undefined.any()
     code = first_of((late, Code.NOT_A_NUMBER), otherwise=path.code)
     subject = jnp.where(late, owners[jnp.argmax(undefined)], path.subject)
-    return Replay(path.values, cost, violations, code, path.time, subject, jnp.asarray(path.correction, dtype=float))
+    correction, jumped = jnp.asarray(path.correction, dtype=float), jnp.asarray(path.jumped)
+    if (thresholds := dynamics.thresholds) is not None and thresholds.switches.unseen:
+        bounds = layout.lower[: layout.controls], layout.upper[: layout.controls]
+        jumped |= thresholds.hide_a_jump(
+            times[-1], path.values[-1, : dynamics.size], layout.ends(decisions[0])[0], *bounds
+        )
+    return Replay(path.values, cost, violations, code, path.time, subject, correction, path.maxima, jumped)  # type: ignore[arg-type]
 
 
 def _coarsened(stages: Transcription, z: Array) -> Array:
@@ -47,6 +53,8 @@ def _coarsened(stages: Transcription, z: Array) -> Array:
     index = jnp.arange(z.shape[0])
     partner = jnp.minimum(index ^ 1, stages.grid.count - 1)
     both = stages.decides & stages.decides[partner] & (stages.problem.periods is None)
+    if stages.grid.pins is not None:
+        both &= jnp.isnan(stages.grid.pins[index | 1])[:, None]
     return z if stages.ramps else jnp.where(both, (z + z[partner]) / 2, z)
 
 

@@ -30,7 +30,12 @@ def _stages(problem: Problem, found: Findings, stiff: bool) -> Transcription:
     if is_age_structured(problem):
         cells = found.baseline.shape[1] - len(problem.initial) - 1
         problem = problem.replace(cells=cells)
-    return Transcription(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step)
+    stages = Transcription(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step)
+    if (breakpoints := stages.dynamics.breakpoints) is not None and (pins := stages.grid.pins) is not None:
+        # Where the model jumps the best control does too, so that node moves with the jump.
+        moved = jax.lax.map(breakpoints.near, jnp.where(jnp.isnan(pins), breakpoints.start, pins))
+        stages.grid = stages.grid._replace(pins=jnp.where(jnp.isnan(pins), jnp.nan, moved))
+    return stages
 
 
 def _fixed(problem: Problem, found: Findings, stiff: bool) -> tuple[Transcription, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 from ecojax.core.named import stack
 from ecojax.core.status import Code, Status
 from ecojax.core.values import is_traced
-from ecojax.optimization.grid import Grid
+from ecojax.optimization.grid import Grid, trimmed_grid
 from ecojax.optimization.search import Search, violation
 from ecojax.optimization.transcription import Layout, Transcription
 from ecojax.optimization.trial import Task, transcribe
@@ -46,6 +46,7 @@ class Findings(NamedTuple):
     iterations: Array
     history: Array
     start_costs: Array
+    maxima: Array
 
 
 def extended(array: Array, last: Any, size: int) -> Array:
@@ -124,6 +125,7 @@ def findings_of(task: Task, search: Search) -> Findings:
         iterate.iterations,
         iterate.history,
         stages.sign * search.start_costs,
+        best.replay.maxima,
     )
 
 
@@ -137,7 +139,7 @@ def trimmed(found: Findings) -> Findings:
         course=course,
         baseline=found.baseline[: count + 1],
         switching=found.switching[: count + 1],
-        grid=Grid(found.grid.nodes[: count + 1], found.grid.spans[:count], count),
+        grid=trimmed_grid(found.grid),
         decisions=found.decisions[:count],
         multipliers=(found.multipliers[0][:count], found.multipliers[1]),
         history=found.history[: found.iterations],

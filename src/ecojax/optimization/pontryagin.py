@@ -70,8 +70,9 @@ class _Extremal:
         self.pieces = pieces = cuts.size
         coarse = Transcription(problem, stiff, grid, jnp.ones(()), jnp.ones(()))
         nodes = jnp.append(grid.nodes[:-1, None] + grid.widths[:, None] * cuts, 1.0)
+        pins = None if grid.pins is None else jnp.append(jnp.where(cuts == 0, grid.pins[:-1, None], jnp.nan), jnp.nan)
         self.stages = stages = Transcription(
-            problem, stiff, Grid(nodes, jnp.diff(nodes), grid.count * pieces), jnp.ones(()), jnp.ones(())
+            problem, stiff, Grid(nodes, jnp.diff(nodes), grid.count * pieces, pins), jnp.ones(()), jnp.ones(())
         )
         self.dynamics, self.coarse = stages.dynamics, coarse
         self.first, self.last = coarse.ends(decisions)
@@ -93,15 +94,17 @@ class _Extremal:
             rollout.nodes[index, :size],
             costates[index, :size],
         )
+        if (breakpoints := self.dynamics.breakpoints) is not None:
+            self.t = jnp.clip(self.t, self.t[:, :1] + 2 * breakpoints.margin, self.t[:, -1:] - 2 * breakpoints.margin)
         self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         self.widths = self.t[:, -1] - self.t[:, 0]
         self.cost_size = jnp.maximum(
             jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum()
         )
         # The costate at a closing node lacks the jump that a path constraint makes there.
-        jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.along(stages.rows.closing, t, y, u))(y))
+        jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.on_closing(t, y, u))(y))
         self.q = self.q.at[:, -1].add(
-            jump(self.t[:, -1], self.y[:, -1], self.last, self.path[:, : len(stages.rows.closing)])
+            jump(coarse.times(grid, decisions)[1:], self.y[:, -1], self.last, self.path[:, : len(stages.rows.closing)])
         )
 
     def hamiltonian(self, t: Array, y: Array, u: Array, q: Array) -> Array:

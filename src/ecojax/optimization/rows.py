@@ -40,6 +40,7 @@ class Rows:
         ]
         self.closing = [row for row in rows if row.constraint.kind == "always"]
         reads = [self._reads(row.constraint) for row in self.closing]
+        self._reads_controls = np.array([controls for controls, _ in reads], dtype=bool)
         mixed = any(map(all, reads))
         self.opening = [row for row, read in zip(self.closing, reads, strict=True) if mixed and read[0]]
         if len(self.problem.bounds) > 1:
@@ -50,7 +51,7 @@ class Rows:
         self.equality = np.array([row.equality for row in self.all], dtype=bool)
 
     def limit_controls(self) -> bool:
-        return any(self._reads(row.constraint)[0] for row in self.closing)
+        return bool(self._reads_controls.any())
 
     def _reads(self, constraint: Constraint) -> tuple[bool, bool]:
         """Whether a path constraint reads the controls, and whether it reads the states or the time."""
@@ -83,6 +84,22 @@ class Rows:
             return row.sign * (at(u) + 4 * bulge - row.limit)
 
         return stack(map(value, rows))
+
+    def on_opening(self, t: Array, y: Array, u: Array, later: Array) -> Array:
+        breakpoints = self.dynamics.breakpoints
+        return self.along(self.opening, t if breakpoints is None else t + breakpoints.margin, y, u, later)
+
+    def on_closing(self, t: Array, y: Array, u: Array) -> Array:
+        """A limit may jump at this time, or hold at it alone. The states must meet the strictest of the three."""
+        breakpoints = self.dynamics.breakpoints
+        if breakpoints is None or not self.closing:
+            return self.along(self.closing, t, y, u)
+        later = jnp.minimum(t + breakpoints.margin, breakpoints.start + breakpoints.horizon)
+        values = jax.vmap(lambda t: self.along(self.closing, t, y, u))(jnp.stack([t - breakpoints.margin, t, later]))
+        strictest = jnp.argmax(jnp.where(self.equality[: len(self.closing)], jnp.abs(values), values), axis=0)
+        return jnp.sum(
+            jnp.where(jnp.arange(3)[:, None] == jnp.where(self._reads_controls, 0, strictest), values, 0), axis=0
+        )
 
     def at_end(self, t: Any, y: Array) -> Array:
         totals = [constraint.name for constraint in self.dynamics.totals]

@@ -15,6 +15,7 @@ from ecojax.optimization.newton import newton
 from ecojax.optimization.starts import Guess, first_decisions, milder, natural_reach
 from ecojax.optimization.transcription import Layout
 from ecojax.optimization.trial import Iterate, Replay, Scales, Task, Trial
+from ecojax.simulation.choose import series_names
 
 _GRADIENTS_BEFORE_NEWTON = 60
 _NEWTON_STEPS, _NEWTON_STEPS_OF_A_RIVAL = 500, 80
@@ -65,7 +66,8 @@ def _blank_trial(task: Task, layout: Layout, grid: Grid) -> Trial:
         history=jnp.full((task.plan.history, 2), jnp.nan, dtype=float),
     )
     ones = jnp.ones(len(rows.all))
-    nothing = Replay(jnp.zeros((capacity + 1, y.size)), zero, 0 * ones, none, zero, none, zero)
+    series = jnp.zeros(len(series_names(task.problem)))
+    nothing = Replay(jnp.zeros((capacity + 1, y.size)), zero, 0 * ones, none, zero, none, zero, series, no)
     reach = jnp.ones(layout.width) if task.plan.bounded else natural_reach(layout)
     scales = Scales(reach, zero + 1, ones, ones)
     return Trial(grid, iterate, nothing, nothing, scales, jnp.max(grid.widths), zero, zero, none, no, no, ~no)
@@ -151,7 +153,7 @@ def _settle(task: Task, trial: Trial, steps: Array, retreats: Array) -> Trial:
         retreat &= (trial.replay.code != int(Code.TOO_MANY_STEPS)) | has_free_horizon(task.problem)
         decisions = trial.iterate.decisions
         decisions = jnp.where(retreat, milder(Layout(task.problem), decisions), decisions)
-        again = retreat | (trial.again & ~_gave_up(task, trial))
+        again = retreat | (trial.again & ~_gave_up(task, trial) & ~(ready & trial.replay.jumped))
         return (
             trial._replace(iterate=trial.iterate._replace(decisions=decisions), again=again),
             ~retreat,
@@ -163,12 +165,12 @@ def _settle(task: Task, trial: Trial, steps: Array, retreats: Array) -> Trial:
 
 
 def _gave_up(task: Task, trial: Trial) -> Array:
-    return trial.curved & (task.plan.optimizer == "spg, briefly")
+    return trial.curved & ~trial.replay.jumped & (task.plan.optimizer == "spg, briefly")
 
 
 def _outcome(trial: Trial) -> Array:
     broken = trial.replay.code != int(Code.COMPLETED)
-    return first_of((broken, trial.replay.code), otherwise=trial.iterate.code)
+    return first_of((broken, trial.replay.code), (trial.replay.jumped, Code.THRESHOLD), otherwise=trial.iterate.code)
 
 
 def _beats(task: Task, trial: Trial, best: Trial) -> Array:
@@ -207,6 +209,7 @@ def _record(task: Task, search: Search, trial: Trial) -> Search:
     failures = jnp.where((converged & (violation(best) < 0.05)) | (turn < starts), 0, search.failures + 1)
     refinable = task.plan.refine & (2 * best.grid.count <= best.grid.spans.size) & (failures < _FAILED_GRIDS)
     refinable &= (best.mismatch <= task.tolerance / 2) & (best.iterate.iterations < task.max_iterations)
+    refinable &= ~best.replay.jumped
     code = first_of((converged & ~accurate, Code.INACCURATE), otherwise=outcome)
     unfinished = (turn < starts) | ((code != int(Code.CONVERGED)) & refinable)
     gave_up = _gave_up(task, trial)
@@ -215,7 +218,8 @@ def _record(task: Task, search: Search, trial: Trial) -> Search:
 
 
 def run_search(task: Task, grid: Grid, starts: int, guess: Guess) -> Search:
-    blank = _blank_trial(task, Layout(task.problem), grid)
+    layout = Layout(task.problem)
+    blank = _blank_trial(task, layout, grid)
 
     def turn(search: Search) -> Search:
         # Once one start has converged, another need only show that it leads somewhere better.
@@ -226,4 +230,9 @@ def run_search(task: Task, grid: Grid, starts: int, guess: Guess) -> Search:
 
     unknown, none = blank.step + jnp.inf, blank.rounds
     search = Search(blank, none, jnp.full(starts, jnp.nan, dtype=float), unknown, unknown, none, none, blank.again)
-    return jax.lax.while_loop(lambda search: search.unfinished, turn, search)
+    search = jax.lax.while_loop(lambda search: search.unfinished, turn, search)
+    if layout.dynamics.breakpoints is None or layout.free:
+        return search
+    # No refinement would find out a short piece that has no interval of its own.
+    missed = layout.dynamics.breakpoints.listed(0)[1] > task.plan.breakpoints
+    return search._replace(code=first_of((missed, Code.TOO_MANY_JUMPS), otherwise=search.code))

@@ -19,6 +19,7 @@ from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import AbstractCourse, on_host
 
 
@@ -89,7 +90,9 @@ class Solution(AbstractCourse):
             series = jax.jit(jnp.vectorize(self._age_dynamics().series, signature="(),(n)->(m)"))(self.time, values)
             return Curves(series_names(self.problem), self.time, on_host(series))
         given = GivenControls(self.problem, controls)
-        integrator = Integrator(untitled(self.problem), given, solver=default_solver(self._stiff))
+        bare = untitled(self.problem)
+        watchful = bool(switches_of(bare, None).crossed)
+        integrator = Integrator(bare, given, solver=default_solver(self._stiff), watchful=watchful)
         return Curves(tuple(self.problem.initial), self.time, values, integrator)
 
     @property
@@ -109,6 +112,9 @@ class Solution(AbstractCourse):
     def density_costate(self) -> Any:
         """For an age-structured model, what one more individual adds to the cost, laid out like `density`."""
         return self._over_ages(self._found.course.costates, per_head=True)
+
+    def _maxima(self) -> Any:
+        return self._found.maxima
 
     def _raw_states(self) -> Any:
         return self._found.course.values

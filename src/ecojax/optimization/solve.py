@@ -4,29 +4,33 @@ import dataclasses
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, untitled
+from ecojax.core.problem import Problem, has_free_horizon, horizon_range, idle_controls, require_problem, untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.optimization.derivative import differentiable
 from ecojax.optimization.findings import Findings, findings_of, trimmed
-from ecojax.optimization.grid import Grid, first_grid, padded
+from ecojax.optimization.grid import Grid, aligned, first_grid, padded
 from ecojax.optimization.search import run_search
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.starts import Guess
 from ecojax.optimization.trial import Plan, Task
-from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
+from ecojax.simulation.choose import dynamics_of, is_age_structured, switches_for
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import Packed, is_tracing, kernel
+from ecojax.simulation.switches import switches_of
 
 _FIRST_INTERVALS = 100
 _USUAL_REFINEMENT, _FURTHEST_REFINEMENT = 8, 256
 _AGE_REFINEMENT, _MOST_CELLS = 4, 3200
 _DEFAULT_STARTS = 4
+_FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
 _LARGEST_NEWTON_STATE = 100
 
 
@@ -82,6 +86,7 @@ def prepare(
     optimizer: Any = None,
     max_iterations: int = 5000,
     stiff: bool | None = None,
+    align: bool = True,
 ) -> tuple[Task, Grid]:
     """Check the options of `solve`, and turn them into a task and a first grid."""
     require_problem(problem)
@@ -94,13 +99,18 @@ def prepare(
     finest = 1e-10 if jax.config.read("jax_enable_x64") else 1e-4
     tolerance = require_between("tolerance", tolerance, finest, 0.1)
     cap = require_count("max_iterations", max_iterations, most=10**7)
+    traced = is_traced(problem) or is_tracing()
+    spare = _room_for_breakpoints(problem, traced)
+    grid = first_grid(
+        problem, _first_intervals(problem) if intervals is None else require_count("intervals", intervals, most=10**6)
+    )
+    size = int(grid.count) + spare
     if intervals is None:
-        grid = first_grid(problem, _first_intervals(problem))
         # Unused room costs time in every iteration, and a traced search cannot come back for more.
-        room = _USUAL_REFINEMENT * (2 if tolerance < 1e-5 or is_traced(problem) or is_tracing() else 1)
-        grid = padded(grid, (_AGE_REFINEMENT if is_age_structured(problem) else room) * int(grid.count))
-    else:
-        grid = first_grid(problem, require_count("intervals", intervals, most=10**6))
+        room = _AGE_REFINEMENT if is_age_structured(problem) else _USUAL_REFINEMENT * (1 + (tolerance < 1e-5 or traced))
+        # Other periods, or another horizon, then mostly find their code compiled.
+        size = room * (size if problem.periods is None else -(-size // 32) * 32)
+    grid = padded(grid, size)
     limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
     known = [limit for limit in limits if isinstance(limit, np.ndarray | Array) and not is_traced(limit)]
     unbounded = not np.isfinite(known).all()
@@ -108,7 +118,11 @@ def prepare(
     if optimizer is None and (is_age_structured(problem) or len(problem.initial) > _LARGEST_NEWTON_STATE):
         optimizer = "spg"
     elif optimizer is None:
-        optimizer = "newton" if problem.constraints or has_free_horizon(problem) or unbounded else "spg, briefly"
+        optimizer = (
+            "newton"
+            if problem.constraints or has_free_horizon(problem) or unbounded or _starts_at_a_root(problem, traced)
+            else "spg, briefly"
+        )
     plan = Plan(
         bounded,
         bool(stiff),
@@ -116,8 +130,49 @@ def prepare(
         require_count("starts", starts, most=1000),
         optimizer,
         max(cap, 5000),
+        spare,
     )
-    return Task(Packed.of(untitled(problem)), plan, np.asarray(tolerance), np.asarray(cap)), grid
+    task = Task(Packed.of(untitled(problem)), plan, np.asarray(tolerance), np.asarray(cap))
+    return task, _aligned(task, grid) if spare and align else grid
+
+
+@kernel
+def _count_breakpoints(problem: Problem) -> Array:
+    return dynamics_of(problem).breakpoints.listed(0)[1]  # type: ignore[union-attr]
+
+
+def _room_for_breakpoints(problem: Problem, traced: bool) -> int:
+    """A power of 2, so that new values seldom need new code. A free horizon's grid stretches, and cannot keep any."""
+    switches = switches_for(untitled(problem))
+    if has_free_horizon(problem) or not switches.in_time:
+        return 0
+    count = switches.entries_in_time()
+    if count is None or (count > _FEWEST_BREAKPOINTS and not traced):
+        count = _TRACED_BREAKPOINTS if traced else min(int(_count_breakpoints(untitled(problem))), MOST_BREAKPOINTS)
+    return max(_FEWEST_BREAKPOINTS, 1 << (int(count) - 1).bit_length())
+
+
+def on_breakpoints(task: Task, grid: Grid) -> Grid:
+    breakpoints = dynamics_of(task.problem).breakpoints
+    if breakpoints is None or not task.plan.breakpoints:
+        return grid
+    return aligned(grid, breakpoints, task.plan.breakpoints, task.problem.periods is not None)
+
+
+_aligned = kernel(on_breakpoints)
+
+
+@kernel
+def _has_a_base_of_zero(problem: Problem) -> Array:
+    dynamics, switches = dynamics_of(problem), switches_of(problem, None)
+    inputs = [*dynamics.numbers, problem.start, dynamics.initial()[: dynamics.size], idle_controls(problem)]
+    bases = switches.program.run(inputs, [root.inputs[0] for root in switches.roots])
+    return jnp.stack([jnp.any(base == 0) for base in bases]).any()
+
+
+def _starts_at_a_root(problem: Problem, traced: bool) -> bool:
+    """With no drug yet, c^n has no usable gradient. An interior-point method never stands there."""
+    return bool(switches_for(untitled(problem)).roots and (traced or _has_a_base_of_zero(untitled(problem))))
 
 
 def _first_intervals(problem: Problem) -> int:

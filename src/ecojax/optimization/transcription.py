@@ -70,7 +70,7 @@ class Layout:
         return (lambda t: first + (t - t0) / (t1 - t0) * (last - first)) if self.ramps else (lambda t: first)
 
     def times(self, grid: Grid, decisions: Array) -> Array:
-        return self.problem.start + self.horizon(decisions[0]) * grid.nodes
+        return grid.times(self.problem.start, self.horizon(decisions[0]))
 
 
 class Transcription(Layout):
@@ -124,24 +124,28 @@ class Transcription(Layout):
             decision = jnp.concatenate([decision[: -self.held], kept])
         horizon = self.horizon(decision)
         t0, t1 = (self.problem.start + horizon * row(self.grid.nodes, i) for i in (k, k + 1))
+        if self.grid.pins is not None:
+            first, last = (row(self.grid.pins, i) for i in (k, k + 1))
+            t0, t1 = jnp.where(jnp.isnan(first), t0, first), jnp.where(jnp.isnan(last), t1, last)
         return t0, t1, y, decision
 
     def step_count(self, k: Any, state: Array, z: Array) -> Array:
         t0, t1, _, decision = self._unpack(k, state, z)
-        return self.dynamics.step_count(t0, t1, self.longest_step * self.horizon(decision))
+        return self.dynamics.count_steps(t0, t1, self.longest_step * self.horizon(decision))
 
     def step(self, k: Any, j: Any, count: Any, state: Array, z: Array) -> Array:
         t0, t1, y, decision = self._unpack(k, state, z)
-        y = self.dynamics.step(j, count, t0, t1, y, self.control(t0, t1, decision))
+        longest = self.longest_step * self.horizon(decision)
+        y = self.dynamics.take_step(j, count, t0, t1, longest, y, self.control(t0, t1, decision))
         return jnp.concatenate([y, decision[-self.held :]]) if self.held else y
 
     def opening(self, k: Any, state: Array, z: Array) -> Array:
         t0, _, y, decision = self._unpack(k, state, z)
-        return self.rows.along(self.rows.opening, t0, y, *self.ends(decision))
+        return self.rows.on_opening(t0, y, *self.ends(decision))
 
     def closing(self, k: Any, state: Array, z: Array) -> Array:
         _, t1, y, decision = self._unpack(k, state, z)
-        return self.rows.along(self.rows.closing, t1, y, self.ends(decision)[1])
+        return self.rows.on_closing(t1, y, self.ends(decision)[1])
 
     def ending(self, state: Array) -> tuple[Array, Array]:
         """The signed cost and the final rows."""

@@ -22,6 +22,7 @@ class Plan:
     Attributes:
         optimizer: "spg", "newton" or an optax optimiser; or "spg, then newton" to switch if SPG is
             slow; or "spg, briefly" to give up then, so that Newton is compiled only if needed.
+        breakpoints: how many the grid has room for.
     """
 
     bounded: bool
@@ -30,6 +31,7 @@ class Plan:
     starts: int = 1
     optimizer: Any = "spg"
     history: int = 5000
+    breakpoints: int = 0
 
 
 class Task(NamedTuple):
@@ -93,6 +95,8 @@ class Replay(NamedTuple):
     time: Array
     subject: Array
     correction: Array
+    maxima: Array
+    jumped: Array
 
 
 class Trial(NamedTuple):

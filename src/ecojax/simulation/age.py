@@ -19,7 +19,8 @@ from ecojax.core.model import at_time
 from ecojax.core.named import Named, label, stack
 from ecojax.core.problem import Problem, initial_vector
 from ecojax.core.status import Code, first_of
-from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch, watch_instant
 from ecojax.simulation.solvers import RK4, Radau
 
 
@@ -48,6 +49,13 @@ class AgeDynamics(AbstractDynamics):
         self.depth = max(64, 2**17 // self.cells)
         self.width = self.model.max_age / self.cells
         self.slack = 1e-9 if jax.config.read("jax_enable_x64") else 1e-3
+
+    @classmethod
+    def of(cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> "AgeDynamics":
+        self = cls(problem, stiff)
+        self._find_switches(problem, controls)
+        self.model = self.problem.model
+        return self
 
     def cells_passed(self, t: Any) -> Array:
         return jax.lax.stop_gradient(jnp.floor((t - self.problem.start) / self.width + self.slack))
@@ -148,17 +156,28 @@ class AgeDynamics(AbstractDynamics):
         control: Callable[[Any], Control],
         rtol: Any,
         watch: Watch | None = None,
+        maxima: bool = False,
     ) -> Path:
         """Extrapolated from this grid and one twice as fine. `error` estimates that of the finer one."""
         fine = AgeDynamics(self.problem, self.stiff, 2 * self.cells)
+        fine.breakpoints = self.breakpoints
 
         def across(dynamics: AgeDynamics, k: Array, t0: Array, t1: Array, y: Array) -> Array:
-            steps = dynamics.step_count(t0, t1)
-            return jax.lax.fori_loop(0, steps, lambda j, y: dynamics.step(j, steps, t0, t1, y, control(k)), y)
+            steps = dynamics.count_steps(t0, t1, None)
+            return jax.lax.fori_loop(
+                0, steps, lambda j, y: dynamics.take_step(j, steps, t0, t1, None, y, control(k)), y
+            )
 
         def extrapolated(coarse: Array, finer: Array) -> Array:
             y = finer + (finer - coarse) / 3
             return jnp.where((jnp.arange(y.size) < self.cohorts) & (y < 0), finer, y)
+
+        def watched(t: Array, y: Array, k: Array, inwards: int) -> Array:
+            assert watch is not None
+            if self.breakpoints is None:
+                return watch(t, y, control(k)(t))
+            beside = t + inwards * self.breakpoints.margin
+            return jnp.maximum(watch(beside, y, control(k)(beside)), watch_instant(watch, t, y, control(k)(t)))
 
         def cross(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             coarse, finer, values, peaks, gaps, sizes = carry
@@ -171,9 +190,7 @@ class AgeDynamics(AbstractDynamics):
             coarse, finer = across(self, k, t0, t1, coarse), jax.lax.fori_loop(0, 2, half, finer)
             y = extrapolated(coarse, self._coarsened(fine, t1, finer))
             if watch is not None:
-                peaks = jnp.maximum(
-                    peaks, jnp.maximum(watch(t0, values[k], control(k)(t0)), watch(t1, y, control(k)(t1)))
-                )
+                peaks = jnp.maximum(peaks, jnp.maximum(watched(t0, values[k], k, 1), watched(t1, y, k, -1)))
             series = fine.series(t1, finer)
             gaps, sizes = (
                 jnp.maximum(gaps, jnp.abs(series - self.series(t1, coarse))),
@@ -182,7 +199,7 @@ class AgeDynamics(AbstractDynamics):
             return coarse, finer, jax.lax.dynamic_update_index_in_dim(values, y, k + 1, 0), peaks, gaps, sizes
 
         times, y = jnp.asarray(times), self.initial()
-        peaks = jnp.zeros(0) if watch is None else watch(times[0], y, control(0)(times[0]))
+        peaks = jnp.zeros(0) if watch is None else watched(times[0], y, jnp.array(0), 1)
         none = jnp.zeros(1 + len(self.model.states))
         carry = y, fine.initial(), jnp.tile(y, (times.size, 1)), peaks, none, none
         coarse, finer, values, peaks, gaps, sizes = jax.lax.fori_loop(0, count, cross, carry)
@@ -190,7 +207,11 @@ class AgeDynamics(AbstractDynamics):
         terminal = (4 * fine.terminal_cost(end, finer) - self.terminal_cost(end, coarse)) / 3
         error = jax.lax.stop_gradient(jnp.max(gaps / jnp.where(sizes > 0, sizes, 1)) / 3)
         correction = terminal - self.terminal_cost(end, values[-1])
-        return Path(values, peaks, *self._diagnose(times, values), error, correction)
+        code, time, subject = self._diagnose(times, values)
+        if self.breakpoints is not None:
+            code = first_of((self.breakpoints.are_too_many(), Code.TOO_MANY_JUMPS), otherwise=code)
+        largest = jax.vmap(self.series)(times, values).max(axis=0) if maxima else None
+        return Path(values, peaks, code, time, subject, error, correction, largest)
 
     def _diagnose(self, times: Array, values: Array) -> tuple[Array, Array, Array]:
         bad = ~jnp.isfinite(values) | ((jnp.arange(values.shape[1]) < self.cohorts) & (values < 0))

@@ -4,18 +4,26 @@ from ecojax.core.age_model import AgeModel
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.simulation.age import AgeDynamics
+from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.switches import Switches, switches_of
 
 
 def is_age_structured(problem: Problem) -> bool:
     return isinstance(problem.model, AgeModel)
 
 
-def dynamics_of(problem: Problem, stiff: bool = False) -> AbstractDynamics:
+def dynamics_of(problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> AbstractDynamics:
+    """With their breakpoints and thresholds, as any run through time needs them."""
     if own := getattr(problem.model, "_dynamics", None):
         return own(problem, stiff)
-    return (AgeDynamics if is_age_structured(problem) else OdeDynamics)(problem, stiff)
+    return (AgeDynamics if is_age_structured(problem) else OdeDynamics).of(problem, stiff, controls)
+
+
+def switches_for(problem: Problem) -> Switches:
+    """With the controls left to an optimiser. An ensemble has those of the problem that it varies."""
+    return switches_of(problem.model.base if hasattr(problem.model, "_dynamics") else problem, None)  # type: ignore[attr-defined]
 
 
 def series_names(problem: Problem) -> tuple[str, ...]:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ecojax.core.curves import Schedule
@@ -21,9 +21,10 @@ class GivenControls(eqx.Module):
     """A schedule, a function of time that returns a dict, or a dict of numbers, functions and tables."""
 
     source: Any
+    jumps: Array | None
     _stamp: Stamp | None
 
-    def __init__(self, problem: Problem, source: Any) -> None:
+    def __init__(self, problem: Problem, source: Any, jumps: object = None) -> None:
         if isinstance(source, Mapping | None):
             entries = vars(Named(source or {})).items()
             source = Named((k, as_parameter(k, v) if callable(v) else as_number(f"'{k}'", v)) for k, v in entries)
@@ -37,7 +38,14 @@ class GivenControls(eqx.Module):
         if isinstance(source, Named | Schedule):
             require_known("control", source, problem.model.controls)
         self.source = source
+        self.jumps = (
+            None if jumps is None or not np.size(jumps) else as_number("jumps", jumps, scalar=False).reshape(-1)
+        )
         self._stamp = Stamp(_read_at, source, 0.0) if _holds_code(source) else None
+
+    def declared(self, t: Array) -> Array | None:
+        """A quantity that jumps at the times which the user has named."""
+        return None if self.jumps is None else jnp.searchsorted(jnp.sort(self.jumps), t)
 
     def vector(self, problem: Problem, t: Any) -> Array:
         """The controls at `t`. One that was left out is as near to zero as its bounds allow."""
@@ -58,10 +66,3 @@ def _read_at(source: Any, t: Array) -> Named:
 def _holds_code(source: Any) -> bool:
     entries = vars(source).values() if isinstance(source, Named) else [source]
     return any(callable(entry) and not isinstance(entry, Schedule | Table) for entry in entries)
-
-
-def known_jumps(tree: Any) -> Array:
-    """The times at which any schedule or table in a pytree changes course."""
-    pieces = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Schedule | Table))
-    times = [p._times if isinstance(p, Schedule) else p.points for p in pieces if isinstance(p, Schedule | Table)]
-    return jnp.concatenate([jnp.zeros(0), *times])

@@ -4,20 +4,33 @@ import abc
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label, stack
-from ecojax.core.problem import Problem, values_at
+from ecojax.core.problem import Problem, horizon_range, values_at
 from ecojax.core.status import Status
+from ecojax.simulation.breakpoints import Breakpoints, set_apart
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.switches import Switches, switches_of
+from ecojax.simulation.thresholds import Thresholds
+
+_ALL_STEPS = 2**30
 
 Control = Callable[[Any], Array]
 """The controls at a time within one interval. Each interval gets its own: none is looked up by time."""
 
 Watch = Callable[[Any, Array, Array], Array]
 """Quantities of `(t, y, u)` whose largest values along a path are wanted."""
+
+
+def watch_instant(watch: Watch, t: Array, y: Array, like_controls: Array) -> Array:
+    """At the very time of a jump the controls have no one value, so what reads them is not watched."""
+    values = watch(t, y, jnp.full_like(like_controls, jnp.nan))
+    return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
 
 class Path(NamedTuple):
@@ -28,6 +41,8 @@ class Path(NamedTuple):
         code: with `time` and `subject`, how it ended.
         error: a relative error that no tolerance controlled.
         correction: what the terminal cost of the last values lacks.
+        maxima: the largest value of each of the `series`, if they were asked for.
+        jumped: whether a rate jumped at a threshold on the way.
     """
 
     values: Array
@@ -37,6 +52,8 @@ class Path(NamedTuple):
     subject: Array
     error: Any = 0.0
     correction: Any = 0.0
+    maxima: Array | None = None
+    jumped: Array | bool = False
 
 
 class AbstractDynamics(abc.ABC):
@@ -46,12 +63,50 @@ class AbstractDynamics(abc.ABC):
         size: the number of entries of `y` that are states.
         depth: the most steps that one interval may take.
         steps_are_free: whether steps may be shortened at will, with no new compilation.
+        controls: those that the user gave, if any. Their jumps are breakpoints too.
     """
 
     problem: Problem
     size: int
     depth: int
     steps_are_free = True
+    controls: GivenControls | None = None
+    switches: Switches | None = None
+    breakpoints: Breakpoints | None = None
+    thresholds: Thresholds | None = None
+
+    def _find_switches(self, problem: Problem, controls: GivenControls | None) -> Switches:
+        self.switches = switches = switches_of(problem, controls)
+        self.numbers, structure = jax.tree.flatten((problem, controls))
+        if switches.in_time:
+            start, horizon = (jnp.asarray(value, dtype=float) for value in (problem.start, horizon_range(problem)[1]))
+            for place in switches.timing:
+                self.numbers[place] = set_apart(place, jnp.asarray(self.numbers[place], dtype=float), horizon)
+            self.breakpoints = Breakpoints(switches, self.numbers, start, horizon)
+        self.problem, self.controls = jax.tree.unflatten(structure, self.numbers)
+        return switches
+
+    def given_controls(self, t: Array) -> Array:
+        assert self.controls is not None
+        return self.controls.vector(self.problem, t)
+
+    def count_steps(self, t0: Array, t1: Array, longest: Array | None) -> Array:
+        """How many fixed steps cover an interval, with one ending at each breakpoint."""
+        if self.breakpoints is None:
+            return self.step_count(t0, t1, longest)
+        last = self.breakpoints.piece(
+            _ALL_STEPS, t0, t1, lambda *ends: self.step_count(*ends, jax.lax.stop_gradient(longest))
+        )
+        return last.before + last.steps
+
+    def take_step(
+        self, j: Array, count: Array, t0: Array, t1: Array, longest: Array | None, y: Array, control: Control
+    ) -> Array:
+        """Step `j` of those `count`."""
+        if self.breakpoints is None:
+            return self.step(j, count, t0, t1, y, control)
+        piece = self.breakpoints.piece(j, t0, t1, lambda *ends: self.step_count(*ends, jax.lax.stop_gradient(longest)))
+        return self.step(j - piece.before, piece.steps, piece.begin, piece.end, y, control)
 
     @abc.abstractmethod
     def initial(self) -> Array: ...
@@ -62,11 +117,11 @@ class AbstractDynamics(abc.ABC):
 
     @abc.abstractmethod
     def step_count(self, t0: Any, t1: Any, longest: Any) -> Array:
-        """How many fixed steps cover an interval."""
+        """How many fixed steps cover a smooth piece."""
 
     @abc.abstractmethod
     def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
-        """Fixed step `j` of the `count` that cover an interval."""
+        """Fixed step `j` of the `count` that cover a smooth piece."""
 
     @abc.abstractmethod
     def follow(
@@ -76,6 +131,7 @@ class AbstractDynamics(abc.ABC):
         control: Callable[[Any], Control],
         rtol: Any,
         watch: Watch | None = None,
+        maxima: bool = False,
     ) -> Path:
         """The solution over `count` intervals with its error controlled. `control(k)` serves interval `k`."""
 

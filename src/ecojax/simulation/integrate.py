@@ -1,6 +1,7 @@
-"""One adaptive `diffrax.diffeqsolve` of an ODE problem."""
+"""One adaptive run of an ODE problem under given controls."""
 
-from typing import Any
+import dataclasses
+from typing import Any, cast
 
 import diffrax
 import equinox as eqx
@@ -9,48 +10,76 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.problem import Problem, horizon_range
-from ecojax.core.status import Code
-from ecojax.simulation.controls import GivenControls, known_jumps
-from ecojax.simulation.dynamics import Path
+from ecojax.core.status import Code, first_of
+from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
+from ecojax.simulation.choose import dynamics_of, is_age_structured
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.dynamics import AbstractDynamics, Path
 from ecojax.simulation.kernels import compiled
+from ecojax.simulation.landing import Landing
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon, finest_rtol
+from ecojax.simulation.solvers import TSIT5, CheckedRadau
 
 MAX_STEPS = 100_000
+_AGE_WATCHES = 1000
 
 
 class Integrator(eqx.Module):
-    """A problem under given controls, ready to be advanced from any point."""
+    """A problem under given controls, ready to be advanced from any point.
+
+    Attributes:
+        watchful: whether to use our own loop, which locates thresholds and extinctions, in place of `diffeqsolve`.
+    """
 
     problem: Problem
     controls: GivenControls
     rtol: Any = 1e-8
     atol: Any = None
-    jumps: Any = None
     solver: Any = eqx.field(static=True, default=diffrax.Tsit5())
     adjoint: Any = eqx.field(static=True, default=diffrax.RecursiveCheckpointAdjoint())
+    watchful: bool = eqx.field(static=True, default=False)
+
+    def dynamics(self) -> AbstractDynamics:
+        return dynamics_of(self.problem, isinstance(self.solver, diffrax.AbstractImplicitSolver), self.controls)
+
+    @compiled
+    def maxima(self) -> Array:
+        """The largest value of each series over the whole horizon."""
+        dynamics, problem = self.dynamics(), self.problem
+        intervals = _AGE_WATCHES if is_age_structured(problem) else 1
+        times = problem.start + horizon_range(problem)[1] * jnp.linspace(0, 1, intervals + 1)
+        path = dynamics.follow(times, intervals, lambda _: dynamics.given_controls, self.rtol, maxima=True)
+        return jnp.where(path.code == int(Code.COMPLETED), path.maxima, jnp.nan)  # type: ignore[arg-type]
 
     def path(self, t0: Any, y0: Array, t1: Any, times: Array) -> Path:
         """The solution at `times`, then at `t1`."""
-        problem, dynamics = self.problem, OdeDynamics(self.problem)
-        frozen = jax.lax.stop_gradient
+        dynamics = cast(OdeDynamics, self.dynamics())
+        if self.watchful:
+            return self._by_own_loop(dynamics, y0, jnp.concatenate([jnp.stack([t0]), times, jnp.stack([t1])]))
+        problem, breakpoints, frozen = self.problem, dynamics.breakpoints, jax.lax.stop_gradient
         horizon = frozen(horizon_range(problem)[1])
         rtol = jnp.maximum(self.rtol, finest_rtol())
-        jumps = jnp.concatenate([known_jumps((problem, self.controls)), *jax.tree.leaves(self.jumps)])
-        controller: Any = diffrax.ConstantStepSize()
-        if isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
-            controller = diffrax.PIDController(
-                rtol,
-                frozen(rtol * dynamics.negligible()) if self.atol is None else self.atol,
-                dtmin=2 * epsilon() * frozen(jnp.abs(t0) + horizon),
-                dtmax=horizon / 64,
-                force_dtmin=False,
-                norm=lambda error: jnp.max(jnp.abs(error)),
-            )
-            if jumps.size:
-                controller = diffrax.ClipStepSizeController(controller, jump_ts=frozen(jumps))
+        adaptive = isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
+        controller: Any = diffrax.PIDController(
+            rtol,
+            frozen(rtol * dynamics.negligible()) if self.atol is None else self.atol,
+            dtmin=2 * epsilon() * frozen(jnp.abs(t0) + horizon),
+            dtmax=horizon / 64,
+            force_dtmin=False,
+            norm=lambda error: jnp.max(jnp.abs(error)),
+        )
+        if breakpoints is not None:
+            controller = Landing(controller, breakpoints, t1, adaptive)
+        elif not adaptive:
+            controller = diffrax.ConstantStepSize()
+
+        def rates(t: Any, y: Array, _: object) -> Array:
+            t = t if breakpoints is None else breakpoints.inside(t, t0, t1)
+            return dynamics.traced_rates(t, y, dynamics.given_controls(t))
+
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: dynamics.traced_rates(t, y, self.controls.vector(problem, t))),
+            diffrax.ODETerm(rates),
             self.solver,
             t0,
             t1,
@@ -59,14 +88,30 @@ class Integrator(eqx.Module):
             saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
             stepsize_controller=controller,
             adjoint=self.adjoint,
-            max_steps=MAX_STEPS + 4 * jumps.size,
+            max_steps=MAX_STEPS
+            + (0 if breakpoints is None else 4 * (breakpoints.switches.entries_in_time() or MOST_BREAKPOINTS)),
             throw=False,
         )
         (_, (t,)), (saved, (y,)) = solution.ts, solution.ys  # type: ignore[misc]
         reached = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
+        too_many = False if breakpoints is None else breakpoints.are_too_many()
         code, subject = OdeDynamics(frozen(problem)).diagnose(*frozen((t, y, self.controls.vector(problem, t))))
         values = jnp.concatenate([jnp.where(jnp.isfinite(saved), saved, jnp.nan), jnp.where(reached, y, jnp.nan)[None]])
-        return Path(values, jnp.zeros(0), jnp.where(reached, int(Code.COMPLETED), code), t, subject)
+        return Path(
+            values,
+            jnp.zeros(0),
+            first_of((too_many, Code.TOO_MANY_JUMPS), (reached, Code.COMPLETED), otherwise=code),
+            t,
+            subject,
+        )
+
+    def _by_own_loop(self, dynamics: OdeDynamics, y0: Array, times: Array) -> Path:
+        solver = CheckedRadau() if dynamics.stiff else TSIT5 if type(self.solver) is diffrax.Tsit5 else self.solver
+        stepper = dynamics.stepper(solver, times, times.size - 1, lambda _: dynamics.given_controls, self.rtol)
+        if self.atol is not None:
+            stepper = dataclasses.replace(stepper, floor=self.atol / stepper.rtol)
+        path = dynamics.path(stepper, y0)
+        return path._replace(values=path.values[1:])
 
     @compiled
     def __call__(self, t0: Array, states: Array, t: Array) -> Array:

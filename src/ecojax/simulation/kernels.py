@@ -34,6 +34,21 @@ _QUICK_COMPILE: dict[str, object] = {
 }
 
 
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _analysed(analyse: Callable[..., object], structure: Any, shapes: tuple[tuple[int, ...], ...], _: bool) -> object:
+    return analyse(*jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, float) for shape in shapes]))
+
+
+def remembered(analyse: Function) -> Function:
+    """For a function of the structure and shapes of a problem alone, whose numbers it is not shown."""
+
+    def call(*arguments: object) -> object:
+        leaves, structure = jax.tree.flatten(arguments)
+        return _analysed(analyse, structure, tuple(map(np.shape, leaves)), jax.config.read("jax_enable_x64"))
+
+    return cast(Function, call)
+
+
 class _Programs:
     """The compiled functions that were used last. JAX's own caches would keep thousands."""
 
@@ -59,6 +74,7 @@ class _Programs:
     def clear(self) -> None:
         with self._lock:
             self._kept.clear()
+        _analysed.cache_clear()
 
     def clear_with_all_traces(self) -> None:
         self.clear()

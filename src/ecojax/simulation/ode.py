@@ -1,5 +1,6 @@
 """The dynamics of an ODE model."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +11,19 @@ from jax import Array
 
 from ecojax.core.named import Named, label
 from ecojax.core.problem import Problem, bound_vectors, horizon_range, idle_controls, initial_vector
-from ecojax.core.status import Code
-from ecojax.simulation.adaptive import integrate_adaptively
+from ecojax.core.status import Code, first_of
+from ecojax.simulation.adaptive import Stepper
+from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.powers import with_guarded_roots
 from ecojax.simulation.precision import epsilon, finest_rtol, smallest_normal
 from ecojax.simulation.solvers import RK4, TSIT5, CheckedRadau, Radau
+from ecojax.simulation.thresholds import Thresholds
 
 
 class OdeDynamics(AbstractDynamics):
+    """Made directly it gives the rates alone. To run it through time, make it with `of`."""
+
     def __init__(self, problem: Problem, stiff: bool = False) -> None:
         self.problem, self.stiff = problem, stiff
         self.size = len(problem.model.states)
@@ -25,6 +31,16 @@ class OdeDynamics(AbstractDynamics):
         # One trace of the user's functions then serves every stage of every step.
         self.traced_rates = jax.jit(self.rates, inline=True)
         self.term: Any = diffrax.ODETerm(lambda t, y, control: self.traced_rates(t, y, control(t)))
+
+    @classmethod
+    def of(cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> "OdeDynamics":
+        self = cls(problem, stiff)
+        switches = self._find_switches(problem, controls)
+        if switches.crossed or switches.unseen or switches.roots:
+            self.thresholds = Thresholds(switches, self.numbers, self.size)
+        if switches.roots:
+            self.traced_rates = jax.jit(with_guarded_roots(self.rates), inline=True)
+        return self
 
     def initial(self) -> Array:
         return jnp.concatenate([initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
@@ -47,29 +63,26 @@ class OdeDynamics(AbstractDynamics):
         control: Callable[[Any], Control],
         rtol: Any,
         watch: Watch | None = None,
+        maxima: bool = False,
     ) -> Path:
-        solver = CheckedRadau() if self.stiff else TSIT5
-        return self.resume(solver, self.initial(), times, count, control, rtol, watch)
+        stepper = self.stepper(CheckedRadau() if self.stiff else TSIT5, times, count, control, rtol)
+        return self.path(dataclasses.replace(stepper, watch=watch, wants_maxima=maxima), self.initial())
 
-    def resume(
-        self,
-        solver: Any,
-        y0: Array,
-        times: Array,
-        count: Any,
-        control: Any,
-        rtol: Any,
-        watch: Watch | None = None,
-    ) -> Path:
-        rtol = jnp.maximum(rtol, finest_rtol())
-        floor = jax.lax.stop_gradient(self.negligible())
-        run = integrate_adaptively(solver, self.term, y0, times, count, control, rtol, floor, watch)
+    def stepper(
+        self, solver: diffrax.AbstractSolver, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any
+    ) -> Stepper:
+        accuracy = jnp.maximum(rtol, finest_rtol()), jax.lax.stop_gradient(self.negligible())
+        jumps: Any = dict(breakpoints=self.breakpoints, thresholds=self.thresholds)
+        return Stepper(solver, self.traced_rates, times, count, control, *accuracy, stiff=self.stiff, **jumps)
+
+    def path(self, stepper: Stepper, y0: Array) -> Path:
+        run = stepper.run(y0)
         code, subject = jax.lax.cond(
-            run.reached,
-            lambda: (jnp.array(int(Code.COMPLETED)), jnp.array(0)),
-            lambda: self.diagnose(run.t, run.y, control(run.interval)(run.t)),
+            run.failure == int(Code.TOO_MANY_STEPS),
+            lambda: self.diagnose(run.t, run.y, stepper.control(run.interval)(run.t)),
+            lambda: (first_of((run.reached, Code.COMPLETED), otherwise=run.failure), jnp.array(0)),
         )
-        return Path(run.values, run.peaks, code, run.t, subject)
+        return Path(run.values, run.peaks, code, run.t, subject, maxima=run.maxima[: self.size], jumped=run.jumped)
 
     def generic_point(self) -> tuple[Array, Array]:
         """States and controls of about the right size at which no term vanishes by accident."""

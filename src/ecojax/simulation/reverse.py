@@ -20,6 +20,11 @@ def no_tangent(leaf: Any) -> Any:
     return jnp.zeros_like(leaf) if is_float(leaf) else np.zeros(jnp.shape(leaf), jax.dtypes.float0)
 
 
+def change(value: jax.Array) -> jax.Array:
+    """Zero, with the derivatives of the value."""
+    return value - jax.lax.stop_gradient(value)
+
+
 @jax.custom_jvp
 def constant(tree: Any) -> Any:
     """For use inside a derivative rule that is right to first order only."""

@@ -1,5 +1,6 @@
 """The verbs `simulate` and `cost`."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -14,13 +15,14 @@ from ecojax.core.errors import InputError, require_between
 from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, revised, untitled
 from ecojax.core.status import Code, first_of
 from ecojax.core.values import as_number, is_traced
-from ecojax.simulation.choose import dynamics_of, is_age_structured, series_names
-from ecojax.simulation.controls import GivenControls, known_jumps
+from ecojax.simulation.choose import is_age_structured, series_names
+from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import Path
 from ecojax.simulation.integrate import Integrator, default_solver
 from ecojax.simulation.kernels import compiled, kernel
 from ecojax.simulation.reverse import reversible
 from ecojax.simulation.single import SingleKvaerno5
+from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import Trajectory, on_host
 
 _DEFAULT_TIMES = 201
@@ -59,7 +61,7 @@ def simulate(
             time that returns a dict. A control left out is as near to zero as its bounds allow.
             Given controls are not clipped to the bounds.
         times: where to report the curves. The default is 201 even times.
-        jumps: times at which a function jumps. Schedules and tables declare their own.
+        jumps: further times for steps to end at. The model's own jumps and those of the controls are found.
         rtol: the relative tolerance of each step of an ODE model.
         atol: an absolute tolerance. By default a population that can die out has none, so that it
             keeps its relative accuracy however small it gets.
@@ -78,20 +80,31 @@ def simulate(
         bare = revised(bare, horizon=end)
     times = None if times is None else _checked_times(bare, times)
     single = not jax.config.read("jax_enable_x64")
-    integrator = Integrator(
-        bare,
-        GivenControls(problem, controls),
-        np.float64(rtol),
-        None if atol is None else np.float64(require_between("atol", atol, 0, np.inf)),
-        None if jumps is None else as_number("jumps", jumps, scalar=False).reshape(-1),
-        solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff))),
-        adjoint or diffrax.RecursiveCheckpointAdjoint(),
-    )
-    aged = is_age_structured(problem)
+    given, aged = GivenControls(problem, controls, jumps), is_age_structured(problem)
     if aged and not (solver is adjoint is atol is None):
         raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
-    run = _run_ages((integrator, times)) if aged else _run(integrator, times)
-    status, time, raw, series, applied, running, terminal = on_host(run)
+    switches = switches_of(bare, given)
+    if switches.crossed and not (aged or solver is None or _is_explicit_and_adaptive(solver)):
+        raise InputError(
+            "A model with a threshold on a state needs an explicit solver that estimates its error. Leave out "
+            "solver, and pass stiff=True if the model is stiff."
+        )
+    integrator = Integrator(
+        bare,
+        given,
+        np.float64(rtol),
+        None if atol is None else np.float64(require_between("atol", atol, 0, np.inf)),
+        solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff))),
+        adjoint or diffrax.RecursiveCheckpointAdjoint(),
+        watchful=bool(switches.crossed),
+    )
+    run = on_host(_run_watchfully((integrator, times)) if aged or integrator.watchful else _run(integrator, times))
+    # Our own loop follows a population to extinction, and its implicit method is the surer one.
+    may_do_better = (switches.roots or stiff) and not (aged or integrator.watchful) and solver is None
+    if may_do_better and not is_traced(run[0].code) and run[0].name in ("not_a_number", "too_many_steps"):
+        integrator = dataclasses.replace(integrator, watchful=True)
+        run = on_host(_run_watchfully((integrator, times)))
+    status, time, raw, series, applied, running, terminal = run
     if not is_traced(status.code):
         again: Any = dict(times=times, jumps=jumps, rtol=rtol, atol=atol, adjoint=adjoint)
         model: Any = problem.model
@@ -110,12 +123,17 @@ def simulate(
         running,
         terminal,
         raw,
+        integrator,
     )
 
 
 def cost(problem: Problem, controls: Any = None, **options: Any) -> Any:
     """The cost of given controls: `simulate(problem, controls, **options).cost`. NaN if that fails."""
     return simulate(problem, controls, **options).cost
+
+
+def _is_explicit_and_adaptive(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractAdaptiveSolver) and not isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
 def _check_method(solver: object, adjoint: object) -> None:
@@ -157,7 +175,7 @@ def _span(problem: Problem, times: Array | None) -> tuple[Any, Any, Array]:
 def _results(integrator: Integrator, path: Path, times: Array, end: Any) -> tuple[Any, ...]:
     """From a path that holds the values at `times`, then at the end."""
     problem = integrator.problem
-    dynamics = dynamics_of(problem)
+    dynamics = integrator.dynamics()
     terminal = dynamics.terminal_cost(end, path.values[-1]) + path.correction
     completed = path.code == int(Code.COMPLETED)
     undefined = completed & ~jnp.isfinite(terminal)
@@ -176,23 +194,19 @@ def _results(integrator: Integrator, path: Path, times: Array, end: Any) -> tupl
 @compiled
 def _run(integrator: Integrator, times: Array | None) -> tuple[Any, ...]:
     start, end, times = _span(integrator.problem, times)
-    return _results(
-        integrator, integrator.path(start, dynamics_of(integrator.problem).initial(), end, times), times, end
-    )
+    return _results(integrator, integrator.path(start, integrator.dynamics().initial(), end, times), times, end)
 
 
-def _follow_ages(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
+def _follow(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
+    """By a loop of our own, which JAX differentiates forwards only."""
     integrator, times = arguments
-    problem = integrator.problem
-    start, end, times = _span(problem, times)
-    jumps = jnp.concatenate([known_jumps((problem, integrator.controls)), *jax.tree.leaves(integrator.jumps)])
-    stops = jnp.concatenate([times, jnp.stack([end, start]), jnp.clip(jumps, start, end)])
-    order = jnp.argsort(stops)
-    dynamics = dynamics_of(problem, isinstance(integrator.solver, diffrax.AbstractImplicitSolver))
-    path = dynamics.follow(
-        stops[order], stops.size - 1, lambda _: lambda t: integrator.controls.vector(problem, t), None
-    )
-    return _results(integrator, path._replace(values=path.values[jnp.argsort(order)[: times.size + 1]]), times, end)
+    start, end, times = _span(integrator.problem, times)
+    dynamics = integrator.dynamics()
+    if is_age_structured(integrator.problem):
+        stops = jnp.concatenate([jnp.stack([start]), times, jnp.stack([end])])
+        path = dynamics.follow(stops, stops.size - 1, lambda _: dynamics.given_controls, None)
+        return _results(integrator, path._replace(values=path.values[1:]), times, end)
+    return _results(integrator, integrator.path(start, dynamics.initial(), end, times), times, end)
 
 
-_run_ages = reversible(compiled(_follow_ages), kernel(_follow_ages))
+_run_watchfully = reversible(compiled(_follow), kernel(_follow))

@@ -12,12 +12,14 @@ import numpy as np
 from ecojax.core.curves import AbstractCurves, Curves
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
+from ecojax.core.named import Named
 from ecojax.core.problem import Problem, bound_vectors
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.values import is_traced
 from ecojax.simulation.age import AgeDynamics
-from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.choose import is_age_structured, series_names
+from ecojax.simulation.integrate import Integrator
 
 
 class AbstractCourse(eqx.Module):
@@ -31,6 +33,15 @@ class AbstractCourse(eqx.Module):
 
     def _raw_states(self) -> Any:
         raise NotImplementedError
+
+    def _maxima(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def peaks(self) -> Named:
+        """Each state's largest value over the whole horizon, between the grid's times too."""
+        maxima = self._maxima()
+        return Named((name, maxima[..., i][()]) for i, name in enumerate(series_names(self.problem)))
 
     def _age_dynamics(self) -> AgeDynamics:
         if not is_age_structured(self.problem):
@@ -122,6 +133,10 @@ class Trajectory(AbstractCourse):
     running_cost: Any
     terminal_cost: Any
     _raw: Any
+    _integrator: Integrator
+
+    def _maxima(self) -> Any:
+        return on_host(self._integrator.maxima())
 
     def _raw_states(self) -> Any:
         return self._raw

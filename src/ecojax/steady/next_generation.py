@@ -14,7 +14,7 @@ from ecojax.core.errors import InputError
 from ecojax.core.named import Named, label
 from ecojax.simulation.kernels import compiled, one_by_one
 from ecojax.simulation.precision import epsilon
-from ecojax.simulation.reverse import once_differentiable
+from ecojax.simulation.reverse import change, once_differentiable
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
 from ecojax.steady.roots import SAME, Starts, all_faces, find_roots, nearly_zero, starts_on
@@ -194,11 +194,6 @@ def _search(field: Field) -> tuple[Reproduction, _Linearisation | None, Array, A
     return found, linearisation, jnp.linalg.solve(transitions.T, left / (left @ right)), right
 
 
-def _change(value: Array) -> Array:
-    """Zero, with the derivatives of the value."""
-    return value - jax.lax.stop_gradient(value)
-
-
 @compiled
 @once_differentiable
 def reproduction(field: Field) -> Reproduction:
@@ -212,8 +207,8 @@ def reproduction(field: Field) -> Reproduction:
     x = found.state
     if linear is not None:
         flow = _uninfected(field, linear.recovery, linear.still)
-        conserved = linear.conserved - linear.conserved @ _change(sampled_rates(flow)).T @ linear.reweighting
-        x -= _embedded(field, linear.response @ _change(_residuals(flow, conserved, x[~field.is_infected])))
+        conserved = linear.conserved - linear.conserved @ change(sampled_rates(flow)).T @ linear.reweighting
+        x -= _embedded(field, linear.response @ change(_residuals(flow, conserved, x[~field.is_infected])))
     new, transitions = _matrices(field, x)
-    moved = found.R0 + left @ (_change(new) - found.R0 * _change(transitions)) @ right
+    moved = found.R0 + left @ (change(new) - found.R0 * change(transitions)) @ right
     return found._replace(R0=jnp.where(jnp.isinf(found.R0), jnp.inf, moved))

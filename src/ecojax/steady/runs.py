@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.simulation.adaptive import integrate_adaptively
+from ecojax.simulation.adaptive import Stepper
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import solve_linear
 from ecojax.simulation.precision import epsilon, smallest_normal
@@ -22,9 +21,9 @@ _GAMMA = 1 + 0.5**0.5
 @kernel
 def orbit(field: Field, x: Array, times: Array) -> Array:
     """The states at `times`, from `x`; NaN after a failure."""
-    term = diffrax.ODETerm(lambda t, y, _: field.rates(y))  # type: ignore[arg-type, var-annotated]
     floor = jnp.full(x.size, smallest_normal() ** 0.3) + 1e-9 * (x == 0) * field.scales()
-    return integrate_adaptively(TSIT5, term, x, times, times.size - 1, lambda k: lambda t: t, 1e-7, floor, None).values
+    stepper = Stepper(TSIT5, lambda t, y, u: field.rates(y), times, times.size - 1, lambda k: lambda t: t, 1e-7, floor)
+    return stepper.run(x).values
 
 
 class Run(NamedTuple):

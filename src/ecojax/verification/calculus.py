@@ -11,7 +11,9 @@ from ecojax.core.model import at_time
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem, example_arguments, untitled, values_at
 from ecojax.core.tracing import Stamp
-from ecojax.simulation.choose import dynamics_of, is_age_structured
+from ecojax.simulation.age import AgeDynamics
+from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.ode import OdeDynamics
 
 Values = dict[str, Array]
 NEWBORN = "newborn"
@@ -25,7 +27,7 @@ class Calculus:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.dynamics = problem, dynamics_of(problem)
+        self.problem, self.dynamics = problem, (AgeDynamics if is_age_structured(problem) else OdeDynamics)(problem)
         self.aged = is_age_structured(problem)
 
     def _width(self, x: Values) -> Array:

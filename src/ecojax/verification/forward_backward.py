@@ -26,12 +26,14 @@ from ecojax.core.problem import (
 )
 from ecojax.core.status import RUNNING, Code, Status, first_of
 from ecojax.core.tracing import Stamp
+from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
 from ecojax.simulation.choose import require_ode
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import solve_positive
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import smallest_normal
 from ecojax.simulation.solvers import RK4
+from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import summary
 from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
 
@@ -151,7 +153,7 @@ def _sweep(
     problem: Problem, claims: Claims, _: Stamp, times: Array, history: Array, settings: tuple[Array, ...]
 ) -> Any:
     scale, damping, accelerate, tolerance = settings
-    system, dynamics = _System(problem, claims, scale), OdeDynamics(problem)
+    system, dynamics = _System(problem, claims, scale), OdeDynamics.of(problem)
     size = dynamics.size
 
     def run(state: _Pass) -> _Pass:
@@ -185,15 +187,34 @@ def _sweep(
     y, past = jnp.tile(dynamics.initial(), (times.size, 1)), jnp.zeros((_MEMORY, *u.shape))
     state = _Pass(u, u, y, y[:, :size], past, past, history, jnp.array(0), jnp.array(RUNNING))
     state = jax.lax.while_loop(lambda state: state.code == RUNNING, run, state)
-    u, slopes = state.used, jnp.diff(state.used, axis=0, append=state.used[-1:]) / (times[1] - times[0])
+    u, slopes = (
+        state.used,
+        jnp.diff(state.used, axis=0, append=state.used[-1:]) / jnp.append(jnp.diff(times), 1)[:, None],
+    )
     path = dynamics.follow(times, times.size - 1, lambda k: lambda t: u[k] + slopes[k] * (t - times[k]), 1e-8)
     cost, own = dynamics.cost(times[-1], path.values[-1]), dynamics.cost(times[-1], state.y[-1])
     rough = (state.code == int(Code.CONVERGED)) & ~(jnp.abs(cost - own) <= 1e-4 * jnp.abs(cost) + 1e-12)
     return (
-        state._replace(code=first_of((rough, Code.INACCURATE), otherwise=state.code), points=(), misses=()),
+        state._replace(
+            code=first_of((path.jumped, Code.THRESHOLD), (rough, Code.INACCURATE), otherwise=state.code),
+            points=(),
+            misses=(),
+        ),
         slopes,
         cost,
     )
+
+
+@kernel
+def _beside_breakpoints(problem: Problem) -> Array:
+    """A node on each side lets the controls jump too."""
+    breakpoints = OdeDynamics.of(problem).breakpoints
+    assert breakpoints is not None
+    times = breakpoints.listed(MOST_BREAKPOINTS)[0]
+    ends = jnp.stack(
+        [breakpoints.start + breakpoints.margin, breakpoints.start + breakpoints.horizon - breakpoints.margin]
+    )
+    return jnp.concatenate([times - breakpoints.margin, times + breakpoints.margin, ends])
 
 
 def forward_backward(
@@ -245,8 +266,12 @@ def run_sweep(
     )
     history = np.zeros(require_count("max_iterations", max_iterations, most=10**6))
     stamp = stamp_of_claims(problem, claims)
+    beside_jumps = (
+        _beside_breakpoints(untitled(problem)) if switches_of(untitled(problem), None).in_time else np.zeros(0)
+    )
+    beside_jumps = beside_jumps[np.isfinite(beside_jumps)]
     for steps in require_count("intervals", intervals, 2, 10**6) * np.array([1, 8]):
-        time = problem.start + np.linspace(0, horizon_range(problem)[1], steps + 1)
+        time = np.union1d(problem.start + np.linspace(0, horizon_range(problem)[1], steps + 1), beside_jumps)
         last, slopes, cost = _sweep(
             untitled(problem), claims, stamp, time, history, tuple(np.float64(s) for s in settings)
         )

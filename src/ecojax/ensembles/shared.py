@@ -1,0 +1,42 @@
+"""Whether the members of an ensemble change at the same times, and so can take their steps together."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from ecojax.core.problem import Problem, horizon_range
+from ecojax.ensembles.job import Job
+from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
+from ecojax.simulation.choose import dynamics_of, is_age_structured
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.switches import switches_of
+
+
+@kernel
+def _fractions(problem: Problem, controls: GivenControls) -> tuple[Array, Array]:
+    breakpoints = dynamics_of(problem, False, controls).breakpoints
+    assert breakpoints is not None
+    times, count = breakpoints.listed(MOST_BREAKPOINTS)
+    return (times - breakpoints.start) / breakpoints.horizon, count
+
+
+def with_shared_breakpoints(job: Job, values: np.ndarray, optimize: bool) -> tuple[Job, bool]:
+    """The job with them among its nodes, if the members do share them; and whether they do."""
+    switches = switches_of(job.problem, job.controls)
+    if not (switches.in_time or switches.crossed or optimize):
+        return job, True
+    # Some members, and the corners of their box, show which of the problem's numbers differ.
+    rows = [values.min(axis=0), values.max(axis=0), *values[:: max(1, len(values) // 4)]]
+    problems = [job.member(row) for row in rows]
+    same_horizon = len({float(horizon_range(problem)[1]) for problem in problems}) == 1
+    if optimize:
+        return job, same_horizon or job.problem.periods is None
+    numbers = [jax.tree.leaves((problem, job.controls)) for problem in problems]
+    timing = switches_of(problems[0], job.controls).timing
+    same_timing = all(np.array_equal(other[i], numbers[0][i]) for other in numbers for i in timing)
+    if switches.crossed or not (same_horizon and same_timing) or is_age_structured(job.problem):
+        return job, False
+    fractions, count = _fractions(problems[0], job.controls)
+    nodes = np.union1d(job.nodes, fractions[:count])
+    return job._replace(nodes=nodes, reported=np.searchsorted(nodes, job.nodes)), count <= MOST_BREAKPOINTS

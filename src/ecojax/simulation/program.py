@@ -1,0 +1,107 @@
+"""A traced function as one flat list of operations, so that parts of it can be examined and run on their own."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+_CALLS = ("jit", "closed_call", "checkpoint", "remat2")
+_CALLS_WITH_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+Rules = Mapping[int, Callable[..., Array]]
+"""By the slot of an operation's result, a function to compute it with instead."""
+
+
+class Operation(NamedTuple):
+    name: str
+    equation: JaxprEqn
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class Program:
+    """Every value has a numbered slot, and the inputs come first.
+
+    Args:
+        open_all: also list the operations inside branches, and inside functions with their own derivatives.
+    """
+
+    def __init__(self, trace: ClosedJaxpr, open_all: bool = False) -> None:
+        self.operations: list[Operation] = []
+        self.types = [variable.aval for variable in trace.jaxpr.invars]
+        self.inputs = len(self.types)
+        self.constants: dict[int, Any] = {}
+        self._copies: dict[int, int] = {}
+        self._open_all = open_all
+        self.outputs = self._append(trace, range(self.inputs))
+
+    def _slot(self, kind: object) -> int:
+        self.types.append(kind)  # type: ignore[arg-type]
+        return len(self.types) - 1
+
+    def _constant(self, value: object, kind: object) -> int:
+        self.constants[slot := self._slot(kind)] = value
+        return slot
+
+    def _append(self, trace: ClosedJaxpr | Jaxpr, inputs: Iterable[int]) -> list[int]:
+        jaxpr = trace.jaxpr if isinstance(trace, ClosedJaxpr) else trace
+        slots = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(trace, "consts", ()), strict=True):
+            slots[variable] = self._constant(value, variable.aval)
+
+        def read(variable: Any) -> int:
+            return self._constant(variable.val, variable.aval) if isinstance(variable, Literal) else slots[variable]
+
+        for equation in jaxpr.eqns:
+            slots.update(zip(equation.outvars, self._apply(equation, tuple(map(read, equation.invars))), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
+        name, options = equation.primitive.name, equation.params
+        if name == "jit" and options["name"] == "searchsorted":
+            name = "searchsorted"
+        elif name in _CALLS or (self._open_all and name in _CALLS_WITH_OWN_DERIVATIVES):
+            return self._append(options["jaxpr"] if "jaxpr" in options else options["call_jaxpr"], inputs)
+        elif self._open_all and name == "cond":
+            for branch in options["branches"]:
+                self._append(branch, inputs[1:])
+        elif self._open_all and name == "select_n" and len({self.original(slot) for slot in inputs[1:]}) == 1:
+            # A choice between a value and its frozen copy guards a derivative, and depends on nothing new.
+            return inputs[-1:]
+        outputs = tuple(self._slot(variable.aval) for variable in equation.outvars)
+        if name == "stop_gradient" or (name == "convert_element_type" and all(map(self.is_float, inputs + outputs))):
+            self._copies[outputs[0]] = self.original(inputs[0])
+        self.operations.append(Operation(name, equation, inputs, outputs))
+        return outputs
+
+    def original(self, slot: int) -> int:
+        return self._copies.get(slot, slot)
+
+    def size_of(self, slot: int) -> int:
+        return math.prod(getattr(self.types[slot], "shape", ()))
+
+    def is_float(self, slot: int) -> bool:
+        return jnp.issubdtype(getattr(self.types[slot], "dtype", bool), jnp.floating)
+
+    def needed_for(self, slots: Iterable[int]) -> set[int]:
+        """Those slots, and all that they are computed from."""
+        needed = set(slots)
+        for operation in reversed(self.operations):
+            if not needed.isdisjoint(operation.outputs):
+                needed.update(operation.inputs)
+        return needed
+
+    def run(self, inputs: Sequence[object], wanted: Sequence[int], rules: Rules | None = None) -> list[Array]:
+        values, needed = self.constants | dict(enumerate(inputs)), self.needed_for(wanted)
+        for _, equation, sources, targets in self.operations:
+            if needed.isdisjoint(targets):
+                continue
+            given, primitive = [values[slot] for slot in sources], equation.primitive
+            if rules and targets[0] in rules:
+                values[targets[0]] = rules[targets[0]](*given)
+                continue
+            results = primitive.bind(*given, **primitive.get_bind_params(equation.params))
+            values.update(zip(targets, results if primitive.multiple_results else [results], strict=True))
+        return [values[slot] for slot in wanted]

@@ -1,0 +1,209 @@
+"""Where a problem is not smooth, found in its traced operations.
+
+A switch is a comparison, a rounding, a table or a kink. One that reads only the time and the parameters gives
+breakpoints, and a jump that reads a state or a control is a threshold.
+"""
+
+import enum
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import jaxprs_in_params
+
+from ecojax.core.age_model import AgeModel
+from ecojax.core.model import at_time
+from ecojax.core.named import Named, label
+from ecojax.core.problem import Problem, values_at
+from ecojax.core.tracing import jaxprs_within, trace_of
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.kernels import remembered
+from ecojax.simulation.program import Operation, Program
+
+_ORDERINGS, _EQUALITIES = ("lt", "le", "gt", "ge"), ("eq", "ne")
+_ROUNDINGS = ("floor", "ceil", "round", "sign")
+_KINKS = ("abs", "min", "max", "clamp")
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "stop_gradient", "copy", "copy_p", *_KINKS),
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "unstack", "split", "reduce_sum"),
+}
+
+
+class Shape(enum.IntEnum):
+    """Of a value between switches, as a function of the time, the states and the controls."""
+
+    CONSTANT = 0
+    LINEAR = 1
+    CURVED = 2
+
+
+class Switch(NamedTuple):
+    name: str
+    operands: tuple[int, ...]
+    result: int
+
+
+class Bands(NamedTuple):
+    """For each entry of each switch: a smooth value, and the levels on either side at which it switches."""
+
+    values: Array
+    below: Array
+    above: Array
+
+    def differ(self, other: "Bands") -> Array:
+        return (self.below != other.below) | (self.above != other.above)
+
+
+def _band(name: str, operands: Sequence[Array]) -> tuple[Array, Array, Array]:
+    if name == "searchsorted":
+        knots, value = jnp.asarray(operands[0], dtype=float), jnp.ravel(operands[1])
+        place = jnp.searchsorted(knots, value, side="right")
+        below, above = (knots[jnp.clip(place + shift, 0, knots.size - 1)] for shift in (-1, 0))
+        return value, jnp.where(place > 0, below, -jnp.inf), jnp.where(place < knots.size, above, jnp.inf)
+    if name in ("floor", "ceil", "round", "rem", "convert_element_type"):
+        value = jnp.ravel(operands[0] / operands[1] if name == "rem" else operands[0] + 0.5 * (name == "round"))
+        whole = jnp.nan_to_num(jnp.floor(jax.lax.stop_gradient(value)))
+        return value, whole, whole + 1
+    gaps = [one - other for one, other in itertools.pairwise(operands)] or operands
+    value = jnp.concatenate([jnp.ravel(gap) for gap in gaps])
+    return value, jnp.where(value >= 0, 0.0, -jnp.inf), jnp.where(value <= 0, 0.0, jnp.inf)
+
+
+def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: Array, u: Array) -> tuple[object, ...]:
+    """What is integrated, and what is only read at some times."""
+    model, p = at_time(problem.model, t), values_at(problem, t)
+    x = label(model.states, y)
+    named = label(model.controls, u if controls is None else controls.vector(problem, t))
+    flow = [] if controls is None else [controls.declared(t)]
+    if isinstance(model, AgeModel):
+        ages = (jnp.arange(model.cells + 1) + 0.5) * model.max_age / (model.cells + 1)
+        density = y[-1] + 0 * ages
+        x = Named(vars(x) | dict(population=y[-1], ages=ages, density=density, integral=jnp.sum))
+        flow += [model.mortality(ages, t, x, named), model.fertility(ages, t, x, named)]
+    flow += [model.rates(t, x, named), problem.running_cost and problem.running_cost(t, x, named, p)]
+    flow += [c.quantity(t, x, named, p) for c in problem.constraints if c.kind == "total"]
+    read = [c.quantity(t, x, named, p) for c in problem.constraints if c.kind == "always"]
+    ending = [c.quantity(t, x, p) for c in problem.constraints if c.kind == "final"]
+    return flow, read, [*ending, problem.terminal_cost and problem.terminal_cost(t, x, p)]
+
+
+class Switches:
+    """Those of one structure of problem, whatever its numbers. The inputs are its leaves, then `t`, `y` and `u`.
+
+    Attributes:
+        in_time: the switches that read the time and nothing else that varies.
+        curved: whether any of those is not linear in the time.
+        timing: the places of the leaves that they read.
+        crossed: the thresholds on what is integrated.
+        unseen: the thresholds that no path need cross: on the controls alone, in a terminal cost or in a constraint.
+        roots: the roots and powers of a state or control, which may have no derivative at 0.
+    """
+
+    def __init__(self, problem: Problem, controls: GivenControls | None) -> None:
+        sizes: list[int] = []
+
+        def everything(*arguments: object) -> list[object]:
+            groups = [jax.tree.leaves(group) for group in _everything(*arguments)]  # type: ignore[arg-type]
+            sizes.extend(map(len, groups))
+            return [leaf for group in groups for leaf in group]
+
+        aged = isinstance(problem.model, AgeModel)
+        t, y, u = (jax.ShapeDtypeStruct(s, float) for s in ((), (len(problem.initial) + aged,), (len(problem.bounds),)))
+        self.program = program = Program(trace_of(everything, problem, controls, t, y, u), open_all=True)
+        self._time, self._states, self._controls = range(program.inputs - 3, program.inputs)
+        self._classify()
+
+        flow, along = (program.needed_for(program.outputs[:end]) for end in (sizes[0], sizes[0] + sizes[1]))
+        elsewhere, anywhere = program.needed_for(program.outputs[sizes[0] :]), program.needed_for(program.outputs)
+        # Nothing reads the results inside a branch, which are listed only for their switches.
+        in_branches = any(operation.name == "cond" for operation in program.operations)
+        found = [s for s in self._switches() if s.result in anywhere or in_branches]
+        ending_only = anywhere - along
+        self.in_time = [s for s in found if self._varying(s) == {self._time} and s.result not in ending_only]
+        self.curved = any(self._is_curved(switch) for switch in self.in_time)
+        self.timing = sorted({i for s in self.in_time for k in s.operands for i in self._reads[k] if i < self._time})
+        jumps = [s for s in found if self._varying(s) - {self._time} and s.name not in (*_KINKS, *_EQUALITIES)]
+        self.crossed = [s for s in jumps if s.result in flow or s.result not in anywhere]
+        self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
+        self.roots = [o for o in program.operations if self._is_root(o) and o.outputs[0] in anywhere]
+        self._warn_of_what_is_hidden(aged)
+
+    def _classify(self) -> None:
+        program = self.program
+        self._reads = [frozenset([slot] * (slot < program.inputs)) for slot in range(len(program.types))]
+        self._shapes = [Shape(self._time <= slot < program.inputs) for slot in range(len(program.types))]
+        for operation in program.operations:
+            reads = frozenset().union(*(self._reads[slot] for slot in operation.inputs))
+            for slot in operation.outputs:
+                self._reads[slot], self._shapes[slot] = reads, self._shape_of(operation, slot)
+
+    def _shape_of(self, operation: Operation, slot: int) -> Shape:
+        shapes = [self._shapes[source] for source in operation.inputs]
+        if not any(shapes) or operation.name in _ROUNDINGS or not self.program.is_float(slot):
+            return Shape.CONSTANT
+        scaled = sum(map(bool, shapes)) == 1 if operation.name == "mul" else not shapes[-1]
+        linear = operation.name in _LINEAR or (operation.name in ("mul", "div", "rem") and scaled)
+        return max(shapes) if linear else Shape.CURVED
+
+    def _is_switch(self, name: str, inputs: Sequence[int], output: int) -> bool:
+        if name == "convert_element_type":
+            return self.program.is_float(inputs[0]) and not self.program.is_float(output)
+        return name in (*_ORDERINGS, *_EQUALITIES, *_ROUNDINGS, *_KINKS, "rem", "searchsorted")
+
+    def _switches(self) -> Iterator[Switch]:
+        for name, _, inputs, outputs in self.program.operations:
+            # What is constant between switches changes only where another switch does.
+            if any(self._shapes[slot] for slot in inputs) and self._is_switch(name, inputs, outputs[0]):
+                yield Switch(name, inputs, outputs[0])
+
+    def _varying(self, switch: Switch) -> set[int]:
+        return {i for slot in switch.operands for i in self._reads[slot] if i >= self._time}
+
+    def _is_curved(self, switch: Switch) -> bool:
+        shapes = [self._shapes[slot] for slot in switch.operands]
+        return Shape.CURVED in shapes or (switch.name == "rem" and bool(shapes[1]))
+
+    def _is_root(self, operation: Operation) -> bool:
+        reads_a_state = any(i > self._time for slot in operation.inputs[:1] for i in self._reads[slot])
+        return operation.name in ("pow", "sqrt", "cbrt") and reads_a_state
+
+    def _warn_of_what_is_hidden(self, aged: bool) -> None:
+        def may_jump(operation: Operation) -> bool:
+            inner = (j for jaxpr in jaxprs_in_params(operation.equation.params) for j in jaxprs_within(jaxpr))
+            return operation.name.endswith("callback") or any(
+                e.primitive.name in (*_ORDERINGS, *_ROUNDINGS, "rem") and e.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
+                for jaxpr in inner
+                for e in jaxpr.eqns
+            )
+
+        timed = [o for o in self.program.operations if o.outputs and self._time in self._reads[o.outputs[0]]]
+        if any(may_jump(o) for o in timed if o.name not in ("cond", "searchsorted")):
+            warnings.warn(
+                "The model reads the time inside a JAX loop or a callback, where no jump can be located, so a short "
+                "one may be stepped over. Write it with jnp.where, a Table or a Schedule.",
+                stacklevel=2,
+            )
+        if aged and self.crossed:
+            warnings.warn(
+                "An age-structured model's thresholds on states are not located: its steps cross them to first order, "
+                "and derivatives do not see them. Smooth each with tanh.",
+                stacklevel=2,
+            )
+
+    def bands(self, switches: Sequence[Switch], inputs: Sequence[object]) -> Bands:
+        values = iter(self.program.run(inputs, [slot for switch in switches for slot in switch.operands]))
+        parts = [_band(switch.name, [next(values) for _ in switch.operands]) for switch in switches]
+        return Bands(*(jnp.concatenate(column, dtype=float) for column in zip(*parts, strict=True)))
+
+    def entries_in_time(self) -> int | None:
+        """The most breakpoints that there can be, if each switch can switch only once."""
+        if self.curved or any(s.name not in (*_ORDERINGS, *_EQUALITIES, "searchsorted") for s in self.in_time):
+            return None
+        return sum(max(self.program.size_of(slot) for slot in switch.operands) for switch in self.in_time)
+
+
+switches_of = remembered(Switches)
