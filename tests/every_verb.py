@@ -49,10 +49,10 @@ def verbs(problem, folder):
     data = run.to_pandas().iloc[10::20].reset_index()
     return dict(
         # The report calls equilibria, solve, pontryagin, verify, sensitivity and compare.
-        report=lambda: ej.report(problem, f"{folder}/report.html"),
+        report=lambda: ej.report(problem, f"{folder}/report.html", tolerance=1e-2),
         sweep=lambda: ej.sweep(fixed, near, samples=4, gradient=True, outputs=["cost", "peak", "trajectories"]),
-        optimised_sweep=lambda: ej.sweep(problem, near, samples=2, optimize=True, starts=1),
-        solve_robust=lambda: ej.solve_robust(problem, near, samples=2),
+        optimised_sweep=lambda: ej.sweep(problem, near, samples=2, optimize=True, starts=1, tolerance=1e-2),
+        solve_robust=lambda: ej.solve_robust(problem, near, samples=2, tolerance=1e-2),
         bifurcations=lambda: ej.bifurcations(problem, near),
         forward_backward=lambda: ej.forward_backward(problem, max_iterations=20),
         fit=lambda: ej.fit(fixed, data, time="time", observe={state: state}, estimate=name, starts=1),

@@ -179,7 +179,7 @@ def test_simulations_find_what_too_few_starts_miss_and_the_list_says_so():
 @pytest.mark.filterwarnings("ignore:.*(incomplete|missing|Several)")
 def test_the_state_that_a_large_model_runs_to_is_found_and_followed():
     problem = ej.load(ROOT / "tests" / "models" / "wolbachia.toml")
-    end = [values[-1] for _, values in ej.simulate(problem.replace(horizon=6e5), stiff=True).states.items()]
+    end = [values[-1] for _, values in ej.simulate(problem.replace(horizon=4e5)).states.items()]
     assert np.isclose(states_of(e for e in ej.equilibria(problem) if e.stable), end, rtol=1e-6).all(axis=1).sum() == 1
     diagram = ej.bifurcations(problem, dict(beta_M=(0.005, 0.4)))
     (endemic,) = (b for b in diagram.branches if b.states.D_H.any() and not b.states.S_W.any())

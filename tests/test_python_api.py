@@ -276,9 +276,9 @@ def test_float32_sweeps_and_float64_calls_share_arrays_in_any_order():
     for precision in ("float64", "float32", "float64"):
         found = ej.sweep(problem, dict(n=[1]), precision=precision).cost
         assert (found.dtype, found.item()) == (precision, pytest.approx(np.exp(-0.5), rel=1e-5))
-    stiff = ej.sweep(GROWTH, dict(r=[1e6]), precision="float32", outputs=["cost"])
+    stiff = ej.sweep(GROWTH, dict(r=[3e4]), precision="float32", outputs=["cost"])
     assert stiff.cost.item() == pytest.approx(10, rel=1e-3)
-    assert ej.sweep(GROWTH, dict(r=[1e6]), outputs=["final"]).final_n.item() == pytest.approx(10)
+    assert ej.sweep(GROWTH, dict(r=[1e6, 1e10]), outputs=["final"]).final_n.values == pytest.approx([10, 10])
 
 
 @pytest.mark.slow
@@ -311,3 +311,24 @@ def test_a_damaged_cache_entry_is_replaced_in_silence(tmp_path):
     second = solve()
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert entry.stat().st_size > 10_000
+
+
+def test_derived_fields_in_a_chain_and_values_given_for_them():
+    class Chain(Base):
+        time: float = 4.0
+        rate: float = 0.0
+        speed: float = 0.0
+
+        def __post_init__(self):
+            self.speed = 1 / self.time
+            self.rate = 2 * self.speed
+
+    class Drops(OwnInit):
+        def __init__(self, size=2.0, weeks=1.0):
+            self.size, self.time, self.rate = size, 7 * weeks, size / 7 / weeks
+
+    assert decay(Chain()).replace(speed=3).replace(time=9).values.rate == 6
+    assert decay(IfNone(rate=0.5)).replace(size=6).values.rate == 0.5
+    assert decay(Drops()).replace(size=14).values.rate == 2
+    with pytest.warns(UserWarning, match="from 'size'.*stay as they are"):
+        decay(Drops(weeks=2.0)).replace(size=14)

@@ -139,3 +139,40 @@ def test_an_infected_state_that_nobody_leaves_is_named_as_the_cause(tmp_path):
     text = '[states]\nI = 1\nD = 0\n[equations]\nI = "I*(1 - I - D) - I/2"\nD = "I/2"\n[infections]\nI = "I"\nD = 0'
     with pytest.raises(ej.InputError, match="absorbing"):
         ej.reproduction_number(ej.load(model_file(tmp_path, text)))
+
+
+VITAL = """[states]
+S = 990
+I = 10
+R = 0
+[parameters]
+b = 0.5
+mu = 0.01
+[equations]
+S = "{births} - b*S*I/(S + I + R) - mu*S"
+I = "b*S*I/(S + I + R) - (0.2 + {deaths} + mu)*I"
+R = "0.2*I - mu*R"
+[infections]
+I = "b*S*I/(S + I + R)"
+"""
+
+
+@pytest.mark.parametrize("deaths", slow_after(1, [0, 0.05]))
+def test_births_that_cancel_deaths_only_up_to_rounding(deaths, tmp_path):
+    problem = ej.load(model_file(tmp_path, VITAL.format(births="mu*(S + I + R)", deaths=deaths)))
+    for mu in (0.01, 0.02, 1 / (70 * 365), 0.25):
+        (free,) = (e for e in ej.equilibria(problem.replace(mu=mu)) if e.R0)
+        assert [*free.state.values(), free.R0] == pytest.approx([1000, 0, 0, 0.5 / (0.2 + deaths + mu)])
+
+
+@pytest.mark.slow
+def test_a_population_that_dies_out_and_an_infected_state_left_out_are_pointed_out(tmp_path):
+    dying = VITAL.format(births=0, deaths=0).replace("/(S + I + R)", "/1000")
+    with pytest.warns(UserWarning, match="dies out even without infection"):
+        assert ej.reproduction_number(ej.load(model_file(tmp_path, dying))) == 0
+    text = '[states]\nS = 9\nE = 0\nI = 1\n[equations]\nS = "1 - S - S*I"\nE = "S*I - E"\nI = "E - I"\n'
+    problem = ej.load(model_file(tmp_path, text + '[infections]\nE = "S*I"'))
+    with pytest.raises(ej.InputError, match="passes through 'I'"):
+        ej.reproduction_number(problem)
+    with pytest.warns(UserWarning, match="passes through 'I'"):
+        assert all(e.R0 is None for e in ej.equilibria(problem))

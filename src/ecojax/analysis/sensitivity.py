@@ -1,7 +1,6 @@
 """The verb `sensitivity`: local derivatives in every named number."""
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -101,11 +100,11 @@ def _numbers_of(problem: Problem) -> dict[str, float]:
 def _shifted(problem: Problem, shifts: dict[str, Array]) -> Problem:
     """A field derived from others, and an initial value written in the parameters, go on following them."""
 
-    def follows(name: str) -> int:
-        return 2 if callable(problem.values[name]) else name in problem._derivation.fields
-
-    for _, names in itertools.groupby(sorted(shifts, key=follows), follows):
-        problem = problem.replace(**{k: resolve(problem, problem.values[k]) + shifts[k] for k in list(names)})
+    derived = problem._derivation.fields
+    written = [name for name in shifts if callable(problem.values[name])]
+    plain = [name for name in shifts if name not in (*derived, *written)]
+    for names in (plain, *([name] for name in derived if name in shifts), written):
+        problem = problem.replace(**{k: resolve(problem, problem.values[k]) + shifts[k] for k in names})
     return problem
 
 

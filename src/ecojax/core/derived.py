@@ -1,16 +1,18 @@
 """Fields that a model's `__post_init__` or `__init__` derives from others, and keeping them current."""
 
+import contextlib
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError
-from ecojax.core.model import AnyModel, Model
+from ecojax.core.model import AnyModel, Model, arguments_given
 from ecojax.core.values import is_traced
 
 Fields = dict[str, Any]
@@ -29,8 +31,11 @@ def _arguments(model: Model) -> Fields:
     return {f.name: _as_typed(f, getattr(model, f.name)) for f in dataclasses.fields(model) if f.name in taken}
 
 
-def _constructed(model: Model, arguments: Fields) -> Fields:
-    """The constructor runs on a stand-in, since equinox fails on a traced value in a field with `init=False`."""
+def _constructed(model: Model, arguments: Fields, held: Collection[str] = ()) -> Fields:
+    """The fields, in the order in which they are last set. Those that are `held` keep the model's values.
+
+    The constructor runs on a stand-in, since equinox fails on a traced value in a field with `init=False`.
+    """
     kind = type(model)
 
     class Draft:
@@ -40,9 +45,17 @@ def _constructed(model: Model, arguments: Fields) -> Fields:
             found = inspect.getattr_static(kind, name)
             return found.__get__(self, kind) if hasattr(found, "__get__") else found
 
+        def __setattr__(self, name: str, value: object) -> None:
+            vars(self).pop(name, None)
+            vars(self)[name] = getattr(model, name) if name in held else value
+
     kind.__init__(draft := Draft(), **arguments)  # type: ignore[arg-type]
-    fields = dataclasses.fields(kind)
-    return {f.name: (f.metadata.get("converter") or (lambda same: same))(getattr(draft, f.name)) for f in fields}
+    converters = {
+        field.name: field.metadata.get("converter") or (lambda same: same) for field in dataclasses.fields(kind)
+    }
+    return {
+        name: converters[name](getattr(draft, name)) for name in {**vars(draft), **converters} if name in converters
+    }
 
 
 def _attempt(model: Model, arguments: Fields) -> Fields | None:
@@ -78,55 +91,72 @@ class Derivation:
     """What a model's constructor does with its arguments, found by trying it.
 
     Attributes:
-        fields: those that it derives.
+        fields: those that it derives, each after those that it uses.
         sources: the arguments that they were seen to depend on.
-        repeatable: False if it also rewrites an argument in place, so that it cannot be run on its own results.
+        held: those that it would derive, but which have been replaced.
+        obstacle: why it cannot be run again on the model's own fields, if it cannot.
     """
 
-    fields: frozenset[str] = frozenset()
+    fields: tuple[str, ...] = ()
     sources: frozenset[str] = frozenset()
-    repeatable: bool = True
+    held: frozenset[str] = frozenset()
+    obstacle: Literal["", "rewrites an argument", "drops an argument"] = ""
 
     @classmethod
     def of(cls, model: Model) -> "Derivation":
         if model.__dataclass_params__.init and not hasattr(model, "__post_init__"):  # type: ignore[attr-defined]
             return cls()
-        arguments, current = _arguments(model), vars(model)
-        parameters = {field.name for field in dataclasses.fields(model) if not field.metadata.get("static")}
+        arguments, current, taken = _arguments(model), vars(model), inspect.signature(type(model)).parameters
+        parameters = [field.name for field in dataclasses.fields(model) if not field.metadata.get("static")]
         if is_traced(model):
-            return cls(frozenset(parameters - set(arguments)), frozenset(arguments))
-        for name, declared in inspect.signature(type(model)).parameters.items():
-            if name in arguments and declared.default is None and current[name] is not None:
+            return cls(tuple(name for name in parameters if name not in arguments), frozenset(arguments))
+        given = arguments_given(model)
+        for name in arguments:
+            if taken[name].default is None and given.get(name) is None:
                 filled = _attempt(model, arguments | {name: None})
                 arguments[name] = None if filled and _same(filled[name], current[name]) else arguments[name]
+        dropped = {name: value for name, value in given.items() if name not in arguments}
+        arguments |= dropped
         if (plain := _attempt(model, arguments)) is None:
             return cls()
-        nudged = {name: found for name in parameters & set(arguments) if (found := _nudged(model, arguments, name))}
+        nudged = {
+            name: found for name in parameters if name in arguments and (found := _nudged(model, arguments, name))
+        }
         altered = {name for name, (value, fields) in nudged.items() if not _same(fields[name], value)}
         rewritten = {name for name in altered if not _same(nudged[name][1][name], plain[name])}
         computed = {name for name in parameters if arguments.get(name) is None} | (altered - rewritten)
-        derived = {k for k in computed if current[k] is not None and (rewritten or _same(plain[k], current[k]))}
+        derived = [
+            k for k in plain if k in computed and current[k] is not None and (rewritten or _same(plain[k], current[k]))
+        ]
         sources = {name for name, (_, fields) in nudged.items() if not all(_same(fields[k], plain[k]) for k in derived)}
-        return cls(frozenset(derived), frozenset(sources), not rewritten)
+        obstacle: Any = "rewrites an argument" if rewritten else "drops an argument" if dropped else ""
+        return cls(tuple(derived), frozenset(sources), obstacle=obstacle)
 
     def renewed(self, old: Model, new: AnyModel) -> tuple[AnyModel, "Derivation"]:
         """`new` with its derived fields following the others. One that was itself replaced follows no more."""
         changed = {name for name, value in vars(new).items() if not _is_kept(value, getattr(old, name))}
-        rest = dataclasses.replace(self, fields=self.fields - changed)
-        if not rest.fields or not changed:
+        following = tuple(name for name in self.fields if name not in changed)
+        rest = dataclasses.replace(self, fields=following, held=self.held | (changed & set(self.fields)))
+        if not following or not changed:
             return new, rest
-        blanks = {k: None for k, v in inspect.signature(type(new)).parameters.items() if v.default is None}
-        arguments = _arguments(new) | {name: None for name in rest.fields if name in blanks}
-        if self.repeatable:
-            try:
-                fields = _constructed(new, arguments)
-                return with_fields(new, **{name: fields[name] for name in rest.fields}), rest
-            except TypeError:  # JAX's errors for NumPy, math or a Python if on a traced value are among these.
-                pass
+        blanks = {k for k, v in inspect.signature(type(new)).parameters.items() if v.default is None}
+        if not self.obstacle:
+            # JAX's errors for NumPy, math or a Python if on a traced value are TypeErrors.
+            with contextlib.suppress(TypeError):
+                fields = _constructed(new, _arguments(new) | dict.fromkeys(blanks & set(following)), rest.held)
+                return with_fields(new, **{name: fields[name] for name in following}), rest
         if stale := changed & self.sources:
-            raise InputError(
-                f"{type(new).__name__} derives {_listed(rest.fields)} from {_listed(stale)} when it is made, in a way "
-                "that cannot be repeated here. Compute that in rates or in a property, with jax.numpy."
+            cause = f"{type(new).__name__} derives {_listed(following)} from {_listed(stale)} when it is made"
+            if self.obstacle != "drops an argument":
+                raise InputError(
+                    f"{cause}, in a way that cannot be repeated here. Compute that in rates or in a property, with "
+                    "jax.numpy."
+                )
+            # Such a constructor may be no more than another way to give the parameters.
+            warnings.warn(
+                f"{cause}, with an argument that is not a field, so the derived values stay as they are. For them "
+                "to follow, keep every argument as a field.",
+                stacklevel=3,
             )
         return new, rest
 

@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import inspect
 import re
+import weakref
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +14,9 @@ import jax
 from ecojax.core.copies import unpickled_module, with_fields
 from ecojax.core.errors import InputError
 from ecojax.core.values import Frozen, Table, as_number
+
+# How each living model was constructed, which its fields alone may not show.
+_CALLS: dict[int, tuple[tuple[object, ...], dict[str, object]]] = {}
 
 
 class Model(eqx.Module):
@@ -25,6 +30,12 @@ class Model(eqx.Module):
 
     states: ClassVar[tuple[str, ...]] = ()
     controls: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *arguments: object, **named: object) -> Self:
+        model = super().__new__(cls, *arguments, **named)
+        _CALLS[id(model)] = arguments, named
+        weakref.finalize(model, _CALLS.pop, id(model), None)
+        return model
 
     def rates(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
         """The rate of change of each state, by name, at time `t`, states `x` and controls `u`."""
@@ -59,6 +70,12 @@ def _entries(model: Model) -> Iterator[tuple[str, Any, bool]]:
         value = getattr(model, field)
         for name, entry in value.items() if isinstance(value, Mapping) else [(field, value)]:
             yield name, entry, read_at_t
+
+
+def arguments_given(model: Model) -> dict[str, object]:
+    """By name, those that its constructor was called with. There are none for a copy."""
+    arguments, named = _CALLS.get(id(model), ((), {}))
+    return dict(zip(inspect.signature(type(model)).parameters, arguments, strict=False)) | named
 
 
 def parameters_of(model: Model) -> dict[str, Any]:

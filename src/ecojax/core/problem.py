@@ -157,7 +157,7 @@ class Problem(eqx.Module):
         own = {k: changes.pop(k) for k in list(changes) if k in self.values or k in self.bounds}
         arguments.update(changes)
         base = checked_model(arguments["model"])
-        derivation = Derivation.of(base) if "model" in changes else self._derivation
+        derivation = Derivation.of(arguments["model"]) if "model" in changes else self._derivation
         given = {name: as_parameter(name, value) for name, value in own.items() if name in parameters}
         arguments["model"], derivation = derivation.renewed(base, with_parameters(base, given))
         for name, value in own.items():

@@ -60,6 +60,7 @@ class Store:
         unsure = all(stored.get(key) != header[key] for key in ("traced_with", "computation"))
         for key, value in header.items():
             same = key in _FREE or stored.get(key) == value or (key == "computation" and unsure)
+            same |= key == "starts" and key not in stored
             if key == "probes" and np.shape(stored.get(key, [])) == np.shape(value):
                 same = np.allclose(stored[key], value, rtol=1e-9, atol=0)
             if not same:

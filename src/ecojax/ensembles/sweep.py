@@ -26,6 +26,7 @@ from ecojax.simulation.choose import is_age_structured, series_names
 from ecojax.simulation.controls import GivenControls, known_jumps
 from ecojax.simulation.kernels import fresh_casts, renew_stamps
 from ecojax.steady.field import field_of
+from ecojax.steady.next_generation import NO_HOSTS
 
 _OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")
 _RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0", "disease_free")
@@ -140,6 +141,8 @@ def sweep(
         )
     elif "disease_free" in dataset and any(kind.endswith(_SEVERAL) for kind in kinds):
         warnings.warn("Several disease-free states are stable, and each member's R0 is the largest.", stacklevel=2)
+    elif "disease_free" in dataset and kinds == {"none"} and (dataset.R0 == 0).any():
+        warnings.warn(NO_HOSTS, stacklevel=2)
     return dataset
 
 

@@ -149,4 +149,7 @@ class CheckedRadau(AbstractPlainSolver):
 
         parts = jnp.array([[0, 1 / 2], [1 / 2, 1 / 2], [0, 1 / 3], [1 / 3, 1 / 3], [2 / 3, 1 / 3]])
         y1, reached = jax.lax.scan(substep, y0, parts)
-        return y1, y1 - reached[1]
+        # A long step damps a fast growth as it does a fast decay, and both sequences then agree on 0.
+        growth = h * terms.vf(_stage_time(t0, h, _inside(0.0)), y0, args) * jnp.sign(y0)
+        quenched = (growth > jnp.abs(y0)) & (jnp.abs(y1) < jnp.abs(y0) / 10)
+        return y1, jnp.where(quenched, y0, y1 - reached[1])

@@ -12,24 +12,27 @@ from ecojax.core.problem import Problem
 from ecojax.core.tabular import Tabular, as_table
 from ecojax.simulation.trajectory import on_host
 from ecojax.steady.field import Field, all_states, counters_of, field_of
-from ecojax.steady.next_generation import reproduction
+from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
 from ecojax.steady.roots import SAME
 from ecojax.steady.runs import orbit
 from ecojax.steady.search import Root, Search, survey
-from ecojax.steady.stability import Equilibrium, classify
+from ecojax.steady.stability import Equilibrium, classify, free_eigenvalues
 
 
-def _disease_free_states(field: Field) -> Iterator[tuple[np.ndarray, float]]:
-    if field.is_infected.any():
-        found = on_host(reproduction(field))
-        usable = np.isfinite(found.numbers)
-        yield from zip(found.states[usable], found.numbers[usable].tolist(), strict=True)
+def _disease_free_states(field: Field) -> tuple[list[tuple[np.ndarray, float]], str]:
+    """Each with its R0, and what the user should know of them."""
+    if not field.is_infected.any():
+        return [], ""
+    found = on_host(reproduction(field))
+    usable = np.isfinite(found.numbers)
+    note = why_undefined(field, found) or NO_HOSTS * bool(found.R0 == 0 and not found.state.any())
+    return list(zip(found.states[usable], found.numbers[usable].tolist(), strict=True)), note
 
 
-def _described(search: Search) -> list[Equilibrium]:
+def _described(search: Search, disease_free: list[tuple[np.ndarray, float]]) -> list[Equilibrium]:
     field, roots = search.field, list(search.roots)
     numbers: dict[int, float] = {}
-    for x, number in _disease_free_states(field):
+    for x, number in disease_free:
         same = [i for i, root in enumerate(roots) if (np.abs(root.x - x) <= SAME * x).all()]
         free = [i for i, root in enumerate(roots) if root.continuum and not root.x[field.is_infected].any()]
         holding = [i for i in free if i not in numbers and not x[roots[i].x == 0].any()]
@@ -62,7 +65,7 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
 
     Attributes:
         counters: the states that no rate reads. They are NaN in `state`, and no part of the Jacobian.
-        caveat: why the list may be incomplete, if the search saw a sign of that.
+        caveat: why the list may be incomplete, if the search saw a sign of that; or why R0 is missing.
     """
 
     counters: tuple[str, ...]
@@ -84,8 +87,12 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         """One row for each equilibrium."""
         import pandas as pd
 
+        kind, number = (f"{k} (of the equilibrium)" if k in self._field.problem.initial else k for k in ("type", "R0"))
+        conserved = survey(self._field).conserved
+        growth = [max(free_eigenvalues(e.jacobian, conserved).real, default=np.nan) for e in self]
         rows = [
-            {**vars(e.state), "type": e.type, "largest real part": e.eigenvalues.real.max(), "R0": e.R0} for e in self
+            {**vars(e.state), kind: e.type, "largest real part": g, number: e.R0}
+            for e, g in zip(self, growth, strict=True)
         ]
         return pd.DataFrame(rows).dropna(axis=1, how="all").rename_axis("equilibrium")
 
@@ -124,6 +131,7 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
     """
     field = field_of(problem, average, "The search for equilibria")
     search = Search(field, starts)
-    if search.caveat:
-        warnings.warn(search.caveat, stacklevel=2)
-    return Equilibria(counters_of(field), search.caveat, tuple(_described(search)), field, problem.title)
+    disease_free, note = _disease_free_states(field)
+    if caveat := f"{search.caveat} {note}".strip():
+        warnings.warn(caveat, stacklevel=2)
+    return Equilibria(counters_of(field), caveat, tuple(_described(search, disease_free)), field, problem.title)

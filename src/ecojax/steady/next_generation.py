@@ -17,10 +17,11 @@ from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import once_differentiable
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
-from ecojax.steady.roots import SAME, Starts, all_faces, find_roots, nearly_zero, starts_on
+from ecojax.steady.roots import SAME, Starts, all_faces, balance, find_roots, nearly_zero, starts_on
 from ecojax.steady.susceptible import susceptible_again
 
 _MOST_UNINFECTED = 12
+_STARTS_ON_A_FACE = 16
 
 
 class Reproduction(NamedTuple):
@@ -30,12 +31,14 @@ class Reproduction(NamedTuple):
         state: the disease-free state that R0 belongs to; NaN if none is stable without infection.
         states: candidates for it, in rows.
         numbers: R0 at each distinct candidate that is stable without infection, and NaN at the others.
+        omitted: the states that feed the infected ones even there, and so are infected too. There is then no R0.
     """
 
     R0: Array
     state: Array
     states: Array
     numbers: Array
+    omitted: Array
 
     @property
     def is_one_of_several(self) -> Array:
@@ -65,10 +68,10 @@ def _embedded(field: Field, uninfected: Array) -> Array:
     return uninfected @ np.eye(len(field.names))[~field.is_infected]
 
 
-def _starts(flow: _Uninfected) -> Starts:
+def _faces(flow: _Uninfected) -> Array:
     size = len(flow.names)
     if size <= _MOST_UNINFECTED:
-        return starts_on(all_faces(size), 16 if size <= 6 else 4)
+        return jnp.asarray(all_faces(size))
 
     def with_inflow(present: Array) -> Array:
         def spread(_: int, present: Array) -> Array:
@@ -78,8 +81,24 @@ def _starts(flow: _Uninfected) -> Starts:
 
     # Too many faces to visit: take those that the flow fills from nothing, from the start, and from everywhere.
     given = flow.initial() > 0
-    faces = jax.vmap(with_inflow)(jnp.stack([given & flow.still, given, given | ~flow.still]))
-    return starts_on(np.ones((3, size), dtype=bool), 32)._replace(present=jnp.repeat(faces, 32, axis=0))
+    return jax.vmap(with_inflow)(jnp.stack([given & flow.still, given, given | ~flow.still]))
+
+
+def _roots(flow: _Uninfected, conserved: Array) -> tuple[Array, Array]:
+    """On each face that the flow does not leave, and that agrees with the states that never change."""
+    faces, size = _faces(flow), len(flow.names)
+    stays = jax.vmap(lambda face: face | (balance(flow, conserved[:0], face, flow.probes(1)[0]) == 0))(faces)
+    possible = jnp.all(stays & (~flow.still | (faces == (flow.initial() > 0))), axis=1)
+    places = jnp.nonzero(possible, size=len(faces))[0]
+    factors = starts_on(np.ones((1, size), dtype=bool), _STARTS_ON_A_FACE).factors
+
+    def visit(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends, found = find_roots(flow, conserved, Starts(jnp.broadcast_to(faces[places[i]], factors.shape), factors))
+        return results[0].at[i].set(ends), results[1].at[i].set(found)
+
+    nothing = jnp.zeros((len(faces), *factors.shape)), jnp.zeros((len(faces), len(factors)), dtype=bool)
+    roots, found = jax.lax.fori_loop(0, possible.sum(), visit, nothing)
+    return roots.reshape(-1, size), found.ravel()
 
 
 def _stability(flow: _Uninfected, conserved: Array, x: Array) -> tuple[Array, Array]:
@@ -108,14 +127,13 @@ def _spectral_radius(new: Array, transitions: Array) -> Array:
 
 
 def _stable_states(field: Field, flow: _Uninfected, conserved: Array) -> tuple[Array, Array]:
-    """The candidates, nearest to the start first, and R0 at those that count."""
-    roots, found = find_roots(flow, conserved, _starts(flow))
-    order = jnp.argsort(jnp.where(found, jnp.linalg.norm(roots - flow.initial(), axis=1), jnp.inf))
-    roots, found = roots[order], found[order]
+    """The candidates, and R0 at those that count. The nearest to the start is judged first."""
+    roots, found = _roots(flow, conserved)
+    distances = jnp.linalg.norm(roots - flow.initial(), axis=1)
 
     def judge_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         waiting, numbers, has_neutral = carry
-        i = jnp.argmax(waiting)
+        i = jnp.argmin(jnp.where(waiting, distances, jnp.inf))
         stable, neutral = _stability(flow, conserved, roots[i])
         x = _embedded(field, roots[i])
         stays_free = ~(jnp.abs(field.rates(x))[field.is_infected] > 0).any()
@@ -156,23 +174,26 @@ def _pseudo_inverse(matrix: Array, columns: Array) -> Array:
     return columns[:, None] * jnp.linalg.pinv(matrix * columns / rows[:, None], rtol=epsilon() ** 0.8) / rows
 
 
-def _chosen(states: Array, numbers: Array) -> Reproduction:
+def _chosen(field: Field, states: Array, numbers: Array) -> Reproduction:
     best = jnp.argmax(jnp.nan_to_num(numbers, nan=-1))
-    return Reproduction(numbers[best], jnp.where(jnp.isnan(numbers[best]), jnp.nan, states[best]), states, numbers)
+    state = jnp.where(jnp.isnan(numbers[best]), jnp.nan, states[best])
+    omitted = ~field.is_infected & (field.jacobian(state)[field.is_infected] > 0).any(axis=0) & ~jnp.isnan(state)
+    numbers = jnp.where(omitted.any(), jnp.nan, numbers)
+    return Reproduction(numbers[best], state, states, numbers, omitted)
 
 
 def _disease_free(field: Field) -> tuple[Reproduction, _Linearisation | None]:
     if field.is_infected.all():
         x = jnp.zeros(len(field.names))
         number = jnp.where((jnp.abs(field.rates(x)) > 0).any(), jnp.nan, _spectral_radius(*_matrices(field, x)))
-        return _chosen(x[None], number[None]), None
+        return _chosen(field, x[None], number[None]), None
     recovery = susceptible_again(field)
     flow = _uninfected(field, recovery, jnp.array(False))
     rounding = 8 * epsilon() * field.pace() * flow.scales()
     still = (jnp.abs(sampled_rates(flow)) <= rounding).all(axis=0)
     flow = _uninfected(field, recovery, still)
     conserved = conserved_totals(flow)
-    found = _chosen(*_stable_states(field, flow, conserved))
+    found = _chosen(field, *_stable_states(field, flow, conserved))
 
     x, samples = jnp.nan_to_num(found.state[~field.is_infected]), sampled_rates(flow)
     slopes = jnp.nan_to_num(jax.jacfwd(lambda x: _residuals(flow, conserved, x))(x), posinf=0, neginf=0)
@@ -217,3 +238,21 @@ def reproduction(field: Field) -> Reproduction:
     new, transitions = _matrices(field, x)
     moved = found.R0 + left @ (_change(new) - found.R0 * _change(transitions)) @ right
     return found._replace(R0=jnp.where(jnp.isinf(found.R0), jnp.inf, moved))
+
+
+def why_undefined(field: Field, found: Reproduction) -> str:
+    if found.omitted.any():
+        names = ", ".join(f"'{name}'" for name in np.array(field.names)[found.omitted])
+        return f"R0 is undefined: infection passes through {names}. Name each under the infections, with the term 0."
+    if np.isnan(found.R0):
+        return "R0 is undefined: no disease-free equilibrium was found that is stable without infection."
+    return (
+        "R0 is undefined: nobody ever leaves one of the infected states, or its rate has no derivative at zero. "
+        "Leave an absorbing state out of the infections."
+    ) * bool(np.isinf(found.R0))
+
+
+NO_HOSTS = (
+    "R0 is 0 because the population dies out even without infection. For the R0 of the outbreak, add births or "
+    "set the background deaths to 0."
+)

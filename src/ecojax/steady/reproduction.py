@@ -12,7 +12,7 @@ from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.trajectory import on_host
 from ecojax.steady.demography import euler_lotka, net_reproduction
 from ecojax.steady.field import field_of
-from ecojax.steady.next_generation import reproduction
+from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
 
 
 def reproduction_number(problem: Problem, *, average: bool | float = False) -> Any:
@@ -30,15 +30,13 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     require_problem(problem, horizon=False)
     if is_age_structured(problem):
         return on_host(net_reproduction(untitled(problem)))
-    found = on_host(reproduction(field_of(problem, average, "R0")))
+    field = field_of(problem, average, "R0")
+    found = on_host(reproduction(field))
     if not is_traced(found.R0):
-        if np.isnan(found.R0):
-            raise InputError("R0 is undefined: no disease-free equilibrium was found that is stable without infection.")
-        if np.isinf(found.R0):
-            raise InputError(
-                "R0 is undefined: nobody ever leaves one of the infected states, or its rate has no derivative at "
-                "zero. Leave an absorbing state out of the infections."
-            )
+        if reason := why_undefined(field, found):
+            raise InputError(reason)
+        if found.R0 == 0 and not found.state.any():
+            warnings.warn(NO_HOSTS, stacklevel=2)
         if found.is_one_of_several:
             least = np.nanmin(found.numbers)
             warnings.warn(

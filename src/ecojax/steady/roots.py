@@ -1,6 +1,7 @@
 """Non-negative roots of a vector field, from many starts on each face of the orthant."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,13 @@ def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
     rates = field.rates(jnp.where(present, x, tiny))
     rates = jnp.where(present, rates / x, jnp.where(jnp.abs(rates) < tiny**0.45, 0, rates))
     return jnp.concatenate([rates, conserved @ (jnp.where(present, x, 0) - field.initial())])
+
+
+def equations_on(field: Field, conserved: Array, present: Array) -> Callable[[Array], Array]:
+    """The `balance`, without the rates that are only rounding all over the face, as mu*N - mu*S is if N = S."""
+    sampled = jax.vmap(lambda x: balance(field, conserved[:0], present, x))(field.probes(2))
+    void = present & (jnp.abs(sampled) <= 8 * epsilon() * field.pace()).all(axis=0)
+    return lambda x: jnp.where(jnp.pad(void, (0, len(conserved))), 0, balance(field, conserved, present, x))
 
 
 def relative_step(function: Any, x: Array) -> tuple[Array, Array]:
@@ -101,8 +109,9 @@ def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, A
     """Where each start ends, and whether that is a root."""
 
     def find(present: Array, factors: Array) -> tuple[Array, Array]:
+        equations = equations_on(field, conserved, present)
         found: Any = optx.root_find(
-            lambda x, _: balance(field, conserved, present, x),
+            lambda x, _: equations(x),
             RelativeNewton(_precision(0.75)),
             field.scales() * factors,
             max_steps=_ITERATIONS,

@@ -15,7 +15,7 @@ from ecojax.simulation.kernels import kernel
 from ecojax.simulation.precision import epsilon
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
-from ecojax.steady.roots import SAME, Starts, all_faces, balance, find_roots, relative_step, starts_on
+from ecojax.steady.roots import SAME, Starts, all_faces, balance, equations_on, find_roots, relative_step, starts_on
 from ecojax.steady.runs import settle
 from ecojax.steady.stability import free_eigenvalues
 
@@ -80,7 +80,7 @@ _find = kernel(find_roots)
 @kernel
 def _linearise(field: Field, conserved: Array, x: Array) -> tuple[Array, Array, Array]:
     """The Jacobian; the same after one more Newton step, which shows how sure it is; and the residual."""
-    step, residual = relative_step(lambda y: balance(field, conserved, x > 0, y), jnp.where(x > 0, x, 1))
+    step, residual = relative_step(equations_on(field, conserved, x > 0), jnp.where(x > 0, x, 1))
     both = jax.vmap(jax.jacfwd(field.rates))(x * jnp.stack([1 + 0 * step, 1 + step]))
     return both[0], both[1], residual
 
@@ -167,7 +167,7 @@ class Search:
                 continue
             root, residual = self.root_at(x)
             is_continuum = sum(other.singular for other in known) >= _CONTINUUM_POINTS
-            if not (root.singular and (is_continuum or self._is_illusory(root, residual))):
+            if not (root.singular and is_continuum) and not self._is_illusory(root, residual):
                 known.append(dataclasses.replace(root, hits=hit * int(same.sum())))
                 new.append(known[-1])
         return new
@@ -175,8 +175,15 @@ class Search:
     def _is_illusory(self, root: Root, residual: float) -> bool:
         """Beside a continuum, states that are too small to be felt can pass for being at rest."""
         rounding = np.finfo(root.x.dtype).eps ** 0.75
+        if root.singular and residual > rounding:
+            return True
+        # There the zero eigenvalue is double, and rounding splits it by far more than its own size.
+        sizes = np.abs(free_eigenvalues(root.jacobian, self.survey.conserved))
         traces = (root.x > 0) & (root.x < _TRACE * root.x.max())
-        return residual > rounding or (traces.any() and self.root_at(np.where(traces, 0, root.x))[1] <= 100 * rounding)
+        if not (traces.any() and (root.singular or (sizes <= 1e-4 * sizes.max(initial=0)).any())):
+            return False
+        without, residual = self.root_at(np.where(traces, 0, root.x))
+        return without.singular and residual <= 100 * rounding
 
     def _first_origins(self) -> list[np.ndarray]:
         scales, initial = self.survey.scales, np.maximum(self.survey.initial, 0)

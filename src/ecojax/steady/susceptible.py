@@ -12,13 +12,14 @@ _RARE = 1e-6
 
 
 def _sources(field: Field, x: Array) -> Array:
-    """For each state, the uninfected one without which its new infections fall most; or -1."""
+    """For each state, the uninfected one that adds most per head to its new infections; or -1."""
     infected = field.is_infected
     without = jax.vmap(field.infections, out_axes=1)(x * (1 - jnp.eye(x.size)))
     fall = jnp.nan_to_num(1 - without / field.infections(x)[:, None], posinf=0, neginf=0)
     # A state that only helps transmission along is not depleted by it.
     depleted = (field.jacobian(x)[:, infected] < 0).any(axis=1)
-    score = jnp.where(infected[:, None] & ~infected & (fall > 100 * _RARE), fall * (1 + depleted), 0)
+    feeds = infected[:, None] & ~infected & (fall > 100 * _RARE)
+    score = jnp.where(feeds & (depleted | ~(feeds & depleted).any(axis=1, keepdims=True)), fall / x, 0)
     return jnp.where(score.any(axis=1), jnp.argmax(score, axis=1), -1)
 
 
