@@ -16,7 +16,7 @@ from ecojax.optimization.findings import Findings
 from ecojax.optimization.pontryagin import Evidence, evidence
 from ecojax.simulation.choose import is_age_structured, require_ode, series_names
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.integrate import Integrator, default_solver
+from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.switches import switches_of
@@ -91,8 +91,9 @@ class Solution(AbstractCourse):
             return Curves(series_names(self.problem), self.time, on_host(series))
         given = GivenControls(self.problem, controls)
         bare = untitled(self.problem)
-        watchful = bool(switches_of(bare, None).crossed)
-        integrator = Integrator(bare, given, solver=default_solver(self._stiff), watchful=watchful)
+        # The controls' own jumps are at the grid's times, from which each value is computed.
+        watchful = needs_own_loop(switches_of(bare, None), solver := default_solver(self._stiff))
+        integrator = Integrator(bare, given, solver=solver, watchful=watchful)
         return Curves(tuple(self.problem.initial), self.time, values, integrator)
 
     @property

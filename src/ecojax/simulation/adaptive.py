@@ -137,9 +137,7 @@ class Stepper:
             maxima, halve = self._maxima(run, y, length * slopes)
         if self.thresholds is not None:
             ends = frozen((jnp.stack([run.t, t]), jnp.stack([run.y, y]), slopes))
-            crosses, grazes = self.thresholds.are_met(*ends, lambda t: self._controls(t, k))
-            crosses &= jnp.isfinite(y).all()
-            dies = self.thresholds.dying(run.y, slopes[0], 2 * self.instant).any()
+            crosses, grazes, imminent = self.thresholds.are_met(*ends, lambda t: self._controls(t, k), 2 * self.instant)
             halve |= crosses | (grazes & (length > self.instant))
             bracket = jnp.where(crosses, frozen(t), bracket)
         proposed = jnp.where(halve, jnp.where(accept, length / 2, jnp.minimum(proposed, length / 2)), proposed)
@@ -162,7 +160,7 @@ class Stepper:
             moved = moved._replace(
                 h=jnp.where(ahead > 0, jnp.minimum(proposed, jnp.maximum(ahead / 2, self.instant)), proposed)
             )
-            arrived = dies | (crosses & (length <= 1.02 * self.instant))
+            arrived = imminent | (crosses & (length <= 1.02 * self.instant))
             moved = jax.lax.cond(arrived, lambda: self._pass_threshold(run), lambda: moved)
         return moved
 

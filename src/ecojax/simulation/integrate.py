@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ecojax.core.problem import Problem, horizon_range
@@ -20,6 +21,7 @@ from ecojax.simulation.landing import Landing
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon, finest_rtol
 from ecojax.simulation.solvers import TSIT5, CheckedRadau
+from ecojax.simulation.switches import Switches
 
 MAX_STEPS = 100_000
 _AGE_WATCHES = 1000
@@ -118,6 +120,12 @@ class Integrator(eqx.Module):
         """The states at `t`, from those at `t0`."""
         y0 = OdeDynamics(self.problem).initial().at[: states.size].set(states)
         return self.path(t0, y0, t, t[None]).values[-1, : states.size]
+
+
+def needs_own_loop(switches: Switches, solver: diffrax.AbstractSolver) -> bool:
+    """`diffeqsolve` cannot pass a threshold, and a stage beyond the end of its step would read past a breakpoint."""
+    looks_ahead = np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1
+    return bool(switches.crossed or (switches.in_time and looks_ahead))
 
 
 def default_solver(stiff: bool) -> Any:

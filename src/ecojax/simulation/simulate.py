@@ -18,7 +18,7 @@ from ecojax.core.values import as_number, is_traced
 from ecojax.simulation.choose import is_age_structured, series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import Path
-from ecojax.simulation.integrate import Integrator, default_solver
+from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.kernels import compiled, kernel
 from ecojax.simulation.reverse import reversible
 from ecojax.simulation.single import SingleKvaerno5
@@ -89,14 +89,15 @@ def simulate(
             "A model with a threshold on a state needs an explicit solver that estimates its error. Leave out "
             "solver, and pass stiff=True if the model is stiff."
         )
+    method = solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff)))
     integrator = Integrator(
         bare,
         given,
         np.float64(rtol),
         None if atol is None else np.float64(require_between("atol", atol, 0, np.inf)),
-        solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff))),
+        method,
         adjoint or diffrax.RecursiveCheckpointAdjoint(),
-        watchful=bool(switches.crossed),
+        watchful=needs_own_loop(switches, method),
     )
     run = on_host(_run_watchfully((integrator, times)) if aged or integrator.watchful else _run(integrator, times))
     # Our own loop follows a population to extinction, and its implicit method is the surer one.

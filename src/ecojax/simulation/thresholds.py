@@ -11,6 +11,7 @@ from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change
 from ecojax.simulation.switches import Bands, Switches
 
+Control = Callable[[Array], Array]
 Rates = Callable[[Array, Array], Array]
 # A jump is as large between points this many times further apart. Anything continuous is larger there.
 _FURTHER = 100.0
@@ -29,6 +30,14 @@ def hermite_peak(first: Array, last: Array, rise: Array, fall: Array) -> Array:
     root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * rise, 0))
     s = jax.lax.stop_gradient(jnp.where(turns, jnp.clip(rise / (root - square), 0, 1), 0))
     return jnp.maximum(last, first + s * (rise + s * (square + s * cube)))
+
+
+class Meeting(NamedTuple):
+    """Whether a step crosses a threshold; may cross one and come back; or begins an instant before one."""
+
+    crosses: Array
+    grazes: Array
+    imminent: Array
 
 
 class Passage(NamedTuple):
@@ -50,24 +59,27 @@ class Thresholds:
             return Bands(*jnp.zeros((3, 1)))
         return self.switches.bands(self.switches.crossed, [*self.numbers, t, y[: self.size], u])
 
-    def _moving(self, t: Array, y: Array, rates: Array, control: Callable[[Array], Array]) -> tuple[Bands, Array]:
+    def _moving(self, t: Array, y: Array, rates: Array, control: Control) -> tuple[Bands, Array]:
         bands, slopes = jax.jvp(lambda t, y: self.bands(t, y, control(t)), (t, y), (jnp.ones_like(t), rates))
         return bands, jax.lax.stop_gradient(slopes.values)
 
-    def are_met(
-        self, times: Array, states: Array, rates: Array, control: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        """From the two ends of a step: whether it crosses one, and whether it may cross and come back."""
+    def are_met(self, times: Array, states: Array, rates: Array, control: Control, instant: Array) -> Meeting:
+        """From the two ends of a step."""
         (first, rise), (last, fall) = (self._moving(times[i], states[i], rates[i], control) for i in (0, 1))
+        soon = first.values + instant * rise
         rise, fall = (times[1] - times[0]) * jnp.stack([rise, fall])
         top, bottom = (s * hermite_peak(s * first.values, s * last.values, s * rise, s * fall) for s in (1, -1))
-        return first.differ(last).any(), jnp.any((top > first.above) | (bottom < first.below))
+        return Meeting(
+            first.differ(last).any() & jnp.isfinite(states[1]).all(),
+            jnp.any((top > first.above) | (bottom < first.below)),
+            jnp.any((soon > first.above) | (soon < first.below)) | self.dying(states[0], rates[0], instant).any(),
+        )
 
     def dying(self, y: Array, rates: Array, within: Array) -> Array:
         """The states that will reach zero within a time."""
         return (jnp.arange(y.size) < self.size) & (y > 0) & (y + within * rates <= 0)
 
-    def pass_over(self, t: Array, y: Array, h: Array, rates: Rates, control: Callable[[Array], Array]) -> Passage:
+    def pass_over(self, t: Array, y: Array, h: Array, rates: Rates, control: Control) -> Passage:
         """One Euler step, which is so short that only the derivative in the time of the crossing matters."""
         before = rates(t, y)
         dying = self.dying(y, before, h)
