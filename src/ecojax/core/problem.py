@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.age_model import AgeModel, check_age_model, with_cells
+from ecojax.core.arguments import as_function, as_pair, as_periods, for_each, named_constraints
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
 from ecojax.core.copies import with_fields
@@ -89,24 +90,24 @@ class Problem(eqx.Module):
         title: str = "",
     ) -> None:
         self.model = checked_model(model)
-        given = _for_each("state", "initial value", model.states, initial)
+        given = for_each("state", "initial value", model.states, initial)
         self.initial = Named((k, as_setting(f"The initial value of '{k}'", v)) for k, v in given.items())
-        given = _for_each("control", "bounds", model.controls, bounds)
-        self.bounds = Named((k, _pair(f"The bounds of '{k}'", v, infinite=True)) for k, v in given.items())
+        given = for_each("control", "bounds", model.controls, bounds)
+        self.bounds = Named((k, as_pair(f"The bounds of '{k}'", v, infinite=True)) for k, v in given.items())
         if isinstance(horizon, tuple | list):
-            self.horizon = _pair("A free horizon", horizon, infinite=False)
+            self.horizon = as_pair("A free horizon", horizon, infinite=False)
         else:
             self.horizon = None if horizon is None else as_setting("The horizon", horizon)
-        self.running_cost = _function("running_cost", running_cost, "t, x, u, p")
-        self.terminal_cost = _function("terminal_cost", terminal_cost, "t, x, p")
+        self.running_cost = as_function("running_cost", running_cost, "t, x, u, p")
+        self.terminal_cost = as_function("terminal_cost", terminal_cost, "t, x, p")
         self.weights = Named((k, as_parameter(k, v)) for k, v in vars(Named(weights or {})).items())
-        self.constraints = _named_constraints(constraints)
+        self.constraints = named_constraints(constraints)
         require_known("sense", [sense], ("minimize", "maximize"))
         self.sense = sense
         self.start = as_number("The start", start)
-        self.periods = _periods(periods)
-        self.burden = _function("burden", burden, "t, x, u, p")
-        self.spending = _function("spending", spending, "t, x, u, p")
+        self.periods = as_periods(periods)
+        self.burden = as_function("burden", burden, "t, x, u, p")
+        self.spending = as_function("spending", spending, "t, x, u, p")
         if not isinstance(claims, Claims | None):
             raise InputError(f"claims must be an ecojax.Claims, not {type(claims).__name__}.")
         self.claims = claims
@@ -255,58 +256,6 @@ def _stamp_if_needed(problem: Problem) -> Stamp | None:
     """A model file's equations read nothing from outside, and a large one is slow to trace."""
     parts = [problem.model, *(frozen.function for frozen in _functions_in(untitled(problem)))]
     return None if all(getattr(part, "_self_contained", False) for part in parts) else stamp_of(problem)
-
-
-def _for_each(kind: str, what: str, names: Sequence[str], given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"Give each {kind}'s {what} by name, as in dict({names[0] if names else 'x'}=...).")
-    given = given or {}
-    require_known(kind, given, names)
-    for name in names:
-        if name not in given:
-            raise InputError(f"The {kind} '{name}' has no {what}.")
-    return {name: given[name] for name in names}
-
-
-def _pair(what: str, value: Any, *, infinite: bool) -> tuple[Any, Any]:
-    if not (isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1) or len(value) != 2:
-        raise InputError(f"{what} must be a pair (lower, upper), not {value!r}.")
-    return as_setting(what, value[0], infinite=infinite), as_setting(what, value[1], infinite=infinite)
-
-
-def _function(what: str, function: Any, arguments: str) -> Frozen | None:
-    if function is None or isinstance(function, Frozen):
-        return function
-    try:
-        inspect.signature(function).bind(*arguments.split(", "))
-    except TypeError:
-        raise InputError(f"{what} must be a function of ({arguments}).") from None
-    return Frozen(function)
-
-
-def _named_constraints(constraints: Any) -> tuple[Constraint, ...]:
-    if not isinstance(constraints, tuple | list) or not all(isinstance(c, Constraint) for c in constraints):
-        raise InputError("constraints must be a list of ecojax.Constraint.")
-    named: dict[str, Constraint] = {}
-    for number, constraint in enumerate(constraints, start=1):
-        name = constraint.name or f"{constraint.kind} {number}"
-        _function(f"The quantity of '{name}'", constraint.quantity.function, _SIGNATURES[constraint.kind])
-        if name in named:
-            raise InputError(f"Two constraints are named '{name}'.")
-        named[name] = with_fields(constraint, name=name)
-    return tuple(named.values())
-
-
-_SIGNATURES = {"always": "t, x, u, p", "total": "t, x, u, p", "final": "t, x, p"}
-
-
-def _periods(periods: Any) -> float | tuple[float, ...] | None:
-    if periods is None:
-        return None
-    times = as_number("periods", periods, scalar=False)
-    if times.ndim > 1 or (times <= 0 if times.ndim == 0 else (np.diff(times) <= 0).any()):
-        raise InputError(f"periods must be a positive length or a list of increasing times, not {periods}.")
-    return float(times) if times.ndim == 0 else tuple(times.tolist())
 
 
 def _check_horizon(problem: Problem) -> None:

@@ -1,6 +1,7 @@
 """What tells one sweep from another with the same names and numbers: on resuming, and on a cluster."""
 
 import hashlib
+from importlib.metadata import version
 from typing import Any
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from ecojax import __version__
 from ecojax.core.curves import Schedule
 from ecojax.core.problem import horizon_range, stamp_of
 from ecojax.core.tracing import digest_of, stamps_in
@@ -69,7 +69,7 @@ def identity_of(job: Job, values: np.ndarray) -> dict[str, object]:
         numbers=hashlib.sha256(numbers).hexdigest(),
         probes=np.nan_to_num(_probes(job, rows, random.uniform(size=32)), posinf=0, neginf=0).tolist(),
         computation=computation_of(job),
-        traced_with=f"ecojax {__version__}, jax {jax.__version__}",
+        traced_with=f"ecojax {version('ecojax-control')}, jax {jax.__version__}",
     )
 
 

@@ -123,6 +123,7 @@ class Stepper:
         term: Any = diffrax.ODETerm(self._rates)  # type: ignore[arg-type]
         state = self.solver.init(term, run.t, t, run.y, k)
         y, error, _, _, result = self.solver.step(term, run.t, t, run.y, k, state, False)
+        assert error is not None
         ratios = jnp.abs(error) / (self.rtol * (jnp.maximum(jnp.abs(run.y), jnp.abs(y)) + self.floor))
         sound = jnp.isfinite(y + error) & (result == diffrax.RESULTS.successful)
         ratio = frozen(jnp.max(jnp.where(sound, ratios, jnp.inf)))

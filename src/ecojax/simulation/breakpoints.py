@@ -120,7 +120,7 @@ class Breakpoints(eqx.Module):
             early, late, _, count = carry
             return (late - early > 0.8 * margin) & (early < end) & (count < _MOST_PROBES)
 
-        carry = t, jnp.full_like(t, jnp.inf), _FIRST_STRIDE * self.horizon + 0 * t, jnp.array(0)
+        carry: tuple[Array, ...] = t, jnp.full_like(t, jnp.inf), _FIRST_STRIDE * self.horizon + 0 * t, jnp.array(0)
         early, late, *_ = jax.lax.while_loop(is_open, probe, carry)
         # A search that ran out of probes stops where it is, as if at a breakpoint, and the next one goes on.
         late = jnp.where(jnp.isfinite(late), late, early)
@@ -144,7 +144,7 @@ class Breakpoints(eqx.Module):
         found = self.find(time - reach, time + reach)
         return jnp.where(jnp.isfinite(found), self.moving(found), time)
 
-    def inside(self, t: ArrayLike, begin: ArrayLike, end: ArrayLike) -> Array:
+    def inside(self, t: Array, begin: ArrayLike, end: ArrayLike) -> Array:
         """`t`, kept clear of any jump at the very beginning or end of a run."""
         return t + jax.lax.stop_gradient(jnp.clip(t, begin + self.margin, end - 5 * self.margin) - t)
 
@@ -171,7 +171,7 @@ class Breakpoints(eqx.Module):
         count = self.listed(0)[1]
         return (count > MOST_BREAKPOINTS) | (2 * count * self.margin > 3e-4 * self.horizon)
 
-    def piece(self, step: ArrayLike, t0: ArrayLike, t1: ArrayLike, steps_in: Callable[[Array, Array], Array]) -> Piece:
+    def piece(self, step: ArrayLike, t0: Array, t1: Array, steps_in: Callable[[Array, Array], Array]) -> Piece:
         """The piece of an interval that holds one of its fixed steps; or its last piece, for a step beyond them all."""
         margin = self.margin
         first, last = jax.lax.stop_gradient((t0 + margin, t1 - margin))

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_known
@@ -24,7 +25,7 @@ class GivenControls(eqx.Module):
     jumps: Array | None
     _stamp: Stamp | None
 
-    def __init__(self, problem: Problem, source: Any, jumps: object = None) -> None:
+    def __init__(self, problem: Problem, source: Any, jumps: ArrayLike | None = None) -> None:
         if isinstance(source, Mapping | None):
             entries = vars(Named(source or {})).items()
             source = Named((k, as_parameter(k, v) if callable(v) else as_number(f"'{k}'", v)) for k, v in entries)

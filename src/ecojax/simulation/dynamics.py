@@ -90,13 +90,14 @@ class AbstractDynamics(abc.ABC):
         assert self.controls is not None
         return self.controls.vector(self.problem, t)
 
+    def _steps_in_a_piece(self, longest: Array | None) -> Callable[[Array, Array], Array]:
+        return lambda begin, end: self.step_count(begin, end, jax.lax.stop_gradient(longest))
+
     def count_steps(self, t0: Array, t1: Array, longest: Array | None) -> Array:
         """How many fixed steps cover an interval, with one ending at each breakpoint."""
         if self.breakpoints is None:
             return self.step_count(t0, t1, longest)
-        last = self.breakpoints.piece(
-            _ALL_STEPS, t0, t1, lambda *ends: self.step_count(*ends, jax.lax.stop_gradient(longest))
-        )
+        last = self.breakpoints.piece(_ALL_STEPS, t0, t1, self._steps_in_a_piece(longest))
         return last.before + last.steps
 
     def take_step(
@@ -105,7 +106,7 @@ class AbstractDynamics(abc.ABC):
         """Step `j` of those `count`."""
         if self.breakpoints is None:
             return self.step(j, count, t0, t1, y, control)
-        piece = self.breakpoints.piece(j, t0, t1, lambda *ends: self.step_count(*ends, jax.lax.stop_gradient(longest)))
+        piece = self.breakpoints.piece(j, t0, t1, self._steps_in_a_piece(longest))
         return self.step(j - piece.before, piece.steps, piece.begin, piece.end, y, control)
 
     @abc.abstractmethod

@@ -72,7 +72,7 @@ class Integrator(eqx.Module):
             norm=lambda error: jnp.max(jnp.abs(error)),
         )
         if breakpoints is not None:
-            controller = Landing(controller, breakpoints, t1, adaptive)
+            controller = Landing(controller, breakpoints, t1, adaptive)  # type: ignore[arg-type, call-arg]
         elif not adaptive:
             controller = diffrax.ConstantStepSize()
 

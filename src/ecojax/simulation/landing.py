@@ -31,15 +31,15 @@ class Landing(diffrax.AbstractAdaptiveStepSizeController):
     end: Array
     adaptive: bool
 
-    @property
+    @property  # type: ignore[misc]
     def rtol(self) -> Any:  # type: ignore[override]
         return self.inner.rtol
 
-    @property
+    @property  # type: ignore[misc]
     def atol(self) -> Any:  # type: ignore[override]
         return self.inner.atol
 
-    @property
+    @property  # type: ignore[misc]
     def norm(self) -> Callable[[Any], Any]:  # type: ignore[override]
         return self.inner.norm
 

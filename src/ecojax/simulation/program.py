@@ -94,7 +94,8 @@ class Program:
         return needed
 
     def run(self, inputs: Sequence[object], wanted: Sequence[int], rules: Rules | None = None) -> list[Array]:
-        values, needed = self.constants | dict(enumerate(inputs)), self.needed_for(wanted)
+        values: dict[int, Any] = self.constants | dict(enumerate(inputs))
+        needed = self.needed_for(wanted)
         for _, equation, sources, targets in self.operations:
             if needed.isdisjoint(targets):
                 continue

@@ -78,9 +78,9 @@ def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: A
     model, p = at_time(problem.model, t), values_at(problem, t)
     x = label(model.states, y)
     named = label(model.controls, u if controls is None else controls.vector(problem, t))
-    flow = [] if controls is None else [controls.declared(t)]
+    flow: list[object] = [] if controls is None else [controls.declared(t)]
     if isinstance(model, AgeModel):
-        ages = (jnp.arange(model.cells + 1) + 0.5) * model.max_age / (model.cells + 1)
+        ages = (jnp.arange(model.cells + 1) + 0.5) * problem.values.max_age / (model.cells + 1)
         density = y[-1] + 0 * ages
         x = Named(vars(x) | dict(population=y[-1], ages=ages, density=density, integral=jnp.sum))
         flow += [model.mortality(ages, t, x, named), model.fertility(ages, t, x, named)]
