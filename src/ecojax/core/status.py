@@ -81,7 +81,7 @@ _MESSAGES = {
         "state that is zero."
     ),
     Code.TOO_MANY_JUMPS: (
-        "The model changes at more times than can be followed: 100000, or 300 in float32, or for a solve under jit "
+        "The model changes at more times than can be followed: 100000, or 10000 in float32, or for a solve under jit "
         "or vmap 256 that repeat. Shorten the horizon, average the fast changes, or call it in float64 outside jit."
     ),
     Code.SLIDING: (

@@ -179,6 +179,7 @@ class Stepper:
         assert self.breakpoints is not None
         return self._at_instant(run, run.stop)._replace(
             t=run.stop + self.breakpoints.margin,
+            y=run.y + 2 * self.breakpoints.margin * self._rates(run.t, run.y, run.interval),
             stop=self.breakpoints.after(run.stop, self.end),
             budget=run.budget + _STEPS_PER_BREAKPOINT,
         )

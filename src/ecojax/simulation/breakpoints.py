@@ -167,9 +167,9 @@ class Breakpoints(eqx.Module):
         return times[:size], count
 
     def are_too_many(self) -> Array:
-        """In float32 the limit is lower, since what the margins skip adds up."""
+        """In float32 the limit is lower, since the margins are wider."""
         count = self.listed(0)[1]
-        return (count > MOST_BREAKPOINTS) | (2 * count * self.margin > 3e-4 * self.horizon)
+        return (count > MOST_BREAKPOINTS) | (2 * count * self.margin > 1e-2 * self.horizon)
 
     def piece(self, step: ArrayLike, t0: Array, t1: Array, steps_in: Callable[[Array, Array], Array]) -> Piece:
         """The piece of an interval that holds one of its fixed steps; or its last piece, for a step beyond them all."""

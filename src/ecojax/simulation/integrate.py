@@ -123,9 +123,13 @@ class Integrator(eqx.Module):
 
 
 def needs_own_loop(switches: Switches, solver: diffrax.AbstractSolver) -> bool:
-    """`diffeqsolve` cannot pass a threshold, and a stage beyond the end of its step would read past a breakpoint."""
+    """`diffeqsolve` cannot pass a threshold, nor make up for the margins of breakpoints, which float32 feels.
+
+    And a stage beyond the end of its step would read past a breakpoint.
+    """
     looks_ahead = np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1
-    return bool(switches.crossed or (switches.in_time and looks_ahead))
+    needed = switches.crossed or (switches.in_time and (looks_ahead or not jax.config.read("jax_enable_x64")))
+    return bool(needed) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
 
 def default_solver(stiff: bool) -> Any:

@@ -1,6 +1,7 @@
 """The verbs `simulate` and `cost`."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import diffrax
@@ -84,10 +85,11 @@ def simulate(
     if aged and not (solver is adjoint is atol is None):
         raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
     switches = switches_of(bare, given)
-    if switches.crossed and not (aged or solver is None or _is_explicit_and_adaptive(solver)):
-        raise InputError(
-            "A model with a threshold on a state needs an explicit solver that estimates its error. Leave out "
-            "solver, and pass stiff=True if the model is stiff."
+    if switches.crossed and not (aged or isinstance(solver, diffrax.AbstractAdaptiveSolver | None)):
+        warnings.warn(
+            "A solver with no error estimate cannot locate the model's thresholds on states, and derivatives do not "
+            "see them. Leave out solver.",
+            stacklevel=2,
         )
     method = solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff)))
     integrator = Integrator(
@@ -131,10 +133,6 @@ def simulate(
 def cost(problem: Problem, controls: Any = None, **options: Any) -> Any:
     """The cost of given controls: `simulate(problem, controls, **options).cost`. NaN if that fails."""
     return simulate(problem, controls, **options).cost
-
-
-def _is_explicit_and_adaptive(solver: diffrax.AbstractSolver) -> bool:
-    return isinstance(solver, diffrax.AbstractAdaptiveSolver) and not isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
 def _check_method(solver: object, adjoint: object) -> None:

@@ -136,7 +136,10 @@ class Trajectory(AbstractCourse):
     _integrator: Integrator
 
     def _maxima(self) -> Any:
-        return on_host(self._integrator.maxima())
+        maxima: Any = Integrator.maxima
+        for _ in range(np.ndim(self.cost)):
+            maxima = jax.vmap(maxima)
+        return on_host(maxima(self._integrator))
 
     def _raw_states(self) -> Any:
         return self._raw
