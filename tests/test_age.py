@@ -67,6 +67,7 @@ def test_the_gradient_matches_finite_differences_on_a_grid_that_fits_no_age_step
     assert exact == pytest.approx(differenced, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_cost_is_differentiable_in_a_rate_and_in_the_maximum_age():
     def cost(mu1, max_age):
         return ej.cost(RODENTS.replace(mu1=mu1, max_age=max_age))
@@ -76,6 +77,7 @@ def test_the_cost_is_differentiable_in_a_rate_and_in_the_maximum_age():
     assert by_age == pytest.approx((cost(2, 2.01) - cost(2, 1.99)) / 0.02, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_the_bounds_of_theorem_2_1_hold():
     times = np.linspace(0, 3, 12)
     for effort in (np.full(12, 4.0), np.random.default_rng(0).uniform(0, 4, 12)):

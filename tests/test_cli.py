@@ -60,6 +60,7 @@ def test_nothing_is_overwritten(tmp_path):
     assert path.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_starter_runs_even_if_the_cache_cannot_be_written(tmp_path):
     path = tmp_path / "new.toml"
     command("new", path)

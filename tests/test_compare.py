@@ -26,6 +26,7 @@ def test_ratios_match_a_table_worked_by_hand():
     np.testing.assert_allclose(ratios, [np.nan, 1, np.nan, np.nan, 50 / 6, 25])
 
 
+@pytest.mark.slow
 def test_the_subsets_of_rebelo2022():
     problem = ej.load("rebelo2022/seasonal")
     with compilations() as compiled:

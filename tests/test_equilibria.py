@@ -41,6 +41,7 @@ def states_of(found):
     return np.array([list(e.state.values()) for e in found])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", ["qiu2024", "rahmani2020", "amalia2018", "rebelo2022"])
 def test_each_feasible_closed_form_is_found_once_and_r0_decides_stability(paper):
     base, random, feasible = ej.load(paper), np.random.default_rng(0), set()
@@ -85,6 +86,7 @@ def test_the_scale_of_the_initial_values_does_not_matter():
         )
 
 
+@pytest.mark.slow
 def test_a_seasonal_model_is_refused_unless_averaged():
     with pytest.raises(ej.InputError, match="does not depend on time"):
         ej.equilibria(ej.load("rebelo2022/seasonal"))
@@ -92,6 +94,7 @@ def test_a_seasonal_model_is_refused_unless_averaged():
     assert list(stable.state.values()) == pytest.approx([9.626121, 4.893086, 5.475672], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_degenerate_cases_get_no_verdict(tmp_path):
     plain = ej.load(model_file(tmp_path, SIR.format(w=0)))
     assert [(e.type, e.stable) for e in ej.equilibria(plain)] == [("continuum", None)]
@@ -105,6 +108,7 @@ def test_degenerate_cases_get_no_verdict(tmp_path):
         ]
 
 
+@pytest.mark.slow
 def test_r0_is_differentiable_through_the_disease_free_state():
     problem = ej.load("rahmani2020/ii")
 
@@ -141,6 +145,7 @@ def test_the_transcritical_point_of_qiu2024():
     )
 
 
+@pytest.mark.slow
 def test_a_backward_bifurcation_and_its_fold(tmp_path):
     path = model_file(tmp_path, SATURATED)
     fold, onset = answer("bifurcations", path, "--vary", "beta=1:3")["points"]

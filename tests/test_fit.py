@@ -21,6 +21,7 @@ def fitted(values, problem=GUESS, **options):
     return ej.fit(problem, pd.DataFrame(dict(t=TIMES, count=values)), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", NOISE)
 def test_intervals_cover_the_truth_about_95_times_in_100(errors):
     random, covered = np.random.default_rng(1), []

@@ -108,6 +108,7 @@ def test_too_many_jumps_are_refused_and_a_hidden_one_is_pointed_out():
         ej.simulate(REGULATOR, dict(u=hidden))
 
 
+@pytest.mark.slow
 def test_a_schedule_stays_where_it_is_as_the_horizon_varies():
     cull = ej.Schedule([0, 61, 61.5], dict(u=[0, 0.01, 0]))
     problem = HERD.replace(running_cost=lambda t, x, u, p: u.u)

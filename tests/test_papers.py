@@ -35,6 +35,7 @@ def test_each_scenario_reaches_its_reference(name):
     assert best.baseline_cost == pytest.approx(REFERENCE[name][1], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rahmani2020/vi", "rebelo2022/seasonal"])
 def test_a_millionth_is_reached_on_request(name):
     best = ej.solve(ej.load(name), tolerance=1e-6)

@@ -16,6 +16,7 @@ def solved(name, cost=None, **changes):
     return best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cost"), [("stiff_drug", 20.573327), ("tuberculosis", 5152.0731), ("angiogenesis", 7571.66986)]
 )
@@ -30,6 +31,7 @@ def test_bang_bang_switches_where_the_switching_function_changes_sign():
     assert best.costates.stock[0] == pytest.approx(np.exp(4.03), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_on_a_singular_arc_the_switching_function_vanishes():
     best = solved("fishing", 1.344081629)
     singular = (best.controls.effort > 0.05) & (best.controls.effort < 0.95)
@@ -42,11 +44,13 @@ def test_a_state_constraint_and_its_multiplier():
     assert best.multipliers["always position <= wall"] == pytest.approx(-4 / 9 * 81, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_path_constraint_holds_between_grid_times():
     best = solved("flatten_the_curve", 2.338063106)
     assert ej.simulate(best.problem, best.controls, times=np.linspace(0, 100, 20001)).states.I.max() <= 0.1 * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_the_multiplier_is_what_more_budget_is_worth():
     best = solved("lockdown_budget", 0.5949025192)
     more, less = (solved("lockdown_budget", budget=budget).cost for budget in (10.25, 9.75))
@@ -72,6 +76,7 @@ def test_mixed_constraints_and_an_equality_between_controls():
     assert (u.rate * (u.share1 * x.S1 + u.share2 * x.S2)).max() == pytest.approx(0.012, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_periods_give_the_best_constant_for_each():
     # With one decision u for all time, x = 1 + u t and the cost is 2 + 4u + 14u^2/3.
     whole = ej.solve(REGULATOR.replace(periods=2, start=2020))
@@ -101,6 +106,7 @@ def infected(t, x, u, p):
     return x.I
 
 
+@pytest.mark.slow
 def test_units_do_not_change_the_answer():
     def solve_in(people, days, money):
         problem = ej.Problem(

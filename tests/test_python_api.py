@@ -185,6 +185,7 @@ def test_a_derivation_that_cannot_be_repeated_is_refused_where_it_matters():
             change(1.0)
 
 
+@pytest.mark.slow
 def test_a_name_with_no_derivative_spoils_no_other():
     class Power(ej.Model):
         states = ("x",)

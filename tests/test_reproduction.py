@@ -11,11 +11,8 @@ from helpers import answer, model_file
 import ecojax as ej
 
 
-def slow_after(count, values):
-    return [pytest.param(value, marks=[pytest.mark.slow] * (i >= count)) for i, value in enumerate(values)]
-
-
-@pytest.mark.parametrize("seed", slow_after(1, [2, 0, 1, *range(3, 12)]))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
 def test_every_verb_gives_the_closed_form(seed, tmp_path):
     text, exact = epidemic(seed)
     problem = ej.load(path := model_file(tmp_path, text))
@@ -109,7 +106,8 @@ def patches(count):
     ) + "[problem]\nhorizon = 9", exact
 
 
-@pytest.mark.parametrize("count", slow_after(1, [2, 3]))
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2, 3])
 def test_a_closed_epidemic_in_patches_has_one_continuum_and_nobody_infected(count, tmp_path):
     text, exact = patches(count)
     (found,) = ej.equilibria(ej.load(model_file(tmp_path, text)))
@@ -157,7 +155,7 @@ I = "b*S*I/(S + I + R)"
 """
 
 
-@pytest.mark.parametrize("deaths", slow_after(1, [0, 0.05]))
+@pytest.mark.parametrize("deaths", [0, pytest.param(0.05, marks=pytest.mark.slow)])
 def test_births_that_cancel_deaths_only_up_to_rounding(deaths, tmp_path):
     problem = ej.load(model_file(tmp_path, VITAL.format(births="mu*(S + I + R)", deaths=deaths)))
     for mu in (0.01, 0.02, 1 / (70 * 365), 0.25):

@@ -95,6 +95,7 @@ def test_new_values_do_not_recompile(best):
     assert statuses == ["converged"] * 4
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_match_a_loop():
     weights = jnp.array([0.1, 1.0, 5.0])
     batch = jax.jit(jax.vmap(lambda w: ej.solve(REGULATOR.replace(w=w))))(weights)

@@ -63,12 +63,14 @@ def test_peaks_trajectories_and_own_outputs_under_a_schedule():
     assert found.ecojax.heatmap("peak_x").axes[0].get_xlabel() == "x"
 
 
+@pytest.mark.slow
 def test_optimised_members_match_the_closed_form():
     found = ej.sweep(REGULATOR, dict(w=(0.15, 4)), samples=24, optimize=True)
     assert (found.status == "converged").all()
     np.testing.assert_allclose(found.cost, np.sqrt(found.w) * np.tanh(2 / np.sqrt(found.w)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_age_structured_members():
     found = ej.sweep(ej.load("yi2025"), dict(u=[0, 1]), outputs=["cost", "final", "R0"])
     np.testing.assert_allclose(
@@ -128,6 +130,7 @@ def test_prcc_matches_the_inverse_of_the_rank_correlations():
     ]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result_on_other_devices(tmp_path):
     script = f"""
 import ecojax as ej, jax

@@ -172,6 +172,7 @@ def test_conditionals_and_linear_controls_are_written_out():
 solved = functools.cache(lambda name: ej.solve(ej.load(name), starts=1))
 
 
+@pytest.mark.slow
 def test_the_sweep_agrees_with_solve_or_says_that_it_did_not_settle():
     name, claims = "rebelo2022/seasonal", CLAIMS["rebelo2022"].CORRECTED
     assert ej.forward_backward(ej.load(name), claims).status == "unsettled"
