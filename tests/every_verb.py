@@ -33,7 +33,8 @@ class Pest(ej.Model):
 
 def load(target):
     if target != "arrays":
-        return ej.load(target)
+        problem = ej.load(target)
+        return problem.replace(horizon=20) if problem.horizon is None else problem
     return ej.Problem(
         Pest(), initial=dict(n=1), horizon=10, bounds=dict(u=(0, 1)), running_cost=lambda t, x, u, p: x.n + u.u**2
     )

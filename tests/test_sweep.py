@@ -245,7 +245,7 @@ def test_the_memory_of_a_member_is_not_underestimated(name, monkeypatch):
     job = _job(problem, Request(("k1",), ("cost", "peak", "trajectories"), (), False), None, 51, 1e-4)
     task, grid = prepare(problem, starts=2, optimizer="spg" if name == "yi2025" else "newton")
     for function, estimate in (
-        (lambda at: evaluate.adaptively(job, at, False), bytes_of_a_member(job, 512)),
+        (lambda at: evaluate.adaptively(job, at, False), bytes_of_a_member(job, 512 if name == "yi2025" else 51)),
         (
             lambda at: evaluate.by_optimising(job, at, task.plan, grid, None),
             bytes_of_a_member(job, grid.nodes.size, True),

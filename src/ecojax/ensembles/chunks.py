@@ -72,7 +72,7 @@ class Work:
         return in_batches(lambda batch: evaluate.by_fixed_steps(self.job, batch, np.float64(steps)), values, size)
 
     def _adaptive(self, job: Job, stiff: bool, values: np.ndarray) -> Columns:
-        rows = max(job.nodes.size, PEAK_WATCHES * ("peak" in job.request.outputs))
+        rows = max(job.nodes.size, PEAK_WATCHES * ("peak" in job.request.outputs and is_age_structured(job.problem)))
         size = members_that_fit(bytes_of_a_member(job, rows, stiff=stiff), most_members()[1])
         return in_batches(lambda batch: evaluate.adaptively(job, batch, stiff), values, size)
 
