@@ -12,6 +12,7 @@ from jax import Array
 from ecojax.analysis.accounts import Accounts, Part
 from ecojax.analysis.effectiveness import Margins, average_ratios, rank
 from ecojax.core.constraint import Constraint
+from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.named import stack
 from ecojax.core.problem import (
@@ -27,14 +28,16 @@ from ecojax.core.problem import (
 )
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular, as_table
-from ecojax.optimization.findings import Findings, trimmed
+from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import optimum, prepare
 from ecojax.simulation.choose import dynamics_of
+from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import Packed, kernel
 
 MOST_CONTROLS = 6
 # How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.
+_GUESS_TIMES = 100
 _PROBES = 4
 
 
@@ -96,13 +99,13 @@ class Comparison(Tabular):
         return as_table(self.to_pandas().rename_axis(None))
 
 
-class _Optimum(NamedTuple):
+class _Solved(NamedTuple):
     """A strategy that is solved, and not yet split into burden and spending."""
 
     name: str
     controls: tuple[str, ...]
     constant: bool
-    found: Findings
+    found: Optimum
     stiff: bool
     solution: Solution
 
@@ -153,35 +156,33 @@ class _Contest:
             weights=weights | {"spent terms": np.ones(_count_terms(self.accounts, problem))},
             sense="minimize",
         )
-        # The plan of the whole problem serves every subset, so that they share one compilation.
-        self.task, self.grid = prepare(self.problem, tolerance, starts=5)
+        # The options of the whole problem serve every subset, so that they share one compilation.
+        self.request = prepare(self.problem, tolerance, starts=5)
 
-    def run(self, problem: Problem, guess: Solution | None) -> tuple[Findings, bool]:
-        task, grid = (
-            (self.task, self.grid) if problem.periods == self.problem.periods else prepare(problem, self.tolerance)
-        )
-        horizon = np.mean(horizon_range(problem)) if guess is None else np.ptp(guess.time)
-        middles = problem.start + horizon * (grid.nodes[1:] + grid.nodes[:-1]) / 2
-        columns = [
-            np.full(middles.size, self.idle[name])
-            if guess is None
-            else np.interp(middles, guess.time, guess.controls[name])
-            for name in problem.bounds
-        ]
-        decisions = np.column_stack([*columns, np.full(middles.size, horizon)])
-        task, found = optimum(task._replace(packed=Packed.of(problem)), grid, decisions, True)
-        return found, task.plan.stiff
+    def run(self, problem: Problem, guess: Solution | None) -> tuple[Optimum, bool]:
+        request = self.request if problem.periods == self.problem.periods else prepare(problem, self.tolerance)
+        horizon = np.mean(horizon_range(problem)) if guess is None else guess.horizon
+        # The same number of times for every guess needs one compilation.
+        times = problem.start + horizon * np.arange(_GUESS_TIMES) / _GUESS_TIMES
+        middles = times + horizon / (2 * _GUESS_TIMES)
+        values = {
+            name: np.full(times.size, idle) if guess is None else np.interp(middles, guess.time, guess.controls[name])
+            for name, idle in self.idle.items()
+        }
+        given = GivenControls(problem, Schedule(times, values)), np.asarray(horizon)
+        request, found = optimum(request._replace(packed=Packed.of(problem)), given, True)
+        return found, request.options.stiff
 
     def solve(
         self, name: str, active: tuple[str, ...], guess: Solution | None, constant: bool = False, **changes: float
-    ) -> _Optimum:
+    ) -> _Solved:
         problem = self.problem.replace(**{k: v for k, v in self.idle.items() if k not in active}, **changes)
         problem = revised(problem, periods=float(horizon_range(problem)[1])) if constant else problem
         found, stiff = self.run(problem, guess)
-        solution = Solution(problem, trimmed(found), stiff, False, self.tolerance)
-        return _Optimum(name, active, constant, found, stiff, solution)
+        solution = Solution(problem, trimmed(found), stiff, self.tolerance)
+        return _Solved(name, active, constant, found, stiff, solution)
 
-    def audit(self, best: _Optimum) -> tuple[np.ndarray, np.ndarray]:
+    def audit(self, best: _Solved) -> tuple[np.ndarray, np.ndarray]:
         totals = [Constraint("total", Part(self.accounts, part), at_most=0) for part in ("burden", "spending")]
         problem = revised(self.problem, constraints=totals).replace(**{"trading off": 1})
         course, idle = best.found.course, np.clip(0, *self.bounds)
@@ -193,14 +194,14 @@ class _Contest:
         schedule = course.time, best.found.grid.count, course.controls, course.slopes
         return _audit(problem, *schedule, probes, best.stiff)
 
-    def split_cost(self, optima: list[_Optimum]) -> None:
+    def split_cost(self, optima: list[_Solved]) -> None:
         """Settle which terms of the running cost are spending."""
         sound = [best for best in optima if best.found.status.ok] or optima
         changes = np.concatenate([rows for best in sound for rows in self.audit(best)[1]])
         spent = self.accounts.spent_terms(changes, self.tolerance)
         self.problem = self.problem.replace(**{"spent terms": spent.astype(float)})
 
-    def strategy(self, best: _Optimum) -> Strategy:
+    def strategy(self, best: _Solved) -> Strategy:
         burden, spending = self.audit(best)[0]
         return Strategy(
             best.name,
@@ -260,7 +261,7 @@ def compare(
         )
     require_count("trade_off", trade_off, 0, 1000)
     contest = _Contest(problem, tolerance)
-    optima: list[_Optimum] = []
+    optima: list[_Solved] = []
     for active in (subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)):
         # Starting from the best of its subsets, a strategy cannot end worse than they are.
         subsets = [s.solution for s in optima if s.found.status.ok and set(s.controls) < set(active)]

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ecojax.core.values import is_traced
 
@@ -28,6 +29,7 @@ class Code(enum.IntEnum):
     TOO_MANY_JUMPS = 14
     SLIDING = 15
     THRESHOLD = 16
+    UNBOUNDED = 17
 
 
 RUNNING = -1
@@ -36,12 +38,14 @@ RUNNING = -1
 def first_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Any:
     """The code of the first `(condition, code)` whose condition holds."""
 
+    xp: Any = jnp if any(isinstance(part, Array) for case in (*cases, [otherwise]) for part in case) else np
+
     def plain(code: Any) -> Any:
-        return jnp.asarray(code.value if isinstance(code, Code) else code, dtype=int)
+        return xp.asarray(code.value if isinstance(code, Code) else code, dtype=int)
 
     code = plain(otherwise)
     for holds, outcome in reversed(cases):
-        code = jnp.where(holds, plain(outcome), code)
+        code = xp.where(holds, plain(outcome), code)
     return code
 
 
@@ -92,6 +96,10 @@ _MESSAGES = {
         "A rate, cost or constraint jumps at a threshold on a state or control, which the optimiser's gradients "
         "cannot see. Smooth it: in place of if(x > c, a, b) write b + (a - b)*(1 + tanh((x - c)/w))/2, with w about "
         "a tenth of c. Then narrow w, giving each answer as the next guess."
+    ),
+    Code.UNBOUNDED: (
+        "The cost keeps improving as a control grows without limit, so there is no optimum. Give each control finite "
+        "bounds, and check the signs in the cost and whether it is to be minimised or maximised."
     ),
     Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (

@@ -24,7 +24,11 @@ from ecojax.ensembles.batches import (
 )
 from ecojax.ensembles.job import Job
 from ecojax.optimization.grid import padded, trimmed_grid
-from ecojax.optimization.solve import optimum, prepare, solve
+from ecojax.optimization.optimum import trimmed
+from ecojax.optimization.setup import Request
+from ecojax.optimization.solution import Solution
+from ecojax.optimization.solve import optimum, prepare
+from ecojax.optimization.starts import Guess
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import compiled
@@ -56,9 +60,7 @@ class Work:
             return self
         with jax.enable_x64(self.float64):
             if self.optimize:
-                return dataclasses.replace(
-                    self, warm=_warm_start(self.job.member(central), float(self.job.tolerance), self.starts)
-                )
+                return dataclasses.replace(self, warm=_warm_start(self.job, central, self.starts))
             steps = _FEWEST_STEPS
             while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
                 if self._fixed(steps, central[None])["error"][0] <= self.job.tolerance / 3:
@@ -77,14 +79,14 @@ class Work:
         return in_batches(lambda batch: evaluate.adaptively(job, batch, stiff), values, size)
 
     def _warm_started(self, values: np.ndarray) -> Columns:
-        problem, plan, grid, guess = self.warm
+        problem, request, guess = self.warm
         job = self.job._replace(problem=problem)
-        size = members_that_fit(bytes_of_a_member(job, grid.nodes.size, optimize=True), most_members()[1])
-        return in_batches(lambda batch: evaluate.by_optimising(job, batch, plan, grid, guess), values, size)
+        size = members_that_fit(bytes_of_a_member(job, request.grid.nodes.size, optimize=True), most_members()[1])
+        return in_batches(lambda batch: evaluate.by_optimising(job, batch, request, guess), values, size)
 
     def _solved_afresh(self, values: np.ndarray) -> Columns:
         def one(batch: np.ndarray) -> Any:
-            found = optimum(*prepare(self.job.member(batch[0]), float(self.job.tolerance)), None, True)[1]
+            found = optimum(_request(self.job, self.job.member(batch[0])), None, True)[1]
             return jax.tree.map(lambda column: np.asarray(column)[None], _outputs(self.job, batch[0], found))
 
         return in_batches(one, values, 1)
@@ -127,19 +129,26 @@ class Work:
 _outputs = compiled(evaluate.optimal_outputs)
 
 
-def _warm_start(problem: Problem, tolerance: float, starts: int) -> Any:
+def _request(job: Job, problem: Problem, **options: Any) -> Request:
+    exact = np.asarray("trajectories" in job.request.outputs)
+    return prepare(problem, float(job.tolerance), **options)._replace(exact_controls=exact)
+
+
+def _warm_start(job: Job, central: np.ndarray, starts: int) -> tuple[Problem, Request, Guess] | None:
     """The central optimum as a guess, with the method and the grids that it needed."""
-    best = solve(problem, tolerance=tolerance)
+    problem = job.member(central)
+    request, best = optimum(_request(job, problem), None, True)
     if not best.status.ok:
         return None
-    if is_age_structured(problem):
-        problem = problem.replace(cells=best.ages.size)
+    problem, count = request.problem, int(best.grid.count)
     # A lone start needs no coarse grid to be compared on.
-    intervals = max(_WARM_INTERVALS, (best.time.size - 1) // 2) if starts == 1 else None
-    task, grid = prepare(problem, intervals=intervals, starts=starts, stiff=best._stiff, align=False)
-    optimizer = "newton" if best._curved else "spg" if task.plan.optimizer == "spg, briefly" else task.plan.optimizer
+    intervals = max(_WARM_INTERVALS, count // 2) if starts == 1 and not request.exact_controls else None
+    optimizer = "newton" if best.used_newton else "spg"
+    request = _request(
+        job, problem, intervals=intervals, starts=starts, stiff=request.options.stiff, optimizer=optimizer
+    )
     if intervals is None:
-        least = 2 * (int(grid.count) + task.plan.breakpoints)
-        grid = padded(trimmed_grid(grid), max(2 * (best.time.size - 1), least))
-    plan = dataclasses.replace(task.plan, optimizer=optimizer, history=_WARM_ITERATIONS)
-    return problem, plan, grid, GivenControls(problem, best.controls)
+        least = 2 * (int(request.grid.count) + request.options.breakpoints)
+        request = request._replace(grid=padded(trimmed_grid(request.grid), max(2 * count, least)))
+    request = request.with_options(history=_WARM_ITERATIONS)._replace(max_iterations=np.asarray(_WARM_ITERATIONS))
+    return problem, request, (GivenControls(problem, Solution(problem, trimmed(best), False, 0.0).controls), None)

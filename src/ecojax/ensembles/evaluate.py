@@ -12,11 +12,10 @@ from ecojax.core.named import Named, label
 from ecojax.core.status import Code, first_of
 from ecojax.ensembles.batches import PEAK_WATCHES
 from ecojax.ensembles.job import Job, Outputs, with_gradient
-from ecojax.optimization.findings import Findings, findings_of
-from ecojax.optimization.grid import Grid
+from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.search import run_search
-from ecojax.optimization.solve import on_breakpoints
-from ecojax.optimization.trial import Plan, Task
+from ecojax.optimization.setup import Request
+from ecojax.optimization.starts import Guess
 from ecojax.simulation.choose import dynamics_of, is_age_structured
 from ecojax.simulation.kernels import Packed, each_member, in_lanes, kernel
 from ecojax.simulation.ode import OdeDynamics
@@ -139,7 +138,7 @@ def adaptively(job: Job, values: Array, stiff: bool) -> Named:
     return each_member(lambda row: with_gradient(job, evaluate, row), values)
 
 
-def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
+def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
     problem, course = job.member(row), found.course
     if is_age_structured(problem):
         problem = problem.replace(cells=course.values.shape[1] - len(problem.initial) - 1)
@@ -166,12 +165,9 @@ def optimal_outputs(job: Job, row: Array, found: Findings) -> Named:
 
 
 @kernel
-def by_optimising(job: Job, values: Array, plan: Plan, grid: Grid, guess: Any) -> Named:
+def by_optimising(job: Job, values: Array, request: Request, guess: Guess) -> Named:
     def optimise(row: Array) -> Named:
-        task = Task(Packed.of(job.member(row)), plan, job.tolerance, jnp.array(plan.history))
-        return optimal_outputs(
-            job, row, findings_of(task, run_search(task, on_breakpoints(task, grid), plan.starts, guess))
-        )
+        return optimal_outputs(job, row, run_search(request._replace(packed=Packed.of(job.member(row))), guess))
 
     return each_member(optimise, values)
 

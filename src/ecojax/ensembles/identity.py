@@ -14,7 +14,7 @@ from ecojax.core.problem import horizon_range, stamp_of
 from ecojax.core.tracing import digest_of, stamps_in
 from ecojax.core.values import Table
 from ecojax.ensembles.job import Job
-from ecojax.optimization.rows import Rows
+from ecojax.optimization.constraints import Rows
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.kernels import compiled
 

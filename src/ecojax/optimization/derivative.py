@@ -14,19 +14,21 @@ from jax.flatten_util import ravel_pytree
 
 from ecojax.core.problem import Problem, idle_controls
 from ecojax.core.values import is_traced
-from ecojax.optimization.findings import Course, Findings, course_of
+from ecojax.optimization.optimum import Optimum, Trajectories, trajectories
+from ecojax.optimization.reconstruction import sloping_ends
+from ecojax.optimization.replay import Ramps
+from ecojax.optimization.setup import Request
 from ecojax.optimization.transcription import Transcription
-from ecojax.optimization.trial import Task
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.linear import solve_linear
-from ecojax.simulation.precision import smallest_normal
+from ecojax.simulation.precision import epsilon, smallest_normal
 from ecojax.simulation.reverse import by_jacobian, constant, no_tangent
 
 _DIRECTIONS_AT_ONCE = 16
 
 
-def _stages(problem: Problem, found: Findings, stiff: bool) -> Transcription:
+def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
     if is_age_structured(problem):
         cells = found.baseline.shape[1] - len(problem.initial) - 1
         problem = problem.replace(cells=cells)
@@ -35,17 +37,17 @@ def _stages(problem: Problem, found: Findings, stiff: bool) -> Transcription:
         # Where the model jumps the best control does too, so that node moves with the jump.
         moved = jax.lax.map(breakpoints.near, jnp.where(jnp.isnan(pins), breakpoints.start, pins))
         stages.grid = stages.grid._replace(pins=jnp.where(jnp.isnan(pins), jnp.nan, moved))
-    return stages
+    return stages.rounded(jnp.maximum(found.rounding, epsilon()))
 
 
-def _fixed(problem: Problem, found: Findings, stiff: bool) -> tuple[Transcription, Array]:
+def _fixed(problem: Problem, found: Optimum, stiff: bool) -> tuple[Transcription, Array]:
     """In scaled decisions a control on its bound follows that bound."""
     stages = _stages(jax.lax.stop_gradient(problem), found, stiff)
     return stages, stages.scaled(found.decisions)
 
 
 @compiled
-def lagrangian(problem: Problem, found: Findings, stiff: bool) -> Array:
+def lagrangian(problem: Problem, found: Optimum, stiff: bool) -> Array:
     """In the user's sense. Its derivatives are those of the optimal cost."""
     stages = _stages(problem, found, stiff)
     rollout = stages.roll(_fixed(problem, found, stiff)[1])
@@ -59,7 +61,7 @@ def _conditions(stages: Transcription, point: tuple[Array, Array, Array]) -> tup
 
 
 @compiled
-def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
+def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
     """The course after one Newton step on the conditions. The step is zero, but its derivatives are not."""
     frozen, z = _fixed(problem, found, stiff)
     stages = _stages(problem, found, stiff)
@@ -99,30 +101,40 @@ def _course(problem: Problem, found: Findings, stiff: bool) -> Course:
 
     rollout = stages.roll(z)
     states = rollout.nodes[:, : stages.initial().size - stages.held]
-    return course_of(
-        stages, stages.in_force(rollout), states, stages.gradient(rollout, 1.0, path, final)[1], path, final
+    decisions, count = stages.in_force(rollout), stages.grid.count
+    time, ends = stages.times(stages.grid, decisions), stages.space.split(decisions)
+    ends = ends if stages.grid.tilts is None else sloping_ends(stages.grid, ends[0])
+    return trajectories(
+        stages.structure,
+        time,
+        count,
+        Ramps(*ends, time[-1] - time[0]),
+        states,
+        stages.dynamics.terminal_cost(time[-1], states[count]),
+        stages.gradient(rollout, 1.0, path, final)[1],
+        (path, final),
     )
 
 
 @compiled
-def _baseline(problem: Problem, found: Findings, stiff: bool) -> tuple[Array, Array]:
+def _baseline(problem: Problem, found: Optimum, stiff: bool) -> tuple[Array, Array]:
     stages = _stages(problem, found, stiff)
-    times = _course(problem, found, stiff).time if stages.free else stages.times(stages.grid, found.decisions)
+    times = _course(problem, found, stiff).time if stages.space.free else stages.times(stages.grid, found.decisions)
     path = stages.dynamics.follow(times, found.grid.count, lambda k: lambda t: idle_controls(problem), 1e-9)
     return path.values[:, : stages.dynamics.size], stages.dynamics.cost(times[-1], path.values[-1]) + path.correction
 
 
-def differentiable(find: Callable[[Any], tuple[Task, Findings]]) -> Callable[[Any], Findings]:
+def differentiable(find: Callable[[Any], tuple[Request, Optimum]]) -> Callable[[Any], Optimum]:
     """`find((problem, guess))`, with derivatives in the problem."""
 
-    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Findings, Findings]:
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Optimum, Optimum]:
         # Known inputs must stay known, for the search to refine and recompile as it needs.
-        task, found = find(constant(primals[0]) if is_traced(primals) else primals[0])
+        request, found = find(constant(primals[0]) if is_traced(primals) else primals[0])
         poison = jnp.where(found.status.ok, 1.0, jnp.nan)
 
         def slopes(function: Any) -> Any:
             moved = by_jacobian(
-                lambda problem: function(problem, found, task.plan.stiff), primals[0][0], tangents[0][0]
+                lambda problem: function(problem, found, request.options.stiff), primals[0][0], tangents[0][0]
             )
             return jax.tree.map(lambda part: poison * part, moved)
 

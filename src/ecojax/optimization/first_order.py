@@ -1,5 +1,6 @@
 """Projected gradient with an optax optimiser, inside the method of multipliers."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +10,23 @@ import optax
 from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
+from ecojax.optimization.nlp import Effort, Iterate, Nlp
 from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
 from ecojax.optimization.transcription import Rollout
-from ecojax.optimization.trial import Iterate, Task, Trial, transcribe
+from ecojax.simulation.kernels import kernel
 
 _SHORTEST_FRACTION = 1e-14
+# The most gradients to spend on a residual smaller than the cost needs.
+_POLISHING_GRADIENTS = 200
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The user's optimiser, or None for SPG."""
+
+    optimizer: optax.GradientTransformation | None
 
 
 class _Descent(NamedTuple):
@@ -31,22 +43,21 @@ class _Descent(NamedTuple):
     history: Array
 
 
-def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
-    """Minimise from the trial's decisions, with at most `budget` gradients."""
-    stages = transcribe(task, trial)
-    merit = Merit(task, stages, trial.scales)
-    count = trial.grid.count
+@kernel
+def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate:
+    """Minimise from `start`. An iteration is one gradient."""
+    stages = nlp.transcription()
+    merit, count = Merit(nlp, stages), nlp.grid.count
     box = stages.z_lower, stages.z_upper
-    last = jnp.minimum(trial.iterate.iterations + budget, task.max_iterations)
-    chosen = task.plan.optimizer
     optimizer = spectral_projected_gradient(*box, stages.weights * count)
-    if isinstance(chosen, optax.GradientTransformation):
-        optimizer = optax.with_extra_args_support(chosen)
+    if method.optimizer is not None:
+        optimizer = optax.with_extra_args_support(method.optimizer)
+    polish_until = jnp.minimum(start.iterations + _POLISHING_GRADIENTS, effort.last - 1)
 
     def evaluate(z: Array, penalty: Penalty) -> tuple[Array, Array, Array, Rollout]:
         rollout = stages.roll(z)
         weights = merit.row_weights(merit.response(merit.rows(rollout), penalty)[0])
-        gradient, costates = stages.gradient(rollout, 1 / trial.scales.cost, *weights)
+        gradient, costates = stages.gradient(rollout, 1 / nlp.scales.cost, *weights)
         return merit.value(rollout, penalty), jnp.where(stages.decides, gradient, 0), costates, rollout
 
     def free_box(z: Array, gradient: Array) -> tuple[Array, Array]:
@@ -81,12 +92,13 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
         updates, inner = optimizer.update(slope, state.optimizer, state.z, **extra)
         z = jnp.clip(optax.apply_updates(state.z, updates), lower, upper)
         undefined = ~jnp.isfinite(z if spectral else residual).all()
-        stalled = inner.fraction < _SHORTEST_FRACTION if spectral else False  # type: ignore[attr-defined]
+        stalled = inner.fraction < _SHORTEST_FRACTION if spectral else jnp.array(False)  # type: ignore[attr-defined]
+        polish = jnp.where((state.iterations < polish_until) & ~stalled & (not stages.rows.all), effort.polish, 1)
         code = first_of(
-            (residual <= task.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
+            (residual <= polish * nlp.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
             (undefined, Code.NOT_A_NUMBER),
             (stalled, Code.STALLED),
-            (state.iterations + 1 >= last, Code.MAX_ITERATIONS),
+            (state.iterations + 1 >= effort.last, Code.MAX_ITERATIONS),
         )
         history = merit.logged(state.history, state.iterations, rollout, residual)
         return state._replace(
@@ -107,7 +119,7 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
     def tighten(state: _Descent) -> _Descent:
         state = minimise(state)
         penalty, shortfall = state.penalty, merit.shortfall(state.rollout, state.penalty)
-        done = (shortfall <= 1) & (state.residual <= task.stationarity)
+        done = (shortfall <= 1) & (state.residual <= nlp.stationarity)
         hopeless = (penalty.softness <= SOFTEST_WHEN_INFEASIBLE) | (state.code == int(Code.STALLED))
         code = first_of((done, Code.CONVERGED), (hopeless & (shortfall > 100), Code.INFEASIBLE))
         code = jnp.where((code == RUNNING) & (state.code != int(Code.CONVERGED)), state.code, code)
@@ -118,21 +130,20 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
         z = state.rollout.decisions
         return state._replace(z=z, optimizer=optimizer.init(z), penalty=penalty, shortfall=shortfall, code=code)
 
-    z, zero = stages.scaled(trial.iterate.decisions), jnp.zeros(())
-    old = trial.iterate
-    empty = Rollout(z, old.costates, zero, old.path_multipliers, old.final_multipliers)
+    z, zero = stages.scaled(start.decisions), jnp.zeros(())
+    empty = Rollout(z, jnp.zeros_like(start.costates), zero, start.path_multipliers, start.final_multipliers)
     state = _Descent(
         z,
         optimizer.init(z),
-        Penalty(merit.scaled_multipliers(trial.iterate), zero + 0.1, zero),
+        Penalty(merit.scaled_multipliers(start), zero + 0.1, zero),
         zero + (jnp.inf if stages.rows.all else 0),
         empty,
         jnp.zeros_like(z),
         empty.nodes,
         zero,
         jnp.array(RUNNING),
-        trial.iterate.iterations,
-        trial.iterate.history,
+        start.iterations,
+        start.history,
     )
     state = jax.lax.while_loop(lambda s: s.code == RUNNING, tighten, state) if stages.rows.all else minimise(state)
     return merit.iterate(
@@ -141,6 +152,7 @@ def descend(task: Task, trial: Trial, budget: Array) -> Iterate:
         state.gradient,
         state.costates,
         residual=state.residual,
+        rounding=zero,
         code=state.code,
         iterations=state.iterations,
         history=state.history,

@@ -1,6 +1,6 @@
 """Control grids. Arrays have a fixed capacity and a varying count, so refining never recompiles."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem, horizon_range
 from ecojax.core.values import is_traced
+from ecojax.optimization.flow import namespace
 from ecojax.simulation.breakpoints import Breakpoints
 
 # A node within this share of its interval's width of a breakpoint would leave a sliver.
@@ -26,20 +27,27 @@ class Grid(NamedTuple):
         count: the number of intervals in use.
         pins: for each node, the time that it must keep as the horizon changes: a breakpoint's, or the edge of a
             period. NaN for the others, and None if the problem has neither.
+        tilts: for each interval and control, how steeply the control runs through its mean. None if all lie flat.
     """
 
-    nodes: Any
-    spans: Any
-    count: Any
-    pins: Any = None
+    nodes: Array
+    spans: Array
+    count: Array
+    pins: Array | None = None
+    tilts: Array | None = None
 
     @property
     def widths(self) -> Array:
         return self.nodes[1:] - self.nodes[:-1]
 
+    @property
+    def middles(self) -> Array:
+        return (self.nodes[1:] + self.nodes[:-1]) / 2
+
     def times(self, start: Array, horizon: Array) -> Array:
         times = start + horizon * self.nodes
-        return times if self.pins is None else jnp.where(jnp.isnan(self.pins), times, self.pins)
+        xp = namespace(times)
+        return times if self.pins is None else xp.where(xp.isnan(self.pins), times, self.pins)
 
 
 def period_edges(problem: Problem) -> np.ndarray:
@@ -80,18 +88,40 @@ def padded(grid: Grid, capacity: int) -> Grid:
 
 
 def trimmed_grid(grid: Grid) -> Grid:
-    nodes = slice(grid.count + 1)
-    return Grid(
-        grid.nodes[nodes], grid.spans[: grid.count], grid.count, None if grid.pins is None else grid.pins[nodes]
-    )
+    pins = None if grid.pins is None else grid.pins[: grid.count + 1]
+    tilts = None if grid.tilts is None else grid.tilts[: grid.count]
+    return Grid(grid.nodes[: grid.count + 1], grid.spans[: grid.count], grid.count, pins, tilts)
 
 
-def bisected(grid: Grid, keep_periods: bool) -> Grid:
-    index = jnp.arange(grid.nodes.size)
-    nodes = (grid.nodes[index // 2] + grid.nodes[(index + 1) // 2]) / 2
-    spans = grid.spans[index[:-1] // 2]
-    pins = None if grid.pins is None else jnp.where(index % 2, jnp.nan, grid.pins[index // 2])
-    return Grid(nodes, jnp.where(index[:-1] % 2, 0, spans) if keep_periods else spans / 2, 2 * grid.count, pins)
+class Subdivision(NamedTuple):
+    """For each interval: into how many pieces to cut it, and how much wider they are at its end than at its start."""
+
+    pieces: Array
+    growth: Array
+
+
+def halving(grid: Grid) -> Subdivision:
+    xp = namespace(grid.nodes)
+    return Subdivision(xp.where(xp.arange(grid.spans.size) < grid.count, 2, 0), xp.ones_like(grid.spans))
+
+
+def subdivided(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) -> tuple[Grid, Array, Array, Array]:
+    """Also, for each new interval, the old one that holds it, and the shares of that at which it begins and ends."""
+    xp, index = namespace(grid.nodes), np.arange(capacity)
+    ends = xp.cumsum(cuts.pieces)
+    used, parent = index < ends[-1], xp.minimum(xp.searchsorted(ends, index, side="right"), grid.count - 1)
+    pieces, growth = cuts.pieces[parent], cuts.growth[parent]
+    place = index - ends[parent] + pieces
+
+    def share(place: Array) -> Array:
+        even = xp.minimum(place / pieces, 1).astype(grid.nodes.dtype)
+        return xp.where(growth == 1, even, (growth**even - 1) / xp.where(growth == 1, 1, growth - 1))
+
+    begin, end = share(place), share(place + 1)
+    nodes = xp.append(xp.where(used, grid.nodes[parent] + begin * grid.widths[parent], 1), xp.ones(1, begin.dtype))
+    spans = xp.where(place == 0, grid.spans[parent], 0) if keep_periods else xp.diff(nodes)
+    pins = None if grid.pins is None else xp.append(xp.where(place == 0, grid.pins[parent], xp.nan), xp.nan)
+    return Grid(nodes, spans, ends[-1], pins), parent, begin, end
 
 
 def aligned(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool) -> Grid:

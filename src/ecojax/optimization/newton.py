@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
+from ecojax.optimization.nlp import Effort, Iterate, Nlp
 from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.riccati import Sweep, sweep_back
-from ecojax.optimization.transcription import Rollout, row
-from ecojax.optimization.trial import Iterate, Task, Trial, transcribe
+from ecojax.optimization.transcription import Rollout, Transcription, row
+from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import matvec
 from ecojax.simulation.precision import epsilon
 
@@ -24,9 +25,23 @@ _TO_BOUNDARY = 0.995
 _DUAL_SAFEGUARD = 1e4
 _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e16
 _BACKTRACKS = 12
+# To polish is to take the barrier this much lower, and to go on until no decision moves by more than this share of its
+# range, for at most so many steps.
+_POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
+# A decision is on its bound if it is this near it, and if its slack fell with the barrier (El-Bakry, Tapia and Zhang).
+_ACTIVE_SLACK, _ACTIVE_DECAY = 1e-4, 0.25
 
 
 class _Point(NamedTuple):
+    """Where the method stands.
+
+    Attributes:
+        earlier_slacks: those of the barrier problem before this one.
+        polishing: how many steps have been taken since the cost converged.
+    """
+
+    earlier_slacks: Array
+    polishing: Array
     rollout: Rollout
     bound_duals: Array
     row_duals: Array
@@ -40,15 +55,23 @@ class _Point(NamedTuple):
 
 
 class _InteriorPoint:
-    def __init__(self, task: Task, trial: Trial, budget: Array) -> None:
-        self.task, self.trial = task, trial
-        self.stages = stages = transcribe(task, trial)
-        self.merit = Merit(task, stages, trial.scales)
+    def __init__(self, nlp: Nlp, old: Iterate, effort: Effort) -> None:
+        self.nlp, self.old, self.effort = nlp, old, effort
+        self.stages = stages = nlp.transcription()
+        self.merit = Merit(nlp, stages)
         self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
-        self.least_barrier = jnp.maximum(jnp.clip(1e-5 * task.tolerance, 1e-11, 1e-9), 10 * epsilon())
-        self.last = jnp.minimum(trial.iterate.iterations + budget, task.max_iterations)
+        self.enough_barrier = jnp.maximum(jnp.clip(1e-5 * nlp.tolerance, 1e-11, 1e-9), 10 * epsilon())
+        polished = jnp.maximum(_POLISHED_BARRIER * self.enough_barrier, 10 * epsilon())
+        self.least_barrier = jnp.where(effort.polish < 1, polished, self.enough_barrier)
+
+    def rounding(self, penalty: Penalty) -> Array:
+        """A kink is a pair of inequalities, which the barrier rounds as it does the others."""
+        return jnp.maximum(penalty.barrier, 1e-7)
+
+    def stages_at(self, penalty: Penalty) -> Transcription:
+        return self.stages.rounded(self.rounding(penalty))
 
     def slacks(self, z: Array) -> Array:
         return jnp.where(self.bounded, jnp.stack([z - self.stages.z_lower, self.stages.z_upper - z]), 1.0)
@@ -61,21 +84,23 @@ class _InteriorPoint:
         return 1 / (point.penalty.softness + jnp.where(self.merit.equality, 0, slacks / point.row_duals))
 
     def start(self) -> _Point:
-        stages, old = self.stages, self.trial.iterate
-        barrier = jnp.where(self.trial.warm, _WARM_BARRIER, _COLD_BARRIER)
+        stages, old = self.stages, self.old
+        barrier = jnp.where(self.effort.warm, _WARM_BARRIER, _COLD_BARRIER)
         margin = jnp.minimum(10 * barrier, 1e-3)
         z = jnp.clip(stages.scaled(old.decisions), stages.z_lower + margin, stages.z_upper - margin)
-        rollout = stages.roll(z)
         penalty = Penalty(self.merit.scaled_multipliers(old), barrier, barrier)
+        rollout = self.stages_at(penalty).roll(z)
         zero = jnp.zeros(())
         gains = jnp.zeros((*z.shape, 1 + rollout.nodes.shape[1]))
         return _Point(
+            self.slacks(z),
+            jnp.array(0),
             rollout,
             self.bounded * barrier / self.slacks(z),
             self.merit.response(self.merit.rows(rollout), penalty)[0],
             penalty,
             zero,
-            Sweep(gains, jnp.zeros_like(z), old.costates, zero, jnp.array(False)),
+            Sweep(gains, jnp.zeros_like(z), jnp.zeros_like(old.costates), zero, jnp.array(False)),
             zero + jnp.inf,
             jnp.array(RUNNING),
             old.iterations,
@@ -87,11 +112,11 @@ class _InteriorPoint:
         multipliers, row_slacks = merit.response(merit.rows(point.rollout), point.penalty)
         slacks = self.slacks(point.rollout.decisions)
         return sweep_back(
-            self.stages,
+            self.stages_at(point.penalty),
             point.rollout,
             cost_weight=1 / merit.scales.cost,
             row_slopes=merit.row_weights(multipliers),
-            row_curvatures=merit.row_weights(self.row_curvature(row_slacks, point) / merit.scales.rows),
+            row_curvatures=merit.row_weights(self.row_curvature(row_slacks, point) / merit.scales.constraints),
             slopes=-point.penalty.barrier * weights * jnp.sum(self.bounded * self.outward / slacks, axis=0),
             curvatures=weights * (jnp.sum(point.bound_duals / slacks, axis=0) + point.damping + 1e-12),
         )
@@ -112,7 +137,7 @@ class _InteriorPoint:
 
         def attempt(carry: tuple[Array, Rollout, Array]) -> tuple[Array, Rollout, Array]:
             fraction = carry[0] / 2
-            rollout = self.stages.roll(point.rollout.decisions, self.policy(point, fraction))
+            rollout = self.stages_at(point.penalty).roll(point.rollout.decisions, self.policy(point, fraction))
             gain = old - self.value(rollout, point.penalty)
             return (
                 fraction,
@@ -154,7 +179,14 @@ class _InteriorPoint:
         penalty = point.penalty
         multipliers = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
         barrier = jnp.maximum(penalty.barrier / 10, self.least_barrier)
-        return point._replace(penalty=Penalty(multipliers, penalty.softness / 10, barrier))
+        # A softness smaller than the constraints need would only add rounding errors.
+        met = (point.polishing > 0) & (self.merit.shortfall(point.rollout, penalty) <= 1)
+        sharper = Penalty(multipliers, penalty.softness / jnp.where(met, 1, 10), barrier)
+        slacks = jnp.where(barrier < 0.5 * penalty.barrier, self.slacks(point.rollout.decisions), point.earlier_slacks)
+        point = point._replace(penalty=sharper, earlier_slacks=slacks)
+        if self.stages.dynamics.has_kinks:
+            return point._replace(rollout=self.stages_at(sharper).roll(point.rollout.decisions))
+        return point
 
     def iterate(self, point: _Point) -> _Point:
         sweep, penalty = self.direction(point), point.penalty
@@ -162,20 +194,24 @@ class _InteriorPoint:
         # Damping shortens the step without making the point optimal, so what it absorbs counts too.
         absorbed = point.damping * jnp.sqrt(jnp.sum(self.weights * sweep.gains[:, :, 0] ** 2))
         residual = jnp.where(sweep.positive, jnp.maximum(sweep.gain, absorbed / 100) / size, jnp.inf)
-        centred = residual <= jnp.maximum(penalty.barrier, (point.damping > 0) * self.task.stationarity / 100)
-        sharpest = penalty.barrier <= 1.01 * self.least_barrier
+        noise = (point.damping > 0) * self.nlp.stationarity / 100
+        centred = residual <= jnp.maximum(penalty.barrier, noise)
         shortfall = self.merit.shortfall(point.rollout, penalty)
-        stuck = point.damping > _MOST_DAMPING
-        hopeless = penalty.softness <= jnp.where(
-            stuck | (point.iterations + 1 >= self.last), 1e-6, SOFTEST_WHEN_INFEASIBLE
+        good = (jnp.maximum(penalty.barrier, jnp.where(centred, 0, residual)) <= 1.01 * self.enough_barrier) & (
+            shortfall <= 1
         )
+        stuck, last = point.damping > _MOST_DAMPING, point.iterations + 1 >= self.effort.last
+        still = jnp.max(jnp.where(self.weights > 0, jnp.abs(sweep.gains[:, :, 0]), 0)) <= _POLISHED_MOVE
+        polished = centred & (penalty.barrier <= 1.01 * self.least_barrier) & (still | (self.effort.polish >= 1))
+        hopeless = penalty.softness <= jnp.where(stuck | last, 1e-6, SOFTEST_WHEN_INFEASIBLE)
         code = first_of(
-            (centred & sharpest & (shortfall <= 1), Code.CONVERGED),
+            (good & (polished | stuck | last | (point.polishing >= _POLISHING_STEPS)), Code.CONVERGED),
             (hopeless & (shortfall > 100), Code.INFEASIBLE),
             (stuck & ~jnp.isfinite(sweep.gain), Code.NOT_A_NUMBER),
             (stuck, Code.STALLED),
-            (point.iterations + 1 >= self.last, Code.MAX_ITERATIONS),
+            (last, Code.MAX_ITERATIONS),
         )
+        point = point._replace(polishing=point.polishing + (good | (point.polishing > 0)))
         history = self.merit.logged(point.history, point.iterations, point.rollout, residual)
         point = point._replace(
             sweep=sweep, residual=residual, code=code, iterations=point.iterations + 1, history=history
@@ -192,7 +228,9 @@ class _InteriorPoint:
         stages, z = self.stages, point.rollout.decisions
         slacks = self.slacks(z)
         widest = jnp.max(jnp.where(stages.decides, slacks, 0), axis=1, keepdims=True)
-        active = self.bounded & (slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier * widest))
+        decayed = (slacks < _ACTIVE_DECAY * point.earlier_slacks) & (slacks < _ACTIVE_SLACK * widest)
+        pressed = slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier * widest)
+        active = self.bounded & (pressed | (decayed & (self.effort.polish < 1)))
         z = jnp.where(active[0], stages.z_lower, jnp.where(active[1], stages.z_upper, z))
         return self.merit.iterate(
             point.rollout._replace(decisions=z),
@@ -200,13 +238,15 @@ class _InteriorPoint:
             point.sweep.gradient,
             point.sweep.costates,
             residual=point.residual,
+            rounding=self.rounding(point.penalty),
             code=point.code,
             iterations=point.iterations,
             history=point.history,
         )
 
 
-def newton(task: Task, trial: Trial, budget: Array) -> Iterate:
-    """Minimise from the trial's decisions, in at most `budget` steps."""
-    method = _InteriorPoint(task, trial, budget)
+@kernel
+def newton(nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
+    """Minimise from `start`. An iteration is one Newton step."""
+    method = _InteriorPoint(nlp, start, effort)
     return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start()))

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.optimization.nlp import Iterate, Nlp
 from ecojax.optimization.transcription import Rollout, Transcription, put
-from ecojax.optimization.trial import Iterate, Scales, Task
 from ecojax.simulation.precision import smallest_normal
 
 SOFTEST_WHEN_INFEASIBLE = 1e-13
@@ -33,8 +33,8 @@ class Merit:
     augmented Lagrangian; for an equality `s` is zero.
     """
 
-    def __init__(self, task: Task, stages: Transcription, scales: Scales) -> None:
-        self.task, self.stages, self.scales = task, stages, scales
+    def __init__(self, nlp: Nlp, stages: Transcription) -> None:
+        self.tolerance, self.stages, self.scales = nlp.tolerance, stages, nlp.scales
         self.split, self.equality = len(stages.rows.path), stages.rows.equality
         widths = stages.grid.widths[:, None]
         first = jnp.arange(widths.size)[:, None] == 0
@@ -44,7 +44,7 @@ class Merit:
         return jnp.concatenate([path, jnp.broadcast_to(final, (path.shape[0], final.size))], axis=1)
 
     def rows(self, rollout: Rollout) -> Array:
-        return self._table(rollout.path, rollout.final) / self.scales.rows
+        return self._table(rollout.path, rollout.final) / self.scales.constraints
 
     def response(self, rows: Array, penalty: Penalty) -> tuple[Array, Array]:
         """The multipliers and slacks that these row values call for."""
@@ -63,7 +63,7 @@ class Merit:
 
     def row_weights(self, multipliers: Array) -> tuple[Array, Array]:
         """The merit's derivatives in the unscaled path rows and final rows."""
-        weights = self.weights * multipliers / self.scales.rows
+        weights = self.weights * multipliers / self.scales.constraints
         return weights[:, : self.split], weights[0, self.split :]
 
     def shortfall(self, rollout: Rollout, penalty: Penalty) -> Array:
@@ -71,15 +71,15 @@ class Merit:
         rows = self.rows(rollout)
         multipliers, _ = self.response(rows, penalty)
         gaps = penalty.softness * (multipliers - penalty.multipliers)
-        broken = jnp.where(self.equality, jnp.abs(rows), rows) * self.scales.rows / self.scales.sizes
+        broken = jnp.where(self.equality, jnp.abs(rows), rows) * self.scales.constraints / self.scales.violations
         worst = jnp.max(jnp.where(self.weights > 0, broken, 0), initial=0.0)
         cost_error = jnp.sum(self.weights * jnp.abs(multipliers * gaps))
-        return jnp.maximum(worst, cost_error) / (0.01 * self.task.tolerance)
+        return jnp.maximum(worst, cost_error) / (0.01 * self.tolerance)
 
     def scaled_multipliers(self, iterate: Iterate) -> Array:
         multipliers = self._table(iterate.path_multipliers, iterate.final_multipliers)
         safe = jnp.where(self.weights > 0, self.weights, jnp.inf)
-        return multipliers * self.scales.rows / (self.scales.cost * safe)
+        return multipliers * self.scales.constraints / (self.scales.cost * safe)
 
     def logged(self, history: Array, iteration: Array, rollout: Rollout, residual: Array) -> Array:
         return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration, 0)

@@ -11,9 +11,12 @@ from jax import Array
 from ecojax.core.named import stack
 from ecojax.core.problem import Problem
 from ecojax.optimization.grid import Grid
+from ecojax.optimization.optimum import Optimum
+from ecojax.optimization.replay import Ramps
 from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import symmetric_eigenvalues
+from ecojax.simulation.precision import epsilon
 from ecojax.simulation.trajectory import summary
 
 _LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=3e-2, curvature=1e-6)
@@ -65,30 +68,25 @@ class _Extremal:
     """States and costates on a grid `pieces` times finer than the controls', as fine as the integration."""
 
     def __init__(
-        self, problem: Problem, stiff: bool, grid: Grid, decisions: Array, multipliers: Any, cuts: Array
+        self, problem: Problem, stiff: bool, grid: Grid, ramps: Ramps, multipliers: Any, rounding: Array, cuts: Array
     ) -> None:
         self.pieces = pieces = cuts.size
-        coarse = Transcription(problem, stiff, grid, jnp.ones(()), jnp.ones(()))
         nodes = jnp.append(grid.nodes[:-1, None] + grid.widths[:, None] * cuts, 1.0)
         pins = None if grid.pins is None else jnp.append(jnp.where(cuts == 0, grid.pins[:-1, None], jnp.nan), jnp.nan)
-        self.stages = stages = Transcription(
-            problem, stiff, Grid(nodes, jnp.diff(nodes), grid.count * pieces, pins), jnp.ones(()), jnp.ones(())
-        )
-        self.dynamics, self.coarse = stages.dynamics, coarse
-        self.first, self.last = coarse.ends(decisions)
-        fine = jnp.repeat(decisions, pieces, axis=0)
-        for end in range(2 * stages.ramps):
-            controls = self.first[:, None] + (self.last - self.first)[:, None] * (cuts + end / pieces)[:, None]
-            fine = fine.at[:, end * stages.controls : (end + 1) * stages.controls].set(
-                controls.reshape(-1, stages.controls)
-            )
+        finer = Grid(nodes, jnp.diff(nodes), grid.count * pieces, pins)
+        self.stages = stages = Transcription(problem, stiff, finer, jnp.ones(()), jnp.ones(()), True).rounded(rounding)
+        self.dynamics, self.grid = stages.dynamics, grid
+        self.first, self.last = ramps.opening, ramps.closing
+        self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
+        opening, closing = (u.reshape(nodes.size - 1, -1) for u in (self.u[:, :-1], self.u[:, 1:]))
+        fine = stages.space.columns(opening, ramps.horizon, closing)
         self.path, self.final = multipliers
         closing = jnp.arange(self.path.shape[1]) < len(stages.rows.closing)
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
         rollout = stages.roll(stages.scaled(fine))
         _, costates = stages.gradient(rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final)
         size = stages.initial().size - stages.held
-        index = jnp.arange(len(decisions))[:, None] * pieces + jnp.arange(pieces + 1)
+        index = jnp.arange(len(self.first))[:, None] * pieces + jnp.arange(pieces + 1)
         self.t, self.y, self.q = (
             stages.times(stages.grid, fine)[index],
             rollout.nodes[index, :size],
@@ -96,7 +94,6 @@ class _Extremal:
         )
         if (breakpoints := self.dynamics.breakpoints) is not None:
             self.t = jnp.clip(self.t, self.t[:, :1] + 2 * breakpoints.margin, self.t[:, -1:] - 2 * breakpoints.margin)
-        self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         self.widths = self.t[:, -1] - self.t[:, 0]
         self.cost_size = jnp.maximum(
             jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum()
@@ -104,11 +101,16 @@ class _Extremal:
         # The costate at a closing node lacks the jump that a path constraint makes there.
         jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.on_closing(t, y, u))(y))
         self.q = self.q.at[:, -1].add(
-            jump(coarse.times(grid, decisions)[1:], self.y[:, -1], self.last, self.path[:, : len(stages.rows.closing)])
+            jump(
+                grid.times(stages.space.start, ramps.horizon)[1:],
+                self.y[:, -1],
+                self.last,
+                self.path[:, : len(stages.rows.closing)],
+            )
         )
 
     def hamiltonian(self, t: Array, y: Array, u: Array, q: Array) -> Array:
-        return jnp.sum(q * self.dynamics.rates(t, y, u))
+        return self.dynamics.hamiltonian(t, y, u, q)
 
     def everywhere(self, function: Any, u: Array | None = None) -> Array:
         return jax.vmap(jax.vmap(function))(self.t, self.y, self.u if u is None else u, self.q)
@@ -135,7 +137,7 @@ class _Extremal:
 
         by_time, by_state = jax.grad(ending, (0, 1))(t, y)
         gap = jnp.max(_ratio(jnp.abs(self.q[-1, -1] - by_state), jnp.abs(self.q).max(axis=(0, 1))))
-        if not self.stages.free:
+        if not self.stages.space.free:
             return gap
         horizon, slope = t - self.t[0, 0], by_time + self.mean(self.everywhere(self.hamiltonian))[-1]
         held = jnp.where(
@@ -144,12 +146,12 @@ class _Extremal:
         return jnp.maximum(gap, jnp.where(held, 0, _ratio(jnp.abs(slope), size + jnp.abs(by_time))))
 
     def figures(self) -> Array:
-        stages, count = self.stages, self.stages.controls
+        stages, count = self.stages, self.stages.space.controls
         lower, upper = stages.lower[:count], stages.upper[:count]
         reach = jnp.where(
             jnp.isfinite(upper - lower), upper - lower, jnp.maximum(jnp.abs(self.u).max(axis=(0, 1)), 1e-12)
         )
-        period = jnp.cumsum(self.coarse.grid.spans > 0) - 1
+        period = jnp.cumsum(self.grid.spans > 0) - 1
 
         def integral(u: Array) -> Array:
             return jax.ops.segment_sum(
@@ -192,7 +194,11 @@ def _figures(problem: Problem, stiff: bool, *arguments: Any) -> Array:
     return _Extremal(problem, stiff, *arguments).figures()
 
 
-def evidence(problem: Problem, stiff: bool, grid: Grid, decisions: Any, multipliers: Any, step: float) -> Evidence:
-    pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / step)))
-    cuts = np.arange(pieces) / pieces
-    return Evidence(*map(float, _figures(problem, stiff, grid, decisions, multipliers, cuts)))
+def evidence(problem: Problem, stiff: bool, found: Optimum, ramps: Ramps) -> Evidence:
+    """Of controls that are linear between the times of an optimum, with its multipliers."""
+    time = found.course.time
+    grid = found.grid._replace(nodes=(time - time[0]) / (time[-1] - time[0]), tilts=None)
+    pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / found.step)))
+    rounding = np.maximum(found.rounding, epsilon())
+    figures = _figures(problem, stiff, grid, ramps, found.multipliers, rounding, np.arange(pieces) / pieces)
+    return Evidence(*map(float, figures))

@@ -56,7 +56,7 @@ def sweep_back(
     size, closing = rollout.nodes.shape[1], len(stages.rows.closing)
 
     def cross(carry: tuple[Array, Quadratic, Sweep, Array]) -> tuple[Array, Quadratic, Sweep, Array]:
-        k, value, sweep, trail = carry
+        k, value, sweep, checkpoints = carry
         z, before = row(rollout.decisions, k), row(rollout.nodes, k)
 
         def pull(step: Any, state: Array, model: Quadratic) -> Quadratic:
@@ -75,7 +75,7 @@ def sweep_back(
 
         model = jnp.pad(value[0], (0, z.size)), jnp.pad(value[1], (0, z.size))
         model = add_rows(stages.closing, row(rollout.nodes, k + 1), slice(closing), model)
-        model, trail = stages.back_across(k, before, z, trail, pull, model)
+        model, checkpoints = stages.back_across(k, before, z, checkpoints, pull, model)
         slope, hessian = add_rows(stages.opening, before, slice(closing, None), model)
 
         right = jnp.column_stack([slope[size:] + row(slopes, k), hessian[size:, :size]])
@@ -90,7 +90,7 @@ def sweep_back(
             sweep.gain - change[0, 0],
             positive & jnp.isfinite(change[0, 0]),
         )
-        return k - 1, value, sweep, trail
+        return k - 1, value, sweep, checkpoints
 
     def ending(state: Array) -> Array:
         cost, rows = stages.ending(state)
@@ -102,5 +102,5 @@ def sweep_back(
     z = rollout.decisions
     costates = jnp.tile(value[0], (z.shape[0] + 1, 1))
     sweep = Sweep(jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True))
-    carry = stages.grid.count - 1, value, sweep, stages.new_trail()
+    carry = stages.grid.count - 1, value, sweep, stages.new_checkpoints()
     return jax.lax.while_loop(lambda c: (c[0] >= 0) & c[2].positive, cross, carry)[2]

@@ -1,238 +1,188 @@
-"""The search for an optimum: a few starts on a coarse grid, then finer grids for the best of them."""
+"""The search for an optimum: try the starts on a coarse grid, refine the grid of the best, and report.
+
+This is policy. Whatever must know the model is a kernel, which is compiled when it is first reached.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ecojax.core.problem import has_free_horizon
-from ecojax.core.status import Code, first_of
-from ecojax.optimization.assess import assess, replay
-from ecojax.optimization.first_order import descend
-from ecojax.optimization.grid import Grid, bisected
-from ecojax.optimization.newton import newton
-from ecojax.optimization.starts import Guess, first_decisions, milder, natural_reach
-from ecojax.optimization.transcription import Layout
-from ecojax.optimization.trial import Iterate, Replay, Scales, Task, Trial
-from ecojax.simulation.choose import series_names
+from ecojax.core.status import Code
+from ecojax.optimization.calibration import Candidate, calibrated
+from ecojax.optimization.decisions import DecisionSpace
+from ecojax.optimization.flow import branch, choose, namespace, repeat
+from ecojax.optimization.grid import Grid, aligned
+from ecojax.optimization.minimise import minimised
+from ecojax.optimization.nlp import Iterate, Nlp, Scales
+from ecojax.optimization.optimum import Optimum, report
+from ecojax.optimization.refinement import refined, unrefined
+from ecojax.optimization.replay import Replay
+from ecojax.optimization.setup import Request, Setup
+from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions, milder, natural_units
+from ecojax.optimization.transcription import Layout, Structure
+from ecojax.simulation.kernels import Packed, kernel
 
-_GRADIENTS_BEFORE_NEWTON = 60
+# Once one start has converged, another need only show that it leads somewhere better.
 _NEWTON_STEPS, _NEWTON_STEPS_OF_A_RIVAL = 500, 80
 _RETREATS = 8
-_DISTRUST = 10.0
-_FAILED_GRIDS = 3
+# With fixed steps this far out, what the optimiser took for feasible says nothing.
+_GROSS_MISMATCH = 0.01
 
 
-class Search(NamedTuple):
-    """The state of a search.
+class _Facts(NamedTuple):
+    """What only the problem's own functions can tell.
 
     Attributes:
-        best: the best start so far, on the finest grid so far.
-        turn: how many starts and refinements have been made.
-        start_costs: the signed cost that each start converged to, or NaN.
-        change: the relative change in the cost at the last refinement.
-        error: the estimated relative error of the cost.
-        failures: how many grids in a row the optimiser has failed on.
+        grid: with a node at each breakpoint, if there are any.
+        units: of the decision columns that lack a bound.
+        unplaced: whether there are more breakpoints than the grid has room for.
     """
 
-    best: Trial
-    turn: Array
-    start_costs: Array
-    change: Array
-    error: Array
-    failures: Array
-    code: Array
-    unfinished: Array
+    structure: Structure
+    space: DecisionSpace
+    grid: Grid | None
+    units: Array
+    unplaced: Array
 
 
-def violation(trial: Trial) -> Array:
-    return jnp.max(trial.replay.violations / trial.scales.sizes, initial=0.0)
+@kernel
+def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool) -> _Facts:
+    """`breakpoints` has an entry for each that the grid has room for."""
+    layout, unplaced = Layout(packed.unpack()), jnp.array(False)
+    if grid is not None and (known := layout.dynamics.breakpoints) is not None:
+        grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
+        unplaced = known.listed(0)[1] > breakpoints.size
+    units = jnp.ones(layout.space.width) if bounded else natural_units(layout)
+    return _Facts(layout.structure, layout.space, grid, units, unplaced)
 
 
-def _blank_trial(task: Task, layout: Layout, grid: Grid) -> Trial:
-    capacity, rows, y = grid.spans.size, layout.rows, layout.dynamics.initial()
-    zero, none, no = jnp.zeros(()), jnp.zeros((), dtype=int), jnp.array(False)
-    decisions = jnp.zeros((capacity, layout.width))
+def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
+    """A candidate of the right shape, on which nothing has been tried."""
+    request, structure, xp = setup.request, setup.structure, namespace(units)
+    capacity, rows = grid.spans.size, len(structure.owners)
+
+    def filled(value: float, *shape: int) -> Array:
+        return xp.full(shape, value, dtype=units.dtype)
+
+    zero, no, none = filled(0), xp.asarray(False), xp.asarray(0)
+    if setup.options.refine and not (setup.space.ramps or structure.has_periods):
+        grid = grid._replace(tilts=filled(0, capacity, setup.space.controls))
+    scales = Scales(units, filled(1), filled(1, rows), filled(1, rows))
+    nlp = Nlp(request.packed, grid, grid.widths.max(), scales, request.tolerance, setup.options.stiff)
     iterate = Iterate(
-        decisions=decisions,
-        path_multipliers=jnp.zeros((capacity, len(rows.path))),
-        final_multipliers=jnp.zeros(len(rows.final)),
-        costates=jnp.full((capacity + 1, y.size + layout.held), jnp.nan, dtype=float),
-        gradient=decisions + jnp.nan,
-        residual=zero + jnp.nan,
-        code=none + int(Code.MAX_ITERATIONS),
+        decisions=filled(0, capacity, setup.space.width),
+        path_multipliers=filled(0, capacity, structure.path_rows),
+        final_multipliers=filled(0, rows - structure.path_rows),
+        costates=filled(np.nan, capacity + 1, structure.values + structure.held),
+        gradient=filled(np.nan, capacity, setup.space.width),
+        residual=filled(np.nan),
+        rounding=zero,
+        code=xp.asarray(int(Code.MAX_ITERATIONS)),
         iterations=none,
-        history=jnp.full((task.plan.history, 2), jnp.nan, dtype=float),
+        history=filled(np.nan, setup.options.history, 2),
     )
-    ones = jnp.ones(len(rows.all))
-    series = jnp.zeros(len(series_names(task.problem)))
-    nothing = Replay(jnp.zeros((capacity + 1, y.size)), zero, 0 * ones, none, zero, none, zero, series, no)
-    reach = jnp.ones(layout.width) if task.plan.bounded else natural_reach(layout)
-    scales = Scales(reach, zero + 1, ones, ones)
-    return Trial(grid, iterate, nothing, nothing, scales, jnp.max(grid.widths), zero, zero, none, no, no, ~no)
+    nothing = Replay(
+        values=filled(0, capacity + 1, structure.values),
+        cost=zero,
+        terminal_cost=zero,
+        violations=filled(0, rows),
+        maxima=filled(0, structure.series),
+        code=none,
+        time=zero,
+        subject=none,
+        jumped=no,
+        cost_size=zero,
+        limits=filled(0, rows),
+        term_sizes=filled(0, rows),
+    )
+    return Candidate(nlp, iterate, nothing, filled(np.inf), zero, xp.asarray(setup.options.optimizer == "newton"))
 
 
-def _next_trial(task: Task, search: Search, blank: Trial, guess: Guess) -> Trial:
-    def start() -> Trial:
-        decisions = first_decisions(Layout(task.problem), blank.grid, blank.scales.reach, search.turn, guess)
-        iterate = blank.iterate._replace(decisions=decisions)
-        return blank._replace(iterate=iterate, baseline=search.best.baseline, curved=search.best.curved)
+def _simulable(setup: Setup, start: Candidate, retreats: Array) -> Candidate:
+    """The start, calibrated. One that cannot be simulated is made milder, at most `retreats` times."""
+    xp = namespace(start.mismatch)
 
-    def refine() -> Trial:
-        best = search.best
-        parent = jnp.arange(best.grid.spans.size) // 2
-        decisions = best.iterate.decisions[parent]
-        layout = Layout(task.problem)
-        if layout.ramps:
-            first, last = layout.ends(decisions)
-            later, middle = (jnp.arange(parent.size) % 2 == 1)[:, None], (first + last) / 2
-            ends = [jnp.where(later, middle, first), jnp.where(later, last, middle)]
-            decisions = jnp.concatenate([*ends, decisions[:, 2 * layout.controls :]], axis=1)
-        iterate = best.iterate._replace(
-            decisions=decisions,
-            path_multipliers=best.iterate.path_multipliers[parent] / 2,
-            code=blank.iterate.code,
-        )
-        # After a failure the multipliers mean nothing, and the barrier must start from the top.
-        good = best.iterate.code == int(Code.CONVERGED)
-        iterate = iterate._replace(
-            path_multipliers=jnp.where(good, iterate.path_multipliers, 0),
-            final_multipliers=jnp.where(good, iterate.final_multipliers, 0),
-        )
-        grid = bisected(best.grid, keep_periods=task.problem.periods is not None)
-        return best._replace(
-            grid=grid,
-            iterate=iterate,
-            baseline=blank.baseline,
-            rounds=blank.rounds,
-            warm=good,
-            again=blank.again,
-        )
+    def attempt(state: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
+        candidate, attempts = state
+        decisions = candidate.iterate.decisions
+        decisions = branch(attempts > 0, lambda: milder(setup.space, decisions), decisions)
+        candidate = candidate._replace(iterate=candidate.iterate._replace(decisions=decisions))
+        return calibrated(setup, candidate, xp.asarray(False)), attempts + 1
 
-    return jax.lax.cond(search.turn < search.start_costs.size, start, refine) if task.plan.refine else start()
-
-
-def _optimise(task: Task, trial: Trial, steps: Array) -> Trial:
-    def by_newton(trial: Trial) -> Trial:
-        return trial._replace(iterate=newton(task, trial, steps))
-
-    def by_gradient(trial: Trial) -> Trial:
-        if task.plan.optimizer not in ("spg, briefly", "spg, then newton"):
-            return trial._replace(iterate=descend(task, trial, task.max_iterations))
-        iterate = descend(task, trial, jnp.array(_GRADIENTS_BEFORE_NEWTON))
-        slow = (iterate.code != int(Code.CONVERGED)) & (iterate.iterations < task.max_iterations)
-        return trial._replace(iterate=iterate, curved=slow)
-
-    if task.plan.optimizer == "spg, then newton":
-        trial = jax.lax.cond(trial.curved, lambda same: same, by_gradient, trial)
-        trial = jax.lax.cond(trial.curved, by_newton, lambda same: same, trial)
-    else:
-        trial = by_newton(trial) if task.plan.optimizer == "newton" else by_gradient(trial)
-    return trial._replace(warm=jnp.array(True), rounds=trial.rounds + 1)
-
-
-def _settle(task: Task, trial: Trial, steps: Array, retreats: Array) -> Trial:
-    """Optimise on one grid until the fixed steps and the scales agree with the answer.
-
-    A start that cannot be simulated is made milder, at most `retreats` times.
-    Each part is called from one place only, since every call would be compiled anew.
-    """
-
-    def follow(idle: Array, trial: Trial) -> Trial:
-        found = replay(task, trial.grid, trial.iterate.decisions, idle == 1)
-        return jax.lax.cond(idle == 1, lambda: trial._replace(baseline=found), lambda: trial._replace(replay=found))
-
-    def round_(state: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-        trial, ready, retreats = state
-        trial = jax.lax.cond(ready, lambda trial: _optimise(task, trial, steps), lambda same: same, trial)
-        needs_baseline = (trial.baseline.code < int(Code.COMPLETED)) | (ready & has_free_horizon(task.problem))
-        trial = assess(task, jax.lax.fori_loop(0, 1 + needs_baseline, follow, trial))
-        retreat = ~ready & (trial.replay.code != int(Code.COMPLETED)) & (retreats > 0)
+    def is_worth_another(state: tuple[Candidate, Array]) -> Array:
+        replayed, attempts = state[0].replay, state[1]
         # Milder controls do not cure stiffness, though a shorter horizon may end before a singularity.
-        retreat &= (trial.replay.code != int(Code.TOO_MANY_STEPS)) | has_free_horizon(task.problem)
-        decisions = trial.iterate.decisions
-        decisions = jnp.where(retreat, milder(Layout(task.problem), decisions), decisions)
-        again = retreat | (trial.again & ~_gave_up(task, trial) & ~(ready & trial.replay.jumped))
-        return (
-            trial._replace(iterate=trial.iterate._replace(decisions=decisions), again=again),
-            ~retreat,
-            retreats - 1,
-        )
+        curable = (replayed.code != int(Code.TOO_MANY_STEPS)) | setup.space.free
+        return (attempts == 0) | (~replayed.completed & curable & (attempts <= retreats))
 
-    # A new start is assessed first, to get its step and scales. A refined optimum already has them.
-    return jax.lax.while_loop(lambda state: state[0].again, round_, (trial, trial.warm, retreats))[0]
+    return repeat(is_worth_another, attempt, (start, xp.asarray(0)))[0]
 
 
-def _gave_up(task: Task, trial: Trial) -> Array:
-    return trial.curved & ~trial.replay.jumped & (task.plan.optimizer == "spg, briefly")
-
-
-def _outcome(trial: Trial) -> Array:
-    broken = trial.replay.code != int(Code.COMPLETED)
-    return first_of((broken, trial.replay.code), (trial.replay.jumped, Code.THRESHOLD), otherwise=trial.iterate.code)
-
-
-def _beats(task: Task, trial: Trial, best: Trial) -> Array:
+def _beats(rival: Candidate, best: Candidate) -> Array:
     """A feasible schedule beats the rest, then the cheaper wins; convergence only breaks ties."""
+    xp, tolerance = namespace(best.mismatch), best.nlp.tolerance
 
-    def standing(trial: Trial) -> tuple[Array, Array]:
-        converged, sound = _outcome(trial) == int(Code.CONVERGED), trial.replay.code == int(Code.COMPLETED)
-        feasible = converged | (sound & (violation(trial) <= task.tolerance) & (trial.mismatch < 0.01))
-        bonus = jnp.where(converged, task.tolerance * trial.scales.cost, 0)
-        rank = jnp.where(feasible, 0, jnp.where(sound, 1, 2))
-        return rank, jnp.where(feasible, trial.replay.cost - bonus, jnp.max(trial.replay.violations, initial=0.0))
+    def standing(candidate: Candidate) -> tuple[Array, Array]:
+        replayed = candidate.replay
+        plausible = replayed.completed & (candidate.violation <= tolerance) & (candidate.mismatch < _GROSS_MISMATCH)
+        feasible = candidate.converged | plausible
+        cost = replayed.cost - xp.where(candidate.converged, tolerance * candidate.nlp.scales.cost, 0)
+        rank = xp.where(feasible, 0, xp.where(replayed.completed, 1, 2))
+        return rank, xp.where(feasible, cost, replayed.violations.max(initial=0.0))
 
-    (rank, score), (best_rank, best_score) = standing(trial), standing(best)
+    (rank, score), (best_rank, best_score) = standing(rival), standing(best)
     return (rank < best_rank) | ((rank == best_rank) & (score < best_score))
 
 
-def _record(task: Task, search: Search, trial: Trial) -> Search:
-    starts, turn = search.start_costs.size, search.turn + 1
-    starting = search.turn < starts
-    take = ~starting | (search.turn == 0) | _beats(task, trial, search.best)
-    best = jax.lax.cond(take, lambda: trial, lambda: search.best)
-    reached = jnp.where(_outcome(trial) == int(Code.CONVERGED), trial.replay.cost, jnp.nan)
-    start_costs = jnp.where(jnp.arange(starts) == search.turn, reached, search.start_costs)
+class _Starts(NamedTuple):
+    """The best start so far, the signed cost that each has converged to or NaN, and how many have been tried."""
 
-    outcome = _outcome(best)
-    converged = outcome == int(Code.CONVERGED)
-    comparable = ~starting & converged & (_outcome(search.best) == int(Code.CONVERGED))
-    change = jnp.where(comparable, jnp.abs(best.replay.cost - search.best.replay.cost) / best.scales.cost, jnp.inf)
-    # The changes still to come sum to a geometric series, once two have shown that they shrink.
-    ratio = change / search.change
-    tail = jnp.where(jnp.isfinite(search.change) & (ratio < 1), jnp.clip(ratio / (1 - ratio), 1, _DISTRUST), _DISTRUST)
-    grid_error = tail * change if task.plan.refine else best.coarsening
-    judged = best.mismatch + (grid_error if task.plan.refine else 0)
-    accurate = (judged <= task.tolerance) & (violation(best) <= task.tolerance)
-
-    failures = jnp.where((converged & (violation(best) < 0.05)) | (turn < starts), 0, search.failures + 1)
-    refinable = task.plan.refine & (2 * best.grid.count <= best.grid.spans.size) & (failures < _FAILED_GRIDS)
-    refinable &= (best.mismatch <= task.tolerance / 2) & (best.iterate.iterations < task.max_iterations)
-    refinable &= ~best.replay.jumped
-    code = first_of((converged & ~accurate, Code.INACCURATE), otherwise=outcome)
-    unfinished = (turn < starts) | ((code != int(Code.CONVERGED)) & refinable)
-    gave_up = _gave_up(task, trial)
-    code, unfinished = first_of((gave_up, Code.STALLED), otherwise=code), unfinished & ~gave_up
-    return Search(best, turn, start_costs, change, best.mismatch + grid_error, failures, code, unfinished)
+    best: Candidate
+    costs: Array
+    tried: Array
 
 
-def run_search(task: Task, grid: Grid, starts: int, guess: Guess) -> Search:
-    layout = Layout(task.problem)
-    blank = _blank_trial(task, layout, grid)
+def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
+    xp, count = namespace(blank.mismatch), setup.options.starts
+    # On a grid that the user chose there is no later one on which to go on.
+    newton_steps = _NEWTON_STEPS if setup.options.refine else setup.request.max_iterations
 
-    def turn(search: Search) -> Search:
-        # Once one start has converged, another need only show that it leads somewhere better.
-        rival = (search.turn < starts) & jnp.isfinite(search.start_costs).any()
-        steps = jnp.where(rival, _NEWTON_STEPS_OF_A_RIVAL, _NEWTON_STEPS)
-        retreats = jnp.where(search.turn == 0, _RETREATS, 0)
-        return _record(task, search, _settle(task, _next_trial(task, search, blank, guess), steps, retreats))
+    def try_next(starts: _Starts) -> _Starts:
+        first = starts.tried == 0
+        decisions = first_decisions(setup, blank.nlp.grid, blank.nlp.scales.decisions, starts.tried)
+        decisions = decisions if guess is None else choose(first, guess, decisions)
+        start = blank._replace(
+            iterate=blank.iterate._replace(decisions=decisions), needs_newton=starts.best.needs_newton
+        )
+        start = _simulable(setup, start, xp.where(first, _RETREATS, 0))
 
-    unknown, none = blank.step + jnp.inf, blank.rounds
-    search = Search(blank, none, jnp.full(starts, jnp.nan, dtype=float), unknown, unknown, none, none, blank.again)
-    search = jax.lax.while_loop(lambda search: search.unfinished, turn, search)
-    if layout.dynamics.breakpoints is None or layout.free:
-        return search
-    # No refinement would find out a short piece that has no interval of its own.
-    missed = layout.dynamics.breakpoints.listed(0)[1] > task.plan.breakpoints
-    return search._replace(code=first_of((missed, Code.TOO_MANY_JUMPS), otherwise=search.code))
+        steps = xp.where(xp.isfinite(starts.costs).any(), _NEWTON_STEPS_OF_A_RIVAL, newton_steps)
+        cold, rough = xp.asarray(False), xp.ones_like(blank.mismatch)
+        found = branch(start.replay.completed, lambda: minimised(setup, start, cold, steps, rough), start)
+
+        costs = xp.where((xp.arange(count) == starts.tried) & found.converged, found.replay.cost, starts.costs)
+        best = choose(first | _beats(found, starts.best), found, starts.best)
+        return _Starts(best._replace(needs_newton=found.needs_newton), costs, starts.tried + 1)
+
+    untried = _Starts(blank, xp.full(count, np.nan, dtype=blank.mismatch.dtype), xp.asarray(0))
+    return repeat(lambda starts: starts.tried < count, try_next, untried)
+
+
+@np.errstate(all="ignore")
+def run_search(request: Request, guess: Guess) -> Optimum:
+    """The numbers in `request` must be all NumPy's, or all traced."""
+    options = request.options
+    grid = request.grid if options.breakpoints else None
+    facts = _facts(request.packed, grid, np.zeros(options.breakpoints), options.bounded)
+    setup = Setup(request, facts.structure, facts.space)
+    blank = _blank(setup, facts.grid or request.grid, facts.units)
+
+    starts = _best_start(setup, blank, guessed_decisions(setup, blank.nlp.grid, guess))
+    found = refined(setup, starts.best) if options.refine else unrefined(setup, starts.best)
+    return report(setup, found, starts.costs, facts.unplaced)
+
+
+traced_search = kernel(lambda request, guess: run_search(jax.tree.map(jnp.asarray, request), guess))

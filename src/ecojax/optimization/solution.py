@@ -1,6 +1,6 @@
 """The result of `solve`."""
 
-import itertools
+import functools
 import operator
 from typing import Any
 
@@ -12,8 +12,10 @@ import numpy as np
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.named import Named, stack
 from ecojax.core.problem import bound_vectors, has_free_horizon, untitled
-from ecojax.optimization.findings import Findings
+from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.pontryagin import Evidence, evidence
+from ecojax.optimization.replay import Ramps
+from ecojax.optimization.switching import switching_times
 from ecojax.simulation.choose import is_age_structured, require_ode, series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
@@ -37,6 +39,8 @@ class Solution(AbstractCourse):
         cost: of the returned controls, by the adaptive solver: `running_cost` plus `terminal_cost`.
         baseline_cost: with each control as near to zero as its bounds allow.
         error: an estimate of the relative distance from `cost` to the optimum of the continuous problem.
+        control_error: an estimate of the largest error in a control, relative to its largest value and away from
+            its jumps. NaN with `intervals` or `periods`.
         violation: the worst of the constraints, relative to its size, between grid times too.
         horizon: the length of time, which `solve` chose if it was free.
         time: the grid.
@@ -53,9 +57,8 @@ class Solution(AbstractCourse):
         problem: the problem that was solved.
     """
 
-    _found: Findings
+    _found: Optimum
     _stiff: bool = eqx.field(static=True)
-    _curved: bool = eqx.field(static=True)
     _tolerance: float = eqx.field(static=True)
 
     # Curves are built when asked for: building them all would take as long as a quick solve.
@@ -66,6 +69,7 @@ class Solution(AbstractCourse):
     baseline_cost = _finding("baseline_cost")
     time = _finding("course.time")
     error = _finding("error")
+    control_error = _finding("control_error")
     violation = _finding("violation")
     residual = _finding("residual")
     iterations = _finding("iterations")
@@ -138,24 +142,32 @@ class Solution(AbstractCourse):
     @property
     def switching_times(self) -> Named:
         """For each control, the times at which it reaches or leaves a bound."""
-        time, periods = np.asarray(self.time), self.problem.periods
-        rows = zip(self.controls.items(), *map(np.asarray, bound_vectors(self.problem)), strict=True)
-        return Named(
-            (name, _junctions(time, values[:-1], self.switching_function[name], low, high, periods is None))
-            for (name, values), low, high in rows
+        time, ramps = np.asarray(self.time), self._ramps()
+        columns = zip(
+            ramps.opening.T, ramps.closing.T, self._found.switching.T, *bound_vectors(self.problem), strict=True
         )
+        stepped = self.problem.periods is None and np.isnan(self.control_error)
+        times = (switching_times(time, *map(np.asarray, column), stepped) for column in columns)
+        return Named(zip(self.problem.bounds, times, strict=True))
+
+    def _ramps(self) -> Ramps:
+        course = self._found.course
+        opening = course.controls[:-1]
+        return Ramps(opening, opening + course.slopes[:-1] * np.diff(course.time)[:, None], self.horizon)
 
     def pontryagin(self, controls: Any = None) -> Evidence:
         """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
         require_ode(self.problem, "The check of Pontryagin's conditions")
-        found, problem = self._found, untitled(self.problem)
-        decisions: Any = found.decisions
+        problem, ramps = untitled(self.problem), self._ramps()
         if controls is not None:
-            given = GivenControls(problem, controls)
-            middles = jax.vmap(lambda t: given.vector(problem, t))((self.time[1:] + self.time[:-1]) / 2)
-            columns = decisions.shape[1] - has_free_horizon(problem)
-            decisions = np.hstack([np.tile(middles, (1, 2))[:, :columns], decisions[:, columns:]])
-        return evidence(problem, self._stiff, found.grid, decisions, found.multipliers, float(found.step))
+            given = jax.vmap(functools.partial(GivenControls(problem, controls).vector, problem))
+            # Read inside each interval, since a control may jump at its ends.
+            early, late = (given(self.time[:-1] + share * np.diff(self.time)) for share in (0.25, 0.75))
+            ends = (
+                np.clip(1.5 * near - 0.5 * far, *bound_vectors(problem)) for near, far in ((early, late), (late, early))
+            )
+            ramps = Ramps(*ends, self.horizon)
+        return evidence(problem, self._stiff, self._found, ramps)
 
     @property
     def starts_agree(self) -> bool:
@@ -207,25 +219,3 @@ def _hamiltonian(solution: Solution) -> Any:
         return costates @ rates[: x.size] + prices @ rates[x.size :]
 
     return jax.vmap(at)(solution.time, solution.states._values, solution.controls._values, solution.costates._values)
-
-
-def _junctions(
-    time: np.ndarray, values: np.ndarray, slopes: np.ndarray, low: float, high: float, free: bool
-) -> np.ndarray:
-    """Where arcs meet. A short passage from one bound to the other is one switch, placed by its area.
-
-    A direct jump is placed where the switching function crosses zero.
-    """
-    near = 1e-3 * (high - low if np.isfinite(high - low) else np.abs(values).max())
-    sides = np.where(values <= low + near, -1, np.where(values >= high - near, 1, 0))
-    edges = [0, *(np.flatnonzero(np.diff(sides)) + 1), values.size]
-    times = {edge: time[edge] for edge in edges[1:-1]}
-    for k in edges[1:-1]:
-        if free and sides[k - 1] * sides[k] < 0 and slopes[k - 1] * slopes[k] < 0:
-            times[k] += (slopes[k - 1] / (slopes[k - 1] - slopes[k]) - 0.5) * (time[k + 1] - time[k])
-    for begin, end in itertools.pairwise(edges[1:-1]):
-        if free and end - begin <= 3 and sides[begin] == 0 and sides[begin - 1] != sides[end]:
-            stayed = (values[begin:end] - values[end]) / (values[begin - 1] - values[end])
-            times[begin] += stayed @ np.diff(time[begin : end + 1])
-            del times[end]
-    return np.array(list(times.values()))

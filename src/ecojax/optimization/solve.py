@@ -1,7 +1,6 @@
 """The verb `solve`."""
 
-import dataclasses
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +13,21 @@ from ecojax.core.problem import Problem, has_free_horizon, horizon_range, idle_c
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.optimization.derivative import differentiable
-from ecojax.optimization.findings import Findings, findings_of, trimmed
-from ecojax.optimization.grid import Grid, aligned, first_grid, padded
-from ecojax.optimization.search import run_search
+from ecojax.optimization.grid import first_grid, padded
+from ecojax.optimization.optimum import Optimum, trimmed
+from ecojax.optimization.search import run_search, traced_search
+from ecojax.optimization.setup import Optimizer, Options, Request
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.starts import Guess
-from ecojax.optimization.trial import Plan, Task
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
 from ecojax.simulation.choose import dynamics_of, is_age_structured, switches_for
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import Packed, is_tracing, kernel
 from ecojax.simulation.switches import switches_of
 
-_FIRST_INTERVALS = 100
-_USUAL_REFINEMENT, _FURTHEST_REFINEMENT = 8, 256
-_AGE_REFINEMENT, _MOST_CELLS = 4, 3200
+_FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
+_USUAL_REFINEMENT = 8
+_AGE_REFINEMENT, _MOST_AGE_INTERVALS, _MOST_CELLS = 4, 3200, 3200
 _DEFAULT_STARTS = 4
 _FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
 _LARGEST_NEWTON_STATE = 100
@@ -41,7 +40,7 @@ def solve(
     intervals: int | None = None,
     starts: int | None = None,
     guess: Any = None,
-    optimizer: Literal["spg", "newton"] | optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     max_iterations: int = 5000,
     stiff: bool | None = None,
 ) -> Solution:
@@ -64,18 +63,18 @@ def solve(
     """
     starts = (_DEFAULT_STARTS if guess is None else 1) if starts is None else starts
     require_problem(problem)
-    given = None if guess is None else GivenControls(problem, guess)
-    plans = []
+    given = None if guess is None else (GivenControls(problem, guess), None)
+    stiffness = []
 
-    def find(arguments: tuple[Problem, Guess]) -> tuple[Task, Findings]:
-        task, grid = prepare(arguments[0], tolerance, intervals, starts, optimizer, max_iterations, stiff)
-        task, found = optimum(task, grid, arguments[1], stiff is None)
-        plans.append(task.plan)
-        return task, trimmed(found)
+    def find(arguments: tuple[Problem, Guess]) -> tuple[Request, Optimum]:
+        request = prepare(arguments[0], tolerance, intervals, starts, optimizer, max_iterations, stiff)
+        request, found = optimum(request, arguments[1], stiff is None)
+        stiffness.append(request.options.stiff)
+        return request, trimmed(found)
 
     arguments = untitled(problem), given
     found = differentiable(find)(arguments) if is_traced(arguments) else find(arguments)[1]
-    return Solution(problem, found, plans[-1].stiff, plans[-1].optimizer == "newton", float(tolerance))
+    return Solution(problem, found, stiffness[-1], float(tolerance))
 
 
 def prepare(
@@ -83,12 +82,11 @@ def prepare(
     tolerance: float = 1e-4,
     intervals: int | None = None,
     starts: int = _DEFAULT_STARTS,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     max_iterations: int = 5000,
     stiff: bool | None = None,
-    align: bool = True,
-) -> tuple[Task, Grid]:
-    """Check the options of `solve`, and turn them into a task and a first grid."""
+) -> Request:
+    """Check the options of `solve`, and choose what they leave open."""
     require_problem(problem)
     if not problem.bounds and not has_free_horizon(problem):
         raise InputError("The model has no controls, so there is nothing to choose. Add one, or use simulate.")
@@ -117,23 +115,23 @@ def prepare(
     bounded = not unbounded and len(known) == len(limits)
     if optimizer is None and (is_age_structured(problem) or len(problem.initial) > _LARGEST_NEWTON_STATE):
         optimizer = "spg"
-    elif optimizer is None:
-        optimizer = (
-            "newton"
-            if problem.constraints or has_free_horizon(problem) or unbounded or _starts_at_a_root(problem, traced)
-            else "spg, briefly"
-        )
-    plan = Plan(
-        bounded,
-        bool(stiff),
-        intervals is None,
-        require_count("starts", starts, most=1000),
-        optimizer,
-        max(cap, 5000),
-        spare,
+    elif optimizer is None and (
+        problem.constraints or has_free_horizon(problem) or unbounded or _starts_at_a_root(problem, traced)
+    ):
+        optimizer = "newton"
+    options = Options(
+        optimizer=optimizer,
+        bounded=bounded,
+        stiff=bool(stiff),
+        refine=intervals is None,
+        starts=require_count("starts", starts, most=1000),
+        history=max(cap, 5000),
+        breakpoints=spare,
+        most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
     )
-    task = Task(Packed.of(untitled(problem)), plan, np.asarray(tolerance), np.asarray(cap))
-    return task, _aligned(task, grid) if spare and align else grid
+    return Request(
+        Packed.of(untitled(problem)), options, grid, np.asarray(tolerance), np.asarray(cap), np.asarray(True)
+    )
 
 
 @kernel
@@ -150,16 +148,6 @@ def _room_for_breakpoints(problem: Problem, traced: bool) -> int:
     if count is None or (count > _FEWEST_BREAKPOINTS and not traced):
         count = _TRACED_BREAKPOINTS if traced else min(int(_count_breakpoints(untitled(problem))), MOST_BREAKPOINTS)
     return max(_FEWEST_BREAKPOINTS, 1 << (int(count) - 1).bit_length())
-
-
-def on_breakpoints(task: Task, grid: Grid) -> Grid:
-    breakpoints = dynamics_of(task.problem).breakpoints
-    if breakpoints is None or not task.plan.breakpoints:
-        return grid
-    return aligned(grid, breakpoints, task.plan.breakpoints, task.problem.periods is not None)
-
-
-_aligned = kernel(on_breakpoints)
 
 
 @kernel
@@ -185,44 +173,23 @@ def _first_intervals(problem: Problem) -> int:
     return min(fitting, default=_FIRST_INTERVALS)
 
 
-def with_plan(task: Task, **changes: Any) -> Task:
-    return task._replace(plan=dataclasses.replace(task.plan, **changes))
-
-
-@kernel
-def search(task: Task, grid: Grid, guess: Guess) -> Findings:
-    return findings_of(task, run_search(task, grid, task.plan.starts, guess))
-
-
-def optimum(task: Task, grid: Grid, guess: Guess, may_stiffen: bool) -> tuple[Task, Findings]:
-    """Search. Unless traced, go on to the remedies that need new code to be compiled."""
-    briefly = task.plan.optimizer == "spg, briefly"
-    if briefly and (is_traced((task, guess)) or is_tracing()):
-        task = with_plan(task, optimizer="spg, then newton")
-    found = search(task, grid, guess)
-    if is_traced(found.cost) or (code := found.status.code) == Code.CONVERGED:
-        return task, found
-    if briefly and code == Code.STALLED:
-        return optimum(with_plan(task, optimizer="newton"), grid, guess, may_stiffen)
-    steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > task.tolerance / 2)
-    if is_age_structured(problem := task.problem):
+def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request, Optimum]:
+    """Search. If the integration is at fault, search again with an implicit solver or with more age cells."""
+    if is_traced((request, guess)) or is_tracing():
+        return request, traced_search(request, guess)
+    found = run_search(request, guess)
+    code = found.status.code
+    if code == Code.CONVERGED:
+        return request, found
+    steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > request.tolerance / 2)
+    if is_age_structured(problem := request.problem):
         model: Any = problem.model
         if code in (Code.BLOW_UP, Code.NOT_A_NUMBER) and may_stiffen and model.states:
-            return optimum(with_plan(task, stiff=True), grid, guess, False)
-        if steps_fail and code == Code.INACCURATE and task.plan.refine and 2 * model.cells <= _MOST_CELLS:
-            finer = task._replace(packed=Packed.of(problem.replace(cells=2 * model.cells)))
-            return optimum(finer, grid, guess, may_stiffen)
+            return optimum(request.with_options(stiff=True), guess, False)
+        if steps_fail and code == Code.INACCURATE and request.options.refine and 2 * model.cells <= _MOST_CELLS:
+            return optimum(
+                request._replace(packed=Packed.of(problem.replace(cells=2 * model.cells))), guess, may_stiffen
+            )
     elif steps_fail and may_stiffen:
-        return optimum(with_plan(task, stiff=True), grid, guess, False)
-    room = _FURTHEST_REFINEMENT * _FIRST_INTERVALS // (8 if is_age_structured(problem) else 1)
-    if (
-        code == Code.INACCURATE
-        and task.plan.refine
-        and not steps_fail
-        and found.violation < 0.01
-        and 4 * grid.spans.size <= room
-    ):
-        decisions = np.pad(found.decisions, ((0, room - grid.spans.size), (0, 0)), mode="edge")
-        task, further = optimum(with_plan(task, starts=1), padded(found.grid, room), decisions, False)
-        return task, further._replace(start_costs=found.start_costs)
-    return task, found
+        return optimum(request.with_options(stiff=True), guess, False)
+    return request, found

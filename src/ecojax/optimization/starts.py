@@ -5,66 +5,81 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.problem import horizon_range, idle_controls
+from ecojax.optimization.decisions import DecisionSpace
+from ecojax.optimization.flow import branch, namespace
 from ecojax.optimization.grid import Grid
+from ecojax.optimization.setup import Setup
 from ecojax.optimization.transcription import Layout
 from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.kernels import Packed, kernel
 
-Guess = GivenControls | Array | np.ndarray | None
-"""The user's controls, or the decisions of an earlier search on the same grid."""
+Guess = tuple[GivenControls, Array | None] | None
+"""Controls for the first start, and its horizon if that is free and known."""
 
 _GOLDEN = (5**0.5 - 1) / 2
+_PLAIN_STARTS = 4
 
 
-def natural_reach(layout: Layout) -> Array:
+def natural_units(layout: Layout) -> Array:
     """For each column, the least change that matters to the initial rates: the unit of an unbounded control."""
-    dynamics, problem = layout.dynamics, layout.problem
-    y, idle, horizon = dynamics.initial(), idle_controls(problem), horizon_range(problem)[1]
-    resting = dynamics.rates(problem.start, y, idle)
+    dynamics, space = layout.dynamics, layout.space
+    y, horizon = dynamics.initial(), space.horizons[1]
+    resting = dynamics.rates(space.start, y, space.idle)
     size = jnp.abs(y[-resting.size :]) + horizon * jnp.abs(resting)
-    way = jnp.where(idle < layout.upper[: layout.controls], 1.0, -1.0)
+    way = jnp.where(space.idle < space.upper, 1.0, -1.0)
 
     def matters(change: Array) -> Array:
-        effect = horizon * jnp.abs(dynamics.rates(problem.start, y, idle + way * change) - resting)
+        effect = horizon * jnp.abs(dynamics.rates(space.start, y, space.idle + way * change) - resting)
         return jnp.any((size > 0) & (effect > size))
 
     ladder = 10.0 ** np.arange(-12, 12.1, 0.5)
-    found = jax.lax.map(matters, jnp.reshape(ladder[:, None, None] * np.eye(layout.controls), (-1, layout.controls)))
-    reach = jnp.min(jnp.where(found.reshape(ladder.size, -1), ladder[:, None], jnp.inf), axis=0)
-    return layout.columns(jnp.where(jnp.isfinite(reach), reach, 1.0), 1.0)
+    found = jax.lax.map(matters, jnp.reshape(ladder[:, None, None] * np.eye(space.controls), (-1, space.controls)))
+    units = jnp.min(jnp.where(found.reshape(ladder.size, -1), ladder[:, None], jnp.inf), axis=0)
+    return space.columns(jnp.where(jnp.isfinite(units) & jnp.isinf(space.upper - space.lower), units, 1.0), 1.0)
 
 
-def first_decisions(layout: Layout, grid: Grid, reach: Array, index: Array, guess: Guess) -> Array:
-    """Start number `index`: mid-range (or the guess), idle, full effort, early effort, then waves."""
-    idle = layout.columns(idle_controls(layout.problem), layout.lower[-1])
-    low = jnp.where(jnp.isfinite(layout.lower), layout.lower, idle - reach)
-    high = jnp.where(jnp.isfinite(layout.upper), layout.upper, idle + reach)
-    full = jnp.where(high - idle >= idle - low, high, low)
-    middles = (grid.nodes[:-1] + grid.nodes[1:])[:, None] / 2
-    seeds = (index * 7 + 1 + jnp.arange(layout.width) % max(layout.controls, 1)) * _GOLDEN
-    waves = 0.5 + 0.5 * jnp.sin(2 * jnp.pi * ((0.5 + 2 * (3 * seeds % 1)) * middles + seeds))
-    decisions = low + (high - low) * waves
-    for number, shape in enumerate([(low + high) / 2, idle, full, jnp.where(middles < 0.5, full, idle)]):
-        decisions = jnp.where(index == number, shape, decisions)
-    horizon = layout.horizon(low + (high - low) * ((0.5 + index * _GOLDEN) % 1))
-    controls = decisions[:, : layout.width - layout.free]
-    if isinstance(guess, GivenControls):
-        times = layout.problem.start + horizon * middles[:, 0]
-        given = jnp.tile(jax.vmap(lambda t: guess.vector(layout.problem, t))(times), (1, 1 + layout.ramps))
-        controls = jnp.where(index == 0, given, controls)
-    decisions = jnp.column_stack([controls] + [jnp.full(controls.shape[0], horizon)] * layout.free)
-    if isinstance(guess, Array | np.ndarray):
-        # An array has the controls, once or for both ends of a ramp, and last the horizon.
-        controls = jnp.tile(guess[:, : layout.controls], (1, 1 + layout.ramps))
-        whole = guess if guess.shape[1] == layout.width else jnp.hstack([controls, guess[:, -1:]])[:, : layout.width]
-        decisions = jnp.where(index == 0, whole, decisions)
-    if layout.problem.periods is not None:
-        latest = jax.lax.cummax(jnp.where(grid.spans > 0, jnp.arange(grid.spans.size), 0))
-        decisions = decisions[latest]
-    return jnp.clip(decisions, layout.lower, layout.upper)
+def _as_decisions(setup: Setup, grid: Grid, controls: Array, horizon: Array) -> Array:
+    xp, space = namespace(controls), setup.space
+    if setup.structure.has_periods:
+        controls = controls[xp.maximum.accumulate(xp.where(grid.spans > 0, xp.arange(grid.spans.size), 0))]
+    return xp.clip(space.columns(controls, horizon), *space.box())
 
 
-def milder(layout: Layout, decisions: Array) -> Array:
+def first_decisions(setup: Setup, grid: Grid, units: Array, index: Array) -> Array:
+    """Start number `index`: mid-range, idle, full effort, early effort, then waves."""
+    xp, space, middles = namespace(units), setup.space, grid.middles[:, None]
+    idle, units = space.idle, units[: space.controls]
+    low = xp.where(xp.isfinite(space.lower), space.lower, idle - units)
+    high = xp.where(xp.isfinite(space.upper), space.upper, idle + units)
+    full = xp.where(high - idle >= idle - low, high, low)
+    early, late = (xp.stack([(low + high) / 2, idle, full, last])[index % _PLAIN_STARTS] for last in (full, idle))
+
+    def waves() -> Array:
+        seeds = (index * 7 + 1 + xp.arange(space.controls)) * _GOLDEN
+        return low + (high - low) * (0.5 + 0.5 * xp.sin(2 * np.pi * ((0.5 + 2 * (3 * seeds % 1)) * middles + seeds)))
+
+    controls = branch(index >= _PLAIN_STARTS, waves, xp.where(middles < 0.5, early, late))
+    shortest, longest = space.horizons
+    return _as_decisions(setup, grid, controls, shortest + (longest - shortest) * ((0.5 + index * _GOLDEN) % 1))
+
+
+@kernel
+def _sampled(packed: Packed, given: GivenControls, times: Array) -> Array:
+    problem = packed.unpack()
+    return jax.vmap(lambda t: given.vector(problem, t))(times)
+
+
+def guessed_decisions(setup: Setup, grid: Grid, guess: Guess) -> Array | None:
+    if guess is None:
+        return None
+    given, horizon = guess
+    horizon = setup.space.horizons.mean() if horizon is None or not setup.space.free else horizon
+    return _as_decisions(
+        setup, grid, _sampled(setup.request.packed, given, setup.space.start + horizon * grid.middles), horizon
+    )
+
+
+def milder(space: DecisionSpace, decisions: Array) -> Array:
     """Nearer to no control and to the shortest horizon."""
-    idle = layout.columns(idle_controls(layout.problem), layout.lower[-1])
+    idle = space.columns(space.idle, space.horizons[0])
     return idle + (decisions - idle) / 3

@@ -1,5 +1,7 @@
 """A control problem as a chain of stages: one small decision vector for each interval of a grid."""
 
+import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.problem import Problem, bound_vectors, has_free_horizon, horizon_range
+from ecojax.core.named import stack
+from ecojax.core.problem import Problem, bound_vectors, has_free_horizon, horizon_range, idle_controls
+from ecojax.optimization.constraints import Rows
+from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.grid import Grid
-from ecojax.optimization.rows import Rows
-from ecojax.simulation.choose import dynamics_of
+from ecojax.simulation.choose import dynamics_of, series_names
 from ecojax.simulation.dynamics import Control
 
 put = jax.lax.dynamic_update_index_in_dim
@@ -31,72 +35,130 @@ class Rollout(NamedTuple):
     final: Array
 
 
-class Layout:
-    """The columns of a decision vector, and their bounds.
+def ramp(t0: Array, t1: Array, opening: Array, closing: Array) -> Control:
+    slope = (closing - opening) / (t1 - t0)
+    return lambda t: opening + (t - t0) * slope
 
-    The columns are the controls; the controls again at the interval's end, if pieces are ramps;
-    and the horizon, if it is free. Ramps are used when a constraint mixes controls with states or
-    time, which constant pieces could follow to first order only.
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The sizes and kinds of a transcribed problem.
+
+    Attributes:
+        values: how many entries the dynamics' vector has. The first `states` are states, and the last
+            `named_states` of those have names.
+        held: how many decision columns travel on in a stage's state.
+        owners: with `signs`, each constraint row's constraint and side. The first `path_rows` hold along the path.
+        limits_controls: whether a path constraint reads the controls.
+        depth: the most steps that one interval may take.
     """
 
-    def __init__(self, problem: Problem, stiff: bool = False) -> None:
+    sign: float
+    values: int
+    states: int
+    named_states: int
+    series: int
+    held: int
+    subjects: tuple[str, ...]
+    constraints: int
+    owners: tuple[int, ...]
+    signs: tuple[float, ...]
+    path_rows: int
+    limits_controls: bool
+    has_periods: bool
+    steps_are_free: bool
+    depth: int
+
+
+class Layout:
+    """A problem's dynamics, constraint rows and decision vector.
+
+    Both ends of each interval are decisions if `ramps`, or if a constraint mixes controls with states or time,
+    which a mean alone could follow to first order only.
+    """
+
+    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False) -> None:
         self.problem = problem
         self.dynamics = dynamics_of(problem, stiff)
         self.rows = Rows(self.dynamics)
         self.sign = -1.0 if problem.sense == "maximize" else 1.0
-        self.controls = len(problem.bounds)
-        self.ramps = bool(self.rows.opening) and problem.periods is None
-        self.free = has_free_horizon(problem)
-        (lower, upper), (shortest, longest) = bound_vectors(problem), horizon_range(problem)
-        self.lower, self.upper = self.columns(lower, shortest), self.columns(upper, longest)
-        self.width = self.lower.size
+        self.space = DecisionSpace(
+            *bound_vectors(problem),
+            idle=idle_controls(problem),
+            start=jnp.asarray(problem.start, dtype=float),
+            horizons=stack(horizon_range(problem)),
+            ramps=ramps or (bool(self.rows.opening) and problem.periods is None),
+            free=has_free_horizon(problem),
+        )
+        self.lower, self.upper = self.space.box()
         # A decision that outlives its interval travels in the last entries of the stage's state.
-        self.held = self.width if problem.periods is not None else int(self.free)
+        self.held = self.space.width if problem.periods is not None else int(self.space.free)
 
-    def columns(self, controls: Array, horizon: Any) -> Array:
-        parts = [controls] * (1 + self.ramps) + [jnp.reshape(horizon, 1)] * self.free
-        return jnp.concatenate(parts)
-
-    def horizon(self, decision: Array) -> Array:
-        return decision[-1] if self.free else jnp.asarray(horizon_range(self.problem)[1])
-
-    def ends(self, decisions: Array) -> tuple[Array, Array]:
-        """The controls where an interval opens and where it closes."""
-        first = decisions[..., : self.controls]
-        return first, decisions[..., self.controls : 2 * self.controls] if self.ramps else first
-
-    def control(self, t0: Array, t1: Array, decision: Array) -> Control:
-        first, last = self.ends(decision)
-        return (lambda t: first + (t - t0) / (t1 - t0) * (last - first)) if self.ramps else (lambda t: first)
+    @property
+    def structure(self) -> Structure:
+        return Structure(
+            sign=self.sign,
+            values=jax.eval_shape(self.dynamics.initial).size,
+            states=self.dynamics.size,
+            named_states=len(self.problem.initial),
+            series=len(series_names(self.problem)),
+            held=self.held,
+            subjects=self.dynamics.subjects(),
+            constraints=len(self.problem.constraints),
+            owners=tuple(row.owner for row in self.rows.all),
+            signs=tuple(row.sign for row in self.rows.all),
+            path_rows=len(self.rows.path),
+            limits_controls=self.rows.limit_controls(),
+            has_periods=self.problem.periods is not None,
+            steps_are_free=self.dynamics.steps_are_free,
+            depth=self.dynamics.depth,
+        )
 
     def times(self, grid: Grid, decisions: Array) -> Array:
-        return grid.times(self.problem.start, self.horizon(decisions[0]))
+        return grid.times(self.space.start, self.space.horizon(decisions[0]))
 
 
 class Transcription(Layout):
     """Stages on a grid, in scaled decisions `z`: bounded columns run from 0 to 1.
 
     Args:
-        reach: the unit of each column that lacks a bound.
+        units: of each column that lacks a bound.
         step: the longest fixed step, as a fraction of the horizon.
     """
 
-    def __init__(self, problem: Problem, stiff: bool, grid: Grid, reach: Array, step: Array) -> None:
-        super().__init__(problem, stiff)
+    def __init__(
+        self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, ramps: bool = False
+    ) -> None:
+        super().__init__(problem, stiff, ramps)
         self.grid, self.longest_step = grid, step
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
         self.origin = jnp.where(below, self.lower, jnp.where(above, self.upper, 0.0))
-        self.unit = jnp.where(below & above, jnp.where(above, self.upper, 0.0) - self.origin, reach)
+        self.unit = jnp.where(below & above, jnp.where(above, self.upper, 0.0) - self.origin, units)
         self.z_lower = jnp.where(below, 0.0, -jnp.inf)
         self.z_upper = jnp.where(above, jnp.where(below, 1.0, 0.0), jnp.inf)
 
-        is_horizon = np.arange(self.width) == (self.width - 1 if self.free else -1)
+        is_horizon = np.arange(self.space.width) == (self.space.width - 1 if self.space.free else -1)
         first = jnp.arange(grid.spans.size)[:, None] == 0
         self.decides = jnp.where(is_horizon, first, grid.spans[:, None] > 0)
         idle_weight = jnp.where(grid.widths > 0, grid.widths, 1 / grid.count)[:, None]
-        weights = jnp.where(is_horizon, 1.0, grid.spans[:, None] / (1 + self.ramps))
+        weights = jnp.where(is_horizon, 1.0, grid.spans[:, None] / (1 + self.space.ramps))
         # Sums weighted by these are integrals over time, so no tolerance depends on the grid.
         self.weights = jnp.where(self.decides, weights, idle_weight)
+
+    def rounded(self, rounding: Array) -> "Transcription":
+        """With the model's kinks rounded by this share of their size."""
+        stages = copy.copy(self)
+        stages.dynamics, stages.rows = self.dynamics.rounded(rounding), copy.copy(self.rows)
+        stages.rows.dynamics = stages.dynamics
+        return stages
+
+    def _ends(self, k: Array, decision: Array) -> tuple[Array, Array]:
+        return self.space.ends(decision, None if self.grid.tilts is None else row(self.grid.tilts, k))
+
+    def _control(self, k: Array, t0: Array, t1: Array, decision: Array) -> Control:
+        opening, closing = self._ends(k, decision)
+        return (lambda t: opening) if opening is closing else ramp(t0, t1, opening, closing)
 
     def scaled(self, decisions: Array) -> Array:
         z = jnp.where(self.unit > 0, (decisions - self.origin) / jnp.where(self.unit > 0, self.unit, 1), 0.5)
@@ -122,7 +184,7 @@ class Transcription(Layout):
             y, kept = state[: -self.held], state[-self.held :]
             kept = jnp.where(row(self.decides, k)[-self.held :], decision[-self.held :], kept)
             decision = jnp.concatenate([decision[: -self.held], kept])
-        horizon = self.horizon(decision)
+        horizon = self.space.horizon(decision)
         t0, t1 = (self.problem.start + horizon * row(self.grid.nodes, i) for i in (k, k + 1))
         if self.grid.pins is not None:
             first, last = (row(self.grid.pins, i) for i in (k, k + 1))
@@ -131,25 +193,25 @@ class Transcription(Layout):
 
     def step_count(self, k: Any, state: Array, z: Array) -> Array:
         t0, t1, _, decision = self._unpack(k, state, z)
-        return self.dynamics.count_steps(t0, t1, self.longest_step * self.horizon(decision))
+        return self.dynamics.count_steps(t0, t1, self.longest_step * self.space.horizon(decision))
 
     def step(self, k: Any, j: Any, count: Any, state: Array, z: Array) -> Array:
         t0, t1, y, decision = self._unpack(k, state, z)
-        longest = self.longest_step * self.horizon(decision)
-        y = self.dynamics.take_step(j, count, t0, t1, longest, y, self.control(t0, t1, decision))
+        longest = self.longest_step * self.space.horizon(decision)
+        y = self.dynamics.take_step(j, count, t0, t1, longest, y, self._control(k, t0, t1, decision))
         return jnp.concatenate([y, decision[-self.held :]]) if self.held else y
 
     def opening(self, k: Any, state: Array, z: Array) -> Array:
         t0, _, y, decision = self._unpack(k, state, z)
-        return self.rows.on_opening(t0, y, *self.ends(decision))
+        return self.rows.on_opening(t0, y, *self._ends(k, decision))
 
     def closing(self, k: Any, state: Array, z: Array) -> Array:
         _, t1, y, decision = self._unpack(k, state, z)
-        return self.rows.on_closing(t1, y, self.ends(decision)[1])
+        return self.rows.on_closing(t1, y, self._ends(k, decision)[1])
 
     def ending(self, state: Array) -> tuple[Array, Array]:
         """The signed cost and the final rows."""
-        t, y = self.problem.start + self.horizon(state), state[: state.size - self.held]
+        t, y = self.problem.start + self.space.horizon(state), state[: state.size - self.held]
         return self.sign * self.dynamics.cost(t, y), self.rows.at_end(t, y)
 
     def roll(self, z: Array, policy: Callable[[Any, Array], Array] | None = None) -> Rollout:
@@ -176,11 +238,11 @@ class Transcription(Layout):
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final)
 
-    def new_trail(self) -> Array:
+    def new_checkpoints(self) -> Array:
         return jnp.zeros((self.dynamics.depth, self.initial().size))
 
     def back_across(
-        self, k: Any, before: Array, z: Array, trail: Array, pull: Callable[..., Any], adjoint: Any
+        self, k: Any, before: Array, z: Array, checkpoints: Array, pull: Callable[..., Any], adjoint: Any
     ) -> tuple[Any, Array]:
         """Carry `adjoint` back over an interval's steps with `pull(step, state, adjoint)`.
 
@@ -188,23 +250,23 @@ class Transcription(Layout):
         """
         count = self.step_count(k, before, z)
 
-        def retrace(j: Array, trail: Array) -> Array:
-            return put(trail, self.step(k, j, count, row(trail, j), z), j + 1, 0)
+        def retrace(j: Array, checkpoints: Array) -> Array:
+            return put(checkpoints, self.step(k, j, count, row(checkpoints, j), z), j + 1, 0)
 
         def back(i: Array, adjoint: Any) -> Any:
             j = count - 1 - i
-            return pull(lambda state, z: self.step(k, j, count, state, z), row(trail, j), adjoint)
+            return pull(lambda state, z: self.step(k, j, count, state, z), row(checkpoints, j), adjoint)
 
-        trail = jax.lax.fori_loop(0, count - 1, retrace, put(trail, before, 0, 0))
-        adjoint = jax.tree.map(lambda part: jnp.where(count > trail.shape[0], jnp.nan, part), adjoint)
-        return jax.lax.fori_loop(0, count, back, adjoint), trail
+        checkpoints = jax.lax.fori_loop(0, count - 1, retrace, put(checkpoints, before, 0, 0))
+        adjoint = jax.tree.map(lambda part: jnp.where(count > checkpoints.shape[0], jnp.nan, part), adjoint)
+        return jax.lax.fori_loop(0, count, back, adjoint), checkpoints
 
     def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
         """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
         closing = len(self.rows.closing)
 
         def cross(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            costate, gradient, costates, trail = carry
+            costate, gradient, costates, checkpoints = carry
             k = self.grid.count - 1 - i
             z, before = row(rollout.decisions, k), row(rollout.nodes, k)
 
@@ -219,11 +281,11 @@ class Transcription(Layout):
 
             adjoint = costate, jnp.zeros_like(z)
             adjoint = add_rows(self.closing, row(rollout.nodes, k + 1), row(path, k)[:closing], adjoint)
-            adjoint, trail = self.back_across(k, before, z, trail, pull, adjoint)
+            adjoint, checkpoints = self.back_across(k, before, z, checkpoints, pull, adjoint)
             costate, slope = add_rows(self.opening, before, row(path, k)[closing:], adjoint)
-            return costate, put(gradient, slope, k, 0), put(costates, costate, k, 0), trail
+            return costate, put(gradient, slope, k, 0), put(costates, costate, k, 0), checkpoints
 
         (costate,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
         costates = jnp.tile(costate, (rollout.nodes.shape[0], 1))
-        carry = costate, jnp.zeros_like(rollout.decisions), costates, self.new_trail()
+        carry = costate, jnp.zeros_like(rollout.decisions), costates, self.new_checkpoints()
         return jax.lax.fori_loop(0, self.grid.count, cross, carry)[1:3]

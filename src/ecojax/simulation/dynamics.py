@@ -136,6 +136,24 @@ class AbstractDynamics(abc.ABC):
     ) -> Path:
         """The solution over `count` intervals with its error controlled. `control(k)` serves interval `k`."""
 
+    def hamiltonian(self, t: Array, y: Array, u: Array, costates: Array) -> Array:
+        """Over the entries of `y` that `rates` covers."""
+        rates = self.rates(t, y, u)
+        return jnp.sum(costates[-rates.size :] * rates)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether `rounded` changes anything."""
+        return False
+
+    def rounded(self, rounding: Array) -> "AbstractDynamics":
+        """With each abs, min and max of a state or control rounded, over this share of its argument's size."""
+        return self
+
+    def with_rounded_kinks(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """For a function of `(t, y)` or `(t, y, u)`."""
+        return function
+
     def series(self, t: Any, y: Array) -> Array:
         """The numbers that results show as curves."""
         return y[: self.size]
@@ -168,7 +186,11 @@ class AbstractDynamics(abc.ABC):
         terminal = self.problem.terminal_cost
         if terminal is None:
             return jnp.zeros(())
-        return _scalar("terminal_cost", terminal(t, self.view(t, y), values_at(self.problem, t)))
+
+        def cost(t: Array, y: Array) -> Array:
+            return _scalar("terminal_cost", terminal(t, self.view(t, y), values_at(self.problem, t)))
+
+        return self.with_rounded_kinks(cost)(t, y)
 
     def cost(self, t: Any, y: Array) -> Array:
         """The whole cost, in the user's sense, of a path that ends at `(t, y)`."""

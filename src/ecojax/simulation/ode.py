@@ -1,5 +1,6 @@
 """The dynamics of an ODE model."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from ecojax.core.status import Code, first_of
 from ecojax.simulation.adaptive import Stepper
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.kinks import rounded_kinks
 from ecojax.simulation.powers import with_guarded_roots
 from ecojax.simulation.precision import epsilon, finest_rtol, smallest_normal
 from ecojax.simulation.solvers import RK4, TSIT5, CheckedRadau, Radau
@@ -28,9 +30,14 @@ class OdeDynamics(AbstractDynamics):
         self.problem, self.stiff = problem, stiff
         self.size = len(problem.model.states)
         self.depth = 1024
-        # One trace of the user's functions then serves every stage of every step.
-        self.traced_rates = jax.jit(self.rates, inline=True)
-        self.term: Any = diffrax.ODETerm(lambda t, y, control: self.traced_rates(t, y, control(t)))
+        self._rounding: Array | None = None
+        self._trace(self.rates)
+
+    def _trace(self, rates: Callable[..., Array]) -> None:
+        """One trace of the user's functions then serves every stage of every step."""
+        has_roots = self.switches is not None and self.switches.roots
+        self.traced_rates = traced = jax.jit(with_guarded_roots(rates) if has_roots else rates, inline=True)
+        self.term: Any = diffrax.ODETerm(lambda t, y, control: traced(t, y, control(t)))
 
     @classmethod
     def of(cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> "OdeDynamics":
@@ -39,8 +46,29 @@ class OdeDynamics(AbstractDynamics):
         if switches.crossed or switches.unseen or switches.roots:
             self.thresholds = Thresholds(switches, self.numbers, self.size)
         if switches.roots:
-            self.traced_rates = jax.jit(with_guarded_roots(self.rates), inline=True)
+            self._trace(self.rates)
         return self
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.switches is not None and bool(self.switches.kinks)
+
+    def rounded(self, rounding: Array) -> "OdeDynamics":
+        if not self.has_kinks:
+            return self
+        other = copy.copy(self)
+        other._rounding = rounding
+        other._trace(other.with_rounded_kinks(other.rates))
+        return other
+
+    def with_rounded_kinks(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        if self._rounding is None:
+            return function
+        (y, u), t = self.generic_point(), self.problem.start + 0.37 * horizon_range(self.problem)[1]
+        return rounded_kinks(function, self._rounding, [(t, y, u), (t, y / 2, idle_controls(self.problem))])
+
+    def hamiltonian(self, t: Array, y: Array, u: Array, costates: Array) -> Array:
+        return jnp.sum(costates * self.traced_rates(t, y, u))
 
     def initial(self) -> Array:
         return jnp.concatenate([initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])

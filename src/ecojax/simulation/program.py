@@ -21,6 +21,11 @@ class Operation(NamedTuple):
     outputs: tuple[int, ...]
 
 
+def _is_relu(call: JaxprEqn) -> bool:
+    """It is a plain `max`, whose own derivative only settles the value at 0."""
+    return [inner.params.get("name") for inner in call.params["call_jaxpr"].eqns] == ["relu"]
+
+
 class Program:
     """Every value has a numbered slot, and the inputs come first.
 
@@ -62,7 +67,7 @@ class Program:
         name, options = equation.primitive.name, equation.params
         if name == "jit" and options["name"] == "searchsorted":
             name = "searchsorted"
-        elif name in _CALLS or (self._open_all and name in _CALLS_WITH_OWN_DERIVATIVES):
+        elif name in _CALLS or (name in _CALLS_WITH_OWN_DERIVATIVES and (self._open_all or _is_relu(equation))):
             return self._append(options["jaxpr"] if "jaxpr" in options else options["call_jaxpr"], inputs)
         elif self._open_all and name == "cond":
             for branch in options["branches"]:

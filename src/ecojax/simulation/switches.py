@@ -127,6 +127,7 @@ class Switches:
         self.curved = any(self._is_curved(switch) for switch in self.in_time)
         self.timing = sorted({i for s in self.in_time for k in s.operands for i in self._reads[k] if i < self._time})
         jumps = [s for s in found if self._varying(s) - {self._time} and s.name not in (*_KINKS, *_EQUALITIES)]
+        self.kinks = [s for s in found if self._varying(s) - {self._time} and s.name in _KINKS]
         self.crossed = [s for s in jumps if s.result in flow or s.result not in anywhere]
         self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
         self.roots = [o for o in program.operations if self._is_root(o) and o.outputs[0] in anywhere]

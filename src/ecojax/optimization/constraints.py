@@ -74,14 +74,18 @@ class Rows:
         """`later` is where the controls ramp to."""
         if not rows:
             return jnp.zeros(0)
-        x, p = self.dynamics.view(t, y), values_at(self.problem, t)
 
         def value(row: Row) -> Array:
-            def at(u: Array) -> Array:
-                return row.constraint.quantity(t, x, self.dynamics.named_controls(u), p)
+            @self.dynamics.with_rounded_kinks
+            def quantity(t: Array, y: Array, u: Array) -> Array:
+                x, named = self.dynamics.view(t, y), self.dynamics.named_controls(u)
+                return row.constraint.quantity(t, x, named, values_at(self.problem, t))
 
-            bulge = 0.0 if later is None or not row.bulges else at((u + later) / 2) - (at(u) + at(later)) / 2
-            return row.sign * (at(u) + 4 * bulge - row.limit)
+            here = quantity(t, y, u)
+            if later is None or not row.bulges:
+                return row.sign * (here - row.limit)
+            bulge = quantity(t, y, (u + later) / 2) - (here + quantity(t, y, later)) / 2
+            return row.sign * (here + 4 * bulge - row.limit)
 
         return stack(map(value, rows))
 
@@ -107,7 +111,11 @@ class Rows:
         def quantity(constraint: Constraint) -> Array:
             if constraint.kind == "total":
                 return y[self.dynamics.size + 1 + totals.index(constraint.name)]
-            return constraint.quantity(t, self.dynamics.view(t, y), values_at(self.problem, t))
+
+            def final(t: Array, y: Array) -> Array:
+                return constraint.quantity(t, self.dynamics.view(t, y), values_at(self.problem, t))
+
+            return self.dynamics.with_rounded_kinks(final)(t, y)
 
         return stack(row.sign * (quantity(row.constraint) - row.limit) for row in self.final)
 

@@ -1,0 +1,157 @@
+"""Where a grid is too coarse for the controls, and the finer grid with its first guess."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from ecojax.optimization.calibration import Candidate, ramps_of
+from ecojax.optimization.flow import namespace
+from ecojax.optimization.grid import Subdivision, subdivided
+from ecojax.optimization.nlp import Iterate, Nlp
+from ecojax.optimization.reconstruction import Reconstruction, neighbours, reconstruct
+from ecojax.optimization.replay import hamiltonian_slopes
+from ecojax.optimization.setup import Setup
+from ecojax.simulation.precision import epsilon
+
+# The widths to aim for at the default tolerance, as fractions of the horizon. A switch between bounds is known to half
+# an interval. The others are interpolated far more closely, and on a singular arc short intervals only add noise.
+_AT_A_SWITCH, _AT_A_JUMP, _AT_A_CORNER, _ON_A_SINGULAR_ARC = 1e-5, 2.5e-4, 5e-4, 1e-3
+# How near a node must be to its junction.
+_JUNCTION_ERROR = 3e-5
+# One refinement makes a junction's intervals at most this many times shorter, and others this many.
+_JUNCTION_REFINEMENT, _MOST_PIECES = 32, 8
+# Widths grow by this much for each unit of distance from a junction.
+_GRADING = 0.6
+# An estimate is rough, so it must come to this share of the allowed error.
+_SAFETY = 0.5
+# What is left of the change that halving an interval made, for a method of second order and a margin.
+_REMAINDER = 1 / 4
+# A control that H is linear in counts as if H curved by this share of its largest slope.
+_LEAST_CURVATURE = 1e-2
+# Of the range of a control, a size below which it is noise.
+_NOISE = 1e-6
+
+
+class Review(NamedTuple):
+    """How exact an optimum's controls are.
+
+    Attributes:
+        error: an estimate of the largest, relative to each control's largest value, away from its jumps.
+        stopping_error: the part of that which comes from the optimiser's residual.
+        widths: what each interval should have.
+        junction_widths: what the intervals beside each node should have; infinite where they will do.
+    """
+
+    controls: Reconstruction
+    error: Array
+    stopping_error: Array
+    widths: Array
+    junction_widths: Array
+
+
+def control_tolerance(tolerance: Array) -> Array:
+    """The cost is flat near an optimum, so its error goes with the square of the controls'."""
+    return tolerance**0.5 / 10
+
+
+def switching_function(setup: Setup, nlp: Nlp, iterate: Iterate) -> Array:
+    """Its mean over each interval, per unit of the grid's time, signed so that less is better."""
+    xp, (opening, closing) = namespace(nlp.step), setup.space.split(iterate.gradient)
+    spans = nlp.grid.spans[:, None]
+    return (opening + closing if setup.space.ramps else opening) / xp.where(spans > 0, spans, xp.inf)
+
+
+def _junction_widths(nlp: Nlp, controls: Reconstruction, fineness: Array) -> Array:
+    xp, junctions = namespace(nlp.step), controls.junctions
+    width = neighbours(nlp.grid.widths[:, None], 1)
+    widest = xp.maximum(width(0), width(1))
+    goal = fineness * xp.where(junctions.bang_bang, _AT_A_SWITCH, xp.where(junctions.jumps, _AT_A_JUMP, _AT_A_CORNER))
+    missed = xp.abs(junctions.times - controls.nodes[1:, None]) > fineness * _JUNCTION_ERROR
+    coarse = ~xp.isnan(junctions.times) & ((widest > 2 * goal) | missed)
+    wanted = xp.where(coarse, xp.clip(goal, widest / _JUNCTION_REFINEMENT, widest / 2), xp.inf).min(axis=1)
+    return xp.concatenate([xp.full(1, xp.inf), wanted])
+
+
+def review(setup: Setup, best: Candidate, guess: Array) -> Review:
+    """`guess` has the decisions that the coarser grid before this one predicted."""
+    nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, namespace(best.mismatch)
+    switching = xp.nan_to_num(switching_function(setup, nlp, iterate))
+    ranges = xp.where(
+        xp.isfinite(space.upper - space.lower), space.upper - space.lower, nlp.scales.decisions[: space.controls]
+    )
+    controls = reconstruct(space, nlp.grid, iterate.decisions, switching, _NOISE * ranges)
+    sizes, widths = xp.where(controls.sizes > 0, controls.sizes, 1), nlp.grid.widths
+    ramps = ramps_of(setup, nlp, iterate.decisions)
+    slopes = hamiltonian_slopes(nlp, ramps, best.replay.values, iterate.costates)
+
+    used, level = widths[:, None] > 0, (ramps.opening + ramps.closing) / 2
+    least_curvature = _LEAST_CURVATURE * xp.abs(switching).max(axis=0) / sizes
+    curvature = xp.maximum(slopes.curvature, 0) + least_curvature
+
+    def newton_step(slope: Array) -> Array:
+        step = xp.where(used & (curvature > 0), -slope / xp.where(curvature > 0, curvature, 1), 0)
+        return xp.abs(xp.clip(step, space.lower - level, space.upper - level)) / sizes
+
+    errors = controls.errors / sizes
+    change = xp.abs(level - sum(space.split(guess)) / 2) / sizes
+    errors = xp.maximum(errors, xp.where(used & ~controls.junctions.windows, _REMAINDER * change, 0))
+    if not setup.structure.limits_controls:
+        # A control that leaves its bound for less than an interval shows only in the Hamiltonian.
+        departure = xp.maximum(newton_step(slopes.opening), newton_step(slopes.closing))
+        errors = xp.maximum(errors, xp.where((controls.sides != 0) & ~controls.junctions.windows, departure, 0))
+
+    allowed = _SAFETY * control_tolerance(nlp.tolerance)
+    fineness = xp.maximum(control_tolerance(nlp.tolerance) / 1e-3, 1e8 * epsilon())
+    singular = (controls.sides == 0) & (slopes.curvature <= 0.1 * least_curvature)
+    narrowest = fineness * xp.where(singular, _ON_A_SINGULAR_ARC, _AT_A_SWITCH)
+    pieces = xp.where(errors > allowed, xp.minimum(xp.sqrt(2 * errors / allowed), _MOST_PIECES), 1)
+    pieces = xp.maximum(xp.minimum(pieces, widths[:, None] / narrowest), 1).max(axis=1)
+    stopping_error = xp.where(best.needs_newton, 0, newton_step(switching).max())
+    junction_widths = _junction_widths(nlp, controls, fineness)
+    moved = xp.diff(controls.nodes)
+    return Review(controls, xp.maximum(errors.max(), stopping_error), stopping_error, moved / pieces, junction_widths)
+
+
+def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
+    """Graded towards each junction that needs it. With `halve`, no interval stays whole."""
+    xp, nodes = namespace(found.error), found.controls.nodes
+    widths = xp.diff(nodes)
+    onwards = xp.minimum.accumulate(found.junction_widths - _GRADING * nodes) + _GRADING * nodes
+    backwards = xp.minimum.accumulate((found.junction_widths + _GRADING * nodes)[::-1])[::-1] - _GRADING * nodes
+    graded, own = xp.minimum(onwards, backwards), xp.minimum(found.widths, xp.where(halve, widths / 2, widths))
+    first, last = (xp.where(widths > 0, xp.minimum(own, end), 1) for end in (graded[:-1], graded[1:]))
+    growth = xp.where(xp.abs(last / first - 1) > 1e-2, last / first, 1)
+    typical = xp.where(growth == 1, first, (last - first) / xp.log(xp.where(growth == 1, 2, growth)))
+    # An interval only a little too wide is left whole.
+    pieces = xp.clip(xp.ceil(widths / typical - 0.3), 1, 2 * _MOST_PIECES)
+    return Subdivision(xp.where(widths > 0, pieces, 0).astype(int), growth)
+
+
+def on_finer_grid(
+    setup: Setup, best: Candidate, nodes: Array, ends: tuple[Array, Array], cuts: Subdivision, capacity: int
+) -> Candidate:
+    """From controls that are linear between `nodes`, with these `ends`. Only its NLP and decisions are up to date."""
+    xp, space, iterate, old = namespace(best.mismatch), setup.space, best.iterate, best.nlp.grid
+    grid, parent, begin, end = subdivided(old._replace(nodes=nodes), cuts, capacity, setup.structure.has_periods)
+    start, rise = ends[0][parent], (ends[1] - ends[0])[parent]
+    opening, closing = (xp.clip(start + share[:, None] * rise, space.lower, space.upper) for share in (begin, end))
+    horizon = space.horizon(iterate.decisions[0])
+    decisions = space.columns(opening if space.ramps else (opening + closing) / 2, horizon, closing)
+    if old.tilts is not None:
+        grid = grid._replace(tilts=space.tilts(opening, closing))
+    # After a failure the multipliers mean nothing.
+    path = xp.where(best.converged, iterate.path_multipliers[parent] * (end - begin)[:, None], 0)
+    final = xp.where(best.converged, iterate.final_multipliers, 0)
+
+    def resized(array: Array, rows: int) -> Array:
+        return array if len(array) == rows else xp.zeros((rows, array.shape[1]), array.dtype)
+
+    iterate = iterate._replace(
+        decisions=decisions,
+        path_multipliers=path,
+        final_multipliers=final,
+        costates=resized(iterate.costates, capacity + 1),
+        gradient=resized(iterate.gradient, capacity),
+    )
+    stale = best.replay._replace(values=resized(best.replay.values, capacity + 1))
+    return best._replace(nlp=best.nlp.replace(grid=grid), iterate=iterate, replay=stale)

@@ -1,0 +1,84 @@
+"""The optimum on one grid: run an optimiser, hold its answer against the replay, and go again if that calls for it."""
+
+from typing import NamedTuple
+
+import optax
+from jax import Array
+
+from ecojax.core.status import Code, first_of
+from ecojax.optimization.calibration import Candidate, calibrated
+from ecojax.optimization.first_order import Method, descend
+from ecojax.optimization.flow import branch, namespace, repeat
+from ecojax.optimization.newton import newton
+from ecojax.optimization.nlp import Effort, Scales
+from ecojax.optimization.setup import Setup
+
+# What SPG may spend before Newton takes over: from a start, and from an optimum that SPG itself has found.
+_GRADIENTS_FROM_A_START, _GRADIENTS_FROM_AN_OPTIMUM = 60, 300
+_MOST_ROUNDS = 12
+# A stop proves nothing if it was judged in units this much too large, or a control this much beyond its unit.
+_OVERSIZED_SCALE, _OUTGROWN_UNIT = 5, 100
+
+
+def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
+    """`effort.last` limits Newton alone, whose steps are dear."""
+    nlp, start, chosen = candidate.nlp, candidate.iterate, setup.options.optimizer
+    xp, cap = namespace(candidate.mismatch), setup.request.max_iterations
+    if chosen == "newton":
+        return candidate._replace(iterate=newton(nlp, start, effort))
+    if chosen is not None:
+        method = Method(chosen if isinstance(chosen, optax.GradientTransformation) else None)
+        return candidate._replace(iterate=descend(nlp, start, effort._replace(last=cap), method))
+
+    def by_gradients() -> Candidate:
+        gradients = xp.where(effort.warm, _GRADIENTS_FROM_AN_OPTIMUM, _GRADIENTS_FROM_A_START)
+        found = descend(nlp, start, effort._replace(last=xp.minimum(start.iterations + gradients, cap)), Method(None))
+        slow = (found.code != int(Code.CONVERGED)) & (found.iterations < cap)
+        return candidate._replace(iterate=found, needs_newton=slow)
+
+    tried = branch(~candidate.needs_newton, by_gradients, candidate)
+
+    def by_newton() -> Candidate:
+        # An interior-point method does better from the start itself than from near the bounds, where SPG has gone.
+        again = start._replace(iterations=tried.iterate.iterations, history=tried.iterate.history)
+        last = xp.minimum(effort.last + again.iterations - start.iterations, cap)
+        return tried._replace(iterate=newton(nlp, again, effort._replace(last=last)))
+
+    return branch(tried.needs_newton, by_newton, tried)
+
+
+def _were_wrong(old: Scales, new: Scales) -> tuple[Array, Array]:
+    """Whether the cost or a constraint has shrunk far below its scale, and whether a control has outgrown its own."""
+    shrunk = (new.cost < old.cost / _OVERSIZED_SCALE) | (new.violations < old.violations / _OVERSIZED_SCALE).any()
+    return shrunk, (new.decisions > _OUTGROWN_UNIT * old.decisions).any()
+
+
+class _Round(NamedTuple):
+    candidate: Candidate
+    count: Array
+    again: Array
+
+
+def minimised(setup: Setup, candidate: Candidate, warm: Array, newton_steps: Array, polish: Array) -> Candidate:
+    """Optimise until the step and the scales that the optimiser worked with suit its answer."""
+    xp, cap = namespace(candidate.mismatch), setup.request.max_iterations
+
+    def one_round(state: _Round) -> _Round:
+        before = state.candidate
+        effort = Effort(warm | (state.count > 0), xp.minimum(before.iterate.iterations + newton_steps, cap), polish)
+        after = calibrated(setup, _optimised(setup, before, effort), xp.asarray(True))
+
+        shrunk, outgrown = _were_wrong(before.nlp.scales, after.nlp.scales)
+        misjudged = (shrunk | outgrown) & (after.iterate.code == int(Code.CONVERGED))
+        capped = after.iterate.iterations >= cap
+        code = first_of(
+            (misjudged & capped, Code.MAX_ITERATIONS),
+            (misjudged & outgrown, Code.UNBOUNDED),
+            (misjudged, Code.STALLED),
+            otherwise=after.iterate.code,
+        )
+        may_go_on = after.replay.completed & ~after.replay.jumped & ~capped & (state.count + 1 < _MOST_ROUNDS)
+        again = may_go_on & (misjudged | (after.nlp.step < before.nlp.step))
+        return _Round(after._replace(iterate=after.iterate._replace(code=code)), state.count + 1, again)
+
+    return repeat(lambda state: state.again, one_round, _Round(candidate, xp.asarray(0), xp.asarray(True))).candidate

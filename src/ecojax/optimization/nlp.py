@@ -1,0 +1,101 @@
+"""A problem on one grid as a nonlinear program (NLP), and what the kernels that work on it take and give."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.optimization.flow import namespace
+from ecojax.optimization.grid import Grid
+from ecojax.optimization.transcription import Transcription
+from ecojax.simulation.kernels import Packed
+from ecojax.simulation.precision import epsilon
+
+
+class Scales(NamedTuple):
+    """Units that make the scaled problem the same whatever the user counts in.
+
+    Attributes:
+        decisions: of each column that lacks a bound.
+        cost: of the cost.
+        constraints: of each constraint row, for the optimiser.
+        violations: of each constraint row, for judging whether it is met.
+    """
+
+    decisions: Array
+    cost: Array
+    constraints: Array
+    violations: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Nlp:
+    """A problem with its discretisation and scaling.
+
+    Attributes:
+        step: the longest fixed step, as a fraction of the horizon.
+    """
+
+    packed: Packed
+    grid: Grid
+    step: Array
+    scales: Scales
+    tolerance: Array
+    stiff: bool = dataclasses.field(metadata=dict(static=True))
+
+    def replace(self, **changes: object) -> "Nlp":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    @property
+    def problem(self) -> Problem:
+        return self.packed.unpack()
+
+    @property
+    def replay_rtol(self) -> Array:
+        return namespace(self.tolerance).clip(1e-4 * self.tolerance, 1e-12, 1e-7)
+
+    @property
+    def stationarity(self) -> Array:
+        """The optimality residual to stop at. It bounds the relative error that stopping leaves in the cost."""
+        xp = namespace(self.tolerance)
+        return xp.maximum(xp.minimum(1e-6, self.tolerance / 10), 0.3 * epsilon() ** 0.5)
+
+    def transcription(self) -> Transcription:
+        return Transcription(self.problem, self.stiff, self.grid, self.scales.decisions, self.step)
+
+
+class Iterate(NamedTuple):
+    """Where an optimiser stands, in the user's units and signed so that less is better.
+
+    Attributes:
+        rounding: how much the model's kinks were rounded.
+    """
+
+    decisions: Array
+    path_multipliers: Array
+    final_multipliers: Array
+    costates: Array
+    gradient: Array
+    residual: Array
+    rounding: Array
+    code: Array
+    iterations: Array
+    history: Array
+
+
+class Effort(NamedTuple):
+    """How an optimiser should begin, and when it should stop.
+
+    Attributes:
+        warm: whether the iterate is an optimum of a nearby NLP.
+        last: the count of iterations at which to give up.
+        polish: a factor of at most 1 on the residual that is enough. The cost is flat near an optimum, so the controls
+            need a smaller residual than it does. To miss that is no failure.
+    """
+
+    warm: Array
+    last: Array
+    polish: Array

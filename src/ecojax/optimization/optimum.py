@@ -1,0 +1,202 @@
+"""A finished search as plain arrays, in the user's units and sense."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from ecojax.core.status import Code, Status
+from ecojax.core.values import is_traced
+from ecojax.optimization.calibration import Candidate, ramps_of, relative_violation
+from ecojax.optimization.flow import branch, choose, namespace
+from ecojax.optimization.grid import Grid, trimmed_grid
+from ecojax.optimization.mesh import switching_function
+from ecojax.optimization.nlp import Nlp
+from ecojax.optimization.refinement import Refinement, final_code
+from ecojax.optimization.replay import Ramps, Replay, replay
+from ecojax.optimization.setup import Setup
+from ecojax.optimization.transcription import Structure
+
+
+class Trajectories(NamedTuple):
+    """The results that have derivatives. Arrays over time are padded like the grid."""
+
+    time: Array
+    values: Array
+    costates: Array
+    controls: Array
+    slopes: Array
+    running_cost: Array
+    terminal_cost: Array
+    multipliers: Array
+
+
+class Optimum(NamedTuple):
+    """What a search found.
+
+    Attributes:
+        grid: with `decisions`, `multipliers`, `step` and `rounding`, the NLP and its solution. The reported controls
+            are reconstructed from that, on nodes that may lie a little apart from the grid's.
+    """
+
+    status: Status
+    cost: Array
+    course: Trajectories
+    baseline: Array
+    baseline_cost: Array
+    switching: Array
+    maxima: Array
+    error: Array
+    control_error: Array
+    mismatch: Array
+    violation: Array
+    residual: Array
+    iterations: Array
+    history: Array
+    start_costs: Array
+    used_newton: Array
+    grid: Grid
+    decisions: Array
+    multipliers: tuple[Array, Array]
+    step: Array
+    rounding: Array
+
+
+def _extended(array: Array, last: Array, size: int) -> Array:
+    """`size` rows, of which those after row `last` repeat it."""
+    xp = namespace(array)
+    return array[xp.minimum(xp.arange(size), last)]
+
+
+def trajectories(
+    structure: Structure,
+    time: Array,
+    count: Array,
+    ramps: Ramps,
+    values: Array,
+    terminal_cost: Array,
+    costates: Array,
+    multipliers: tuple[Array, Array],
+) -> Trajectories:
+    """From signed costates, and the multipliers of the path and final rows."""
+    xp = namespace(values)
+    inside = (xp.arange(time.size) < count)[:, None]
+    slopes = (ramps.closing - ramps.opening) / xp.where(inside[:-1], xp.diff(time)[:, None], 1)
+    by_row = xp.concatenate([xp.where(inside[:-1], multipliers[0], 0).sum(axis=0), multipliers[1]])
+    owns = xp.arange(structure.constraints)[:, None] == xp.asarray(structure.owners, dtype=int)
+    return Trajectories(
+        time,
+        _extended(values, count, time.size)[:, : structure.states],
+        structure.sign * costates[:, : structure.states],
+        xp.where(inside, _extended(ramps.opening, count - 1, time.size), ramps.closing[count - 1]),
+        xp.where(inside, _extended(slopes, count - 1, time.size), 0),
+        values[count, structure.states],
+        terminal_cost,
+        -structure.sign * xp.where(owns, xp.asarray(structure.signs) * by_row, 0).sum(axis=1),
+    )
+
+
+def _status(structure: Structure, best: Candidate, code: Array, time: Array) -> Status:
+    xp, subject = namespace(time), best.replay.subject
+    if structure.owners:
+        owner = xp.asarray(structure.owners)[xp.argmax(best.replay.violations / best.nlp.scales.violations)]
+        subject = xp.where(
+            code == int(Code.INFEASIBLE), len(structure.subjects) - structure.constraints + owner, subject
+        )
+
+    def failed_derivative() -> tuple[Array, Array]:
+        """First where the backward sweep met it."""
+        index = xp.arange(time.size)
+        undefined = ~xp.isfinite(best.iterate.costates[:, : structure.states]) & (index <= best.nlp.grid.count)[:, None]
+        latest = xp.where(undefined.any(axis=1), index, 0).max()
+        return time[latest], xp.argmax(xp.append(undefined[latest, structure.states - structure.named_states :], True))
+
+    sound_path = (code == int(Code.NOT_A_NUMBER)) & best.replay.completed
+    when, subject = branch(sound_path, failed_derivative, (best.replay.time, subject))
+    return Status(code[()], when[()], subject[()], structure.subjects)
+
+
+class _Schedule(NamedTuple):
+    nlp: Nlp
+    ramps: Ramps
+    replay: Replay
+    error: Array
+
+
+def _reported(setup: Setup, found: Refinement) -> _Schedule:
+    """The reconstructed controls, if their own replay bears them out. Else the optimiser's, which are near them."""
+    best, xp = found.best, namespace(found.change)
+    own = _Schedule(best.nlp, ramps_of(setup, best.nlp, best.iterate.decisions), best.replay, found.error)
+    if found.review is None:
+        return own
+    shape = found.review.controls
+
+    def reconstructed() -> _Schedule:
+        nlp = best.nlp.replace(grid=best.nlp.grid._replace(nodes=shape.nodes))
+        ramps = Ramps(shape.opening, shape.closing, own.ramps.horizon)
+        replayed = replay(nlp, ramps)
+        error = found.error + xp.abs(replayed.cost - best.replay.cost) / nlp.scales.cost
+        holds = (
+            replayed.completed
+            & ~replayed.jumped
+            & (xp.maximum(error, relative_violation(replayed, nlp)) <= nlp.tolerance)
+        )
+        return choose(holds, _Schedule(nlp, ramps, replayed, error), own)
+
+    return branch(found.is_accurate, reconstructed, own)
+
+
+def report(setup: Setup, found: Refinement, start_costs: Array, unplaced_breakpoints: Array) -> Optimum:
+    best, structure, xp = found.best, setup.structure, namespace(found.change)
+    iterate, grid = best.iterate, best.nlp.grid
+    nlp, ramps, replayed, error = _reported(setup, found)
+    idle = xp.broadcast_to(setup.space.idle, ramps.opening.shape)
+    baseline = replay(nlp, Ramps(idle, idle, ramps.horizon))
+
+    time = nlp.grid.times(setup.space.start, ramps.horizon)
+    multipliers = iterate.path_multipliers, iterate.final_multipliers
+    switching = structure.sign * switching_function(setup, best.nlp, iterate) / ramps.horizon
+    deciding = xp.maximum.accumulate(xp.where(grid.spans > 0, xp.arange(grid.spans.size), 0))
+    # No refinement would find out a short piece that has no interval of its own.
+    code = xp.where(unplaced_breakpoints, int(Code.TOO_MANY_JUMPS), final_code(setup, found))
+    return Optimum(
+        status=_status(structure, best, code, time),
+        cost=structure.sign * replayed.cost,
+        course=trajectories(
+            structure, time, grid.count, ramps, replayed.values, replayed.terminal_cost, iterate.costates, multipliers
+        ),
+        baseline=baseline.values[:, : structure.states],
+        baseline_cost=structure.sign * baseline.cost,
+        switching=_extended(switching[deciding], grid.count - 1, time.size),
+        maxima=replayed.maxima,
+        error=error,
+        control_error=xp.where(best.converged, xp.nan if found.review is None else found.review.error, xp.nan)[()],
+        mismatch=best.mismatch,
+        violation=relative_violation(replayed, nlp),
+        residual=iterate.residual,
+        iterations=iterate.iterations,
+        history=iterate.history,
+        start_costs=structure.sign * start_costs,
+        used_newton=best.needs_newton,
+        grid=grid,
+        decisions=iterate.decisions,
+        multipliers=multipliers,
+        step=nlp.step,
+        rounding=iterate.rounding,
+    )
+
+
+def trimmed(found: Optimum) -> Optimum:
+    """Without the padding, unless it is traced."""
+    count = found.grid.count
+    if is_traced(count):
+        return found
+    over_time = {name: getattr(found.course, name)[: count + 1] for name in Trajectories._fields[:5]}
+    return found._replace(
+        course=found.course._replace(**over_time),
+        baseline=found.baseline[: count + 1],
+        switching=found.switching[: count + 1],
+        grid=trimmed_grid(found.grid),
+        decisions=found.decisions[:count],
+        multipliers=(found.multipliers[0][:count], found.multipliers[1]),
+        history=found.history[: found.iterations],
+    )

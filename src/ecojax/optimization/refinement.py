@@ -1,0 +1,186 @@
+"""Finer grids, until the cost is within the tolerance and then until the controls are."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ecojax.core.status import Code
+from ecojax.optimization.calibration import Candidate, ramps_of
+from ecojax.optimization.flow import choose, namespace, repeat
+from ecojax.optimization.grid import Subdivision, halving
+from ecojax.optimization.mesh import Review, control_tolerance, on_finer_grid, review, wanted_subdivision
+from ecojax.optimization.minimise import minimised
+from ecojax.optimization.replay import by_fixed_steps
+from ecojax.optimization.setup import Setup
+
+# The error is taken as this many times the last change in the cost, until two changes show how fast they shrink.
+_DISTRUST = 10.0
+# A finer grid may cure a failure, such as a constraint that coarse controls cannot meet. After so many it has not.
+_FAILED_GRIDS = 3
+# A violation this large is a failure, whatever the optimiser says of its own nodes.
+_GROSS_VIOLATION = 0.05
+# The cost is settled by then, so the controls get a limited number of grids, Newton steps and intervals.
+_GRIDS_FOR_CONTROLS, _STEPS_FOR_CONTROLS, _INTERVALS_FOR_CONTROLS = 6, 200, 6400
+_NEWTON_STEPS = 500
+_FIRST_POLISH, _FINEST_POLISH = 0.1, 1e-5
+# Larger arrays need new code, so they grow by much at once.
+_GROWTH = 4
+
+
+class Refinement(NamedTuple):
+    """An optimum, with the estimates that its grids have given.
+
+    Attributes:
+        review: of its controls, unless they are held for periods.
+        change: the relative change in the cost when every interval was last halved.
+        grid_error: the relative error that the grid leaves in the cost.
+        failures: on how many grids in a row the optimiser has failed.
+        extra_grids: how many have been made for the controls alone.
+    """
+
+    best: Candidate
+    review: Review | None
+    change: Array
+    grid_error: Array
+    failures: Array
+    extra_grids: Array
+    polish: Array
+
+    @property
+    def error(self) -> Array:
+        return self.best.mismatch + self.grid_error
+
+    @property
+    def is_accurate(self) -> Array:
+        tolerance = self.best.nlp.tolerance
+        return self.best.converged & (self.error <= tolerance) & (self.best.violation <= tolerance)
+
+
+class _Plan(NamedTuple):
+    """The next grid, and whether to go on to it."""
+
+    state: Refinement
+    cuts: Subdivision
+    follows_review: Array
+    wanted: Array
+
+
+def _has_failed(candidate: Candidate) -> Array:
+    return ~candidate.converged | (candidate.violation >= _GROSS_VIOLATION)
+
+
+def _planned(setup: Setup, state: Refinement) -> _Plan:
+    best, xp = state.best, namespace(state.change)
+    grid, tolerance, accurate = best.nlp.grid, best.nlp.tolerance, state.is_accurate
+    room = (
+        grid.spans.size
+        if isinstance(grid.count, jax.core.Tracer)
+        else max(setup.options.most_intervals, grid.spans.size)
+    )
+    can_go_on = (best.iterate.iterations < setup.request.max_iterations) & ~best.replay.jumped
+    # If the steps are at fault, no grid will help.
+    for_cost = (
+        ~accurate & (state.failures < _FAILED_GRIDS) & (best.mismatch <= tolerance / 2) & (2 * grid.count <= room)
+    )
+    if state.review is None:
+        return _Plan(state, halving(grid), xp.asarray(False), can_go_on & for_cost)
+
+    cuts = wanted_subdivision(state.review, ~accurate)
+    count = cuts.pieces.sum()
+    usable = best.converged & setup.request.exact_controls & setup.structure.steps_are_free
+    usable &= count <= min(room, max(_INTERVALS_FOR_CONTROLS, grid.spans.size))
+    unpolished = (state.review.stopping_error > control_tolerance(tolerance) / 3) & (state.polish > _FINEST_POLISH)
+    for_controls = accurate & usable & (state.extra_grids < _GRIDS_FOR_CONTROLS) & ((count > grid.count) | unpolished)
+    return _Plan(state, choose(usable, cuts, halving(grid)), best.converged, can_go_on & (for_cost | for_controls))
+
+
+def _capacity(plan: _Plan) -> int:
+    capacity = plan.cuts.pieces.size
+    while isinstance(plan.cuts.pieces, np.ndarray) and capacity < plan.cuts.pieces.sum():
+        capacity *= _GROWTH
+    return capacity
+
+
+def _next_polish(state: Refinement) -> Array:
+    if state.review is None:
+        return state.polish
+    xp, best = namespace(state.polish), state.best
+    wanted = control_tolerance(best.nlp.tolerance) / 10
+    enough = best.iterate.residual / best.nlp.stationarity * wanted / xp.maximum(state.review.stopping_error, 1e-30)
+    return xp.where(state.review.stopping_error > wanted, xp.clip(enough, _FINEST_POLISH, state.polish), state.polish)
+
+
+def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
+    state, coarse, xp = plan.state, plan.state.best, namespace(plan.wanted)
+    nodes, ends = coarse.nlp.grid.nodes, ramps_of(setup, coarse.nlp, coarse.iterate.decisions)[:2]
+    if state.review is not None:
+        shape = state.review.controls
+        nodes, ends = choose(plan.follows_review, (shape.nodes, (shape.opening, shape.closing)), (nodes, ends))
+    guess = on_finer_grid(setup, coarse, nodes, ends, plan.cuts, _capacity(plan))
+    predicted = by_fixed_steps(guess.nlp, guess.iterate, guess.replay.values).lagrangian
+
+    was_accurate = state.is_accurate
+    polish = xp.where(setup.request.exact_controls, _next_polish(state), 1.0)
+    last_chance = state.failures + 1 >= _FAILED_GRIDS
+    steps = xp.where(
+        was_accurate, _STEPS_FOR_CONTROLS, xp.where(last_chance, setup.request.max_iterations, _NEWTON_STEPS)
+    )
+    fine = minimised(setup, guess, coarse.converged, steps, polish)
+
+    # The guess is the coarse optimum, and often a better schedule than that, so it shows best what halving gained.
+    change = xp.fmin(xp.abs(fine.replay.cost - coarse.replay.cost), xp.abs(fine.lagrangian - predicted))
+    change = xp.where(fine.converged & coarse.converged, change / fine.nlp.scales.cost, xp.inf)
+    # The changes still to come sum to a geometric series, once two have shown that they shrink.
+    ratio = change / state.change
+    shrinks = xp.isfinite(state.change) & (ratio < 1)
+    grid_error = change * xp.where(shrinks, xp.clip(ratio / (1 - ratio), 1, _DISTRUST), _DISTRUST)
+    refined = Refinement(
+        fine,
+        None if state.review is None else review(setup, fine, guess.iterate.decisions),
+        xp.where(was_accurate, xp.maximum(state.change, change), change),
+        xp.where(was_accurate, xp.maximum(state.grid_error, change), grid_error + fine.nlp.replay_rtol),
+        xp.where(_has_failed(fine), state.failures + 1, 0),
+        state.extra_grids + was_accurate,
+        polish,
+    )
+    # An answer that was good enough is not given up for one that failed.
+    lost = was_accurate & (~fine.converged | (fine.mismatch > fine.nlp.tolerance / 2))
+    return choose(lost, state._replace(extra_grids=xp.asarray(_GRIDS_FOR_CONTROLS)), refined)
+
+
+def refined(setup: Setup, best: Candidate) -> Refinement:
+    xp = namespace(best.mismatch)
+    unknown = xp.full_like(best.mismatch, xp.inf)
+    first_review = None if setup.structure.has_periods else review(setup, best, best.iterate.decisions)
+    failures = _has_failed(best).astype(int)
+    state = Refinement(
+        best, first_review, unknown, unknown, failures, xp.asarray(0), xp.full_like(unknown, _FIRST_POLISH)
+    )
+    plan = _planned(setup, state)
+    return repeat(lambda plan: plan.wanted, lambda plan: _planned(setup, _refined_once(setup, plan)), plan).state
+
+
+def unrefined(setup: Setup, best: Candidate) -> Refinement:
+    """On the grid that the user chose. Its error is estimated from the nearest decisions on one twice as coarse."""
+    xp, grid, decisions = namespace(best.mismatch), best.nlp.grid, best.iterate.decisions
+    if not (setup.space.ramps or setup.structure.has_periods):
+        index = xp.arange(len(decisions))
+        partner = xp.minimum(index ^ 1, grid.count - 1)
+        pairs = index < grid.count if grid.pins is None else (index < grid.count) & xp.isnan(grid.pins[index | 1])
+        decisions = xp.where(pairs[:, None], (decisions + decisions[partner]) / 2, decisions)
+    coarser = by_fixed_steps(best.nlp, best.iterate._replace(decisions=decisions), best.replay.values)
+    # The error falls with the square of the width, so the coarser grid's is four times this one's.
+    grid_error = xp.abs(coarser.lagrangian - best.lagrangian) / (3 * best.nlp.scales.cost)
+    none = xp.asarray(0)
+    return Refinement(best, None, grid_error, grid_error, none, none, xp.ones_like(grid_error))
+
+
+def final_code(setup: Setup, state: Refinement) -> Array:
+    xp, best = namespace(state.change), state.best
+    judged = state if setup.options.refine else state._replace(grid_error=xp.zeros_like(state.change))
+    capped = best.iterate.iterations >= setup.request.max_iterations
+    code = xp.where(best.converged & ~judged.is_accurate, int(Code.INACCURATE), best.code)
+    code = xp.where((code == int(Code.INACCURATE)) & capped & setup.options.refine, int(Code.MAX_ITERATIONS), code)
+    return xp.where((code == int(Code.MAX_ITERATIONS)) & ~capped, int(Code.STALLED), code)

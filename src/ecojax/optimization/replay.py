@@ -1,0 +1,189 @@
+"""The kernels that judge a schedule: an adaptive replay, the NLP's own fixed steps, and the Hamiltonian."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.status import Code, first_of
+from ecojax.optimization.nlp import Iterate, Nlp
+from ecojax.optimization.transcription import Transcription, ramp, row
+from ecojax.simulation.dynamics import Control
+from ecojax.simulation.kernels import kernel
+
+_NUDGE = 0.01
+# A cost is never judged against less than these shares: of the sum of its parts' sizes, of what nudging each state
+# does to it, and of what a nudge the size of the state's peak does.
+_SHARE_OF_PARTS, _SHARE_OF_NUDGE, _SHARE_OF_PEAK_NUDGE = 1e-2, 1e-3, 1e-8
+_COST_SAMPLES, _CONSTRAINT_SAMPLES = 8, 4
+
+
+class Ramps(NamedTuple):
+    """Controls that are linear on each interval of a grid, in the user's units."""
+
+    opening: Array
+    closing: Array
+    horizon: Array
+
+
+class Replay(NamedTuple):
+    """What a schedule really leads to. The cost is signed so that less is better.
+
+    Attributes:
+        code: with `time` and `subject`, how it ended.
+        jumped: whether it met a jump that gradients cannot see.
+        cost_size: the size against which an error in the cost counts, or 0.
+        limits: with `term_sizes`, how large each constraint row's limit and terms are.
+    """
+
+    values: Array
+    cost: Array
+    terminal_cost: Array
+    violations: Array
+    maxima: Array
+    code: Array
+    time: Array
+    subject: Array
+    jumped: Array
+    cost_size: Array
+    limits: Array
+    term_sizes: Array
+
+    @property
+    def completed(self) -> Array:
+        return self.code == int(Code.COMPLETED)
+
+
+def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
+    if not stages.rows.all:
+        return jnp.zeros(0)
+    sizes = jnp.max(jnp.abs(values), axis=0), stages.unit[: stages.space.controls]
+    samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
+    sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)
+    return sampled.max(axis=0)
+
+
+def _least_cost_size(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
+    """For a cost that is next to zero, or whose parts cancel.
+
+    Next to zero is judged by nudging the states where the cost reads them. Nudging the controls
+    would not do, since unstable dynamics amplify that without limit.
+    """
+    dynamics, peaks = stages.dynamics, jnp.max(jnp.abs(values), axis=0)
+    samples = stages.grid.count * jnp.arange(1, 2 * _COST_SAMPLES, 2) // (2 * _COST_SAMPLES)
+
+    def parts(nudge: Array) -> Array:
+        def nudged(k: Array | int) -> Array:
+            return values[k] + nudge[0] * values[k] + nudge[1] * peaks
+
+        def integrand(k: Array) -> Array:
+            x = dynamics.view(times[k], nudged(k))
+            return dynamics.integrands(times[k], x, dynamics.named_controls(controls[k]))[0]
+
+        running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
+        return jnp.append(running, dynamics.terminal_cost(times[-1], nudged(-1)))
+
+    plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [_NUDGE, 0], [0, _NUDGE]]))
+    local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in nudged)
+    gross = jnp.sum(jnp.abs(jnp.diff(values[:, dynamics.size]))) + jnp.abs(plain[-1])
+    return jnp.max(jnp.stack([_SHARE_OF_PARTS * gross, _SHARE_OF_NUDGE * local, _SHARE_OF_PEAK_NUDGE * overall]))
+
+
+@kernel
+def replay(nlp: Nlp, ramps: Ramps) -> Replay:
+    stages = nlp.transcription()
+    dynamics, rows, space = stages.dynamics, stages.rows, stages.space
+    times = nlp.grid.times(stages.problem.start, ramps.horizon)
+
+    def control(k: Array) -> Control:
+        return ramp(row(times, k), row(times, k + 1), row(ramps.opening, k), row(ramps.closing, k))
+
+    path = dynamics.follow(times, nlp.grid.count, control, nlp.replay_rtol, rows.watch if rows.path else None, True)
+    end = times[-1], path.values[-1]
+    terminal_cost = dynamics.terminal_cost(*end) + path.correction
+    cost = stages.sign * (path.values[-1, dynamics.size] + terminal_cost)
+    violations = rows.violations(path.peaks, *end)
+
+    # A cost or a constraint can be undefined on a path that is itself sound.
+    undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
+    owners = jnp.array([-1, *(r.owner for r in rows.all)]) + len(dynamics.subjects()) - len(stages.problem.constraints)
+    late = (path.code == int(Code.COMPLETED)) & undefined.any()
+
+    jumped = jnp.asarray(path.jumped)
+    if (thresholds := dynamics.thresholds) is not None and thresholds.switches.unseen:
+        final = path.values[-1, : dynamics.size]
+        jumped |= thresholds.hide_a_jump(times[-1], final, ramps.opening[0], space.lower, space.upper)
+    assert path.maxima is not None
+    return Replay(
+        values=path.values,
+        cost=cost,
+        terminal_cost=terminal_cost,
+        violations=violations,
+        maxima=path.maxima,
+        code=first_of((late, Code.NOT_A_NUMBER), otherwise=path.code),
+        time=path.time,
+        subject=jnp.where(late, owners[jnp.argmax(undefined)], path.subject),
+        jumped=jumped,
+        cost_size=jnp.maximum(jnp.abs(cost), _least_cost_size(stages, times, path.values, ramps.opening)),
+        limits=rows.limits(),
+        term_sizes=_term_sizes(stages, times, path.values, ramps.closing),
+    )
+
+
+class FixedSteps(NamedTuple):
+    """What the NLP makes of an iterate, beside the true states.
+
+    Attributes:
+        state_error: the largest, relative to each state's peak.
+        final_errors: of each constraint row that holds at the end.
+    """
+
+    cost: Array
+    lagrangian: Array
+    state_error: Array
+    final_errors: Array
+
+
+@kernel
+def by_fixed_steps(nlp: Nlp, iterate: Iterate, true_values: Array) -> FixedSteps:
+    stages = nlp.transcription()
+    rollout = stages.roll(stages.scaled(iterate.decisions))
+    priced = jnp.sum(iterate.path_multipliers * rollout.path) + jnp.sum(iterate.final_multipliers * rollout.final)
+
+    states, true_states = (values[:, : stages.dynamics.size] for values in (rollout.nodes, true_values))
+    used = jnp.arange(len(states))[:, None] <= nlp.grid.count
+    gaps = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
+    state_error = jnp.max(jnp.where(gaps == 0, 0, gaps / (jnp.max(jnp.abs(true_states), axis=0) + 1e-28)))
+    true_final = stages.rows.at_end(stages.times(nlp.grid, iterate.decisions)[-1], true_values[-1])
+    return FixedSteps(rollout.cost, rollout.cost + priced, state_error, jnp.abs(rollout.final - true_final))
+
+
+class HamiltonianSlopes(NamedTuple):
+    """In each control, per unit of the grid's time: the derivative at each end of an interval, and the second."""
+
+    opening: Array
+    closing: Array
+    curvature: Array
+
+
+@kernel
+def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> HamiltonianSlopes:
+    stages = nlp.transcription()
+    dynamics, times = stages.dynamics, nlp.grid.times(stages.problem.start, ramps.horizon)
+    inset = 0 if dynamics.breakpoints is None else 2 * dynamics.breakpoints.margin
+    costates = costates[:, : values.shape[1]]
+
+    def derivatives(t: Array, y: Array, u: Array, costate: Array) -> tuple[Array, Array]:
+        slopes = jax.grad(lambda u: ramps.horizon * dynamics.hamiltonian(t, y, u, costate))
+        first, second = jax.vmap(lambda way: jax.jvp(slopes, (u,), (way,)), out_axes=(None, 0))(jnp.eye(u.size))
+        return first, jnp.diagonal(second)
+
+    first, second = jax.vmap(derivatives)(
+        jnp.concatenate([times[:-1] + inset, times[1:] - inset]),
+        jnp.concatenate([values[:-1], values[1:]]),
+        jnp.concatenate([ramps.opening, ramps.closing]),
+        jnp.concatenate([costates[:-1], costates[1:]]),
+    )
+    opening, closing = jnp.split(jnp.nan_to_num(first), 2)
+    return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)))

@@ -1,0 +1,74 @@
+"""What stays the same throughout one search."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+import optax
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.optimization.decisions import DecisionSpace
+from ecojax.optimization.grid import Grid
+from ecojax.optimization.transcription import Structure
+from ecojax.simulation.kernels import Packed
+
+Optimizer = Literal["spg", "newton"] | optax.GradientTransformation | None
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The choices that shape a search.
+
+    Attributes:
+        optimizer: None for SPG, and then Newton if SPG is slow.
+        bounded: whether every control is known to have both its bounds.
+        history: how many iterations are recorded.
+        breakpoints: how many the grid has room for.
+        most_intervals: how far a grid may outgrow its arrays, which a traced one cannot.
+    """
+
+    optimizer: Optimizer
+    bounded: bool
+    stiff: bool
+    refine: bool
+    starts: int
+    history: int
+    breakpoints: int
+    most_intervals: int
+
+
+class Request(NamedTuple):
+    """What a search is asked for.
+
+    Attributes:
+        grid: the first one, not yet on the problem's breakpoints.
+        exact_controls: whether to refine for the sake of the controls too, or for the cost alone.
+    """
+
+    packed: Packed
+    options: Options
+    grid: Grid
+    tolerance: Array
+    max_iterations: Array
+    exact_controls: Array
+
+    @property
+    def problem(self) -> Problem:
+        return self.packed.unpack()
+
+    def with_options(self, **changes: object) -> "Request":
+        return self._replace(options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
+
+
+class Setup(NamedTuple):
+    """A request, with what the policy must know of its problem."""
+
+    request: Request
+    structure: Structure
+    space: DecisionSpace
+
+    @property
+    def options(self) -> Options:
+        return self.request.options
