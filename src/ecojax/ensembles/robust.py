@@ -93,11 +93,8 @@ class _EnsembleDynamics(AbstractDynamics):
             return self.step(j, count, t0, t1, y, control)
         return jnp.append(self._each(advance, y), 0.0)
 
-    def hamiltonian(self, t: Array, y: Array, u: Array, costates: Array) -> Array:
-        def of_member(row: Array, own: Array, prices: Array) -> Array:
-            return self._member(row).hamiltonian(t, own, u, prices)
-
-        return jax.vmap(of_member)(self.model.rows, *(v[: self.size].reshape(self.shape) for v in (y, costates))).sum()
+    def drift(self, t: Array, y: Array, u: Array) -> Array:
+        return jnp.append(self._each(lambda member, own: member.drift(t, own, u), y), 0.0)
 
     def _risk(self, costs: Array) -> Array:
         if self.model.level == 0:

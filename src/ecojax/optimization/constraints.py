@@ -1,5 +1,7 @@
 """A problem's constraints as rows `value <= 0` or `value == 0`."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.constraint import Constraint
-from ecojax.core.named import stack
+from ecojax.core.named import Named, label, stack
 from ecojax.core.problem import resolve, values_at
 from ecojax.simulation.dynamics import AbstractDynamics
+from ecojax.simulation.program import Program
 
 
 class Row(NamedTuple):
@@ -19,7 +22,6 @@ class Row(NamedTuple):
     sign: float
     limit: Any
     equality: bool
-    bulges: bool = False
 
 
 class Rows:
@@ -27,24 +29,34 @@ class Rows:
 
     Along the path each row is enforced where an interval closes. If any mixes controls with states
     or time the controls are ramps, and each row that reads them is enforced where an interval opens
-    too. Two ramps could meet a row at both ends and break it in between, so an inequality is enforced
-    once more with their bulge.
+    too.
+
+    An optimiser gains by breaking an inequality between the nodes, and will make the controls oscillate to do so. So
+    the row is also enforced on its tangent at the close, half an interval back. A parabola lies below that tangent.
+    This is done for rows on several ramps, and with `guard_states` for rows that the controls reach only through
+    their second derivative or later.
     """
 
-    def __init__(self, dynamics: AbstractDynamics) -> None:
+    def __init__(self, dynamics: AbstractDynamics, guard_states: bool = False) -> None:
         self.dynamics, self.problem = dynamics, dynamics.problem
         rows = [
             Row(constraint, owner, sign, resolve(self.problem, limit), equality)
             for owner, constraint in enumerate(self.problem.constraints)
             for sign, limit, equality in constraint._sides()
         ]
-        self.closing = [row for row in rows if row.constraint.kind == "always"]
-        reads = [self._reads(row.constraint) for row in self.closing]
+        self.at_nodes = [row for row in rows if row.constraint.kind == "always"]
+        reads = [self._reads(row.constraint) for row in self.at_nodes]
         self._reads_controls = np.array([controls for controls, _ in reads], dtype=bool)
         mixed = any(map(all, reads))
-        self.opening = [row for row, read in zip(self.closing, reads, strict=True) if mixed and read[0]]
-        if len(self.problem.bounds) > 1:
-            self.opening += [row._replace(bulges=True) for row in self.opening if not row.equality]
+        self.opening = [row for row, read in zip(self.at_nodes, self._reads_controls, strict=True) if mixed and read]
+        guard_ramps = mixed and len(self.problem.bounds) > 1
+        guard_states = guard_states and dynamics.steps_are_free and not mixed
+        self.guarded = [
+            i
+            for i, (row, read) in enumerate(zip(self.at_nodes, self._reads_controls, strict=True))
+            if not row.equality and (guard_ramps if read else guard_states and self._is_of_high_order(row.constraint))
+        ]
+        self.closing = self.at_nodes + [self.at_nodes[i] for i in self.guarded]
         self.path = self.closing + self.opening
         self.final = [row for row in rows if row.constraint.kind != "always"]
         self.all = self.path + self.final
@@ -55,55 +67,66 @@ class Rows:
 
     def _reads(self, constraint: Constraint) -> tuple[bool, bool]:
         """Whether a path constraint reads the controls, and whether it reads the states or the time."""
-        y = jax.eval_shape(self.dynamics.initial)
-        x = jax.eval_shape(self.dynamics.view, 0.0, y)
+        return self._needs(lambda t, x, u: constraint.quantity(t, x, u, values_at(self.problem, t)))
+
+    def _is_of_high_order(self, constraint: Constraint) -> bool:
+        def rate(t: Array, x: Named, u: Named) -> Array:
+            change = label(x, self.dynamics.model_rates(t, x, u))
+            return jax.jvp(lambda x: constraint.quantity(t, x, u, values_at(self.problem, t)), (x,), (change,))[1]
+
+        return not self._needs(rate)[0]
+
+    def _needs(self, function: Callable[[Array, Named, Named], Array]) -> tuple[bool, bool]:
+        x = jax.eval_shape(self.dynamics.view, 0.0, jax.eval_shape(self.dynamics.initial))
         u = self.dynamics.named_controls([0.0] * len(self.problem.bounds))
+        program = Program(jax.make_jaxpr(lambda u, t, x: function(t, x, u))(u, 0.0, x))
+        read = [slot for slot in program.needed_for(program.outputs) if slot < program.inputs]
+        return any(slot < len(u) for slot in read), any(slot >= len(u) for slot in read)
 
-        def quantity(u: Any, t: Any, x: Any) -> Any:
-            return constraint.quantity(t, x, u, values_at(self.problem, t))
-
-        jaxpr = jax.make_jaxpr(quantity)(u, 0.0, x).jaxpr
-        needed = {id(variable) for variable in jaxpr.outvars}
-        for equation in reversed(jaxpr.eqns):
-            if any(id(variable) in needed for variable in equation.outvars):
-                needed.update(map(id, equation.invars))
-        used = [id(variable) in needed for variable in jaxpr.invars]
-        return any(used[: len(u)]), any(used[len(u) :])
-
-    def along(self, rows: list[Row], t: Any, y: Array, u: Array, later: Array | None = None) -> Array:
-        """`later` is where the controls ramp to."""
-        if not rows:
-            return jnp.zeros(0)
-
+    def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
         def value(row: Row) -> Array:
-            @self.dynamics.with_rounded_kinks
             def quantity(t: Array, y: Array, u: Array) -> Array:
                 x, named = self.dynamics.view(t, y), self.dynamics.named_controls(u)
                 return row.constraint.quantity(t, x, named, values_at(self.problem, t))
 
-            here = quantity(t, y, u)
-            if later is None or not row.bulges:
-                return row.sign * (here - row.limit)
-            bulge = quantity(t, y, (u + later) / 2) - (here + quantity(t, y, later)) / 2
-            return row.sign * (here + 4 * bulge - row.limit)
+            return row.sign * (self.dynamics.with_rounded_kinks(quantity)(t, y, u) - row.limit)
 
         return stack(map(value, rows))
 
-    def on_opening(self, t: Array, y: Array, u: Array, later: Array) -> Array:
+    def on_opening(self, t: Array, y: Array, u: Array) -> Array:
         breakpoints = self.dynamics.breakpoints
-        return self.along(self.opening, t if breakpoints is None else t + breakpoints.margin, y, u, later)
+        return self.along(self.opening, t if breakpoints is None else t + breakpoints.margin, y, u)
 
-    def on_closing(self, t: Array, y: Array, u: Array) -> Array:
-        """A limit may jump at this time, or hold at it alone. The states must meet the strictest of the three."""
+    def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
+        """`rise` is that of the controls over the interval."""
+        if not self.guarded:
+            return self._at_node(t, y, u)
         breakpoints = self.dynamics.breakpoints
-        if breakpoints is None or not self.closing:
-            return self.along(self.closing, t, y, u)
-        later = jnp.minimum(t + breakpoints.margin, breakpoints.start + breakpoints.horizon)
-        values = jax.vmap(lambda t: self.along(self.closing, t, y, u))(jnp.stack([t - breakpoints.margin, t, later]))
-        strictest = jnp.argmax(jnp.where(self.equality[: len(self.closing)], jnp.abs(values), values), axis=0)
-        return jnp.sum(
-            jnp.where(jnp.arange(3)[:, None] == jnp.where(self._reads_controls, 0, strictest), values, 0), axis=0
+        before = t if breakpoints is None else t - breakpoints.margin
+        change = width, width * self.dynamics.drift(before, y, u), rise
+        values, slopes = jax.jvp(
+            functools.partial(self.along, self.closing[len(self.at_nodes) :]), (before, y, u), change
         )
+        return jnp.concatenate([self._at_node(t, y, u), values - slopes / 2])
+
+    def _at_node(self, t: Array, y: Array, u: Array) -> Array:
+        """A limit may jump at this time, or hold at it alone. The states must meet the strictest of the three."""
+        breakpoints, rows = self.dynamics.breakpoints, self.at_nodes
+        if breakpoints is None or not rows:
+            return self.along(rows, t, y, u)
+        later = jnp.minimum(t + breakpoints.margin, breakpoints.start + breakpoints.horizon)
+        values = jax.vmap(lambda t: self.along(rows, t, y, u))(jnp.stack([t - breakpoints.margin, t, later]))
+        strictest = jnp.argmax(jnp.where(self.equality[: len(rows)], jnp.abs(values), values), axis=0)
+        chosen = jnp.arange(3)[:, None] == jnp.where(self._reads_controls, 0, strictest)
+        return jnp.sum(jnp.where(chosen, values, 0), axis=0)
+
+    def on_nodes(self, multipliers: Array) -> Array:
+        """Path multipliers, with those of each tangent shared between the two nodes that it lies between."""
+        if not self.guarded:
+            return multipliers
+        tangents = slice(len(self.at_nodes), len(self.closing))
+        shared = (multipliers[:, tangents] + jnp.pad(multipliers[1:, tangents], ((0, 1), (0, 0)))) / 2
+        return multipliers.at[:, np.array(self.guarded)].add(shared).at[:, tangents].set(0)
 
     def at_end(self, t: Any, y: Array) -> Array:
         totals = [constraint.name for constraint in self.dynamics.totals]

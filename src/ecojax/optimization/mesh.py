@@ -67,7 +67,7 @@ def _junction_widths(nlp: Nlp, controls: Reconstruction, fineness: Array) -> Arr
     widest = xp.maximum(width(0), width(1))
     goal = fineness * xp.where(junctions.bang_bang, _AT_A_SWITCH, xp.where(junctions.jumps, _AT_A_JUMP, _AT_A_CORNER))
     missed = xp.abs(junctions.times - controls.nodes[1:, None]) > fineness * _JUNCTION_ERROR
-    coarse = ~xp.isnan(junctions.times) & ((widest > 2 * goal) | missed)
+    coarse = ~xp.isnan(junctions.times) & ((widest > xp.where(junctions.bang_bang, 4, 2) * goal) | missed)
     wanted = xp.where(coarse, xp.clip(goal, widest / _JUNCTION_REFINEMENT, widest / 2), xp.inf).min(axis=1)
     return xp.concatenate([xp.full(1, xp.inf), wanted])
 
@@ -94,7 +94,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
 
     errors = controls.errors / sizes
     change = xp.abs(level - sum(space.split(guess)) / 2) / sizes
-    errors = xp.maximum(errors, xp.where(used & ~controls.junctions.windows, _REMAINDER * change, 0))
+    remainder = xp.where(used & ~controls.junctions.windows, _REMAINDER * change, 0)
     if not setup.structure.limits_controls:
         # A control that leaves its bound for less than an interval shows only in the Hamiltonian.
         departure = xp.maximum(newton_step(slopes.opening), newton_step(slopes.closing))
@@ -105,6 +105,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     singular = (controls.sides == 0) & (slopes.curvature <= 0.1 * least_curvature)
     narrowest = fineness * xp.where(singular, _ON_A_SINGULAR_ARC, _AT_A_SWITCH)
     pieces = xp.where(errors > allowed, xp.minimum(xp.sqrt(2 * errors / allowed), _MOST_PIECES), 1)
+    pieces, errors = xp.maximum(pieces, 1 + (remainder > allowed)), xp.maximum(errors, remainder)
     pieces = xp.maximum(xp.minimum(pieces, widths[:, None] / narrowest), 1).max(axis=1)
     stopping_error = xp.where(best.needs_newton, 0, newton_step(switching).max())
     junction_widths = _junction_widths(nlp, controls, fineness)
@@ -113,7 +114,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
 
 
 def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
-    """Graded towards each junction that needs it. With `halve`, no interval stays whole."""
+    """Graded towards each junction that needs it. No interval that `halve` marks stays whole."""
     xp, nodes = namespace(found.error), found.controls.nodes
     widths = xp.diff(nodes)
     onwards = xp.minimum.accumulate(found.junction_widths - _GRADING * nodes) + _GRADING * nodes

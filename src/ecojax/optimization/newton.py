@@ -25,6 +25,7 @@ _TO_BOUNDARY = 0.995
 _DUAL_SAFEGUARD = 1e4
 _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e16
 _BACKTRACKS = 12
+_SOFTNESS_WHEN_MET = 2e-7
 # To polish is to take the barrier this much lower, and to go on until no decision moves by more than this share of its
 # range, for at most so many steps.
 _POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
@@ -38,10 +39,14 @@ class _Point(NamedTuple):
     Attributes:
         earlier_slacks: those of the barrier problem before this one.
         polishing: how many steps have been taken since the cost converged.
+        fresh: whether no step has been taken on this barrier problem yet.
+        caution: the rounding of kinks that their curvature is taken from.
     """
 
     earlier_slacks: Array
     polishing: Array
+    fresh: Array
+    caution: Array
     rollout: Rollout
     bound_duals: Array
     row_duals: Array
@@ -95,6 +100,8 @@ class _InteriorPoint:
         return _Point(
             self.slacks(z),
             jnp.array(0),
+            jnp.array(True),
+            10 * self.rounding(penalty),
             rollout,
             self.bounded * barrier / self.slacks(z),
             self.merit.response(self.merit.rows(rollout), penalty)[0],
@@ -112,10 +119,11 @@ class _InteriorPoint:
         multipliers, row_slacks = merit.response(merit.rows(point.rollout), point.penalty)
         slacks = self.slacks(point.rollout.decisions)
         return sweep_back(
-            self.stages_at(point.penalty),
+            self.stages.rounded(jnp.stack([self.rounding(point.penalty), point.caution])),
             point.rollout,
             cost_weight=1 / merit.scales.cost,
             row_slopes=merit.row_weights(multipliers),
+            row_duals=merit.row_weights(jnp.where(merit.equality, multipliers, point.row_duals))[0],
             row_curvatures=merit.row_weights(self.row_curvature(row_slacks, point) / merit.scales.constraints),
             slopes=-point.penalty.barrier * weights * jnp.sum(self.bounded * self.outward / slacks, axis=0),
             curvatures=weights * (jnp.sum(point.bound_duals / slacks, axis=0) + point.damping + 1e-12),
@@ -152,6 +160,8 @@ class _InteriorPoint:
         )
         relaxed = jnp.where(point.damping > _LEAST_DAMPING, point.damping / 4, 0)
         damping = jnp.where(fraction == 1, relaxed, jnp.where(fraction < 0.1, self.stiffer(point), point.damping))
+        caution = jnp.clip(point.caution * jnp.where(fraction == 1, 1 / 3, 4), self.rounding(point.penalty), 1)
+        point = point._replace(caution=caution, fresh=jnp.array(False))
         moved = self.with_duals(point, rollout, fraction)._replace(rollout=rollout, damping=damping)
         return jax.lax.cond(accepted, lambda: moved, lambda: point._replace(damping=10 * self.stiffer(point)))
 
@@ -180,10 +190,10 @@ class _InteriorPoint:
         multipliers = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
         barrier = jnp.maximum(penalty.barrier / 10, self.least_barrier)
         # A softness smaller than the constraints need would only add rounding errors.
-        met = (point.polishing > 0) & (self.merit.shortfall(point.rollout, penalty) <= 1)
+        met = (penalty.softness <= _SOFTNESS_WHEN_MET) & (self.merit.shortfall(point.rollout, penalty) <= 1)
         sharper = Penalty(multipliers, penalty.softness / jnp.where(met, 1, 10), barrier)
         slacks = jnp.where(barrier < 0.5 * penalty.barrier, self.slacks(point.rollout.decisions), point.earlier_slacks)
-        point = point._replace(penalty=sharper, earlier_slacks=slacks)
+        point = point._replace(penalty=sharper, earlier_slacks=slacks, fresh=jnp.array(True))
         if self.stages.dynamics.has_kinks:
             return point._replace(rollout=self.stages_at(sharper).roll(point.rollout.decisions))
         return point
@@ -202,7 +212,11 @@ class _InteriorPoint:
         )
         stuck, last = point.damping > _MOST_DAMPING, point.iterations + 1 >= self.effort.last
         still = jnp.max(jnp.where(self.weights > 0, jnp.abs(sweep.gains[:, :, 0]), 0)) <= _POLISHED_MOVE
-        polished = centred & (penalty.barrier <= 1.01 * self.least_barrier) & (still | (self.effort.polish >= 1))
+        sharpest = penalty.barrier <= 1.01 * self.least_barrier
+        # The multipliers magnify what is left of the violation, so they are right only after a step.
+        polished = (
+            centred & sharpest & (still | (self.effort.polish >= 1)) & ~(point.fresh & bool(self.stages.rows.all))
+        )
         hopeless = penalty.softness <= jnp.where(stuck | last, 1e-6, SOFTEST_WHEN_INFEASIBLE)
         code = first_of(
             (good & (polished | stuck | last | (point.polishing >= _POLISHING_STEPS)), Code.CONVERGED),
@@ -222,7 +236,7 @@ class _InteriorPoint:
             lambda p: p._replace(damping=2 * self.stiffer(p)),
             point,
         )
-        return jax.lax.cond(centred & (code == RUNNING), self.tighten, lambda p: p, point)
+        return jax.lax.cond(centred & (code == RUNNING) & ~(sharpest & good), self.tighten, lambda p: p, point)
 
     def result(self, point: _Point) -> Iterate:
         stages, z = self.stages, point.rollout.decisions

@@ -10,6 +10,7 @@ from jax import Array
 
 from ecojax.core.named import stack
 from ecojax.core.problem import Problem
+from ecojax.optimization.constraints import Rows
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.replay import Ramps
@@ -80,7 +81,8 @@ class _Extremal:
         self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         opening, closing = (u.reshape(nodes.size - 1, -1) for u in (self.u[:, :-1], self.u[:, 1:]))
         fine = stages.space.columns(opening, ramps.horizon, closing)
-        self.path, self.final = multipliers
+        solved = Rows(self.dynamics, guard_states=grid.tilts is not None)
+        self.path, self.final = solved.on_nodes(multipliers[0])[:, : len(stages.rows.path)], multipliers[1]
         closing = jnp.arange(self.path.shape[1]) < len(stages.rows.closing)
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
         rollout = stages.roll(stages.scaled(fine))
@@ -99,7 +101,7 @@ class _Extremal:
             jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum()
         )
         # The costate at a closing node lacks the jump that a path constraint makes there.
-        jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.on_closing(t, y, u))(y))
+        jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.on_closing(t, y, u, 0 * t, 0 * u))(y))
         self.q = self.q.at[:, -1].add(
             jump(
                 grid.times(stages.space.start, ramps.horizon)[1:],
@@ -153,16 +155,19 @@ class _Extremal:
         )
         period = jnp.cumsum(self.grid.spans > 0) - 1
 
-        def integral(u: Array) -> Array:
-            return jax.ops.segment_sum(
-                self.widths * self.mean(self.everywhere(self.hamiltonian, u)), period, period.size
-            )
+        def terms(t: Array, y: Array, u: Array, q: Array) -> Array:
+            return q * self.dynamics.drift(t, y, u)
+
+        own = self.everywhere(terms)
+
+        def saving(move: Array) -> Array:
+            """In each period. H is flat on a singular arc, so what errors in the costates can explain is left out."""
+            change = self.mean(self.everywhere(terms, jnp.clip(self.u + move, lower, upper)) - own)
+            doubt = _LIMITS["adjoint_residual"] * jnp.nanmax(jnp.abs(change).sum(axis=1))
+            return jax.ops.segment_sum(self.widths * (-change.sum(axis=1) - doubt), period, period.size)
 
         moves = (_MOVES[:, None, None] * jnp.diag(reach)).reshape(-1, count)
-        tried = jax.lax.map(
-            lambda move: integral(jnp.clip(self.u + move, lower, upper)), jnp.vstack([0 * reach, moves])
-        )
-        gap = _ratio(jnp.sum(tried[0] - jnp.nanmin(tried, axis=0)), self.cost_size)
+        gap = _ratio(jnp.sum(jnp.fmax(jnp.nanmax(jax.lax.map(saving, moves), axis=0), 0)), self.cost_size)
 
         values = self.mean(self.everywhere(self.hamiltonian))
         share = self.widths / self.widths.sum()
@@ -197,7 +202,7 @@ def _figures(problem: Problem, stiff: bool, *arguments: Any) -> Array:
 def evidence(problem: Problem, stiff: bool, found: Optimum, ramps: Ramps) -> Evidence:
     """Of controls that are linear between the times of an optimum, with its multipliers."""
     time = found.course.time
-    grid = found.grid._replace(nodes=(time - time[0]) / (time[-1] - time[0]), tilts=None)
+    grid = found.grid._replace(nodes=(time - time[0]) / (time[-1] - time[0]))
     pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / found.step)))
     rounding = np.maximum(found.rounding, epsilon())
     figures = _figures(problem, stiff, grid, ramps, found.multipliers, rounding, np.arange(pieces) / pieces)

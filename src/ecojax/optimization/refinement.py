@@ -87,7 +87,11 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
     if state.review is None:
         return _Plan(state, halving(grid), xp.asarray(False), can_go_on & for_cost)
 
-    cuts = wanted_subdivision(state.review, ~accurate)
+    # On its bounds a control is exact already, unless a constraint must be watched more closely there.
+    improvable = (
+        (state.review.controls.sides == 0).any(axis=1) | xp.isinf(state.change) | (setup.structure.path_rows > 0)
+    )
+    cuts = wanted_subdivision(state.review, ~accurate & improvable)
     count = cuts.pieces.sum()
     usable = best.converged & setup.request.exact_controls & setup.structure.steps_are_free
     usable &= count <= min(room, max(_INTERVALS_FOR_CONTROLS, grid.spans.size))
@@ -145,6 +149,10 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
         state.extra_grids + was_accurate,
         polish,
     )
+    if state.review is not None and refined.review is not None:
+        # Controls that chatter get no better on any grid.
+        stuck = refined.review.error > xp.maximum(state.review.error / 2, control_tolerance(fine.nlp.tolerance))
+        refined = refined._replace(extra_grids=refined.extra_grids + (was_accurate & stuck))
     # An answer that was good enough is not given up for one that failed.
     lost = was_accurate & (~fine.converged | (fine.mismatch > fine.nlp.tolerance / 2))
     return choose(lost, state._replace(extra_grids=xp.asarray(_GRIDS_FOR_CONTROLS)), refined)

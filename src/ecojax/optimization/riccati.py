@@ -48,11 +48,15 @@ def sweep_back(
     *,
     cost_weight: Array,
     row_slopes: tuple[Array, Array],
+    row_duals: Array,
     row_curvatures: tuple[Array, Array],
     slopes: Array,
     curvatures: Array,
 ) -> Sweep:
-    """The Newton step for the cost plus separable terms in the rows (path, final) and in the decisions."""
+    """The Newton step for the cost plus separable terms in the rows (path, final) and in the decisions.
+
+    The path rows bend by their `row_duals`, which vary less than their slopes do far from the central path.
+    """
     size, closing = rollout.nodes.shape[1], len(stages.rows.closing)
 
     def cross(carry: tuple[Array, Quadratic, Sweep, Array]) -> tuple[Array, Quadratic, Sweep, Array]:
@@ -70,8 +74,12 @@ def sweep_back(
             if not slope.size:
                 return model
             point = jnp.concatenate([state, z])
-            added = _pull_back(lambda p: rows(k, p[:size], p[size:]), point, slope, lambda v: curvature * v)
-            return model[0] + added[0], model[1] + added[1]
+
+            def values(point: Array) -> Array:
+                return rows(k, point[:size], point[size:])
+
+            hessian = _pull_back(values, point, row(row_duals, k)[part], lambda v: curvature * v)[1]
+            return model[0] + jax.vjp(values, point)[1](slope)[0], model[1] + hessian
 
         model = jnp.pad(value[0], (0, z.size)), jnp.pad(value[1], (0, z.size))
         model = add_rows(stages.closing, row(rollout.nodes, k + 1), slice(closing), model)

@@ -49,9 +49,10 @@ class _Facts(NamedTuple):
 
 
 @kernel
-def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool) -> _Facts:
+def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool, refine: bool) -> _Facts:
     """`breakpoints` has an entry for each that the grid has room for."""
-    layout, unplaced = Layout(packed.unpack()), jnp.array(False)
+    problem, unplaced = packed.unpack(), jnp.array(False)
+    layout = Layout(problem, tilted=refine and problem.periods is None)
     if grid is not None and (known := layout.dynamics.breakpoints) is not None:
         grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
         unplaced = known.listed(0)[1] > breakpoints.size
@@ -176,7 +177,7 @@ def run_search(request: Request, guess: Guess) -> Optimum:
     """The numbers in `request` must be all NumPy's, or all traced."""
     options = request.options
     grid = request.grid if options.breakpoints else None
-    facts = _facts(request.packed, grid, np.zeros(options.breakpoints), options.bounded)
+    facts = _facts(request.packed, grid, np.zeros(options.breakpoints), options.bounded, options.refine)
     setup = Setup(request, facts.structure, facts.space)
     blank = _blank(setup, facts.grid or request.grid, facts.units)
 

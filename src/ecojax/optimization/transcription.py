@@ -75,13 +75,13 @@ class Layout:
     """A problem's dynamics, constraint rows and decision vector.
 
     Both ends of each interval are decisions if `ramps`, or if a constraint mixes controls with states or time,
-    which a mean alone could follow to first order only.
+    which a mean alone could follow to first order only. Otherwise the controls are `tilted` on a grid to be refined.
     """
 
-    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False) -> None:
+    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False, tilted: bool = False) -> None:
         self.problem = problem
         self.dynamics = dynamics_of(problem, stiff)
-        self.rows = Rows(self.dynamics)
+        self.rows = Rows(self.dynamics, guard_states=tilted)
         self.sign = -1.0 if problem.sense == "maximize" else 1.0
         self.space = DecisionSpace(
             *bound_vectors(problem),
@@ -130,7 +130,7 @@ class Transcription(Layout):
     def __init__(
         self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, ramps: bool = False
     ) -> None:
-        super().__init__(problem, stiff, ramps)
+        super().__init__(problem, stiff, ramps, grid.tilts is not None)
         self.grid, self.longest_step = grid, step
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
         self.origin = jnp.where(below, self.lower, jnp.where(above, self.upper, 0.0))
@@ -203,11 +203,12 @@ class Transcription(Layout):
 
     def opening(self, k: Any, state: Array, z: Array) -> Array:
         t0, _, y, decision = self._unpack(k, state, z)
-        return self.rows.on_opening(t0, y, *self._ends(k, decision))
+        return self.rows.on_opening(t0, y, self._ends(k, decision)[0])
 
     def closing(self, k: Any, state: Array, z: Array) -> Array:
-        _, t1, y, decision = self._unpack(k, state, z)
-        return self.rows.on_closing(t1, y, self._ends(k, decision)[1])
+        t0, t1, y, decision = self._unpack(k, state, z)
+        opening, closing = self._ends(k, decision)
+        return self.rows.on_closing(t1, y, closing, t1 - t0, closing - opening)
 
     def ending(self, state: Array) -> tuple[Array, Array]:
         """The signed cost and the final rows."""

@@ -136,10 +136,13 @@ class AbstractDynamics(abc.ABC):
     ) -> Path:
         """The solution over `count` intervals with its error controlled. `control(k)` serves interval `k`."""
 
-    def hamiltonian(self, t: Array, y: Array, u: Array, costates: Array) -> Array:
-        """Over the entries of `y` that `rates` covers."""
+    def drift(self, t: Array, y: Array, u: Array) -> Array:
+        """The rate of each entry of `y`, or 0 where `rates` gives none."""
         rates = self.rates(t, y, u)
-        return jnp.sum(costates[-rates.size :] * rates)
+        return jnp.pad(rates, (y.size - rates.size, 0))
+
+    def hamiltonian(self, t: Array, y: Array, u: Array, costates: Array) -> Array:
+        return jnp.sum(costates * self.drift(t, y, u))
 
     @property
     def has_kinks(self) -> bool:

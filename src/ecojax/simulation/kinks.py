@@ -18,14 +18,44 @@ def _gap(operands: Sequence[Array]) -> Array:
     return operands[0] - operands[1] if len(operands) == 2 else operands[0]
 
 
-def _rounded(name: str, width: Array, *operands: Array) -> Array:
-    distance = jnp.sqrt(_gap(operands) ** 2 + width**2)
+def _hypot(gap: Array, width: Array) -> Array:
+    return jnp.sqrt(gap**2 + width**2)
+
+
+@jax.custom_jvp
+def _sign(gap: Array, widths: Array) -> Array:
+    return gap / _hypot(gap, widths[0])
+
+
+@_sign.defjvp
+def _sign_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """With equal widths this is exact. A wider second one gives the curvature of a primal-dual method, whose Newton
+    steps do not overshoot a kink that has just been sharpened (Chan, Golub and Mulet 1999)."""
+    gap, widths = primals
+    sign = _sign(gap, widths)
+    return sign, (1 - sign * gap / _hypot(gap, widths[1])) / _hypot(gap, widths[0]) * tangents[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _rounded(name: str, widths: Array, *operands: Array) -> Array:
+    gap = jnp.abs(_gap(operands))
+    # Written as what rounding adds, it stays accurate when one side is far the larger.
+    excess = widths[0] ** 2 / (_hypot(gap, widths[0]) + gap)
     if name == "abs":
-        return distance
-    # Written as the exact value plus what rounding adds, it stays accurate when one side is far the larger.
-    first_wins = _gap(operands) > 0 if name == "max" else _gap(operands) < 0
-    excess = width**2 / (2 * (distance + jnp.where(_gap(operands) > 0, _gap(operands), -_gap(operands))))
-    return jnp.where(first_wins, *operands) + (excess if name == "max" else -excess)
+        return gap + excess
+    return jnp.maximum(*operands) + excess / 2 if name == "max" else jnp.minimum(*operands) - excess / 2
+
+
+@_rounded.defjvp
+def _rounded_slope(name: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    widths, *operands = primals
+    # A clip with one side open compares with infinity.
+    largest = float(jnp.finfo(widths.dtype).max) ** 0.25
+    sign = _sign(jnp.clip(_gap(operands), -largest, largest), widths)
+    if name == "abs":
+        return _rounded(name, *primals), sign * tangents[1]
+    share = (1 + sign) / 2 if name == "max" else (1 - sign) / 2
+    return _rounded(name, *primals), share * tangents[1] + (1 - share) * tangents[2]
 
 
 def _on_later_inputs(program: Program) -> list[Operation]:
@@ -42,7 +72,10 @@ def _on_later_inputs(program: Program) -> list[Operation]:
 def rounded_kinks(
     function: Callable[..., Array], rounding: Array, typical: Sequence[Sequence[ArrayLike]]
 ) -> Callable[..., Array]:
-    """Each kink is rounded over that share of the size which its argument has at the `typical` arguments."""
+    """Each kink is rounded over that share of the size which its argument has at the `typical` arguments.
+
+    A second, larger share makes the second derivatives cautious.
+    """
 
     def rounded(*given: ArrayLike) -> Array:
         arguments = [jnp.asarray(argument, dtype=float) for argument in given]
@@ -52,15 +85,9 @@ def rounded_kinks(
         for kink in _on_later_inputs(program):
             gaps = [jnp.abs(_gap(program.run(point, kink.inputs))) for point in points]
             size = jax.lax.stop_gradient(functools.reduce(jnp.fmax, gaps))
-            width = rounding * jnp.where((size > 0) & jnp.isfinite(size), size, 1)
-            rules[kink.outputs[0]] = functools.partial(_unless_infinite, kink, width)
+            size = jnp.where((size > 0) & jnp.isfinite(size), size, 1)
+            widths = jnp.stack([share * size for share in jnp.broadcast_to(rounding, 2)])
+            rules[kink.outputs[0]] = functools.partial(_rounded, kink.name, widths)
         return program.run(arguments, program.outputs, rules)[0]
 
     return rounded
-
-
-def _unless_infinite(kink: Operation, width: Array, *operands: Array) -> Array:
-    """A clip with one side open compares with infinity."""
-    finite = jnp.isfinite(_gap(operands))
-    value = _rounded(kink.name, width, *(jnp.where(finite, operand, 0) for operand in operands))
-    return jnp.where(finite, value, kink.equation.primitive.bind(*operands))

@@ -67,8 +67,8 @@ class OdeDynamics(AbstractDynamics):
         (y, u), t = self.generic_point(), self.problem.start + 0.37 * horizon_range(self.problem)[1]
         return rounded_kinks(function, self._rounding, [(t, y, u), (t, y / 2, idle_controls(self.problem))])
 
-    def hamiltonian(self, t: Array, y: Array, u: Array, costates: Array) -> Array:
-        return jnp.sum(costates * self.traced_rates(t, y, u))
+    def drift(self, t: Array, y: Array, u: Array) -> Array:
+        return self.traced_rates(t, y, u)
 
     def initial(self) -> Array:
         return jnp.concatenate([initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
