@@ -18,7 +18,7 @@ def by_autodiff(problem, intervals, z, step=1.0):
     """The rollout, the initial costates, and the cost's derivative as all of z moves: exact and differenced."""
     stages = Transcription(problem, False, jax.tree.map(jnp.asarray, first_grid(problem, intervals)), 1.0, step)
     rollouts = jax.lax.map(
-        lambda h: stages.roll(jnp.full((intervals, stages.width), z + h)), jnp.array([0, 1e-6, -1e-6])
+        lambda h: stages.roll(jnp.full((intervals, stages.space.width), z + h)), jnp.array([0, 1e-6, -1e-6])
     )
     here = jax.tree.map(lambda leaf: leaf[0], rollouts)
     gradient, costates = stages.gradient(here, 1.0, here.path, here.final)

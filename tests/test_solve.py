@@ -73,7 +73,7 @@ def test_the_gradient_matches_finite_differences(name):
     @jax.jit
     def slopes(numbers):
         stages = Transcription(problem, name == "stiff_drug", grid, 1.0, 0.011)
-        z, way = (numbers[i, : grid.spans.size, : stages.width] for i in (0, 1))
+        z, way = (numbers[i, : grid.spans.size, : stages.space.width] for i in (0, 1))
         path, final = (
             numbers[2, : grid.spans.size, : len(stages.rows.path)],
             numbers[3, 0, : len(stages.rows.final)],
@@ -122,7 +122,7 @@ def test_exports_hold_the_curves_and_overwrite_nothing(best, tmp_path):
     path = tmp_path / "best.csv"
     best.to_csv(path)
     table = pd.read_csv(path)
-    assert list(table) == ["time", "x", "u", "costate_x"]
+    assert list(table) == ["time", "x", "u", "costate_x", "slope_u"]
     np.testing.assert_allclose(table.u, best.to_xarray().u)
     with pytest.raises(ej.InputError, match="already exists"):
         best.to_csv(path)

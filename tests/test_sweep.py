@@ -187,11 +187,11 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
 def test_the_kernels_lower_for_cuda_with_no_callback_or_cpu_hint():
     problem, values = untitled(ej.load("rebelo2022")), np.full((128, 1), 0.3)
     job = _job(problem, Request(("alpha",), ("cost", "peak"), (), False), None, 2, 1e-5)
-    task, grid = prepare(problem, intervals=20, starts=1, optimizer="spg")
+    request = prepare(problem, starts=1)
     for function in (
         lambda values: evaluate.by_fixed_steps(job, values, 50.0).cost,
         lambda values: evaluate.adaptively(job, values, False).cost,
-        lambda values: evaluate.by_optimising(job, values, task.plan, grid, None).cost,
+        lambda values: evaluate.by_optimising(job, values, request, None).cost,
     ):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(values).mlir_module()
         assert "stablehlo.while" in text

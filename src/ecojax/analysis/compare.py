@@ -28,6 +28,7 @@ from ecojax.core.problem import (
 )
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular, as_table
+from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import optimum, prepare
@@ -169,7 +170,7 @@ class _Contest:
             name: np.full(times.size, idle) if guess is None else np.interp(middles, guess.time, guess.controls[name])
             for name, idle in self.idle.items()
         }
-        given = GivenControls(problem, Schedule(times, values)), np.asarray(horizon)
+        given = GivenControls(problem, Schedule(times, values)), known(horizon)
         request, found = optimum(request._replace(packed=Packed.of(problem)), given, True)
         return found, request.options.stiff
 

@@ -58,13 +58,19 @@ def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
 
 
 @verb(*FIGURES, ".csv")
-def simulate(problem: Any) -> Answer:
-    """Simulate with each control as near 0 as its bounds allow, or as --set."""
+@click.option(
+    "--controls",
+    type=click.Path(path_type=Path),
+    metavar="TABLE",
+    help="A time column and one for each control, as solve --out x.csv writes. Each value holds until the next row.",
+)
+def simulate(problem: Any, controls: Path | None) -> Answer:
+    """Simulate with each control as near 0 as its bounds allow, or as --set or --controls."""
     if not isinstance(problem.model, ecojax.AgeModel):
-        return _course_answer(ecojax.simulate(problem))
+        return _course_answer(ecojax.simulate(problem, controls))
     numbers = dict(R0=ecojax.reproduction_number(problem), growth_rate=ecojax.growth_rate(problem))
     note = "Net reproduction number {R0:.7g}, Euler-Lotka growth rate {growth_rate:.7g}".format(**numbers)
-    return _course_answer(ecojax.simulate(problem), note, **numbers)
+    return _course_answer(ecojax.simulate(problem, controls), note, **numbers)
 
 
 @verb(*FIGURES, ".csv")
@@ -80,5 +86,6 @@ def solve(problem: Any, **options: Any) -> Answer:
     keys = (
         *("baseline_cost", "running_cost", "terminal_cost", "error", "violation", "horizon", "multipliers"),
         *("iterations", "start_costs", "switching_times", "switching_function", "costates"),
+        *("slopes", "control_error"),
     )
     return _course_answer(best, **{key: getattr(best, key) for key in keys})

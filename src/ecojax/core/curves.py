@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.errors import InputError, unknown_name
+from ecojax.core.errors import InputError, require_known, unknown_name
 from ecojax.core.named import Named
 from ecojax.core.values import as_number, is_traced
 
@@ -84,14 +84,24 @@ class Curves(AbstractCurves):
         return jnp.where(inside, vector, jnp.nan)
 
 
+def _by_time(what: str, columns: Mapping[str, Any], count: int) -> Any:
+    arrays = [as_number(f"The {what} of '{name}'", columns[name], scalar=False) for name in columns]
+    for name, array in zip(columns, arrays, strict=True):
+        if array.shape not in ((count,), (max(count - 1, 1),)):
+            raise InputError(f"The {what} of '{name}' has {array.size} values for {count} times.")
+    xp: Any = jnp if is_traced(arrays) else np
+    return xp.stack([array[np.minimum(np.arange(count), array.size - 1)] for array in arrays], axis=-1)
+
+
 class Schedule(AbstractCurves):
-    """Controls that change at given times. Each holds its value until the next time.
+    """Controls that change at given times. Each holds its value until the next time, unless it has `slopes`.
 
     `schedule["spray"]` or `schedule.spray` gives the values, and `schedule(t).spray` the value at `t`.
 
     Args:
         times: increasing times. The last value holds from the last time on.
         values: for each control, by name, one value for each time (or for each interval between them).
+        slopes: for some controls, likewise, the rate at which the control changes until the next time.
     """
 
     _names: tuple[str, ...] = eqx.field(static=True)
@@ -99,26 +109,38 @@ class Schedule(AbstractCurves):
     _values: Any
     _slopes: Any
 
-    def __init__(self, times: Any, values: Mapping[str, Any]) -> None:
+    def __init__(self, times: Any, values: Mapping[str, Any], slopes: Mapping[str, Any] | None = None) -> None:
         self._names = tuple(values)
         self._times = as_number("A schedule's times", times, scalar=False)
         count = self._times.size
         if self._times.ndim != 1 or not count or not (is_traced(times) or (np.diff(self._times) > 0).all()):
             raise InputError("A schedule's times must be a list of increasing times.")
-        columns = [as_number(f"The schedule of '{k}'", values[k], scalar=False) for k in self._names]
-        for name, column in zip(self._names, columns, strict=True):
-            if column.shape not in ((count,), (max(count - 1, 1),)):
-                raise InputError(f"The schedule of '{name}' has {column.size} values for {count} times.")
-        if not columns:
+        if not self._names:
             raise InputError("A schedule needs the values of at least one control.")
-        xp: Any = jnp if is_traced(columns) else np
-        self._values = xp.stack([c[np.minimum(np.arange(count), c.size - 1)] for c in columns], axis=-1)
-        self._slopes = np.zeros(self._values.shape)
+        require_known("control in slopes:", slopes or {}, self._names)
+        self._values = _by_time("schedule", values, count)
+        self._slopes = _by_time("slopes", {name: (slopes or {}).get(name, np.zeros(count)) for name in values}, count)
+        if count > 1:
+            # Past the last time a control holds still, at the end of its last ramp if it has no value of its own there.
+            xp: Any = jnp if is_traced((self._times, self._values, self._slopes)) else np
+            has_last = np.array([np.size(values[name]) == count for name in values])
+            reached = self._values[-2] + self._slopes[-2] * (self._times[-1] - self._times[-2])
+            self._values = xp.vstack([self._values[:-1], xp.where(has_last, self._values[-1], reached)])
+        self._slopes = self._slopes * (np.arange(count) < count - 1)[:, None]
 
     def _vector_at(self, t: Array) -> Array:
         times = jnp.asarray(self._times)
         k = jnp.maximum(jnp.searchsorted(times, t, side="right") - 1, 0)
         return jnp.asarray(self._values)[k] + jnp.asarray(self._slopes)[k] * jnp.maximum(t - times[k], 0)
+
+
+def outlines(controls: AbstractCurves) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For drawing: each control's times and values, with both sides of every jump."""
+    times, values = np.asarray(controls._times), np.asarray(controls._values)
+    if isinstance(controls, Schedule):
+        closing = values[:-1] + np.asarray(controls._slopes)[:-1] * np.diff(times)[:, None]
+        times, values = np.repeat(times, 2)[1:-1], np.stack([values[:-1], closing], axis=1).reshape(-1, len(controls))
+    return {name: (times, values[:, i]) for i, name in enumerate(controls)}
 
 
 def ramped_schedule(names: tuple[str, ...], times: Any, values: Any, slopes: Any) -> Schedule:

@@ -53,24 +53,27 @@ _MESSAGES = {
     Code.CONVERGED: "The optimality conditions and the error tolerance are met.",
     Code.COMPLETED: "The simulation reached the final time.",
     Code.INACCURATE: (
-        "The finest grid allowed still misses the tolerance. Loosen the tolerance, give more intervals (or age cells) "
-        "or shorten the horizon. A control that wants to be an impulse needs a finite bound."
+        "The cost, or a constraint between the grid's times, misses the tolerance. If you set intervals, give more or "
+        "leave them out; for an age-structured model give more cells. Otherwise the finest grid is too coarse: "
+        "loosen the tolerance, shorten the horizon, or bound a control that wants to be an impulse."
     ),
     Code.MAX_ITERATIONS: (
-        "The iteration cap came before the optimality conditions were met. Raise max_iterations or try "
-        "another optimizer. If the cost keeps improving, check that the controls' bounds hold it back."
+        "The iteration cap came before the optimality conditions were met. Raise max_iterations, or leave the choice "
+        "of optimizer to ecojax."
     ),
     Code.STALLED: (
-        "No step improves the cost, yet the optimality conditions are not met. Smooth any kink or jump "
-        "(abs, min, max, a conditional) that depends on a state or control, or give another guess."
+        "The optimiser makes no more progress, yet the optimality conditions are not met. Leave the choice of "
+        "optimizer to ecojax, and give a guess or more starts. Write a kink with abs, min or max, not with a "
+        "conditional or a table of a state. An age-structured model's kinks must be smoothed."
     ),
     Code.INFEASIBLE: (
         "No schedule was found that meets the constraint '{subject}'. Relax it, widen the controls' "
         "bounds or lengthen the horizon."
     ),
     Code.TOO_MANY_STEPS: (
-        "The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. If the model "
-        "is stiff pass stiff=True; otherwise look for a rate that switches back and forth or is singular."
+        "The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. Look for a "
+        "rate that is singular there or oscillates very fast, or shorten the horizon. If the model is stiff, and you "
+        "passed stiff=False or a solver or are under jit or vmap, pass stiff=True."
     ),
     Code.BLOW_UP: (
         "'{subject}' grows without bound near t = {time:.6g}. Check the signs in its equation, shorten "

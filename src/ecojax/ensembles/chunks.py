@@ -23,7 +23,8 @@ from ecojax.ensembles.batches import (
     most_members,
 )
 from ecojax.ensembles.job import Job
-from ecojax.optimization.grid import padded, trimmed_grid
+from ecojax.optimization.flow import known
+from ecojax.optimization.grid import padded
 from ecojax.optimization.optimum import trimmed
 from ecojax.optimization.setup import Request
 from ecojax.optimization.solution import Solution
@@ -130,7 +131,7 @@ _outputs = compiled(evaluate.optimal_outputs)
 
 
 def _request(job: Job, problem: Problem, **options: Any) -> Request:
-    exact = np.asarray("trajectories" in job.request.outputs)
+    exact = known("trajectories" in job.request.outputs)
     return prepare(problem, float(job.tolerance), **options)._replace(exact_controls=exact)
 
 
@@ -149,6 +150,6 @@ def _warm_start(job: Job, central: np.ndarray, starts: int) -> tuple[Problem, Re
     )
     if intervals is None:
         least = 2 * (int(request.grid.count) + request.options.breakpoints)
-        request = request._replace(grid=padded(trimmed_grid(request.grid), max(2 * count, least)))
-    request = request.with_options(history=_WARM_ITERATIONS)._replace(max_iterations=np.asarray(_WARM_ITERATIONS))
+        request = request._replace(grid=padded(request.grid, max(2 * count, least)))
+    request = request.with_options(history=_WARM_ITERATIONS)._replace(max_iterations=known(_WARM_ITERATIONS))
     return problem, request, (GivenControls(problem, Solution(problem, trimmed(best), False, 0.0).controls), None)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.curves import Schedule
+from ecojax.core.curves import Schedule, outlines
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.model import Model
 from ecojax.core.named import Named
@@ -204,10 +204,11 @@ class RobustSolution:
         """Draw both schedules. Returns the matplotlib figure."""
         from ecojax.plots.courses import draw_alternatives
 
-        schedules = {"robust": self.controls, "nominal": self.nominal_controls}
-        return draw_alternatives(
-            {k: (s._times, {f"control {name}": v for name, v in s.items()}) for k, s in schedules.items()}
-        )
+        runs = {}
+        for run, schedule in {"robust": self.controls, "nominal": self.nominal_controls}.items():
+            times, values = zip(*outlines(schedule).values(), strict=True)
+            runs[run] = times[0], {f"control {name}": curve for name, curve in zip(schedule, values, strict=True)}
+        return draw_alternatives(runs)
 
     def __repr__(self) -> str:
         rows = [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok)

@@ -96,7 +96,7 @@ def _scales(setup: Setup, candidate: Candidate, optimised: Array) -> Scales:
 
 
 class _StepTrial(NamedTuple):
-    count: Array
+    steps: Array
     agrees: Array
     first_error: Array
     first_lagrangian: Array
@@ -111,17 +111,17 @@ def _with_agreeing_step(setup: Setup, candidate: Candidate, optimised: Array) ->
     most = xp.clip(_MOST_STEPS * widest, present, structure.depth) if structure.steps_are_free else present
 
     def try_count(trial: _StepTrial) -> _StepTrial:
-        fixed = by_fixed_steps(nlp.replace(step=widest / trial.count), candidate.iterate, truth.values)
+        fixed = by_fixed_steps(nlp.replace(step=widest / trial.steps), candidate.iterate, truth.values)
         final = (optimised * fixed.final_errors / nlp.scales.violations[structure.path_rows :]).max(initial=0.0)
         error = xp.maximum(xp.abs(fixed.cost - truth.cost) / nlp.scales.cost, final)
         error = xp.where(xp.isnan(error), xp.inf, error if structure.steps_are_free else error / _AGE_REPLAY_GAIN)
         agrees = (error <= allowed) & ((fixed.state_error <= _STATE_ERROR) | (not structure.steps_are_free))
-        first = choose(trial.count == present, (error, fixed.lagrangian), trial[2:])
-        return _StepTrial(xp.where(agrees, trial.count, xp.ceil(_STEP_GROWTH * trial.count)), agrees, *first)
+        first = choose(trial.steps == present, (error, fixed.lagrangian), trial[2:])
+        return _StepTrial(xp.where(agrees, trial.steps, xp.ceil(_STEP_GROWTH * trial.steps)), agrees, *first)
 
     untried = _StepTrial(present, xp.asarray(False), candidate.mismatch, candidate.lagrangian)
-    found = repeat(lambda trial: ~trial.agrees & (trial.count <= xp.maximum(most, present)), try_count, untried)
-    step = xp.where(found.agrees & (found.count > present), widest / found.count, nlp.step)
+    found = repeat(lambda trial: ~trial.agrees & (trial.steps <= xp.maximum(most, present)), try_count, untried)
+    step = xp.where(found.agrees & (found.steps > present), widest / found.steps, nlp.step)
     return candidate._replace(nlp=nlp.replace(step=step), mismatch=found.first_error, lagrangian=found.first_lagrangian)
 
 

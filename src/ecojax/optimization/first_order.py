@@ -11,7 +11,7 @@ from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.nlp import Effort, Iterate, Nlp
-from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.penalty import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
 from ecojax.optimization.transcription import Rollout
 from ecojax.simulation.kernels import kernel
@@ -24,9 +24,10 @@ _POLISHING_GRADIENTS = 200
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """The user's optimiser, or None for SPG."""
+    """The user's optimiser, or None for SPG; and whether a control may lack a bound."""
 
     optimizer: optax.GradientTransformation | None
+    unbounded: bool = False
 
 
 class _Descent(NamedTuple):
@@ -96,6 +97,7 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         polish = jnp.where((state.iterations < polish_until) & ~stalled & (not stages.rows.all), effort.polish, 1)
         code = first_of(
             (residual <= polish * nlp.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
+            (method.unbounded and jnp.max(jnp.abs(state.z)) > RUNAWAY, Code.UNBOUNDED),
             (undefined, Code.NOT_A_NUMBER),
             (stalled, Code.STALLED),
             (state.iterations + 1 >= effort.last, Code.MAX_ITERATIONS),

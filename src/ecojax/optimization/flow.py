@@ -5,12 +5,13 @@ The search is written once with these. A known problem then compiles only the ke
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ecojax.core.values import is_traced
 
@@ -19,6 +20,11 @@ State = TypeVar("State")
 
 def namespace(array: object) -> ModuleType:
     return jnp if isinstance(array, Array) else np
+
+
+def known(value: ArrayLike) -> Array:
+    """A NumPy array. The search's types name JAX's arrays, and mean either kind."""
+    return cast(Array, np.asarray(value))
 
 
 def repeat(unfinished: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:

@@ -10,7 +10,7 @@ from jax import Array
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem, horizon_range
 from ecojax.core.values import is_traced
-from ecojax.optimization.flow import namespace
+from ecojax.optimization.flow import known, namespace
 from ecojax.simulation.breakpoints import Breakpoints
 
 # A node within this share of its interval's width of a breakpoint would leave a sliver.
@@ -32,7 +32,7 @@ class Grid(NamedTuple):
 
     nodes: Array
     spans: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     pins: Array | None = None
     tilts: Array | None = None
 
@@ -68,7 +68,9 @@ def period_edges(problem: Problem) -> np.ndarray:
 def first_grid(problem: Problem, intervals: int) -> Grid:
     """A uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
     if problem.periods is None:
-        return Grid(np.linspace(0, 1, intervals + 1), np.full(intervals, 1 / intervals), np.asarray(intervals))
+        return Grid(
+            known(np.arange(intervals + 1) / intervals), known(np.full(intervals, 1 / intervals)), known(intervals)
+        )
     edges = period_edges(problem)
     nodes, spans = [], []
     for begin, length in zip(edges[:-1], np.diff(edges), strict=True):
@@ -77,20 +79,21 @@ def first_grid(problem: Problem, intervals: int) -> Grid:
         spans += [length] + [0.0] * (pieces - 1)
     fractions, is_edge = np.array([*nodes, 1.0]), np.array([0, *spans[1:], 0]) > 0
     pins = np.where(is_edge, problem.start + horizon_range(problem)[1] * fractions, np.nan)
-    return Grid(fractions, np.array(spans), np.asarray(len(spans)), pins)
+    return Grid(known(fractions), known(np.array(spans)), known(len(spans)), known(pins))
+
+
+def with_rows(array: Array, rows: int, filler: float = 0) -> Array:
+    """Cut or padded to that many rows."""
+    if len(array) >= rows:
+        return array[:rows]
+    xp = namespace(array)
+    return xp.concatenate([array, xp.full((rows - len(array), *array.shape[1:]), filler, array.dtype)])
 
 
 def padded(grid: Grid, capacity: int) -> Grid:
-    extra = capacity - grid.spans.size
-    nodes = np.concatenate([grid.nodes, np.ones(extra)])
-    pins = None if grid.pins is None else np.concatenate([grid.pins, np.full(extra, np.nan)])
-    return Grid(nodes, np.concatenate([grid.spans, np.zeros(extra)]), grid.count, pins)
-
-
-def trimmed_grid(grid: Grid) -> Grid:
-    pins = None if grid.pins is None else grid.pins[: grid.count + 1]
-    tilts = None if grid.tilts is None else grid.tilts[: grid.count]
-    return Grid(grid.nodes[: grid.count + 1], grid.spans[: grid.count], grid.count, pins, tilts)
+    pins = None if grid.pins is None else with_rows(grid.pins, capacity + 1, np.nan)
+    tilts = None if grid.tilts is None else with_rows(grid.tilts, capacity)
+    return Grid(with_rows(grid.nodes, capacity + 1, 1), with_rows(grid.spans, capacity), grid.count, pins, tilts)
 
 
 class Subdivision(NamedTuple):

@@ -16,6 +16,7 @@ from ecojax.simulation.precision import epsilon
 # The widths to aim for at the default tolerance, as fractions of the horizon. A switch between bounds is known to half
 # an interval. The others are interpolated far more closely, and on a singular arc short intervals only add noise.
 _AT_A_SWITCH, _AT_A_JUMP, _AT_A_CORNER, _ON_A_SINGULAR_ARC = 1e-5, 2.5e-4, 5e-4, 1e-3
+_ON_A_REGULAR_ARC = 1e-7
 # How near a node must be to its junction.
 _JUNCTION_ERROR = 3e-5
 # One refinement makes a junction's intervals at most this many times shorter, and others this many.
@@ -28,6 +29,8 @@ _SAFETY = 0.5
 _REMAINDER = 1 / 4
 # A control that H is linear in counts as if H curved by this share of its largest slope.
 _LEAST_CURVATURE = 1e-2
+# H counts as linear in a control if it curves by less than this share of that.
+_LINEAR = 1e-3
 # Of the range of a control, a size below which it is noise.
 _NOISE = 1e-6
 
@@ -102,8 +105,9 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
 
     allowed = _SAFETY * control_tolerance(nlp.tolerance)
     fineness = xp.maximum(control_tolerance(nlp.tolerance) / 1e-3, 1e8 * epsilon())
-    singular = (controls.sides == 0) & (slopes.curvature <= 0.1 * least_curvature)
-    narrowest = fineness * xp.where(singular, _ON_A_SINGULAR_ARC, _AT_A_SWITCH)
+    linear = slopes.curvature <= _LINEAR * least_curvature
+    singular = linear & (controls.sides == 0)
+    narrowest = fineness * xp.where(singular, _ON_A_SINGULAR_ARC, xp.where(linear, _AT_A_SWITCH, _ON_A_REGULAR_ARC))
     pieces = xp.where(errors > allowed, xp.minimum(xp.sqrt(2 * errors / allowed), _MOST_PIECES), 1)
     pieces, errors = xp.maximum(pieces, 1 + (remainder > allowed)), xp.maximum(errors, remainder)
     pieces = xp.maximum(xp.minimum(pieces, widths[:, None] / narrowest), 1).max(axis=1)

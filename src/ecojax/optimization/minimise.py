@@ -27,7 +27,7 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
     if chosen == "newton":
         return candidate._replace(iterate=newton(nlp, start, effort))
     if chosen is not None:
-        method = Method(chosen if isinstance(chosen, optax.GradientTransformation) else None)
+        method = Method(chosen if isinstance(chosen, optax.GradientTransformation) else None, not setup.options.bounded)
         return candidate._replace(iterate=descend(nlp, start, effort._replace(last=cap), method))
 
     def by_gradients() -> Candidate:
@@ -55,7 +55,7 @@ def _were_wrong(old: Scales, new: Scales) -> tuple[Array, Array]:
 
 class _Round(NamedTuple):
     candidate: Candidate
-    count: Array
+    done: Array
     again: Array
 
 
@@ -65,7 +65,7 @@ def minimised(setup: Setup, candidate: Candidate, warm: Array, newton_steps: Arr
 
     def one_round(state: _Round) -> _Round:
         before = state.candidate
-        effort = Effort(warm | (state.count > 0), xp.minimum(before.iterate.iterations + newton_steps, cap), polish)
+        effort = Effort(warm | (state.done > 0), xp.minimum(before.iterate.iterations + newton_steps, cap), polish)
         after = calibrated(setup, _optimised(setup, before, effort), xp.asarray(True))
 
         shrunk, outgrown = _were_wrong(before.nlp.scales, after.nlp.scales)
@@ -77,8 +77,8 @@ def minimised(setup: Setup, candidate: Candidate, warm: Array, newton_steps: Arr
             (misjudged, Code.STALLED),
             otherwise=after.iterate.code,
         )
-        may_go_on = after.replay.completed & ~after.replay.jumped & ~capped & (state.count + 1 < _MOST_ROUNDS)
+        may_go_on = after.replay.completed & ~after.replay.jumped & ~capped & (state.done + 1 < _MOST_ROUNDS)
         again = may_go_on & (misjudged | (after.nlp.step < before.nlp.step))
-        return _Round(after._replace(iterate=after.iterate._replace(code=code)), state.count + 1, again)
+        return _Round(after._replace(iterate=after.iterate._replace(code=code)), state.done + 1, again)
 
     return repeat(lambda state: state.again, one_round, _Round(candidate, xp.asarray(0), xp.asarray(True))).candidate

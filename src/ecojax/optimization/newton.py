@@ -13,7 +13,7 @@ from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.nlp import Effort, Iterate, Nlp
-from ecojax.optimization.penalty import SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.penalty import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.riccati import Sweep, sweep_back
 from ecojax.optimization.transcription import Rollout, Transcription, row
 from ecojax.simulation.kernels import kernel
@@ -220,6 +220,7 @@ class _InteriorPoint:
         hopeless = penalty.softness <= jnp.where(stuck | last, 1e-6, SOFTEST_WHEN_INFEASIBLE)
         code = first_of(
             (good & (polished | stuck | last | (point.polishing >= _POLISHING_STEPS)), Code.CONVERGED),
+            (jnp.max(jnp.abs(point.rollout.decisions)) > RUNAWAY, Code.UNBOUNDED),
             (hopeless & (shortfall > 100), Code.INFEASIBLE),
             (stuck & ~jnp.isfinite(sweep.gain), Code.NOT_A_NUMBER),
             (stuck, Code.STALLED),

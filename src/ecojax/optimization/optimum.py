@@ -8,7 +8,7 @@ from ecojax.core.status import Code, Status
 from ecojax.core.values import is_traced
 from ecojax.optimization.calibration import Candidate, ramps_of, relative_violation
 from ecojax.optimization.flow import branch, choose, namespace
-from ecojax.optimization.grid import Grid, trimmed_grid
+from ecojax.optimization.grid import Grid, padded
 from ecojax.optimization.mesh import switching_function
 from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.refinement import Refinement, final_code
@@ -195,7 +195,7 @@ def trimmed(found: Optimum) -> Optimum:
         course=found.course._replace(**over_time),
         baseline=found.baseline[: count + 1],
         switching=found.switching[: count + 1],
-        grid=trimmed_grid(found.grid),
+        grid=padded(found.grid, int(count)),
         decisions=found.decisions[:count],
         multipliers=(found.multipliers[0][:count], found.multipliers[1]),
         history=found.history[: found.iterations],

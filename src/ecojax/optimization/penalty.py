@@ -10,6 +10,8 @@ from ecojax.optimization.transcription import Rollout, Transcription, put
 from ecojax.simulation.precision import smallest_normal
 
 SOFTEST_WHEN_INFEASIBLE = 1e-13
+# A decision this many times its natural unit is running away.
+RUNAWAY = 1e12
 
 
 class Penalty(NamedTuple):

@@ -80,6 +80,7 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
         else max(setup.options.most_intervals, grid.spans.size)
     )
     can_go_on = (best.iterate.iterations < setup.request.max_iterations) & ~best.replay.jumped
+    can_go_on &= best.iterate.code != int(Code.UNBOUNDED)
     # If the steps are at fault, no grid will help.
     for_cost = (
         ~accurate & (state.failures < _FAILED_GRIDS) & (best.mismatch <= tolerance / 2) & (2 * grid.count <= room)

@@ -1,7 +1,7 @@
 """What stays the same throughout one search."""
 
 import dataclasses
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import optax
@@ -13,7 +13,7 @@ from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Structure
 from ecojax.simulation.kernels import Packed
 
-Optimizer = Literal["spg", "newton"] | optax.GradientTransformation | None
+Optimizer: TypeAlias = Literal["spg", "newton"] | optax.GradientTransformation | None
 
 
 @jax.tree_util.register_static

@@ -12,6 +12,8 @@ import numpy as np
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.named import Named, stack
 from ecojax.core.problem import bound_vectors, has_free_horizon, untitled
+from ecojax.optimization.flow import known
+from ecojax.optimization.mesh import control_tolerance
 from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.pontryagin import Evidence, evidence
 from ecojax.optimization.replay import Ramps
@@ -21,6 +23,7 @@ from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.schedule_table import slope_column
 from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import AbstractCourse, on_host
 
@@ -43,7 +46,7 @@ class Solution(AbstractCourse):
             its jumps. NaN with `intervals` or `periods`.
         violation: the worst of the constraints, relative to its size, between grid times too.
         horizon: the length of time, which `solve` chose if it was free.
-        time: the grid.
+        time: the grid, which is finer where the controls need it.
         states: by name, `states.prey` or `states["prey"]`; at any time, `states(t).prey`.
         controls: likewise, as a `Schedule`.
         costates: likewise, under the states' names: the derivative of the remaining cost in each state.
@@ -83,6 +86,11 @@ class Solution(AbstractCourse):
     def controls(self) -> Schedule:
         course = self._found.course
         return ramped_schedule(tuple(self.problem.bounds), self.time, course.controls, course.slopes)
+
+    @property
+    def slopes(self) -> Named:
+        """For each control, its rate of change from each of `time` to the next."""
+        return Named((name, self._found.course.slopes[..., i]) for i, name in enumerate(self.problem.bounds))
 
     @property
     def switching_function(self) -> Schedule:
@@ -142,13 +150,13 @@ class Solution(AbstractCourse):
     @property
     def switching_times(self) -> Named:
         """For each control, the times at which it reaches or leaves a bound."""
-        time, ramps = np.asarray(self.time), self._ramps()
-        columns = zip(
-            ramps.opening.T, ramps.closing.T, self._found.switching.T, *bound_vectors(self.problem), strict=True
+        time, ramps, switching = np.asarray(self.time), self._ramps(), np.asarray(self._found.switching)
+        opening, closing, lower, upper = map(np.asarray, (ramps.opening, ramps.closing, *bound_vectors(self.problem)))
+        stepped = self.problem.periods is None and bool(np.isnan(self.control_error))
+        return Named(
+            (name, switching_times(time, opening[:, i], closing[:, i], switching[:, i], lower[i], upper[i], stepped))
+            for i, name in enumerate(self.problem.bounds)
         )
-        stepped = self.problem.periods is None and np.isnan(self.control_error)
-        times = (switching_times(time, *map(np.asarray, column), stepped) for column in columns)
-        return Named(zip(self.problem.bounds, times, strict=True))
 
     def _ramps(self) -> Ramps:
         course = self._found.course
@@ -163,10 +171,9 @@ class Solution(AbstractCourse):
             given = jax.vmap(functools.partial(GivenControls(problem, controls).vector, problem))
             # Read inside each interval, since a control may jump at its ends.
             early, late = (given(self.time[:-1] + share * np.diff(self.time)) for share in (0.25, 0.75))
-            ends = (
-                np.clip(1.5 * near - 0.5 * far, *bound_vectors(problem)) for near, far in ((early, late), (late, early))
-            )
-            ramps = Ramps(*ends, self.horizon)
+            lower, upper = bound_vectors(problem)
+            opening, closing = (jnp.clip(1.5 * a - 0.5 * b, lower, upper) for a, b in ((early, late), (late, early)))
+            ramps = Ramps(opening, closing, self.horizon)
         return evidence(problem, self._stiff, self._found, ramps)
 
     @property
@@ -176,7 +183,9 @@ class Solution(AbstractCourse):
         return not costs.size or bool(np.ptp(costs) <= max(1e-3, self._tolerance) * np.abs(costs).max() + 1e-12)
 
     def _columns(self) -> dict[str, Any]:
-        return super()._columns() | {f"costate_{name}": values for name, values in self.costates.items()}
+        costates = {f"costate_{name}": values for name, values in self.costates.items()}
+        slopes = {slope_column(name): values for name, values in vars(self.slopes).items() if np.any(values)}
+        return super()._columns() | costates | slopes
 
     def _summary(self) -> list[tuple[str, str]]:
         problem = self.problem
@@ -187,6 +196,9 @@ class Solution(AbstractCourse):
         if np.isfinite(self.error):
             over = "; above the tolerance" if self.error > self._tolerance else ""
             rows.append(("error estimate", f"{self.error:.1e} (relative{over})"))
+        if self.status.ok and self.control_error > control_tolerance(known(self._tolerance)):
+            doubt = "where they chatter or barely affect the cost"
+            rows.append(("controls", f"uncertain in places by {min(self.control_error, 1):.0e} of their size, {doubt}"))
         if has_free_horizon(problem):
             rows.append(("best horizon", f"{self.horizon:.7g}"))
         if problem.constraints:

@@ -13,6 +13,7 @@ from ecojax.core.problem import Problem, has_free_horizon, horizon_range, idle_c
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.optimization.derivative import differentiable
+from ecojax.optimization.flow import known
 from ecojax.optimization.grid import first_grid, padded
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.search import run_search, traced_search
@@ -110,9 +111,9 @@ def prepare(
         size = room * (size if problem.periods is None else -(-size // 32) * 32)
     grid = padded(grid, size)
     limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
-    known = [limit for limit in limits if isinstance(limit, np.ndarray | Array) and not is_traced(limit)]
-    unbounded = not np.isfinite(known).all()
-    bounded = not unbounded and len(known) == len(limits)
+    plain = [limit for limit in limits if isinstance(limit, np.ndarray | Array) and not is_traced(limit)]
+    unbounded = not np.isfinite(plain).all()
+    bounded = not unbounded and len(plain) == len(limits)
     if optimizer is None and (is_age_structured(problem) or len(problem.initial) > _LARGEST_NEWTON_STATE):
         optimizer = "spg"
     elif optimizer is None and (
@@ -129,9 +130,7 @@ def prepare(
         breakpoints=spare,
         most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
     )
-    return Request(
-        Packed.of(untitled(problem)), options, grid, np.asarray(tolerance), np.asarray(cap), np.asarray(True)
-    )
+    return Request(Packed.of(untitled(problem)), options, grid, known(tolerance), known(cap), known(True))
 
 
 @kernel

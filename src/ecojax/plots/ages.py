@@ -5,7 +5,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ecojax.plots.courses import draw_control
 from ecojax.plots.style import MUTED, label, legend, line, panels
 
 
@@ -15,7 +14,7 @@ def draw_ages(
     density: Any,
     target: Any,
     states: Mapping[str, Any],
-    controls: Mapping[str, Any],
+    controls: Mapping[str, tuple[Any, Any]],
     baseline: Mapping[str, Any] | None = None,
     title: str = "",
 ) -> Figure:
@@ -35,8 +34,8 @@ def draw_ages(
             if values.min() > 0 and baseline[name].max() > 10 * values.max():
                 axes.set_yscale("log")
         label(axes, "time", name)
-    for axes, (name, values) in zip(rest[len(states) :], controls.items(), strict=True):
-        draw_control(axes, time, values, **line(1) | dict(linestyle="-"))
+    for axes, (name, outline) in zip(rest[len(states) :], controls.items(), strict=True):
+        axes.plot(*outline, color=line(1)["color"])
         label(axes, "time", f"control {name}")
     legend(figure)
     return figure

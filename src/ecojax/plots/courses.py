@@ -10,18 +10,17 @@ from ecojax.plots.style import MUTED, label, legend, line, new_figure, panels
 _MOST_PANELS = 12
 
 
-def draw_control(axes: Any, time: Any, values: Any, **style: Any) -> None:
-    axes.plot(time, values, drawstyle="steps-post", **style)
-
-
 def draw_course(
     time: Any,
     states: Mapping[str, Any],
-    controls: Mapping[str, Any],
+    controls: Mapping[str, tuple[Any, Any]],
     baseline: Mapping[str, Any] | None = None,
     title: str = "",
 ) -> Figure:
-    """A column of panels for the states, beside one for the controls. Very many states share a panel."""
+    """A column of panels for the states, beside one for the controls. Very many states share a panel.
+
+    Each control comes with its own times.
+    """
     groups = [[name] for name in states] if len(states) <= _MOST_PANELS else [list(states)]
     columns = 1 if len(groups) <= 4 else 2
     rows = -(-len(groups) // columns)
@@ -38,9 +37,9 @@ def draw_course(
         last = index % rows == rows - 1 or index == len(groups) - 1
         label(axes, "time" if last else "", group[0] if len(group) == 1 else f"{len(group)} states")
     places = halves[-1].subgridspec(len(controls), 1) if controls else places
-    for index, (name, values) in enumerate(controls.items()):
+    for index, (name, outline) in enumerate(controls.items()):
         axes = figure.add_subplot(places[index])
-        draw_control(axes, time, values, **line(1) | dict(linestyle="-"))
+        axes.plot(*outline, color=line(1)["color"])
         label(axes, "time" if index == len(controls) - 1 else "", f"control {name}")
     legend(figure)
     return figure

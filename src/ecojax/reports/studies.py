@@ -244,9 +244,9 @@ def rebelo2022(study: Study) -> None:
         rate.min(),
         rate.max(),
     )
-    share = np.mean(steady.controls.u > 0.79)
+    share = np.average(steady.controls.u[:-1] > 0.79, weights=np.diff(steady.time))
     study.claim("Pesticide is at its maximum most of the time", share > 0.5, "share of the time", share)
-    feeding = [np.average(run.time, weights=run.controls.g) for run in (steady, seasonal, fed)]
+    feeding = [np.average(run.time, weights=run.controls.g * np.gradient(run.time)) for run in (steady, seasonal, fed)]
     study.claim(
         "Food reaches its maximum, in the later part",
         steady.controls.g.max() > 0.79 and feeding[0] > 4.5,
@@ -328,8 +328,8 @@ def yi2025(study: Study) -> None:
         x.population.max(),
         most,
     )
-    law = np.clip(-(best.costates.ce[1:] + best.costates.ce[:-1]) / 2 / p.sigma3, 0, 4)
-    gap = np.abs(law - best.controls.u[:-1]).max()
+    law = np.clip(-best.costates.ce / p.sigma3, 0, 4)
+    gap = np.abs(law - best.controls.u).max()
     study.claim("The optimal u is sigma1 q2/sigma3, clipped", gap < 0.01, "greatest difference", gap)
     study.claim(
         "The optimum is unique",

@@ -16,6 +16,7 @@ from ecojax.core.named import Named, stack
 from ecojax.core.problem import Problem, idle_controls
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Table, as_number
+from ecojax.simulation.schedule_table import is_table, read_schedule
 
 
 class GivenControls(eqx.Module):
@@ -26,12 +27,13 @@ class GivenControls(eqx.Module):
     _stamp: Stamp | None
 
     def __init__(self, problem: Problem, source: Any, jumps: ArrayLike | None = None) -> None:
+        source = read_schedule(problem, source) if is_table(source) else source
         if isinstance(source, Mapping | None):
             entries = vars(Named(source or {})).items()
             source = Named((k, as_parameter(k, v) if callable(v) else as_number(f"'{k}'", v)) for k, v in entries)
         elif not callable(source):
             raise InputError(
-                "Give controls by name: a dict such as dict(u=0.5), a Schedule, or a function of time "
+                "Give controls by name: a dict such as dict(u=0.5), a Schedule, a table, or a function of time "
                 f"that returns a dict; not {type(source).__name__}."
             )
         elif not isinstance(source, Schedule):

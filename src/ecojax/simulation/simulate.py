@@ -22,6 +22,7 @@ from ecojax.simulation.dynamics import Path
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.kernels import compiled, kernel
 from ecojax.simulation.reverse import reversible
+from ecojax.simulation.schedule_table import is_table, read_schedule
 from ecojax.simulation.single import SingleKvaerno5
 from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import Trajectory, on_host
@@ -58,9 +59,9 @@ def simulate(
 
     Args:
         problem: what to simulate. A free horizon is taken at its longest, or where a schedule ends.
-        controls: a `Schedule`; a dict of numbers, functions of time or `Table`s; or a function of
-            time that returns a dict. A control left out is as near to zero as its bounds allow.
-            Given controls are not clipped to the bounds.
+        controls: a `Schedule`; a dict of numbers, functions of time or `Table`s; a function of
+            time that returns a dict; or a data frame or the path of a table, as `Solution.to_csv` writes.
+            A control left out is as near to zero as its bounds allow. Given controls are not clipped to the bounds.
         times: where to report the curves. The default is 201 even times.
         jumps: further times for steps to end at. The model's own jumps and those of the controls are found.
         rtol: the relative tolerance of each step of an ODE model.
@@ -76,6 +77,7 @@ def simulate(
     require_between("rtol", rtol, 1e-15, 0.1)
     _check_method(solver, adjoint)
     bare = untitled(problem)
+    controls = read_schedule(problem, controls) if is_table(controls) else controls
     if has_free_horizon(problem):
         end = controls._times[-1] - problem.start if isinstance(controls, Schedule) else horizon_range(problem)[1]
         bare = revised(bare, horizon=end)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecojax.core.curves import AbstractCurves, Curves
+from ecojax.core.curves import AbstractCurves, Curves, outlines
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
@@ -71,8 +71,8 @@ class AbstractCourse(eqx.Module):
         # Rounded to a millionth of its range, a control that is never used does not magnify its noise.
         units = [1e-6 * (high - low) for low, high in zip(*map(np.asarray, bound_vectors(self.problem)), strict=True)]
         controls = {
-            name: np.round(values / unit) * unit if 0 < unit < 1e-4 else values
-            for (name, values), unit in zip(self.controls.items(), units, strict=True)
+            name: (times, np.round(values / unit) * unit if 0 < unit < 1e-4 else values)
+            for (name, (times, values)), unit in zip(outlines(self.controls).items(), units, strict=True)
         }
         curves = dict(self.states.items()), controls, baseline, title
         if not is_age_structured(self.problem):
