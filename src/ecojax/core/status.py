@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ecojax.core.values import is_traced
 
@@ -28,6 +29,7 @@ class Code(enum.IntEnum):
     TOO_MANY_JUMPS = 14
     SLIDING = 15
     THRESHOLD = 16
+    UNBOUNDED = 17
 
 
 RUNNING = -1
@@ -36,12 +38,14 @@ RUNNING = -1
 def first_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Any:
     """The code of the first `(condition, code)` whose condition holds."""
 
+    xp: Any = jnp if any(isinstance(part, Array) for case in (*cases, [otherwise]) for part in case) else np
+
     def plain(code: Any) -> Any:
-        return jnp.asarray(code.value if isinstance(code, Code) else code, dtype=int)
+        return xp.asarray(code.value if isinstance(code, Code) else code, dtype=int)
 
     code = plain(otherwise)
     for holds, outcome in reversed(cases):
-        code = jnp.where(holds, plain(outcome), code)
+        code = xp.where(holds, plain(outcome), code)
     return code
 
 
@@ -49,24 +53,27 @@ _MESSAGES = {
     Code.CONVERGED: "The optimality conditions and the error tolerance are met.",
     Code.COMPLETED: "The simulation reached the final time.",
     Code.INACCURATE: (
-        "The finest grid allowed still misses the tolerance. Loosen the tolerance, give more intervals (or age cells) "
-        "or shorten the horizon. A control that wants to be an impulse needs a finite bound."
+        "The cost, or a constraint between the grid's times, misses the tolerance. If you set intervals, give more or "
+        "leave them out; for an age-structured model give more cells. Otherwise the finest grid is too coarse: "
+        "loosen the tolerance, shorten the horizon, or bound a control that wants to be an impulse."
     ),
     Code.MAX_ITERATIONS: (
-        "The iteration cap came before the optimality conditions were met. Raise max_iterations or try "
-        "another optimizer. If the cost keeps improving, check that the controls' bounds hold it back."
+        "The iteration cap came before the optimality conditions were met. Raise max_iterations, or leave the choice "
+        "of optimizer to ecojax."
     ),
     Code.STALLED: (
-        "No step improves the cost, yet the optimality conditions are not met. Smooth any kink or jump "
-        "(abs, min, max, a conditional) that depends on a state or control, or give another guess."
+        "The optimiser makes no more progress, yet the optimality conditions are not met. Leave the choice of "
+        "optimizer to ecojax, and give a guess or more starts. Write a kink with abs, min or max, not with a "
+        "conditional or a table of a state. An age-structured model's kinks must be smoothed."
     ),
     Code.INFEASIBLE: (
         "No schedule was found that meets the constraint '{subject}'. Relax it, widen the controls' "
         "bounds or lengthen the horizon."
     ),
     Code.TOO_MANY_STEPS: (
-        "The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. If the model "
-        "is stiff pass stiff=True; otherwise look for a rate that switches back and forth or is singular."
+        "The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. Look for a "
+        "rate that is singular there or oscillates very fast, or shorten the horizon. If the model is stiff, and you "
+        "passed stiff=False or a solver or are under jit or vmap, pass stiff=True."
     ),
     Code.BLOW_UP: (
         "'{subject}' grows without bound near t = {time:.6g}. Check the signs in its equation, shorten "
@@ -92,6 +99,10 @@ _MESSAGES = {
         "A rate, cost or constraint jumps at a threshold on a state or control, which the optimiser's gradients "
         "cannot see. Smooth it: in place of if(x > c, a, b) write b + (a - b)*(1 + tanh((x - c)/w))/2, with w about "
         "a tenth of c. Then narrow w, giving each answer as the next guess."
+    ),
+    Code.UNBOUNDED: (
+        "The cost keeps improving as a control grows without limit, so there is no optimum. Give each control finite "
+        "bounds, and check the signs in the cost and whether it is to be minimised or maximised."
     ),
     Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (

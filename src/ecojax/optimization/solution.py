@@ -1,6 +1,6 @@
 """The result of `solve`."""
 
-import itertools
+import functools
 import operator
 from typing import Any
 
@@ -12,13 +12,18 @@ import numpy as np
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.named import Named, stack
 from ecojax.core.problem import bound_vectors, has_free_horizon, untitled
-from ecojax.optimization.findings import Findings
+from ecojax.optimization.flow import known
+from ecojax.optimization.mesh import control_tolerance
+from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.pontryagin import Evidence, evidence
+from ecojax.optimization.replay import Ramps
+from ecojax.optimization.switching import switching_times
 from ecojax.simulation.choose import is_age_structured, require_ode, series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.schedule_table import slope_column
 from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import AbstractCourse, on_host
 
@@ -37,9 +42,11 @@ class Solution(AbstractCourse):
         cost: of the returned controls, by the adaptive solver: `running_cost` plus `terminal_cost`.
         baseline_cost: with each control as near to zero as its bounds allow.
         error: an estimate of the relative distance from `cost` to the optimum of the continuous problem.
+        control_error: an estimate of the largest error in a control, relative to its largest value and away from
+            its jumps. NaN with `intervals` or `periods`.
         violation: the worst of the constraints, relative to its size, between grid times too.
         horizon: the length of time, which `solve` chose if it was free.
-        time: the grid.
+        time: the grid, which is finer where the controls need it.
         states: by name, `states.prey` or `states["prey"]`; at any time, `states(t).prey`.
         controls: likewise, as a `Schedule`.
         costates: likewise, under the states' names: the derivative of the remaining cost in each state.
@@ -53,9 +60,8 @@ class Solution(AbstractCourse):
         problem: the problem that was solved.
     """
 
-    _found: Findings
+    _found: Optimum
     _stiff: bool = eqx.field(static=True)
-    _curved: bool = eqx.field(static=True)
     _tolerance: float = eqx.field(static=True)
 
     # Curves are built when asked for: building them all would take as long as a quick solve.
@@ -66,6 +72,7 @@ class Solution(AbstractCourse):
     baseline_cost = _finding("baseline_cost")
     time = _finding("course.time")
     error = _finding("error")
+    control_error = _finding("control_error")
     violation = _finding("violation")
     residual = _finding("residual")
     iterations = _finding("iterations")
@@ -79,6 +86,11 @@ class Solution(AbstractCourse):
     def controls(self) -> Schedule:
         course = self._found.course
         return ramped_schedule(tuple(self.problem.bounds), self.time, course.controls, course.slopes)
+
+    @property
+    def slopes(self) -> Named:
+        """For each control, its rate of change from each of `time` to the next."""
+        return Named((name, self._found.course.slopes[..., i]) for i, name in enumerate(self.problem.bounds))
 
     @property
     def switching_function(self) -> Schedule:
@@ -138,24 +150,31 @@ class Solution(AbstractCourse):
     @property
     def switching_times(self) -> Named:
         """For each control, the times at which it reaches or leaves a bound."""
-        time, periods = np.asarray(self.time), self.problem.periods
-        rows = zip(self.controls.items(), *map(np.asarray, bound_vectors(self.problem)), strict=True)
+        time, ramps, switching = np.asarray(self.time), self._ramps(), np.asarray(self._found.switching)
+        opening, closing, lower, upper = map(np.asarray, (ramps.opening, ramps.closing, *bound_vectors(self.problem)))
+        stepped = self.problem.periods is None and bool(np.isnan(self.control_error))
         return Named(
-            (name, _junctions(time, values[:-1], self.switching_function[name], low, high, periods is None))
-            for (name, values), low, high in rows
+            (name, switching_times(time, opening[:, i], closing[:, i], switching[:, i], lower[i], upper[i], stepped))
+            for i, name in enumerate(self.problem.bounds)
         )
+
+    def _ramps(self) -> Ramps:
+        course = self._found.course
+        opening = course.controls[:-1]
+        return Ramps(opening, opening + course.slopes[:-1] * np.diff(course.time)[:, None], self.horizon)
 
     def pontryagin(self, controls: Any = None) -> Evidence:
         """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
         require_ode(self.problem, "The check of Pontryagin's conditions")
-        found, problem = self._found, untitled(self.problem)
-        decisions: Any = found.decisions
+        problem, ramps = untitled(self.problem), self._ramps()
         if controls is not None:
-            given = GivenControls(problem, controls)
-            middles = jax.vmap(lambda t: given.vector(problem, t))((self.time[1:] + self.time[:-1]) / 2)
-            columns = decisions.shape[1] - has_free_horizon(problem)
-            decisions = np.hstack([np.tile(middles, (1, 2))[:, :columns], decisions[:, columns:]])
-        return evidence(problem, self._stiff, found.grid, decisions, found.multipliers, float(found.step))
+            given = jax.vmap(functools.partial(GivenControls(problem, controls).vector, problem))
+            # Read inside each interval, since a control may jump at its ends.
+            early, late = (given(self.time[:-1] + share * np.diff(self.time)) for share in (0.25, 0.75))
+            lower, upper = bound_vectors(problem)
+            opening, closing = (jnp.clip(1.5 * a - 0.5 * b, lower, upper) for a, b in ((early, late), (late, early)))
+            ramps = Ramps(opening, closing, self.horizon)
+        return evidence(problem, self._stiff, self._found, ramps)
 
     @property
     def starts_agree(self) -> bool:
@@ -164,7 +183,9 @@ class Solution(AbstractCourse):
         return not costs.size or bool(np.ptp(costs) <= max(1e-3, self._tolerance) * np.abs(costs).max() + 1e-12)
 
     def _columns(self) -> dict[str, Any]:
-        return super()._columns() | {f"costate_{name}": values for name, values in self.costates.items()}
+        costates = {f"costate_{name}": values for name, values in self.costates.items()}
+        slopes = {slope_column(name): values for name, values in vars(self.slopes).items() if np.any(values)}
+        return super()._columns() | costates | slopes
 
     def _summary(self) -> list[tuple[str, str]]:
         problem = self.problem
@@ -175,6 +196,9 @@ class Solution(AbstractCourse):
         if np.isfinite(self.error):
             over = "; above the tolerance" if self.error > self._tolerance else ""
             rows.append(("error estimate", f"{self.error:.1e} (relative{over})"))
+        if self.status.ok and self.control_error > control_tolerance(known(self._tolerance)):
+            doubt = "where they chatter or barely affect the cost"
+            rows.append(("controls", f"uncertain in places by {min(self.control_error, 1):.0e} of their size, {doubt}"))
         if has_free_horizon(problem):
             rows.append(("best horizon", f"{self.horizon:.7g}"))
         if problem.constraints:
@@ -207,25 +231,3 @@ def _hamiltonian(solution: Solution) -> Any:
         return costates @ rates[: x.size] + prices @ rates[x.size :]
 
     return jax.vmap(at)(solution.time, solution.states._values, solution.controls._values, solution.costates._values)
-
-
-def _junctions(
-    time: np.ndarray, values: np.ndarray, slopes: np.ndarray, low: float, high: float, free: bool
-) -> np.ndarray:
-    """Where arcs meet. A short passage from one bound to the other is one switch, placed by its area.
-
-    A direct jump is placed where the switching function crosses zero.
-    """
-    near = 1e-3 * (high - low if np.isfinite(high - low) else np.abs(values).max())
-    sides = np.where(values <= low + near, -1, np.where(values >= high - near, 1, 0))
-    edges = [0, *(np.flatnonzero(np.diff(sides)) + 1), values.size]
-    times = {edge: time[edge] for edge in edges[1:-1]}
-    for k in edges[1:-1]:
-        if free and sides[k - 1] * sides[k] < 0 and slopes[k - 1] * slopes[k] < 0:
-            times[k] += (slopes[k - 1] / (slopes[k - 1] - slopes[k]) - 0.5) * (time[k + 1] - time[k])
-    for begin, end in itertools.pairwise(edges[1:-1]):
-        if free and end - begin <= 3 and sides[begin] == 0 and sides[begin - 1] != sides[end]:
-            stayed = (values[begin:end] - values[end]) / (values[begin - 1] - values[end])
-            times[begin] += stayed @ np.diff(time[begin : end + 1])
-            del times[end]
-    return np.array(list(times.values()))
