@@ -125,6 +125,10 @@ class _Extremal:
     def adjoint_residual(self) -> Array:
         slopes = self.everywhere(jax.grad(self.hamiltonian, 1))
         gaps = jnp.abs(self.q[:, -1] - self.q[:, 0] + self.widths[:, None] * self.mean(slopes))
+        if (switches := self.dynamics.switches) is not None and switches.roots:
+            # Where a root's base leaves zero, no rule of quadrature has its order. Two rules show by how much.
+            trapezoid = (slopes[:, 1:] + slopes[:, :-1]).mean(axis=1) / 2
+            gaps = jnp.maximum(gaps - self.widths[:, None] * jnp.abs(trapezoid - self.mean(slopes)), 0)
         opening = jnp.abs(self.path[:, len(self.stages.rows.closing) :]).sum(axis=1, keepdims=True)
         gaps = jnp.where(opening > 1e-4 * jnp.max(opening), 0, gaps).sum(0)
         sizes = jnp.abs(self.q).max(axis=(0, 1)) + self.widths @ self.mean(jnp.abs(slopes))

@@ -22,6 +22,8 @@ _AT_ONE_NODE, _OF_THE_CHANGE = 0.3, 0.7
 _FURTHEST_MOVE = 0.49
 # In units of a control's largest value: a change too small to be a jump, and a slope too small to make a corner.
 _LEAST_JUMP, _LEAST_CORNER = 1e-3, 1e-2
+# Of an interval, how far apart two estimates of a corner may be if the arc is straight enough to trust the farther.
+_SAME_CORNER = 0.1
 # Of its range, how near a control lies to a bound when it is on it.
 _CONTACT = 1e-9
 
@@ -148,13 +150,21 @@ def _jumps(means: _Means, slopes: Array, sizes: Array, switching: Array) -> _Jum
 
 def _corners(means: _Means, sides: Array, sizes: Array, taken: Array) -> tuple[Array, Array]:
     """At each node, the time or NaN at which a free arc meets a bound; and whether that arc is the later."""
-    xp, side, busy = means.xp, neighbours(sides, 2), neighbours(taken, 2)
+    xp, side, busy = means.xp, neighbours(sides, 3), neighbours(taken, 3)
     leaves = (side(0) != 0) & (side(1) == 0) & (side(2) == 0) & means.are_one_piece(0, 2) & ~busy(2)
     reaches = (side(1) != 0) & (side(0) == 0) & (side(-1) == 0) & means.are_one_piece(-1, 1) & ~busy(-1)
     slope, step = xp.where(leaves, means.secant(1), means.secant(-1)), means.mean(1) - means.mean(0)
     found = (leaves | reaches) & ~busy(0) & ~busy(1) & (slope * step > 0) & (xp.abs(slope) > _LEAST_CORNER * sizes)
-    lag = step / xp.where(found, slope, 1)
-    times = xp.where(leaves, means.middle(1) - lag, means.middle(0) + lag)
+
+    def meeting(free: int, secant: int, bound: int) -> Array:
+        rate = means.secant(secant)
+        return means.middle(free) + (means.mean(bound) - means.mean(free)) / xp.where(rate == 0, xp.inf, rate)
+
+    # The first free interval leans on the bound, and would only confirm a corner that is misplaced.
+    after = xp.where((side(3) == 0) & means.are_one_piece(0, 3) & ~busy(3), meeting(2, 2, 0), xp.inf)
+    before = xp.where((side(-2) == 0) & means.are_one_piece(-2, 1) & ~busy(-2), meeting(-1, -2, 1), xp.inf)
+    near, far = xp.where(leaves, meeting(1, 1, 0), meeting(0, -1, 1)), xp.where(leaves, after, before)
+    times = xp.where(xp.abs(far - near) < _SAME_CORNER * xp.where(leaves, means.width(1), means.width(0)), far, near)
     found &= (times > means.begin) & (times < means.end + means.width(1))
     return xp.where(found, times, xp.nan), leaves
 
@@ -227,6 +237,9 @@ def reconstruct(
     # A line that had to be clipped hides a corner.
     errors = xp.abs(bends) * means.width(0) / 6 + (xp.abs(lines[0] - opening) + xp.abs(lines[1] - closing)) / 2
     windows = in_window | is_corner | after_corner
+    on_corner = xp.abs(nodes[1:] - corners) < 1e-6 * means.width(0)
+    opening = xp.where(neighbours(on_corner & leaves, 1)(-1) & after_corner, neighbours(closing, 1)(-1), opening)
+    closing = xp.where(on_corner & ~leaves, neighbours(opening, 1)(1), closing)
     outer = neighbours(sides, _WINDOW + 1)
     return Reconstruction(
         nodes[:, 0],
