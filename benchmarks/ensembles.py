@@ -24,7 +24,8 @@ from ecojax.core.problem import untitled  # noqa: E402
 from ecojax.ensembles import evaluate  # noqa: E402
 from ecojax.ensembles.job import Request  # noqa: E402
 from ecojax.ensembles.sweep import _job  # noqa: E402
-from ecojax.simulation.kernels import in_lanes, kernel  # noqa: E402
+from ecojax.simulation.lanes import in_lanes  # noqa: E402
+from ecojax.simulation.kernels import kernel  # noqa: E402
 
 PROBLEM, VARY = ej.load("rebelo2022/seasonal"), dict(alpha=(0.2, 0.4), r0=(1.5, 2.5))
 START, MEMBERS, SAMPLE = [9.73862, 4.87921, 5.54317, 0], 16384, 64

@@ -34,7 +34,8 @@ from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import optimum, prepare
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import Packed, kernel
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.packing import Packed
 
 MOST_CONTROLS = 6
 # How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.

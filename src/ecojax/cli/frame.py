@@ -1,4 +1,4 @@
-"""What all commands share: the common options, exit codes, the compilation cache and progress."""
+"""What all commands share: the common options, exit codes and progress."""
 
 import contextlib
 import dataclasses
@@ -15,7 +15,7 @@ from typing import Any
 import click
 
 from ecojax import __version__
-from ecojax.cli.cache import discard_damaged_entry, use_compilation_cache
+from ecojax.core import progress
 from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file, require_free
 
@@ -27,8 +27,7 @@ class BadInput(click.ClickException):
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not discard_damaged_entry(str(message)):
-        click.echo(f"Warning: {message}", err=True)
+    click.echo(f"Warning: {message}", err=True)
 
 
 class _Commands(click.Group):
@@ -184,7 +183,6 @@ def numbers(place: str, text: str) -> Any:
 
 
 def load_target(target: str, changes: Sequence[str]) -> Any:
-    use_compilation_cache()
     from ecojax.catalogue import load
     from ecojax.core.problem import revised
 
@@ -195,12 +193,15 @@ def load_target(target: str, changes: Sequence[str]) -> Any:
 
 @contextlib.contextmanager
 def working(what: str) -> Iterator[None]:
-    """A spinner on a terminal, and nothing in a pipe."""
+    """A line that says how far the work has come, on a terminal; and nothing in a pipe."""
     if not sys.stderr.isatty():
         yield
         return
     from rich.console import Console
     from rich.text import Text
 
-    with Console(stderr=True).status(Text(f"{what} (a first run compiles the model)")):
+    with (
+        Console(stderr=True).status(Text(what)) as status,
+        progress.reported_to(lambda line: status.update(Text(f"{what}: {line}" if line else what))),
+    ):
         yield

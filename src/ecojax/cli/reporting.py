@@ -7,7 +7,6 @@ import click
 
 import ecojax
 from ecojax.cli import show
-from ecojax.cli.cache import use_compilation_cache
 from ecojax.cli.frame import (
     Answer,
     finish,
@@ -53,7 +52,6 @@ def report(target: str, changes: Sequence[str], as_json: bool, out: Path, force:
 def reproduce(paper: str, out: Path | None, formats: Sequence[str], as_json: bool, force: bool) -> None:
     """Recompute a paper's figures, and test its claims."""
     with working(f"reproduce {paper}"):
-        use_compilation_cache()
         from ecojax.reports.reproduce import reproduce
 
         files, claims = reproduce(paper, out or Path(paper), list(dict.fromkeys(formats)), force)

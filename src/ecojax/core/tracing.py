@@ -100,7 +100,7 @@ class Stamp:
         self._float64 = jax.config.read("jax_enable_x64")
         self.operations: set[str] = set()
         self.reads_arrays = False
-        self._digest = self._current()
+        self.digest = self._current()
 
     def trace(self) -> ClosedJaxpr:
         return trace_of(self._function, *self._shapes)
@@ -118,8 +118,8 @@ class Stamp:
         """Call this before compiling. Returns whether the computation has changed under the stamp."""
         if self._float64 != jax.config.read("jax_enable_x64"):
             return False
-        old, self._digest = self._digest, self._current()
-        changed = old is not None and old != self._digest
+        old, self.digest = self.digest, self._current()
+        changed = old is not None and old != self.digest
         if changed:
             warnings.warn(
                 "A value that the problem's functions read from outside has changed since the problem was built. "
@@ -129,16 +129,14 @@ class Stamp:
         return changed
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Stamp) and self._digest is not None and self._digest == other._digest
-        )
+        return self is other or (isinstance(other, Stamp) and self.digest is not None and self.digest == other.digest)
 
     def __hash__(self) -> int:
         return 0
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process has its own outside values.
-        return vars(self) | dict(_digest=None)
+        return vars(self) | dict(digest=None)
 
 
 def stamps_in(tree: object) -> list[Stamp]:

@@ -17,8 +17,10 @@ from ecojax.optimization.search import run_search
 from ecojax.optimization.setup import Request
 from ecojax.optimization.starts import Guess
 from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.kernels import Packed, each_member, in_lanes, kernel
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.lanes import each_member, in_lanes
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.packing import Packed
 from ecojax.simulation.solvers import RK4
 from ecojax.simulation.switches import switches_of
 from ecojax.steady.demography import net_reproduction

@@ -10,7 +10,7 @@ from ecojax.core.problem import Problem
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Transcription
-from ecojax.simulation.kernels import Packed
+from ecojax.simulation.packing import Packed
 from ecojax.simulation.precision import epsilon
 
 

@@ -23,7 +23,8 @@ from ecojax.optimization.replay import Replay
 from ecojax.optimization.setup import Request, Setup
 from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions, milder, natural_units
 from ecojax.optimization.transcription import Layout, Structure
-from ecojax.simulation.kernels import Packed, kernel
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.packing import Packed
 
 # Once one start has converged, another need only show that it leads somewhere better.
 _NEWTON_STEPS, _NEWTON_STEPS_OF_A_RIVAL = 500, 80

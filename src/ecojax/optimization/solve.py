@@ -23,7 +23,8 @@ from ecojax.optimization.starts import Guess
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
 from ecojax.simulation.choose import dynamics_of, is_age_structured, switches_for
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import Packed, is_tracing, kernel
+from ecojax.simulation.kernels import is_tracing, kernel
+from ecojax.simulation.packing import Packed
 from ecojax.simulation.switches import switches_of
 
 _FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600

@@ -11,7 +11,8 @@ from ecojax.optimization.grid import Grid
 from ecojax.optimization.setup import Setup
 from ecojax.optimization.transcription import Layout
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import Packed, kernel
+from ecojax.simulation.kernels import kernel
+from ecojax.simulation.packing import Packed
 
 Guess = tuple[GivenControls, Array | None] | None
 """Controls for the first start, and its horizon if that is free and known."""

@@ -1,37 +1,29 @@
-"""Compiling, keeping compiled code, and all tuning of XLA. Nothing here changes a result."""
+"""Compiled functions of a problem, and which of them are kept in memory."""
 
 import collections
 import contextlib
-import dataclasses
 import functools
 import gc
-import itertools
-import math
 import threading
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from ecojax.core.environment import FLAG_MAY_BE_LATE
 from ecojax.core.tracing import stamps_in
-from ecojax.core.values import is_traced
+from ecojax.simulation.executable import Executable
+from ecojax.simulation.lanes import Function, one_by_one
+from ecojax.simulation.packing import Packed, can_be_packed, kinds_of
+from ecojax.simulation.xla import compiler_options
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-# Each holds some 20 MB and 240 memory maps, and Linux allows a process 65530 maps.
-MOST_PROGRAMS = 32
-_LANES = 128
-# On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
-# bring the time to compile a search down to a third.
-_QUICK_COMPILE: dict[str, object] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
+# Each holds some 8 MB and 100 memory maps, and Linux allows a process 65530 maps.
+MOST_PROGRAMS = 96
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
@@ -53,17 +45,17 @@ class _Programs:
     """The compiled functions that were used last. JAX's own caches would keep thousands."""
 
     def __init__(self) -> None:
-        self._kept: collections.OrderedDict[Hashable, jax.stages.Wrapped] = collections.OrderedDict()
+        self._kept: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
         self._dropped = 0
         self._lock = threading.RLock()
 
-    def get(self, key: Hashable, make: Callable[[], jax.stages.Wrapped]) -> jax.stages.Wrapped:
+    def get(self, key: Hashable, make: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
         with self._lock:
             if (program := self._kept.get(key)) is not None:
                 self._kept.move_to_end(key)
                 return program
             if len(self._kept) >= MOST_PROGRAMS:
-                self._kept.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
+                getattr(self._kept.popitem(last=False)[1], "clear_cache", list)()
                 self._dropped += 1
             # A dropped program leaves its traces, a sixth of its size, in the caches of diffrax and optimistix.
             if self._dropped >= 2 * MOST_PROGRAMS and not is_tracing():
@@ -93,61 +85,73 @@ def renew_stamps(tree: object) -> None:
         _programs.clear()
 
 
-@functools.cache
-def _warn_if_loops_are_split() -> None:
-    """XLA reads its flags once, so the one that importing ecojax sets can come too late."""
-    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x))
-    if "xla_cpu_small_call" not in str(loop.lower(np.zeros(1000)).compile().as_text()):
-        warnings.warn(
-            "JAX was used before ecojax was imported, so solves will be many times slower. "
-            "Restart Python, and import ecojax first.",
-            stacklevel=2,
-        )
-
-
-def _options(wide: bool) -> dict[str, object]:
-    if jax.default_backend() != "cpu":
-        return {}
-    if FLAG_MAY_BE_LATE:
-        _warn_if_loops_are_split()
-    quick = _QUICK_COMPILE if jax.__version__.startswith("0.10.") else {}
-    return quick | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
-
-
-def _jit(function: Callable[..., Any], arguments: Sequence[object], is_kernel: bool, wide: bool = False) -> Any:
-    static = tuple(argument if isinstance(argument, bool | str) else None for argument in arguments)
+def _prepared(
+    function: Callable[..., Result], arguments: Sequence[object], on_host: bool, wide: bool = False
+) -> Callable[[], Result]:
+    """The call, ready to be made."""
+    static = tuple([argument if type(argument) in (bool, str) else None for argument in arguments])
     leaves, structure = jax.tree.flatten([a if s is None else None for a, s in zip(arguments, static, strict=True)])
-    # Only a jit that no other encloses may have compiler options.
-    outermost = not (is_traced(leaves) or is_tracing())
 
-    def flat(*leaves: jax.Array) -> object:
-        given = jax.tree.unflatten(structure, leaves)
-        renew_stamps(given)
-        results = function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
-        return Packed.of(results) if is_kernel and outermost else results
+    def applied(given: Sequence[object]) -> Result:
+        return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
 
-    def make() -> jax.stages.Wrapped:
-        flat.__name__ = function.__name__
-        if outermost:
-            return jax.jit(flat, compiler_options=_options(wide))
+    def named(inner: Callable[..., Result]) -> Callable[..., Result]:
+        inner.__name__ = function.__name__
+        return inner
+
+    arrays = None if is_tracing() else _plain_arrays(leaves)
+    if arrays is None or not can_be_packed(kinds := kinds_of(arrays)):
+
+        @named
+        def flat(*leaves: jax.Array) -> Result:
+            renew_stamps(given := structure.unflatten(leaves))
+            return applied(given)
+
         # A batched loop would wait for its slowest member.
-        return jax.jit(one_by_one(flat) if is_kernel else flat)
+        nested = _programs.get(
+            (function, on_host, static, structure), lambda: jax.jit(one_by_one(flat) if on_host else flat)
+        )
+        return lambda: nested(*leaves)
 
-    results = _programs.get((function, is_kernel, outermost, static, structure), make)(*leaves)
-    return results.unpack() if is_kernel and outermost else results
+    float64, device = jax.enable_x64.value, jax.default_device.value
+    call = function, on_host, static, structure, kinds
+
+    def make() -> Executable:
+        renew_stamps(arguments)
+        unpacked = named(lambda vector: applied(Packed(vector, structure, kinds).unpack()))
+        return Executable(unpacked, call, kinds, on_host, compiler_options(wide))
+
+    program = _programs.get((call, float64, device), make)
+    return lambda: program(np.concatenate([(), *arrays], axis=None, dtype=np.float64 if float64 else np.float32))
+
+
+def _plain_arrays(leaves: Sequence[object]) -> list[np.ndarray] | None:
+    try:
+        return list(map(np.asarray, leaves))
+    except TypeError:  # A tracer, or a random key.
+        return None
 
 
 def compiled(function: Function) -> Function:
     """`jax.jit` for a function of a problem. Arguments that are bools or strings are static."""
-    return cast(Function, functools.wraps(function)(lambda *arguments: _jit(function, arguments, False)))
+    return cast(Function, functools.wraps(function)(lambda *arguments: _prepared(function, arguments, False)()))
 
 
-def kernel(function: Callable[..., Any], wide: bool = False) -> Callable[..., Any]:
+class kernel(Generic[Arguments, Result]):
     """`compiled`, for work that is not differentiated. Known inputs give NumPy results.
 
-    A `wide` kernel works on many members at once, and asks for the widest vector registers.
+    A `wide` kernel works on many members at once.
     """
-    return lambda *arguments: _jit(function, arguments, True, wide)
+
+    def __init__(self, function: Callable[Arguments, Result], wide: bool = False) -> None:
+        self.function, self.wide = function, wide
+
+    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        return _prepared(self.function, arguments, True, self.wide)()
+
+    def expect(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
+        """Start to compile for arguments of these shapes, and do not wait."""
+        _prepared(self.function, arguments, True, self.wide)
 
 
 @contextlib.contextmanager
@@ -162,66 +166,11 @@ def fresh_casts(needed: bool) -> Iterator[None]:
             _programs.clear_with_all_traces()
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["vector"], meta_fields=["structure", "kinds"])
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """A pytree as one float vector. Passing it to compiled code costs one transfer, not one for each leaf."""
-
-    vector: Any
-    structure: Any
-    kinds: tuple[tuple[tuple[int, ...], Any], ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        xp: Any = jnp if is_traced(leaves) else np
-        leaves = [xp.asarray(leaf) for leaf in leaves]
-        kinds = tuple((leaf.shape, {"b": bool, "f": float}.get(leaf.dtype.kind, int)) for leaf in leaves)
-        return cls(xp.concatenate([leaf.ravel() for leaf in leaves], dtype=float), structure, kinds)
-
-    def unpack(self) -> Any:
-        sizes = [math.prod(shape) for shape, _ in self.kinds]
-        if isinstance(self.vector, jax.core.Tracer):
-            parts: Any = jax.lax.split(self.vector, sizes)
-        else:
-            vector, ends = np.asarray(self.vector), itertools.accumulate(sizes)
-            parts = [vector[end - size : end] for end, size in zip(ends, sizes, strict=True)]
-        leaves = [
-            part.reshape(shape).astype(part.dtype if kind is float else kind)
-            for part, (shape, kind) in zip(parts, self.kinds, strict=True)
-        ]
-        return jax.tree.unflatten(self.structure, [leaf if leaf.ndim else leaf[()] for leaf in leaves])
-
-
-def one_by_one(function: Function) -> Function:
-    """Under `vmap` on a CPU, run the members in turn. It has no reverse-mode derivative."""
-
-    @functools.wraps(function)
-    def run(*args: Any) -> Any:
-        traced = jax.jit(lambda *given: function(*given))
-        return jax.lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced)
-
-    return cast(Function, run)
-
-
-def in_lanes(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Apply a function of a block of rows. A CPU wants blocks that stay in its cache, and a GPU all at once."""
-
-    def blocks(rows: Any) -> Any:
-        found = jax.lax.map(function, rows.reshape(-1, math.gcd(len(rows), _LANES), rows.shape[1]))
-        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
-
-    return jax.lax.platform_dependent(rows, cpu=blocks, default=function)
-
-
-def each_member(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Apply a function of one row: in turn on a CPU, and through `vmap` elsewhere."""
-    return jax.lax.platform_dependent(rows, cpu=lambda rows: jax.lax.map(function, rows), default=jax.vmap(function))
-
-
 _probe = jax.jit(lambda: 0)
+with jax.core.eval_context():
+    _AT_TOP_LEVEL = get_opaque_trace_state()
 
 
 def is_tracing() -> bool:
     """Whether a caller's `jit` is recording, in which case even known inputs give unknown results."""
-    return isinstance(_probe(), jax.core.Tracer)
+    return get_opaque_trace_state() != _AT_TOP_LEVEL and isinstance(_probe(), jax.core.Tracer)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.simulation.kernels import one_by_one
+from ecojax.simulation.lanes import one_by_one
 
 _LARGEST_BY_HAND = 24
 

@@ -12,7 +12,8 @@ from jax import Array
 
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named, label
-from ecojax.simulation.kernels import compiled, one_by_one
+from ecojax.simulation.kernels import compiled
+from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change, once_differentiable
 from ecojax.steady.conservation import conserved_totals, sampled_rates

@@ -1,0 +1,33 @@
+"""Telling whoever listens how far a long piece of work has come."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+
+_listener: contextvars.ContextVar[Callable[[str], object] | None] = contextvars.ContextVar("listener", default=None)
+_stages: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("stages", default=())
+
+
+@contextlib.contextmanager
+def reported_to(listener: Callable[[str], object]) -> Iterator[None]:
+    """It hears lines such as "strategy 5 of 16, start 2 of 4, compiling"."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextlib.contextmanager
+def stage(words: str, *numbers: object) -> Iterator[None]:
+    """`words` has a `{}` for each number. Under `jit` those are unknown, and there is nothing to tell."""
+    if (listener := _listener.get()) is None or any(hasattr(number, "aval") for number in numbers):
+        yield
+        return
+    token = _stages.set((*_stages.get(), words.format(*numbers)))
+    listener(", ".join(_stages.get()))
+    try:
+        yield
+    finally:
+        _stages.reset(token)
+        listener(", ".join(_stages.get()))

@@ -1,0 +1,103 @@
+"""Machine code for one function at one structure and shape of its arguments: from the cache, or else compiled."""
+
+import concurrent.futures
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
+
+from ecojax.core import progress
+from ecojax.simulation import cache, fingerprint
+from ecojax.simulation.packing import Kinds, Packed, size_of
+
+
+class _Results(NamedTuple):
+    """How to read what the code returns: one packed vector, or with no `kinds` a list of leaves."""
+
+    structure: PyTreeDef
+    kinds: Kinds | None
+
+
+@functools.cache
+def _compilers(process: int) -> concurrent.futures.Executor:
+    """XLA releases the interpreter's lock, so one kernel compiles while the next is traced."""
+    return concurrent.futures.ThreadPoolExecutor(4, "ecojax compiler")
+
+
+def _loaded(key: str | None) -> jax.stages.Compiled | None:
+    if isinstance(entry := cache.read(key), tuple):
+        with contextlib.suppress(Exception):
+            return serialize_executable.deserialize_and_load(*entry, execution_devices=jax.local_devices()[:1])
+    return None
+
+
+def _compiled(lowered: jax.stages.Lowered, options: dict[str, object], key: str | None) -> jax.stages.Compiled:
+    code = lowered.compile(options)  # type: ignore[arg-type]
+    if key is not None:
+        with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            cache.write(key, serialize_executable.serialize(code))
+    return code
+
+
+class Executable:
+    """Making one starts the compiler. The first call waits for it.
+
+    Args:
+        function: of the packed arguments.
+        call: whatever decides what `function` computes.
+        on_host: whether to return NumPy arrays, in one transfer.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], object],
+        call: Hashable,
+        kinds: Kinds,
+        on_host: bool,
+        options: dict[str, object],
+    ) -> None:
+        self._code: jax.stages.Compiled | None = None
+        keeps = jax.config.values["jax_default_device"] is None and cache.is_on()
+        shortcut = fingerprint.of_a_call(call, options) if keeps else None
+        if isinstance(entry := cache.read(shortcut), tuple):
+            key, self._results = entry
+            self._code = _loaded(key)
+        if self._code is not None:
+            return
+        with progress.stage("compiling"):
+            lowered = self._lowered(function, kinds, on_host)
+        key = fingerprint.of_a_program(lowered, options) if keeps else None
+        self._code = _loaded(key)
+        if self._code is None:
+            self._compiling = _compilers(os.getpid()).submit(_compiled, lowered, options, key)
+        if key is not None:
+            cache.write(shortcut, (key, self._results))
+
+    def _lowered(self, function: Callable[[Array], object], kinds: Kinds, on_host: bool) -> jax.stages.Lowered:
+        @functools.wraps(function)
+        def flat(vector: Array) -> object:
+            leaves, structure = jax.tree.flatten(function(vector))
+            if not on_host:
+                self._results = _Results(structure, None)
+                return leaves
+            packed = Packed.of([jnp.asarray(leaf) for leaf in leaves])
+            self._results = _Results(structure, packed.kinds)
+            return packed.vector
+
+        return jax.jit(flat).lower(jax.ShapeDtypeStruct((size_of(kinds),), jnp.result_type(float)))
+
+    def __call__(self, vector: np.ndarray) -> object:
+        if self._code is None:
+            with progress.stage("compiling"):
+                self._code = self._compiling.result()
+        structure, kinds = self._results
+        found = self._code(vector)
+        return structure.unflatten(found) if kinds is None else Packed(found, structure, kinds).unpack()

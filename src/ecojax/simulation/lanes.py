@@ -1,0 +1,38 @@
+"""How many members share the processor: one after another, or side by side in its vector lanes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LANES = 128
+
+
+def one_by_one(function: Function) -> Function:
+    """Under `vmap` on a CPU, run the members in turn. It has no reverse-mode derivative."""
+
+    @functools.wraps(function)
+    def run(*args: Any) -> Any:
+        traced = jax.jit(lambda *given: function(*given))
+        return jax.lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced)
+
+    return cast(Function, run)
+
+
+def in_lanes(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a function of a block of rows. A CPU wants blocks that stay in its cache, and a GPU all at once."""
+
+    def blocks(rows: Any) -> Any:
+        found = jax.lax.map(function, rows.reshape(-1, math.gcd(len(rows), _LANES), rows.shape[1]))
+        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
+
+    return jax.lax.platform_dependent(rows, cpu=blocks, default=function)
+
+
+def each_member(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a function of one row: in turn on a CPU, and through `vmap` elsewhere."""
+    return jax.lax.platform_dependent(rows, cpu=lambda rows: jax.lax.map(function, rows), default=jax.vmap(function))
