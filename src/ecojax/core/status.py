@@ -37,8 +37,9 @@ RUNNING = -1
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Any:
     """The code of the first `(condition, code)` whose condition holds."""
-
     xp: Any = jnp if any(isinstance(part, Array) for case in (*cases, [otherwise]) for part in case) else np
+    if xp is np and not any(getattr(part, "ndim", 0) for case in (*cases, [otherwise]) for part in case):
+        return np.int64(next((code for holds, code in cases if holds), otherwise))
 
     def plain(code: Any) -> Any:
         return xp.asarray(code.value if isinstance(code, Code) else code, dtype=int)

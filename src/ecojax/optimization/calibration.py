@@ -7,7 +7,7 @@ from jax import Array
 from ecojax.core.status import Code, first_of
 from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.nlp import Iterate, Nlp, Scales
-from ecojax.optimization.replay import Ramps, Replay, by_fixed_steps, replay
+from ecojax.optimization.replay import FixedSteps, Ramps, Replay, by_fixed_steps, replay
 from ecojax.optimization.setup import Setup
 
 # The share of the tolerance that the fixed steps may use up, and what is enough for a mere start.
@@ -28,7 +28,7 @@ class Candidate(NamedTuple):
     """A schedule on one grid, and what it leads to.
 
     Attributes:
-        mismatch: between the fixed steps and the replay, relative.
+        mismatch: between the fixed steps and the replay, relative. NaN while the step and the replay are borrowed.
         lagrangian: by the fixed steps.
         needs_newton: whether SPG has proved too slow.
     """
@@ -39,6 +39,13 @@ class Candidate(NamedTuple):
     mismatch: Array
     lagrangian: Array
     needs_newton: Array
+
+    def by_fixed_steps(self, decisions: Array | None = None) -> FixedSteps:
+        iterate = self.iterate
+        multipliers = iterate.path_multipliers, iterate.final_multipliers
+        return by_fixed_steps(
+            self.nlp, iterate.decisions if decisions is None else decisions, multipliers, self.replay.values
+        )
 
     @property
     def violation(self) -> Array:
@@ -70,8 +77,7 @@ def _cost_of_a_nudge(setup: Setup, candidate: Candidate) -> Array:
     xp, (lower, upper) = namespace(candidate.mismatch), setup.space.box()
     nudge = _NUDGE * xp.where(xp.isfinite(upper - lower), upper - lower, candidate.nlp.scales.decisions)
     decisions = candidate.iterate.decisions
-    nudged = candidate.iterate._replace(decisions=decisions + xp.where(decisions + nudge > upper, -nudge, nudge))
-    cost = by_fixed_steps(candidate.nlp, nudged, candidate.replay.values).cost
+    cost = candidate.by_fixed_steps(decisions + xp.where(decisions + nudge > upper, -nudge, nudge)).cost
     return xp.where(xp.isfinite(cost), xp.abs(cost) / _NUDGE**2, 0)
 
 
@@ -111,7 +117,7 @@ def _with_agreeing_step(setup: Setup, candidate: Candidate, optimised: Array) ->
     most = xp.clip(_MOST_STEPS * widest, present, structure.depth) if structure.steps_are_free else present
 
     def try_count(trial: _StepTrial) -> _StepTrial:
-        fixed = by_fixed_steps(nlp.replace(step=widest / trial.steps), candidate.iterate, truth.values)
+        fixed = candidate._replace(nlp=nlp.replace(step=widest / trial.steps)).by_fixed_steps()
         final = (optimised * fixed.final_errors / nlp.scales.violations[structure.path_rows :]).max(initial=0.0)
         error = xp.maximum(xp.abs(fixed.cost - truth.cost) / nlp.scales.cost, final)
         error = xp.where(xp.isnan(error), xp.inf, error if structure.steps_are_free else error / _AGE_REPLAY_GAIN)

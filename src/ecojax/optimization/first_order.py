@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
-from ecojax.optimization.nlp import Effort, Iterate, Nlp
+from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp
 from ecojax.optimization.penalty import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
 from ecojax.optimization.transcription import Rollout
@@ -53,6 +53,7 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
     optimizer = spectral_projected_gradient(*box, stages.weights * count)
     if method.optimizer is not None:
         optimizer = optax.with_extra_args_support(method.optimizer)
+    has_rejoined = merit.nearness_to(effort.leader)
     polish_until = jnp.minimum(start.iterations + _POLISHING_GRADIENTS, effort.last - 1)
 
     def evaluate(z: Array, penalty: Penalty) -> tuple[Array, Array, Array, Rollout]:
@@ -97,6 +98,7 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         polish = jnp.where((state.iterations < polish_until) & ~stalled & (not stages.rows.all), effort.polish, 1)
         code = first_of(
             (residual <= polish * nlp.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
+            (has_rejoined(state.z), REJOINED),
             (method.unbounded and jnp.max(jnp.abs(state.z)) > RUNAWAY, Code.UNBOUNDED),
             (undefined, Code.NOT_A_NUMBER),
             (stalled, Code.STALLED),

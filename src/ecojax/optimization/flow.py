@@ -13,13 +13,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ecojax.core.values import is_traced
-
 State = TypeVar("State")
 
 
+_KNOWN = (np.ndarray, np.generic, bool, int, float)
+
+
+def is_known(array: object) -> bool:
+    return isinstance(array, _KNOWN)
+
+
 def namespace(array: object) -> ModuleType:
-    return jnp if isinstance(array, Array) else np
+    return np if isinstance(array, _KNOWN) else jnp
 
 
 def known(value: ArrayLike) -> Array:
@@ -27,18 +32,25 @@ def known(value: ArrayLike) -> Array:
     return cast(Array, np.asarray(value))
 
 
+def in_use(tree: State, count: Array, capacity: int) -> State:
+    """Arrays over a grid without their padding, if that is known, and by columns, which NumPy runs through fastest."""
+    if not is_known(count):
+        return tree
+    return jax.tree.map(lambda a: np.asfortranarray(a[: len(a) - capacity + count]) if a.ndim else a, tree)
+
+
 def repeat(unfinished: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
-    if is_traced(state):
-        return jax.lax.while_loop(unfinished, step, state)
-    while unfinished(state):
+    while is_known(going := unfinished(state)):
+        if not going:
+            return state
         state = step(state)
-    return state
+    return jax.lax.while_loop(unfinished, step, state)
 
 
 def branch(condition: Array, if_so: Callable[[], State], otherwise: State) -> State:
-    if isinstance(condition, jax.core.Tracer):
-        return jax.lax.cond(condition, if_so, lambda: otherwise)
-    return if_so() if condition else otherwise
+    if is_known(condition):
+        return if_so() if condition else otherwise
+    return jax.lax.cond(condition, if_so, lambda: otherwise)
 
 
 def choose(condition: Array, if_so: State, otherwise: State) -> State:

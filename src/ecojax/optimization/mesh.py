@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jax import Array
 
 from ecojax.optimization.calibration import Candidate, ramps_of
-from ecojax.optimization.flow import namespace
-from ecojax.optimization.grid import Subdivision, subdivided
+from ecojax.optimization.flow import in_use, namespace
+from ecojax.optimization.grid import Grid, Subdivision, subdivided
 from ecojax.optimization.nlp import Iterate, Nlp
 from ecojax.optimization.reconstruction import Reconstruction, neighbours, reconstruct
 from ecojax.optimization.replay import hamiltonian_slopes
@@ -36,7 +36,7 @@ _NOISE = 1e-6
 
 
 class Review(NamedTuple):
-    """How exact an optimum's controls are.
+    """How exact an optimum's controls are. Its arrays have no padding, unless they are traced.
 
     Attributes:
         error: an estimate of the largest, relative to each control's largest value, away from its jumps.
@@ -64,9 +64,9 @@ def switching_function(setup: Setup, nlp: Nlp, iterate: Iterate) -> Array:
     return (opening + closing if setup.space.ramps else opening) / xp.where(spans > 0, spans, xp.inf)
 
 
-def _junction_widths(nlp: Nlp, controls: Reconstruction, fineness: Array) -> Array:
-    xp, junctions = namespace(nlp.step), controls.junctions
-    width = neighbours(nlp.grid.widths[:, None], 1)
+def _junction_widths(grid: Grid, controls: Reconstruction, fineness: Array) -> Array:
+    xp, junctions = namespace(fineness), controls.junctions
+    width = neighbours(grid.widths[:, None], 1)
     widest = xp.maximum(width(0), width(1))
     goal = fineness * xp.where(junctions.bang_bang, _AT_A_SWITCH, xp.where(junctions.jumps, _AT_A_JUMP, _AT_A_CORNER))
     missed = xp.abs(junctions.times - controls.nodes[1:, None]) > fineness * _JUNCTION_ERROR
@@ -78,16 +78,18 @@ def _junction_widths(nlp: Nlp, controls: Reconstruction, fineness: Array) -> Arr
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     """`guess` has the decisions that the coarser grid before this one predicted."""
     nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, namespace(best.mismatch)
-    switching = xp.nan_to_num(switching_function(setup, nlp, iterate))
+    ramps = ramps_of(setup, nlp, iterate.decisions)
+    slopes = hamiltonian_slopes(nlp, ramps, best.replay.values, iterate.costates)
+    over_time = nlp.grid, iterate.decisions, guess, switching_function(setup, nlp, iterate), slopes
+    grid, decisions, guess, switching, slopes = in_use(over_time, nlp.grid.count, len(guess))
+
+    switching = xp.where(xp.isfinite(switching), switching, 0)
     ranges = xp.where(
         xp.isfinite(space.upper - space.lower), space.upper - space.lower, nlp.scales.decisions[: space.controls]
     )
-    controls = reconstruct(space, nlp.grid, iterate.decisions, switching, _NOISE * ranges)
-    sizes, widths = xp.where(controls.sizes > 0, controls.sizes, 1), nlp.grid.widths
-    ramps = ramps_of(setup, nlp, iterate.decisions)
-    slopes = hamiltonian_slopes(nlp, ramps, best.replay.values, iterate.costates)
-
-    used, level = widths[:, None] > 0, (ramps.opening + ramps.closing) / 2
+    controls = reconstruct(space, grid, decisions, switching, _NOISE * ranges)
+    sizes, widths = xp.where(controls.sizes > 0, controls.sizes, 1), grid.widths
+    used, level = widths[:, None] > 0, sum(space.split(decisions)) / 2
     least_curvature = _LEAST_CURVATURE * xp.abs(switching).max(axis=0) / sizes
     curvature = xp.maximum(slopes.curvature, 0) + least_curvature
 
@@ -112,7 +114,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     pieces, errors = xp.maximum(pieces, 1 + (remainder > allowed)), xp.maximum(errors, remainder)
     pieces = xp.maximum(xp.minimum(pieces, widths[:, None] / narrowest), 1).max(axis=1)
     stopping_error = xp.where(best.needs_newton, 0, newton_step(switching).max())
-    junction_widths = _junction_widths(nlp, controls, fineness)
+    junction_widths = _junction_widths(grid, controls, fineness)
     moved = xp.diff(controls.nodes)
     return Review(controls, xp.maximum(errors.max(), stopping_error), stopping_error, moved / pieces, junction_widths)
 

@@ -10,7 +10,7 @@ from ecojax.optimization.calibration import Candidate, calibrated
 from ecojax.optimization.first_order import Method, descend
 from ecojax.optimization.flow import branch, namespace, repeat
 from ecojax.optimization.newton import newton
-from ecojax.optimization.nlp import Effort, Scales
+from ecojax.optimization.nlp import REJOINED, Effort, Scales
 from ecojax.optimization.setup import Setup
 
 # What SPG may spend before Newton takes over: from a start, and from an optimum that SPG itself has found.
@@ -33,7 +33,9 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
     def by_gradients() -> Candidate:
         gradients = xp.where(effort.warm, _GRADIENTS_FROM_AN_OPTIMUM, _GRADIENTS_FROM_A_START)
         found = descend(nlp, start, effort._replace(last=xp.minimum(start.iterations + gradients, cap)), Method(None))
-        slow = (found.code != int(Code.CONVERGED)) & (found.iterations < cap)
+        # A start that has borrowed its step may only need a shorter one, or may have no solution at all.
+        untried = (found.code == int(Code.NOT_A_NUMBER)) & xp.isnan(candidate.mismatch)
+        slow = (found.code > int(Code.CONVERGED)) & ~untried & (found.iterations < cap)
         return candidate._replace(iterate=found, needs_newton=slow)
 
     tried = branch(~candidate.needs_newton, by_gradients, candidate)
@@ -59,15 +61,22 @@ class _Round(NamedTuple):
     again: Array
 
 
-def minimised(setup: Setup, candidate: Candidate, warm: Array, newton_steps: Array, polish: Array) -> Candidate:
-    """Optimise until the step and the scales that the optimiser worked with suit its answer."""
+def minimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
+    """Optimise until the step and the scales that the optimiser worked with suit its answer.
+
+    `effort.last` is how many Newton steps each round may take.
+    """
     xp, cap = namespace(candidate.mismatch), setup.request.max_iterations
 
     def one_round(state: _Round) -> _Round:
         before = state.candidate
-        effort = Effort(warm | (state.done > 0), xp.minimum(before.iterate.iterations + newton_steps, cap), polish)
-        after = calibrated(setup, _optimised(setup, before, effort), xp.asarray(True))
+        last = xp.minimum(before.iterate.iterations + effort.last, cap)
+        found = _optimised(setup, before, effort._replace(warm=effort.warm | (state.done > 0), last=last))
+        given_up = _Round(found, state.done, xp.asarray(False))
+        return branch(found.iterate.code != REJOINED, lambda: judged(state, found), given_up)
 
+    def judged(state: _Round, found: Candidate) -> _Round:
+        before, after = state.candidate, calibrated(setup, found, xp.asarray(True))
         shrunk, outgrown = _were_wrong(before.nlp.scales, after.nlp.scales)
         misjudged = (shrunk | outgrown) & (after.iterate.code == int(Code.CONVERGED))
         capped = after.iterate.iterations >= cap

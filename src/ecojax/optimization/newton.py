@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
-from ecojax.optimization.nlp import Effort, Iterate, Nlp
+from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp
 from ecojax.optimization.penalty import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.riccati import Sweep, sweep_back
 from ecojax.optimization.transcription import Rollout, Transcription, row
@@ -64,6 +64,7 @@ class _InteriorPoint:
         self.nlp, self.old, self.effort = nlp, old, effort
         self.stages = stages = nlp.transcription()
         self.merit = Merit(nlp, stages)
+        self.has_rejoined = self.merit.nearness_to(effort.leader)
         self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
@@ -220,6 +221,7 @@ class _InteriorPoint:
         hopeless = penalty.softness <= jnp.where(stuck | last, 1e-6, SOFTEST_WHEN_INFEASIBLE)
         code = first_of(
             (good & (polished | stuck | last | (point.polishing >= _POLISHING_STEPS)), Code.CONVERGED),
+            (self.has_rejoined(point.rollout.decisions), REJOINED),
             (jnp.max(jnp.abs(point.rollout.decisions)) > RUNAWAY, Code.UNBOUNDED),
             (hopeless & (shortfall > 100), Code.INFEASIBLE),
             (stuck & ~jnp.isfinite(sweep.gain), Code.NOT_A_NUMBER),

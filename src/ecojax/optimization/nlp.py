@@ -7,11 +7,15 @@ import jax
 from jax import Array
 
 from ecojax.core.problem import Problem
+from ecojax.core.status import RUNNING
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.precision import epsilon
+
+REJOINED = RUNNING - 1
+"""The code of a start that was given up because it leads to an optimum that is known already."""
 
 
 class Scales(NamedTuple):
@@ -94,8 +98,10 @@ class Effort(NamedTuple):
         last: the count of iterations at which to give up.
         polish: a factor of at most 1 on the residual that is enough. The cost is flat near an optimum, so the controls
             need a smaller residual than it does. To miss that is no failure.
+        leader: the decisions of an optimum that another start has found, or NaN. Near them the code is `REJOINED`.
     """
 
     warm: Array
     last: Array
     polish: Array
+    leader: Array

@@ -8,7 +8,7 @@ from ecojax.core.status import Code, Status
 from ecojax.core.values import is_traced
 from ecojax.optimization.calibration import Candidate, ramps_of, relative_violation
 from ecojax.optimization.flow import branch, choose, namespace
-from ecojax.optimization.grid import Grid, padded
+from ecojax.optimization.grid import Grid, padded, with_rows
 from ecojax.optimization.mesh import switching_function
 from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.refinement import Refinement, final_code
@@ -131,8 +131,9 @@ def _reported(setup: Setup, found: Refinement) -> _Schedule:
     shape = found.review.controls
 
     def reconstructed() -> _Schedule:
-        nlp = best.nlp.replace(grid=best.nlp.grid._replace(nodes=shape.nodes))
-        ramps = Ramps(shape.opening, shape.closing, own.ramps.horizon)
+        rows = len(own.ramps.opening)
+        nlp = best.nlp.replace(grid=best.nlp.grid._replace(nodes=with_rows(shape.nodes, rows + 1, 1)))
+        ramps = Ramps(with_rows(shape.opening, rows), with_rows(shape.closing, rows), own.ramps.horizon)
         replayed = replay(nlp, ramps)
         error = found.error + xp.abs(replayed.cost - best.replay.cost) / nlp.scales.cost
         holds = (

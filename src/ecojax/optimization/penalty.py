@@ -1,5 +1,6 @@
 """The augmented Lagrangian that both optimisers minimise, in scaled units."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,11 +8,14 @@ from jax import Array
 
 from ecojax.optimization.nlp import Iterate, Nlp
 from ecojax.optimization.transcription import Rollout, Transcription, put
-from ecojax.simulation.precision import smallest_normal
+from ecojax.simulation.precision import epsilon, smallest_normal
 
 SOFTEST_WHEN_INFEASIBLE = 1e-13
 # A decision this many times its natural unit is running away.
 RUNAWAY = 1e12
+# In the L2 norm: the relative distance within which two optima are one, and the least size of a control beside the
+# largest.
+_SAME_OPTIMUM, _IDLE_CONTROL = 0.03, 0.03
 
 
 class Penalty(NamedTuple):
@@ -94,6 +98,15 @@ class Merit:
         stages = self.stages
         move = jnp.clip(-gradient / stages.weights, stages.z_lower - z, stages.z_upper - z)
         return jnp.maximum(jnp.sqrt(jnp.sum(stages.weights * move**2)), -jnp.sum(gradient * move))
+
+    def nearness_to(self, leader: Array) -> Callable[[Array], Array]:
+        """A test of whether scaled decisions are so near an optimum that they could lead to no other."""
+        stages = self.stages
+        weights, centre = jnp.where(stages.decides, stages.weights, 0), stages.scaled(leader)
+        sizes = jnp.sum(weights * (centre - stages.scaled(stages.space.columns(stages.space.idle, 0.0))) ** 2, axis=0)
+        # Against each control's own size, since its bounds may be far wider.
+        metric = weights / (_SAME_OPTIMUM**2 * (sizes + _IDLE_CONTROL**2 * sizes.max()) + epsilon())
+        return lambda z: jnp.sum(metric * (z - centre) ** 2) < 1
 
     def iterate(self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any) -> Iterate:
         """Back to the user's units."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ecojax.optimization.decisions import DecisionSpace
-from ecojax.optimization.flow import namespace
+from ecojax.optimization.flow import is_known, namespace
 from ecojax.optimization.grid import Grid
 
 # A jump disturbs this many intervals on each side, since the optimum rings beside it on a singular arc.
@@ -126,7 +126,7 @@ def _jumps(means: _Means, slopes: Array, sizes: Array, switching: Array) -> _Jum
         )
         & (step * height >= _AT_ONE_NODE * height**2)
     )
-    if xp.__name__ == "numpy" and not found.any():
+    if is_known(found) and not found.any():
         return _Jumps(xp.full_like(slopes, xp.nan), before, after)
     steepness = neighbours(xp.abs(means.secant(0)), 2 * _WINDOW)
     for k in range(1, 2 * _WINDOW + 1):

@@ -2,17 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import numpy as np
 from jax import Array
 
+from ecojax.core import progress
 from ecojax.core.status import Code
 from ecojax.optimization.calibration import Candidate, ramps_of
-from ecojax.optimization.flow import choose, namespace, repeat
+from ecojax.optimization.flow import choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Subdivision, halving
 from ecojax.optimization.mesh import Review, control_tolerance, on_finer_grid, review, wanted_subdivision
 from ecojax.optimization.minimise import minimised
-from ecojax.optimization.replay import by_fixed_steps
+from ecojax.optimization.nlp import Effort
 from ecojax.optimization.setup import Setup
 
 # The error is taken as this many times the last change in the cost, until two changes show how fast they shrink.
@@ -74,11 +73,7 @@ def _has_failed(candidate: Candidate) -> Array:
 def _planned(setup: Setup, state: Refinement) -> _Plan:
     best, xp = state.best, namespace(state.change)
     grid, tolerance, accurate = best.nlp.grid, best.nlp.tolerance, state.is_accurate
-    room = (
-        grid.spans.size
-        if isinstance(grid.count, jax.core.Tracer)
-        else max(setup.options.most_intervals, grid.spans.size)
-    )
+    room = max(setup.options.most_intervals * is_known(grid.count), grid.spans.size)
     can_go_on = (best.iterate.iterations < setup.request.max_iterations) & ~best.replay.jumped
     can_go_on &= best.iterate.code != int(Code.UNBOUNDED)
     # If the steps are at fault, no grid will help.
@@ -102,8 +97,8 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
 
 
 def _capacity(plan: _Plan) -> int:
-    capacity = plan.cuts.pieces.size
-    while isinstance(plan.cuts.pieces, np.ndarray) and capacity < plan.cuts.pieces.sum():
+    capacity = plan.state.best.nlp.grid.spans.size
+    while is_known(plan.cuts.pieces) and capacity < plan.cuts.pieces.sum():
         capacity *= _GROWTH
     return capacity
 
@@ -124,7 +119,7 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
         shape = state.review.controls
         nodes, ends = choose(plan.follows_review, (shape.nodes, (shape.opening, shape.closing)), (nodes, ends))
     guess = on_finer_grid(setup, coarse, nodes, ends, plan.cuts, _capacity(plan))
-    predicted = by_fixed_steps(guess.nlp, guess.iterate, guess.replay.values).lagrangian
+    predicted = guess.by_fixed_steps().lagrangian
 
     was_accurate = state.is_accurate
     polish = xp.where(setup.request.exact_controls, _next_polish(state), 1.0)
@@ -132,7 +127,8 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
     steps = xp.where(
         was_accurate, _STEPS_FOR_CONTROLS, xp.where(last_chance, setup.request.max_iterations, _NEWTON_STEPS)
     )
-    fine = minimised(setup, guess, coarse.converged, steps, polish)
+    with progress.stage("refining to {} intervals", guess.nlp.grid.count):
+        fine = minimised(setup, guess, Effort(coarse.converged, steps, polish, xp.nan * guess.iterate.decisions))
 
     # The guess is the coarse optimum, and often a better schedule than that, so it shows best what halving gained.
     change = xp.fmin(xp.abs(fine.replay.cost - coarse.replay.cost), xp.abs(fine.lagrangian - predicted))
@@ -179,7 +175,7 @@ def unrefined(setup: Setup, best: Candidate) -> Refinement:
         partner = xp.minimum(index ^ 1, grid.count - 1)
         pairs = index < grid.count if grid.pins is None else (index < grid.count) & xp.isnan(grid.pins[index | 1])
         decisions = xp.where(pairs[:, None], (decisions + decisions[partner]) / 2, decisions)
-    coarser = by_fixed_steps(best.nlp, best.iterate._replace(decisions=decisions), best.replay.values)
+    coarser = best.by_fixed_steps(decisions)
     # The error falls with the square of the width, so the coarser grid's is four times this one's.
     grid_error = xp.abs(coarser.lagrangian - best.lagrangian) / (3 * best.nlp.scales.cost)
     none = xp.asarray(0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.status import Code, first_of
-from ecojax.optimization.nlp import Iterate, Nlp
+from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.transcription import Transcription, ramp, row
 from ecojax.simulation.dynamics import Control
 from ecojax.simulation.kernels import kernel
@@ -132,7 +132,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
 
 
 class FixedSteps(NamedTuple):
-    """What the NLP makes of an iterate, beside the true states.
+    """What the NLP makes of some decisions, beside the true states.
 
     Attributes:
         state_error: the largest, relative to each state's peak.
@@ -146,16 +146,16 @@ class FixedSteps(NamedTuple):
 
 
 @kernel
-def by_fixed_steps(nlp: Nlp, iterate: Iterate, true_values: Array) -> FixedSteps:
+def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array], true_values: Array) -> FixedSteps:
     stages = nlp.transcription()
-    rollout = stages.roll(stages.scaled(iterate.decisions))
-    priced = jnp.sum(iterate.path_multipliers * rollout.path) + jnp.sum(iterate.final_multipliers * rollout.final)
+    rollout = stages.roll(stages.scaled(decisions))
+    priced = jnp.sum(multipliers[0] * rollout.path) + jnp.sum(multipliers[1] * rollout.final)
 
     states, true_states = (values[:, : stages.dynamics.size] for values in (rollout.nodes, true_values))
     used = jnp.arange(len(states))[:, None] <= nlp.grid.count
     gaps = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
     state_error = jnp.max(jnp.where(gaps == 0, 0, gaps / (jnp.max(jnp.abs(true_states), axis=0) + 1e-28)))
-    true_final = stages.rows.at_end(stages.times(nlp.grid, iterate.decisions)[-1], true_values[-1])
+    true_final = stages.rows.at_end(stages.times(nlp.grid, decisions)[-1], true_values[-1])
     return FixedSteps(rollout.cost, rollout.cost + priced, state_error, jnp.abs(rollout.final - true_final))
 
 

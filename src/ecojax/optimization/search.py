@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core import progress
 from ecojax.core.status import Code
 from ecojax.optimization.calibration import Candidate, calibrated
 from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.grid import Grid, aligned
 from ecojax.optimization.minimise import minimised
-from ecojax.optimization.nlp import Iterate, Nlp, Scales
+from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp, Scales
 from ecojax.optimization.optimum import Optimum, report
 from ecojax.optimization.refinement import refined, unrefined
 from ecojax.optimization.replay import Replay
@@ -153,20 +154,27 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
     newton_steps = _NEWTON_STEPS if setup.options.refine else setup.request.max_iterations
 
     def try_next(starts: _Starts) -> _Starts:
-        first = starts.tried == 0
+        first, leader = starts.tried == 0, starts.best
         decisions = first_decisions(setup, blank.nlp.grid, blank.nlp.scales.decisions, starts.tried)
         decisions = decisions if guess is None else choose(first, guess, decisions)
-        start = blank._replace(
-            iterate=blank.iterate._replace(decisions=decisions), needs_newton=starts.best.needs_newton
-        )
-        start = _simulable(setup, start, xp.where(first, _RETREATS, 0))
+        start = blank._replace(iterate=blank.iterate._replace(decisions=decisions), needs_newton=leader.needs_newton)
+        # SPG within bounds hardly minds its scales, so a rival borrows the leader's.
+        borrows = leader.converged & ~leader.needs_newton & (setup.options.bounded and not setup.structure.owners)
+        borrowed = start._replace(nlp=leader.nlp, replay=leader.replay, mismatch=xp.nan * leader.mismatch)
+        start = branch(~borrows, lambda: _simulable(setup, start, xp.where(first, _RETREATS, 0)), borrowed)
 
-        steps = xp.where(xp.isfinite(starts.costs).any(), _NEWTON_STEPS_OF_A_RIVAL, newton_steps)
-        cold, rough = xp.asarray(False), xp.ones_like(blank.mismatch)
-        found = branch(start.replay.completed, lambda: minimised(setup, start, cold, steps, rough), start)
+        effort = Effort(
+            warm=xp.asarray(False),
+            last=xp.where(xp.isfinite(starts.costs).any(), _NEWTON_STEPS_OF_A_RIVAL, newton_steps),
+            polish=xp.ones_like(blank.mismatch),
+            leader=xp.where(leader.converged, leader.iterate.decisions, xp.nan),
+        )
+        with progress.stage("start {} of {}", starts.tried + 1, count):
+            found = branch(start.replay.completed, lambda: minimised(setup, start, effort), start)
+        found = choose(found.iterate.code == REJOINED, leader, found)
 
         costs = xp.where((xp.arange(count) == starts.tried) & found.converged, found.replay.cost, starts.costs)
-        best = choose(first | _beats(found, starts.best), found, starts.best)
+        best = choose(first | _beats(found, leader), found, leader)
         return _Starts(best._replace(needs_newton=found.needs_newton), costs, starts.tried + 1)
 
     untried = _Starts(blank, xp.full(count, np.nan, dtype=blank.mismatch.dtype), xp.asarray(0))

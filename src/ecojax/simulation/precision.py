@@ -4,12 +4,13 @@
 import, since a sweep may change the precision.
 """
 
+import jax
 import jax.numpy as jnp
 
 
 def epsilon() -> float:
     """The gap between 1 and the next number."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return 2.0**-52 if jax.enable_x64.value else 2.0**-23
 
 
 def smallest_normal() -> float:
