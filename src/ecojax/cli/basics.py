@@ -82,7 +82,10 @@ def simulate(problem: Any, controls: Path | None) -> Answer:
 @click.option("--stiff/--not-stiff", default=None, help="Use an implicit solver, or not. By default ecojax chooses.")
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""
-    best = ecojax.solve(problem, **options)
+    from ecojax.simulation.xla import drafts
+
+    with drafts():
+        best = ecojax.solve(problem, **options)
     keys = (
         *("baseline_cost", "running_cost", "terminal_cost", "error", "violation", "horizon", "multipliers"),
         *("iterations", "start_costs", "switching_times", "switching_function", "costates"),

@@ -8,16 +8,24 @@ from jax import Array
 from ecojax.core.status import Code, first_of
 from ecojax.optimization.calibration import Candidate, calibrated
 from ecojax.optimization.first_order import Method, descend
-from ecojax.optimization.flow import branch, namespace, repeat
+from ecojax.optimization.flow import branch, is_known, namespace, repeat
 from ecojax.optimization.newton import newton
 from ecojax.optimization.nlp import REJOINED, Effort, Scales
 from ecojax.optimization.setup import Setup
+from ecojax.simulation.xla import drafts, is_drafting
 
 # What SPG may spend before Newton takes over: from a start, and from an optimum that SPG itself has found.
 _GRADIENTS_FROM_A_START, _GRADIENTS_FROM_AN_OPTIMUM = 60, 300
 _MOST_ROUNDS = 12
+# Whatever the model, about so many steps of a draft take as long as compiling it properly.
+_STEPS_FOR_A_DRAFT = 150_000
 # A stop proves nothing if it was judged in units this much too large, or a control this much beyond its unit.
 _OVERSIZED_SCALE, _OUTGROWN_UNIT = 5, 100
+
+
+def _method(setup: Setup) -> Method:
+    chosen = setup.options.optimizer
+    return Method(chosen if isinstance(chosen, optax.GradientTransformation) else None, not setup.options.bounded)
 
 
 def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
@@ -27,12 +35,11 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
     if chosen == "newton":
         return candidate._replace(iterate=newton(nlp, start, effort))
     if chosen is not None:
-        method = Method(chosen if isinstance(chosen, optax.GradientTransformation) else None, not setup.options.bounded)
-        return candidate._replace(iterate=descend(nlp, start, effort._replace(last=cap), method))
+        return candidate._replace(iterate=descend(nlp, start, effort._replace(last=cap), _method(setup)))
 
     def by_gradients() -> Candidate:
         gradients = xp.where(effort.warm, _GRADIENTS_FROM_AN_OPTIMUM, _GRADIENTS_FROM_A_START)
-        found = descend(nlp, start, effort._replace(last=xp.minimum(start.iterations + gradients, cap)), Method(None))
+        found = descend(nlp, start, effort._replace(last=xp.minimum(start.iterations + gradients, cap)), _method(setup))
         # A start that has borrowed its step may only need a shorter one, or may have no solution at all.
         untried = (found.code == int(Code.NOT_A_NUMBER)) & xp.isnan(candidate.mismatch)
         slow = (found.code > int(Code.CONVERGED)) & ~untried & (found.iterations < cap)
@@ -47,6 +54,26 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
         return tried._replace(iterate=newton(nlp, again, effort._replace(last=last)))
 
     return branch(tried.needs_newton, by_newton, tried)
+
+
+def _is_brief(candidate: Candidate) -> bool:
+    """Whether a draft of the optimiser will still do. The work so far is the best guess at what is to come."""
+    if not (is_drafting() and is_known(candidate.mismatch)):
+        return False
+    steps = max(int(candidate.nlp.grid.count), 1 / float(candidate.nlp.step))
+    return steps * max(int(candidate.iterate.iterations), _GRADIENTS_FROM_A_START) < _STEPS_FOR_A_DRAFT
+
+
+def expect_optimiser(setup: Setup, candidate: Candidate) -> None:
+    """Start to compile the one that is tried first."""
+    effort = Effort(
+        candidate.needs_newton, candidate.iterate.iterations, candidate.mismatch, candidate.iterate.decisions
+    )
+    with drafts(_is_brief(candidate)):
+        if setup.options.optimizer == "newton":
+            newton.expect(candidate.nlp, candidate.iterate, effort)
+        else:
+            descend.expect(candidate.nlp, candidate.iterate, effort, _method(setup))
 
 
 def _were_wrong(old: Scales, new: Scales) -> tuple[Array, Array]:
@@ -71,7 +98,8 @@ def minimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
     def one_round(state: _Round) -> _Round:
         before = state.candidate
         last = xp.minimum(before.iterate.iterations + effort.last, cap)
-        found = _optimised(setup, before, effort._replace(warm=effort.warm | (state.done > 0), last=last))
+        with drafts(_is_brief(before)):
+            found = _optimised(setup, before, effort._replace(warm=effort.warm | (state.done > 0), last=last))
         given_up = _Round(found, state.done, xp.asarray(False))
         return branch(found.iterate.code != REJOINED, lambda: judged(state, found), given_up)
 

@@ -12,15 +12,15 @@ from jax import Array
 
 from ecojax.core import progress
 from ecojax.core.status import Code
-from ecojax.optimization.calibration import Candidate, calibrated
+from ecojax.optimization.calibration import Candidate, calibrated, ramps_of
 from ecojax.optimization.decisions import DecisionSpace
-from ecojax.optimization.flow import branch, choose, namespace, repeat
+from ecojax.optimization.flow import branch, choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Grid, aligned
-from ecojax.optimization.minimise import minimised
+from ecojax.optimization.minimise import expect_optimiser, minimised
 from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp, Scales
 from ecojax.optimization.optimum import Optimum, report
 from ecojax.optimization.refinement import refined, unrefined
-from ecojax.optimization.replay import Replay
+from ecojax.optimization.replay import Replay, by_fixed_steps, hamiltonian_slopes, replay
 from ecojax.optimization.setup import Request, Setup
 from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions, milder, natural_units
 from ecojax.optimization.transcription import Layout, Structure
@@ -181,6 +181,18 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
     return repeat(lambda starts: starts.tried < count, try_next, untried)
 
 
+def _expect_kernels(setup: Setup, blank: Candidate) -> None:
+    """Those that every search reaches compile side by side, the longest first."""
+    nlp, iterate, values = blank.nlp, blank.iterate, blank.replay.values
+    ramps = ramps_of(setup, nlp, iterate.decisions)
+    if not replay.is_ready(nlp, ramps):
+        expect_optimiser(setup, blank)
+        replay.expect(nlp, ramps)
+        by_fixed_steps.expect(nlp, iterate.decisions, (iterate.path_multipliers, iterate.final_multipliers), values)
+        if setup.options.refine and not setup.structure.has_periods:
+            hamiltonian_slopes.expect(nlp, ramps, values, iterate.costates)
+
+
 @np.errstate(all="ignore")
 def run_search(request: Request, guess: Guess) -> Optimum:
     """The numbers in `request` must be all NumPy's, or all traced."""
@@ -189,6 +201,8 @@ def run_search(request: Request, guess: Guess) -> Optimum:
     facts = _facts(request.packed, grid, np.zeros(options.breakpoints), options.bounded, options.refine)
     setup = Setup(request, facts.structure, facts.space)
     blank = _blank(setup, facts.grid or request.grid, facts.units)
+    if is_known(blank.mismatch):
+        _expect_kernels(setup, blank)
 
     starts = _best_start(setup, blank, guessed_decisions(setup, blank.nlp.grid, guess))
     found = refined(setup, starts.best) if options.refine else unrefined(setup, starts.best)

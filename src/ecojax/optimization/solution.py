@@ -11,7 +11,7 @@ import numpy as np
 
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.named import Named, stack
-from ecojax.core.problem import bound_vectors, has_free_horizon, untitled
+from ecojax.core.problem import bound_vectors, has_free_horizon, resolve, untitled
 from ecojax.optimization.flow import known
 from ecojax.optimization.mesh import control_tolerance
 from ecojax.optimization.optimum import Optimum
@@ -151,7 +151,9 @@ class Solution(AbstractCourse):
     def switching_times(self) -> Named:
         """For each control, the times at which it reaches or leaves a bound."""
         time, ramps, switching = np.asarray(self.time), self._ramps(), np.asarray(self._found.switching)
-        opening, closing, lower, upper = map(np.asarray, (ramps.opening, ramps.closing, *bound_vectors(self.problem)))
+        opening, closing = np.asarray(ramps.opening), np.asarray(ramps.closing)
+        limits = [[resolve(self.problem, limit) for limit in pair] for pair in vars(self.problem.bounds).values()]
+        lower, upper = np.array(limits, dtype=float).reshape(-1, 2).T
         stepped = self.problem.periods is None and bool(np.isnan(self.control_error))
         return Named(
             (name, switching_times(time, opening[:, i], closing[:, i], switching[:, i], lower[i], upper[i], stepped))

@@ -26,6 +26,7 @@ from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import is_tracing, kernel
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.switches import switches_of
+from ecojax.simulation.xla import drafts, is_drafting
 
 _FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
 _USUAL_REFINEMENT = 8
@@ -177,12 +178,15 @@ def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request,
     """Search. If the integration is at fault, search again with an implicit solver or with more age cells."""
     if is_traced((request, guess)) or is_tracing():
         return request, traced_search(request, guess)
-    found = run_search(request, guess)
+    problem = request.problem
+    # An age grid makes even a first solve long, and its code is no larger.
+    with drafts(is_drafting() and not is_age_structured(problem)):
+        found = run_search(request, guess)
     code = found.status.code
     if code == Code.CONVERGED:
         return request, found
     steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > request.tolerance / 2)
-    if is_age_structured(problem := request.problem):
+    if is_age_structured(problem):
         model: Any = problem.model
         if code in (Code.BLOW_UP, Code.NOT_A_NUMBER) and may_stiffen and model.states:
             return optimum(request.with_options(stiff=True), guess, False)

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +94,7 @@ class Executable:
 
         return jax.jit(flat).lower(jax.ShapeDtypeStruct((size_of(kinds),), jnp.result_type(float)))
 
-    def __call__(self, vector: np.ndarray) -> object:
+    def __call__(self, vector: np.ndarray) -> Any:
         if self._code is None:
             with progress.stage("compiling"):
                 self._code = self._compiling.result()

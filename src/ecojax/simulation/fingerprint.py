@@ -69,6 +69,9 @@ def _words(thing: object) -> Iterator[str]:
         yield f"{thing.__module__}.{thing.__qualname__}"
     elif thing is None or type(thing) in (bool, int, float, str, bytes) or isinstance(thing, np.generic):
         yield repr(thing)
+    elif isinstance(thing, PyTreeDef):
+        yield from _words(thing.node_data())
+        yield _hashed(*(_hashed(*_words(child)) for child in thing.children()))
     elif isinstance(thing, set | frozenset):
         yield repr(sorted(list(_words(entry)) for entry in thing))
     elif isinstance(thing, tuple | list):
@@ -83,8 +86,6 @@ def _words(thing: object) -> Iterator[str]:
 def _parts(thing: object) -> tuple[object, ...]:
     if isinstance(thing, dict):
         return dict, *thing.items()
-    if isinstance(thing, PyTreeDef):
-        return thing.node_data(), thing.children()
     if isinstance(thing, Frozen):
         return Frozen, thing.function
     if isinstance(thing, Stamp) and thing.digest is not None:

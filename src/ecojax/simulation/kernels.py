@@ -6,7 +6,7 @@ import functools
 import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,9 +17,8 @@ from ecojax.core.tracing import stamps_in
 from ecojax.simulation.executable import Executable
 from ecojax.simulation.lanes import Function, one_by_one
 from ecojax.simulation.packing import Packed, can_be_packed, kinds_of
-from ecojax.simulation.xla import compiler_options
+from ecojax.simulation.xla import compiler_options, is_drafting
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Each holds some 8 MB and 100 memory maps, and Linux allows a process 65530 maps.
@@ -48,6 +47,9 @@ class _Programs:
         self._kept: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
         self._dropped = 0
         self._lock = threading.RLock()
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._kept
 
     def get(self, key: Hashable, make: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
         with self._lock:
@@ -85,44 +87,57 @@ def renew_stamps(tree: object) -> None:
         _programs.clear()
 
 
-def _prepared(
-    function: Callable[..., Result], arguments: Sequence[object], on_host: bool, wide: bool = False
-) -> Callable[[], Result]:
-    """The call, ready to be made."""
-    static = tuple([argument if type(argument) in (bool, str) else None for argument in arguments])
-    leaves, structure = jax.tree.flatten([a if s is None else None for a, s in zip(arguments, static, strict=True)])
+class _Call(Generic[Result]):
+    """One call of a function: what its code depends on, and its numbers.
 
-    def applied(given: Sequence[object]) -> Result:
-        return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
+    Attributes:
+        arrays: the leaves, if they are known and can be packed.
+    """
 
-    def named(inner: Callable[..., Result]) -> Callable[..., Result]:
-        inner.__name__ = function.__name__
-        return inner
+    def __init__(
+        self, function: Callable[..., Result], arguments: Sequence[object], on_host: bool, wide: bool = False
+    ) -> None:
+        self.function, self.arguments, self.on_host, self.wide = function, arguments, on_host, wide
+        self.static = tuple([argument if type(argument) in (bool, str) else None for argument in arguments])
+        moving = [a if s is None else None for a, s in zip(arguments, self.static, strict=True)]
+        self.leaves, self.structure = jax.tree.flatten(moving)
+        self.arrays = None if is_tracing() else _plain_arrays(self.leaves)
+        self.kinds = kinds_of(self.arrays or [])
+        self.key: tuple[Hashable, ...] = function, on_host, self.static, self.structure
+        if self.arrays is None or not can_be_packed(self.kinds):
+            self.arrays = None
+        else:
+            self.key += (self.kinds, jax.enable_x64.value, is_drafting(), jax.default_device.value)
 
-    arrays = None if is_tracing() else _plain_arrays(leaves)
-    if arrays is None or not can_be_packed(kinds := kinds_of(arrays)):
+    def _made(self) -> Callable[..., Result]:
+        # What is kept must not hold the call's numbers.
+        function, static, structure, kinds = self.function, self.static, self.structure, self.kinds
 
-        @named
-        def flat(*leaves: jax.Array) -> Result:
+        def applied(given: Sequence[object]) -> Result:
+            return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
+
+        def of_leaves(*leaves: jax.Array) -> Result:
             renew_stamps(given := structure.unflatten(leaves))
             return applied(given)
 
-        # A batched loop would wait for its slowest member.
-        nested = _programs.get(
-            (function, on_host, static, structure), lambda: jax.jit(one_by_one(flat) if on_host else flat)
-        )
-        return lambda: nested(*leaves)
+        def of_vector(vector: jax.Array) -> Result:
+            return applied(Packed(vector, structure, kinds).unpack())
 
-    float64, device = jax.enable_x64.value, jax.default_device.value
-    call = function, on_host, static, structure, kinds
+        of_leaves.__name__ = of_vector.__name__ = function.__name__
+        if self.arrays is None:
+            # A batched loop would wait for its slowest member.
+            return jax.jit(one_by_one(of_leaves) if self.on_host else of_leaves)
+        renew_stamps(self.arguments)
+        return Executable(of_vector, self.key, kinds, self.on_host, compiler_options(self.wide, is_drafting()))
 
-    def make() -> Executable:
-        renew_stamps(arguments)
-        unpacked = named(lambda vector: applied(Packed(vector, structure, kinds).unpack()))
-        return Executable(unpacked, call, kinds, on_host, compiler_options(wide))
+    def program(self) -> Callable[..., Result]:
+        return _programs.get(self.key, self._made)
 
-    program = _programs.get((call, float64, device), make)
-    return lambda: program(np.concatenate([(), *arrays], axis=None, dtype=np.float64 if float64 else np.float32))
+    def result(self) -> Result:
+        if self.arrays is None:
+            return self.program()(*self.leaves)
+        dtype = np.float64 if jax.enable_x64.value else np.float32
+        return self.program()(np.concatenate([(), *self.arrays], axis=None, dtype=dtype))
 
 
 def _plain_arrays(leaves: Sequence[object]) -> list[np.ndarray] | None:
@@ -134,24 +149,28 @@ def _plain_arrays(leaves: Sequence[object]) -> list[np.ndarray] | None:
 
 def compiled(function: Function) -> Function:
     """`jax.jit` for a function of a problem. Arguments that are bools or strings are static."""
-    return cast(Function, functools.wraps(function)(lambda *arguments: _prepared(function, arguments, False)()))
+    return cast(Function, functools.wraps(function)(lambda *arguments: _Call(function, arguments, False).result()))
 
 
-class kernel(Generic[Arguments, Result]):
+class kernel(Generic[Result]):
     """`compiled`, for work that is not differentiated. Known inputs give NumPy results.
 
     A `wide` kernel works on many members at once.
     """
 
-    def __init__(self, function: Callable[Arguments, Result], wide: bool = False) -> None:
+    def __init__(self, function: Callable[..., Result], wide: bool = False) -> None:
         self.function, self.wide = function, wide
 
-    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
-        return _prepared(self.function, arguments, True, self.wide)()
+    def __call__(self, *arguments: object) -> Result:
+        return _Call(self.function, arguments, True, self.wide).result()
 
-    def expect(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
+    def is_ready(self, *arguments: object) -> bool:
+        """Whether it has been called or expected with arguments of these shapes."""
+        return _Call(self.function, arguments, True).key in _programs
+
+    def expect(self, *arguments: object) -> None:
         """Start to compile for arguments of these shapes, and do not wait."""
-        _prepared(self.function, arguments, True, self.wide)
+        _Call(self.function, arguments, True, self.wide).program()
 
 
 @contextlib.contextmanager

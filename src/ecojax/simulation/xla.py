@@ -1,7 +1,10 @@
 """All tuning of the compiler. Nothing here changes a result by more than rounding."""
 
+import contextlib
+import contextvars
 import functools
 import warnings
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +32,30 @@ def _warn_if_loops_are_split() -> None:
         )
 
 
-def compiler_options(wide: bool) -> dict[str, object]:
+_drafting = contextvars.ContextVar("drafting", default=False)
+
+
+@contextlib.contextmanager
+def drafts(wanted: bool = True) -> Iterator[None]:
+    """For work that is done once. Unoptimised code compiles in half the time, and runs three to five times as long."""
+    token = _drafting.set(wanted)
+    try:
+        yield
+    finally:
+        _drafting.reset(token)
+
+
+def is_drafting() -> bool:
+    return _drafting.get()
+
+
+def compiler_options(wide: bool, draft: bool) -> dict[str, object]:
     """`wide` asks for the widest vector registers."""
     if jax.default_backend() != "cpu":
         return {}
     if FLAG_MAY_BE_LATE:
         _warn_if_loops_are_split()
     quick = _QUICK_COMPILE if jax.__version__.startswith("0.10.") else {}
+    if draft:
+        return quick | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
     return quick | ({"xla_cpu_prefer_vector_width": 512} if wide else {})
