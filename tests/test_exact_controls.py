@@ -150,3 +150,33 @@ def test_a_limit_that_the_control_reaches_indirectly_does_not_make_it_oscillate(
     # While i rests on its limit, each case infects one other.
     t = np.linspace(60, 110, 300)
     np.testing.assert_allclose((1 - best.controls(t).u) * 0.727 * best.states(t).s, 0.303, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_corner_where_a_state_meets_its_limit(tmp_path):
+    # Bryson and Denham's problem. With the limit l, the control is linear until 3 l, and 0 from there to 1 - 3 l.
+    text = """
+        states = { x = 0, v = 1 }
+        controls = { u = [-inf, inf] }
+        equations = { x = "v", v = "u" }
+        problem = { horizon = 1, running = "u^2/2" }
+        constraints = { always = ["x <= 0.1"], final = ["x == 0", "v == -1"] }
+    """
+    best = ej.solve(ej.load(model_file(tmp_path, text)))
+    t, size = dense(best), 2 / 0.3
+    exact = -size * np.maximum(0, 1 - np.minimum(t, 1 - t) / 0.3)
+    np.testing.assert_allclose(best.controls(t).u, exact, atol=1e-3 * size)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "running"), [("min(u, 1) - x/2", "max(0, 1.5 - x) + u/10"), ("u - 2*x", "u - 5*x^1.5")])
+def test_an_optimum_on_a_kink_or_from_a_root_passes_its_own_check(rate, running, tmp_path):
+    text = f"""
+        states = {{ x = 0 }}
+        controls = {{ u = [0, 3] }}
+        equations = {{ x = "{rate}" }}
+        problem = {{ horizon = 10, running = "{running}" }}
+    """
+    best = ej.solve(ej.load(model_file(tmp_path, text)))
+    assert best.pontryagin().holds
+    assert not best.pontryagin(dict(u=0.5)).holds

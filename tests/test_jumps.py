@@ -205,3 +205,33 @@ def test_an_age_structured_model_meets_a_window_shorter_than_its_cells():
     culled = problem.replace(mu0=lambda t: 0.5 + jnp.where(jnp.abs(t - 1.2345) < 5e-5, 1e4, 0))
     with_cull, without = (ej.simulate(p).states.population[-1] for p in (culled, problem))
     assert with_cull / without == pytest.approx(np.exp(-1), rel=1e-3)
+
+
+def _from_text(folder, rate, problem, constraints=""):
+    text = f'states = {{ x = 0 }}\ncontrols = {{ u = [-100, 100] }}\nequations = {{ x = "{rate}" }}\n'
+    return ej.load(model_file(folder, text + f"problem = {{ {problem} }}\nconstraints = {{ {constraints} }}"))
+
+
+@pytest.mark.slow
+def test_a_monthly_target_holds_in_every_month(tmp_path):
+    target = 'always = ["x >= if(mod(t, 1/12) == 0 and t > 0, 1, -9)"]'
+    best = ej.solve(_from_text(tmp_path, "u - 3*x", 'horizon = 2, running = "u^2"', target))
+    decay = np.exp(-1 / 4)
+    assert best.cost == pytest.approx(6 * (1 + 23 * (1 - decay) ** 2) / (1 - decay**2), rel=1e-4)
+    np.testing.assert_allclose(best.states(np.arange(1, 25) / 12).x, 1, rtol=1e-4)
+    assert best.pontryagin().holds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("costs", ['"u^2 + 1", terminal = "if(t > 3, 5, 0)"', '"u^2 + if(t > 3, 10, 1)"'])
+def test_a_free_horizon_that_cannot_follow_a_jump_says_so_and_the_remedy_works(costs, tmp_path):
+    problem = _from_text(tmp_path, "u", f"horizon = [1, 20], running = {costs}", 'final = ["x == 5"]')
+    assert ej.solve(problem).status == "fix_the_horizon"
+    runs = ej.sweep(problem.replace(horizon=3), dict(horizon=[2.5, 3, 5]), optimize=True)
+    assert runs.cost.min() == pytest.approx(25 / 3 + 3, rel=1e-4)
+
+
+def test_states_a_rounding_error_from_a_jump(tmp_path):
+    run = ej.simulate(_from_text(tmp_path, "if(t < 0.3, 1, 0)", "horizon = 1"))
+    offsets = np.spacing(0.3) * 2.0 ** np.arange(12)
+    np.testing.assert_allclose(run.states(np.r_[0.3 - offsets, 0.3 + offsets]).x, 0.3, rtol=1e-10)

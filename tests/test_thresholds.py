@@ -95,3 +95,37 @@ def test_the_peaks_of_an_optimum(stiff):
     dense = ej.simulate(best.problem, best.controls, times=np.linspace(0, 2, 200_001)).states.x.max()
     assert best.peaks.x == pytest.approx(dense, rel=2e-6)
     assert best.states.x.max() < dense * (1 - 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("condition", "duration"),
+    [
+        ("sin(2*pi*x/7) > 0.9", 52 * 7 * np.arccos(0.9) / np.pi),
+        pytest.param("abs(x - 200) < 0.01", 0.02, marks=pytest.mark.slow),
+        pytest.param("exp(-((x - 200.3)/0.05)^2) > 0.5", 0.1 * np.log(2) ** 0.5, marks=pytest.mark.slow),
+        pytest.param("exp(-((t - 200.3)/0.05)^2) > 0.5", 0.1 * np.log(2) ** 0.5, marks=pytest.mark.slow),
+    ],
+)
+def test_a_condition_that_changes_faster_than_the_states(condition, duration, tmp_path):
+    problem = load(tmp_path, "1", running=f"if({condition}, 1, 0)", start=0, horizon=364)
+    assert ej.cost(problem, times=[0, 364]) == pytest.approx(duration, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_narrow_smooth_pulse_is_not_stepped_over(tmp_path):
+    problem = load(tmp_path, "exp(-((t - 200.3)/0.05)^2)", start=1, horizon=3650)
+    assert ej.simulate(problem).states.x[-1] == pytest.approx(1 + 0.05 * np.pi**0.5, rel=1e-6)
+    assert ej.sweep(problem, dict(x=[1]), outputs=["final"]).final_x == pytest.approx(1 + 0.05 * np.pi**0.5, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_start_that_gains_by_a_jump_is_not_traded_for_a_worse_optimum(tmp_path):
+    assert ej.solve(load(tmp_path, "u", "u^2 - if(x > c, 10, 0)", horizon=5)).status == "threshold"
+
+
+@pytest.mark.slow
+def test_a_root_has_no_derivative_in_a_state_that_starts_and_stays_at_zero(tmp_path):
+    with pytest.warns(UserWarning, match="no derivative in 'x'"):
+        found = ej.sensitivity(load(tmp_path, "u*(t > 1) - x", "c*u^2 - x^0.5", start=0))
+    assert np.isnan(found.derivatives.x)
+    assert found.derivatives.c > 0

@@ -184,7 +184,7 @@ class _Contest:
         solution = Solution(problem, trimmed(found), stiff, self.tolerance)
         return _Solved(name, active, constant, found, stiff, solution)
 
-    def audit(self, best: _Solved) -> tuple[np.ndarray, np.ndarray]:
+    def audit(self, best: _Solved) -> tuple[Array, Array]:
         totals = [Constraint("total", Part(self.accounts, part), at_most=0) for part in ("burden", "spending")]
         problem = revised(self.problem, constraints=totals).replace(**{"trading off": 1})
         course, idle = best.found.course, np.clip(0, *self.bounds)

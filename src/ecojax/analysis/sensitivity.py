@@ -19,9 +19,11 @@ from ecojax.core.tabular import Tabular, as_table
 from ecojax.optimization.derivative import lagrangian
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
-from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.choose import is_age_structured, switches_for
 from ecojax.simulation.simulate import simulate
 from ecojax.steady.reproduction import reproduction_number
+
+_JUST_BESIDE = 1e-24
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -115,11 +117,20 @@ def _slopes(function: Callable[[Problem], Array], problem: Problem, numbers: dic
     Such names are found and set aside.
     """
 
+    has_roots, unbounded = bool(switches_for(untitled(problem)).roots), set()
+
     def in_names(names: list[str]) -> dict[str, np.ndarray]:
         def of_shifts(shifts: Array) -> Array:
             return function(_shifted(untitled(problem), dict(zip(names, shifts, strict=True))))
 
-        found = np.asarray(jax.jit(jax.jacfwd(of_shifts))(np.zeros(len(names))))
+        jacobian = jax.jit(jax.jacfwd(of_shifts))
+        found = np.asarray(jacobian(np.zeros(len(names))))
+        for i, name in enumerate(names):
+            # The slope of a root is taken as 0 at 0, however steep it is just beside.
+            if has_roots and numbers[name] == 0:
+                beside = np.asarray(jacobian(_JUST_BESIDE * np.eye(len(names))[i]))[..., i]
+                if np.abs(beside - found[..., i]).max() > np.abs(beside).max() / 2 > _JUST_BESIDE**0.25:
+                    unbounded.add(name)
         return dict(zip(names, np.moveaxis(np.where(np.isfinite(found), found, np.nan), -1, 0), strict=True))
 
     def is_spoilt(found: dict[str, np.ndarray]) -> bool:
@@ -136,7 +147,8 @@ def _slopes(function: Callable[[Problem], Array], problem: Problem, numbers: dic
         found |= (in_names(rest) if (rest := [name for name in numbers if name not in whole]) else {}) | by_halves(
             whole
         )
-        undefined = ", ".join(f"'{name}'" for name in numbers if np.isnan(found[name]).any())
+    found |= {name: np.nan * found[name] for name in unbounded}
+    if undefined := ", ".join(f"'{name}'" for name in numbers if np.isnan(found[name]).any()):
         warnings.warn(
             f"There is no derivative in {undefined}, as for the exponent of a negative base or under a root at 0.",
             stacklevel=3,

@@ -30,6 +30,7 @@ class Code(enum.IntEnum):
     SLIDING = 15
     THRESHOLD = 16
     UNBOUNDED = 17
+    FIX_THE_HORIZON = 18
 
 
 RUNNING = -1
@@ -104,6 +105,11 @@ _MESSAGES = {
     Code.UNBOUNDED: (
         "The cost keeps improving as a control grows without limit, so there is no optimum. Give each control finite "
         "bounds, and check the signs in the cost and whether it is to be minimised or maximised."
+    ),
+    Code.FIX_THE_HORIZON: (
+        "The horizon is free and the problem jumps at set times, which a grid that stretches with the horizon could "
+        "not follow. Fix the horizon, and find the best one with a sweep: sweep(problem.replace(horizon=T), "
+        "dict(horizon=[...]), optimize=True), or ecojax sweep --set horizon=T --vary horizon=LO:HI --optimize."
     ),
     Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (

@@ -39,4 +39,4 @@ def with_shared_breakpoints(job: Job, values: np.ndarray, optimize: bool) -> tup
         return job, False
     fractions, count = _fractions(problems[0], job.controls)
     nodes = np.union1d(job.nodes, fractions[:count])
-    return job._replace(nodes=nodes, reported=np.searchsorted(nodes, job.nodes)), count <= MOST_BREAKPOINTS
+    return job._replace(nodes=nodes, reported=np.searchsorted(nodes, job.nodes)), bool(count <= MOST_BREAKPOINTS)

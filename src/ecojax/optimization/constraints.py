@@ -13,6 +13,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.named import Named, label, stack
 from ecojax.core.problem import resolve, values_at
 from ecojax.simulation.dynamics import AbstractDynamics
+from ecojax.simulation.instants import at_instant
 from ecojax.simulation.program import Program
 
 
@@ -56,6 +57,7 @@ class Rows:
             for i, (row, read) in enumerate(zip(self.at_nodes, self._reads_controls, strict=True))
             if not row.equality and (guard_ramps if read else guard_states and self._is_of_high_order(row.constraint))
         ]
+        self.has_high_order = bool(self.guarded) and not mixed
         self.closing = self.at_nodes + [self.at_nodes[i] for i in self.guarded]
         self.path = self.closing + self.opening
         self.final = [row for row in rows if row.constraint.kind != "always"]
@@ -64,6 +66,11 @@ class Rows:
 
     def limit_controls(self) -> bool:
         return bool(self._reads_controls.any())
+
+    def read_the_time(self) -> bool:
+        arguments = 0.0, jax.eval_shape(self.dynamics.initial), np.zeros(len(self.problem.bounds))
+        program = Program(jax.make_jaxpr(functools.partial(self.along, self.at_nodes))(*arguments))
+        return 0 in program.needed_for(program.outputs)
 
     def _reads(self, constraint: Constraint) -> tuple[bool, bool]:
         """Whether a path constraint reads the controls, and whether it reads the states or the time."""
@@ -116,6 +123,8 @@ class Rows:
             return self.along(rows, t, y, u)
         later = jnp.minimum(t + breakpoints.margin, breakpoints.start + breakpoints.horizon)
         values = jax.vmap(lambda t: self.along(rows, t, y, u))(jnp.stack([t - breakpoints.margin, t, later]))
+        if breakpoints.switches.has_instants:
+            values = values.at[1].set(at_instant(breakpoints, functools.partial(self.along, rows), t, y, u))
         strictest = jnp.argmax(jnp.where(self.equality[: len(rows)], jnp.abs(values), values), axis=0)
         chosen = jnp.arange(3)[:, None] == jnp.where(self._reads_controls, 0, strictest)
         return jnp.sum(jnp.where(chosen, values, 0), axis=0)

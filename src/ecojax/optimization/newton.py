@@ -69,7 +69,8 @@ class _InteriorPoint:
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
         self.enough_barrier = jnp.maximum(jnp.clip(1e-5 * nlp.tolerance, 1e-11, 1e-9), 10 * epsilon())
-        polished = jnp.maximum(_POLISHED_BARRIER * self.enough_barrier, 10 * epsilon())
+        # The barrier rounds the corner where a state meets a limit of high order by its own fourth root.
+        polished = jnp.maximum(_POLISHED_BARRIER ** (2 if stages.rows.has_high_order else 1) * self.enough_barrier, 10 * epsilon())
         self.least_barrier = jnp.where(effort.polish < 1, polished, self.enough_barrier)
 
     def rounding(self, penalty: Penalty) -> Array:

@@ -11,6 +11,7 @@ from ecojax.optimization.flow import branch, choose, namespace
 from ecojax.optimization.grid import Grid, padded, with_rows
 from ecojax.optimization.mesh import switching_function
 from ecojax.optimization.nlp import Nlp
+from ecojax.optimization.obstacles import Obstacles
 from ecojax.optimization.refinement import Refinement, final_code
 from ecojax.optimization.replay import Ramps, Replay, replay
 from ecojax.optimization.setup import Setup
@@ -146,7 +147,7 @@ def _reported(setup: Setup, found: Refinement) -> _Schedule:
     return branch(found.is_accurate, reconstructed, own)
 
 
-def report(setup: Setup, found: Refinement, start_costs: Array, unplaced_breakpoints: Array) -> Optimum:
+def report(setup: Setup, found: Refinement, start_costs: Array, obstacles: Obstacles) -> Optimum:
     best, structure, xp = found.best, setup.structure, namespace(found.change)
     iterate, grid = best.iterate, best.nlp.grid
     nlp, ramps, replayed, error = _reported(setup, found)
@@ -157,8 +158,7 @@ def report(setup: Setup, found: Refinement, start_costs: Array, unplaced_breakpo
     multipliers = iterate.path_multipliers, iterate.final_multipliers
     switching = structure.sign * switching_function(setup, best.nlp, iterate) / ramps.horizon
     deciding = xp.maximum.accumulate(xp.where(grid.spans > 0, xp.arange(grid.spans.size), 0))
-    # No refinement would find out a short piece that has no interval of its own.
-    code = xp.where(unplaced_breakpoints, int(Code.TOO_MANY_JUMPS), final_code(setup, found))
+    code = obstacles.explain(final_code(setup, found))
     return Optimum(
         status=_status(structure, best, code, time),
         cost=structure.sign * replayed.cost,

@@ -72,6 +72,7 @@ class _Extremal:
         self, problem: Problem, stiff: bool, grid: Grid, ramps: Ramps, multipliers: Any, rounding: Array, cuts: Array
     ) -> None:
         self.pieces = pieces = cuts.size
+        self.rests_on_a_kink = jnp.array(False)
         nodes = jnp.append(grid.nodes[:-1, None] + grid.widths[:, None] * cuts, 1.0)
         pins = None if grid.pins is None else jnp.append(jnp.where(cuts == 0, grid.pins[:-1, None], jnp.nan), jnp.nan)
         finer = Grid(nodes, jnp.diff(nodes), grid.count * pieces, pins)
@@ -110,6 +111,14 @@ class _Extremal:
                 self.path[:, : len(stages.rows.closing)],
             )
         )
+
+    def adopt(self, costates: Array) -> None:
+        """Take the solver's costates if the states rest on a kink, where the costate equations leave them open."""
+        size, ends = costates.shape[1], self.stages.sign * costates
+        gaps = jnp.abs(ends[:-1] - self.q[:, 0, :size]).max(axis=0)
+        self.rests_on_a_kink = jnp.any(gaps > _LIMITS["adjoint_residual"] * jnp.abs(ends).max(axis=0))
+        joined = ends[:-1, None] + jnp.diff(ends, axis=0)[:, None] * jnp.linspace(0, 1, self.pieces + 1)[:, None]
+        self.q = jnp.where(self.rests_on_a_kink, self.q.at[..., :size].set(joined), self.q)
 
     def hamiltonian(self, t: Array, y: Array, u: Array, q: Array) -> Array:
         return self.dynamics.hamiltonian(t, y, u, q)
@@ -181,6 +190,7 @@ class _Extremal:
             lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q)
         )
         timeless = (jnp.max(jnp.abs(later)) <= 1e-12 * size) & (stages.problem.periods is None)
+        timeless &= self.dynamics.breakpoints is None and not stages.rows.read_the_time()
 
         free = ((self.first > lower + 1e-3 * reach) & (self.first < upper - 1e-3 * reach)) * reach
         bends = self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
@@ -189,7 +199,9 @@ class _Extremal:
         limited = stages.rows.limit_controls()
         return stack(
             [
-                jnp.nan if getattr(self.dynamics, "stiff", False) else self.adjoint_residual(),
+                jnp.where(
+                    self.rests_on_a_kink | getattr(self.dynamics, "stiff", False), jnp.nan, self.adjoint_residual()
+                ),
                 self.transversality(size),
                 jnp.nan if limited or getattr(self.dynamics, "stiff", False) else gap,
                 jnp.where(timeless & (not stages.rows.path or not limited), drift, jnp.nan),
@@ -199,15 +211,19 @@ class _Extremal:
 
 
 @kernel
-def _figures(problem: Problem, stiff: bool, *arguments: Any) -> Array:
-    return _Extremal(problem, stiff, *arguments).figures()
+def _figures(problem: Problem, stiff: bool, costates: Array | None, *arguments: Any) -> Array:
+    extremal = _Extremal(problem, stiff, *arguments)
+    if costates is not None and extremal.dynamics.has_kinks:
+        extremal.adopt(costates)
+    return extremal.figures()
 
 
-def evidence(problem: Problem, stiff: bool, found: Optimum, ramps: Ramps) -> Evidence:
+def evidence(problem: Problem, stiff: bool, found: Optimum, ramps: Ramps, are_its_own: bool) -> Evidence:
     """Of controls that are linear between the times of an optimum, with its multipliers."""
     time = found.course.time
     grid = found.grid._replace(nodes=(time - time[0]) / (time[-1] - time[0]))
     pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / found.step)))
     rounding = np.maximum(found.rounding, epsilon())
-    figures = _figures(problem, stiff, grid, ramps, found.multipliers, rounding, np.arange(pieces) / pieces)
+    costates = found.course.costates if are_its_own else None
+    figures = _figures(problem, stiff, costates, grid, ramps, found.multipliers, rounding, np.arange(pieces) / pieces)
     return Evidence(*map(float, figures))

@@ -18,6 +18,7 @@ from ecojax.optimization.flow import branch, choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Grid, aligned
 from ecojax.optimization.minimise import expect_optimiser, minimised
 from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp, Scales
+from ecojax.optimization.obstacles import Obstacles, obstacles
 from ecojax.optimization.optimum import Optimum, report
 from ecojax.optimization.refinement import refined, unrefined
 from ecojax.optimization.replay import Replay, by_fixed_steps, hamiltonian_slopes, replay
@@ -40,26 +41,24 @@ class _Facts(NamedTuple):
     Attributes:
         grid: with a node at each breakpoint, if there are any.
         units: of the decision columns that lack a bound.
-        unplaced: whether there are more breakpoints than the grid has room for.
     """
 
     structure: Structure
     space: DecisionSpace
     grid: Grid | None
     units: Array
-    unplaced: Array
+    obstacles: Obstacles
 
 
 @kernel
 def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool, refine: bool) -> _Facts:
     """`breakpoints` has an entry for each that the grid has room for."""
-    problem, unplaced = packed.unpack(), jnp.array(False)
+    problem = packed.unpack()
     layout = Layout(problem, tilted=refine and problem.periods is None)
     if grid is not None and (known := layout.dynamics.breakpoints) is not None:
         grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
-        unplaced = known.listed(0)[1] > breakpoints.size
     units = jnp.ones(layout.space.width) if bounded else natural_units(layout)
-    return _Facts(layout.structure, layout.space, grid, units, unplaced)
+    return _Facts(layout.structure, layout.space, grid, units, obstacles(layout, breakpoints.size))
 
 
 def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
@@ -152,6 +151,7 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
     xp, count = namespace(blank.mismatch), setup.options.starts
     # On a grid that the user chose there is no later one on which to go on.
     newton_steps = _NEWTON_STEPS if setup.options.refine else setup.request.max_iterations
+    may_borrow = setup.options.bounded and not (setup.structure.owners or setup.structure.has_thresholds)
 
     def try_next(starts: _Starts) -> _Starts:
         first, leader = starts.tried == 0, starts.best
@@ -159,7 +159,7 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
         decisions = decisions if guess is None else choose(first, guess, decisions)
         start = blank._replace(iterate=blank.iterate._replace(decisions=decisions), needs_newton=leader.needs_newton)
         # SPG within bounds hardly minds its scales, so a rival borrows the leader's.
-        borrows = leader.converged & ~leader.needs_newton & (setup.options.bounded and not setup.structure.owners)
+        borrows = leader.converged & ~leader.needs_newton & may_borrow
         borrowed = start._replace(nlp=leader.nlp, replay=leader.replay, mismatch=xp.nan * leader.mismatch)
         start = branch(~borrows, lambda: _simulable(setup, start, xp.where(first, _RETREATS, 0)), borrowed)
 
@@ -172,6 +172,10 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
         with progress.stage("start {} of {}", starts.tried + 1, count):
             found = branch(start.replay.completed, lambda: minimised(setup, start, effort), start)
         found = choose(found.iterate.code == REJOINED, leader, found)
+        if setup.structure.has_thresholds:
+            # The optimiser is blind to what a start gains by crossing one, and may have thrown that away.
+            untouched = start._replace(mismatch=xp.zeros_like(start.mismatch))
+            found = choose(start.replay.jumped & _beats(untouched, found), untouched, found)
 
         costs = xp.where((xp.arange(count) == starts.tried) & found.converged, found.replay.cost, starts.costs)
         best = choose(first | _beats(found, leader), found, leader)
@@ -206,7 +210,7 @@ def run_search(request: Request, guess: Guess) -> Optimum:
 
     starts = _best_start(setup, blank, guessed_decisions(setup, blank.nlp.grid, guess))
     found = refined(setup, starts.best) if options.refine else unrefined(setup, starts.best)
-    return report(setup, found, starts.costs, facts.unplaced)
+    return report(setup, found, starts.costs, facts.obstacles)
 
 
 traced_search = kernel(lambda request, guess: run_search(jax.tree.map(jnp.asarray, request), guess))

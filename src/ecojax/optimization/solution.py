@@ -176,7 +176,7 @@ class Solution(AbstractCourse):
             lower, upper = bound_vectors(problem)
             opening, closing = (jnp.clip(1.5 * a - 0.5 * b, lower, upper) for a, b in ((early, late), (late, early)))
             ramps = Ramps(opening, closing, self.horizon)
-        return evidence(problem, self._stiff, self._found, ramps)
+        return evidence(problem, self._stiff, self._found, ramps, controls is None)
 
     @property
     def starts_agree(self) -> bool:

@@ -67,6 +67,7 @@ class Structure:
     path_rows: int
     limits_controls: bool
     has_periods: bool
+    has_thresholds: bool
     steps_are_free: bool
     depth: int
 
@@ -111,6 +112,7 @@ class Layout:
             path_rows=len(self.rows.path),
             limits_controls=self.rows.limit_controls(),
             has_periods=self.problem.periods is not None,
+            has_thresholds=bool(self.dynamics.switches and self.dynamics.switches.crossed),
             steps_are_free=self.dynamics.steps_are_free,
             depth=self.dynamics.depth,
         )

@@ -15,7 +15,8 @@ from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.simulation.breakpoints import Breakpoints
-from ecojax.simulation.dynamics import Control, Watch, watch_instant
+from ecojax.simulation.dynamics import Control, Watch
+from ecojax.simulation.instants import watch_instant
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.thresholds import Thresholds, hermite_peak
 
@@ -24,6 +25,9 @@ _STEPS_PER_BREAKPOINT, _STEPS_PER_CROSSING, _MOST_CROSSINGS = 32, 128, 10_000
 _WATCHES_PER_INTERVAL = 4
 _FEWEST_STEPS = 64
 _PEAK_TOLERANCE = 1e-6
+_FIRST_STEP = 1e-3
+# Steps start short and grow slowly where there are thresholds, so that none spans a whole swing of one unawares.
+_WARY_FIRST_STEP, _WARY_GROWTH = 1e-5, 2.5
 
 
 class Run(NamedTuple):
@@ -87,6 +91,8 @@ class Stepper:
         self.shortest = 8 * epsilon() * jax.lax.stop_gradient(jnp.abs(self.begin) + self.span)
         # How closely the time of a crossing is located.
         self.instant = jnp.maximum(1e-11 * self.span, 4 * self.shortest)
+        wary = self.thresholds is not None and self.thresholds.switches.crossed
+        self._first_step = self.span * (_WARY_FIRST_STEP if wary else _FIRST_STEP)
 
     def _inside(self, t: Array) -> Array:
         return t if self.breakpoints is None else self.breakpoints.inside(t, self.begin, self.end)
@@ -105,7 +111,9 @@ class Stepper:
     def _at_instant(self, run: Run, t: Array) -> Run:
         if self.watch is None or self.breakpoints is None:
             return run
-        return run._replace(peaks=jnp.maximum(run.peaks, watch_instant(self.watch, t, run.y, self.control(0)(t))))
+        return run._replace(
+            peaks=jnp.maximum(run.peaks, watch_instant(self.breakpoints, self.watch, t, run.y, self.control(0)(t)))
+        )
 
     def _attempt(self, run: Run) -> Run:
         k, frozen = run.interval, jax.lax.stop_gradient
@@ -140,6 +148,8 @@ class Stepper:
             ends = frozen((jnp.stack([run.t, t]), jnp.stack([run.y, y]), slopes))
             crosses, grazes, imminent = self.thresholds.are_met(*ends, lambda t: self._controls(t, k), 2 * self.instant)
             halve |= crosses | (grazes & (length > self.instant))
+            if self.thresholds.switches.crossed:
+                proposed = jnp.minimum(proposed, _WARY_GROWTH * length)
             bracket = jnp.where(crosses, frozen(t), bracket)
         proposed = jnp.where(halve, jnp.where(accept, length / 2, jnp.minimum(proposed, length / 2)), proposed)
         accept &= ~halve
@@ -197,7 +207,7 @@ class Stepper:
             ),
             t=run.t + h,
             y=jnp.where(passage.slides, run.y, passage.y),
-            h=self.span / 1000,
+            h=self._first_step,
             budget=run.budget + _STEPS_PER_CROSSING,
             bracket=jnp.full_like(run.bracket, -jnp.inf),
             crossings=run.crossings + 1,
@@ -231,7 +241,7 @@ class Stepper:
             interval=jnp.array(0),
             t=self.begin,
             y=y0,
-            h=self.span / 1000,
+            h=self._first_step,
             budget=jnp.asarray(STEP_BUDGET + 8 * self.count),
             stop=never if self.breakpoints is None else self.breakpoints.after(self.begin, self.end),
             bracket=-never,

@@ -20,7 +20,8 @@ from ecojax.core.named import Named, label, stack
 from ecojax.core.problem import Problem, initial_vector
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch, watch_instant
+from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.instants import watch_instant
 from ecojax.simulation.solvers import RK4, Radau
 
 
@@ -177,7 +178,9 @@ class AgeDynamics(AbstractDynamics):
             if self.breakpoints is None:
                 return watch(t, y, control(k)(t))
             beside = t + inwards * self.breakpoints.margin
-            return jnp.maximum(watch(beside, y, control(k)(beside)), watch_instant(watch, t, y, control(k)(t)))
+            return jnp.maximum(
+                watch(beside, y, control(k)(beside)), watch_instant(self.breakpoints, watch, t, y, control(k)(t))
+            )
 
         def cross(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             coarse, finer, values, peaks, gaps, sizes = carry

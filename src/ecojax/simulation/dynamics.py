@@ -27,12 +27,6 @@ Watch = Callable[[Any, Array, Array], Array]
 """Quantities of `(t, y, u)` whose largest values along a path are wanted."""
 
 
-def watch_instant(watch: Watch, t: Array, y: Array, like_controls: Array) -> Array:
-    """At the very time of a jump the controls have no one value, so what reads them is not watched."""
-    values = watch(t, y, jnp.full_like(like_controls, jnp.nan))
-    return jnp.where(jnp.isnan(values), -jnp.inf, values)
-
-
 class Path(NamedTuple):
     """An accurate solution at given times.
 

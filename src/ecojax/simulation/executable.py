@@ -35,7 +35,10 @@ def _compilers(process: int) -> concurrent.futures.Executor:
 def _loaded(key: str | None) -> jax.stages.Compiled | None:
     if isinstance(entry := cache.read(key), tuple):
         with contextlib.suppress(Exception):
-            return serialize_executable.deserialize_and_load(*entry, execution_devices=jax.local_devices()[:1])
+            code, takes, gives = entry
+            return serialize_executable.deserialize_and_load(
+                code, takes, gives, execution_devices=jax.local_devices()[:1]
+            )
     return None
 
 

@@ -25,6 +25,7 @@ from ecojax.simulation.switches import Switches
 
 MAX_STEPS = 100_000
 _AGE_WATCHES = 1000
+_BRIEF = 64
 
 
 class Integrator(eqx.Module):
@@ -119,7 +120,12 @@ class Integrator(eqx.Module):
     def __call__(self, t0: Array, states: Array, t: Array) -> Array:
         """The states at `t`, from those at `t0`."""
         y0 = OdeDynamics(self.problem).initial().at[: states.size].set(states)
-        return self.path(t0, y0, t, t[None]).values[-1, : states.size]
+        # No solver can take a step of a few rounding errors.
+        is_brief = t - t0 < _BRIEF * epsilon() * (jnp.abs(t0) + horizon_range(self.problem)[1])
+        end = jnp.where(is_brief, t0, t)
+        rates = jnp.nan_to_num(OdeDynamics(self.problem).rates(t, y0, self.controls.vector(self.problem, t)))
+        moved = self.path(t0, y0, end, end[None]).values[-1] + (t - end) * jax.lax.stop_gradient(rates)
+        return moved[: states.size]
 
 
 def needs_own_loop(switches: Switches, solver: diffrax.AbstractSolver) -> bool:

@@ -117,7 +117,7 @@ class _Call(Generic[Result]):
             return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
 
         def of_leaves(*leaves: jax.Array) -> Result:
-            renew_stamps(given := structure.unflatten(leaves))
+            renew_stamps(given := jax.tree.unflatten(structure, leaves))
             return applied(given)
 
         def of_vector(vector: jax.Array) -> Result:

@@ -18,7 +18,7 @@ from jax.extend.core import jaxprs_in_params
 from ecojax.core.age_model import AgeModel
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label
-from ecojax.core.problem import Problem, values_at
+from ecojax.core.problem import Problem, has_free_horizon, values_at
 from ecojax.core.tracing import jaxprs_within, trace_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import remembered
@@ -97,6 +97,7 @@ class Switches:
     Attributes:
         in_time: the switches that read the time and nothing else that varies.
         curved: whether any of those is not linear in the time.
+        has_instants: whether any is an equality, which may hold at one time alone.
         timing: the places of the leaves that they read.
         crossed: the thresholds on what is integrated.
         unseen: the thresholds that no path need cross: on the controls alone, in a terminal cost or in a constraint.
@@ -122,9 +123,13 @@ class Switches:
         # Nothing reads the results inside a branch, which are listed only for their switches.
         in_branches = any(operation.name == "cond" for operation in program.operations)
         found = [s for s in self._switches() if s.result in anywhere or in_branches]
-        ending_only = anywhere - along
+        found += self._summits(
+            anywhere, program.needed_for(k for s in found if s.name not in _KINKS for k in s.operands)
+        )
+        ending_only = set() if has_free_horizon(problem) else anywhere - along
         self.in_time = [s for s in found if self._varying(s) == {self._time} and s.result not in ending_only]
         self.curved = any(self._is_curved(switch) for switch in self.in_time)
+        self.has_instants = any(switch.name in _EQUALITIES for switch in self.in_time)
         self.timing = sorted({i for s in self.in_time for k in s.operands for i in self._reads[k] if i < self._time})
         jumps = [s for s in found if self._varying(s) - {self._time} and s.name not in (*_KINKS, *_EQUALITIES)]
         self.kinks = [s for s in found if self._varying(s) - {self._time} and s.name in _KINKS]
@@ -160,6 +165,20 @@ class Switches:
             # What is constant between switches changes only where another switch does.
             if any(self._shapes[slot] for slot in inputs) and self._is_switch(name, inputs, outputs[0]):
                 yield Switch(name, inputs, outputs[0])
+
+    def _summits(self, anywhere: set[int], compared: set[int]) -> Iterator[Switch]:
+        """The middle of each bell curve in time, and of each bell or S-curve that a switch reads.
+
+        Away from it such a curve is so flat that no step sees it coming.
+        """
+        operations = [o for o in self.program.operations if o.inputs and self._shapes[o.inputs[0]]]
+        in_exponent = self.program.needed_for(o.inputs[0] for o in operations if o.name == "exp")
+        for name, _, inputs, outputs in operations:
+            is_power = name in ("pow", "integer_pow", "square") or (name == "mul" and inputs[0] == inputs[1])
+            bell, summit = is_power and outputs[0] in in_exponent, Switch("summit", inputs[:1], next(iter(outputs), -1))
+            is_a_pulse = bell and summit.result in anywhere and self._varying(summit) == {self._time}
+            if is_a_pulse or ((bell or name in ("tanh", "logistic")) and summit.result in compared):
+                yield summit
 
     def _varying(self, switch: Switch) -> set[int]:
         return {i for slot in switch.operands for i in self._reads[slot] if i >= self._time}
@@ -202,7 +221,9 @@ class Switches:
 
     def entries_in_time(self) -> int | None:
         """The most breakpoints that there can be, if each switch can switch only once."""
-        if self.curved or any(s.name not in (*_ORDERINGS, *_EQUALITIES, "searchsorted") for s in self.in_time):
+        if self.curved or any(
+            s.name not in (*_ORDERINGS, *_EQUALITIES, "searchsorted", "summit") for s in self.in_time
+        ):
             return None
         return sum(max(self.program.size_of(slot) for slot in switch.operands) for switch in self.in_time)
 

@@ -14,11 +14,13 @@ from ecojax.simulation.switches import Bands, Switches
 Control = Callable[[Array], Array]
 Rates = Callable[[Array, Array], Array]
 # A jump is as large between points this many times further apart. Anything continuous is larger there.
-_FURTHER = 100.0
+FURTHER = 100.0
 _PROJECTIONS = 8
+# Four times the bulge of a parabola or a corner with the same slopes.
+_DOUBT = 2.0
 
 
-def _jumps(near: tuple[Array, Array], far: tuple[Array, Array]) -> Array:
+def is_a_jump(near: tuple[Array, Array], far: tuple[Array, Array]) -> Array:
     gap = jnp.abs(near[1] - near[0])
     return jnp.any((gap > jnp.abs(far[1] - far[0]) / 2) & (gap > epsilon() ** 0.5 * jnp.abs(near[0] + near[1])))
 
@@ -67,8 +69,12 @@ class Thresholds:
         """From the two ends of a step."""
         (first, rise), (last, fall) = (self._moving(times[i], states[i], rates[i], control) for i in (0, 1))
         soon = first.values + instant * rise
-        rise, fall = (times[1] - times[0]) * jnp.stack([rise, fall])
-        top, bottom = (s * hermite_peak(s * first.values, s * last.values, s * rise, s * fall) for s in (1, -1))
+        gain, (rise, fall) = last.values - first.values, (times[1] - times[0]) * jnp.stack([rise, fall])
+        # The states' accuracy says nothing of a function of them, so it may stray from its chord as far as this allows.
+        bulge = _DOUBT * (jnp.abs(rise - gain) + jnp.abs(fall - gain))
+        top, bottom = (
+            s * hermite_peak(s * first.values, s * last.values, s * gain + bulge, s * gain - bulge) for s in (1, -1)
+        )
         return Meeting(
             first.differ(last).any() & jnp.isfinite(states[1]).all(),
             jnp.any((top > first.above) | (bottom < first.below)),
@@ -99,9 +105,9 @@ class Thresholds:
         gap, speed = jnp.where(extinct.any(), -y[j], gap), jnp.where(extinct.any(), before[j], speed)
         delay = change(gap) / jax.lax.stop_gradient(speed)
 
-        far = _FURTHER * h
+        far = FURTHER * h
         around = rates(t, y - far * before), rates(t + h, jnp.where(extinct, 0, y + far * before))
-        jumped = (crossed.any() | extinct.any()) & _jumps((before, after), around)
+        jumped = (crossed.any() | extinct.any()) & is_a_jump((before, after), around)
         slides = (
             jumped
             & ~extinct.any()
@@ -134,10 +140,10 @@ class Thresholds:
 
             z = jax.lax.fori_loop(0, _PROJECTIONS, lambda _, z: z - jnp.multiply(*gap_and_way(z)), point)
             step = epsilon() ** 0.55 * gap_and_way(z)[1]
-            near, far = ((results(z - k * step), results(z + k * step)) for k in (1, _FURTHER))
-            slack = _FURTHER * jnp.abs(step)
+            near, far = ((results(z - k * step), results(z + k * step)) for k in (1, FURTHER))
+            slack = FURTHER * jnp.abs(step)
             allowed = jnp.all((z[size:] >= lower - slack[size:]) & (z[size:] <= upper + slack[size:]))
             # A guard against a population of zero is no part of the problem.
-            return allowed & jnp.all((y <= 0) | (z[:size] > slack[:size])) & _jumps(near, far)
+            return allowed & jnp.all((y <= 0) | (z[:size] > slack[:size])) & is_a_jump(near, far)
 
         return jax.lax.map(is_jump, jnp.arange(values.size)).any()

@@ -89,7 +89,7 @@ class Diagram(Tabular):
         path = orbit(field, x * (1 + 0.1 * (np.arange(x.size) == np.argmax(x))), times)
         early, late = (np.ptp(part, axis=0) for part in np.split(path[1:], 2))
         settled = (late > 1e-3 * x).any() and (np.abs(late - early) <= 0.03 * late.max()).all()
-        cycle = np.array(list(vars(all_states(field, path[1501:])).values()))
+        cycle = np.array(list(vars(all_states(field, np.asarray(path[1501:]))).values()))
         return [np.r_[value, cycle.min(axis=1), cycle.max(axis=1)]] if settled else []
 
     def to_pandas(self) -> Any:

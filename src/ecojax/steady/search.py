@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +40,10 @@ class Survey(NamedTuple):
 
 
 @kernel
-def survey(field: Field) -> tuple[Array, ...]:
+def survey(field: Field) -> Survey:
     # If nothing moves at all, the whole orthant is one continuum.
     conserved = jnp.where(sampled_rates(field).any(), conserved_totals(field), 0)
-    return Survey(conserved, field.scales(), field.initial(), field.pace())  # type: ignore[arg-type, return-value]
+    return Survey(conserved, field.scales(), field.initial(), field.pace())  # type: ignore[arg-type]
 
 
 @kernel
@@ -139,14 +139,14 @@ class Search:
 
     def root_at(self, x: np.ndarray) -> tuple[Root, float]:
         """With its residual."""
-        jacobian, nudged, residual = _linearise(self.field, self.survey.conserved, x)
+        jacobian, nudged, residual = map(np.asarray, _linearise(self.field, self.survey.conserved, x))
         rates, moved = (free_eigenvalues(matrix, self.survey.conserved) for matrix in (jacobian, nudged))
         blur = 100 * np.nan_to_num(np.abs(np.sort(rates.real) - np.sort(moved.real)).max(initial=0))
         singular = (np.abs(rates) <= 1e-7 * max(np.abs(rates).max(initial=0), 1e-6 * self.survey.pace)).any()
-        return Root(x, jacobian, blur, bool(singular)), residual
+        return Root(x, jacobian, blur, bool(singular)), float(residual)
 
     def _newton(self, points: np.ndarray, present: np.ndarray) -> list[np.ndarray]:
-        def find(present: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def find(present: np.ndarray, factors: np.ndarray) -> Any:
             return _find(self.field, self.survey.conserved, Starts(present, factors))
 
         return _in_batches(find, _STARTS_AT_ONCE, present, np.where(present, points / self.survey.scales, 1))
