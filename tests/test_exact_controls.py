@@ -169,7 +169,9 @@ def test_a_corner_where_a_state_meets_its_limit(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rate", "running"), [("min(u, 1) - x/2", "max(0, 1.5 - x) + u/10"), ("u - 2*x", "u - 5*x^1.5")])
+@pytest.mark.parametrize(
+    ("rate", "running"), [("min(u, 1) - x/2", "max(0, 1.5 - x) + u/10"), ("u - 2*x", "u - 5*x^1.5")]
+)
 def test_an_optimum_on_a_kink_or_from_a_root_passes_its_own_check(rate, running, tmp_path):
     text = f"""
         states = {{ x = 0 }}

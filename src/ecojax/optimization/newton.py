@@ -26,6 +26,8 @@ _DUAL_SAFEGUARD = 1e4
 _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e16
 _BACKTRACKS = 12
 _SOFTNESS_WHEN_MET = 2e-7
+# A soft limit that the controls reach only indirectly rounds their corners by a high root of its softness.
+_SOFTNESS_AT_HIGH_ORDER = 2e-10
 # To polish is to take the barrier this much lower, and to go on until no decision moves by more than this share of its
 # range, for at most so many steps.
 _POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
@@ -69,8 +71,7 @@ class _InteriorPoint:
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.widths[:, None] > 0, stages.weights, 0)
         self.enough_barrier = jnp.maximum(jnp.clip(1e-5 * nlp.tolerance, 1e-11, 1e-9), 10 * epsilon())
-        # The barrier rounds the corner where a state meets a limit of high order by its own fourth root.
-        polished = jnp.maximum(_POLISHED_BARRIER ** (2 if stages.rows.has_high_order else 1) * self.enough_barrier, 10 * epsilon())
+        polished = jnp.maximum(_POLISHED_BARRIER * self.enough_barrier, 10 * epsilon())
         self.least_barrier = jnp.where(effort.polish < 1, polished, self.enough_barrier)
 
     def rounding(self, penalty: Penalty) -> Array:
@@ -192,7 +193,10 @@ class _InteriorPoint:
         multipliers = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
         barrier = jnp.maximum(penalty.barrier / 10, self.least_barrier)
         # A softness smaller than the constraints need would only add rounding errors.
-        met = (penalty.softness <= _SOFTNESS_WHEN_MET) & (self.merit.shortfall(point.rollout, penalty) <= 1)
+        enough = jnp.where(
+            self.stages.rows.has_high_order & (self.effort.polish < 1), _SOFTNESS_AT_HIGH_ORDER, _SOFTNESS_WHEN_MET
+        )
+        met = (penalty.softness <= enough) & (self.merit.shortfall(point.rollout, penalty) <= 1)
         sharper = Penalty(multipliers, penalty.softness / jnp.where(met, 1, 10), barrier)
         slacks = jnp.where(barrier < 0.5 * penalty.barrier, self.slacks(point.rollout.decisions), point.earlier_slacks)
         point = point._replace(penalty=sharper, earlier_slacks=slacks, fresh=jnp.array(True))

@@ -24,8 +24,6 @@ _FURTHEST_MOVE = 0.49
 _LEAST_JUMP, _LEAST_CORNER = 1e-3, 1e-2
 # Of an interval, how far apart two estimates of a corner may be if the arc is straight enough to trust the farther.
 _SAME_CORNER = 0.1
-# How many times the curvature at a corner exceeds that on both sides.
-_SHARP = 10.0
 # Of its range, how near a control lies to a bound when it is on it.
 _CONTACT = 1e-9
 
@@ -236,12 +234,8 @@ def reconstruct(
     nodes = _moved_nodes(means, times)
     lines = [level + slopes * (ends - means.middle(0)) for ends in (nodes[:-1], nodes[1:])]
     opening, closing = (xp.clip(line, space.lower, space.upper) for line in lines)
-    # A corner off the bounds, as where a state meets its limit, is smeared over a few intervals.
-    curvature = neighbours(xp.abs(bends) / xp.where(used, means.width(0), 1), _WINDOW + 1)
-    is_sharp = curvature(0) > _SHARP * xp.maximum(curvature(-_WINDOW - 1), curvature(_WINDOW + 1))
-    errors = xp.abs(bends) * means.width(0) * xp.where(is_sharp, 1, 1 / 6)
     # A line that had to be clipped hides a corner.
-    errors += (xp.abs(lines[0] - opening) + xp.abs(lines[1] - closing)) / 2
+    errors = xp.abs(bends) * means.width(0) / 6 + (xp.abs(lines[0] - opening) + xp.abs(lines[1] - closing)) / 2
     windows = in_window | is_corner | after_corner
     on_corner = xp.abs(nodes[1:] - corners) < 1e-6 * means.width(0)
     opening = xp.where(neighbours(on_corner & leaves, 1)(-1) & after_corner, neighbours(closing, 1)(-1), opening)
