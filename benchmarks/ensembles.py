@@ -84,7 +84,8 @@ def beside_peers():
     values = np.column_stack([members.alpha, members.r0])
     job = _job(untitled(PROBLEM), Request(tuple(VARY), ("cost",), (), False), None, 2, 1e-5)
     march = kernel(
-        lambda job, values, steps: in_lanes(lambda block: evaluate.march(job, block, steps)[1], values), True
+        lambda job, values, steps: in_lanes(lambda block: evaluate.march(job, block, steps)[1], values, len(values)),
+        True,
     )
     entrants = {
         "ecojax kernel, 200 steps": lambda: march(job, values, 200.0),

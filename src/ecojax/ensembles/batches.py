@@ -52,6 +52,6 @@ def in_batches(function: Callable[[np.ndarray], Named], values: np.ndarray, size
     parts = []
     for begin in range(0, len(values), size):
         batch = values[begin : begin + size]
-        found = vars(function(np.pad(batch, ((0, size - len(batch)), (0, 0)), mode="edge")))
+        found = vars(function(batch[np.minimum(np.arange(size), len(batch) - 1)]))
         parts.append({name: np.asarray(column)[: len(batch)] for name, column in found.items()})
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.named import Named, label
+from ecojax.core.problem import bound_vectors
 from ecojax.core.status import Code, first_of
 from ecojax.ensembles.batches import PEAK_WATCHES
 from ecojax.ensembles.job import Job, Outputs, with_gradient
@@ -28,7 +29,9 @@ from ecojax.steady.field import field_of
 from ecojax.steady.next_generation import reproduction
 
 # Halving RK4's step divides its error by 16, and that of a peak by 8. This leaves a margin.
-_RICHARDSON = 5
+_RICHARDSON, _RICHARDSON_OF_A_PEAK = 10, 5
+# Right outputs can hide wrong populations, so those that nobody asked for must be within this many tolerances.
+_UNASKED_STATES = 100
 
 
 def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[Outputs, Array]:
@@ -38,17 +41,11 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
 
     def rates(s: Any, y: Array, k: Any) -> Array:
         def of_member(row: Any, y: Any) -> list[Array]:
-            problem = job.member(row)
-            dynamics, times = OdeDynamics(problem), job.times(problem)
-            t = times[0] + s * (times[-1] - times[0])
-            if has_breakpoints:
-                margin = 4 * dynamics_of(problem, False, job.controls).breakpoints.margin  # type: ignore[union-attr]
-                t = jnp.clip(t, times[k] + margin, times[k + 1] - margin)
-            x, u = label(problem.initial, y), dynamics.named_controls(job.controls.vector(problem, t))
-            return [
-                (times[-1] - times[0]) * rate
-                for rate in (*dynamics.model_rates(t, x, u), *dynamics.integrands(t, x, u))
-            ]
+            if not has_breakpoints:
+                return job.rates(row, s, y)
+            breakpoints = dynamics_of(job.member(row), False, job.controls).breakpoints
+            margin = 4 * breakpoints.margin / breakpoints.horizon  # type: ignore[union-attr]
+            return job.rates(row, jnp.clip(s, job.nodes[k] + margin, job.nodes[k + 1] - margin), y)
 
         return jnp.stack(jax.vmap(of_member)(columns, list(y)))
 
@@ -77,7 +74,6 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
         problem = job.member(row)
         cost = OdeDynamics(problem).cost(job.times(problem)[-1], y)
         reported = None if curves is None else curves[job.reported]
-        # Each population keeps its relative accuracy, whatever outputs are asked for.
         return job.outputs(problem, cost, y[:size], peak, reported) | {"_end": y[:size]}, cost
 
     columns = list(values.T)
@@ -89,7 +85,7 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
 
 
 @functools.partial(kernel, wide=True)
-def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
+def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
     """With `2 * steps` steps, and an error estimated from `steps`."""
 
     def block(values: Array) -> Named:
@@ -102,14 +98,16 @@ def by_fixed_steps(job: Job, values: Array, steps: Array) -> Named:
             gaps, sizes = jnp.abs(fine - rough), jnp.abs(fine)
             if fine.ndim > 1 and name != "_end":
                 gaps, sizes = gaps.max(axis=1), sizes.max(axis=1)
+            gain = _RICHARDSON_OF_A_PEAK if name.startswith("peak_") else _RICHARDSON
+            sizes *= gain * (_UNASKED_STATES if name == "_end" else 1)
             errors.append(jnp.where(gaps == 0, 0, gaps / sizes).reshape(len(values), -1).max(axis=1))
-        error = jnp.nan_to_num(jnp.max(jnp.stack(errors), axis=0) / _RICHARDSON, nan=jnp.inf)
+        error = jnp.nan_to_num(jnp.max(jnp.stack(errors), axis=0), nan=jnp.inf)
         code = first_of((error <= job.tolerance, Code.COMPLETED), otherwise=Code.INACCURATE)
         return Named(
             {name: pair[1] for name, pair in vars(both).items() if name != "_end"} | dict(error=error, code=code)
         )
 
-    return in_lanes(block, values)
+    return in_lanes(block, values, used)
 
 
 @kernel
@@ -167,11 +165,17 @@ def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
 
 
 @kernel
-def by_optimising(job: Job, values: Array, request: Request, guess: Guess) -> Named:
-    def optimise(row: Array) -> Named:
-        return optimal_outputs(job, row, run_search(request._replace(packed=Packed.of(job.member(row))), guess))
+def by_optimising(job: Job, values: Array, request: Request, guess: Guess, proposals: Array | None) -> Named:
+    """`proposals` has for each member a guess of its own, on the first grid and scaled to its bounds."""
 
-    return each_member(optimise, values)
+    def optimise(member: tuple[Array, Array | None]) -> Named:
+        row, z = member
+        problem = job.member(row)
+        lower, upper = bound_vectors(problem)
+        first = guess if z is None else lower + (upper - lower) * z
+        return optimal_outputs(job, row, run_search(request._replace(packed=Packed.of(problem)), first))
+
+    return each_member(optimise, (values, proposals))
 
 
 @kernel

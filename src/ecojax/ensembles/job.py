@@ -1,7 +1,7 @@
 """What is asked of each member."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.simulation.choose import series_names
 from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.ode import OdeDynamics
 
 Outputs = dict[str, Any]
 
@@ -55,6 +56,19 @@ class Job(NamedTuple):
 
     def times(self, problem: Problem) -> Array:
         return problem.start + horizon_range(problem)[1] * self.nodes
+
+    def rates(
+        self, row: Sequence[Array], s: Array, y: Sequence[Array], u: Sequence[Array] | None = None
+    ) -> list[Array]:
+        """Per unit of `s`, the fraction of the horizon. Lists of scalars keep the members last under `vmap`."""
+        problem = self.member(row)
+        dynamics, horizon = OdeDynamics(problem), horizon_range(problem)[1]
+        t = problem.start + s * horizon
+        x, named = (
+            label(problem.initial, y),
+            dynamics.named_controls(self.controls.vector(problem, t) if u is None else u),
+        )
+        return [horizon * rate for rate in (*dynamics.model_rates(t, x, named), *dynamics.integrands(t, x, named))]
 
     def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array | None, curves: Array | None) -> Outputs:
         """One member's results by name. `curves` has a row for each reported time."""

@@ -100,10 +100,9 @@ def sweep(
     if other_precision or out is not None or client is not None:
         # What is stored or sent is traced now, so code that was compiled earlier must compute the same.
         renew_stamps(job)
-    slow = optimize or is_age_structured(problem)
-    size = require_count(
-        "chunk", (4 * most_members()[1] if slow else 8 * most_members()[0]) if chunk is None else chunk
-    )
+    by_steps, by_loops = most_members()
+    usual = 4 * by_loops if is_age_structured(problem) else 16 * by_loops if optimize else 4 * by_steps
+    size = require_count("chunk", usual if chunk is None else chunk)
     header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size, starts=starts)
     store = None if out is None else Store(out)
     if store is not None:

@@ -53,7 +53,7 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
         last = xp.minimum(effort.last + again.iterations - start.iterations, cap)
         return tried._replace(iterate=newton(nlp, again, effort._replace(last=last)))
 
-    return branch(tried.needs_newton, by_newton, tried)
+    return branch(tried.needs_newton, by_newton, tried) if setup.options.newton_takes_over else tried
 
 
 def _is_brief(candidate: Candidate) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ecojax.optimization.nlp import Iterate, Nlp
 from ecojax.optimization.transcription import Rollout, Transcription, put
@@ -16,6 +17,15 @@ RUNAWAY = 1e12
 # In the L2 norm: the relative distance within which two optima are one, and the least size of a control beside the
 # largest.
 _SAME_OPTIMUM, _IDLE_CONTROL = 0.03, 0.03
+
+
+def optimality_residual(z: Array, gradient: Array, weights: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The L2 norm of the projected gradient step, or the gain that it promises if that is more.
+
+    The gain matters when the bounds are far wider than the control, and every step looks short.
+    """
+    move = jnp.clip(-gradient / weights, lower - z, upper - z)
+    return jnp.maximum(jnp.sqrt(jnp.sum(weights * move**2)), -jnp.sum(gradient * move))
 
 
 class Penalty(NamedTuple):
@@ -91,13 +101,7 @@ class Merit:
         return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration, 0)
 
     def residual(self, z: Array, gradient: Array) -> Array:
-        """The L2 norm of the projected gradient step, or the gain that it promises if that is more.
-
-        The gain matters when the bounds are far wider than the control, and every step looks short.
-        """
-        stages = self.stages
-        move = jnp.clip(-gradient / stages.weights, stages.z_lower - z, stages.z_upper - z)
-        return jnp.maximum(jnp.sqrt(jnp.sum(stages.weights * move**2)), -jnp.sum(gradient * move))
+        return optimality_residual(z, gradient, self.stages.weights, self.stages.z_lower, self.stages.z_upper)
 
     def nearness_to(self, leader: Array) -> Callable[[Array], Array]:
         """A test of whether scaled decisions are so near an optimum that they could lead to no other."""

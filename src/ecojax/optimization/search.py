@@ -35,7 +35,7 @@ _RETREATS = 8
 _GROSS_MISMATCH = 0.01
 
 
-class _Facts(NamedTuple):
+class Facts(NamedTuple):
     """What only the problem's own functions can tell.
 
     Attributes:
@@ -51,14 +51,14 @@ class _Facts(NamedTuple):
 
 
 @kernel
-def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool, refine: bool) -> _Facts:
+def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool, refine: bool) -> Facts:
     """`breakpoints` has an entry for each that the grid has room for."""
     problem = packed.unpack()
     layout = Layout(problem, tilted=refine and problem.periods is None)
     if grid is not None and (known := layout.dynamics.breakpoints) is not None:
         grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
     units = jnp.ones(layout.space.width) if bounded else natural_units(layout)
-    return _Facts(layout.structure, layout.space, grid, units, obstacles(layout, breakpoints.size))
+    return Facts(layout.structure, layout.space, grid, units, obstacles(layout, breakpoints.size))
 
 
 def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
@@ -197,12 +197,16 @@ def _expect_kernels(setup: Setup, blank: Candidate) -> None:
             hamiltonian_slopes.expect(nlp, ramps, values, iterate.costates)
 
 
+def facts_of(request: Request) -> Facts:
+    options = request.options
+    grid = request.grid if options.breakpoints else None
+    return _facts(request.packed, grid, np.zeros(options.breakpoints), options.bounded, options.refine)
+
+
 @np.errstate(all="ignore")
 def run_search(request: Request, guess: Guess) -> Optimum:
     """The numbers in `request` must be all NumPy's, or all traced."""
-    options = request.options
-    grid = request.grid if options.breakpoints else None
-    facts = _facts(request.packed, grid, np.zeros(options.breakpoints), options.bounded, options.refine)
+    options, facts = request.options, facts_of(request)
     setup = Setup(request, facts.structure, facts.space)
     blank = _blank(setup, facts.grid or request.grid, facts.units)
     if is_known(blank.mismatch):

@@ -24,19 +24,23 @@ class Options:
     Attributes:
         optimizer: None for SPG, and then Newton if SPG is slow.
         bounded: whether every control is known to have both its bounds.
+        aged: whether the model is age-structured.
         history: how many iterations are recorded.
         breakpoints: how many the grid has room for.
         most_intervals: how far a grid may outgrow its arrays, which a traced one cannot.
+        newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
     """
 
     optimizer: Optimizer
     bounded: bool
+    aged: bool
     stiff: bool
     refine: bool
     starts: int
     history: int
     breakpoints: int
     most_intervals: int
+    newton_takes_over: bool = True
 
 
 class Request(NamedTuple):

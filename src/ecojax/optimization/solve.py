@@ -28,12 +28,13 @@ from ecojax.simulation.packing import Packed
 from ecojax.simulation.switches import switches_of
 from ecojax.simulation.xla import drafts, is_drafting
 
-_FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
+FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
 _USUAL_REFINEMENT = 8
 _AGE_REFINEMENT, _MOST_AGE_INTERVALS, _MOST_CELLS = 4, 3200, 3200
 _DEFAULT_STARTS = 4
 _FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
 _LARGEST_NEWTON_STATE = 100
+_MOST_QUICK_INTERVALS = 1000
 
 
 def solve(
@@ -125,6 +126,7 @@ def prepare(
     options = Options(
         optimizer=optimizer,
         bounded=bounded,
+        aged=is_age_structured(problem),
         stiff=bool(stiff),
         refine=intervals is None,
         starts=require_count("starts", starts, most=1000),
@@ -168,23 +170,34 @@ def _first_intervals(problem: Problem) -> int:
     """For an age-structured model, a number that puts the grid's nodes on its steps where it can."""
     model: Any = problem.model
     if not is_age_structured(problem) or is_traced(lengths := (horizon_range(problem)[1], model.max_age)):
-        return _FIRST_INTERVALS
+        return FIRST_INTERVALS
     steps = int(np.ceil(model.cells * lengths[0] / lengths[1] - 1e-9))
-    fitting = [steps // each for each in range(1, 33) if steps % each == 0 and steps // each >= _FIRST_INTERVALS]
-    return min(fitting, default=_FIRST_INTERVALS)
+    fitting = [steps // each for each in range(1, 33) if steps % each == 0 and steps // each >= FIRST_INTERVALS]
+    return min(fitting, default=FIRST_INTERVALS)
+
+
+def _known_search(request: Request, guess: Guess) -> Optimum:
+    options = request.options
+    is_quick = options.optimizer in (None, "spg") and not (options.refine or options.stiff or options.aged)
+    if is_quick and request.grid.count <= _MOST_QUICK_INTERVALS and not is_drafting():
+        # On one small grid the policy would take longer than its kernels, and is short enough to compile with them.
+        found = traced_search(request.with_options(newton_takes_over=False), guess)
+        if not found.used_newton:
+            return found
+    # An age grid makes even a first solve long, and its code is no larger.
+    with drafts(is_drafting() and not options.aged):
+        return run_search(request, guess)
 
 
 def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request, Optimum]:
     """Search. If the integration is at fault, search again with an implicit solver or with more age cells."""
     if is_traced((request, guess)) or is_tracing():
         return request, traced_search(request, guess)
-    problem = request.problem
-    # An age grid makes even a first solve long, and its code is no larger.
-    with drafts(is_drafting() and not is_age_structured(problem)):
-        found = run_search(request, guess)
+    found = _known_search(request, guess)
     code = found.status.code
     if code == Code.CONVERGED:
         return request, found
+    problem = request.problem
     steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > request.tolerance / 2)
     if is_age_structured(problem):
         model: Any = problem.model

@@ -7,15 +7,15 @@ from jax import Array
 
 from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.flow import branch, namespace
-from ecojax.optimization.grid import Grid
+from ecojax.optimization.grid import Grid, with_rows
 from ecojax.optimization.setup import Setup
 from ecojax.optimization.transcription import Layout
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.packing import Packed
 
-Guess = tuple[GivenControls, Array | None] | None
-"""Controls for the first start, and its horizon if that is free and known."""
+Guess = tuple[GivenControls, Array | None] | Array | None
+"""Controls for the first start, and its horizon if that is free and known; or a row of controls for each interval."""
 
 _GOLDEN = (5**0.5 - 1) / 2
 _PLAIN_STARTS = 4
@@ -73,6 +73,8 @@ def _sampled(packed: Packed, given: GivenControls, times: Array) -> Array:
 def guessed_decisions(setup: Setup, grid: Grid, guess: Guess) -> Array | None:
     if guess is None:
         return None
+    if not isinstance(guess, tuple):
+        return _as_decisions(setup, grid, with_rows(guess, grid.spans.size), setup.space.horizons.mean())
     given, horizon = guess
     horizon = setup.space.horizons.mean() if horizon is None or not setup.space.free else horizon
     return _as_decisions(

@@ -177,7 +177,7 @@ class AbstractDynamics(abc.ABC):
         return [0.0 if running is None else _scalar("running_cost", running(t, x, u, p)), *totals]
 
     def named_controls(self, u: Any) -> Named:
-        return label(self.problem.model.controls, u)
+        return label(self.problem.model.controls, jnp.unstack(u) if isinstance(u, Array) and u.size else u)
 
     def terminal_cost(self, t: Any, y: Array) -> Array:
         terminal = self.problem.terminal_cost

@@ -6,8 +6,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _LANES = 128
 
@@ -23,11 +27,22 @@ def one_by_one(function: Function) -> Function:
     return cast(Function, run)
 
 
-def in_lanes(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Apply a function of a block of rows. A CPU wants blocks that stay in its cache, and a GPU all at once."""
+def in_lanes(function: Callable[[Array], Result], rows: Array, used: ArrayLike) -> Result:
+    """Apply a function of a block of rows. A CPU wants blocks that stay in its cache, and a GPU all at once.
 
-    def blocks(rows: Any) -> Any:
-        found = jax.lax.map(function, rows.reshape(-1, math.gcd(len(rows), _LANES), rows.shape[1]))
+    Results after the first `used` rows mean nothing.
+    """
+
+    def blocks(rows: Array) -> Result:
+        size = math.gcd(len(rows), _LANES)
+        stacked, traced = rows.reshape(-1, size, rows.shape[1]), jax.jit(function, inline=True)
+        shapes = jax.eval_shape(traced, stacked[0])
+
+        def fill(i: Array, found: Result) -> Result:
+            return jax.tree.map(lambda whole, part: whole.at[i].set(part), found, traced(stacked[i]))
+
+        empty = jax.tree.map(lambda part: jnp.zeros((len(stacked), *part.shape), part.dtype), shapes)
+        found = jax.lax.fori_loop(0, -(-jnp.asarray(used) // size), fill, empty)
         return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
 
     return jax.lax.platform_dependent(rows, cpu=blocks, default=function)

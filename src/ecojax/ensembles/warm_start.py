@@ -1,0 +1,128 @@
+"""What the central member's optimum teaches the others: where to start, and which method and grid to use."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecojax.core.named import Named
+from ecojax.core.problem import Problem
+from ecojax.core.status import Code
+from ecojax.ensembles import descent, evaluate
+from ecojax.ensembles.batches import Columns, bytes_of_a_member, in_batches, members_that_fit, most_members
+from ecojax.ensembles.job import Job
+from ecojax.optimization.flow import known
+from ecojax.optimization.grid import first_grid, padded
+from ecojax.optimization.optimum import Optimum, trimmed
+from ecojax.optimization.search import facts_of
+from ecojax.optimization.setup import Optimizer, Request, Setup
+from ecojax.optimization.solution import Solution
+from ecojax.optimization.solve import FIRST_INTERVALS, optimum, prepare
+from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions
+from ecojax.simulation.choose import is_age_structured, switches_for
+from ecojax.simulation.controls import GivenControls
+
+_INTERVALS, _ITERATIONS = 200, 1000
+# A member's cost is not judged against less than this share of the central one.
+_LEAST_COST = 1e-2
+
+
+def request_for(
+    job: Job,
+    problem: Problem,
+    intervals: int | None = None,
+    starts: int = 4,
+    optimizer: Optimizer = None,
+    stiff: bool | None = None,
+) -> Request:
+    request = prepare(problem, float(job.tolerance), intervals, starts, optimizer, stiff=stiff)
+    return request._replace(exact_controls=known("trajectories" in job.request.outputs))
+
+
+class WarmStart(NamedTuple):
+    """How to optimise each member.
+
+    Attributes:
+        starts: the schedules to try in lanes, scaled to the bounds; None if the search must try its own.
+        step: with `cost`, the central member's.
+    """
+
+    problem: Problem
+    request: Request
+    guess: Guess
+    starts: np.ndarray | None
+    step: float
+    cost: float
+
+    def _stepping(self, intervals: int) -> descent.Stepping:
+        steps = int(np.ceil(1 / (intervals * self.step) - 1e-3))
+        return descent.Stepping(np.zeros(max(steps, 1)), np.float64(max(_LEAST_COST * abs(self.cost), 1e-30)))
+
+    def _proposals(self, job: Job, values: np.ndarray) -> np.ndarray | None:
+        if self.starts is None:
+            return None
+        z = descent.best_of_starts(job, values, self.starts, self._stepping(FIRST_INTERVALS))
+        if self.request.options.refine:
+            return z
+        intervals = int(self.request.grid.count)
+        return descent.on_a_finer_grid(job, values, z, intervals, self._stepping(intervals))
+
+    def _searched(self, job: Job, values: np.ndarray, request: Request, z: np.ndarray | None) -> Columns:
+        def search(rows: np.ndarray) -> Named:
+            guesses = (self.guess, None) if z is None else (None, z[rows])
+            return evaluate.by_optimising(job, values[rows], request, *guesses)
+
+        bytes_each = bytes_of_a_member(job, request.grid.nodes.size, optimize=True)
+        return in_batches(search, np.arange(len(values)), members_that_fit(bytes_each, most_members()[1]))
+
+    def optimise(self, job: Job, values: np.ndarray) -> Columns:
+        job, request = job._replace(problem=self.problem), self.request
+        z = self._proposals(job, values)
+        if z is None or request.options.refine:
+            return self._searched(job, values, request, z)
+        # Both grids have the finer one's capacity, and so share their code.
+        finer = first_grid(self.problem, 2 * z.shape[1])
+        coarser = request._replace(grid=padded(request.grid, int(finer.count)))
+        found = self._searched(job, values, coarser, np.concatenate([z, z], axis=1))
+        if (rough := found["code"] == Code.INACCURATE).any():
+            halved = np.repeat(z[rough], 2, axis=1)
+            for name, column in self._searched(job, values[rough], request._replace(grid=finer), halved).items():
+                found[name][rough] = column
+        return found
+
+
+def _fits_in_lanes(request: Request, best: Optimum) -> bool:
+    """Whether all members can take the same explicit steps, and SPG needs no more than their bounds."""
+    problem, switches = request.problem, switches_for(request.problem)
+    is_smooth = not (switches.in_time or switches.crossed or switches.roots)
+    is_plain = not (best.used_newton or request.options.stiff or is_age_structured(problem) or problem.constraints)
+    return bool(is_smooth and is_plain and problem.periods is None and np.isfinite(facts_of(request).space.box()).all())
+
+
+def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
+    facts, grid = facts_of(request), first_grid(request.problem, FIRST_INTERVALS)
+    setup, (lower, upper) = Setup(request, facts.structure, facts.space), facts.space.box()
+    others = [first_decisions(setup, grid, facts.units, known(index)) for index in range(1, count)]
+    return (np.array([guessed_decisions(setup, grid, guess), *others]) - lower) / np.where(
+        upper > lower, upper - lower, 1
+    )
+
+
+def warm_start(job: Job, central: np.ndarray, starts: int) -> WarmStart | None:
+    """None if the central member has no optimum."""
+    request, best = optimum(request_for(job, job.member(central)), None, True)
+    if not best.status.ok:
+        return None
+    problem, count = request.problem, int(best.grid.count)
+    guess = GivenControls(problem, Solution(problem, trimmed(best), False, 0.0).controls), None
+    in_lanes = _scaled_starts(request, guess, starts) if _fits_in_lanes(request, best) else None
+    starts = starts if in_lanes is None else 1
+    # A lone start needs no coarse grid to be compared on.
+    intervals = max(_INTERVALS, count // 2) if starts == 1 and not request.exact_controls else None
+    request = request_for(
+        job, problem, intervals, starts, "newton" if best.used_newton else "spg", request.options.stiff
+    )
+    if intervals is None:
+        least = 2 * (int(request.grid.count) + request.options.breakpoints)
+        request = request._replace(grid=padded(request.grid, max(2 * count, least)))
+    request = request.with_options(history=_ITERATIONS)._replace(max_iterations=known(_ITERATIONS))
+    return WarmStart(problem, request, guess, in_lanes, float(best.step), float(best.cost))
