@@ -13,6 +13,7 @@ def _private_cache(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     folder = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")
     folder = os.environ.get("ECOJAX_TEST_CACHE", folder)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    os.environ["ECOJAX_CACHE"] = os.path.join(folder, "ecojax")
+    # For what the tests compile with their own jit.
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

@@ -66,6 +66,7 @@ def test_the_starter_runs_even_if_the_cache_cannot_be_written(tmp_path):
     command("new", path)
     environment = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": "",
+        "ECOJAX_CACHE": "",
         "XDG_CACHE_HOME": str(path),
         "HOME": str(path),
     }

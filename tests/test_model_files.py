@@ -6,9 +6,9 @@ import pytest
 from helpers import MODELS, compilations, model_file
 
 import ecojax as ej
-from ecojax.files.fitting import write_values
-from ecojax.files.parser import parse
-from ecojax.files.tree import evaluate
+from ecojax.expressions.parser import parse
+from ecojax.expressions.tree import evaluate
+from ecojax.files.source import write_values
 
 VALUES = {"x": 2.0, "y": 3.0, "lambda": 5.0, "e": 7.0, "δ": 11.0, "μ": 13.0, "t": 0.5}
 FILE = """title = "Décroissance"

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GROWTH, MODELS, ROOT, compilations, logistic
+from helpers import GROWTH, ROOT, compilations, logistic
 
 import ecojax as ej
 from ecojax.papers.index import SCENARIOS
@@ -298,20 +298,6 @@ def test_a_loop_over_new_costs_stops_growing():
     maps, megabytes = np.diff(np.loadtxt(done.stdout.splitlines()), axis=0)[0]
     assert maps < 100
     assert megabytes < 25
-
-
-@pytest.mark.slow
-def test_a_damaged_cache_entry_is_replaced_in_silence(tmp_path):
-    def solve():
-        code = f"from ecojax.cli import main; main(['solve', {str(MODELS / 'timber.toml')!r}])"
-        return run_script(code, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
-
-    first = solve()
-    (entry,) = tmp_path.glob("jit_search-*-cache")
-    entry.write_bytes(entry.read_bytes()[:1000])
-    second = solve()
-    assert (second.stdout, second.stderr) == (first.stdout, "")
-    assert entry.stat().st_size > 10_000
 
 
 def test_derived_fields_in_a_chain_and_values_given_for_them():

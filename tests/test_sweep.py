@@ -17,7 +17,7 @@ from helpers import GROWTH, MODELS, REGULATOR, ROOT, answer, logistic
 
 import ecojax as ej
 from ecojax.core.problem import untitled
-from ecojax.ensembles import evaluate
+from ecojax.ensembles import descent, evaluate
 from ecojax.ensembles.batches import bytes_of_a_member, members_that_fit
 from ecojax.ensembles.job import Request
 from ecojax.ensembles.sweep import _job
@@ -189,9 +189,12 @@ def test_the_kernels_lower_for_cuda_with_no_callback_or_cpu_hint():
     job = _job(problem, Request(("alpha",), ("cost", "peak"), (), False), None, 2, 1e-5)
     request = prepare(problem, starts=1)
     for function in (
-        lambda values: evaluate.by_fixed_steps(job, values, 50.0).cost,
+        lambda values: evaluate.by_fixed_steps(job, values, 128, 50.0).cost,
+        lambda values: (
+            descent._descend(job, values, np.zeros((128, 9, 2)), descent.Stepping(np.zeros(1), 1.0), 0.1, 9).z
+        ),
         lambda values: evaluate.adaptively(job, values, False).cost,
-        lambda values: evaluate.by_optimising(job, values, request, None).cost,
+        lambda values: evaluate.by_optimising(job, values, request, None, None).cost,
     ):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(values).mlir_module()
         assert "stablehlo.while" in text
@@ -243,12 +246,12 @@ def test_the_memory_of_a_member_is_not_underestimated(name, monkeypatch):
     monkeypatch.setattr(evaluate, "each_member", lambda function, rows: jax.vmap(function)(rows))
     problem, values = untitled(ej.load(name)), np.full((16, 1), 0.3)
     job = _job(problem, Request(("k1",), ("cost", "peak", "trajectories"), (), False), None, 51, 1e-4)
-    task, grid = prepare(problem, starts=2, optimizer="spg" if name == "yi2025" else "newton")
+    request = prepare(problem, starts=2, optimizer="spg" if name == "yi2025" else "newton")
     for function, estimate in (
         (lambda at: evaluate.adaptively(job, at, False), bytes_of_a_member(job, 512 if name == "yi2025" else 51)),
         (
-            lambda at: evaluate.by_optimising(job, at, task.plan, grid, None),
-            bytes_of_a_member(job, grid.nodes.size, True),
+            lambda at: evaluate.by_optimising(job, at, request, None, None),
+            bytes_of_a_member(job, request.grid.nodes.size, True),
         ),
     ):
         used = jax.jit(function).lower(values).compile().memory_analysis().temp_size_in_bytes / len(values)

@@ -28,7 +28,7 @@ if _typing.TYPE_CHECKING:
     from ecojax.ensembles.robust import solve_robust as solve_robust
     from ecojax.ensembles.sweep import open_sweep as open_sweep
     from ecojax.ensembles.sweep import sweep as sweep
-    from ecojax.files.fitting import fit as fit
+    from ecojax.estimation.fit import fit as fit
     from ecojax.optimization.solution import Solution as Solution
     from ecojax.optimization.solve import solve as solve
     from ecojax.reports.report import report as report
@@ -59,7 +59,7 @@ _HOMES = {
     "compare": "analysis.compare",
     "cost": "simulation.simulate",
     "equilibria": "steady.equilibria",
-    "fit": "files.fitting",
+    "fit": "estimation.fit",
     "forward_backward": "verification.forward_backward",
     "growth_rate": "steady.reproduction",
     "load": "catalogue",

@@ -11,6 +11,7 @@ from jax import Array
 
 from ecojax.analysis.accounts import Accounts, Part
 from ecojax.analysis.effectiveness import Margins, average_ratios, rank
+from ecojax.core import progress
 from ecojax.core.constraint import Constraint
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_count
@@ -268,7 +269,8 @@ def compare(
         # Starting from the best of its subsets, a strategy cannot end worse than they are.
         subsets = [s.solution for s in optima if s.found.status.ok and set(s.controls) < set(active)]
         guess = min(subsets, key=lambda s: s.cost, default=None)
-        optima.append(contest.solve(" + ".join(active) or "no control", active, guess))
+        with progress.stage("strategy {} of {}", len(optima) + 1, 2 ** len(names)):
+            optima.append(contest.solve(" + ".join(active) or "no control", active, guess))
     whole = len(optima) - 1
     if not has_free_horizon(problem):
         optima.append(contest.solve("best constant", names, None, constant=True))
@@ -276,12 +278,13 @@ def compare(
     strategies = list(map(contest.strategy, optima))
     none, full = strategies[0], strategies[whole]
 
-    curve = []
+    curve: list[list[float]] = []
     if full.status.ok and full.spending > none.spending:
         # Around the weight at which the whole strategy only just pays.
         even = abs(none.burden - full.burden) / (full.spending - none.spending) or 1.0
         for weight in even * np.geomspace(0.02, 8, trade_off):
             weights = {"trading off": 1, "spending weight": weight}
-            point = contest.strategy(contest.solve("", names, optima[whole].solution, False, **weights))
+            with progress.stage("trade-off {} of {}", len(curve) + 1, trade_off):
+                point = contest.strategy(contest.solve("", names, optima[whole].solution, False, **weights))
             curve.append([weight, *((point.spending, point.burden) if point.status.ok else (np.nan, np.nan))])
     return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), problem.title, contest.margins(strategies))

@@ -67,7 +67,7 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
 )
 def compare(problem: Any, **parts: str | None) -> Answer:
     """Optimise every subset of the controls, and rank them by cost-effectiveness."""
-    from ecojax.files.fitting import function_of
+    from ecojax.estimation.fit import function_of
 
     functions: Any = {name: function_of(problem, f"--{name}", text) for name, text in parts.items() if text}
     found = ecojax.compare(problem, **functions)
@@ -138,7 +138,7 @@ def _items(texts: Any) -> list[str]:
 def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, bounds: Any, **options: Any) -> Answer:
     """Estimate parameters from a table of DATA. --out NEW.toml writes the fitted model file."""
     from ecojax.catalogue import is_file
-    from ecojax.files.fitting import write_values
+    from ecojax.files.source import write_values
 
     given = click.get_current_context().params
     if not is_file(given["target"]) and any(path.suffix.lower() == ".toml" for path in given["out"]):

@@ -174,8 +174,8 @@ def assignments(option: str, texts: Sequence[str], form: str) -> dict[str, str]:
 
 def numbers(place: str, text: str) -> Any:
     """One number, or the pair LO:HI. Each may be a constant expression."""
-    from ecojax.files.entries import located
-    from ecojax.files.parser import parse
+    from ecojax.core.errors import located
+    from ecojax.expressions.parser import parse
 
     with located(place):
         values = [float(part) if part.strip() in ("inf", "-inf") else parse(part) for part in text.split(":")]

@@ -1,8 +1,9 @@
 """The one exception for bad input, and the checks that raise it."""
 
+import contextlib
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
@@ -50,3 +51,12 @@ def require_between(name: str, value: Any, low: float, high: float) -> float:
     if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
         raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
     return float(value)
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        joint = ", " if str(error).startswith(("at character", "[")) else ": "
+        raise InputError(f"{place}{joint}{error}") from None

@@ -101,10 +101,12 @@ def _minimised(
     job: Job, values: np.ndarray, z: np.ndarray, stepping: Stepping, enough: float
 ) -> tuple[np.ndarray, np.ndarray]:
     z, costs, going = z.copy(), np.zeros(len(z)), np.arange(len(z))
+
+    def block(most: int, rows: np.ndarray) -> Named:
+        return _descend(job, values[rows], z[rows], stepping, enough, most)
+
     for most in _ROUNDS:
-        found = in_batches(
-            lambda rows, most=most: _descend(job, values[rows], z[rows], stepping, enough, most), going, LANES
-        )
+        found = in_batches(functools.partial(block, most), going, LANES)
         z[going], costs[going], going = found["z"], found["cost"], going[~found["finished"]]
         if not going.size:
             break

@@ -1,25 +1,15 @@
 """The entries of a model file: their names, their expressions, and errors that say where."""
 
-import contextlib
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
-from ecojax.core.errors import InputError, require_known
-from ecojax.files.formula import Formula, in_order
-from ecojax.files.parser import NAME, normal, parse
-from ecojax.files.tree import Tree
+from ecojax.core.errors import InputError, located, require_known
+from ecojax.expressions.formula import Formula, in_order
+from ecojax.expressions.parser import NAME, normal, parse
+from ecojax.expressions.tree import Tree
 
 _NAMING_TABLES = ("states", "controls", "parameters", "definitions")
-
-
-@contextlib.contextmanager
-def located(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        joint = ", " if str(error).startswith(("at character", "[")) else ": "
-        raise InputError(f"{place}{joint}{error}") from None
 
 
 def table(

@@ -6,14 +6,15 @@ from typing import Any
 
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
-from ecojax.core.errors import InputError, require_known
+from ecojax.core.errors import InputError, located, require_known
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
-from ecojax.files.entries import Entries, located, table
-from ecojax.files.formula import FileModel, Formula, in_order
-from ecojax.files.parser import normal, parse_relation
+from ecojax.expressions.formula import Formula, in_order
+from ecojax.expressions.parser import normal, parse_relation
+from ecojax.expressions.tree import Call, Tree
+from ecojax.files.entries import Entries, table
+from ecojax.files.file_model import FileModel
 from ecojax.files.toml import read_toml
-from ecojax.files.tree import Call, Tree
 
 _TABLES = (
     "states",

@@ -2,10 +2,13 @@
 
 import os
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+from ecojax.core.characters import HALF_WIDTH
+from ecojax.core.storage import new_file
 from ecojax.tables import codepages
-from ecojax.tables.text import HALF_WIDTH, decode_as, marked_encoding, plain_lines, read_bytes
+from ecojax.tables.text import decode_as, marked_encoding, plain_lines, read_bytes
 
 MAX_BYTES = 1_000_000
 _REMEDY = "Save the file as UTF-8."
@@ -57,3 +60,17 @@ def _tidy(text: str) -> str:
         return piece[0].translate(_LOOK_ALIKES if piece["string"] else _LOOK_ALIKES | HALF_WIDTH)
 
     return _PIECE.sub(plain, text)
+
+
+def write_values(source: str | os.PathLike[str], values: Mapping[str, float], path: str | os.PathLike[str]) -> None:
+    """A copy of a model file with new values, and with its comments and layout kept."""
+    import tomlkit
+
+    text, encoding = read_source(source)
+    document: Any = tomlkit.parse(text)
+    for name, value in values.items():
+        home = next((t for t in ("states", "parameters", "controls") if name in document.get(t, {})), "problem")
+        new = [value, value] if home == "controls" and not isinstance(value, tuple) else value
+        document.setdefault(home, tomlkit.table())[name] = list(new) if isinstance(new, tuple) else new
+    with new_file(path) as scratch:
+        scratch.write_text(tomlkit.dumps(document), encoding=encoding, errors="surrogateescape")

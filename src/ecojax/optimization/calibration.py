@@ -12,6 +12,8 @@ from ecojax.optimization.setup import Setup
 
 # The share of the tolerance that the fixed steps may use up, and what is enough for a mere start.
 _STEP_SHARE, _START_ERROR = 0.2, 1e-4
+# Steps that cannot be shortened may use up this much. The rest is for the grid.
+MOST_MISMATCH = 0.8
 # A right cost can hide wrong states, which would give wrong gradients.
 _STATE_ERROR = 1e-2
 _STEP_GROWTH, _MOST_STEPS = 1.4, 2**16
@@ -50,6 +52,10 @@ class Candidate(NamedTuple):
     @property
     def violation(self) -> Array:
         return relative_violation(self.replay, self.nlp)
+
+    @property
+    def steps_suffice(self) -> Array:
+        return self.mismatch <= MOST_MISMATCH * self.nlp.tolerance
 
     @property
     def code(self) -> Array:

@@ -77,9 +77,7 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
     can_go_on = (best.iterate.iterations < setup.request.max_iterations) & ~best.replay.jumped
     can_go_on &= best.iterate.code != int(Code.UNBOUNDED)
     # If the steps are at fault, no grid will help.
-    for_cost = (
-        ~accurate & (state.failures < _FAILED_GRIDS) & (best.mismatch <= tolerance / 2) & (2 * grid.count <= room)
-    )
+    for_cost = ~accurate & (state.failures < _FAILED_GRIDS) & best.steps_suffice & (2 * grid.count <= room)
     if state.review is None:
         return _Plan(state, halving(grid), xp.asarray(False), can_go_on & for_cost)
 
@@ -151,7 +149,7 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
         stuck = refined.review.error > xp.maximum(state.review.error / 2, control_tolerance(fine.nlp.tolerance))
         refined = refined._replace(extra_grids=refined.extra_grids + (was_accurate & stuck))
     # An answer that was good enough is not given up for one that failed.
-    lost = was_accurate & (~fine.converged | (fine.mismatch > fine.nlp.tolerance / 2))
+    lost = was_accurate & (~fine.converged | ~fine.steps_suffice)
     return choose(lost, state._replace(extra_grids=xp.asarray(_GRIDS_FOR_CONTROLS)), refined)
 
 

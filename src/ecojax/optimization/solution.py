@@ -25,7 +25,7 @@ from ecojax.simulation.kernels import compiled
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.schedule_table import slope_column
 from ecojax.simulation.switches import switches_of
-from ecojax.simulation.trajectory import AbstractCourse, on_host
+from ecojax.simulation.trajectory import AbstractCourse, on_host, over_time
 
 
 def _finding(path: str) -> Any:
@@ -99,7 +99,7 @@ class Solution(AbstractCourse):
 
     def _curves(self, values: Any, controls: Any) -> Curves:
         if is_age_structured(self.problem):
-            series = jax.jit(jnp.vectorize(self._age_dynamics().series, signature="(),(n)->(m)"))(self.time, values)
+            series = over_time(untitled(self.problem), self.time, values, "series")
             return Curves(series_names(self.problem), self.time, on_host(series))
         given = GivenControls(self.problem, controls)
         bare = untitled(self.problem)

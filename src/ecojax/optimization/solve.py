@@ -12,6 +12,7 @@ from ecojax.core.errors import InputError, require_between, require_count
 from ecojax.core.problem import Problem, has_free_horizon, horizon_range, idle_controls, require_problem, untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
+from ecojax.optimization.calibration import MOST_MISMATCH
 from ecojax.optimization.derivative import differentiable
 from ecojax.optimization.flow import known
 from ecojax.optimization.grid import first_grid, padded
@@ -198,7 +199,9 @@ def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request,
     if code == Code.CONVERGED:
         return request, found
     problem = request.problem
-    steps_fail = code == Code.TOO_MANY_STEPS or (code <= Code.INFEASIBLE and found.mismatch > request.tolerance / 2)
+    steps_fail = code == Code.TOO_MANY_STEPS or (
+        code <= Code.INFEASIBLE and found.mismatch > MOST_MISMATCH * request.tolerance
+    )
     if is_age_structured(problem):
         model: Any = problem.model
         if code in (Code.BLOW_UP, Code.NOT_A_NUMBER) and may_stiffen and model.states:

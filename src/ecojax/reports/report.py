@@ -12,6 +12,7 @@ import sympy
 
 from ecojax.analysis.compare import compare
 from ecojax.analysis.sensitivity import sensitivity
+from ecojax.core import progress
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.problem import Problem, horizon_range, require_problem, resolve
 from ecojax.core.storage import new_file, require_free
@@ -147,11 +148,12 @@ class _Sections:
         yield Block("code", repr(self.problem))
 
 
-def _or_why_not(section: Callable[[], Iterator[Block]]) -> list[Block]:
+def _or_why_not(title: str, section: Callable[[], Iterator[Block]]) -> list[Block]:
     blocks: list[Block] = []
     try:
-        for block in section():
-            blocks.append(block)
+        with progress.stage(title.lower()):
+            for block in section():
+                blocks.append(block)
     except InputError as error:
         blocks.append(Block("absent", f"Left out. {error}"))
     return blocks
@@ -179,7 +181,7 @@ def report(problem: Problem, path: str | os.PathLike[str], *, tolerance: float =
     }
     page = render(
         problem.title or type(problem.model).__name__,
-        {k: _or_why_not(section) for k, section in sections.items()},
+        {k: _or_why_not(k, section) for k, section in sections.items()},
     )
     with new_file(path, overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8")

@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -26,6 +27,17 @@ class _Results(NamedTuple):
     kinds: Kinds | None
 
 
+_thread = threading.local()
+
+
+def _note_a_hit(event: str, **_: object) -> None:
+    if event.endswith("/compilation_cache/cache_hits"):
+        _thread.served_by_jax = True
+
+
+jax.monitoring.register_event_listener(_note_a_hit)
+
+
 @functools.cache
 def _compilers(process: int) -> concurrent.futures.Executor:
     """XLA releases the interpreter's lock, so one kernel compiles while the next is traced."""
@@ -43,8 +55,10 @@ def _loaded(key: str | None) -> jax.stages.Compiled | None:
 
 
 def _compiled(lowered: jax.stages.Lowered, options: dict[str, object], key: str | None) -> jax.stages.Compiled:
+    _thread.served_by_jax = False
     code = lowered.compile(options)  # type: ignore[arg-type]
-    if key is not None:
+    # What JAX has loaded from a cache of its own would be saved without its machine code.
+    if key is not None and not _thread.served_by_jax:
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             cache.write(key, serialize_executable.serialize(code))
     return code

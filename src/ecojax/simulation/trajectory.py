@@ -2,24 +2,41 @@
 
 import functools
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ecojax.core.curves import AbstractCurves, Curves, outlines
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, bound_vectors
+from ecojax.core.problem import Problem, bound_vectors, untitled
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.values import is_traced
 from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.choose import is_age_structured, series_names
 from ecojax.simulation.integrate import Integrator
+from ecojax.simulation.kernels import compiled
+
+
+def _age_dynamics(problem: Problem, states: Array) -> AgeDynamics:
+    """On the cells that the states were computed on, which may be more than the problem's."""
+    if not is_age_structured(problem):
+        raise InputError("Only an age-structured model has ages and a density.")
+    return AgeDynamics(problem, cells=states.shape[-1] - len(problem.initial) - 1)
+
+
+@compiled
+def over_time(problem: Problem, time: Array, cohorts: Array, wanted: Literal["series", "density", "value"]) -> Array:
+    """What an age-structured model's results show of its states or costates."""
+    dynamics = _age_dynamics(problem, cohorts)
+    shown = dynamics.series if wanted == "series" else functools.partial(dynamics.profile, per_head=wanted == "value")
+    return jnp.vectorize(shown, signature="(),(n)->(m)")(time, cohorts)
 
 
 class AbstractCourse(eqx.Module):
@@ -44,13 +61,10 @@ class AbstractCourse(eqx.Module):
         return Named((name, maxima[..., i][()]) for i, name in enumerate(series_names(self.problem)))
 
     def _age_dynamics(self) -> AgeDynamics:
-        if not is_age_structured(self.problem):
-            raise InputError("Only an age-structured model has ages and a density.")
-        return AgeDynamics(self.problem, cells=self._raw_states().shape[-1] - len(self.problem.initial) - 1)
+        return _age_dynamics(self.problem, self._raw_states())
 
     def _over_ages(self, raw: Any, per_head: bool = False) -> Any:
-        profile = functools.partial(self._age_dynamics().profile, per_head=per_head)
-        return on_host(jax.jit(jnp.vectorize(profile, signature="(),(n)->(m)"))(self.time, raw))
+        return on_host(over_time(untitled(self.problem), self.time, raw, "value" if per_head else "density"))
 
     @property
     def ages(self) -> Any:

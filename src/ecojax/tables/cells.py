@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecojax.tables.text import HALF_WIDTH
+from ecojax.core.characters import HALF_WIDTH
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Literal, NoReturn
 
 import numpy as np
 
+from ecojax.core.characters import HALF_WIDTH
 from ecojax.core.errors import InputError, require_known, suggestion
 from ecojax.tables import cells, codepages, layout, selection
 from ecojax.tables.layout import Rows
-from ecojax.tables.text import HALF_WIDTH, decode, name_key, read_bytes
+from ecojax.tables.text import decode, name_key, read_bytes
 from ecojax.tables.workbook import read_sheet
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 # East Asian keyboards type ASCII's digits, letters and signs at full width.
-HALF_WIDTH = {0x3000: 0x20} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+
 _HEAD = 100_000
 
 

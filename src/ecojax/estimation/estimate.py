@@ -12,8 +12,6 @@ import numpy as np
 import optimistix as optx
 from jax import Array
 
-from ecojax.analysis import likelihood
-from ecojax.analysis.fitted import Fit, Transform
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.named import Named, stack
@@ -21,6 +19,8 @@ from ecojax.core.problem import Problem, example_arguments, resolve, revised, un
 from ecojax.core.status import Code, Status
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
+from ecojax.estimation import likelihood
+from ecojax.estimation.fitted import Fit, Transform
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import kernel

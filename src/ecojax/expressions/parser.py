@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Collection, Iterator
 from typing import NamedTuple, NoReturn
 
+from ecojax.core.characters import HALF_WIDTH
 from ecojax.core.errors import InputError, suggestion
-from ecojax.files.tree import COMPARISONS, FUNCTIONS, SYNONYMS, Call, Tree, constant
-from ecojax.tables.text import HALF_WIDTH
+from ecojax.expressions.tree import COMPARISONS, FUNCTIONS, SYNONYMS, Call, Tree, constant
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 40

@@ -1,15 +1,12 @@
-"""Parsed expressions as the functions and the model that a `Problem` takes."""
+"""Parsed expressions as the functions that a `Problem` takes."""
 
 import graphlib
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-
 from ecojax.core.errors import InputError
-from ecojax.core.model import Model
 from ecojax.core.named import Named
-from ecojax.files.tree import Tree, evaluate, names_in
+from ecojax.expressions.tree import Tree, evaluate, names_in
 
 
 def in_order(definitions: Mapping[str, Tree]) -> dict[str, Tree]:
@@ -62,19 +59,3 @@ class Formula:
 
     def __repr__(self) -> str:
         return f"function of {', '.join(sorted(self.inputs))}"
-
-
-class FileModel(Model):
-    _self_contained = True
-    parameters: Named
-    states: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
-    controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
-    equations: Formula = eqx.field(static=True)
-    new_infections: Formula = eqx.field(static=True)
-    definitions: Formula = eqx.field(static=True)
-
-    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
-        return self.equations(t, x, u, self.parameters)
-
-    def infections(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
-        return self.new_infections(t, x, u, self.parameters)

@@ -1,23 +1,19 @@
 """The verb `fit`: from a table and the user's words to observations, and from estimates to a model file."""
 
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from ecojax.analysis.estimation import Series
-from ecojax.analysis.estimation import estimate as estimate_from
-from ecojax.analysis.fitted import Fit
-from ecojax.analysis.likelihood import ERRORS
-from ecojax.core.errors import InputError, require_count, require_known
+from ecojax.core.errors import InputError, located, require_count, require_known
 from ecojax.core.problem import Problem, require_problem
-from ecojax.core.storage import new_file
-from ecojax.files.entries import located
-from ecojax.files.formula import FileModel, Formula
-from ecojax.files.parser import parse
-from ecojax.files.source import read_source
+from ecojax.estimation.estimate import Series
+from ecojax.estimation.estimate import estimate as estimate_from
+from ecojax.estimation.fitted import Fit
+from ecojax.estimation.likelihood import ERRORS
+from ecojax.expressions.formula import Formula
+from ecojax.expressions.parser import parse
 from ecojax.simulation.choose import series_names
 from ecojax.tables import cells
 from ecojax.tables.reader import RawTable
@@ -29,7 +25,8 @@ def function_of(problem: Problem, place: str, quantity: Any) -> Callable[..., An
     """A function `(t, x, u, p)`, or an expression in the problem's names as one."""
     if callable(quantity):
         return quantity
-    definitions = problem.model.definitions.definitions if isinstance(problem.model, FileModel) else {}
+    written = getattr(problem.model, "definitions", None)
+    definitions = written.definitions if isinstance(written, Formula) else {}
     varying = [*series_names(problem), *problem.bounds, *definitions]
     with located(f"{place} {quantity}"):
         return Formula(parse(str(quantity), [*varying, *problem.values, "t"], varying), definitions)
@@ -151,17 +148,3 @@ def _period_starts(problem: Problem, times: np.ndarray) -> np.ndarray:
     ends = np.unique(times[np.isfinite(times)])
     first = max(float(problem.start), 2 * ends[0] - ends[1]) if ends.size > 1 else float(problem.start)
     return np.append(first, ends)[np.searchsorted(ends, times)]
-
-
-def write_values(source: str | os.PathLike[str], values: Mapping[str, float], path: str | os.PathLike[str]) -> None:
-    """A copy of a model file with new values, and with its comments and layout kept."""
-    import tomlkit
-
-    text, encoding = read_source(source)
-    document: Any = tomlkit.parse(text)
-    for name, value in values.items():
-        home = next((t for t in ("states", "parameters", "controls") if name in document.get(t, {})), "problem")
-        new = [value, value] if home == "controls" and not isinstance(value, tuple) else value
-        document.setdefault(home, tomlkit.table())[name] = list(new) if isinstance(new, tuple) else new
-    with new_file(path) as scratch:
-        scratch.write_text(tomlkit.dumps(document), encoding=encoding, errors="surrogateescape")

@@ -1,0 +1,1 @@
+"""The mathematics that users type: its parser, its tree, and the functions that it stands for."""
