@@ -37,6 +37,7 @@ from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.packing import Packed
+from ecojax.simulation.xla import drafts, is_drafting
 
 MOST_CONTROLS = 6
 # How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.
@@ -162,7 +163,7 @@ class _Contest:
         # The options of the whole problem serve every subset, so that they share one compilation.
         self.request = prepare(self.problem, tolerance, starts=5)
 
-    def run(self, problem: Problem, guess: Solution | None) -> tuple[Optimum, bool]:
+    def run(self, problem: Problem, guess: Solution | None, exact: bool) -> tuple[Optimum, bool]:
         request = self.request if problem.periods == self.problem.periods else prepare(problem, self.tolerance)
         horizon = np.mean(horizon_range(problem)) if guess is None else guess.horizon
         # The same number of times for every guess needs one compilation.
@@ -173,7 +174,7 @@ class _Contest:
             for name, idle in self.idle.items()
         }
         given = GivenControls(problem, Schedule(times, values)), known(horizon)
-        request, found = optimum(request._replace(packed=Packed.of(problem)), given, True)
+        request, found = optimum(request._replace(packed=Packed.of(problem), exact_controls=known(exact)), given, True)
         return found, request.options.stiff
 
     def solve(
@@ -181,7 +182,9 @@ class _Contest:
     ) -> _Solved:
         problem = self.problem.replace(**{k: v for k, v in self.idle.items() if k not in active}, **changes)
         problem = revised(problem, periods=float(horizon_range(problem)[1])) if constant else problem
-        found, stiff = self.run(problem, guess)
+        # All but the constant strategy share their code, which is worth compiling well.
+        with drafts(is_drafting() and constant):
+            found, stiff = self.run(problem, guess, exact="trading off" not in changes)
         solution = Solution(problem, trimmed(found), stiff, self.tolerance)
         return _Solved(name, active, constant, found, stiff, solution)
 

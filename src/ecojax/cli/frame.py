@@ -1,5 +1,6 @@
 """What all commands share: the common options, exit codes and progress."""
 
+import atexit
 import contextlib
 import dataclasses
 import functools
@@ -38,6 +39,7 @@ class _Commands(click.Group):
                 stream.reconfigure(errors="replace")
         # Importing JAX and tracing make many objects and little garbage. Collecting less often saves seconds.
         gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
         try:
             return super().invoke(context)
         except InputError as error:

@@ -19,6 +19,8 @@ from ecojax.simulation.kernels import kernel
 _SHORTEST_FRACTION = 1e-14
 # The most gradients to spend on a residual smaller than the cost needs.
 _POLISHING_GRADIENTS = 200
+# On a singular arc, which is work for Newton, the residual stays above this for a hundred gradients or more.
+_PROMISING = 2e-4
 
 
 @jax.tree_util.register_static
@@ -39,6 +41,7 @@ class _Descent(NamedTuple):
     gradient: Array
     costates: Array
     residual: Array
+    least_residual: Array
     code: Array
     iterations: Array
     history: Array
@@ -96,13 +99,17 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         undefined = ~jnp.isfinite(z if spectral else residual).all()
         stalled = inner.fraction < _SHORTEST_FRACTION if spectral else jnp.array(False)  # type: ignore[attr-defined]
         polish = jnp.where((state.iterations < polish_until) & ~stalled & (not stages.rows.all), effort.polish, 1)
+        least_residual = jnp.fmin(state.least_residual, residual)
+        last = (
+            effort.last if effort.trial is None else jnp.where(least_residual < _PROMISING, effort.last, effort.trial)
+        )
         code = first_of(
             (residual <= polish * nlp.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
             (has_rejoined(state.z), REJOINED),
             (method.unbounded and jnp.max(jnp.abs(state.z)) > RUNAWAY, Code.UNBOUNDED),
             (undefined, Code.NOT_A_NUMBER),
             (stalled, Code.STALLED),
-            (state.iterations + 1 >= effort.last, Code.MAX_ITERATIONS),
+            (state.iterations + 1 >= last, Code.MAX_ITERATIONS),
         )
         history = merit.logged(state.history, state.iterations, rollout, residual)
         return state._replace(
@@ -112,6 +119,7 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
             gradient=gradient,
             costates=costates,
             residual=residual,
+            least_residual=least_residual,
             code=code,
             iterations=state.iterations + 1,
             history=history,
@@ -145,6 +153,7 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         jnp.zeros_like(z),
         empty.nodes,
         zero,
+        zero + jnp.inf,
         jnp.array(RUNNING),
         start.iterations,
         start.history,

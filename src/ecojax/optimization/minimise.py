@@ -14,8 +14,8 @@ from ecojax.optimization.nlp import REJOINED, Effort, Scales
 from ecojax.optimization.setup import Setup
 from ecojax.simulation.xla import drafts, is_drafting
 
-# What SPG may spend before Newton takes over: from a start, and from an optimum that SPG itself has found.
-_GRADIENTS_FROM_A_START, _GRADIENTS_FROM_AN_OPTIMUM = 60, 300
+# What SPG may spend before Newton takes over: on the first start, and once SPG itself has found an optimum.
+_GRADIENTS_FROM_A_START, _GRADIENTS_ONCE_PROVEN = 60, 300
 _MOST_ROUNDS = 12
 # Whatever the model, about so many steps of a draft take as long as compiling it properly.
 _STEPS_FOR_A_DRAFT = 150_000
@@ -38,11 +38,15 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
         return candidate._replace(iterate=descend(nlp, start, effort._replace(last=cap), _method(setup)))
 
     def by_gradients() -> Candidate:
-        gradients = xp.where(effort.warm, _GRADIENTS_FROM_AN_OPTIMUM, _GRADIENTS_FROM_A_START)
-        found = descend(nlp, start, effort._replace(last=xp.minimum(start.iterations + gradients, cap)), _method(setup))
-        # A start that has borrowed its step may only need a shorter one, or may have no solution at all.
-        untried = (found.code == int(Code.NOT_A_NUMBER)) & xp.isnan(candidate.mismatch)
-        slow = (found.code > int(Code.CONVERGED)) & ~untried & (found.iterations < cap)
+        borrowed = xp.isnan(candidate.mismatch)
+        last = xp.minimum(start.iterations + _GRADIENTS_ONCE_PROVEN, cap)
+        trial = xp.where(effort.warm | borrowed, last, xp.minimum(start.iterations + _GRADIENTS_FROM_A_START, cap))
+        found = descend(nlp, start, effort._replace(last=last, trial=trial), _method(setup))
+        slow = (found.code > int(Code.CONVERGED)) & (found.iterations < cap)
+        # Where SPG has solved one start, a rival is worth Newton's steps only if it has already done better.
+        slow = branch(
+            slow & borrowed, lambda: (setup.structure.sign * found.history[:, 0] < candidate.replay.cost).any(), slow
+        )
         return candidate._replace(iterate=found, needs_newton=slow)
 
     tried = branch(~candidate.needs_newton, by_gradients, candidate)
@@ -73,7 +77,8 @@ def expect_optimiser(setup: Setup, candidate: Candidate) -> None:
         if setup.options.optimizer == "newton":
             newton.expect(candidate.nlp, candidate.iterate, effort)
         else:
-            descend.expect(candidate.nlp, candidate.iterate, effort, _method(setup))
+            trial = effort.last if setup.options.optimizer is None else None
+            descend.expect(candidate.nlp, candidate.iterate, effort._replace(trial=trial), _method(setup))
 
 
 def _were_wrong(old: Scales, new: Scales) -> tuple[Array, Array]:

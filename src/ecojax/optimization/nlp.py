@@ -99,9 +99,11 @@ class Effort(NamedTuple):
         polish: a factor of at most 1 on the residual that is enough. The cost is flat near an optimum, so the controls
             need a smaller residual than it does. To miss that is no failure.
         leader: the decisions of an optimum that another start has found, or NaN. Near them the code is `REJOINED`.
+        trial: an earlier count at which SPG gives up, unless it is well on its way.
     """
 
     warm: Array
     last: Array
     polish: Array
     leader: Array
+    trial: Array | None = None

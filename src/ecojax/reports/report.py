@@ -22,6 +22,7 @@ from ecojax.papers.index import PAPERS, SCENARIOS
 from ecojax.reports.page import Block, cell, figure, frame, render, table, text
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.simulate import simulate
+from ecojax.simulation.xla import drafts
 from ecojax.steady.equilibria import equilibria, notes_on
 from ecojax.steady.reproduction import growth_rate, reproduction_number
 from ecojax.verification.symbolic import Algebra
@@ -151,7 +152,7 @@ class _Sections:
 def _or_why_not(title: str, section: Callable[[], Iterator[Block]]) -> list[Block]:
     blocks: list[Block] = []
     try:
-        with progress.stage(title.lower()):
+        with progress.stage(title.lower()), drafts():
             for block in section():
                 blocks.append(block)
     except InputError as error:
