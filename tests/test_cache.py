@@ -15,6 +15,7 @@ from ecojax.core import progress
 from ecojax.core.problem import untitled
 from ecojax.simulation import cache, fingerprint, kernels
 from ecojax.simulation.ode import OdeDynamics
+from ecojax.steady.field import field_of
 
 TEXT = 'states = {{ x = 2 }}\nparameters = {{ r = 3 }}\nequations = {{ x = "{}" }}'
 
@@ -132,3 +133,10 @@ def test_a_search_tells_how_far_it_has_come():
         ej.solve(REGULATOR)
     assert {"start 1 of 4", "start 4 of 4", "refining to 200 intervals"} <= set(lines)
     assert lines[-1] == ""
+
+
+def test_results_that_hold_a_module_come_back_whole(folder, monkeypatch):
+    problem = ej.load("rahmani2020/ii")
+    for _ in range(2):
+        monkeypatch.setattr(kernels, "_programs", kernels._Programs())
+        assert field_of(problem, False, "R0").names == problem.model.states

@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import os
+import pickle
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -64,6 +65,13 @@ def _compiled(lowered: jax.stages.Lowered, options: dict[str, object], key: str 
     return code
 
 
+def _survives_pickling(results: _Results) -> bool:
+    """Not if its structure holds an object that is told by its identity, as an equinox module's may."""
+    with contextlib.suppress(Exception):
+        return bool(pickle.loads(pickle.dumps(results)) == results)
+    return False
+
+
 class Executable:
     """Making one starts the compiler. The first call waits for it.
 
@@ -95,7 +103,7 @@ class Executable:
         self._code = _loaded(key)
         if self._code is None:
             self._compiling = _compilers(os.getpid()).submit(_compiled, lowered, options, key)
-        if key is not None:
+        if key is not None and shortcut is not None and _survives_pickling(self._results):
             cache.write(shortcut, (key, self._results))
 
     def _lowered(self, function: Callable[[Array], object], kinds: Kinds, on_host: bool) -> jax.stages.Lowered:
