@@ -140,3 +140,10 @@ def test_results_that_hold_a_module_come_back_whole(folder, monkeypatch):
     for _ in range(2):
         monkeypatch.setattr(kernels, "_programs", kernels._Programs())
         assert field_of(problem, False, "R0").names == problem.model.states
+
+
+@pytest.mark.slow
+def test_code_that_calls_lapack_runs_in_a_second_process(folder):
+    command = [sys.executable, "-m", "ecojax", "equilibria", "rahmani2020/ii", "--json"]
+    first, second = (subprocess.run(command, capture_output=True, check=True).stdout for _ in range(2))
+    assert first == second

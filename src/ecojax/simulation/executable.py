@@ -99,11 +99,13 @@ class Executable:
             return
         with progress.stage("compiling"):
             lowered = self._lowered(function, kinds, on_host)
-        key = fingerprint.of_a_program(lowered, options) if keeps else None
+        text = lowered.as_text() if keeps else ""
+        key = fingerprint.of_a_program(text, options) if keeps else None
         self._code = _loaded(key)
         if self._code is None:
             self._compiling = _compilers(os.getpid()).submit(_compiled, lowered, options, key)
-        if key is not None and shortcut is not None and _survives_pickling(self._results):
+        # Lowering is what loads LAPACK. Without it, code that calls LAPACK would crash the process.
+        if key and shortcut and "custom_call" not in text and _survives_pickling(self._results):
             cache.write(shortcut, (key, self._results))
 
     def _lowered(self, function: Callable[[Array], object], kinds: Kinds, on_host: bool) -> jax.stages.Lowered:

@@ -108,7 +108,6 @@ def of_a_call(*call: object) -> str | None:
         return None
 
 
-def of_a_program(lowered: jax.stages.Lowered, options: dict[str, object]) -> str | None:
-    """None if it calls back into Python, and so means nothing to another process."""
-    text = lowered.as_text()
+def of_a_program(text: str, options: dict[str, object]) -> str | None:
+    """From its lowered text. None if it calls back into Python, and so means nothing to another process."""
     return None if "_callback" in text else _hashed(_machine(), options, text)
