@@ -1,4 +1,4 @@
-"""Each class of problem beside CasADi with IPOPT, on the grid that ecojax chose, each from one start.
+"""Each class of problem beside CasADi with IPOPT, on an even grid of as many intervals as ecojax chose, each from one start.
 
 Name models to run only those.
 """
@@ -19,7 +19,17 @@ MODELS = Path(__file__).parent.parent / "examples" / "models"
 NAMES = "bryson_denham chemotherapy fishing restocking flatten_the_curve lockdown_budget stiff_drug timber tuberculosis"
 
 header("Problem classes")
-row("model", "intervals", "first call s", "ecojax ms", "4 starts ms", "IPOPT ms", "ratio", "costs differ by")
+row(
+    "model",
+    "intervals",
+    "first call s",
+    "ecojax ms",
+    "4 starts ms",
+    "on that grid ms",
+    "IPOPT ms",
+    "ratio",
+    "costs differ by",
+)
 ratios = []
 for name in sys.argv[1:] or [*NAMES.split(), "angiogenesis"]:
     problem = ej.load(MODELS / f"{name}.toml")
@@ -29,6 +39,7 @@ for name in sys.argv[1:] or [*NAMES.split(), "angiogenesis"]:
         {
             "one": lambda p=problem: ej.solve(p, starts=1).cost,
             "four": lambda p=problem: ej.solve(p).cost,
+            "grid": lambda p=problem, n=intervals: ej.solve(p, intervals=n, starts=1).cost,
             "ipopt": Shooting(problem, intervals).multiple(collocation=best._stiff),
         },
         rounds=3,
@@ -40,7 +51,7 @@ for name in sys.argv[1:] or [*NAMES.split(), "angiogenesis"]:
         first,
         *(1e3 * time for time in times.values()),
         ratios[-1],
-        abs(costs["ipopt"] / costs["one"] - 1),
+        abs(costs["ipopt"] / costs["grid"] - 1),
     )
 print(f"Geometric mean {np.exp(np.mean(np.log(ratios))):.3g}, least {min(ratios):.3g}")
 

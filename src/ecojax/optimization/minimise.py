@@ -120,6 +120,8 @@ def minimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
             otherwise=after.iterate.code,
         )
         may_go_on = after.replay.completed & ~after.replay.jumped & ~capped & (state.done + 1 < _MOST_ROUNDS)
+        # A rival has one try at leading somewhere better.
+        may_go_on &= xp.isnan(effort.leader[0, 0]) | (after.iterate.code != int(Code.MAX_ITERATIONS))
         again = may_go_on & (misjudged | (after.nlp.step < before.nlp.step))
         return _Round(after._replace(iterate=after.iterate._replace(code=code)), state.done + 1, again)
 
