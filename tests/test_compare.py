@@ -10,6 +10,7 @@ from ecojax.analysis.accounts import Accounts
 from ecojax.analysis.effectiveness import Margins, average_ratios, rank
 from ecojax.analysis.terms import additive_terms
 from ecojax.core.tabular import Tabular
+from ecojax.simulation import kernels
 
 
 def test_ratios_match_a_table_worked_by_hand():
@@ -27,11 +28,13 @@ def test_ratios_match_a_table_worked_by_hand():
 
 
 @pytest.mark.slow
-def test_the_subsets_of_rebelo2022():
+def test_the_subsets_of_rebelo2022(monkeypatch):
+    monkeypatch.setenv("ECOJAX_CACHE", "off")
+    monkeypatch.setattr(kernels, "_programs", kernels._Programs())
     problem = ej.load("rebelo2022/seasonal")
     with compilations() as compiled:
         found = ej.compare(problem)
-    assert sum("search" in name for name in compiled) == 2, "one for all subsets, and one for constant controls"
+    assert sum("descend" in name for name in compiled) == 2, "one for all subsets, and one for constant controls"
     table = found.to_pandas()
     np.testing.assert_allclose(table.cost[:4], [96.947481, 84.922193, 96.602245, 84.793835], rtol=1e-4)
     assert table.cost["u + g"] <= table.cost.min()

@@ -148,3 +148,9 @@ def test_a_start_that_leaves_the_domain_is_made_milder(tmp_path):
     cake = ej.solve(ej.load(model_file(tmp_path, text + 'running="log(u)"\nterminal="log(x)"')))
     assert cake.status == "converged"
     assert cake.cost == pytest.approx(2 * np.log(0.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("optimizer", [None, "newton"])
+def test_with_every_control_held_the_optimum_is_the_simulation(optimizer):
+    best = ej.solve(REGULATOR.replace(u=-0.5), optimizer=optimizer)
+    assert (best.status, best.cost) == ("converged", pytest.approx(2 / 3 + 1 / 2))

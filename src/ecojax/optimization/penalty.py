@@ -110,7 +110,7 @@ class Merit:
         sizes = jnp.sum(weights * (centre - stages.scaled(stages.space.columns(stages.space.idle, 0.0))) ** 2, axis=0)
         # Against each control's own size, since its bounds may be far wider.
         metric = weights / (_SAME_OPTIMUM**2 * (sizes + _IDLE_CONTROL**2 * sizes.max()) + epsilon())
-        return lambda z: jnp.sum(metric * (z - centre) ** 2) < 1
+        return lambda z: ~jnp.isnan(leader[0, 0]) & (jnp.sum(metric * (z - centre) ** 2) < 1)
 
     def iterate(self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any) -> Iterate:
         """Back to the user's units."""

@@ -92,7 +92,7 @@ def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
         terminal_cost=zero,
         violations=filled(0, rows),
         maxima=filled(0, structure.series),
-        code=none,
+        code=xp.asarray(int(Code.NOT_A_NUMBER)),
         time=zero,
         subject=none,
         jumped=no,

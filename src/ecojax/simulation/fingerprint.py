@@ -62,6 +62,10 @@ def _source() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).hexdigest()
 
 
+# Now, since an upgrade may replace the files under a running process.
+_source()
+
+
 def _words(thing: object) -> Iterator[str]:
     if isinstance(thing, type):
         if thing.__module__.partition(".")[0] not in _KNOWN_HOMES or "<locals>" in thing.__qualname__:
