@@ -1,6 +1,6 @@
-"""Each class of problem beside CasADi with IPOPT, on an even grid of as many intervals as ecojax chose, each from one start.
+"""Each class of problem beside CasADi with IPOPT, on an even grid of as many intervals as ecojax chose.
 
-Name models to run only those.
+Each has one start. Name models to run only those.
 """
 
 import sys

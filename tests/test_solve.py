@@ -154,3 +154,19 @@ def test_a_start_that_leaves_the_domain_is_made_milder(tmp_path):
 def test_with_every_control_held_the_optimum_is_the_simulation(optimizer):
     best = ej.solve(REGULATOR.replace(u=-0.5), optimizer=optimizer)
     assert (best.status, best.cost) == ("converged", pytest.approx(2 / 3 + 1 / 2))
+
+
+@pytest.mark.slow
+def test_one_interval_claims_no_accuracy():
+    assert ej.solve(REGULATOR, intervals=1, starts=1).error == np.inf
+
+
+@pytest.mark.slow
+def test_two_optima_close_together_are_told_apart():
+    def wells(t, x, u, p):
+        return 1 + 1e8 * ((u.u - 0.79) * (u.u - 0.81)) ** 2 - 30 * (u.u - 0.8)
+
+    problem = REGULATOR.replace(u=(0, 1), horizon=1, running_cost=wells)
+    best = ej.solve(problem, starts=4, guess=dict(u=0.789))
+    assert not best.starts_agree
+    assert best.cost < 1

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
-from helpers import GROWTH, MODELS, REGULATOR, ROOT, answer, logistic
+from helpers import GROWTH, MODELS, REGULATOR, ROOT, answer, logistic, model_file
 
 import ecojax as ej
 from ecojax.core.problem import untitled
@@ -256,3 +256,15 @@ def test_the_memory_of_a_member_is_not_underestimated(name, monkeypatch):
     ):
         used = jax.jit(function).lower(values).compile().memory_analysis().temp_size_in_bytes / len(values)
         assert estimate / 20 < used <= estimate
+
+
+@pytest.mark.parametrize(
+    ("horizon", "outputs"), [(128, []), (64, []), pytest.param(200, ["trajectories"], marks=pytest.mark.slow)]
+)
+def test_steps_that_span_whole_seasons_fool_no_member(horizon, outputs, tmp_path):
+    text = 'states = { n = 0.5 }\nparameters = { f = 1 }\nequations = { n = "n*(0.02*(1 - n) + 0.05*cos(2*pi*f*t))" }'
+    problem = ej.load(model_file(tmp_path, text)).replace(horizon=horizon)
+    for frequencies in ([1.0], [0.01, 0.02, 1.0]):
+        found = ej.sweep(problem, dict(f=frequencies), outputs=["final", *outputs])
+        exact = [ej.simulate(problem.replace(f=f)).states.n[-1] for f in frequencies]
+        np.testing.assert_allclose(found.final_n, exact, rtol=1e-5)

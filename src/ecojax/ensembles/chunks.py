@@ -32,6 +32,7 @@ _FEWEST_STEPS, _MOST_STEPS = 32, 2**12
 _DOUBLINGS = 4
 # Of the tolerance, what the central member may use. Most others then need no second try.
 _CENTRAL_SHARE = 0.4
+_CONFIRMATION, _WARINESS = np.pi, 16
 _R0_AT_ONCE = 16
 
 
@@ -59,18 +60,30 @@ class Work:
                 return dataclasses.replace(self, warm=warm_start(self.job, central, self.starts))
             steps = _FEWEST_STEPS
             while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
-                excess = self._fixed(steps, central[None])["error"][0] / (_CENTRAL_SHARE * self.job.tolerance)
+                excess = self._error_of(central, steps) / (_CENTRAL_SHARE * float(self.job.tolerance))
                 if excess <= 1:
                     return dataclasses.replace(self, steps=steps)
                 steps = int(np.ceil(steps * np.clip(1.03 * excess**0.25, 1.05, 2)))
             return self
 
-    def _fixed(self, steps: int, values: np.ndarray) -> Columns:
+    def _error_of(self, member: np.ndarray, steps: int) -> float:
+        """Steps as long as a period of the model can agree with their halves by chance, so far more confirm it."""
+        found = self._fixed(steps, member[None])
+        if (error := float(found.pop("error")[0])) > self.job.tolerance:
+            return error
+        exact = self._fixed(int(_CONFIRMATION * max(steps, self.job.nodes.size)), member[None])
+        gaps = [
+            (np.abs(found[name] - exact[name]).max(), np.abs(exact[name]).max()) for name in found.keys() - {"code"}
+        ]
+        return max([error, *(float(gap / size) for gap, size in gaps if size > 0)])
+
+    def _fixed(self, steps: int, values: np.ndarray, wariness: float = 1) -> Columns:
+        job = self.job._replace(tolerance=self.job.tolerance / wariness)
         rows = self.job.nodes.size if self.job.request.needs_curves else 1
         size = members_that_fit(bytes_of_a_member(self.job, rows), most_members()[0])
 
         def evaluated(rows: np.ndarray) -> Named:
-            return evaluate.by_fixed_steps(self.job, values[rows], rows[-1] - rows[0] + 1, np.float64(steps))
+            return evaluate.by_fixed_steps(job, values[rows], rows[-1] - rows[0] + 1, np.float64(steps))
 
         return in_batches(evaluated, np.arange(len(values)), size)
 
@@ -95,7 +108,9 @@ class Work:
             yield self._solved_afresh, failures
             return
         for doubling in range(_DOUBLINGS if self.steps else 0):
-            yield functools.partial(self._fixed, self.steps * 2**doubling), failures
+            # For a member so unlike the central one, the estimate of the error has not been confirmed.
+            wariness = _WARINESS if doubling > 1 else 1
+            yield functools.partial(self._fixed, self.steps * 2**doubling, wariness=wariness), failures
         yield functools.partial(self._adaptive, job, False), failures
         yield functools.partial(self._adaptive, job, True), (Code.TOO_MANY_STEPS,)
         for doubling in range(1, _DOUBLINGS if is_age_structured(job.problem) else 0):

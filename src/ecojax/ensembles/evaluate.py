@@ -28,8 +28,9 @@ from ecojax.steady.demography import net_reproduction
 from ecojax.steady.field import field_of
 from ecojax.steady.next_generation import reproduction
 
-# Halving RK4's step divides its error by 16, and that of a peak by 8. This leaves a margin.
-_RICHARDSON, _RICHARDSON_OF_A_PEAK = 10, 5
+# Halving RK4's step divides its error by 16, and that of a peak by 8 on average but erratically. These leave a margin.
+_RICHARDSON, _RICHARDSON_OF_A_PEAK = 8, 1.5
+_UNEVENNESS = 0.02**0.5
 # Right outputs can hide wrong populations, so those that nobody asked for must be within this many tolerances.
 _UNASKED_STATES = 100
 
@@ -54,14 +55,13 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
         count = refinement * jnp.ceil(width * steps - 1e-3).clip(1).astype(int)
 
         def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (y, peak), h = carry, width / count
-            after = RK4.step(term, begin + j * h, begin + (j + 1) * h, y, k, None, False)[0]
+            # The finer run's steps are long and short by turns, so that no period can fool both runs alike.
+            (y, peak), lead = carry, _UNEVENNESS * (refinement - 1)
+            s0, s1 = (begin + (i + lead * (i % 2)) * width / count for i in (j, j + 1))
+            after = RK4.step(term, s0, s1, y, k, None, False)[0]
             if "peak" in request.outputs:
                 # The top of the parabola through both ends that leaves with the right slope.
-                rise, gain = (
-                    h * RK4.first_slope(term, begin + j * h, begin + (j + 1) * h, y, k)[:size],
-                    (after - y)[:size],
-                )
+                rise, gain = (s1 - s0) * RK4.first_slope(term, s0, s1, y, k)[:size], (after - y)[:size]
                 inside = (rise > 0) & (rise > 2 * gain)
                 top = y[:size] + rise**2 / jnp.where(inside, 4 * (rise - gain), 1)
                 peak = jnp.maximum(peak, jnp.where(inside, top, after[:size]))

@@ -16,7 +16,7 @@ SOFTEST_WHEN_INFEASIBLE = 1e-13
 RUNAWAY = 1e12
 # In the L2 norm: the relative distance within which two optima are one, and the least size of a control beside the
 # largest.
-_SAME_OPTIMUM, _IDLE_CONTROL = 0.03, 0.03
+_SAME_OPTIMUM, _IDLE_CONTROL = 0.005, 0.1
 
 
 def optimality_residual(z: Array, gradient: Array, weights: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:

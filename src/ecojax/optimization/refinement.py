@@ -176,6 +176,7 @@ def unrefined(setup: Setup, best: Candidate) -> Refinement:
     coarser = best.by_fixed_steps(decisions)
     # The error falls with the square of the width, so the coarser grid's is four times this one's.
     grid_error = xp.abs(coarser.lagrangian - best.lagrangian) / (3 * best.nlp.scales.cost)
+    grid_error = xp.where((grid.count > 1) | setup.structure.has_periods, grid_error, xp.inf)
     none = xp.asarray(0)
     return Refinement(best, None, grid_error, grid_error, none, none, xp.ones_like(grid_error))
 

@@ -56,7 +56,8 @@ class Solution(AbstractCourse):
         residual: the scaled first-order optimality residual at which the optimiser stopped.
         iterations: spent on the best start, over all its grids.
         history: `history.cost` and `history.residual` at each of those iterations.
-        start_costs: what each start converged to on the first grid, or NaN.
+        start_costs: what each start converged to on the first grid, or NaN. One that comes within 0.5% of an earlier
+            optimum's controls is given that optimum's cost. They disagree if they differ by 0.1%.
         problem: the problem that was solved.
     """
 
