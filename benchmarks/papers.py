@@ -1,4 +1,4 @@
-"""A warm solve of three scenarios on 200 intervals, beside CasADi and NumPy. Add --quick for IPOPT alone."""
+"""A warm solve of three scenarios on 200 intervals, beside CasADi and NumPy. --quick leaves out Fatrop."""
 
 import math
 import sys
@@ -23,8 +23,8 @@ for name in ("qiu2024/2", "rahmani2020/vi", "rebelo2022/seasonal"):
     built = {"ecojax": (seconds(ours)[0], ours), "IPOPT": seconds(shooting.multiple)}
     if "--quick" not in sys.argv:
         built["Fatrop in C"] = seconds(lambda s=shooting: s.multiple("fatrop", compiled=True))
-        built["L-BFGS-B on C"] = seconds(shooting.single)
-        built["NumPy sweep"] = seconds(lambda p=problem: numpy_sweep(p, 200))
+    built["L-BFGS-B on C"] = seconds(shooting.single)
+    built["NumPy sweep"] = seconds(lambda p=problem: numpy_sweep(p, 200))
     times, costs = race({solver: function for solver, (_, function) in built.items()})
     for solver, time in times.items():
         cost = "does not settle" if math.isnan(costs[solver]) else f"{costs[solver]:.7g}"

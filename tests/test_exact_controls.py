@@ -59,7 +59,7 @@ def test_a_departure_shorter_than_an_interval_is_found():
     assert best.switching_times.u == pytest.approx([1.998], abs=2e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_the_ends_of_a_singular_arc(seed):
     x, target, horizon = np.random.default_rng(seed).uniform([0.3, 0.2, 2.2], [1, 0.9, 4])
     best = ej.solve(TO_A_TARGET.replace(x=x, target=target, horizon=horizon))
@@ -78,6 +78,7 @@ def test_a_bang_bang_control_takes_no_other_value(horizon):
     assert set(best.controls.replanted) == {0, 1}
 
 
+@pytest.mark.slow
 def test_a_given_grid_and_periods_keep_their_steps():
     for best in (ej.solve(REGULATOR, intervals=20, starts=1), ej.solve(REGULATOR.replace(periods=0.5))):
         assert not best.slopes.u.any()
@@ -92,6 +93,7 @@ def test_a_schedule_with_slopes():
         ej.Schedule([0, 1], dict(u=[0]), slopes=dict(v=[1]))
 
 
+@pytest.mark.slow
 def test_the_table_of_an_optimum_replays_to_its_cost(tmp_path):
     model, table = MODELS / "chemotherapy.toml", tmp_path / "best.csv"
     best = answer("solve", model, "--out", table)

@@ -184,6 +184,7 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
     xr.testing.assert_identical(found, ej.sweep(problem, **options))
 
 
+@pytest.mark.slow
 def test_the_kernels_lower_for_cuda_with_no_callback_or_cpu_hint():
     problem, values = untitled(ej.load("rebelo2022")), np.full((128, 1), 0.3)
     job = _job(problem, Request(("alpha",), ("cost", "peak"), (), False), None, 2, 1e-5)

@@ -24,8 +24,8 @@ STEP_BUDGET = 20_000
 _STEPS_PER_BREAKPOINT, _STEPS_PER_CROSSING, _MOST_CROSSINGS = 32, 128, 10_000
 _WATCHES_PER_INTERVAL = 4
 _FEWEST_STEPS = 64
-_PEAK_TOLERANCE = 1e-6
-_FIRST_STEP = 1e-3
+_PEAK_TOLERANCE, _BRIEFEST_PEAK = 1e-6, 1000
+_FIRST_STEP, _MOST_TIME_NOISE = 1e-3, 1e-2
 # Steps start short and grow slowly where there are thresholds, so that none spans a whole swing of one unawares.
 _WARY_FIRST_STEP, _WARY_GROWTH = 1e-5, 2.5
 
@@ -132,7 +132,11 @@ class Stepper:
         state = self.solver.init(term, run.t, t, run.y, k)
         y, error, _, _, result = self.solver.step(term, run.t, t, run.y, k, state, False)
         assert error is not None
-        ratios = jnp.abs(error) / (self.rtol * (jnp.maximum(jnp.abs(run.y), jnp.abs(y)) + self.floor))
+        allowed = self.rtol * (jnp.maximum(jnp.abs(run.y), jnp.abs(y)) + self.floor)
+        if self.stiff:
+            # A fast state follows its forcing, and so takes on the rounding of the time at which that is read.
+            allowed += jnp.abs(y - run.y) * jnp.minimum(self.shortest / length, _MOST_TIME_NOISE)
+        ratios = jnp.abs(error) / allowed
         sound = jnp.isfinite(y + error) & (result == diffrax.RESULTS.successful)
         ratio = frozen(jnp.max(jnp.where(sound, ratios, jnp.inf)))
         # No step can be short enough for a jump in the rate of a state that is still zero.
@@ -143,7 +147,7 @@ class Stepper:
         if self.wants_maxima or self.thresholds is not None:
             slopes = jnp.stack([self._rates(run.t, run.y, k), self._rates(t, y, k)])
         if self.wants_maxima:
-            maxima, halve = self._maxima(run, y, length * slopes)
+            maxima, halve = self._maxima(run, y, length * slopes, length)
         if self.thresholds is not None:
             ends = frozen((jnp.stack([run.t, t]), jnp.stack([run.y, y]), slopes))
             crosses, grazes, imminent = self.thresholds.are_met(*ends, lambda t: self._controls(t, k), 2 * self.instant)
@@ -175,13 +179,14 @@ class Stepper:
             moved = jax.lax.cond(arrived, lambda: self._pass_threshold(run), lambda: moved)
         return moved
 
-    def _maxima(self, run: Run, y: Array, rises: Array) -> tuple[Array, Array]:
+    def _maxima(self, run: Run, y: Array, rises: Array, length: Array) -> tuple[Array, Array]:
         """Also whether the step is too long to tell, as that of an implicit solver can be."""
         top, ends = hermite_peak(run.y, y, *rises), jnp.maximum(run.y, y)
         if not self.stiff:
             return jnp.maximum(run.maxima, top), jnp.array(False)
         slack = _PEAK_TOLERANCE * (jnp.abs(ends) + self.floor)
-        turns = rises[1] < -slack
+        # A peak inside a transient that time cannot resolve is read at the end of the step.
+        turns = (rises[1] < -slack) & (length > _BRIEFEST_PEAK * self.shortest)
         unsure = jnp.any(turns & (top > run.maxima) & (top > ends + slack))
         return jnp.maximum(run.maxima, jnp.where(turns, top, y)), unsure
 
