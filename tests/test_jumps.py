@@ -232,6 +232,6 @@ def test_a_free_horizon_that_cannot_follow_a_jump_says_so_and_the_remedy_works(c
 
 
 def test_states_a_rounding_error_from_a_jump(tmp_path):
-    run = ej.simulate(_from_text(tmp_path, "if(t < 0.3, 1, 0)", "horizon = 1"))
+    run = ej.simulate(_from_text(tmp_path, "u + if(t < 0.3, 1, 0)", "horizon = 1"))
     offsets = np.spacing(0.3) * 2.0 ** np.arange(12)
     np.testing.assert_allclose(run.states(np.r_[0.3 - offsets, 0.3 + offsets]).x, 0.3, rtol=1e-10)

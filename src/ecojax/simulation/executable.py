@@ -98,9 +98,10 @@ class Executable:
         if self._code is not None:
             return
         with progress.stage("compiling"):
-            lowered = self._lowered(function, kinds, on_host)
+            traced = self._traced(function, kinds, on_host)
+            lowered = traced.lower()
         text = lowered.as_text() if keeps else ""
-        key = fingerprint.of_a_program(text, options) if keeps else None
+        key = fingerprint.of_a_program(traced, text, options) if keeps else None
         self._code = _loaded(key)
         if self._code is None:
             self._compiling = _compilers(os.getpid()).submit(_compiled, lowered, options, key)
@@ -108,7 +109,7 @@ class Executable:
         if key and shortcut and "custom_call" not in text and _survives_pickling(self._results):
             cache.write(shortcut, (key, self._results))
 
-    def _lowered(self, function: Callable[[Array], object], kinds: Kinds, on_host: bool) -> jax.stages.Lowered:
+    def _traced(self, function: Callable[[Array], object], kinds: Kinds, on_host: bool) -> jax.stages.Traced:
         @functools.wraps(function)
         def flat(vector: Array) -> object:
             leaves, structure = jax.tree.flatten(function(vector))
@@ -119,7 +120,7 @@ class Executable:
             self._results = _Results(structure, packed.kinds)
             return packed.vector
 
-        return jax.jit(flat).lower(jax.ShapeDtypeStruct((size_of(kinds),), jnp.result_type(float)))
+        return jax.jit(flat).trace(jax.ShapeDtypeStruct((size_of(kinds),), jnp.result_type(float)))
 
     def __call__(self, vector: np.ndarray) -> Any:
         if self._code is None:

@@ -18,7 +18,7 @@ import numpy as np
 import optax
 from jax.tree_util import PyTreeDef
 
-from ecojax.core.tracing import Stamp
+from ecojax.core.tracing import Stamp, digest_of
 from ecojax.core.values import Frozen
 
 _PACKAGE = Path(__file__).parent.parent
@@ -112,6 +112,9 @@ def of_a_call(*call: object) -> str | None:
         return None
 
 
-def of_a_program(text: str, options: dict[str, object]) -> str | None:
+def of_a_program(traced: jax.stages.Traced, text: str, options: dict[str, object]) -> str | None:
     """From its lowered text. None if it calls back into Python, and so means nothing to another process."""
-    return None if "_callback" in text else _hashed(_machine(), options, text)
+    if "_callback" in text:
+        return None
+    # From jax 0.12 the text leaves out the values of large arrays, though they are saved with the code.
+    return _hashed(_machine(), options, text, "jax.const" in text and digest_of(traced.jaxpr))
