@@ -112,7 +112,7 @@ def beside_peers():
     }
     row("optimisation", "members", "ms a member", "failed", "of the first 16, over 1e-3 above the best optimum")
     for name, entrant in entrants.items():
-        time, costs = seconds(entrant)
+        time, costs = min((seconds(entrant) for _ in range(2)), key=lambda run: run[0])
         row(name, len(costs), 1e3 * time / len(costs), np.isnan(costs).sum(), np.sum(costs[:16] > 1.001 * exact))
 
 

@@ -27,7 +27,8 @@ MOST_PROGRAMS = 96
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _analysed(analyse: Callable[..., object], structure: Any, shapes: tuple[tuple[int, ...], ...], _: bool) -> object:
-    return analyse(*jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, float) for shape in shapes]))
+    kind = jax.dtypes.canonicalize_dtype(float)
+    return analyse(*jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]))
 
 
 def remembered(analyse: Function) -> Function:

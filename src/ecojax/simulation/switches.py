@@ -113,7 +113,8 @@ class Switches:
             return [leaf for group in groups for leaf in group]
 
         aged = isinstance(problem.model, AgeModel)
-        t, y, u = (jax.ShapeDtypeStruct(s, float) for s in ((), (len(problem.initial) + aged,), (len(problem.bounds),)))
+        kind = jnp.result_type(float)
+        t, y, u = (jax.ShapeDtypeStruct(s, kind) for s in ((), (len(problem.initial) + aged,), (len(problem.bounds),)))
         self.program = program = Program(trace_of(everything, problem, controls, t, y, u), open_all=True)
         self._time, self._states, self._controls = range(program.inputs - 3, program.inputs)
         self._classify()
