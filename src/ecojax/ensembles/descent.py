@@ -1,6 +1,6 @@
 """Projected gradient for many members and starts at once, one in each vector lane.
 
-A gradient costs a tenth as much here as alone. This only proposes schedules: the search still judges each.
+A gradient costs far less here than alone. This only proposes schedules: the search still judges each.
 """
 
 import functools
