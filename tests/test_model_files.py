@@ -6,8 +6,8 @@ import pytest
 from helpers import MODELS, compilations, model_file
 
 import ecojax as ej
-from ecojax.expressions.parser import parse
-from ecojax.expressions.tree import evaluate
+from ecojax.expressions.evaluation import evaluate
+from ecojax.expressions.parser import Vocabulary, parse
 from ecojax.files.source import write_values
 
 VALUES = {"x": 2.0, "y": 3.0, "lambda": 5.0, "e": 7.0, "δ": 11.0, "μ": 13.0, "t": 0.5}
@@ -49,11 +49,11 @@ terminal = "x"
     ],
 )
 def test_what_people_type(text, value):
-    assert evaluate(parse(text, VALUES, ["x"]), VALUES) == pytest.approx(value)
+    assert evaluate(parse(text, Vocabulary(VALUES, ["x"])), VALUES) == pytest.approx(value)
 
 
 def test_an_untaken_branch_does_not_poison_the_gradient():
-    tree = parse("if(x > 0, sqrt(x), -x)", ["x"])
+    tree = parse("if(x > 0, sqrt(x), -x)", Vocabulary(["x"]))
     assert jax.grad(lambda x: evaluate(tree, dict(x=x)))(-1.0) == -1
 
 
@@ -79,7 +79,7 @@ def test_random_arithmetic_agrees_with_the_value_it_was_built_with():
 
     for _ in range(300):
         text, value, _ = build(4)
-        assert evaluate(parse(text, VALUES), VALUES) == pytest.approx(value, abs=1e-9)
+        assert evaluate(parse(text, Vocabulary(VALUES)), VALUES) == pytest.approx(value, abs=1e-9)
 
 
 def test_random_text_is_parsed_or_refused_and_never_crashes():
@@ -87,7 +87,7 @@ def test_random_text_is_parsed_or_refused_and_never_crashes():
     pieces = [*"xy()[]+-*/^,.<>=_'\"\\ 019e²&", "if", "exp", "max", "import", "1e999", "\0"]
     for _ in range(5000):
         try:
-            parse("".join(chance.choices(pieces, k=chance.randrange(8))), VALUES)
+            parse("".join(chance.choices(pieces, k=chance.randrange(8))), Vocabulary(VALUES))
         except ej.InputError:
             refused += 1
     assert 4000 < refused < 5000

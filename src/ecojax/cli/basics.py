@@ -77,7 +77,7 @@ def simulate(problem: Any, controls: Path | None) -> Answer:
 @click.option("--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the cost.")
 @click.option("--intervals", type=int, help="Solve on this grid, and do not refine it.")
 @click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4]")
-@click.option("--optimizer", type=click.Choice(["spg", "newton"]), help="By default ecojax chooses.")
+@click.option("--optimizer", type=click.Choice(["spg", "lbfgs", "newton"]), help="By default ecojax chooses.")
 @click.option("--max-iterations", type=int, default=5000, show_default=True, help="The cap for each start.")
 @click.option("--stiff/--not-stiff", default=None, help="Use an implicit solver, or not. By default ecojax chooses.")
 def solve(problem: Any, **options: Any) -> Answer:

@@ -8,8 +8,10 @@ import numpy as np
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.copies import with_fields
+from ecojax.core.entries import as_array_setting
 from ecojax.core.errors import InputError, require_known
-from ecojax.core.values import Frozen, as_number, as_setting
+from ecojax.core.groups import Groups, Index
+from ecojax.core.values import Frozen, as_number
 
 
 def for_each(kind: str, what: str, names: Sequence[str], given: Any) -> dict[str, Any]:
@@ -23,10 +25,17 @@ def for_each(kind: str, what: str, names: Sequence[str], given: Any) -> dict[str
     return {name: given[name] for name in names}
 
 
-def as_pair(what: str, value: Any, *, infinite: bool) -> tuple[Any, Any]:
+def as_pair(what: str, value: Any, *, infinite: bool, indices: Sequence[Index] = ()) -> tuple[Any, Any]:
     if not (isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1) or len(value) != 2:
         raise InputError(f"{what} must be a pair (lower, upper), not {value!r}.")
-    return as_setting(what, value[0], infinite=infinite), as_setting(what, value[1], infinite=infinite)
+    lower, upper = (as_array_setting(what, value[i], indices, infinite=infinite) for i in (0, 1))
+    return lower, upper
+
+
+def as_groups(groups: object, dims: object) -> Groups:
+    if not isinstance(dims, Mapping | None):
+        raise InputError('Give dims by name, as in dict(S="age", contacts=("age", "age")).')
+    return Groups.declared({} if groups is None else groups).with_arrays(dims or {})
 
 
 def as_function(what: str, function: Any, arguments: str) -> Frozen | None:
@@ -39,7 +48,7 @@ def as_function(what: str, function: Any, arguments: str) -> Frozen | None:
     return Frozen(function)
 
 
-def named_constraints(constraints: Any) -> tuple[Constraint, ...]:
+def named_constraints(constraints: Any, groups: Groups) -> tuple[Constraint, ...]:
     if not isinstance(constraints, tuple | list) or not all(isinstance(c, Constraint) for c in constraints):
         raise InputError("constraints must be a list of ecojax.Constraint.")
     named: dict[str, Constraint] = {}
@@ -48,7 +57,13 @@ def named_constraints(constraints: Any) -> tuple[Constraint, ...]:
         as_function(f"The quantity of '{name}'", constraint.quantity.function, _SIGNATURES[constraint.kind])
         if name in named:
             raise InputError(f"Two constraints are named '{name}'.")
-        named[name] = with_fields(constraint, name=name)
+        indices = groups.over(f"'{name}'", constraint.over)
+        limits = {
+            side: as_array_setting(f"The limit of '{name}'", limit, indices)
+            for side in ("at_least", "at_most", "equal_to")
+            if indices and (limit := getattr(constraint, side)) is not None
+        }
+        named[name] = with_fields(constraint, name=name, **limits)
     return tuple(named.values())
 
 

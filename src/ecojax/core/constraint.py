@@ -1,6 +1,6 @@
 """Limits on what a schedule may do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -19,6 +19,8 @@ class Constraint(eqx.Module):
         at_most: the upper limit.
         equal_to: the required value, in place of the other two.
         name: what results and messages call it.
+        over: the index, or indices, of a quantity that is an array. It is then limited in each group, and a limit may
+            be an array too.
     """
 
     kind: str = eqx.field(static=True)
@@ -27,6 +29,7 @@ class Constraint(eqx.Module):
     at_most: Any
     equal_to: Any
     name: str = eqx.field(static=True)
+    over: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class Constraint(eqx.Module):
         at_most: Any = None,
         equal_to: Any = None,
         name: str = "",
+        over: str | Sequence[str] = (),
     ) -> None:
         require_known("kind of constraint", [kind], ("always", "final", "total"))
         if not callable(quantity):
@@ -44,8 +48,10 @@ class Constraint(eqx.Module):
         if (equal_to is None) == (at_least is None and at_most is None):
             raise InputError("A constraint needs at_least, at_most or both; or else equal_to alone.")
         self.kind, self.quantity, self.name = kind, Frozen(quantity), name
+        self.over = (over,) if isinstance(over, str) else tuple(over)
+        # An array is checked by the problem, which knows the groups.
         self.at_least, self.at_most, self.equal_to = (
-            None if limit is None else as_setting("A constraint's limit", limit)
+            limit if limit is None or (self.over and not callable(limit)) else as_setting("A constraint's limit", limit)
             for limit in (at_least, at_most, equal_to)
         )
 

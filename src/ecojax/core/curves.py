@@ -1,6 +1,6 @@
 """Named functions of time: the states, controls and costates of a result."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,13 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.errors import InputError, require_known, unknown_name
-from ecojax.core.named import Named
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import by_array, entry_name
+from ecojax.core.named import Named, places_of
 from ecojax.core.values import as_number, is_traced
+
+# JAX compiles the taking of each entry, which for more than these would be felt.
+_FEW_ENTRIES = 16
+
+
+def by_entry(names: Sequence[str], values: Any) -> Named:
+    """The last axis by name."""
+    if len(names) > _FEW_ENTRIES and not is_traced(values):
+        values = np.asarray(values)
+    return Named((name, values[..., i][()]) for i, name in enumerate(names))
 
 
 class AbstractCurves(eqx.Module):
-    """Read-only and dict-like: `curves["prey"]` or `curves.prey` on the grid, `curves(t)` anywhere."""
+    """Read-only and dict-like: `curves["prey"]` or `curves.prey` on the grid, `curves(t)` anywhere.
+
+    It lists entries such as `S[old]`. `curves.S` has all the groups, along its last axes.
+    """
 
     _names: eqx.AbstractVar[tuple[str, ...]]
     _times: eqx.AbstractVar[Any]
@@ -26,12 +40,11 @@ class AbstractCurves(eqx.Module):
     def __call__(self, t: Any) -> Named:
         """The values at a time, or at an array of times."""
         vectors = jnp.vectorize(self._vector_at, signature="()->(n)")(jnp.asarray(t, dtype=float))
-        return Named((name, vectors[..., i]) for i, name in enumerate(self._names))
+        return by_entry(self._names, vectors)
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._names:
-            raise unknown_name("name", name, self._names)
-        return self._values[..., self._names.index(name)]
+        places = places_of(name, self._names)
+        return self._values[..., places if places.ndim else int(places)]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -51,7 +64,8 @@ class AbstractCurves(eqx.Module):
         return [(name, self[name]) for name in self._names]
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(self._names)}; {self._times.shape[-1]} times)"
+        names = (name + f"[{len(entries)}]" * (entries != [name]) for name, entries in by_array(self._names).items())
+        return f"{type(self).__name__}({', '.join(names)}; {self._times.shape[-1]} times)"
 
 
 def interval_of(times: Any, t: Array) -> Array:
@@ -87,10 +101,12 @@ class Curves(AbstractCurves):
 def _by_time(what: str, columns: Mapping[str, Any], count: int) -> Any:
     arrays = [as_number(f"The {what} of '{name}'", columns[name], scalar=False) for name in columns]
     for name, array in zip(columns, arrays, strict=True):
-        if array.shape not in ((count,), (max(count - 1, 1),)):
-            raise InputError(f"The {what} of '{name}' has {array.size} values for {count} times.")
+        if array.shape[:1] not in ((count,), (max(count - 1, 1),)):
+            raise InputError(f"The {what} of '{name}' has {len(array) if array.ndim else 1} values for {count} times.")
     xp: Any = jnp if is_traced(arrays) else np
-    return xp.stack([array[np.minimum(np.arange(count), array.size - 1)] for array in arrays], axis=-1)
+    return xp.concatenate(
+        [array[np.minimum(np.arange(count), len(array) - 1)].reshape(count, -1) for array in arrays], axis=-1
+    )
 
 
 class Schedule(AbstractCurves):
@@ -100,7 +116,8 @@ class Schedule(AbstractCurves):
 
     Args:
         times: increasing times. The last value holds from the last time on.
-        values: for each control, by name, one value for each time (or for each interval between them).
+        values: for each control, by name, one value for each time (or for each interval between them). A
+            control over groups has a row of values for each time, or each of its entries is named, as `v[old]`.
         slopes: for some controls, likewise, the rate at which the control changes until the next time.
     """
 
@@ -110,20 +127,28 @@ class Schedule(AbstractCurves):
     _slopes: Any
 
     def __init__(self, times: Any, values: Mapping[str, Any], slopes: Mapping[str, Any] | None = None) -> None:
-        self._names = tuple(values)
+        shapes = {name: as_number(f"The schedule of '{name}'", values[name], scalar=False).shape for name in values}
+        entries = {
+            name: [entry_name(name, (f"#{k + 1}" for k in place)) for place in np.ndindex(shape[1:])]
+            for name, shape in shapes.items()
+        }
+        self._names = tuple(entry for name in values for entry in entries[name])
         self._times = as_number("A schedule's times", times, scalar=False)
         count = self._times.size
         if self._times.ndim != 1 or not count or not (is_traced(times) or (np.diff(self._times) > 0).all()):
             raise InputError("A schedule's times must be a list of increasing times.")
         if not self._names:
             raise InputError("A schedule needs the values of at least one control.")
-        require_known("control in slopes:", slopes or {}, self._names)
+        require_known("control in slopes:", slopes or {}, values)
         self._values = _by_time("schedule", values, count)
-        self._slopes = _by_time("slopes", {name: (slopes or {}).get(name, np.zeros(count)) for name in values}, count)
+        rises = {name: (slopes or {}).get(name, np.zeros(shape)) for name, shape in shapes.items()}
+        self._slopes = _by_time("slopes", rises, count)
+        if self._slopes.shape != self._values.shape:
+            raise InputError("A schedule's slopes must have the same groups as its values.")
         if count > 1:
             # Past the last time a control holds still, at the end of its last ramp if it has no value of its own there.
             xp: Any = jnp if is_traced((self._times, self._values, self._slopes)) else np
-            has_last = np.array([np.size(values[name]) == count for name in values])
+            has_last = np.array([shapes[name][0] == count for name in values for _ in entries[name]])
             reached = self._values[-2] + self._slopes[-2] * (self._times[-1] - self._times[-2])
             self._values = xp.vstack([self._values[:-1], xp.where(has_last, self._values[-1], reached)])
         self._slopes = self._slopes * (np.arange(count) < count - 1)[:, None]

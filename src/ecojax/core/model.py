@@ -12,7 +12,9 @@ import equinox as eqx
 import jax
 
 from ecojax.core.copies import unpickled_module, with_fields
+from ecojax.core.entries import as_array
 from ecojax.core.errors import InputError
+from ecojax.core.groups import Groups
 from ecojax.core.values import Frozen, Table, as_number
 
 # How each living model was constructed, which its fields alone may not show.
@@ -100,8 +102,10 @@ def at_time(model: AnyModel, t: Any) -> AnyModel:
     return with_parameters(model, now) if now else model
 
 
-def as_parameter(name: str, value: Any) -> Any:
+def as_parameter(name: str, value: Any, groups: Groups | None = None) -> Any:
     """A parameter as a pytree of float arrays."""
+    if groups is not None and name in groups.arrays:
+        value = as_array(f"Parameter '{name}'", value, groups.arrays[name])
     if isinstance(value, Table) or value is None:
         return value
     if isinstance(value, eqx.Module):
@@ -116,7 +120,7 @@ def as_parameter(name: str, value: Any) -> Any:
     return as_number(f"Parameter '{name}'", value, scalar=False)
 
 
-def checked_model(model: Any) -> Model:
+def checked_model(model: Any, groups: Groups) -> Model:
     if isinstance(model, type):
         raise InputError(f"Pass an instance of the model, {model.__name__}(), not the class.")
     if not isinstance(model, Model):
@@ -125,4 +129,4 @@ def checked_model(model: Any) -> Model:
         names = getattr(model, kind)
         if not isinstance(names, tuple | list) or not all(isinstance(name, str) for name in names):
             raise InputError(f'{kind} must be a tuple of names such as ("prey",), not {names!r}.')
-    return with_parameters(model, {name: as_parameter(name, v) for name, v in parameters_of(model).items()})
+    return with_parameters(model, {name: as_parameter(name, v, groups) for name, v in parameters_of(model).items()})

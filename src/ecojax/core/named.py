@@ -1,19 +1,23 @@
 """Values addressed by name."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ecojax.core.errors import unknown_name
+from ecojax.core.errors import InputError, UnknownNameError, unknown_name
+from ecojax.core.groups import Index, split_entry
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class Named(Mapping[str, Any]):
     """An ordered, read-only mapping whose entries are also attributes: `x.prey` is `x["prey"]`.
 
+    Entries such as `S[young]` and `S[old]` also answer together, as the array `S`.
     An entry hides a method of the same name, so the library reads entries through `vars`.
     """
 
@@ -21,9 +25,16 @@ class Named(Mapping[str, Any]):
         vars(self).update(vars(entries) if isinstance(entries, Named) else entries)
 
     def __getitem__(self, name: str) -> Any:
-        if name not in vars(self):
-            raise unknown_name("name", name, vars(self))
-        return vars(self)[name]
+        if name in vars(self):
+            return vars(self)[name]
+        places, values = places_of(name, tuple(vars(self))), list(vars(self).values())
+        if not places.ndim:
+            return values[places]
+        chosen = [values[i] for i in places.flat]
+        if len(set(map(np.shape, chosen))) > 1:
+            return Named((entry, vars(self)[entry]) for entry in np.array(tuple(vars(self)))[places].flat)
+        stacked = (jnp if any(isinstance(value, Array) for value in chosen) else np).stack(chosen, axis=-1)
+        return stacked.reshape(stacked.shape[:-1] + places.shape)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -54,6 +65,32 @@ class Named(Mapping[str, Any]):
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[Any]) -> "Named":
         return cls(zip(names, values, strict=True))
+
+
+def places_of(name: str, entries: Sequence[str]) -> np.ndarray:
+    """Where a name stands among these. For a whole array, such as `S`, the places are in its shape."""
+    if name in entries:
+        return np.asarray(entries.index(name))
+
+    def entries_of(whole: str) -> dict[int, list[str]]:
+        starts = f"{whole}[", f"{whole} ["
+        return {
+            i: parts[1]
+            for i, k in enumerate(entries)
+            if str(k).startswith(starts) and (parts := split_entry(k))[0] == whole
+        }
+
+    # A constraint's own name may end in a subscript.
+    whole, subscripts = (name, []) if entries_of(name) else split_entry(str(name))
+    found = entries_of(whole)
+    axes = [tuple(dict.fromkeys(labels)) for labels in zip(*found.values(), strict=False)]
+    if not found or math.prod(map(len, axes)) != len(found) or len(subscripts) not in (0, len(axes)):
+        raise unknown_name("name", name, entries if found else dict.fromkeys(split_entry(k)[0] for k in entries))
+    try:
+        place = tuple(Index(whole, whole, axis).position(part) for axis, part in zip(axes, subscripts, strict=False))
+    except InputError as error:
+        raise UnknownNameError(str(error)) from None
+    return np.asarray(np.reshape(list(found), tuple(map(len, axes)))[place])
 
 
 def label(names: Iterable[str], vector: Any) -> Named:

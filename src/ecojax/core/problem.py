@@ -14,14 +14,17 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.age_model import AgeModel, check_age_model, with_cells
-from ecojax.core.arguments import as_function, as_pair, as_periods, for_each, named_constraints
+from ecojax.core.arguments import as_function, as_groups, as_pair, as_periods, for_each, named_constraints
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
 from ecojax.core.copies import with_fields
 from ecojax.core.derived import Derivation
+from ecojax.core.entries import Amended, as_array_setting, in_brief, with_entry
 from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of
 from ecojax.core.model import Model, as_parameter, at_time, checked_model, parameters_of, with_parameters
-from ecojax.core.named import Named, stack
+from ecojax.core.named import Named
+from ecojax.core.roster import Roster, named_arrays, roster, shaped
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen, Table, as_number, as_setting, is_traced
 
@@ -50,6 +53,8 @@ class Problem(eqx.Module):
         spending: for `compare`, a function `(t, x, u, p)` whose integral is the price of the controls.
         claims: hand-derived results for `verify`.
         title: a line that results and figures show.
+        groups: for each index, such as `age`, its labels or their count.
+        dims: for each state, control, parameter or weight that is an array, its index or up to three indices.
     """
 
     model: Model
@@ -67,6 +72,7 @@ class Problem(eqx.Module):
     spending: Frozen | None
     claims: Claims | None = eqx.field(static=True)
     title: str = eqx.field(static=True)
+    _groups: Groups = eqx.field(static=True)
     _stamp: Stamp | None
     _derivation: Derivation = eqx.field(static=True)
 
@@ -88,20 +94,31 @@ class Problem(eqx.Module):
         spending: Callable[..., Any] | None = None,
         claims: Claims | None = None,
         title: str = "",
+        groups: Mapping[str, int | Sequence[str] | str] | None = None,
+        dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
-        self.model = checked_model(model)
+        inherited = _inherited.get()
+        self._groups = inherited["_groups"] if "_groups" in inherited else as_groups(groups, dims)
+        over = self._groups.arrays
+        self.model = checked_model(model, self._groups)
+        require_room("The states", roster(self._groups, tuple(model.states)).size, MOST_STATES)
         given = for_each("state", "initial value", model.states, initial)
-        self.initial = Named((k, as_setting(f"The initial value of '{k}'", v)) for k, v in given.items())
+        self.initial = named_arrays(
+            ((k, as_array_setting(f"The initial value of '{k}'", v, over.get(k, ()))) for k, v in given.items()),
+            self._groups,
+        )
         given = for_each("control", "bounds", model.controls, bounds)
-        self.bounds = Named((k, as_pair(f"The bounds of '{k}'", v, infinite=True)) for k, v in given.items())
+        self.bounds = Named(
+            (k, as_pair(f"The bounds of '{k}'", v, infinite=True, indices=over.get(k, ()))) for k, v in given.items()
+        )
         if isinstance(horizon, tuple | list):
             self.horizon = as_pair("A free horizon", horizon, infinite=False)
         else:
             self.horizon = None if horizon is None else as_setting("The horizon", horizon)
         self.running_cost = as_function("running_cost", running_cost, "t, x, u, p")
         self.terminal_cost = as_function("terminal_cost", terminal_cost, "t, x, p")
-        self.weights = Named((k, as_parameter(k, v)) for k, v in vars(Named(weights or {})).items())
-        self.constraints = named_constraints(constraints)
+        self.weights = Named((k, as_parameter(k, v, self._groups)) for k, v in vars(Named(weights or {})).items())
+        self.constraints = named_constraints(constraints, self._groups)
         require_known("sense", [sense], ("minimize", "maximize"))
         self.sense = sense
         self.start = as_number("The start", start)
@@ -113,7 +130,6 @@ class Problem(eqx.Module):
         self.claims = claims
         self.title = str(title)
         self._stamp, self._derivation = None, Derivation()
-        inherited = _inherited.get()
         self._derivation = inherited["_derivation"] if "_derivation" in inherited else Derivation.of(model)
         self._stamp = inherited["_stamp"] if "_stamp" in inherited else _stamp_if_needed(self)
 
@@ -126,59 +142,95 @@ class Problem(eqx.Module):
         for name, count in Counter(names).items():
             if count > 1:
                 raise InputError(f"'{name}' is used twice. States, controls and parameters need their own names.")
+        require_known("name in dims:", self._groups.arrays, names)
+        if self._groups.arrays and isinstance(self.model, AgeModel):
+            raise InputError("An age-structured model takes no groups. Make age an index of an ordinary Model.")
         for name in self.bounds:
-            low, high = (resolve(self, limit) for limit in self.bounds[name])
-            if not is_traced((low, high)) and not (low <= high and low < np.inf and high > -np.inf):
-                raise InputError(f"The bounds of '{name}' are reversed or empty: [{low:g}, {high:g}].")
+            _check_order(
+                self,
+                "The bounds of '{}' are reversed or empty",
+                name,
+                self._groups.arrays.get(name, ()),
+                self.bounds[name],
+            )
         for constraint in self.constraints:
-            low, high = (resolve(self, limit) for limit in (constraint.at_least, constraint.at_most))
-            if low is not None and high is not None and not is_traced((low, high)) and low > high:
-                raise InputError(f"The limits of '{constraint.name}' are reversed: [{low:g}, {high:g}].")
+            if constraint.at_least is not None and constraint.at_most is not None:
+                limits = constraint.at_least, constraint.at_most
+                _check_order(
+                    self, "The limits of '{}' are reversed", constraint.name, indices_of(self, constraint), limits
+                )
         if self.horizon is not None:
             _check_horizon(self)
 
     @property
     def values(self) -> Named:
         """The parameters, weights and initial values, which share one namespace."""
-        return Named({**parameters_of(self.model), **vars(self.weights), **vars(self.initial)})
+        return named_arrays({**parameters_of(self.model), **vars(self.weights), **vars(self.initial)}, self._groups)
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...] | str]:
+        """Each index's labels, or the name of the index whose groups it shares."""
+        return self._groups.as_declared()
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The indices of each array."""
+        return {name: tuple(index.name for index in indices) for name, indices in self._groups.arrays.items()}
 
     def replace(self, /, **changes: Any) -> "Problem":
         """A copy with new values, by name. It works under `jit`, `vmap` and `grad`.
 
         A name is a parameter, a weight, a state (for its initial value), a control (a number holds
         it constant, a pair bounds it), an argument of `Problem` such as `horizon`, or an
-        age-structured model's `cells`.
+        age-structured model's `cells`. One number sets every entry of an array over groups, and
+        `replace(**{"S[old]": 5})` sets one.
         """
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
-        parameters = parameters_of(self.model)
+        parameters, groups = parameters_of(self.model), self._groups
+        changes = _with_entries_gathered(self, changes) if groups.arrays else changes
         same_functions = all(_leaves_functions_alone(self, name, value) for name, value in changes.items())
         if isinstance(self.model, AgeModel) and "cells" in changes:
             arguments["model"] = with_cells(self.model, changes.pop("cells"))
-        require_known("name", changes, [*self.values, *self.bounds, *arguments])
-        own = {k: changes.pop(k) for k in list(changes) if k in self.values or k in self.bounds}
+        values = self.values
+        require_known("name", changes, [*values, *self.bounds, *arguments])
+        own = {k: changes.pop(k) for k in list(changes) if k in values or k in self.bounds}
         arguments.update(changes)
-        base = checked_model(arguments["model"])
+        kept: dict[str, object] = {"_stamp": self._stamp} if same_functions else {}
+        if "groups" in changes or "dims" in changes:
+            groups = as_groups(arguments["groups"], arguments["dims"])
+        base = checked_model(arguments["model"], groups if groups is self._groups else Groups())
         derivation = Derivation.of(arguments["model"]) if "model" in changes else self._derivation
-        given = {name: as_parameter(name, value) for name, value in own.items() if name in parameters}
+        given = {name: as_parameter(name, value, groups) for name, value in own.items() if name in parameters}
         arguments["model"], derivation = derivation.renewed(base, with_parameters(base, given))
         for name, value in own.items():
             if name in self.bounds:
-                pair = value if isinstance(value, tuple | list) else (as_setting(f"'{name}'", value),) * 2
-                arguments["bounds"] = {**arguments["bounds"], name: pair}
+                if not isinstance(value, tuple | list):
+                    value = (as_array_setting(f"'{name}'", value, groups.arrays.get(name, ())),) * 2
+                arguments["bounds"] = {**arguments["bounds"], name: value}
                 continue
-            old = self.values[name]
-            if hasattr(old, "shape") and not callable(value) and np.shape(value) != old.shape:
+            old = values[name]
+            if (
+                name not in groups.arrays
+                and hasattr(old, "shape")
+                and not callable(value)
+                and np.shape(value) != old.shape
+            ):
                 raise InputError(
                     f"'{name}' has shape {old.shape}, not {np.shape(value)}. For many values use sweep or jax.vmap."
                 )
             if name not in parameters:
                 table = "initial" if name in self.initial else "weights"
                 arguments[table] = {**vars(Named(arguments[table])), name: value}
-        return _built(arguments, _derivation=derivation, **({"_stamp": self._stamp} if same_functions else {}))
+        return _built(arguments, _derivation=derivation, _groups=groups, **kept)
 
     def __repr__(self) -> str:
-        rows = {"initial": self.initial, "parameters": Named({**parameters_of(self.model), **self.weights})}
-        rows["bounds"] = Named((k, f"[{self.bounds[k][0]}, {self.bounds[k][1]}]") for k in self.bounds)
+        def brief(values: Mapping[str, Any]) -> Named:
+            return Named((k, in_brief(v) if k in self._groups.arrays else v) for k, v in vars(Named(values)).items())
+
+        rows = {"groups": Named((k, v if isinstance(v, str) else len(v)) for k, v in self.groups.items())}
+        rows |= {"initial": brief(self.initial), "parameters": brief({**parameters_of(self.model), **self.weights})}
+        lower, upper = (brief({k: self.bounds[k][i] for k in self.bounds}) for i in (0, 1))
+        rows["bounds"] = Named((k, f"[{lower[k]}, {upper[k]}]") for k in self.bounds)
         horizon = " to ".join(map(str, self.horizon)) if has_free_horizon(self) else self.horizon
         lines = [f"  {key:<11}{str(entries)[1:-1]}" for key, entries in rows.items() if entries]
         return "\n".join([f"Problem: {self.title or type(self.model).__name__}", *lines, f"  horizon    {horizon}"])
@@ -199,6 +251,34 @@ def _built(arguments: Mapping[str, Any], **inherited: object) -> Problem:
         _inherited.reset(token)
 
 
+def _with_entries_gathered(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
+    """Changes to single entries as changes to their arrays, on top of any to a whole array."""
+    groups = problem._groups
+    places = {text: groups.locate(text) for text in changes}
+    gathered = {text: value for text, value in changes.items() if not places[text][1]}
+    for text, (name, place) in places.items():
+        if not place:
+            continue
+        indices, value = groups.arrays[name], changes[text]
+        old: Any
+        new: Sequence[Any]
+        if name in problem.bounds:
+            old = gathered.get(name, problem.bounds[name])
+            old = as_pair(
+                f"'{name}'", old if isinstance(old, tuple | list) else (old, old), infinite=True, indices=indices
+            )
+            new = as_pair(f"'{text}'", value if isinstance(value, tuple | list) else (value, value), infinite=True)
+        else:
+            old, new = gathered.get(name, problem.values[name]), [value]
+            if callable(old) and name not in problem.initial:
+                raise InputError(f"'{name}' varies in time, so it is set as a whole, not as '{text}'.")
+            old = (as_array_setting(f"'{name}'", old, indices),)
+        new = tuple(as_number(f"'{text}'", end, infinite=name in problem.bounds) for end in new)
+        ends = tuple(with_entry(one, groups.shape(name), place, end) for one, end in zip(old, new, strict=True))
+        gathered[name] = ends if name in problem.bounds else ends[0]
+    return gathered
+
+
 def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
     """Whether a change is one of numbers for numbers, or of words, so that nothing needs tracing."""
 
@@ -216,11 +296,17 @@ def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
 def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, Named]:
     """`(t, x, u, p)` to trace a function with. Each name is told from the others, and from any constant."""
     model = problem.model
-    x: dict[str, object] = {name: t + i for i, name in enumerate(model.states, start=1)}
+    groups = problem._groups
+
+    def filled(name: str, value: Array) -> Array:
+        return jnp.broadcast_to(value, groups.shape(name)) if name in groups.arrays else value
+
+    x: dict[str, object] = {name: filled(name, t + i) for i, name in enumerate(model.states, start=1)}
     if isinstance(model, AgeModel):
         ages = t * jnp.arange(model.cells + 1)
         x |= dict(population=-t, ages=ages, density=-ages, integral=lambda values: jnp.sum(ages * values))
-    return t, Named(x), Named((name, t - i) for i, name in enumerate(model.controls, start=1)), values_at(problem, t)
+    u = {name: filled(name, t - i) for i, name in enumerate(model.controls, start=1)}
+    return t, named_arrays(x, groups), named_arrays(u, groups), values_at(problem, t)
 
 
 def _call_each_function(problem: Problem, t: Array) -> list[object]:
@@ -258,6 +344,17 @@ def _stamp_if_needed(problem: Problem) -> Stamp | None:
     return None if all(getattr(part, "_self_contained", False) for part in parts) else stamp_of(problem)
 
 
+def _check_order(problem: Problem, trouble: str, name: str, indices: Sequence[Index], ends: Sequence[Any]) -> None:
+    ends = [resolve(problem, end) for end in ends]
+    if is_traced(ends):
+        return
+    for end in ends if any(map(np.ndim, ends)) else ():
+        shaped(f"Each limit on '{name}'", end, shape_of(indices))
+    low, high = (np.broadcast_to(end, shape_of(indices)).ravel() for end in ends)
+    for i in np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf))):
+        raise InputError(f"{trouble.format(entries_over(name, indices)[i])}: [{low[i]:g}, {high[i]:g}].")
+
+
 def _check_horizon(problem: Problem) -> None:
     shortest, longest = horizon_range(problem)
     if problem.periods is not None and has_free_horizon(problem):
@@ -285,7 +382,8 @@ def require_problem(problem: Any, *, horizon: bool = True) -> None:
 
 def revised(problem: Problem, **arguments: Any) -> Problem:
     """A copy with other arguments, whatever the user's own names are. In `replace`, those come first."""
-    kept = {} if "model" in arguments else dict(_derivation=problem._derivation)
+    kept: dict[str, object] = {} if "model" in arguments else dict(_derivation=problem._derivation)
+    kept |= {} if "groups" in arguments or "dims" in arguments else dict(_groups=problem._groups)
     return _built({name: getattr(problem, name) for name in _ARGUMENTS} | arguments, **kept)
 
 
@@ -300,10 +398,10 @@ def has_free_horizon(problem: Problem) -> bool:
 
 def resolve(problem: Problem, setting: Any) -> Any:
     """The value of a setting that may be a function of the parameters."""
-    if not isinstance(setting, Frozen):
+    if not isinstance(setting, Frozen | Amended):
         return setting
     numbers = {name: value for name, value in vars(problem.initial).items() if not callable(value)}
-    return setting(Named({**_parameters_at(problem, problem.start), **numbers}))
+    return setting(named_arrays({**_parameters_at(problem, problem.start), **numbers}, problem._groups))
 
 
 def _parameters_at(problem: Problem, t: Any) -> dict[str, Any]:
@@ -314,16 +412,50 @@ def _parameters_at(problem: Problem, t: Any) -> dict[str, Any]:
 def values_at(problem: Problem, t: Any) -> Named:
     """The `p` of costs and constraints: every named value, as it stands at time `t`."""
     initial = {name: resolve(problem, value) for name, value in vars(problem.initial).items()}
-    return Named({**_parameters_at(problem, t), **initial})
+    values, groups = {**_parameters_at(problem, t), **initial}, problem._groups
+    arrays = {
+        k: shaped(f"'{k}'", values[k], groups.shape(k))
+        for k in groups.arrays
+        if k in values and not callable(values[k])
+    }
+    return named_arrays(values | arrays, groups)
+
+
+def states_of(problem: Problem) -> Roster:
+    return roster(problem._groups, tuple(problem.initial))
+
+
+def controls_of(problem: Problem) -> Roster:
+    return roster(problem._groups, tuple(problem.bounds))
+
+
+def indices_of(problem: Problem, constraint: Constraint) -> tuple[Index, ...]:
+    return tuple(problem._groups.indices[name] for name in constraint.over)
+
+
+def constraint_names(problem: Problem, *kinds: str) -> tuple[str, ...]:
+    """One for each group of each constraint, or of those of these kinds."""
+    chosen = [c for c in problem.constraints if c.kind in kinds or not kinds]
+    return tuple(name for c in chosen for name in entries_over(c.name + " " * bool(c.over), indices_of(problem, c)))
 
 
 def initial_vector(problem: Problem) -> Array:
-    return stack(resolve(problem, problem.initial[name]) for name in problem.initial)
+    values = (resolve(problem, problem.initial[name]) for name in problem.initial)
+    return states_of(problem).vector(values, "The initial value of '{}'")
+
+
+def _bounds(problem: Problem, side: int) -> list[Any]:
+    return [resolve(problem, problem.bounds[name][side]) for name in problem.bounds]
 
 
 def bound_vectors(problem: Problem) -> tuple[Array, Array]:
-    lower, upper = (stack(resolve(problem, problem.bounds[k][i]) for k in problem.bounds) for i in (0, 1))
+    lower, upper = (controls_of(problem).vector(_bounds(problem, side), "A bound of '{}'") for side in (0, 1))
     return lower, upper
+
+
+def known_bounds(problem: Problem) -> np.ndarray:
+    """`bound_vectors` as two rows, with nothing to compile. The problem must not be traced."""
+    return np.stack([controls_of(problem).known_vector(_bounds(problem, side)) for side in (0, 1)])
 
 
 def idle_controls(problem: Problem) -> Array:

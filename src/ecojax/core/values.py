@@ -75,7 +75,7 @@ class Table(eqx.Module):
 
     Args:
         points: increasing times or ages.
-        values: the quantity at each point.
+        values: the quantity at each point. For an array over groups, the first axis runs over the points.
         steps: hold each value until the next point. By default the values are joined by lines.
     """
 
@@ -87,15 +87,20 @@ class Table(eqx.Module):
         self.points = as_number("A table's points", points, scalar=False)
         self.values = as_number("A table's values", values, scalar=False)
         self.steps = steps
-        if self.points.ndim != 1 or self.points.shape != self.values.shape or not self.points.size:
+        if self.points.ndim != 1 or self.points.shape != self.values.shape[:1] or not self.points.size:
             raise InputError(
                 f"A table needs one value for each point; it has {self.points.size} points "
-                f"and {self.values.size} values."
+                f"and {len(self.values) if self.values.ndim else 1} values."
             )
         if not is_traced(self.points) and (np.diff(self.points) <= 0).any():
             raise InputError("A table's points must increase. Sort them and remove repeats.")
 
     def __call__(self, at: Any) -> Array:
-        if not self.steps:
+        if not self.steps and self.values.ndim == 1:
             return jnp.interp(at, self.points, self.values)
+        if not self.steps:
+            place = jnp.interp(at, self.points, jnp.arange(self.points.size, dtype=float))
+            left = jnp.clip(jnp.searchsorted(self.points, at, side="right") - 1, 0, max(self.points.size - 2, 0))
+            first, last = (jnp.asarray(self.values)[jnp.minimum(left + k, self.points.size - 1)] for k in (0, 1))
+            return first + jnp.reshape(place - left, jnp.shape(at) + (1,) * (self.values.ndim - 1)) * (last - first)
         return jnp.asarray(self.values)[jnp.maximum(jnp.searchsorted(self.points, at, side="right") - 1, 0)]

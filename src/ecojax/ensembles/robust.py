@@ -28,7 +28,8 @@ from ecojax.ensembles.design import choose_members
 from ecojax.ensembles.sweep import sweep
 from ecojax.optimization.solve import solve
 from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.controls import Control
+from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
 from ecojax.simulation.trajectory import summary
 
 _FRESH_MEMBERS = 1024

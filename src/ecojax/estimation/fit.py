@@ -7,13 +7,15 @@ from typing import Any, Literal
 import numpy as np
 
 from ecojax.core.errors import InputError, located, require_count, require_known
+from ecojax.core.groups import Groups
 from ecojax.core.problem import Problem, require_problem
 from ecojax.estimation.estimate import Series
 from ecojax.estimation.estimate import estimate as estimate_from
 from ecojax.estimation.fitted import Fit
 from ecojax.estimation.likelihood import ERRORS
 from ecojax.expressions.formula import Formula
-from ecojax.expressions.parser import parse
+from ecojax.expressions.parser import Vocabulary, parse
+from ecojax.expressions.tree import Whole
 from ecojax.simulation.choose import series_names
 from ecojax.tables import cells
 from ecojax.tables.reader import RawTable
@@ -27,9 +29,11 @@ def function_of(problem: Problem, place: str, quantity: Any) -> Callable[..., An
         return quantity
     written = getattr(problem.model, "definitions", None)
     definitions = written.definitions if isinstance(written, Formula) else {}
-    varying = [*series_names(problem), *problem.bounds, *definitions]
+    varying = [*series_names(problem), *problem.initial, *problem.bounds, *definitions]
+    arrays = {name: tree.over for name, tree in definitions.items() if isinstance(tree, Whole)}
+    groups = Groups(problem._groups.indices, problem._groups.arrays | arrays)
     with located(f"{place} {quantity}"):
-        return Formula(parse(str(quantity), [*varying, *problem.values, "t"], varying), definitions)
+        return Formula(parse(str(quantity), Vocabulary([*varying, *problem.values, "t"], varying, groups)), definitions)
 
 
 def fit(

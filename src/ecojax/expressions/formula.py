@@ -6,7 +6,8 @@ from typing import Any
 
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named
-from ecojax.expressions.tree import Tree, evaluate, names_in
+from ecojax.expressions.evaluation import evaluate
+from ecojax.expressions.tree import Tree, names_in
 
 
 def in_order(definitions: Mapping[str, Tree]) -> dict[str, Tree]:

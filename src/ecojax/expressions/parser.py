@@ -4,15 +4,29 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple, NoReturn
 
 from ecojax.core.characters import HALF_WIDTH
 from ecojax.core.errors import InputError, suggestion
-from ecojax.expressions.tree import COMPARISONS, FUNCTIONS, SYNONYMS, Call, Tree, constant
+from ecojax.core.groups import Groups, Index, entry_name, shape_of, subscripts_in
+from ecojax.expressions.tree import (
+    COMPARISONS,
+    FUNCTIONS,
+    REDUCTIONS,
+    SYNONYMS,
+    Call,
+    Entry,
+    Reduction,
+    Subscript,
+    Tree,
+    constant,
+    free_indices,
+)
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 40
+MOST_TERMS = 20_000_000
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*")
@@ -32,6 +46,8 @@ _TOKEN = re.compile(
     rf"|(?P<symbol>{'|'.join(map(re.escape, _SYMBOLS))})"
     rf"|(?P<name>{NAME.pattern})"
 )
+_SUBSCRIPTS = re.compile(r"\s*\[([^\[\]]*)\]")
+_SHIFTED = re.compile(rf"({NAME.pattern})\s*(?:([-+−–])\s*([0-9]{{1,9}}))?")
 _HINTS = {"=": "To compare, write ==.", ".": "Put a digit after a decimal point.", "%": "Write 5% as 0.05."}
 
 
@@ -46,10 +62,22 @@ def normal(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+class Vocabulary(NamedTuple):
+    """What an expression may name. Those that are `varying` may also be written as `S(t)`."""
+
+    names: Collection[str] = ()
+    varying: Collection[str] = ()
+    groups: Groups = Groups()
+
+
 class _Parser:
-    def __init__(self, text: str, names: Collection[str], varying: Collection[str]) -> None:
-        self.text, self.varying = text.translate(HALF_WIDTH), varying
-        self.names = {normal(name): name for name in names}
+    def __init__(self, text: str, vocabulary: Vocabulary, running: Sequence[Index] | None) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Use [definitions].")
+        self.text, self.varying, self.groups = text.translate(HALF_WIDTH), vocabulary.varying, vocabulary.groups
+        self.names = {normal(name): name for name in vocabulary.names}
+        self.indices = {normal(name): index for name, index in self.groups.indices.items()}
+        self.running = list(self.indices.values() if running is None else running)
         self.tokens = [*self.scan(), _Token("end", "", len(text))]
         self.position = self.depth = 0
 
@@ -74,6 +102,10 @@ class _Parser:
             if kind != "space":
                 yield _Token(kind, _SPELLINGS.get(text, text), place)
             place = match.end()
+            # A label such as 75+ is no expression.
+            if self.names.get(normal(text)) in self.groups.arrays and (inside := _SUBSCRIPTS.match(self.text, place)):
+                yield _Token("subscripts", f"[{inside[1]}]", inside.start(1))
+                place = inside.end()
 
     @property
     def next(self) -> _Token:
@@ -163,18 +195,80 @@ class _Parser:
         function = SYNONYMS.get(token.text, token.text)
         if function in FUNCTIONS and (opener := self.take("(")):
             return self.call(function, token, opener)
+        if token.text in REDUCTIONS and self.indices and (opener := self.take("(")):
+            return self.reduction(token, opener)
         return self.name(token)
+
+    def reduction(self, token: _Token, opener: _Token) -> Tree:
+        index = self.indices.get(normal(self.next.text))
+        self.position += index is not None
+        if index is None or not self.take(","):
+            first = next(iter(self.indices))
+            self.refuse(self.next.place, f"{token.text} takes an index first, as in {token.text}({first}, x[{first}]).")
+        self.running.append(index)
+        body = self.condition()
+        self.running.pop()
+        self.close(opener)
+        terms = math.prod(shape_of({index, *free_indices(body)}))
+        if terms > MOST_TERMS:
+            self.refuse(
+                token.place, f"this has {terms} terms in all, and the limit is {MOST_TERMS}. Use [definitions]."
+            )
+        return Reduction(token.text, index, body)
+
+    def in_scope(self, index: Index, place: int) -> Index:
+        if index not in self.running:
+            self.refuse(
+                place, f"the index '{index.name}' is neither on the left nor summed. Write sum({index.name}, ...)."
+            )
+        return index
+
+    def subscript(self, text: str, over: Index, place: int) -> Subscript:
+        shifted = _SHIFTED.fullmatch(text)
+        if text in over.labels or not (shifted and (index := self.indices.get(normal(shifted[1])))):
+            try:
+                return Subscript(None, over.position(text))
+            except InputError as error:
+                self.refuse(place, f"{error} A subscript is a label, an index, or an index plus or minus a number.")
+        if index.root != over.root:
+            self.refuse(
+                place, f"the index '{index.name}' runs over other groups than '{over.name}', which belongs here."
+            )
+        return Subscript(self.in_scope(index, place), int(shifted[3] or 0) * (1 if shifted[2] == "+" else -1))
+
+    def entry(self, name: str, token: _Token) -> Tree:
+        over, given = self.groups.arrays[name], self.next
+        declared = entry_name(name, (index.name for index in over))
+        if given.kind != "subscripts":
+            if given.text == "[":
+                self.refuse(given.place, "a subscript must be closed, and cannot hold another.")
+            self.refuse(token.place, f"'{name}' is an array over groups. Write {declared}, or name a group.")
+        self.position += 1
+        texts = subscripts_in(given.text[1:-1])
+        if len(texts) != len(over):
+            self.refuse(given.place, f"'{name}' takes {len(over)} subscript{'s' * (len(over) > 1)}, as in {declared}.")
+        return Entry(name, over, tuple(self.subscript(*pair, given.place) for pair in zip(texts, over, strict=True)))
 
     def name(self, token: _Token) -> Tree:
         name = self.names.get(normal(token.text))
-        if name in self.varying and [t.text for t in self.tokens[self.position : self.position + 3]] == [
-            "(",
-            "t",
-            ")",
-        ]:
-            self.position += 3
         if name is not None:
-            return name
+            tree = self.entry(name, token) if name in self.groups.arrays else name
+            if name in self.varying and [t.text for t in self.tokens[self.position : self.position + 3]] == [*"(t)"]:
+                self.position += 3
+            if self.indices and self.next.text == "[" and name not in self.groups.arrays:
+                self.refuse(self.next.place, f"'{name}' is one number, so it takes no subscript.")
+            return tree
+        if index := self.indices.get(normal(token.text)):
+            return self.in_scope(index, token.place)
+        if holder := next((index for index in self.indices.values() if token.text in index.labels), None):
+            position = holder.position(token.text) + 1
+            self.refuse(
+                token.place, f"a label stands only in a subscript. The position of '{token.text}' is {position}."
+            )
+        if token.text in REDUCTIONS and self.next.text == "(":
+            self.refuse(
+                token.place, f"{token.text} runs over an index, and there is none. Declare one under [indices]."
+            )
         if token.text in ("pi", "π"):
             return math.pi
         if SYNONYMS.get(token.text, token.text) in FUNCTIONS:
@@ -219,23 +313,17 @@ class _Parser:
             self.refuse(token.place, f"'{token.text}' cannot stand here. {hint}")
 
 
-def _parser(text: str, names: Collection[str], varying: Collection[str]) -> _Parser:
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Use [definitions].")
-    return _Parser(text, names, varying)
-
-
-def parse(text: str, names: Collection[str] = (), varying: Collection[str] = ()) -> Tree:
-    """The tree of an expression in `names`. Those in `varying` may also be written as `S(t)`."""
-    parser = _parser(text, names, varying)
+def parse(text: str, vocabulary: Vocabulary | None = None, running: Sequence[Index] = ()) -> Tree:
+    """The tree of an expression, in which the `running` indices need no sum."""
+    parser = _Parser(text, vocabulary or Vocabulary(), running)
     tree = parser.sum()
     parser.finish()
     return tree
 
 
-def parse_relation(text: str, names: Collection[str], varying: Collection[str]) -> tuple[list[Tree], list[str]]:
-    """The sides of a chain such as `a <= b <= c`, and the relations between them."""
-    parser = _parser(text, names, varying)
+def parse_relation(text: str, vocabulary: Vocabulary) -> tuple[list[Tree], list[str]]:
+    """The sides of a chain such as `a <= b <= c`, and the relations between them. Any index may be free."""
+    parser = _Parser(text, vocabulary, None)
     chain = parser.chain()
     parser.finish()
     return chain

@@ -1,43 +1,61 @@
-"""Expressions as trees, and their evaluation. No text is ever run as code."""
+"""Expressions as trees. No text is ever run as code."""
 
-import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
+from ecojax.core.groups import Index
 
 
 class Call(NamedTuple):
-    """An operation on subtrees. A leaf is a float, or a string for a name."""
+    """An operation on subtrees. A leaf is a float, a string for a name, an `Entry`, or an `Index` for its position."""
 
     function: str
     arguments: tuple["Tree", ...]
 
 
-Tree = float | str | Call
+class Subscript(NamedTuple):
+    """An index plus `offset`; or, with no index, the group at that offset from the first."""
+
+    running: Index | None
+    offset: int = 0
 
 
-def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    return lambda *values: functools.reduce(function, values)
+class Entry(NamedTuple):
+    """Of the array that is declared over `over`. One beyond either end is 0."""
+
+    name: str
+    over: tuple[Index, ...]
+    subscripts: tuple[Subscript, ...]
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    # A whole power is defined for a negative base, and so are its derivatives.
-    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
-    return jnp.asarray(base, dtype=float) ** (int(exponent) if whole else exponent)
+class Reduction(NamedTuple):
+    """A "sum" or a "prod"."""
+
+    function: str
+    running: Index
+    body: "Tree"
 
 
-def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *values: jnp.asarray(function(*values), dtype=float)
+class Part(NamedTuple):
+    subscripts: tuple[Subscript, ...]
+    body: "Tree"
 
 
-_UNARY = "exp log log10 log2 sqrt sin cos tan asin acos atan sinh cosh tanh abs sign floor ceil".split()  # noqa: SIM905
+class Whole(NamedTuple):
+    """An array. Each part gives the entries that its subscripts reach, and overrides those before it."""
+
+    over: tuple[Index, ...]
+    parts: tuple[Part, ...]
+
+
+Tree: TypeAlias = float | str | Call | Index | Entry | Reduction | Whole
+
+UNARY = "exp log log10 log2 sqrt sin cos tan asin acos atan sinh cosh tanh abs sign floor ceil".split()  # noqa: SIM905
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq}
 
-FUNCTIONS = dict.fromkeys(_UNARY, (1, 1)) | {
+FUNCTIONS = dict.fromkeys(UNARY, (1, 1)) | {
     "min": (2, math.inf),
     "max": (2, math.inf),
     "mod": (2, 2),
@@ -45,51 +63,24 @@ FUNCTIONS = dict.fromkeys(_UNARY, (1, 1)) | {
 }
 """What an expression may call, with the least and the most arguments."""
 
+REDUCTIONS = ("sum", "prod")
 SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "if", "ifelse": "if"}
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(jnp, name) for name in _UNARY},
-    **{name: _truth(compare) for name, compare in COMPARISONS.items()},
-    "+": _fold(operator.add),
-    "*": _fold(operator.mul),
-    "/": jnp.divide,
-    "negate": operator.neg,
-    "^": _power,
-    "min": _fold(jnp.minimum),
-    "max": _fold(jnp.maximum),
-    "mod": jnp.mod,
-    "and": _truth(_fold(jnp.logical_and)),
-    "or": _truth(_fold(jnp.logical_or)),
-}
-
-
-def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
-    if not isinstance(tree, Call):
-        return values[tree] if isinstance(tree, str) else tree
-    if tree.function != "if":
-        return _OPERATIONS[tree.function](*(evaluate(argument, values) for argument in tree.arguments))
-    holds = evaluate(tree.arguments[0], values) != 0
-
-    def branch(tree: Tree, taken: Any) -> Any:
-        # The branch not taken may be undefined, and its NaN must not reach a derivative.
-        shielded = {
-            name: jnp.where(taken, values[name], jax.lax.stop_gradient(values[name])) for name in names_in(tree)
-        }
-        return evaluate(tree, shielded)
-
-    return jnp.where(holds, branch(tree.arguments[1], holds), branch(tree.arguments[2], jnp.logical_not(holds)))
-
-
 _ON_FLOATS: dict[str, Callable[..., Any]] = {
-    **_OPERATIONS,
-    **{name: getattr(math, name) for name in _UNARY if hasattr(math, name)},
+    **{name: getattr(math, name) for name in UNARY if hasattr(math, name)},
     **COMPARISONS,
+    "+": lambda first, *rest: sum(rest, first),
+    "*": lambda *values: math.prod(values),
     "/": operator.truediv,
+    "negate": operator.neg,
     "^": math.pow,
     "abs": abs,
+    "sign": lambda value: (value > 0) - (value < 0),
     "min": min,
     "max": max,
     "mod": operator.mod,
+    "and": lambda *values: all(values),
+    "or": lambda *values: any(values),
     "if": lambda holds, first, second: first if holds else second,
 }
 
@@ -103,8 +94,36 @@ def constant(function: str, arguments: tuple[float, ...]) -> float:
     return value if math.isfinite(value) else math.nan
 
 
+def whole_over(indices: tuple[Index, ...], body: Tree) -> Tree:
+    """The array that an expression in these indices stands for."""
+    return Whole(indices, (Part(tuple(map(Subscript, indices)), body),)) if indices else body
+
+
+def branches(tree: Tree) -> tuple[Tree, ...]:
+    if isinstance(tree, Call):
+        return tree.arguments
+    if isinstance(tree, Whole):
+        return tuple(part.body for part in tree.parts)
+    return (tree.body,) if isinstance(tree, Reduction) else ()
+
+
+def nodes_in(tree: Tree) -> Iterator[Tree]:
+    yield tree
+    for branch in branches(tree):
+        yield from nodes_in(branch)
+
+
 def names_in(tree: Tree) -> list[str]:
     """The names that a tree reads, each once, in order."""
-    if not isinstance(tree, Call):
-        return [tree] if isinstance(tree, str) else []
-    return list(dict.fromkeys(name for argument in tree.arguments for name in names_in(argument)))
+    leaves = (node for node in nodes_in(tree) if isinstance(node, str | Entry))
+    return list(dict.fromkeys(leaf if isinstance(leaf, str) else leaf.name for leaf in leaves))
+
+
+def free_indices(tree: Tree) -> list[Index]:
+    """Those that no sum or product within the tree runs over, each once, in order."""
+    if isinstance(tree, Index | Whole):
+        return [tree] if isinstance(tree, Index) else []
+    if isinstance(tree, Entry):
+        return list(dict.fromkeys(part.running for part in tree.subscripts if part.running))
+    found = dict.fromkeys(index for branch in branches(tree) for index in free_indices(branch))
+    return [index for index in found if not (isinstance(tree, Reduction) and index == tree.running)]

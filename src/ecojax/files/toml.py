@@ -36,6 +36,8 @@ def _explain(error: str, line: str) -> str:
         return f"expected name = value or a [table]. {error}."
     if derivative := re.fullmatch(r"d(\w+)/dt|(\w+)'", key):
         return f"write the state's name alone on the left: {derivative[1] or derivative[2]} = ..."
+    if re.fullmatch(r"\w+\[.*\]", key):
+        return f'a key with a subscript needs quotes: "{key}" = {value}'
     if not key.isascii() and key[0] not in "\"'":
         return f'a name with Greek or other special letters needs quotes: "{key}" = {value}'
     if re.fullmatch(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?", value):

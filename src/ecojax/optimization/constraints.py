@@ -1,7 +1,9 @@
 """A problem's constraints as rows `value <= 0` or `value == 0`."""
 
 import functools
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +12,36 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.constraint import Constraint
-from ecojax.core.named import Named, label, stack
-from ecojax.core.problem import resolve, values_at
+from ecojax.core.groups import shape_of
+from ecojax.core.named import Named
+from ecojax.core.problem import controls_of, indices_of, resolve, values_at
+from ecojax.core.roster import flat, shaped
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.instants import at_instant
 from ecojax.simulation.program import Program
 
 
 class Row(NamedTuple):
+    """One side of a constraint. It has an entry for each group, the first of which `owner` numbers."""
+
     constraint: Constraint
     owner: int
     sign: float
     limit: Any
     equality: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(np.shape(self.limit))
+
+
+def _count(rows: Sequence[Row]) -> int:
+    return sum(row.size for row in rows)
+
+
+def _each(rows: Sequence[Row], values: Iterable[object], kind: type = bool) -> np.ndarray:
+    """A value for each row, as one for each of its entries."""
+    return np.repeat(np.array(list(values), dtype=kind), [row.size for row in rows])
 
 
 class Rows:
@@ -40,9 +59,17 @@ class Rows:
 
     def __init__(self, dynamics: AbstractDynamics, guard_states: bool = False) -> None:
         self.dynamics, self.problem = dynamics, dynamics.problem
+        shapes = [shape_of(indices_of(self.problem, constraint)) for constraint in self.problem.constraints]
+        owners = itertools.accumulate(map(math.prod, shapes), initial=0)
         rows = [
-            Row(constraint, owner, sign, resolve(self.problem, limit), equality)
-            for owner, constraint in enumerate(self.problem.constraints)
+            Row(
+                constraint,
+                owner,
+                sign,
+                shaped(f"The limit of '{constraint.name}'", resolve(self.problem, limit), shape),
+                equality,
+            )
+            for constraint, shape, owner in zip(self.problem.constraints, shapes, owners, strict=False)
             for sign, limit, equality in constraint._sides()
         ]
         self.at_nodes = [row for row in rows if row.constraint.kind == "always"]
@@ -50,7 +77,7 @@ class Rows:
         self._reads_controls = np.array([controls for controls, _ in reads], dtype=bool)
         mixed = any(map(all, reads))
         self.opening = [row for row, read in zip(self.at_nodes, self._reads_controls, strict=True) if mixed and read]
-        guard_ramps = mixed and len(self.problem.bounds) > 1
+        guard_ramps = mixed and controls_of(self.problem).size > 1
         guard_states = guard_states and dynamics.steps_are_free and not mixed
         self.guarded = [
             i
@@ -62,43 +89,49 @@ class Rows:
         self.path = self.closing + self.opening
         self.final = [row for row in rows if row.constraint.kind != "always"]
         self.all = self.path + self.final
-        self.equality = np.array([row.equality for row in self.all], dtype=bool)
+        self.equality = _each(self.all, (row.equality for row in self.all))
+        self.signs = _each(self.all, (row.sign for row in self.all), float)
+        self.owners = np.array([row.owner + k for row in self.all for k in range(row.size)], dtype=int)
+        self.node_count, self.closing_count, self.path_count = map(_count, (self.at_nodes, self.closing, self.path))
 
     def limit_controls(self) -> bool:
         return bool(self._reads_controls.any())
 
     def read_the_time(self) -> bool:
-        arguments = 0.0, jax.eval_shape(self.dynamics.initial), np.zeros(len(self.problem.bounds))
-        program = Program(jax.make_jaxpr(functools.partial(self.along, self.at_nodes))(*arguments))
-        return 0 in program.needed_for(program.outputs)
+        return any(self._needs(self._quantity(row.constraint))[1] for row in self.at_nodes)
+
+    def _quantity(self, constraint: Constraint) -> Callable[[Array, Named, Named], Array]:
+        return lambda t, x, u: self.dynamics.quantity(constraint, t, x, u, values_at(self.problem, t))
 
     def _reads(self, constraint: Constraint) -> tuple[bool, bool]:
         """Whether a path constraint reads the controls, and whether it reads the states or the time."""
-        return self._needs(lambda t, x, u: constraint.quantity(t, x, u, values_at(self.problem, t)))
+        controls, time, states = self._needs(self._quantity(constraint))
+        return controls, time or states
 
     def _is_of_high_order(self, constraint: Constraint) -> bool:
         def rate(t: Array, x: Named, u: Named) -> Array:
-            change = label(x, self.dynamics.model_rates(t, x, u))
-            return jax.jvp(lambda x: constraint.quantity(t, x, u, values_at(self.problem, t)), (x,), (change,))[1]
+            rates = (jnp.asarray(rate, dtype=float) for rate in self.dynamics.model_rates(t, x, u))
+            change = jax.tree.unflatten(jax.tree.structure(x), rates)
+            return jax.jvp(lambda x: self._quantity(constraint)(t, x, u), (x,), (change,))[1]
 
         return not self._needs(rate)[0]
 
-    def _needs(self, function: Callable[[Array, Named, Named], Array]) -> tuple[bool, bool]:
+    def _needs(self, function: Callable[[Array, Named, Named], Array]) -> tuple[bool, bool, bool]:
+        """Whether it reads the controls, the time and the states."""
         x = jax.eval_shape(self.dynamics.view, 0.0, jax.eval_shape(self.dynamics.initial))
-        u = self.dynamics.named_controls([0.0] * len(self.problem.bounds))
+        u = self.dynamics.named_controls(np.zeros(controls_of(self.problem).size))
         program = Program(jax.make_jaxpr(lambda u, t, x: function(t, x, u))(u, 0.0, x))
         read = [slot for slot in program.needed_for(program.outputs) if slot < program.inputs]
-        return any(slot < len(u) for slot in read), any(slot >= len(u) for slot in read)
+        return any(slot < len(u) for slot in read), len(u) in read, any(slot > len(u) for slot in read)
 
     def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
         def value(row: Row) -> Array:
             def quantity(t: Array, y: Array, u: Array) -> Array:
-                x, named = self.dynamics.view(t, y), self.dynamics.named_controls(u)
-                return row.constraint.quantity(t, x, named, values_at(self.problem, t))
+                return self._quantity(row.constraint)(t, self.dynamics.view(t, y), self.dynamics.named_controls(u))
 
             return row.sign * (self.dynamics.with_rounded_kinks(quantity)(t, y, u) - row.limit)
 
-        return stack(map(value, rows))
+        return flat(map(value, rows))
 
     def on_opening(self, t: Array, y: Array, u: Array) -> Array:
         breakpoints = self.dynamics.breakpoints
@@ -125,43 +158,52 @@ class Rows:
         values = jax.vmap(lambda t: self.along(rows, t, y, u))(jnp.stack([t - breakpoints.margin, t, later]))
         if breakpoints.switches.has_instants:
             values = values.at[1].set(at_instant(breakpoints, functools.partial(self.along, rows), t, y, u))
-        strictest = jnp.argmax(jnp.where(self.equality[: len(rows)], jnp.abs(values), values), axis=0)
-        chosen = jnp.arange(3)[:, None] == jnp.where(self._reads_controls, 0, strictest)
+        strictest = jnp.argmax(jnp.where(self.equality[: self.node_count], jnp.abs(values), values), axis=0)
+        chosen = jnp.arange(3)[:, None] == jnp.where(_each(rows, self._reads_controls), 0, strictest)
         return jnp.sum(jnp.where(chosen, values, 0), axis=0)
 
     def on_nodes(self, multipliers: Array) -> Array:
         """Path multipliers, with those of each tangent shared between the two nodes that it lies between."""
         if not self.guarded:
             return multipliers
-        tangents = slice(len(self.at_nodes), len(self.closing))
+        tangents = slice(self.node_count, self.closing_count)
         shared = (multipliers[:, tangents] + jnp.pad(multipliers[1:, tangents], ((0, 1), (0, 0)))) / 2
-        return multipliers.at[:, np.array(self.guarded)].add(shared).at[:, tangents].set(0)
+        guarded = _each(self.at_nodes, (i in self.guarded for i in range(len(self.at_nodes))))
+        return multipliers.at[:, np.flatnonzero(guarded)].add(shared).at[:, tangents].set(0)
 
     def at_end(self, t: Any, y: Array) -> Array:
-        totals = [constraint.name for constraint in self.dynamics.totals]
+        shapes = {c.name: shape_of(indices_of(self.problem, c)) for c in self.dynamics.totals}
+        begins = dict(
+            zip(
+                shapes,
+                itertools.accumulate(map(math.prod, shapes.values()), initial=self.dynamics.size + 1),
+                strict=False,
+            )
+        )
 
         def quantity(constraint: Constraint) -> Array:
             if constraint.kind == "total":
-                return y[self.dynamics.size + 1 + totals.index(constraint.name)]
+                begin, shape = begins[constraint.name], shapes[constraint.name]
+                return y[begin : begin + math.prod(shape)].reshape(shape)
 
             def final(t: Array, y: Array) -> Array:
-                return constraint.quantity(t, self.dynamics.view(t, y), values_at(self.problem, t))
+                return self.dynamics.quantity(constraint, t, self.dynamics.view(t, y), values_at(self.problem, t))
 
             return self.dynamics.with_rounded_kinks(final)(t, y)
 
-        return stack(row.sign * (quantity(row.constraint) - row.limit) for row in self.final)
+        return flat(row.sign * (quantity(row.constraint) - row.limit) for row in self.final)
 
     def watch(self, t: Any, y: Array, u: Array) -> Array:
         """By how much each path row is broken at one point."""
         values = self.along(self.path, t, y, u)
-        return jnp.where(self.equality[: len(self.path)], jnp.abs(values), values)
+        return jnp.where(self.equality[: self.path_count], jnp.abs(values), values)
 
     def violations(self, peaks: Array, t: Any, y: Array) -> Array:
         values = jnp.concatenate([peaks, self.at_end(t, y)])
         return jnp.where(self.equality, jnp.abs(values), jnp.maximum(values, 0))
 
     def limits(self) -> Array:
-        return jnp.abs(stack(row.limit for row in self.all))
+        return jnp.abs(flat(row.limit for row in self.all))
 
     def term_sizes(self, t: Any, y: Array, u: Array, y_sizes: Array, u_sizes: Array) -> Array:
         """How large the terms of each row are, from its derivatives at one point."""

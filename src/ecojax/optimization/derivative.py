@@ -77,7 +77,7 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
 
     # Complementarity, linearised: a condition counts by its slack's weight, and its unknown by the rest.
     slack = jnp.minimum(jnp.minimum(z - frozen.z_lower, frozen.z_upper - z), 1) * frozen.decides * (frozen.unit > 0)
-    split = len(frozen.rows.path)
+    split = frozen.rows.path_count
     used = (frozen.grid.widths > 0)[:, None]
     equality = (
         ravel_pytree(

@@ -10,9 +10,10 @@ import optax
 from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
+from ecojax.optimization.lbfgs import QuasiNewtonState, bounded_lbfgs
 from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp
 from ecojax.optimization.penalty import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
-from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
+from ecojax.optimization.spg import spectral_projected_gradient
 from ecojax.optimization.transcription import Rollout
 from ecojax.simulation.kernels import kernel
 
@@ -26,9 +27,9 @@ _PROMISING = 2e-4
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """The user's optimiser, or None for SPG; and whether a control may lack a bound."""
+    """The user's optimiser, "lbfgs" or "spg"; and whether a control may lack a bound."""
 
-    optimizer: optax.GradientTransformation | None
+    optimizer: optax.GradientTransformation | str
     unbounded: bool = False
 
 
@@ -53,9 +54,11 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
     stages = nlp.transcription()
     merit, count = Merit(nlp, stages), nlp.grid.count
     box = stages.z_lower, stages.z_upper
-    optimizer = spectral_projected_gradient(*box, stages.weights * count)
-    if method.optimizer is not None:
-        optimizer = optax.with_extra_args_support(method.optimizer)
+    if isinstance(method.optimizer, str):
+        own = bounded_lbfgs if method.optimizer == "lbfgs" else spectral_projected_gradient
+        optimizer, projects = own(*box, stages.weights * count), True
+    else:
+        optimizer, projects = optax.with_extra_args_support(method.optimizer), False
     has_rejoined = merit.nearness_to(effort.leader)
     polish_until = jnp.minimum(start.iterations + _POLISHING_GRADIENTS, effort.last - 1)
 
@@ -69,7 +72,7 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         """The box, closed on each decision that the gradient presses against its bound.
 
         An optimiser that knows nothing of bounds then sees a problem whose gradient vanishes at the
-        optimum, and steps that it really takes (Bertsekas 1982). SPG projects for itself.
+        optimum, and steps that it really takes (Bertsekas 1982). Ours project for themselves.
         """
         active = ((z <= box[0]) & (gradient > 0)) | ((z >= box[1]) & (gradient < 0))
         return jnp.where(active, z, box[0]), jnp.where(active, z, box[1])
@@ -89,15 +92,14 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
     def move(state: _Descent) -> _Descent:
         value, gradient, costates, rollout = evaluate(state.z, state.penalty)
         residual = jnp.where(jnp.isfinite(value), merit.residual(state.z, gradient), jnp.nan)
-        spectral = isinstance(state.optimizer, SpectralState)
-        lower, upper = box if spectral else free_box(state.z, gradient)
+        lower, upper = box if projects else free_box(state.z, gradient)
         # Times the count, a gradient has the same size on every grid, and so does a learning rate.
-        slope = count * (gradient if spectral else jnp.where(lower < upper, gradient, 0))
+        slope = count * (gradient if projects else jnp.where(lower < upper, gradient, 0))
         extra = dict(value=count * value, grad=slope, value_fn=value_function(state.penalty, lower, upper))
         updates, inner = optimizer.update(slope, state.optimizer, state.z, **extra)
         z = jnp.clip(optax.apply_updates(state.z, updates), lower, upper)
-        undefined = ~jnp.isfinite(z if spectral else residual).all()
-        stalled = inner.fraction < _SHORTEST_FRACTION if spectral else jnp.array(False)  # type: ignore[attr-defined]
+        undefined = ~jnp.isfinite(z if projects else residual).all()
+        stalled = inner.fraction < _SHORTEST_FRACTION if projects else jnp.array(False)  # type: ignore[attr-defined]
         polish = jnp.where((state.iterations < polish_until) & ~stalled & (not stages.rows.all), effort.polish, 1)
         least_residual = jnp.fmin(state.least_residual, residual)
         last = (
@@ -140,7 +142,8 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         tighter = Penalty(multipliers, penalty.softness / jnp.where(slow, 10, 1), penalty.barrier)
         penalty = jax.tree.map(lambda new, old: jnp.where(code == RUNNING, new, old), tighter, penalty)
         z = state.rollout.decisions
-        return state._replace(z=z, optimizer=optimizer.init(z), penalty=penalty, shortfall=shortfall, code=code)
+        inner = state.optimizer.restarted() if isinstance(state.optimizer, QuasiNewtonState) else optimizer.init(z)
+        return state._replace(z=z, optimizer=inner, penalty=penalty, shortfall=shortfall, code=code)
 
     z, zero = stages.scaled(start.decisions), jnp.zeros(())
     empty = Rollout(z, jnp.zeros_like(start.costates), zero, start.path_multipliers, start.final_multipliers)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import optax
 from jax import Array
 
 from ecojax.core.status import Code, first_of
@@ -24,8 +23,7 @@ _OVERSIZED_SCALE, _OUTGROWN_UNIT = 5, 100
 
 
 def _method(setup: Setup) -> Method:
-    chosen = setup.options.optimizer
-    return Method(chosen if isinstance(chosen, optax.GradientTransformation) else None, not setup.options.bounded)
+    return Method(setup.options.optimizer or "spg", not setup.options.bounded)
 
 
 def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:

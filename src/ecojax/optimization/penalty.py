@@ -51,7 +51,7 @@ class Merit:
 
     def __init__(self, nlp: Nlp, stages: Transcription) -> None:
         self.tolerance, self.stages, self.scales = nlp.tolerance, stages, nlp.scales
-        self.split, self.equality = len(stages.rows.path), stages.rows.equality
+        self.split, self.equality = stages.rows.path_count, stages.rows.equality
         widths = stages.grid.widths[:, None]
         first = jnp.arange(widths.size)[:, None] == 0
         self.weights = jnp.where(jnp.arange(self.equality.size) < self.split, widths, first)

@@ -83,8 +83,8 @@ class _Extremal:
         opening, closing = (u.reshape(nodes.size - 1, -1) for u in (self.u[:, :-1], self.u[:, 1:]))
         fine = stages.space.columns(opening, ramps.horizon, closing)
         solved = Rows(self.dynamics, guard_states=grid.tilts is not None)
-        self.path, self.final = solved.on_nodes(multipliers[0])[:, : len(stages.rows.path)], multipliers[1]
-        closing = jnp.arange(self.path.shape[1]) < len(stages.rows.closing)
+        self.path, self.final = solved.on_nodes(multipliers[0])[:, : stages.rows.path_count], multipliers[1]
+        closing = jnp.arange(self.path.shape[1]) < stages.rows.closing_count
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
         rollout = stages.roll(stages.scaled(fine))
         _, costates = stages.gradient(rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final)
@@ -108,7 +108,7 @@ class _Extremal:
                 grid.times(stages.space.start, ramps.horizon)[1:],
                 self.y[:, -1],
                 self.last,
-                self.path[:, : len(stages.rows.closing)],
+                self.path[:, : stages.rows.closing_count],
             )
         )
 
@@ -138,7 +138,7 @@ class _Extremal:
             # Where a root's base leaves zero, no rule of quadrature has its order. Two rules show by how much.
             trapezoid = (slopes[:, 1:] + slopes[:, :-1]).mean(axis=1) / 2
             gaps = jnp.maximum(gaps - self.widths[:, None] * jnp.abs(trapezoid - self.mean(slopes)), 0)
-        opening = jnp.abs(self.path[:, len(self.stages.rows.closing) :]).sum(axis=1, keepdims=True)
+        opening = jnp.abs(self.path[:, self.stages.rows.closing_count :]).sum(axis=1, keepdims=True)
         gaps = jnp.where(opening > 1e-4 * jnp.max(opening), 0, gaps).sum(0)
         sizes = jnp.abs(self.q).max(axis=(0, 1)) + self.widths @ self.mean(jnp.abs(slopes))
         return jnp.max(_ratio(gaps, sizes))
@@ -147,7 +147,7 @@ class _Extremal:
         rows, t, y = self.stages.rows, self.t[-1, -1], self.y[-1, -1]
 
         def ending(t: Array, y: Array) -> Array:
-            path = self.path[-1, : len(rows.closing)] @ rows.along(rows.closing, t, y, self.last[-1])
+            path = self.path[-1, : rows.closing_count] @ rows.along(rows.closing, t, y, self.last[-1])
             return self.stages.sign * self.dynamics.cost(t, y) + self.final @ rows.at_end(t, y) + path
 
         by_time, by_state = jax.grad(ending, (0, 1))(t, y)

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ecojax.core.problem import constraint_names
 from ecojax.core.status import Code, first_of
 from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.transcription import Transcription, ramp, row
-from ecojax.simulation.dynamics import Control
+from ecojax.simulation.controls import Control
 from ecojax.simulation.kernels import kernel
 
 _NUDGE = 0.01
@@ -17,6 +19,8 @@ _NUDGE = 0.01
 # does to it, and of what a nudge the size of the state's peak does.
 _SHARE_OF_PARTS, _SHARE_OF_NUDGE, _SHARE_OF_PEAK_NUDGE = 1e-2, 1e-3, 1e-8
 _COST_SAMPLES, _CONSTRAINT_SAMPLES = 8, 4
+# Controls this far apart are probed together, as if H did not join them. A curvature only guides the grid.
+_CURVATURE_PROBES = 8
 
 
 class Ramps(NamedTuple):
@@ -107,7 +111,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
 
     # A cost or a constraint can be undefined on a path that is itself sound.
     undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
-    owners = jnp.array([-1, *(r.owner for r in rows.all)]) + len(dynamics.subjects()) - len(stages.problem.constraints)
+    owners = jnp.append(-1, rows.owners) + len(dynamics.subjects()) - len(constraint_names(stages.problem))
     late = (path.code == int(Code.COMPLETED)) & undefined.any()
 
     jumped = jnp.asarray(path.jumped)
@@ -176,14 +180,17 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
 
     def derivatives(t: Array, y: Array, u: Array, costate: Array) -> tuple[Array, Array]:
         slopes = jax.grad(lambda u: ramps.horizon * dynamics.hamiltonian(t, y, u, costate))
-        first, second = jax.vmap(lambda way: jax.jvp(slopes, (u,), (way,)), out_axes=(None, 0))(jnp.eye(u.size))
-        return first, jnp.diagonal(second)
+        first, second = jax.vmap(lambda way: jax.jvp(slopes, (u,), (way,)), out_axes=(None, 0))(ways)
+        return first, jnp.sum(ways * second, axis=0)
 
-    first, second = jax.vmap(derivatives)(
+    controls = np.arange(stages.space.controls)
+    ways = jnp.asarray(controls % _CURVATURE_PROBES == controls[:_CURVATURE_PROBES, None], dtype=float)
+    points = (
         jnp.concatenate([times[:-1] + inset, times[1:] - inset]),
         jnp.concatenate([values[:-1], values[1:]]),
         jnp.concatenate([ramps.opening, ramps.closing]),
         jnp.concatenate([costates[:-1], costates[1:]]),
     )
+    first, second = jax.vmap(derivatives)(*points)
     opening, closing = jnp.split(jnp.nan_to_num(first), 2)
     return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)))

@@ -57,7 +57,7 @@ def sweep_back(
 
     The path rows bend by their `row_duals`, which vary less than their slopes do far from the central path.
     """
-    size, closing = rollout.nodes.shape[1], len(stages.rows.closing)
+    size, closing = rollout.nodes.shape[1], stages.rows.closing_count
 
     def cross(carry: tuple[Array, Quadratic, Sweep, Array]) -> tuple[Array, Quadratic, Sweep, Array]:
         k, value, sweep, checkpoints = carry

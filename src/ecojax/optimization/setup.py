@@ -13,7 +13,7 @@ from ecojax.optimization.grid import Grid
 from ecojax.optimization.transcription import Structure
 from ecojax.simulation.packing import Packed
 
-Optimizer: TypeAlias = Literal["spg", "newton"] | optax.GradientTransformation | None
+Optimizer: TypeAlias = Literal["spg", "lbfgs", "newton"] | optax.GradientTransformation | None
 
 
 @jax.tree_util.register_static

@@ -9,9 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecojax.core.curves import Curves, Schedule, ramped_schedule
-from ecojax.core.named import Named, stack
-from ecojax.core.problem import bound_vectors, has_free_horizon, resolve, untitled
+from ecojax.core.curves import Curves, Schedule, by_entry, ramped_schedule
+from ecojax.core.entries import in_brief
+from ecojax.core.named import Named
+from ecojax.core.problem import (
+    bound_vectors,
+    constraint_names,
+    controls_of,
+    has_free_horizon,
+    known_bounds,
+    states_of,
+    untitled,
+)
 from ecojax.optimization.flow import known
 from ecojax.optimization.mesh import control_tolerance
 from ecojax.optimization.optimum import Optimum
@@ -86,17 +95,17 @@ class Solution(AbstractCourse):
     @property
     def controls(self) -> Schedule:
         course = self._found.course
-        return ramped_schedule(tuple(self.problem.bounds), self.time, course.controls, course.slopes)
+        return ramped_schedule(controls_of(self.problem).entries, self.time, course.controls, course.slopes)
 
     @property
     def slopes(self) -> Named:
         """For each control, its rate of change from each of `time` to the next."""
-        return Named((name, self._found.course.slopes[..., i]) for i, name in enumerate(self.problem.bounds))
+        return by_entry(controls_of(self.problem).entries, self._found.course.slopes)
 
     @property
     def switching_function(self) -> Schedule:
         values = self._found.switching
-        return ramped_schedule(tuple(self.problem.bounds), self.time, values, np.zeros(values.shape))
+        return ramped_schedule(controls_of(self.problem).entries, self.time, values, np.zeros(values.shape))
 
     def _curves(self, values: Any, controls: Any) -> Curves:
         if is_age_structured(self.problem):
@@ -107,7 +116,7 @@ class Solution(AbstractCourse):
         # The controls' own jumps are at the grid's times, from which each value is computed.
         watchful = needs_own_loop(switches_of(bare, None), solver := default_solver(self._stiff))
         integrator = Integrator(bare, given, solver=solver, watchful=watchful)
-        return Curves(tuple(self.problem.initial), self.time, values, integrator)
+        return Curves(states_of(self.problem).entries, self.time, values, integrator)
 
     @property
     def states(self) -> Curves:
@@ -119,7 +128,7 @@ class Solution(AbstractCourse):
 
     @property
     def costates(self) -> Curves:
-        names, costates = tuple(self.problem.initial), self._found.course.costates
+        names, costates = states_of(self.problem).entries, self._found.course.costates
         return Curves(names, self.time, costates[..., costates.shape[-1] - len(names) :])
 
     @property
@@ -135,8 +144,7 @@ class Solution(AbstractCourse):
 
     @property
     def multipliers(self) -> Named:
-        worth = self._found.course.multipliers
-        return Named((constraint.name, worth[..., i][()]) for i, constraint in enumerate(self.problem.constraints))
+        return by_entry(constraint_names(self.problem), self._found.course.multipliers)
 
     @property
     def history(self) -> Named:
@@ -153,12 +161,11 @@ class Solution(AbstractCourse):
         """For each control, the times at which it reaches or leaves a bound."""
         time, ramps, switching = np.asarray(self.time), self._ramps(), np.asarray(self._found.switching)
         opening, closing = np.asarray(ramps.opening), np.asarray(ramps.closing)
-        limits = [[resolve(self.problem, limit) for limit in pair] for pair in vars(self.problem.bounds).values()]
-        lower, upper = np.array(limits, dtype=float).reshape(-1, 2).T
+        lower, upper = known_bounds(self.problem)
         stepped = self.problem.periods is None and bool(np.isnan(self.control_error))
         return Named(
             (name, switching_times(time, opening[:, i], closing[:, i], switching[:, i], lower[i], upper[i], stepped))
-            for i, name in enumerate(self.problem.bounds)
+            for i, name in enumerate(controls_of(self.problem).entries)
         )
 
     def _ramps(self) -> Ramps:
@@ -207,7 +214,11 @@ class Solution(AbstractCourse):
         if problem.constraints:
             rows.append(("violation", f"{self.violation:.1e} (relative)"))
         if self.status.ok:
-            rows += [(f"multiplier of {name}", f"{value:.6g}") for name, value in vars(self.multipliers).items()]
+            for constraint in problem.constraints:
+                worth = self.multipliers[constraint.name]
+                rows.append(
+                    (f"multiplier of {constraint.name}", in_brief(worth) if constraint.over else f"{worth:.6g}")
+                )
         rows.append(("work", f"{len(self.time) - 1} intervals, {self.iterations} iterations"))
         if not self.starts_agree:
             costs = ", ".join(f"{cost:.5g}" for cost in np.sort(self.start_costs) if np.isfinite(cost))
@@ -227,7 +238,9 @@ class Solution(AbstractCourse):
 @compiled
 def _hamiltonian(solution: Solution) -> Any:
     dynamics = OdeDynamics(solution.problem)
-    prices = stack([1.0, *(-solution.multipliers[total.name] for total in dynamics.totals)])
+    problem, worth = solution.problem, solution._found.course.multipliers
+    is_total = np.isin(constraint_names(problem), constraint_names(problem, "total"))
+    prices = jnp.append(1.0, -worth[np.flatnonzero(is_total)])
 
     def at(t: Any, x: Any, u: Any, costates: Any) -> Any:
         rates = dynamics.rates(t, x, u)

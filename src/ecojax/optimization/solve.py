@@ -9,7 +9,15 @@ import optax
 from jax import Array
 
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.problem import Problem, has_free_horizon, horizon_range, idle_controls, require_problem, untitled
+from ecojax.core.problem import (
+    Problem,
+    has_free_horizon,
+    horizon_range,
+    idle_controls,
+    require_problem,
+    states_of,
+    untitled,
+)
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.optimization.calibration import MOST_MISMATCH
@@ -97,8 +105,8 @@ def prepare(
         raise InputError("The model has no controls, so there is nothing to choose. Add one, or use simulate.")
     if problem.running_cost is None and problem.terminal_cost is None:
         raise InputError("The problem has no cost. Give a running cost, a terminal cost or both.")
-    if not (optimizer in (None, "spg", "newton") or isinstance(optimizer, optax.GradientTransformation)):
-        raise InputError(f"optimizer must be 'spg', 'newton' or an optax optimiser, not {optimizer!r}.")
+    if not (optimizer in (None, "spg", "lbfgs", "newton") or isinstance(optimizer, optax.GradientTransformation)):
+        raise InputError(f"optimizer must be 'spg', 'lbfgs', 'newton' or an optax optimiser, not {optimizer!r}.")
     finest = 1e-10 if jax.config.read("jax_enable_x64") else 1e-4
     tolerance = require_between("tolerance", tolerance, finest, 0.1)
     cap = require_count("max_iterations", max_iterations, most=10**7)
@@ -116,9 +124,9 @@ def prepare(
     grid = padded(grid, size)
     limits = [limit for name in problem.bounds for limit in problem.bounds[name]]
     plain = [limit for limit in limits if isinstance(limit, np.ndarray | Array) and not is_traced(limit)]
-    unbounded = not np.isfinite(plain).all()
+    unbounded = not all(np.isfinite(limit).all() for limit in plain)
     bounded = not unbounded and len(plain) == len(limits)
-    if optimizer is None and (is_age_structured(problem) or len(problem.initial) > _LARGEST_NEWTON_STATE):
+    if optimizer is None and (is_age_structured(problem) or states_of(problem).size > _LARGEST_NEWTON_STATE):
         optimizer = "spg"
     elif optimizer is None and (
         problem.constraints or has_free_horizon(problem) or unbounded or _starts_at_a_root(problem, traced)

@@ -27,6 +27,17 @@ class SpectralState(NamedTuple):
     recent_values: Array
 
 
+def has_decreased(value: Array, recent_values: Array, linear: Array) -> Array:
+    """Armijo's test against the worst of the recent values. `linear` is the change that the gradient predicts."""
+    worst = jnp.max(recent_values)
+    return value <= worst + 8 * epsilon() * jnp.abs(worst) + _SUFFICIENT_DECREASE * linear
+
+
+def shortened(fraction: Array, change: Array, linear: Array) -> Array:
+    """The next fraction of a step to try, from the parabola through a rejected one."""
+    return fraction * jnp.clip(jnp.nan_to_num(-0.5 * linear / (change - linear)), 0.1, 0.5)
+
+
 def spectral_projected_gradient(
     lower: Any, upper: Any, metric: Any = None, memory: int = 10
 ) -> optax.GradientTransformationExtraArgs:
@@ -50,9 +61,8 @@ def spectral_projected_gradient(
     def update(gradient: Any, state: Any, params: Any = None, *, value: Array, **_: Any) -> Any:
         weights = tree.ones_like(params) if metric is None else metric
         first = jnp.isinf(state.value)
-        worst = jnp.max(state.recent_values)
-        rounding = 8 * epsilon() * jnp.abs(worst)
-        decreased = value <= worst + rounding + _SUFFICIENT_DECREASE * state.fraction * state.slope
+        linear = state.fraction * state.slope
+        decreased = has_decreased(value, state.recent_values, linear)
         moved = tree.sub(params, state.point)
         curvature = tree.vdot(moved, tree.sub(gradient, state.gradient))
 
@@ -70,9 +80,7 @@ def spectral_projected_gradient(
             )
 
         def backtrack() -> SpectralState:
-            linear = state.fraction * state.slope
-            parabola = jnp.nan_to_num(-0.5 * linear / (value - state.value - linear))
-            return state._replace(fraction=state.fraction * jnp.clip(parabola, 0.1, 0.5))
+            return state._replace(fraction=shortened(state.fraction, value - state.value, linear))
 
         state = jax.lax.cond(first | (decreased & jnp.isfinite(curvature)), advance, backtrack)
         return tree.sub(tree.add_scale(state.point, state.fraction, state.direction), params), state

@@ -34,7 +34,10 @@ def natural_units(layout: Layout) -> Array:
         return jnp.any((size > 0) & (effect > size))
 
     ladder = 10.0 ** np.arange(-12, 12.1, 0.5)
-    found = jax.lax.map(matters, jnp.reshape(ladder[:, None, None] * np.eye(space.controls), (-1, space.controls)))
+    rungs, controls = np.divmod(np.arange(ladder.size * space.controls), max(space.controls, 1))
+    found = jax.lax.map(
+        lambda pair: matters(pair[0] * (jnp.arange(space.controls) == pair[1])), (ladder[rungs], controls)
+    )
     units = jnp.min(jnp.where(found.reshape(ladder.size, -1), ladder[:, None], jnp.inf), axis=0)
     return space.columns(jnp.where(jnp.isfinite(units) & jnp.isinf(space.upper - space.lower), units, 1.0), 1.0)
 

@@ -11,12 +11,20 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.named import stack
-from ecojax.core.problem import Problem, bound_vectors, has_free_horizon, horizon_range, idle_controls
+from ecojax.core.problem import (
+    Problem,
+    bound_vectors,
+    constraint_names,
+    has_free_horizon,
+    horizon_range,
+    idle_controls,
+    states_of,
+)
 from ecojax.optimization.constraints import Rows
 from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.grid import Grid
 from ecojax.simulation.choose import dynamics_of, series_names
-from ecojax.simulation.dynamics import Control
+from ecojax.simulation.controls import Control
 
 put = jax.lax.dynamic_update_index_in_dim
 
@@ -102,14 +110,14 @@ class Layout:
             sign=self.sign,
             values=jax.eval_shape(self.dynamics.initial).size,
             states=self.dynamics.size,
-            named_states=len(self.problem.initial),
+            named_states=states_of(self.problem).size,
             series=len(series_names(self.problem)),
             held=self.held,
             subjects=self.dynamics.subjects(),
-            constraints=len(self.problem.constraints),
-            owners=tuple(row.owner for row in self.rows.all),
-            signs=tuple(row.sign for row in self.rows.all),
-            path_rows=len(self.rows.path),
+            constraints=len(constraint_names(self.problem)),
+            owners=tuple(self.rows.owners.tolist()),
+            signs=tuple(self.rows.signs.tolist()),
+            path_rows=self.rows.path_count,
             limits_controls=self.rows.limit_controls(),
             has_periods=self.problem.periods is not None,
             has_thresholds=bool(self.dynamics.switches and self.dynamics.switches.crossed),
@@ -236,7 +244,7 @@ class Transcription(Layout):
             )
 
         state, capacity = self.initial(), z.shape[0]
-        carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, len(self.rows.path)))
+        carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, self.rows.path_count))
         state, decisions, nodes, path = jax.lax.fori_loop(0, self.grid.count, cross, carry)
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final)
@@ -266,7 +274,7 @@ class Transcription(Layout):
 
     def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
         """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
-        closing = len(self.rows.closing)
+        closing = self.rows.closing_count
 
         def cross(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             costate, gradient, costates, checkpoints = carry

@@ -15,7 +15,8 @@ from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.simulation.breakpoints import Breakpoints
-from ecojax.simulation.dynamics import Control, Watch
+from ecojax.simulation.controls import Control
+from ecojax.simulation.dynamics import Watch
 from ecojax.simulation.instants import watch_instant
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.thresholds import Thresholds, hermite_peak

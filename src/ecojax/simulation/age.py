@@ -19,8 +19,8 @@ from ecojax.core.model import at_time
 from ecojax.core.named import Named, label, stack
 from ecojax.core.problem import Problem, initial_vector
 from ecojax.core.status import Code, first_of
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.controls import Control, GivenControls
+from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
 from ecojax.simulation.instants import watch_instant
 from ecojax.simulation.solvers import RK4, Radau
 

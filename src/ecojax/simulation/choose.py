@@ -2,7 +2,7 @@
 
 from ecojax.core.age_model import AgeModel
 from ecojax.core.errors import InputError
-from ecojax.core.problem import Problem
+from ecojax.core.problem import Problem, states_of
 from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics
@@ -28,7 +28,7 @@ def switches_for(problem: Problem) -> Switches:
 
 def series_names(problem: Problem) -> tuple[str, ...]:
     """The names of the entries of `dynamics.series`."""
-    return ("population",) * is_age_structured(problem) + tuple(problem.model.states)
+    return ("population",) * is_age_structured(problem) + states_of(problem).entries
 
 
 def require_ode(problem: Problem, what: str, instead: str = "") -> None:

@@ -1,6 +1,7 @@
 """The ways in which a user may give controls, as one function of time."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +12,17 @@ from jax.typing import ArrayLike
 
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import by_array
 from ecojax.core.model import as_parameter
-from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, idle_controls
+from ecojax.core.named import Named, places_of
+from ecojax.core.problem import Problem, controls_of, idle_controls
+from ecojax.core.roster import Roster, flat, shaped
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Table, as_number
 from ecojax.simulation.schedule_table import is_table, read_schedule
+
+Control = Callable[[Any], Array]
+"""The controls at a time within one interval. Each interval gets its own: none is looked up by time."""
 
 
 class GivenControls(eqx.Module):
@@ -29,8 +35,7 @@ class GivenControls(eqx.Module):
     def __init__(self, problem: Problem, source: Any, jumps: ArrayLike | None = None) -> None:
         source = read_schedule(problem, source) if is_table(source) else source
         if isinstance(source, Mapping | None):
-            entries = vars(Named(source or {})).items()
-            source = Named((k, as_parameter(k, v) if callable(v) else as_number(f"'{k}'", v)) for k, v in entries)
+            source = Named((k, _as_control(problem, k, v)) for k, v in vars(Named(source or {})).items())
         elif not callable(source):
             raise InputError(
                 "Give controls by name: a dict such as dict(u=0.5), a Schedule, a table, or a function of time "
@@ -38,8 +43,8 @@ class GivenControls(eqx.Module):
             )
         elif not isinstance(source, Schedule):
             source = as_parameter("controls", source)
-        if isinstance(source, Named | Schedule):
-            require_known("control", source, problem.model.controls)
+        if isinstance(source, Schedule):
+            _require_whole_arrays(problem, source)
         self.source = source
         self.jumps = (
             None if jumps is None or not np.size(jumps) else as_number("jumps", jumps, scalar=False).reshape(-1)
@@ -52,10 +57,51 @@ class GivenControls(eqx.Module):
 
     def vector(self, problem: Problem, t: Any) -> Array:
         """The controls at `t`. One that was left out is as near to zero as its bounds allow."""
-        given = _read_at(self.source, t)
-        require_known("control", given, problem.model.controls)
-        idle = idle_controls(problem)
-        return stack(given[name] if name in given else idle[i] for i, name in enumerate(problem.model.controls))
+        controls = controls_of(problem)
+        if not controls.has_arrays:
+            given = _read_at(self.source, t)
+            require_known("control", given, controls.names)
+            idle = idle_controls(problem)
+            return controls.vector(given[name] if name in given else idle[i] for i, name in enumerate(controls.names))
+        if isinstance(self.source, Schedule):
+            shapes, values = dict.fromkeys(self.source, ()), [self.source._vector_at(t)]
+        else:
+            given = _read_at(self.source, t)
+            values = [shaped(f"'{name}'", given[name], controls.places(name, "control").shape) for name in given]
+            shapes = dict(zip(given, map(np.shape, values), strict=True))
+        sources = _sources(controls, shapes)
+        pool = flat([idle_controls(problem), *values])
+        return pool[sources[0] : sources[-1] + 1] if (np.diff(sources) == 1).all() else pool[sources]
+
+
+def _sources(controls: Roster, shapes: Mapping[str, tuple[int, ...]]) -> np.ndarray:
+    """Where each control stands among the idle ones and then those given. An entry overrides its whole array."""
+    sources, begin, given = np.arange(controls.size), controls.size, []
+    for name, shape in shapes.items():
+        given.append((controls.places(name, "control"), begin + np.arange(math.prod(shape)).reshape(shape)))
+        begin += math.prod(shape)
+    for places, own in sorted(given, key=lambda pair: -pair[0].ndim):
+        sources[places] = own
+    return sources
+
+
+def _as_control(problem: Problem, name: str, value: Any) -> Any:
+    controls_of(problem).places(name, "control")
+    if name in problem._groups.arrays:
+        return as_parameter(name, value, problem._groups)
+    return as_parameter(name, value) if callable(value) else as_number(f"'{name}'", value)
+
+
+def _require_whole_arrays(problem: Problem, schedule: Schedule) -> None:
+    """Rows of values must have an entry for each group."""
+    controls = controls_of(problem)
+    for name, entries in by_array(schedule).items():
+        shape = problem._groups.shape(name)
+        if "[#" in entries[0] and name in controls.names and places_of(name, entries).shape != shape:
+            wanted = f"an array of shape {shape}" if shape else "one number"
+            raise InputError(f"The schedule of '{name}' needs at each time {wanted}.")
+        for entry in entries:
+            controls.places(entry, "control")
 
 
 def _read_at(source: Any, t: Array) -> Named:

@@ -6,22 +6,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import shape_of
 from ecojax.core.model import at_time
-from ecojax.core.named import Named, label, stack
-from ecojax.core.problem import Problem, horizon_range, values_at
+from ecojax.core.named import Named
+from ecojax.core.problem import Problem, constraint_names, controls_of, horizon_range, indices_of, states_of, values_at
+from ecojax.core.roster import flat, shaped
 from ecojax.core.status import Status
 from ecojax.simulation.breakpoints import Breakpoints, set_apart
-from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.controls import Control, GivenControls
 from ecojax.simulation.switches import Switches, switches_of
 from ecojax.simulation.thresholds import Thresholds
 
 _ALL_STEPS = 2**30
-
-Control = Callable[[Any], Array]
-"""The controls at a time within one interval. Each interval gets its own: none is looked up by time."""
 
 Watch = Callable[[Any, Array, Array], Array]
 """Quantities of `(t, y, u)` whose largest values along a path are wanted."""
@@ -168,16 +169,22 @@ class AbstractDynamics(abc.ABC):
         for name in model.states:
             if name not in rates:
                 raise InputError(f"rates gives no rate for the state '{name}'.")
-        return [_scalar(f"The rate of '{name}'", rates[name]) for name in model.states]
+        return [shaped(f"The rate of '{name}'", rates[name], self.problem._groups.shape(name)) for name in model.states]
+
+    def quantity(self, constraint: Constraint, *arguments: object) -> Array:
+        value, shape = constraint.quantity(*arguments), shape_of(indices_of(self.problem, constraint))
+        if np.ndim(value) and not shape and self.problem._groups.arrays:
+            raise InputError(f"'{constraint.name}' gives an array. To limit each group, name the index: over=...")
+        return shaped(f"'{constraint.name}'", value, shape)
 
     def integrands(self, t: Any, x: Named, u: Named) -> list[Any]:
         p = values_at(self.problem, t)
         running = self.problem.running_cost
-        totals = [_scalar(f"'{c.name}'", c.quantity(t, x, u, p)) for c in self.totals]
-        return [0.0 if running is None else _scalar("running_cost", running(t, x, u, p)), *totals]
+        totals = [self.quantity(c, t, x, u, p) for c in self.totals]
+        return [0.0 if running is None else shaped("running_cost", running(t, x, u, p), ()), *totals]
 
     def named_controls(self, u: Any) -> Named:
-        return label(self.problem.model.controls, jnp.unstack(u) if isinstance(u, Array) and u.size else u)
+        return controls_of(self.problem).named(u)
 
     def terminal_cost(self, t: Any, y: Array) -> Array:
         terminal = self.problem.terminal_cost
@@ -185,7 +192,7 @@ class AbstractDynamics(abc.ABC):
             return jnp.zeros(())
 
         def cost(t: Array, y: Array) -> Array:
-            return _scalar("terminal_cost", terminal(t, self.view(t, y), values_at(self.problem, t)))
+            return shaped("terminal_cost", terminal(t, self.view(t, y), values_at(self.problem, t)), ())
 
         return self.with_rounded_kinks(cost)(t, y)
 
@@ -196,20 +203,12 @@ class AbstractDynamics(abc.ABC):
     def rates(self, t: Any, y: Array, u: Array) -> Array:
         """The rates of the model's ODE states, of the cost and of the totals."""
         x, named = self.view(t, y), self.named_controls(u)
-        return stack([*self.model_rates(t, x, named), *self.integrands(t, x, named)])
+        return flat([*self.model_rates(t, x, named), *self.integrands(t, x, named)])
 
     def subjects(self) -> tuple[str, ...]:
         """What a status can point at: the entries of `rates`, the terminal cost, then the constraints."""
-        constraints = [c.name for c in self.problem.constraints]
-        totals = [c.name for c in self.totals]
-        return (*self.problem.model.states, "the running cost", *totals, "the terminal cost", *constraints)
+        states, totals = states_of(self.problem).entries, constraint_names(self.problem, "total")
+        return (*states, "the running cost", *totals, "the terminal cost", *constraint_names(self.problem))
 
     def status(self, code: Any, time: Any, subject: Any) -> Status:
         return Status(code, time, subject, self.subjects())
-
-
-def _scalar(what: str, value: Any) -> Array:
-    if value is None or jnp.ndim(value):
-        shown = value if value is None else f"an array of shape {jnp.shape(value)}"
-        raise InputError(f"{what} must be one number, not {shown}.")
-    return jnp.asarray(value, dtype=float)

@@ -60,10 +60,7 @@ def _rounded_slope(name: str, primals: tuple[Array, ...], tangents: tuple[Array,
 
 def _on_later_inputs(program: Program) -> list[Operation]:
     """The kinks that read an input other than the first, which is the time."""
-    varying = set(range(1, program.inputs))
-    for operation in program.operations:
-        if not varying.isdisjoint(operation.inputs):
-            varying.update(operation.outputs)
+    varying = program.reading(range(1, program.inputs))
     return [
         o for o in program.operations if o.name in _KINKS and o.outputs[0] in varying and program.is_float(o.outputs[0])
     ]

@@ -10,15 +10,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.core.named import Named, label
-from ecojax.core.problem import Problem, bound_vectors, horizon_range, idle_controls, initial_vector
+from ecojax.core.named import Named
+from ecojax.core.problem import (
+    Problem,
+    bound_vectors,
+    constraint_names,
+    controls_of,
+    horizon_range,
+    idle_controls,
+    initial_vector,
+    states_of,
+)
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.adaptive import Stepper
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.dynamics import AbstractDynamics, Control, Path, Watch
+from ecojax.simulation.controls import Control, GivenControls
+from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
 from ecojax.simulation.kinks import rounded_kinks
 from ecojax.simulation.powers import with_guarded_roots
 from ecojax.simulation.precision import epsilon, finest_rtol, smallest_normal
+from ecojax.simulation.program import with_constants_hoisted
 from ecojax.simulation.solvers import RK4, TSIT5, CheckedRadau, Radau
 from ecojax.simulation.thresholds import Thresholds
 
@@ -28,7 +38,7 @@ class OdeDynamics(AbstractDynamics):
 
     def __init__(self, problem: Problem, stiff: bool = False) -> None:
         self.problem, self.stiff = problem, stiff
-        self.size = len(problem.model.states)
+        self.size = states_of(problem).size
         self.depth = 1024
         self._rounding: Array | None = None
         self._trace(self.rates)
@@ -36,7 +46,17 @@ class OdeDynamics(AbstractDynamics):
     def _trace(self, rates: Callable[..., Array]) -> None:
         """One trace of the user's functions then serves every stage of every step."""
         has_roots = self.switches is not None and self.switches.roots
-        self.traced_rates = traced = jax.jit(with_guarded_roots(rates) if has_roots else rates, inline=True)
+        rates = with_guarded_roots(rates) if has_roots else rates
+        if self.switches is not None and self.problem._groups.arrays:
+            sizes = (
+                (),
+                (self.size + 1 + len(constraint_names(self.problem, "total")),),
+                (controls_of(self.problem).size,),
+            )
+            rates = with_constants_hoisted(
+                rates, *(jax.ShapeDtypeStruct(size, jnp.result_type(float)) for size in sizes)
+            )
+        self.traced_rates = traced = jax.jit(rates, inline=True)
         self.term: Any = diffrax.ODETerm(lambda t, y, control: traced(t, y, control(t)))
 
     @classmethod
@@ -45,7 +65,7 @@ class OdeDynamics(AbstractDynamics):
         switches = self._find_switches(problem, controls)
         if switches.crossed or switches.unseen or switches.roots:
             self.thresholds = Thresholds(switches, self.numbers, self.size)
-        if switches.roots:
+        if switches.roots or problem._groups.arrays:
             self._trace(self.rates)
         return self
 
@@ -71,10 +91,12 @@ class OdeDynamics(AbstractDynamics):
         return self.traced_rates(t, y, u)
 
     def initial(self) -> Array:
-        return jnp.concatenate([initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
+        return jnp.concatenate(
+            [initial_vector(self.problem), jnp.zeros(1 + len(constraint_names(self.problem, "total")))]
+        )
 
     def view(self, t: Any, y: Array) -> Named:
-        return label(self.problem.model.states, jnp.unstack(y))
+        return states_of(self.problem).named(y)
 
     def step_count(self, t0: Any, t1: Any, longest: Any) -> Array:
         return jnp.clip(jnp.ceil((t1 - t0) / longest - 1e-3), 1, self.depth).astype(int)
@@ -132,10 +154,13 @@ class OdeDynamics(AbstractDynamics):
         tiny = smallest_normal() ** 0.4
         is_state = jnp.arange(y.size) < self.size
 
-        def drop_replenished(_: int, dying: Array) -> Array:
-            return dying & (jnp.abs(self.traced_rates(t, jnp.where(dying, tiny * y, y), u)) < tiny**0.6 * jnp.abs(y))
+        def drop_replenished(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            dying = carry[0]
+            still = dying & (jnp.abs(self.traced_rates(t, jnp.where(dying, tiny * y, y), u)) < tiny**0.6 * jnp.abs(y))
+            return still, jnp.any(still != dying)
 
-        dying = jax.lax.fori_loop(0, self.size, drop_replenished, is_state) & (self.initial() != 0)
+        dying = jax.lax.while_loop(lambda carry: carry[1], drop_replenished, (is_state, jnp.array(True)))[0]
+        dying &= self.initial() != 0
         integrals = jnp.nan_to_num(self.traced_rates(t, y, u), posinf=0, neginf=0) * horizon_range(self.problem)[1]
         sizes = jnp.abs(jnp.where(is_state, y, integrals))
         return jnp.where(dying, min(tiny, 1e-30), 1e-6) * sizes + tiny**2

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from ecojax.core.tracing import trace_of
+
 _CALLS = ("jit", "closed_call", "checkpoint", "remat2")
 _CALLS_WITH_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 Rules = Mapping[int, Callable[..., Array]]
@@ -98,6 +100,14 @@ class Program:
                 needed.update(operation.inputs)
         return needed
 
+    def reading(self, slots: Iterable[int]) -> set[int]:
+        """Those slots, and all that are computed from them."""
+        found = set(slots)
+        for operation in self.operations:
+            if not found.isdisjoint(operation.inputs):
+                found.update(operation.outputs)
+        return found
+
     def run(self, inputs: Sequence[object], wanted: Sequence[int], rules: Rules | None = None) -> list[Array]:
         values: dict[int, Any] = self.constants | dict(enumerate(inputs))
         needed = self.needed_for(wanted)
@@ -111,3 +121,17 @@ class Program:
             results = primitive.bind(*given, **primitive.get_bind_params(equation.params))
             values.update(zip(targets, results if primitive.multiple_results else [results], strict=True))
         return [values[slot] for slot in wanted]
+
+
+def with_constants_hoisted(function: Callable[..., Array], *arguments: object) -> Callable[..., Array]:
+    """What no argument affects, such as a contact matrix made from parameters, is computed now and once.
+
+    XLA would compute it in every step of a loop.
+    """
+    program = Program(trace_of(function, *arguments))
+    varying = program.reading(range(program.inputs))
+    later = [o for o in program.operations if not varying.isdisjoint(o.outputs)]
+    constant = sorted({*(slot for o in later for slot in o.inputs), *program.outputs} - varying)
+    program.constants = dict(zip(constant, program.run((), constant), strict=True))
+    program.operations = later
+    return lambda *given: program.run([jnp.asarray(value, dtype=float) for value in given], program.outputs)[0]

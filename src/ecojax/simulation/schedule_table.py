@@ -7,7 +7,8 @@ import numpy as np
 
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError
-from ecojax.core.problem import Problem, resolve
+from ecojax.core.groups import by_array, split_entry
+from ecojax.core.problem import Problem, controls_of, known_bounds, resolve
 from ecojax.core.values import is_traced
 from ecojax.tables.reader import RawTable
 from ecojax.tables.text import name_key
@@ -24,33 +25,36 @@ def is_table(source: object) -> bool:
     return isinstance(source, str | os.PathLike) or hasattr(source, "columns")
 
 
-def _is_held(problem: Problem, control: str) -> bool:
-    lower, upper = (resolve(problem, end) for end in problem.bounds[control])
-    return not is_traced((lower, upper)) and bool(lower == upper)
+def _free_controls(problem: Problem) -> list[str]:
+    entries = controls_of(problem).entries
+    if is_traced([resolve(problem, end) for name in problem.bounds for end in problem.bounds[name]]):
+        return list(entries)
+    return [name for name, lower, upper in zip(entries, *known_bounds(problem), strict=True) if lower != upper]
 
 
 def read_schedule(problem: Problem, source: "str | os.PathLike[str] | pd.DataFrame") -> Schedule:
-    """The times are under `time` or `t`, or else in the first column. Only a control held constant may be left out."""
-    free = [name for name in problem.bounds if not _is_held(problem, name)]
+    """The times are under `time` or `t`, or else in the first column. Only a control held constant may be left out.
+
+    A column under the name of a control over groups serves each group that has none of its own.
+    """
+    free = _free_controls(problem)
     if not free:
         raise InputError("The problem has no control that a table could set.")
-    table = RawTable(source, free)
+    table = RawTable(source, list(dict.fromkeys([*free, *by_array(free)])))
     headers = {name_key(header): header for header in table.header}
     time = headers.get(name_key("time"), headers.get(name_key("t"), table.header[0]))
-    if name_key(time) in map(name_key, problem.bounds):
+    if name_key(time) in map(name_key, [*problem.bounds, *free]):
         raise InputError(f"{table.place} has no column of times. Name it 'time'.")
 
-    def filled(name: str) -> np.ndarray:
-        values = table.numbers(name)
-        for gap in np.flatnonzero(np.isnan(values)).tolist():
-            table.refuse(name, gap, "is empty. Give every row a time and a value for each control.")
-        return values
+    def column(entry: str) -> str:
+        whole = split_entry(entry)[0]
+        return whole if name_key(entry) not in headers and name_key(whole) in headers else entry
 
-    times, values = filled(time), {name: filled(name) for name in free}
+    times, values = table.filled(time), {name: table.filled(column(name)) for name in free}
     for backwards in np.flatnonzero(np.diff(times) <= 0).tolist():
         table.refuse(time, backwards + 1, "is not later than the time above it. Sort the rows, with one for each time.")
     if not is_traced(problem.start) and times[0] > problem.start + 1e-9 * np.abs(times).max():
         table.refuse(time, 0, f"is after the start, {problem.start:g}. Add a row for the start.")
     taken = {*problem.bounds, *problem.initial}
     sloping = [name for name in free if slope_column(name) in table.header and slope_column(name) not in taken]
-    return Schedule(times, values, {name: filled(slope_column(name)) for name in sloping})
+    return Schedule(times, values, {name: table.filled(slope_column(name)) for name in sloping})

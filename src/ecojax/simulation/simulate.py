@@ -13,7 +13,15 @@ from jax import Array
 
 from ecojax.core.curves import AbstractCurves, Curves, Schedule
 from ecojax.core.errors import InputError, require_between
-from ecojax.core.problem import Problem, has_free_horizon, horizon_range, require_problem, revised, untitled
+from ecojax.core.problem import (
+    Problem,
+    controls_of,
+    has_free_horizon,
+    horizon_range,
+    require_problem,
+    revised,
+    untitled,
+)
 from ecojax.core.status import Code, first_of
 from ecojax.core.values import as_number, is_traced
 from ecojax.simulation.choose import is_age_structured, series_names
@@ -123,7 +131,7 @@ def simulate(
         status,
         time,
         Curves(series_names(problem), time, series, None if aged else integrator),
-        _AppliedControls(tuple(problem.model.controls), time, applied, integrator),
+        _AppliedControls(controls_of(problem).entries, time, applied, integrator),
         running + terminal,
         running,
         terminal,

@@ -17,8 +17,8 @@ from jax.extend.core import jaxprs_in_params
 
 from ecojax.core.age_model import AgeModel
 from ecojax.core.model import at_time
-from ecojax.core.named import Named, label
-from ecojax.core.problem import Problem, has_free_horizon, values_at
+from ecojax.core.named import Named
+from ecojax.core.problem import Problem, controls_of, has_free_horizon, states_of, values_at
 from ecojax.core.tracing import jaxprs_within, trace_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import remembered
@@ -30,6 +30,7 @@ _KINKS = ("abs", "min", "max", "clamp")
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "stop_gradient", "copy", "copy_p", *_KINKS),
     *("broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "unstack", "split", "reduce_sum"),
+    *("transpose", "pad"),
 }
 
 
@@ -76,8 +77,8 @@ def _band(name: str, operands: Sequence[Array]) -> tuple[Array, Array, Array]:
 def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: Array, u: Array) -> tuple[object, ...]:
     """What is integrated, and what is only read at some times."""
     model, p = at_time(problem.model, t), values_at(problem, t)
-    x = label(model.states, y)
-    named = label(model.controls, u if controls is None else controls.vector(problem, t))
+    x = states_of(problem).named(y)
+    named = controls_of(problem).named(u if controls is None else controls.vector(problem, t))
     flow: list[object] = [] if controls is None else [controls.declared(t)]
     if isinstance(model, AgeModel):
         ages = (jnp.arange(model.cells + 1) + 0.5) * problem.values.max_age / (model.cells + 1)
@@ -114,7 +115,8 @@ class Switches:
 
         aged = isinstance(problem.model, AgeModel)
         kind = jnp.result_type(float)
-        t, y, u = (jax.ShapeDtypeStruct(s, kind) for s in ((), (len(problem.initial) + aged,), (len(problem.bounds),)))
+        shapes = (), (states_of(problem).size + aged,), (controls_of(problem).size,)
+        t, y, u = (jax.ShapeDtypeStruct(shape, kind) for shape in shapes)
         self.program = program = Program(trace_of(everything, problem, controls, t, y, u), open_all=True)
         self._time, self._states, self._controls = range(program.inputs - 3, program.inputs)
         self._classify()

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.simulation.controls import Control
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change
 from ecojax.simulation.switches import Bands, Switches
 
-Control = Callable[[Array], Array]
 Rates = Callable[[Array, Array], Array]
 # A jump is as large between points this many times further apart. Anything continuous is larger there.
 FURTHER = 100.0

@@ -153,6 +153,13 @@ class RawTable:
             warnings.warn(f"{self._locate(name, failed[0])} {message}", stacklevel=2)
         return np.array(values, dtype=float)
 
+    def filled(self, name: str) -> np.ndarray:
+        """The numbers of a column in which none may be missing."""
+        values = self.numbers(name)
+        for gap in np.flatnonzero(np.isnan(values)).tolist():
+            self.refuse(name, gap, "is empty. Every row needs a number here.")
+        return values
+
     def holds_numbers(self, name: str) -> bool:
         column = self._cells(name, self._all_rows)
         if any(cells.is_value(cell) and not cells.is_infinite(cell) for cell in column):
