@@ -8,6 +8,7 @@ import importlib as _importlib
 import typing as _typing
 
 from ecojax.core import environment as _environment  # noqa: F401  (it must come before any use of JAX)
+from ecojax.core import display as _display
 
 __version__ = "0.1.0"
 
@@ -75,6 +76,7 @@ _HOMES = {
     "verify": "verification.verify",
 }
 __all__ = list(_HOMES)
+_display.renderers.append(lambda thing: _importlib.import_module("ecojax.reports.notebook").html_of(thing))
 
 
 def __getattr__(name: str) -> _typing.Any:

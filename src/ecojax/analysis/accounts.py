@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,15 +40,12 @@ class Accounts:
     def changes(self, t: ArrayLike, x: Named, u: Named, p: Named) -> Array:
         """What the controls add to each term of the running cost that holds one."""
 
-        def terms(controls: Array) -> Array:
-            def cost(values: list[Array]) -> Array:
-                return self.cost(t, x, Named(zip(u, values, strict=True)), p)
-
-            return stack(additive_terms(cost, list(controls)))
+        def terms(controls: Named) -> Array:
+            return stack(additive_terms(lambda controls: self.cost(t, x, controls, p), controls))
 
         if not self.missing:
             return jnp.zeros(0)
-        return terms(stack(u[name] for name in u)) - terms(stack(p[f"idle {name}"] for name in u))
+        return terms(u) - terms(jax.tree.unflatten(jax.tree.structure(u), [p[f"idle {name}"] for name in u]))
 
     def _spent(self, t: ArrayLike, x: Named, u: Named, p: Named) -> Array:
         return jnp.sum(jnp.where(p["spent terms"] > 0, self.changes(t, x, u, p), 0))

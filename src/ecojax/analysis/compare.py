@@ -18,11 +18,12 @@ from ecojax.core.errors import InputError, require_count
 from ecojax.core.named import stack
 from ecojax.core.problem import (
     Problem,
+    controls_of,
     has_free_horizon,
     horizon_range,
     idle_controls,
+    known_bounds,
     require_problem,
-    resolve,
     revised,
     untitled,
     values_at,
@@ -32,7 +33,7 @@ from ecojax.core.tabular import Tabular, as_table
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import optimum, prepare
+from ecojax.optimization.solve import has_exact_controls, optimum, prepare
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import kernel
@@ -148,8 +149,8 @@ class _Contest:
         self.accounts = Accounts(
             problem.running_cost, problem.terminal_cost, self.sign, problem.burden, problem.spending
         )
-        self.bounds = np.array([[resolve(problem, end) for end in problem.bounds[name]] for name in problem.bounds]).T
-        self.idle = dict(zip(problem.bounds, np.clip(0, *self.bounds).tolist(), strict=True))
+        self.bounds = known_bounds(problem)
+        self.idle = vars(controls_of(problem).named(np.clip(0, *self.bounds)))
         weights = vars(problem.weights) | {"trading off": 0, "spending weight": 1}
         weights |= {f"idle {name}": value for name, value in self.idle.items()}
         problem = revised(untitled(problem), weights=weights)
@@ -171,9 +172,10 @@ class _Contest:
         middles = times + horizon / (2 * _GUESS_TIMES)
         values = {
             name: np.full(times.size, idle) if guess is None else np.interp(middles, guess.time, guess.controls[name])
-            for name, idle in self.idle.items()
+            for name, idle in zip(controls_of(problem).entries, np.clip(0, *self.bounds), strict=True)
         }
         given = GivenControls(problem, Schedule(times, values)), known(horizon)
+        exact &= has_exact_controls(problem)
         request, found = optimum(request._replace(packed=Packed.of(problem), exact_controls=known(exact)), given, True)
         return found, request.options.stiff
 
@@ -245,6 +247,7 @@ def compare(
     """Optimise every subset of the controls, and rank them by cost-effectiveness.
 
     A control that is left out stays as near to zero as its bounds allow. At most 6 may be free.
+    One over groups is used in all of them or in none.
 
     Args:
         problem: what to compare on.
@@ -258,9 +261,8 @@ def compare(
     require_problem(problem)
     prepare(problem, tolerance)
     problem = revised(problem, burden=burden or problem.burden, spending=spending or problem.spending)
-    names = tuple(
-        name for name in problem.bounds if len({float(resolve(problem, end)) for end in problem.bounds[name]}) > 1
-    )
+    room = controls_of(problem).named(np.not_equal(*known_bounds(problem)))
+    names = tuple(name for name in room if room[name].any())
     if not 0 < len(names) <= MOST_CONTROLS:
         raise InputError(
             f"compare needs 1 to {MOST_CONTROLS} free controls, not {len(names)}. Hold the others constant."

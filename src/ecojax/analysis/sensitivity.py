@@ -11,19 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.errors import require_known
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import by_array
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem, require_problem, resolve, untitled
+from ecojax.core.roster import Roster
 from ecojax.core.status import Code, Status
-from ecojax.core.tabular import Tabular, as_table
-from ecojax.optimization.derivative import lagrangian
+from ecojax.core.tabular import Tabular, as_table, labelled_dataset
+from ecojax.optimization.derivative import lagrangian, room_for_steps
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
-from ecojax.simulation.choose import is_age_structured, switches_for
+from ecojax.simulation.choose import is_age_structured, series_of, switches_for
 from ecojax.simulation.simulate import simulate
 from ecojax.steady.reproduction import reproduction_number
 
 _JUST_BESIDE = 1e-24
+_ROWS_SHOWN = 30
+# Beyond so many numbers, one pass in reverse is quicker than one forwards for each.
+_MOST_FORWARDS = 200
+_MOST_DERIVATIVES_OF_STATES = 50_000_000
+Numbers = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,11 +67,14 @@ class Sensitivity(Tabular):
     def __repr__(self) -> str:
         if not self.status.ok:
             return f"No sensitivities: {self.status}. {self.status.message}"
-        return f"Sensitivity of {self._quantity}, {self.value:.8g}\n{as_table(self.to_pandas())}"
+        table = self.to_pandas()
+        shown = table.head(_ROWS_SHOWN) if len(by_array(table.index)) < len(table) else table
+        rest = f"\nand {len(table) - len(shown)} of less influence" * (len(shown) < len(table))
+        return f"Sensitivity of {self._quantity}, {self.value:.8g}\n{as_table(shown)}{rest}"
 
 
 def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any) -> Any:
-    """Derivatives in every parameter, weight and initial value that is one number.
+    """Derivatives in every parameter, weight and initial value that is one number, or an array over groups.
 
     Args:
         problem: a problem, or for the cost a `Solution` already found.
@@ -79,24 +89,36 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     numbers = _numbers_of(problem)
     if of == "states":
         return _of_states(problem, numbers, options)
+    in_reverse = sum(map(np.size, numbers.values())) > _MOST_FORWARDS and not is_age_structured(problem)
+    entries, values = _entries_of(problem, numbers), np.concatenate([(), *numbers.values()], axis=None)
     if of == "R0":
         value, status = reproduction_number(problem, **options), Status(int(Code.COMPLETED))
-        derivatives = _slopes(lambda varied: reproduction_number(varied, **options), problem, numbers)
+        derivatives = _slopes(lambda varied: reproduction_number(varied, **options), problem, numbers, in_reverse)
     else:
         solution = solve(problem, **options) if best is None else best
-        value, status, derivatives = solution.cost, solution.status, np.full(len(numbers), np.nan)
+        value, status, derivatives = solution.cost, solution.status, np.full(values.size, np.nan)
         if status.ok:
-            derivatives = _slopes(lambda varied: lagrangian(varied, solution._found, solution._stiff), problem, numbers)
+            given = solution._found, solution._stiff, room_for_steps(solution._found) if in_reverse else None
+            derivatives = _slopes(lambda varied: lagrangian(varied, *given), problem, numbers, in_reverse)
     if status.ok and numbers and np.isnan(derivatives).all():
         status = Status(int(Code.NO_DERIVATIVE))
-    elasticities = derivatives * np.array(list(numbers.values())) / (value or np.nan)
-    named = (Named(zip(numbers, values.tolist(), strict=True)) for values in (derivatives, elasticities))
+    elasticities = derivatives * values / (value or np.nan)
+    named = (Named(zip(entries, column.tolist(), strict=True)) for column in (derivatives, elasticities))
     return Sensitivity(value, next(named), next(named), status, "R0" if of == "R0" else "the optimal cost")
 
 
-def _numbers_of(problem: Problem) -> dict[str, float]:
+def _numbers_of(problem: Problem) -> Numbers:
     resolved = {k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()}
-    return {name: float(value) for name, value in resolved.items() if getattr(value, "ndim", None) == 0}
+    shape = problem._groups.shape
+    return {
+        name: np.broadcast_to(np.asarray(value, dtype=float), shape(name))
+        for name, value in resolved.items()
+        if getattr(value, "shape", None) in ((), shape(name))
+    }
+
+
+def _entries_of(problem: Problem, numbers: Numbers) -> tuple[str, ...]:
+    return Roster(problem._groups, tuple(numbers)).entries
 
 
 def _shifted(problem: Problem, shifts: dict[str, Array]) -> Problem:
@@ -110,28 +132,32 @@ def _shifted(problem: Problem, shifts: dict[str, Array]) -> Problem:
     return problem
 
 
-def _slopes(function: Callable[[Problem], Array], problem: Problem, numbers: dict[str, float]) -> np.ndarray:
-    """Along a last axis, the derivative in each name; NaN where there is none.
+def _slopes(
+    function: Callable[[Problem], Array], problem: Problem, numbers: Numbers, in_reverse: bool = False
+) -> np.ndarray:
+    """Along a last axis, the derivative in each entry; NaN where there is none.
 
     Forward mode multiplies every name's partial derivative by 0 or 1, so one that is undefined spoils them all.
     Such names are found and set aside.
     """
-
-    has_roots, unbounded = bool(switches_for(untitled(problem)).roots), set()
+    has_roots, unbounded = bool(switches_for(untitled(problem)).roots), {}
 
     def in_names(names: list[str]) -> dict[str, np.ndarray]:
-        def of_shifts(shifts: Array) -> Array:
-            return function(_shifted(untitled(problem), dict(zip(names, shifts, strict=True))))
+        layout = Roster(problem._groups, tuple(names))
 
-        jacobian = jax.jit(jax.jacfwd(of_shifts))
-        found = np.asarray(jacobian(np.zeros(len(names))))
-        for i, name in enumerate(names):
+        def of_shifts(shifts: Array) -> Array:
+            return function(_shifted(untitled(problem), vars(layout.named(shifts))))
+
+        jacobian = jax.jit((jax.jacrev if in_reverse else jax.jacfwd)(of_shifts))
+        found = np.asarray(jacobian(np.zeros(layout.size)))
+        places = {name: layout.places(name).ravel() for name in names}
+        for name, own in places.items():
             # The slope of a root is taken as 0 at 0, however steep it is just beside.
-            if has_roots and numbers[name] == 0:
-                beside = np.asarray(jacobian(_JUST_BESIDE * np.eye(len(names))[i]))[..., i]
-                if np.abs(beside - found[..., i]).max() > np.abs(beside).max() / 2 > _JUST_BESIDE**0.25:
-                    unbounded.add(name)
-        return dict(zip(names, np.moveaxis(np.where(np.isfinite(found), found, np.nan), -1, 0), strict=True))
+            if has_roots and (at_zero := own[numbers[name].ravel() == 0]).size:
+                beside = np.asarray(jacobian(_JUST_BESIDE * np.isin(np.arange(layout.size), at_zero)))[..., own]
+                gap, size = (np.abs(a).reshape(-1, own.size).max(axis=0) for a in (beside - found[..., own], beside))
+                unbounded[name] = (gap > size / 2) & (size / 2 > _JUST_BESIDE**0.25)
+        return {name: np.where(np.isfinite(found[..., own]), found[..., own], np.nan) for name, own in places.items()}
 
     def is_spoilt(found: dict[str, np.ndarray]) -> bool:
         return any(np.isnan(slope).any() for slope in found.values())
@@ -143,27 +169,32 @@ def _slopes(function: Callable[[Problem], Array], problem: Problem, numbers: dic
 
     if is_spoilt(found := in_names(list(numbers))):
         # The exponent of a negative base is a whole number, and so is the 0 under a root.
-        whole = [name for name, value in numbers.items() if value.is_integer()]
+        whole = [name for name, value in numbers.items() if (value == np.round(value)).any()]
         found |= (in_names(rest) if (rest := [name for name in numbers if name not in whole]) else {}) | by_halves(
             whole
         )
-    found |= {name: np.nan * found[name] for name in unbounded}
+    found |= {name: np.where(steep, np.nan, found[name]) for name, steep in unbounded.items()}
     if undefined := ", ".join(f"'{name}'" for name in numbers if np.isnan(found[name]).any()):
         warnings.warn(
             f"There is no derivative in {undefined}, as for the exponent of a negative base or under a root at 0.",
             stacklevel=3,
         )
-    return np.stack([found[name] for name in numbers], axis=-1) if numbers else np.zeros(0)
+    return np.concatenate([found[name] for name in numbers], axis=-1) if numbers else np.zeros(0)
 
 
-def _of_states(problem: Problem, numbers: dict[str, float], options: dict[str, Any]) -> Any:
-    import xarray as xr
-
+def _of_states(problem: Problem, numbers: Numbers, options: dict[str, Any]) -> Any:
     run = simulate(problem, **options)
+    entries = _entries_of(problem, numbers)
+    if (count := run.states._values.size * len(entries)) > _MOST_DERIVATIVES_OF_STATES:
+        raise InputError(
+            f"That would be {count} derivatives, and the limit is {_MOST_DERIVATIVES_OF_STATES}. Give fewer times, or "
+            "apply jax.grad to simulate for the quantity that you need."
+        )
     if not is_age_structured(problem):
         options = dict(adjoint=diffrax.ForwardMode(), solver=run.states._resume.solver) | options
     reached = np.isfinite(run.states._values)
     found = _slopes(lambda varied: jnp.where(reached, simulate(varied, **options).states._values, 0), problem, numbers)
     found = np.where(reached[..., None], found, np.nan)
-    curves = {name: (("time", "name"), found[:, i]) for i, name in enumerate(run.states)}
-    return xr.Dataset(curves, dict(time=run.time, name=list(numbers)), dict(status=str(run.status)))
+    curves = vars(series_of(problem).named(np.moveaxis(found, 1, -1)))
+    dataset = labelled_dataset(problem._groups, curves, dict(time=run.time, name=list(entries)))
+    return dataset.assign_attrs(status=str(run.status))

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 # Linear in all their operands at once.
 _SUMS = (
     *("add", "add_any", "sub", "neg", "reduce_sum", "concatenate", "stack"),
-    *("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "copy"),
+    *("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "copy", "transpose", "slice", "pad"),
 )
 
 

@@ -67,6 +67,9 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
 )
 def compare(problem: Any, **parts: str | None) -> Answer:
     """Optimise every subset of the controls, and rank them by cost-effectiveness."""
+    from ecojax.core.entries import in_brief
+    from ecojax.core.groups import by_array
+    from ecojax.core.named import Named
     from ecojax.estimation.fit import function_of
 
     functions: Any = {name: function_of(problem, f"--{name}", text) for name, text in parts.items() if text}
@@ -83,9 +86,11 @@ def compare(problem: Any, **parts: str | None) -> Answer:
     def display() -> None:
         click.echo(found)
         for row in constant:
-            click.echo(
-                "The best constant: " + ", ".join(f"{name} = {value:.5g}" for name, value in row["values"].items())
+            values = Named(row["values"])
+            words = (
+                f"{k} = {in_brief(values[k]) if k not in values else f'{values[k]:.5g}'}" for k in by_array(values)
             )
+            click.echo(f"The best constant: {', '.join(words)}")
 
     # That a lesser strategy cannot meet the constraints is a finding, not a failure.
     failed = [
@@ -101,7 +106,7 @@ def _items(texts: Any) -> list[str]:
     """Split at the commas that no bracket encloses."""
     items: list[str] = []
     for piece in (piece for text in texts for piece in text.split(",")):
-        if items and items[-1].count("(") > items[-1].count(")"):
+        if items and sum(map(items[-1].count, "([")) > sum(map(items[-1].count, ")]")):
             items[-1] += f",{piece}"
         else:
             items.append(piece)
@@ -160,7 +165,7 @@ def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, b
 
     def to_toml(path: Path) -> None:
         changes = {k: numbers("--set", v) for k, v in assignments("--set", given["changes"], "NAME=VALUE").items()}
-        write_values(given["target"], changes | vars(found.estimates), path)
+        write_values(given["target"], problem._groups, changes | vars(found.estimates), path)
 
     keys = ("estimates", "standard_errors", "unidentified", "deviance", "dispersion")
     answer = dict(status=found.status.name, intervals=found.intervals(), correlations=found.correlations.to_dict())

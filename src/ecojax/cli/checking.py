@@ -8,6 +8,7 @@ import click
 import ecojax
 from ecojax.cli.frame import Answer, verb
 from ecojax.core.errors import InputError
+import types
 
 
 @verb()
@@ -33,28 +34,19 @@ def verify(problem: Any, corrected: bool, seed: int) -> Answer:
     return Answer(dataclasses.asdict(found), display, found, "" if found.holds else "Not every claim holds.")
 
 
-@verb()
+@verb(".tex", ".toml")
 def derive(problem: Any) -> Answer:
-    """Print the Hamiltonian, costate equations and control laws, as text and LaTeX."""
-    import sympy
+    """Print the Hamiltonian, costate equations, control laws and R0: as text, as claims and as LaTeX."""
+    from ecojax.verification.write_up import WriteUp
 
-    from ecojax.verification.symbolic import Algebra, text
-
-    lines = Algebra(problem, problem.claims.costates if problem.claims else None).conditions()
-    texts = {left: text(right) for left, _, right in lines}
-    latex = (
-        "\\begin{align}\n"
-        + " \\\\\n".join(f"  {left} &= {sympy.latex(right)}" for _, left, right in lines)
-        + "\n\\end{align}"
+    written = WriteUp(problem)
+    files = types.SimpleNamespace(
+        to_latex=lambda path: path.write_text(written.latex(), encoding="utf-8"),
+        to_toml=lambda path: path.write_text(written.claims(), encoding="utf-8"),
     )
 
     def display() -> None:
-        click.echo("\n".join(f"{left} = {right}" for left, right in texts.items()))
-        click.echo(f"\nThe controls {problem.sense} H: clip each law to its bounds.")
-        if any(left.startswith("dH/d") for left in texts):
-            click.echo("Where dH/du is given, u makes it zero or else rests on a bound.")
-        for number, constraint in enumerate(problem.constraints, start=1):
-            click.echo(f"nu_{number} is the multiplier of: {constraint.name}")
-        click.echo(f"\n{latex}")
+        click.echo(f"{written.text()}\n# To paste into the model file\n{written.claims()}")
+        click.echo(f"% LaTeX, with amsmath\n{written.latex()}")
 
-    return Answer(dict(equations=texts, latex=latex), display)
+    return Answer(written.data(), display, files)

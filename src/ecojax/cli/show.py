@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-_WIDTH = 36
+_WIDTH, _MOST_CURVES = 36, 24
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -21,8 +21,16 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def curves(time: Any, named: Mapping[str, Any], peaks: Mapping[str, float]) -> None:
-    """One line for each curve: its range, its end and its shape."""
+    """One line for each curve: its range, its end and its shape. Many groups are shown as their mean."""
     import numpy as np
+
+    from ecojax.core.groups import by_array
+
+    if len(named) > _MOST_CURVES:
+        arrays = by_array(named).items()
+        named = {
+            k if own == [k] else f"mean {k}": np.mean([named[entry] for entry in own], axis=0) for k, own in arrays
+        }
 
     levels = "▁▂▃▄▅▆▇█" if "utf" in (sys.stdout.encoding or "").lower() else "_.-~^"
 

@@ -77,3 +77,10 @@ def as_periods(periods: Any) -> float | tuple[float, ...] | None:
     if times.ndim > 1 or (times <= 0 if times.ndim == 0 else (np.diff(times) <= 0).any()):
         raise InputError(f"periods must be a positive length or a list of increasing times, not {periods}.")
     return float(times) if times.ndim == 0 else tuple(times.tolist())
+
+
+def as_labels(labels: object, groups: Groups, names: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    if not isinstance(labels, Mapping) or not all(isinstance(words, str) for words in labels.values()):
+        raise InputError('Each label must be text in quotes, as in S = "Susceptible people".')
+    known = [*names, "cost", "R0", "burden", "spending", "population"]
+    return tuple(zip(groups.known("name in labels:", labels, known), labels.values(), strict=True))

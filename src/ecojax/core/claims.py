@@ -1,7 +1,7 @@
 """Hand-derived results, stated so that they can be checked."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -30,6 +30,7 @@ class Claims:
         jacobian: for each `(row state, column state)`, the entry as a function `(t, x, u, p)`.
         R0: the basic reproduction number as a function of `p`.
         arbitrary: names in `p` that the claims use and the problem does not define. They get random values.
+            `nu_1` is the multiplier of the first constraint, whose quantity then joins H or the terminal cost.
     """
 
     costates: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -55,3 +56,10 @@ class Claims:
 
 def _claims_from(parts: dict[str, Any]) -> Claims:
     return Claims(**parts)
+
+
+def multiplier_names(count: int, taken: Collection[str]) -> list[str]:
+    stem = "nu"
+    while any(f"{stem}_{k + 1}" in taken for k in range(count)):
+        stem += "_c"
+    return [f"{stem}_{k + 1}" for k in range(count)]

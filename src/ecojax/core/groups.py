@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ecojax.core.errors import InputError, require_count, require_known, suggestion
@@ -115,6 +115,12 @@ class Groups:
         require_room("The arrays together", sum(math.prod(whole.shape(name)) for name in whole.arrays))
         return whole
 
+    def with_spare_indices(self, taken: Container[str]) -> "Groups":
+        """A derivative can need more indices than the model declares: `i_2` and so on run over the groups of `i`."""
+        roots = [index for index in self.indices.values() if index.name == index.root]
+        spare = (index._replace(name=f"{index.root}_{k}") for index in roots for k in range(2, 8))
+        return Groups(self.indices | {i.name: i for i in spare if i.name not in taken}, self.arrays)
+
     def as_declared(self) -> dict[str, tuple[str, ...] | str]:
         return {name: index.labels if index.root == name else index.root for name, index in self.indices.items()}
 
@@ -139,6 +145,12 @@ class Groups:
         """As results spell that name or entry."""
         name, place = self.locate(text)
         return entry_name(name, (index.labels[k] for index, k in zip(self.arrays.get(name, ()), place, strict=False)))
+
+    def known(self, kind: str, texts: Iterable[str], names: Iterable[str]) -> tuple[str, ...]:
+        """Each as it is `spelt`. It must be one of the names, or an entry of one."""
+        spelt = tuple(self.spelt(text) if isinstance(text, str) else text for text in texts)
+        require_known(kind, (self.locate(text)[0] if isinstance(text, str) else text for text in spelt), names)
+        return spelt
 
     def dimensions(self, name: str, taken: Iterable[str] = ()) -> dict[str, list[str]]:
         """For xarray, which needs a name of its own for each axis."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.age_model import AgeModel, check_age_model, with_cells
-from ecojax.core.arguments import as_function, as_groups, as_pair, as_periods, for_each, named_constraints
+from ecojax.core.arguments import as_function, as_groups, as_labels, as_pair, as_periods, for_each, named_constraints
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
 from ecojax.core.copies import with_fields
@@ -27,9 +27,10 @@ from ecojax.core.named import Named
 from ecojax.core.roster import Roster, named_arrays, roster, shaped
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen, Table, as_number, as_setting, is_traced
+from ecojax.core.display import Displayed
 
 
-class Problem(eqx.Module):
+class Problem(Displayed, eqx.Module):
     """Everything that the verbs need to know. It says nothing of the method.
 
     An initial value, a bound or the horizon may be a function of the parameters, such as
@@ -55,6 +56,7 @@ class Problem(eqx.Module):
         title: a line that results and figures show.
         groups: for each index, such as `age`, its labels or their count.
         dims: for each state, control, parameter or weight that is an array, its index or up to three indices.
+        labels: for any name, and for `t`, the words and units that figures and tables show.
     """
 
     model: Model
@@ -72,6 +74,7 @@ class Problem(eqx.Module):
     spending: Frozen | None
     claims: Claims | None = eqx.field(static=True)
     title: str = eqx.field(static=True)
+    _labels: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _groups: Groups = eqx.field(static=True)
     _stamp: Stamp | None
     _derivation: Derivation = eqx.field(static=True)
@@ -96,6 +99,7 @@ class Problem(eqx.Module):
         title: str = "",
         groups: Mapping[str, int | Sequence[str] | str] | None = None,
         dims: Mapping[str, str | Sequence[str]] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         inherited = _inherited.get()
         self._groups = inherited["_groups"] if "_groups" in inherited else as_groups(groups, dims)
@@ -129,6 +133,7 @@ class Problem(eqx.Module):
             raise InputError(f"claims must be an ecojax.Claims, not {type(claims).__name__}.")
         self.claims = claims
         self.title = str(title)
+        self._labels = as_labels(labels, self._groups, names_of(self)) if labels else ()
         self._stamp, self._derivation = None, Derivation()
         self._derivation = inherited["_derivation"] if "_derivation" in inherited else Derivation.of(model)
         self._stamp = inherited["_stamp"] if "_stamp" in inherited else _stamp_if_needed(self)
@@ -176,6 +181,11 @@ class Problem(eqx.Module):
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The indices of each array."""
         return {name: tuple(index.name for index in indices) for name, indices in self._groups.arrays.items()}
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The words that figures and tables show for some names."""
+        return dict(self._labels)
 
     def replace(self, /, **changes: Any) -> "Problem":
         """A copy with new values, by name. It works under `jit`, `vmap` and `grad`.
@@ -290,7 +300,7 @@ def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
             return table[name] is not None and new is not None and is_numeric([table[name], new])
     if name in ("horizon", "start"):
         return is_numeric([getattr(problem, name), new])
-    return name in ("title", "claims", "sense", "periods", "burden", "spending")
+    return name in ("title", "labels", "claims", "sense", "periods", "burden", "spending")
 
 
 def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, Named]:
@@ -389,7 +399,7 @@ def revised(problem: Problem, **arguments: Any) -> Problem:
 
 def untitled(problem: Problem) -> Problem:
     """The problem without its words, so that scenarios of one model share their compiled code."""
-    return with_fields(problem, title="", claims=None, burden=None, spending=None)
+    return with_fields(problem, title="", _labels=(), claims=None, burden=None, spending=None)
 
 
 def has_free_horizon(problem: Problem) -> bool:
@@ -419,6 +429,12 @@ def values_at(problem: Problem, t: Any) -> Named:
         if k in values and not callable(values[k])
     }
     return named_arrays(values | arrays, groups)
+
+
+def names_of(problem: Problem) -> list[str]:
+    """All that it uses: for values, controls, indices and a model file's definitions."""
+    defined = getattr(problem.model, "_defined", ())
+    return [*problem.values, *problem.bounds, *problem._groups.indices, *defined, "t"]
 
 
 def states_of(problem: Problem) -> Roster:

@@ -75,7 +75,7 @@ _MESSAGES = {
     Code.TOO_MANY_STEPS: (
         "The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. Look for a "
         "rate that is singular there or oscillates very fast, or shorten the horizon. If the model is stiff, and you "
-        "passed stiff=False or a solver or are under jit or vmap, pass stiff=True."
+        "passed stiff=False or a solver, are under jit or vmap or have over 300 states, pass stiff=True."
     ),
     Code.BLOW_UP: (
         "'{subject}' grows without bound near t = {time:.6g}. Check the signs in its equation, shorten "

@@ -1,15 +1,34 @@
 """Results that are tables."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
-from ecojax.core.storage import new_file
+import numpy as np
 
+from ecojax.core.groups import Groups, by_array
+from ecojax.core.storage import new_file
+from collections.abc import Iterable, Sequence
+from ecojax.core.display import Displayed
+
+_MOST_COLUMNS = 12
 _LATEX = {
     **{letter: "\\" + letter for letter in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "|": r"\textbar{}"},
+
 }
+
+
+def as_latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def latex_table(columns: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """From cells that are LaTeX already."""
+    head = [" & ".join(headers) + r" \\", r"\hline"] if headers else []
+    body = (" & ".join(row) + r" \\" for row in rows)
+    return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *head, *body, r"\end{tabular}", ""])
 
 
 def as_text(cell: Any) -> Any:
@@ -17,7 +36,7 @@ def as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
-class Tabular:
+class Tabular(Displayed):
     def to_pandas(self) -> Any:
         raise NotImplementedError
 
@@ -29,22 +48,40 @@ class Tabular:
     def to_latex(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the table as a LaTeX tabular."""
 
-        def line(cells: Any) -> str:
-            texts = ("" if cell != cell else f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
-            return " & ".join(text.translate(str.maketrans(_LATEX)) for text in texts) + r" \\"
+        def cells(row: Iterable[object]) -> list[str]:
+            return [as_latex("" if x != x else f"{x:.6g}" if isinstance(x, float) else str(x)) for x in row]
 
         table = self.to_pandas().reset_index()
         columns = "".join("r" if kind.kind in "fi" else "l" for kind in table.dtypes)
-        lines = [
-            rf"\begin{{tabular}}{{{columns}}}",
-            line(table.columns),
-            r"\hline",
-            *map(line, table.values),
-            r"\end{tabular}",
-        ]
         with new_file(path, overwrite) as scratch:
-            scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
+            scratch.write_text(latex_table(columns, cells(table.columns), map(cells, table.values)), encoding="utf-8")
 
 
 def as_table(frame: Any) -> str:
     return frame.to_string(float_format=lambda value: f"{value:.7g}", na_rep="")
+
+
+def condensed(frame: Any) -> Any:
+    """For a screen. Where there are many columns, those of one array become one, with their range."""
+    if len(frame.columns) <= _MOST_COLUMNS:
+        return frame
+
+    def span(values: np.ndarray) -> str:
+        return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max())))
+
+    columns = {
+        name: frame[name] if entries == [name] else list(map(span, frame[entries].to_numpy()))
+        for name, entries in by_array(frame.columns).items()
+    }
+    return frame[[]].assign(**columns)
+
+
+def labelled_dataset(groups: Groups, arrays: Mapping[str, Any], axes: Mapping[str, Any], prefix: str = "") -> Any:
+    """An xarray dataset. Each array runs along the `axes`, and then over its own groups."""
+    import xarray as xr
+
+    variables, coordinates = {}, dict(axes)
+    for name, values in arrays.items():
+        own = groups.dimensions(name, axes)
+        variables[prefix + name], coordinates = ((*axes, *own), np.asarray(values)), coordinates | own
+    return xr.Dataset(variables, coordinates)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ecojax.core.named import Named
+from ecojax.core.problem import constraint_names, controls_of, states_of
 from ecojax.ensembles.job import Job
 from ecojax.simulation.choose import dynamics_of
 
@@ -27,9 +28,12 @@ def most_members() -> tuple[int, int]:
 def bytes_of_a_member(job: Job, rows: int, optimize: bool = False, stiff: bool = False) -> int:
     """An upper estimate, for a member that keeps its states at `rows` times."""
     dynamics = dynamics_of(job.problem)
-    size = dynamics.size + 1 + len(job.problem.constraints) + 2 * len(job.problem.bounds)
+    problem, states = job.problem, states_of(job.problem).size
+    size = dynamics.size + 1 + len(constraint_names(problem)) + 2 * controls_of(problem).size
     # An implicit step, and a Newton step of the optimiser, hold matrices over the ODE states.
-    matrices = (stiff or optimize) * _STAGES * (len(job.problem.initial) + 1) ** 2
+    matrices = (stiff or optimize) * _STAGES * (states + 1) ** 2
+    # A contact matrix may be computed from what is varied.
+    matrices += states**2 * bool(problem._groups.arrays)
     if optimize:
         return 8 * (size * (_COPIES_TO_OPTIMISE * rows + 4 * dynamics.depth) + matrices + 2**14)
     return (

@@ -25,7 +25,7 @@ from ecojax.ensembles.batches import (
 from ecojax.ensembles.job import Job
 from ecojax.ensembles.warm_start import WarmStart, request_for, warm_start
 from ecojax.optimization.solve import optimum
-from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.choose import is_age_structured, suits_implicit_steps
 from ecojax.simulation.kernels import compiled
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 2**12
@@ -112,7 +112,8 @@ class Work:
             wariness = _WARINESS if doubling > 1 else 1
             yield functools.partial(self._fixed, self.steps * 2**doubling, wariness=wariness), failures
         yield functools.partial(self._adaptive, job, False), failures
-        yield functools.partial(self._adaptive, job, True), (Code.TOO_MANY_STEPS,)
+        if suits_implicit_steps(job.problem):
+            yield functools.partial(self._adaptive, job, True), (Code.TOO_MANY_STEPS,)
         for doubling in range(1, _DOUBLINGS if is_age_structured(job.problem) else 0):
             finer = job.problem.replace(cells=job.problem.model.cells * 2**doubling)  # type: ignore[attr-defined]
             yield functools.partial(self._adaptive, job._replace(problem=finer), False), (Code.INACCURATE,)
@@ -127,7 +128,8 @@ class Work:
                     for name, column in way(values[redo]).items():
                         found[name][redo] = column
             if "R0" in self.job.request.outputs:
-                found |= in_batches(functools.partial(evaluate.reproduction_numbers, self.job), values, _R0_AT_ONCE)
+                at_once = 1 if self.job.problem._groups.arrays else _R0_AT_ONCE
+                found |= in_batches(functools.partial(evaluate.reproduction_numbers, self.job), values, at_once)
         aside = ("code", "error", "baseline_cost", "disease_free")
         results = [column for name, column in found.items() if name not in aside]
         finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0)

@@ -45,7 +45,10 @@ def choose_members(problem: Problem, vary: Any, samples: int | None, design: str
         )
     if not members.values.size:
         raise InputError("The ensemble has no members.")
-    require_known("name to vary", members.names, [*problem.values, *problem.bounds, "horizon"])
+    names = problem._groups.known("name to vary", members.names, [*problem.values, *problem.bounds, "horizon"])
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"'{repeated[0]}' is varied twice.")
+    members = members._replace(names=names)
     for extremes in (members.values.min(axis=0), members.values.max(axis=0)):
         problem.replace(**dict(zip(members.names, extremes, strict=True)))
     return members

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.core.named import Named, label
-from ecojax.core.problem import bound_vectors
+from ecojax.core.named import Named
+from ecojax.core.problem import bound_vectors, controls_of, states_of
+from ecojax.core.roster import flat
 from ecojax.core.status import Code, first_of
 from ecojax.ensembles.batches import PEAK_WATCHES
 from ecojax.ensembles.job import Job, Outputs, with_gradient
@@ -37,7 +38,7 @@ _UNASKED_STATES = 100
 
 def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[Outputs, Array]:
     """RK4 for a block of members at once. They lie along the last axis, which the processor vectorises."""
-    size, request = len(job.problem.initial), job.request
+    size, request = states_of(job.problem).size, job.request
     has_breakpoints = bool(switches_of(job.problem, job.controls).in_time)
 
     def rates(s: Any, y: Array, k: Any) -> Array:
@@ -48,6 +49,8 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
             margin = 4 * breakpoints.margin / breakpoints.horizon  # type: ignore[union-attr]
             return job.rates(row, jnp.clip(s, job.nodes[k] + margin, job.nodes[k + 1] - margin), y)
 
+        if job.problem._groups.arrays:
+            return jax.vmap(lambda row, y: flat(of_member(row, y)), (0, 1), 1)(columns, y)
         return jnp.stack(jax.vmap(of_member)(columns, list(y)))
 
     def cross(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array | None]:
@@ -96,7 +99,7 @@ def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
         errors = []
         for name, (rough, fine) in vars(both).items():
             gaps, sizes = jnp.abs(fine - rough), jnp.abs(fine)
-            if fine.ndim > 1 and name != "_end":
+            if fine.ndim > 1 and (name.startswith("curve_") or name in dict(job.request.custom)):
                 gaps, sizes = gaps.max(axis=1), sizes.max(axis=1)
             gain = _RICHARDSON_OF_A_PEAK if name.startswith("peak_") else _RICHARDSON
             sizes *= gain * (_UNASKED_STATES if name == "_end" else 1)
@@ -156,9 +159,7 @@ def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
         resampled(series) if job.request.needs_curves else None,
     )
     if "trajectories" in job.request.outputs:
-        outputs |= {
-            f"curve_{name}": values for name, values in zip(problem.bounds, resampled(course.controls).T, strict=True)
-        }
+        outputs |= {f"curve_{k}": v for k, v in vars(controls_of(problem).named(resampled(course.controls))).items()}
     rough = found.status.ok & (found.error > job.tolerance)
     code = first_of((rough, Code.INACCURATE), otherwise=found.status.code)
     return Named(outputs | dict(baseline_cost=found.baseline_cost, error=found.error, code=code))
@@ -188,7 +189,7 @@ def reproduction_numbers(job: Job, values: Array) -> Named:
             return Named(dict(R0=net_reproduction(problem)))
         field = field_of(problem, False, "R0")
         found = reproduction(field)
-        present = vars(label(field.names, found.state > 0))
+        present = {name: there.any() for name, there in vars(field.layout.named(found.state > 0)).items()}
         flags = [
             *(present.get(name, False) for name in problem.initial),
             found.is_one_of_several,

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.named import Named, label
-from ecojax.core.problem import Problem, horizon_range, values_at
+from ecojax.core.problem import Problem, horizon_range, states_of, values_at
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
-from ecojax.simulation.choose import series_names
+from ecojax.simulation.choose import series_names, series_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.ode import OdeDynamics
 
@@ -58,27 +58,27 @@ class Job(NamedTuple):
         return problem.start + horizon_range(problem)[1] * self.nodes
 
     def rates(
-        self, row: Sequence[Array], s: Array, y: Sequence[Array], u: Sequence[Array] | None = None
+        self, row: Sequence[Array], s: Array, y: Sequence[Array] | Array, u: Sequence[Array] | None = None
     ) -> list[Array]:
         """Per unit of `s`, the fraction of the horizon. Lists of scalars keep the members last under `vmap`."""
         problem = self.member(row)
         dynamics, horizon = OdeDynamics(problem), horizon_range(problem)[1]
         t = problem.start + s * horizon
         x, named = (
-            label(problem.initial, y),
+            states_of(problem).named(y),
             dynamics.named_controls(self.controls.vector(problem, t) if u is None else u),
         )
         return [horizon * rate for rate in (*dynamics.model_rates(t, x, named), *dynamics.integrands(t, x, named))]
 
     def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array | None, curves: Array | None) -> Outputs:
         """One member's results by name. `curves` has a row for each reported time."""
-        names, wanted = series_names(problem), self.request.outputs
+        series, wanted = series_of(problem), self.request.outputs
         found: Outputs = {"cost": cost} if "cost" in wanted else {}
         for kind, values in (("final", final), ("peak", peak)):
-            found |= {f"{kind}_{name}": values[i] for i, name in enumerate(names) if kind in wanted}  # type: ignore[index]
+            found |= {f"{kind}_{k}": v for k, v in vars(series.named(values)).items()} if kind in wanted else {}
         if curves is not None:
-            x, time = label(names, curves.T), self.times(problem)[self.reported]
-            found |= {f"curve_{name}": x[name] for name in names if "trajectories" in wanted}
+            x, time = series.named(curves), self.times(problem)[self.reported]
+            found |= {f"curve_{name}": x[name] for name in x if "trajectories" in wanted}
             found |= {
                 name: jnp.asarray(f(time, x, values_at(problem, time[-1])), float) for name, f in self.request.custom
             }
@@ -86,7 +86,7 @@ class Job(NamedTuple):
 
 
 def _call_outputs(request: Request, problem: Problem, time: Array, curves: Array) -> list[Array]:
-    x = label(series_names(problem), curves)
+    x = series_of(problem).named(curves.T) if problem._groups.arrays else label(series_names(problem), curves)
     return [function(time, x, values_at(problem, time[-1])) for _, function in request.custom]
 
 

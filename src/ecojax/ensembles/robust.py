@@ -13,20 +13,23 @@ from jax import Array
 
 from ecojax.core.curves import Schedule, outlines
 from ecojax.core.errors import InputError, require_between
+from ecojax.core.groups import by_array
 from ecojax.core.model import Model
 from ecojax.core.named import Named
 from ecojax.core.problem import (
     Problem,
-    bound_vectors,
+    controls_of,
     has_free_horizon,
     horizon_range,
+    known_bounds,
     require_problem,
     untitled,
 )
 from ecojax.core.status import Code, Status
 from ecojax.ensembles.design import choose_members
 from ecojax.ensembles.sweep import sweep
-from ecojax.optimization.solve import solve
+from ecojax.optimization.setup import Optimizer
+from ecojax.optimization.solve import has_exact_controls, solve
 from ecojax.simulation.choose import dynamics_of, is_age_structured
 from ecojax.simulation.controls import Control
 from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
@@ -240,7 +243,7 @@ def solve_robust(
     level = 0.0 if cvar is None else require_between("cvar", cvar, 0, 0.999)
     members = choose_members(problem, vary, samples, "sobol", seed)
     fixed = {"horizon", "max_age", *problem.bounds}
-    if problem.constraints or has_free_horizon(problem) or fixed & set(members.names):
+    if problem.constraints or has_free_horizon(problem) or fixed & set(by_array(members.names)):
         raise InputError(
             "Robust control takes no constraints, and needs the same horizon, bounds and max_age for all members."
         )
@@ -254,6 +257,8 @@ def solve_robust(
         return sweep(problem, vary, samples=count, seed=seed, controls=controls, outputs=["cost"]).cost.values
 
     spread = np.nanstd(costs(nominal.controls)) if level else 1.0
+    lower, upper = map(controls_of(problem).named, known_bounds(problem))
+    optimizer: Optimizer = "spg" if has_exact_controls(problem) else "lbfgs"
     ensemble = Problem(
         _Ensemble(
             base=base,
@@ -265,14 +270,16 @@ def solve_robust(
         ),
         initial={"a member": 0},
         horizon=horizon_range(problem)[1],
-        bounds=dict(zip(problem.bounds, np.transpose(bound_vectors(problem)), strict=True)),
+        bounds={name: (lower[name], upper[name]) for name in problem.bounds},
+        groups=problem.groups,
+        dims={name: indices for name, indices in problem.dims.items() if name in problem.bounds},
         terminal_cost=_nothing,
         sense=problem.sense,  # type: ignore[arg-type]
         start=problem.start,
         periods=problem.periods,
     )
     for _ in range(_AGE_GRIDS if is_age_structured(problem) else 1):
-        best = solve(ensemble, tolerance=tolerance, guess=nominal.controls, optimizer="spg", stiff=nominal._stiff)
+        best = solve(ensemble, tolerance=tolerance, guess=nominal.controls, optimizer=optimizer, stiff=nominal._stiff)
         if best.status != "inaccurate" or not is_age_structured(problem):
             break
         # Some members may need more age cells than the nominal problem did.

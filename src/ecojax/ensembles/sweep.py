@@ -12,7 +12,7 @@ import numpy as np
 
 from ecojax.core.errors import InputError, require_between, require_count, require_known
 from ecojax.core.problem import Problem, has_free_horizon, require_problem, untitled
-from ecojax.core.status import Code, status_names
+from ecojax.core.status import status_names
 from ecojax.core.tracing import without_addresses
 from ecojax.core.values import Frozen
 from ecojax.ensembles import spread
@@ -21,9 +21,10 @@ from ecojax.ensembles.chunks import Work
 from ecojax.ensembles.design import Members, choose_members
 from ecojax.ensembles.identity import identity_of, reads_outside_arrays
 from ecojax.ensembles.job import Job, Request, stamp_of_outputs
+from ecojax.ensembles.results import Results
 from ecojax.ensembles.shared import with_shared_breakpoints
 from ecojax.ensembles.store import FORMAT, Store
-from ecojax.simulation.choose import is_age_structured, series_names
+from ecojax.simulation.choose import is_age_structured, series_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import fresh_casts, renew_stamps
 from ecojax.steady.field import field_of
@@ -73,7 +74,7 @@ def sweep(
         controls: for simulations, in any form that `simulate` takes.
         outputs: any of "cost"; "final" and "peak" (`final_STATE`, `peak_STATE`); "trajectories"
             (`curve_STATE`); "R0" (with `disease_free`, the states present where it is taken); and
-            dicts of functions `(time, x, p)` of whole trajectories.
+            dicts of functions `(time, x, p)` of whole trajectories. Groups are dimensions of the outputs.
         times: how many even times trajectories have.
         tolerance: the relative error allowed in each member: 1e-5, or 1e-4 with `optimize`, or 1e-3 in float32.
         precision: of the arithmetic.
@@ -110,7 +111,7 @@ def sweep(
 
     chunks = dict(enumerate(np.split(members.values, range(header["chunk"], len(members.values), header["chunk"]))))
     todo = {number: values for number, values in chunks.items() if store is None or not store.path(number).exists()}
-    results = _Results(header)
+    results = Results(header)
     for number in chunks.keys() - todo.keys():
         results.add(number, store.read(number))  # type: ignore[union-attr]
 
@@ -167,47 +168,10 @@ def open_sweep(folder: str | os.PathLike[str]) -> Any:
 
         return netcdf.load(folder)
     store = Store(folder)
-    results = _Results(header := store.header())
+    results = Results(header := store.header())
     for number in range(-(-header["members"] // header["chunk"])):
         results.add(number, store.read(number))
     return results.dataset()
-
-
-class _Results:
-    def __init__(self, header: dict[str, Any]) -> None:
-        self.header = header
-        self.columns: Columns = {}
-
-    def add(self, number: int, found: Columns) -> None:
-        begin = number * self.header["chunk"]
-        for name, column in found.items():
-            if name == "status" and column.dtype.kind == "U":
-                names, places = np.unique(column, return_inverse=True)
-                column = np.array([Code[word.upper()] for word in names], dtype=np.int8)[places]
-            if name not in self.columns and column.dtype.kind == "U":
-                # Chunks that an earlier version stored may lack it.
-                self.columns[name] = np.full(self.header["members"], "", dtype=object)
-            elif name not in self.columns:
-                self.columns[name] = np.empty((self.header["members"], *column.shape[1:]), column.dtype)
-            self.columns[name][begin : begin + len(column)] = column
-
-    def dataset(self) -> Any:
-        import ecojax.ensembles.accessor  # noqa: F401  (registers `.ecojax`)
-        from ecojax.ensembles.netcdf import Dataset
-
-        header, codes = self.header, self.columns.pop("status")
-        words = np.array([code.name.lower() for code in Code], dtype=object)
-        columns = self.columns | dict(status=words[codes], ok=codes <= Code.COMPLETED)
-        variables = {name: (("member", "time")[: column.ndim], column) for name, column in columns.items()}
-        coordinates = {name: variables.pop(name) for name in header["varied"]}
-        # A member keeps its number through sorting and selection.
-        coordinates["member"] = (("member",), np.arange(header["members"]))
-        if any(column.ndim > 1 for column in columns.values()):
-            coordinates["time"] = (("time",), np.array(header["time"]))
-        attributes = {
-            key: header[key] for key in ("title", "varied", "design", "shape", "seed", "members", "time_label")
-        }
-        return Dataset(variables, coordinates, attributes | dict(failed=int((codes > Code.COMPLETED).sum())))
 
 
 def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -> Request:
@@ -222,7 +186,7 @@ def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -
             field_of(problem.replace(**dict(zip(members.names, values, strict=True))), False, "R0")
     taken = {
         *_RESERVED,
-        *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_names(problem)),
+        *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_of(problem).names),
     }
     for name in [*members.names, *custom]:
         if (name in taken and (name not in ("R0", "disease_free") or "R0" in named)) or (
@@ -245,7 +209,10 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
         not has_free_horizon(problem) and "horizon" not in members.names,
     )
     same_times &= not callable(problem.horizon)
-    return dict(
+    groups, taken = problem._groups, [*_RESERVED, *members.names, *(name for name, _ in job.request.custom)]
+    arrays = {name: own for name in (*problem.initial, *problem.bounds) if (own := groups.dimensions(name, taken))}
+    optional = {key: value for key, value in dict(groups=arrays, labels=problem.labels).items() if value}
+    return optional | dict(
         format=FORMAT,
         ecojax=version("ecojax-control"),
         title=problem.title,

@@ -16,7 +16,7 @@ from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.search import facts_of
 from ecojax.optimization.setup import Optimizer, Request, Setup
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import FIRST_INTERVALS, optimum, prepare
+from ecojax.optimization.solve import FIRST_INTERVALS, has_exact_controls, optimum, prepare
 from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions
 from ecojax.simulation.choose import is_age_structured, switches_for
 from ecojax.simulation.controls import GivenControls
@@ -35,7 +35,7 @@ def request_for(
     stiff: bool | None = None,
 ) -> Request:
     request = prepare(problem, float(job.tolerance), intervals, starts, optimizer, stiff=stiff)
-    return request._replace(exact_controls=known("trajectories" in job.request.outputs))
+    return request._replace(exact_controls=known("trajectories" in job.request.outputs and has_exact_controls(problem)))
 
 
 class WarmStart(NamedTuple):
@@ -95,6 +95,7 @@ def _fits_in_lanes(request: Request, best: Optimum) -> bool:
     problem, switches = request.problem, switches_for(request.problem)
     is_smooth = not (switches.in_time or switches.crossed or switches.roots)
     is_plain = not (best.used_newton or request.options.stiff or is_age_structured(problem) or problem.constraints)
+    is_plain &= not problem._groups.arrays and request.options.optimizer != "lbfgs"
     return bool(is_smooth and is_plain and problem.periods is None and np.isfinite(facts_of(request).space.box()).all())
 
 
@@ -118,9 +119,8 @@ def warm_start(job: Job, central: np.ndarray, starts: int) -> WarmStart | None:
     starts = starts if in_lanes is None else 1
     # A lone start needs no coarse grid to be compared on.
     intervals = max(_INTERVALS, count // 2) if starts == 1 and not request.exact_controls else None
-    request = request_for(
-        job, problem, intervals, starts, "newton" if best.used_newton else "spg", request.options.stiff
-    )
+    optimizer = request.options.optimizer or ("newton" if best.used_newton else "spg")
+    request = request_for(job, problem, intervals, starts, optimizer, request.options.stiff)
     if intervals is None:
         least = 2 * (int(request.grid.count) + request.options.breakpoints)
         request = request._replace(grid=padded(request.grid, max(2 * count, least)))

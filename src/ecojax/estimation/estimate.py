@@ -14,8 +14,18 @@ from jax import Array
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import by_array
 from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, example_arguments, resolve, revised, untitled, values_at
+from ecojax.core.problem import (
+    Problem,
+    example_arguments,
+    initial_vector,
+    revised,
+    states_of,
+    untitled,
+    values_at,
+)
+from ecojax.core.roster import named_arrays, shaped
 from ecojax.core.status import Code, Status
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
@@ -75,7 +85,12 @@ class _Study(NamedTuple):
                 dynamics.named_controls(self.controls.vector(problem, t)),
                 values_at(problem, t),
             )
-            return jnp.concatenate([stack(f(*given) for f in self.shape.quantities), y[dynamics.size + 1 :]])
+            return jnp.concatenate(
+                [
+                    stack(shaped("An observed quantity", f(*given), ()) for f in self.shape.quantities),
+                    y[dynamics.size + 1 :],
+                ]
+            )
 
         return jax.vmap(quantities)(times, path.values), dynamics.status(path.code, path.time, path.subject)
 
@@ -170,16 +185,18 @@ def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, tr
 
 
 def _transform(problem: Problem, names: tuple[str, ...], bounds: Mapping[str, Any]) -> tuple[Transform, np.ndarray]:
-    require_known("name to estimate", names, problem.values)
-    require_known("estimated name in bounds:", bounds, names)
-    values = [
-        resolve(problem, problem.values[name]) if name in problem.initial else problem.values[name] for name in names
-    ]
+    groups = problem._groups
+    spelt = groups.known("estimated name in bounds:", bounds, by_array(names))
+    require_known("estimated name in bounds:", spelt, [*names, *by_array(names)])
+    bounds = dict(zip(spelt, bounds.values(), strict=True))
+    initial = vars(states_of(problem).named(np.asarray(initial_vector(problem))))
+    known = named_arrays(vars(problem.values) | initial, groups)
+    values = [known[name] for name in names]
     limits = []
     for name, value in zip(names, values, strict=True):
         if getattr(value, "ndim", None) != 0 or names.count(name) > 1:
             raise InputError(f"'{name}' must be one number, named once, to be estimated.")
-        low, high = bounds.get(name, (0, np.inf) if value > 0 else (-np.inf, np.inf))
+        low, high = bounds.get(name, bounds.get(groups.locate(name)[0], (0 if value > 0 else -np.inf, np.inf)))
         if not low < value < high:
             raise InputError(
                 f"The first guess of '{name}', {value:g}, must lie strictly between its bounds {low:g} and {high:g}."
@@ -200,6 +217,8 @@ def estimate(
     controls: Any,
 ) -> Fit:
     series = sorted(series, key=lambda s: s.periods is not None)
+    names = problem._groups.known("name to estimate", names, problem.values)
+    names = tuple(entry for name in names for entry in problem._groups.entries(name))
     transform, first = _transform(problem, names, bounds or {})
     shape = _Shape(names, tuple(Frozen(s.function) for s in series if s.periods is None), errors, False)
     study = _study(problem, controls, series, shape, transform)

@@ -62,7 +62,7 @@ def fit(
         problem: its values are the first guess, and its initial values hold at its `start`.
         data: a data frame, or a file that `read_table` takes. Rows may be unsorted and cells empty.
         time: the column of times or dates. Dates count in days.
-        estimate: the names to estimate.
+        estimate: the names to estimate. An array over groups stands for each of its entries.
         observe: for each state, expression or function `(t, x, u, p)`, the column that measures it.
         incidence: for each rate, given likewise, the column that counts it since the row before.
         errors: the distribution of the errors. "normal" is plain least squares.

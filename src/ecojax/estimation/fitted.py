@@ -13,6 +13,8 @@ from ecojax.core.problem import Problem
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular, as_table
 
+_MOST_CORRELATED = 10
+
 
 class Transform(NamedTuple):
     """From free numbers to values within bounds: logistic between two, exponential beyond one."""
@@ -123,7 +125,9 @@ class Fit(Tabular):
         lines = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (not self.status.ok)
         lines += [f"Dispersion k = {self.dispersion:.4g}"] if self.dispersion else []
         lines += [as_table(self.to_pandas().rename_axis(None))]
-        lines += ["Correlations", self.correlations.round(3).to_string()] * (len(self.estimates) > 1)
+        lines += ["Correlations", self.correlations.round(3).to_string()] * (
+            1 < len(self.estimates) <= _MOST_CORRELATED
+        )
         return "\n".join(
             lines + [f"The data cannot pin down: {', '.join(self.unidentified)}"] * bool(self.unidentified)
         )

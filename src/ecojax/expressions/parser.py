@@ -48,7 +48,8 @@ _TOKEN = re.compile(
 )
 _SUBSCRIPTS = re.compile(r"\s*\[([^\[\]]*)\]")
 _SHIFTED = re.compile(rf"({NAME.pattern})\s*(?:([-+−–])\s*([0-9]{{1,9}}))?")
-_HINTS = {"=": "To compare, write ==.", ".": "Put a digit after a decimal point.", "%": "Write 5% as 0.05."}
+_FILE = re.compile(r"(?i)\.(csv|tsv|txt|xlsx?|dat)\s*$")
+_HINTS = {"=": "To compare, write ==.", ".": "A decimal point needs a digit beside it.", "%": "Write 5% as 0.05."}
 
 
 class _Token(NamedTuple):
@@ -94,6 +95,8 @@ class _Parser:
             if match is None:
                 letter = self.text[place]
                 hint = _HINTS.get(letter, "An expression holds numbers, names, + - * / ^ and functions.")
+                if letter == "." and not self.text[place - 1 : place].isspace() and self.text[place + 1 : place + 2].isalpha():
+                    hint = f'To read a table, write {{ file = "{self.text.strip()}" }}.' if _FILE.search(self.text) else "A name has no dot."
                 self.refuse(place, f"{letter!r} cannot stand here. {hint}")
             kind, text = str(match.lastgroup), match.group()
             if kind == "power":
@@ -300,6 +303,21 @@ class _Parser:
                 self.refuse(opener.place, f"this bracket is never closed. Add '{_CLOSERS[opener.text]}'.")
             self.finish()
 
+    def why_adjacent(self, before: _Token, token: _Token) -> str:
+        """A missing * is suggested only where nothing else can be meant."""
+        if before.kind == token.kind == "number":
+            return "two numbers stand side by side. Write a number with no spaces, and an operator between two."
+        if token.kind == "name" and normal(token.text) not in (*self.names, *self.indices, *FUNCTIONS, "pi", "π"):
+            return f"unknown name '{token.text}', with no operator before it."
+        if before.kind in ("name", "subscripts") and token.text in _CLOSERS:
+            name = self.tokens[self.position - 1 - (before.kind == "subscripts")].text
+            rest = (later.text for later in self.tokens[self.position + 1 :])
+            inside = list(itertools.takewhile(lambda text: text not in (*_CLOSERS, *_CLOSERS.values()), rest))
+            is_short = self.tokens[min(self.position + len(inside) + 1, len(self.tokens) - 1)].text not in _CLOSERS
+            if (is_short and len(inside) <= 1) or "," in inside or inside[:1] == ["t"] or (len(inside) == 2 and inside[0] == "-" and is_short):
+                return _no_arguments(name, self.names.get(normal(name)) in self.varying, token.text)
+        return f"a * is missing. Write {before.text}*{token.text}."
+
     def finish(self) -> None:
         token, before = self.next, self.tokens[self.position - 1]
         if token.text == ",":
@@ -307,10 +325,21 @@ class _Parser:
         if token.text in ("if", "else"):
             self.refuse(token.place, "write a conditional as if(condition, then, otherwise).")
         if token.kind in ("number", "name") or token.text in _CLOSERS:
-            self.refuse(token.place, f"a * is missing. Write {before.text}*{token.text}.")
+            self.refuse(token.place, self.why_adjacent(before, token))
         if token.kind != "end":
             hint = "Remove it, or open it earlier." if token.text in ")]}" else "A comparison goes in brackets."
             self.refuse(token.place, f"'{token.text}' cannot stand here. {hint}")
+
+
+def _no_arguments(name: str, varies: bool, opener: str) -> str:
+    if opener != "(":
+        return f"'{name}' has no groups, so it takes no subscript. Groups are declared under [indices]."
+    if varies:
+        return f"'{name}' is read at the present time only, as {name} or {name}(t), and takes no other argument."
+    return (
+        f"'{name}' is a constant, not a function. For one that varies in time, write a definition in t, or give it "
+        "{ times = [...], values = [...] }."
+    )
 
 
 def parse(text: str, vocabulary: Vocabulary | None = None, running: Sequence[Index] = ()) -> Tree:

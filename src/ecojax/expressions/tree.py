@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from ecojax.core.groups import Index
+from collections.abc import Sequence
 
 
 class Call(NamedTuple):
@@ -107,6 +108,23 @@ def branches(tree: Tree) -> tuple[Tree, ...]:
     return (tree.body,) if isinstance(tree, Reduction) else ()
 
 
+def with_branches(tree: Tree, new: Sequence[Tree]) -> Tree:
+    if isinstance(tree, Call):
+        return tree._replace(arguments=tuple(new))
+    if isinstance(tree, Whole):
+        return tree._replace(parts=tuple(part._replace(body=body) for part, body in zip(tree.parts, new, strict=True)))
+    return tree._replace(body=new[0]) if isinstance(tree, Reduction) else tree
+
+
+def entry_of(name: str, indices: Sequence[Index]) -> Tree:
+    return Entry(name, tuple(indices), tuple(map(Subscript, indices))) if indices else name
+
+
+def name_of(tree: Tree) -> str | None:
+    """Of a name or an entry."""
+    return tree if isinstance(tree, str) else tree.name if isinstance(tree, Entry) else None
+
+
 def nodes_in(tree: Tree) -> Iterator[Tree]:
     yield tree
     for branch in branches(tree):
@@ -115,8 +133,7 @@ def nodes_in(tree: Tree) -> Iterator[Tree]:
 
 def names_in(tree: Tree) -> list[str]:
     """The names that a tree reads, each once, in order."""
-    leaves = (node for node in nodes_in(tree) if isinstance(node, str | Entry))
-    return list(dict.fromkeys(leaf if isinstance(leaf, str) else leaf.name for leaf in leaves))
+    return list(dict.fromkeys(filter(None, map(name_of, nodes_in(tree)))))
 
 
 def free_indices(tree: Tree) -> list[Index]:

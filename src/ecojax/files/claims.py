@@ -1,8 +1,10 @@
 """The `[claims]` of a model file."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from ecojax.core.claims import Claims
+from ecojax.core.claims import Claims, multiplier_names
+from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, located, require_known
 from ecojax.core.groups import split_entry
 from ecojax.expressions.formula import Formula, in_order
@@ -12,11 +14,15 @@ from ecojax.files.entries import Entries, by_name, table
 _CLAIMS = ("costates", "adjoint", "transversality", "controls", "equilibria", "jacobian", "R0")
 
 
-def read_claims(document: dict[str, Any], entries: Entries) -> Claims | None:
+def read_claims(document: dict[str, Any], entries: Entries, constraints: Sequence[Constraint]) -> Claims | None:
     claims = table(document, "claims", _CLAIMS)
     if not claims:
         return None
     costates = _costates(table(claims, "claims.costates"), entries)
+    multipliers = multiplier_names(len(constraints), entries.homes)
+    for name, constraint in zip(multipliers, constraints, strict=True):
+        entries.declare(name, "constraints", constraint.over)
+    entries.groups = entries.groups.with_spare_indices(entries.homes)
 
     def functions(part: str, names: Any, kind: str, *without: str) -> dict[str, Formula]:
         path = f"claims.{part}"
@@ -24,7 +30,7 @@ def read_claims(document: dict[str, Any], entries: Entries) -> Claims | None:
         return {name: entries.formula(f"[{path}] {name}", tree, without) for name, tree in trees.items()}
 
     start = entries.tree("[problem] start", table(document, "problem").get("start", 0))
-    constant = ("states", "controls", "claims.costates", "t")
+    constant = ("states", "controls", "claims.costates", "constraints", "t")
     return Claims(
         costates=costates,
         adjoint=functions("adjoint", costates.values(), "costate"),
@@ -35,6 +41,7 @@ def read_claims(document: dict[str, Any], entries: Entries) -> Claims | None:
         },
         jacobian=_jacobian(table(claims, "claims.jacobian"), entries),
         R0=entries.function("[claims] R0", claims["R0"], constant) if "R0" in claims else None,
+        arbitrary=tuple(multipliers) if entries.used.intersection(multipliers) else (),
     )
 
 

@@ -18,6 +18,10 @@ class FileModel(Model):
     new_infections: Formula = eqx.field(static=True)
     definitions: Formula = eqx.field(static=True)
 
+    @property
+    def _defined(self) -> tuple[str, ...]:
+        return tuple(self.definitions.definitions)
+
     def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
         return self.equations(t, x, u, self.parameters)
 

@@ -29,6 +29,7 @@ _TABLES = (
     "constraints",
     "infections",
     "claims",
+    "labels",
 )
 _SETTINGS = ("horizon", "start", "sense", "running", "terminal", "periods", "burden", "spending")
 _SENSES = {"minimise": "minimize", "min": "minimize", "maximise": "maximize", "max": "maximize"}
@@ -51,12 +52,13 @@ def read_model(path: str | os.PathLike[str]) -> Problem:
                 for name, indices in entries.groups.arrays.items()
                 if name not in entries.definitions
             },
-            constraints=_constraints(document, entries),
+            constraints=(constraints := _constraints(document, entries)),
             title=str(document.get("title", "")),
+            labels=table(document, "labels"),
             **_settings(document, entries),
         )
         unused = [name for name in (*entries.parameters, *entries.controls) if name not in entries.used]
-        problem = Problem(**arguments, claims=read_claims(document, entries))  # type: ignore[arg-type]
+        problem = Problem(**arguments, claims=read_claims(document, entries, constraints))  # type: ignore[arg-type]
     for name in unused:
         warnings.warn(f"{path}: nothing uses '{name}' from [{entries.homes[name]}].", stacklevel=3)
     return problem

@@ -2,10 +2,13 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ecojax.core.characters import HALF_WIDTH
+from ecojax.core.groups import Groups, by_array, split_entry
 from ecojax.core.storage import new_file
 from ecojax.tables import codepages
 from ecojax.tables.text import decode_as, marked_encoding, plain_lines, read_bytes
@@ -62,15 +65,36 @@ def _tidy(text: str) -> str:
     return _PIECE.sub(plain, text)
 
 
-def write_values(source: str | os.PathLike[str], values: Mapping[str, float], path: str | os.PathLike[str]) -> None:
+def _set_value(document: Any, groups: Groups, name: str, value: Any) -> None:
+    """An entry gets a line of its own, which overrides the array's. A whole array loses such lines."""
+    whole, place = groups.locate(name)
+    homes = ("states", "parameters", "controls", "definitions")
+    home = next((home for home in homes if whole in by_array(document.get(home, {}))), "problem")
+    lines, key = document.setdefault(home, {}), groups.spelt(name)
+    for line in by_array(lines).get(whole, []) if whole in groups.arrays else ():
+        indices = [part for part in split_entry(line)[1] if part in groups.indices]
+        if not place and len(set(indices)) == len(groups.arrays[whole]):
+            key = line
+        elif not place or (not indices and groups.spelt(line) == key):
+            del lines[line]
+    new = [value, value] if home == "controls" and not isinstance(value, tuple) else value
+    lines[key] = list(new) if isinstance(new, tuple) else new
+
+
+def write_values(
+    source: str | os.PathLike[str], groups: Groups, values: Mapping[str, float], path: str | os.PathLike[str]
+) -> None:
     """A copy of a model file with new values, and with its comments and layout kept."""
     import tomlkit
 
     text, encoding = read_source(source)
-    document: Any = tomlkit.parse(text)
-    for name, value in values.items():
-        home = next((t for t in ("states", "parameters", "controls") if name in document.get(t, {})), "problem")
-        new = [value, value] if home == "controls" and not isinstance(value, tuple) else value
-        document.setdefault(home, tomlkit.table())[name] = list(new) if isinstance(new, tuple) else new
+    document = tomlkit.parse(text)
+    for name in sorted(values, key=lambda name: bool(groups.locate(name)[1])):
+        _set_value(document, groups, name, values[name])
+    if (
+        re.search(r"[{,]\s*file\s*=", _without_comments(text))
+        and Path(path).resolve().parent != Path(source).resolve().parent
+    ):
+        warnings.warn("The new model file needs copies of the tables that the old one reads, beside it.", stacklevel=2)
     with new_file(path) as scratch:
         scratch.write_text(tomlkit.dumps(document), encoding=encoding, errors="surrogateescape")

@@ -97,6 +97,11 @@ class Rows:
     def limit_controls(self) -> bool:
         return bool(self._reads_controls.any())
 
+    def on_controls(self) -> np.ndarray:
+        """For each entry of the path rows, whether it reads the controls."""
+        reads = self._reads_controls
+        return _each(self.path, [*reads, *reads[self.guarded], *[True] * len(self.opening)])
+
     def read_the_time(self) -> bool:
         return any(self._needs(self._quantity(row.constraint))[1] for row in self.at_nodes)
 

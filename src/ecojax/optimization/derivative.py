@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -47,12 +48,17 @@ def _fixed(problem: Problem, found: Optimum, stiff: bool) -> tuple[Transcription
 
 
 @compiled
-def lagrangian(problem: Problem, found: Optimum, stiff: bool) -> Array:
-    """In the user's sense. Its derivatives are those of the optimal cost."""
+def lagrangian(problem: Problem, found: Optimum, stiff: bool, steps: Array | np.ndarray | None = None) -> Array:
+    """In the user's sense. Its derivatives are those of the optimal cost. With `room_for_steps`, in reverse too."""
     stages = _stages(problem, found, stiff)
-    rollout = stages.roll(_fixed(problem, found, stiff)[1])
+    rollout = stages.roll(_fixed(problem, found, stiff)[1], most_steps=None if steps is None else steps.size)
     path, final = found.multipliers
     return stages.sign * (rollout.cost + jnp.sum(path * rollout.path) + jnp.sum(final * rollout.final))
+
+
+def room_for_steps(found: Optimum) -> np.ndarray:
+    """An entry for each step of the longest interval, and some for the pieces that coinciding jumps part into."""
+    return np.zeros(int(np.ceil(found.grid.widths.max() / found.step)) + 8 * (found.grid.pins is not None))
 
 
 def _conditions(stages: Transcription, point: tuple[Array, Array, Array]) -> tuple[Array, ...]:

@@ -13,8 +13,9 @@ from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.lbfgs import QuasiNewtonState, bounded_lbfgs
 from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp
 from ecojax.optimization.penalty import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.shared_limits import SharedLimits, shared_rows
 from ecojax.optimization.spg import spectral_projected_gradient
-from ecojax.optimization.transcription import Rollout
+from ecojax.optimization.transcription import Rollout, Transcription
 from ecojax.simulation.kernels import kernel
 
 _SHORTEST_FRACTION = 1e-14
@@ -48,17 +49,22 @@ class _Descent(NamedTuple):
     history: Array
 
 
+def _optimizer(method: Method, stages: Transcription) -> optax.GradientTransformationExtraArgs:
+    if not isinstance(method.optimizer, str):
+        return optax.with_extra_args_support(method.optimizer)
+    space = stages.z_lower, stages.z_upper, stages.weights * stages.grid.count
+    if method.optimizer == "lbfgs":
+        return bounded_lbfgs(*space, shared_rows(stages.rows).size)
+    return spectral_projected_gradient(*space)
+
+
 @kernel
 def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate:
     """Minimise from `start`. An iteration is one gradient."""
     stages = nlp.transcription()
     merit, count = Merit(nlp, stages), nlp.grid.count
     box = stages.z_lower, stages.z_upper
-    if isinstance(method.optimizer, str):
-        own = bounded_lbfgs if method.optimizer == "lbfgs" else spectral_projected_gradient
-        optimizer, projects = own(*box, stages.weights * count), True
-    else:
-        optimizer, projects = optax.with_extra_args_support(method.optimizer), False
+    optimizer, projects = _optimizer(method, stages), isinstance(method.optimizer, str)
     has_rejoined = merit.nearness_to(effort.leader)
     polish_until = jnp.minimum(start.iterations + _POLISHING_GRADIENTS, effort.last - 1)
 
@@ -95,7 +101,11 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         lower, upper = box if projects else free_box(state.z, gradient)
         # Times the count, a gradient has the same size on every grid, and so does a learning rate.
         slope = count * (gradient if projects else jnp.where(lower < upper, gradient, 0))
-        extra = dict(value=count * value, grad=slope, value_fn=value_function(state.penalty, lower, upper))
+        extra: dict[str, Any] = dict(value=count * value, grad=slope)
+        if method.optimizer == "lbfgs":
+            extra["limits"] = SharedLimits.at(merit, rollout, state.penalty)
+        elif not projects:
+            extra["value_fn"] = value_function(state.penalty, lower, upper)
         updates, inner = optimizer.update(slope, state.optimizer, state.z, **extra)
         z = jnp.clip(optax.apply_updates(state.z, updates), lower, upper)
         undefined = ~jnp.isfinite(z if projects else residual).all()

@@ -1,9 +1,10 @@
 """Limited-memory BFGS within bounds, as an optax transformation.
 
-It is a two-metric projection (Bertsekas 1982): the decisions that rest on a bound take a gradient step, the others a
-quasi-Newton one, and the line search follows the projection of that ray on the box.
+As in L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), a projected gradient step shows which decisions rest on a bound. The
+others take a quasi-Newton step, and the line search runs towards the projection of that.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,25 +13,27 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from ecojax.optimization.shared_limits import SharedLimits
 from ecojax.optimization.spg import has_decreased, shortened
 from ecojax.simulation.precision import epsilon
 
 _MEMORY, _RECENT_VALUES = 8, 4
-# Within this share of its range, a decision that is pressed towards a bound counts as on it.
-_NEAR_A_BOUND = 1e-3
-_LONGEST = 1e10
+_LONGEST = 1e6
 
 
 class QuasiNewtonState(NamedTuple):
     """The last accepted point, the line search that leaves from it, and the pairs that show the curvature.
 
     Attributes:
-        moves: with `turns`, the changes in the point and in the gradient. Pair number k is in row k modulo their count.
+        multipliers: of any shared limits, at that point.
+        moves: with `turns`, the changes in the point and in the gradient, less that due to the shared limits. Pair
+            number k is in row k modulo their count.
         scale: of the initial inverse Hessian.
     """
 
     point: Array
     gradient: Array
+    multipliers: Array
     value: Array
     direction: Array
     fraction: Array
@@ -45,76 +48,117 @@ class QuasiNewtonState(NamedTuple):
         return self._replace(value=self.value + jnp.inf, recent_values=jnp.full_like(self.recent_values, -jnp.inf))
 
 
-def _two_loops(state: QuasiNewtonState, free: Array, metric: Array) -> tuple[Array, Array]:
-    """The inverse Hessian of the free decisions times their gradient (Nocedal 1980), and its initial scale."""
+def _two_loops(
+    state: QuasiNewtonState,
+    gradient: Array,
+    free: Array,
+    known_turn: Callable[[Array], ArrayLike],
+    initial: Callable[[Array], Array],
+) -> Array:
+    """The inverse Hessian of the free decisions times their gradient (Nocedal 1980)."""
     count = jnp.minimum(state.pairs, _MEMORY)
 
     def pair(age: Array) -> tuple[Array, Array]:
         place = (state.pairs - 1 - age) % _MEMORY
-        return state.moves[place], state.turns[place]
+        move = jnp.where(free, state.moves[place], 0)
+        return move, jnp.where(free, state.turns[place] + known_turn(move), 0)
 
     def backwards(age: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        (rest, shares, inverses, scale), (move, turn) = carry, pair(age)
-        turn = jnp.where(free, turn, 0)
-        curvature, steepness = jnp.vdot(move, turn), jnp.vdot(turn, turn / metric)
-        usable = curvature > epsilon() ** 0.5 * jnp.sqrt(steepness * jnp.vdot(move, metric * move))
+        (rest, shares, inverses), (move, turn) = carry, pair(age)
+        curvature = jnp.sum(move * turn)
+        usable = curvature > epsilon() ** 0.25 * jnp.sqrt(jnp.sum(turn**2) * jnp.sum(move**2))
         inverse = jnp.where(usable, 1 / curvature, 0)
-        share = inverse * jnp.vdot(move, rest)
-        scale = jnp.where(usable & jnp.isnan(scale), curvature / steepness, scale)
-        return rest - share * turn, shares.at[age].set(share), inverses.at[age].set(inverse), scale
+        share = inverse * jnp.sum(move * rest)
+        return rest - share * turn, shares.at[age].set(share), inverses.at[age].set(inverse)
 
-    nothing = jnp.zeros(_MEMORY)
-    start = jnp.where(free, state.gradient, 0), nothing, nothing, jnp.array(jnp.nan, dtype=float)
-    rest, shares, inverses, scale = jax.lax.fori_loop(0, count, backwards, start)
-    # Where nothing has curved upwards, longer and longer steps are tried.
-    scale = jnp.where(jnp.isnan(scale), jnp.minimum(state.scale * jnp.where(count > 0, 4, 1), _LONGEST), scale)
+    start: tuple[Array, ...] = jnp.where(free, gradient, 0), jnp.zeros(_MEMORY), jnp.zeros(_MEMORY)
+    rest, shares, inverses = jax.lax.fori_loop(0, count, backwards, start)
 
     def forwards(k: Array, step: Array) -> Array:
         age = count - 1 - k
         move, turn = pair(age)
-        return step + (shares[age] - inverses[age] * jnp.vdot(turn, step)) * jnp.where(free, move, 0)
+        return step + (shares[age] - inverses[age] * jnp.sum(turn * step)) * move
 
-    return jax.lax.fori_loop(0, count, forwards, scale * rest / metric), scale
+    return jax.lax.fori_loop(0, count, forwards, initial(rest))
 
 
-def bounded_lbfgs(lower: ArrayLike, upper: ArrayLike, metric: Array) -> optax.GradientTransformationExtraArgs:
-    """For one array of parameters. It is used as `spectral_projected_gradient` is, and takes the same arguments."""
+def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array, limits: SharedLimits | None) -> Array:
+    """`least` and `most` bound the move."""
+    inverse, gradient = state.scale / metric, state.gradient
+    if limits is None:
+        cautious = jnp.clip(-inverse * gradient, least, most)
+        free = (cautious > least) & (cautious < most)
+        step = _two_loops(state, gradient, free, lambda move: 0, lambda rest: inverse * rest)
+        bold = jnp.where(free, jnp.clip(-step, least, most), cautious)
+    else:
+        cautious, multipliers = limits.nearest(-inverse * gradient, state.multipliers, inverse, least, most)
+        free, active = (cautious > least) & (cautious < most), multipliers > limits.floors
+
+        def after(move: Array) -> Array:
+            return jnp.where(active, limits.pulls + limits.rise(move), 0)
+
+        forced = jnp.where(free, 0, cautious)
+        step = _two_loops(
+            state,
+            gradient + limits.gradient(after(forced) - state.multipliers),
+            free,
+            lambda move: limits.gradient(active * limits.rise(move)),
+            lambda rest: limits.solve(active, free * inverse, rest),
+        )
+        bold = limits.nearest(forced - step, after(forced - step), free * inverse, least, most)[0]
+    return jnp.where(jnp.sum(gradient * bold) < 0, bold, cautious)
+
+
+def bounded_lbfgs(
+    lower: ArrayLike, upper: ArrayLike, metric: Array, shared_rows: int = 0
+) -> optax.GradientTransformationExtraArgs:
+    """For one array of parameters. It is used as `spectral_projected_gradient` is.
+
+    With `shared_rows`, `update` also takes the keyword `limits`, for that many in each row of the parameters.
+    """
 
     def init(params: Array) -> QuasiNewtonState:
         zeros, one, past = jnp.zeros_like(params), jnp.ones(()), jnp.zeros((_MEMORY, *params.shape))
-        recent = jnp.full(_RECENT_VALUES, -jnp.inf, dtype=float)
-        return QuasiNewtonState(params, zeros, one * jnp.inf, zeros, one, recent, past, past, jnp.array(0), one)
+        recent, none = jnp.full(_RECENT_VALUES, -jnp.inf, dtype=float), jnp.zeros((len(params), shared_rows))
+        return QuasiNewtonState(params, zeros, none, one * jnp.inf, zeros, one, recent, past, past, jnp.array(0), one)
 
-    def with_direction(state: QuasiNewtonState) -> QuasiNewtonState:
-        point, descent = state.point, -state.gradient / metric
-        near = jnp.minimum(jnp.abs(jnp.clip(point + state.scale * descent, lower, upper) - point), _NEAR_A_BOUND)
-        free = ~(((point - near <= lower) & (descent < 0)) | ((point + near >= upper) & (descent > 0)))
-        step, scale = _two_loops(state, free, metric)
-        return state._replace(direction=jnp.where(free, -step, scale * descent), scale=scale, fraction=jnp.ones(()))
+    def rescaled(scale: Array, move: Array, turn: Array) -> Array:
+        """Where nothing has curved upwards, longer and longer steps are tried."""
+        curvature, steepness = jnp.sum(move * turn), jnp.sum(jnp.where(move != 0, turn**2 / metric, 0))
+        return jnp.minimum(jnp.where(curvature > 0, curvature / steepness, 4 * scale), _LONGEST)
 
-    def update(gradient: Array, state: Any, params: Any = None, *, value: Array, **_: Any) -> Any:
+    def update(
+        gradient: Array, state: Any, params: Any = None, *, value: Array, limits: SharedLimits | None = None, **_: Any
+    ) -> tuple[Array, QuasiNewtonState]:
         first, move, turn = jnp.isinf(state.value), params - state.point, gradient - state.gradient
-        linear = jnp.minimum(jnp.vdot(state.gradient, move), 0)
-        accepted = first | (has_decreased(value, state.recent_values, linear) & jnp.isfinite(jnp.vdot(move, turn)))
-        # Written outside the branches, which would copy all the pairs.
+        multipliers = state.multipliers if limits is None else limits.multipliers()
+        turn -= 0 if limits is None else limits.gradient(multipliers - state.multipliers)
+        linear = jnp.minimum(jnp.sum(state.gradient * move), 0)
+        accepted = first | (has_decreased(value, state.recent_values, linear) & jnp.isfinite(jnp.sum(move * turn)))
         is_pair, place = accepted & ~first, state.pairs % _MEMORY
         moves, turns = (
             past.at[place].set(jnp.where(is_pair, new, past[place]))
             for past, new in ((state.moves, move), (state.turns, turn))
         )
-        state = state._replace(moves=moves, turns=turns, pairs=state.pairs + is_pair)
-
-        def advance() -> QuasiNewtonState:
-            recent = jnp.append(state.recent_values[1:], value)
-            found = with_direction(state._replace(point=params, gradient=gradient, value=value, recent_values=recent))
-            return found._replace(moves=None, turns=None)
-
-        def backtrack() -> QuasiNewtonState:
-            return state._replace(
-                fraction=shortened(state.fraction, value - state.value, linear), moves=None, turns=None
-            )
-
-        state = jax.lax.cond(accepted, advance, backtrack)._replace(moves=moves, turns=turns)
-        return jnp.clip(state.point + state.fraction * state.direction, lower, upper) - params, state
+        news = dict(
+            point=params,
+            gradient=gradient,
+            multipliers=multipliers,
+            value=value,
+            recent_values=jnp.append(state.recent_values[1:], value),
+        )
+        state = state._replace(
+            **{name: jnp.where(accepted, new, getattr(state, name)) for name, new in news.items()},
+            fraction=jnp.where(accepted, 1, shortened(state.fraction, value - state.value, linear)),
+            moves=moves,
+            turns=turns,
+            pairs=state.pairs + is_pair,
+            scale=jnp.where(is_pair, rescaled(state.scale, move, turn), state.scale),
+        )
+        direction = jax.lax.cond(
+            accepted, lambda: _direction(state, lower - params, upper - params, metric, limits), lambda: state.direction
+        )
+        target = jnp.clip(state.point + state.fraction * direction, lower, upper)
+        return target - params, state._replace(direction=direction)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

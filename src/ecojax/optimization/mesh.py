@@ -33,6 +33,8 @@ _LEAST_CURVATURE = 1e-2
 _LINEAR = 1e-3
 # Of the range of a control, a size below which it is noise.
 _NOISE = 1e-6
+# Each control has junctions of its own, and a grid that placed those of more would have thousands of intervals.
+MOST_EXACT_CONTROLS = 8
 
 
 class Review(NamedTuple):

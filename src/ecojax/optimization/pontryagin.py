@@ -21,6 +21,8 @@ from ecojax.simulation.precision import epsilon
 from ecojax.simulation.trajectory import summary
 
 _LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=3e-2, curvature=1e-6)
+# It holds the Hessian of H at every step, and moves each control in turn.
+MOST_CONTROLS = 64
 _MOVES = np.concatenate([sign * np.array([1, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, 0.001]) for sign in (1, -1)])
 
 

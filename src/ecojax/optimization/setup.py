@@ -29,6 +29,7 @@ class Options:
         breakpoints: how many the grid has room for.
         most_intervals: how far a grid may outgrow its arrays, which a traced one cannot.
         newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
+        newton_may_retry: whether to search again with Newton if the optimiser, which ecojax chose, fails.
     """
 
     optimizer: Optimizer
@@ -41,6 +42,7 @@ class Options:
     breakpoints: int
     most_intervals: int
     newton_takes_over: bool = True
+    newton_may_retry: bool = False
 
 
 class Request(NamedTuple):

@@ -11,6 +11,8 @@ import numpy as np
 
 from ecojax.core.curves import Curves, Schedule, by_entry, ramped_schedule
 from ecojax.core.entries import in_brief
+from ecojax.core.errors import InputError
+from ecojax.core.groups import by_array
 from ecojax.core.named import Named
 from ecojax.core.problem import (
     bound_vectors,
@@ -22,9 +24,9 @@ from ecojax.core.problem import (
     untitled,
 )
 from ecojax.optimization.flow import known
-from ecojax.optimization.mesh import control_tolerance
+from ecojax.optimization.mesh import MOST_EXACT_CONTROLS, control_tolerance
 from ecojax.optimization.optimum import Optimum
-from ecojax.optimization.pontryagin import Evidence, evidence
+from ecojax.optimization.pontryagin import MOST_CONTROLS, Evidence, evidence
 from ecojax.optimization.replay import Ramps
 from ecojax.optimization.switching import switching_times
 from ecojax.simulation.choose import is_age_structured, require_ode, series_names
@@ -176,6 +178,10 @@ class Solution(AbstractCourse):
     def pontryagin(self, controls: Any = None) -> Evidence:
         """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
         require_ode(self.problem, "The check of Pontryagin's conditions")
+        if (count := controls_of(self.problem).size) > MOST_CONTROLS:
+            raise InputError(
+                f"The check of Pontryagin's conditions takes at most {MOST_CONTROLS} controls, not {count}."
+            )
         problem, ramps = untitled(self.problem), self._ramps()
         if controls is not None:
             given = jax.vmap(functools.partial(GivenControls(problem, controls).vector, problem))
@@ -192,10 +198,14 @@ class Solution(AbstractCourse):
         costs = np.asarray(self.start_costs)[np.isfinite(self.start_costs)]
         return not costs.size or bool(np.ptp(costs) <= max(1e-3, self._tolerance) * np.abs(costs).max() + 1e-12)
 
-    def _columns(self) -> dict[str, Any]:
-        costates = {f"costate_{name}": values for name, values in self.costates.items()}
-        slopes = {slope_column(name): values for name, values in vars(self.slopes).items() if np.any(values)}
-        return super()._columns() | costates | slopes
+    def _tables(self) -> list[tuple[str, Named]]:
+        slopes = self.slopes
+        sloping = [entries for name, entries in by_array(slopes).items() if np.any(slopes[name])]
+        return [
+            *super()._tables(),
+            ("costate_", by_entry(tuple(self.costates), self.costates._values)),
+            (slope_column(""), Named((entry, slopes[entry]) for entries in sloping for entry in entries)),
+        ]
 
     def _summary(self) -> list[tuple[str, str]]:
         problem = self.problem
@@ -207,7 +217,12 @@ class Solution(AbstractCourse):
             over = "; above the tolerance" if self.error > self._tolerance else ""
             rows.append(("error estimate", f"{self.error:.1e} (relative{over})"))
         if self.status.ok and self.control_error > control_tolerance(known(self._tolerance)):
-            doubt = "where they chatter or barely affect the cost"
+            many = controls_of(problem).size > MOST_EXACT_CONTROLS
+            doubt = (
+                "since the grid is refined for the cost alone"
+                if many
+                else "where they chatter or barely affect the cost"
+            )
             rows.append(("controls", f"uncertain in places by {min(self.control_error, 1):.0e} of their size, {doubt}"))
         if has_free_horizon(problem):
             rows.append(("best horizon", f"{self.horizon:.7g}"))

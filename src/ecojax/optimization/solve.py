@@ -11,6 +11,7 @@ from jax import Array
 from ecojax.core.errors import InputError, require_between, require_count
 from ecojax.core.problem import (
     Problem,
+    controls_of,
     has_free_horizon,
     horizon_range,
     idle_controls,
@@ -24,13 +25,14 @@ from ecojax.optimization.calibration import MOST_MISMATCH
 from ecojax.optimization.derivative import differentiable
 from ecojax.optimization.flow import known
 from ecojax.optimization.grid import first_grid, padded
+from ecojax.optimization.mesh import MOST_EXACT_CONTROLS
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.search import run_search, traced_search
 from ecojax.optimization.setup import Optimizer, Options, Request
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.starts import Guess
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
-from ecojax.simulation.choose import dynamics_of, is_age_structured, switches_for
+from ecojax.simulation.choose import dynamics_of, is_age_structured, suits_implicit_steps, switches_for
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import is_tracing, kernel
 from ecojax.simulation.packing import Packed
@@ -38,11 +40,12 @@ from ecojax.simulation.switches import switches_of
 from ecojax.simulation.xla import drafts, is_drafting
 
 FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
-_USUAL_REFINEMENT = 8
+_USUAL_REFINEMENT, _REFINEMENT_FOR_THE_COST = 8, 4
 _AGE_REFINEMENT, _MOST_AGE_INTERVALS, _MOST_CELLS = 4, 3200, 3200
 _DEFAULT_STARTS = 4
 _FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
-_LARGEST_NEWTON_STATE = 100
+# A Newton step costs the cube of the states and controls. Above the first number it is only the last resort.
+_QUICK_FOR_NEWTON, _LARGEST_FOR_NEWTON = 32, 120
 _MOST_QUICK_INTERVALS = 1000
 
 
@@ -68,8 +71,9 @@ def solve(
             grid, and its `error` says how far that may be from the continuous one.
         starts: how many initial schedules to try: 4, or 1 if there is a guess. The first is mid-range.
         guess: controls for the first start, in any form that `simulate` takes.
-        optimizer: `"spg"` (spectral projected gradient), `"newton"` (interior point) or any optax
-            optimiser. The default is SPG, and Newton where there are constraints or SPG is slow.
+        optimizer: `"spg"` (spectral projected gradient), `"lbfgs"` (bounded quasi-Newton), `"newton"` (interior
+            point) or any optax optimiser. The default is SPG, and Newton where there are constraints or SPG is
+            slow; with more than 32 states and controls it is L-BFGS.
         max_iterations: the cap for each start, over all its grids.
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
             out of steps, except under `jit` or `vmap`.
@@ -115,10 +119,11 @@ def prepare(
     grid = first_grid(
         problem, _first_intervals(problem) if intervals is None else require_count("intervals", intervals, most=10**6)
     )
-    size = int(grid.count) + spare
+    size, exact = int(grid.count) + spare, has_exact_controls(problem)
     if intervals is None:
         # Unused room costs time in every iteration, and a traced search cannot come back for more.
-        room = _AGE_REFINEMENT if is_age_structured(problem) else _USUAL_REFINEMENT * (1 + (tolerance < 1e-5 or traced))
+        room = _USUAL_REFINEMENT if exact else _REFINEMENT_FOR_THE_COST
+        room = _AGE_REFINEMENT if is_age_structured(problem) else room * (1 + (tolerance < 1e-5 or traced))
         # Other periods, or another horizon, then mostly find their code compiled.
         size = room * (size if problem.periods is None else -(-size // 32) * 32)
     grid = padded(grid, size)
@@ -126,14 +131,10 @@ def prepare(
     plain = [limit for limit in limits if isinstance(limit, np.ndarray | Array) and not is_traced(limit)]
     unbounded = not all(np.isfinite(limit).all() for limit in plain)
     bounded = not unbounded and len(plain) == len(limits)
-    if optimizer is None and (is_age_structured(problem) or states_of(problem).size > _LARGEST_NEWTON_STATE):
-        optimizer = "spg"
-    elif optimizer is None and (
-        problem.constraints or has_free_horizon(problem) or unbounded or _starts_at_a_root(problem, traced)
-    ):
-        optimizer = "newton"
+    chosen = _default_optimizer(problem, unbounded, traced) if optimizer is None else optimizer
     options = Options(
-        optimizer=optimizer,
+        optimizer=chosen,
+        newton_may_retry=optimizer is None and chosen == "lbfgs" and _size(problem) <= _LARGEST_FOR_NEWTON,
         bounded=bounded,
         aged=is_age_structured(problem),
         stiff=bool(stiff),
@@ -143,7 +144,26 @@ def prepare(
         breakpoints=spare,
         most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
     )
-    return Request(Packed.of(untitled(problem)), options, grid, known(tolerance), known(cap), known(True))
+    return Request(Packed.of(untitled(problem)), options, grid, known(tolerance), known(cap), known(exact))
+
+
+def has_exact_controls(problem: Problem) -> bool:
+    """Whether the grid is refined for the sake of the controls too."""
+    return controls_of(problem).size <= MOST_EXACT_CONTROLS
+
+
+def _size(problem: Problem) -> int:
+    return states_of(problem).size + controls_of(problem).size
+
+
+def _default_optimizer(problem: Problem, unbounded: bool, traced: bool) -> Optimizer:
+    """A traced search cannot come back for Newton, so it is the more ready to begin with it."""
+    if is_age_structured(problem):
+        return "spg"
+    if _size(problem) > (_LARGEST_FOR_NEWTON if traced and not problem._groups.arrays else _QUICK_FOR_NEWTON):
+        return "lbfgs"
+    is_hard = problem.constraints or has_free_horizon(problem) or unbounded or _starts_at_a_root(problem, traced)
+    return "newton" if is_hard else None
 
 
 @kernel
@@ -199,7 +219,7 @@ def _known_search(request: Request, guess: Guess) -> Optimum:
 
 
 def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request, Optimum]:
-    """Search. If the integration is at fault, search again with an implicit solver or with more age cells."""
+    """Search. If that fails, search again with whichever may help: an implicit solver, more age cells or Newton."""
     if is_traced((request, guess)) or is_tracing():
         return request, traced_search(request, guess)
     found = _known_search(request, guess)
@@ -218,6 +238,8 @@ def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request,
             return optimum(
                 request._replace(packed=Packed.of(problem.replace(cells=2 * model.cells))), guess, may_stiffen
             )
-    elif steps_fail and may_stiffen:
+    elif steps_fail and may_stiffen and suits_implicit_steps(problem):
         return optimum(request.with_options(stiff=True), guess, False)
+    elif request.options.newton_may_retry and (Code.INACCURATE <= code <= Code.INFEASIBLE or code == Code.NOT_A_NUMBER):
+        return optimum(request.with_options(optimizer="newton", newton_may_retry=False), guess, may_stiffen)
     return request, found

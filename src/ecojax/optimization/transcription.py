@@ -225,14 +225,29 @@ class Transcription(Layout):
         t, y = self.problem.start + self.space.horizon(state), state[: state.size - self.held]
         return self.sign * self.dynamics.cost(t, y), self.rows.at_end(t, y)
 
-    def roll(self, z: Array, policy: Callable[[Any, Array], Array] | None = None) -> Rollout:
-        """Follow the decisions `z`, or those that `policy(k, state)` makes on the way."""
+    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None) -> Array:
+        count = self.step_count(k, before, z)
+
+        def step(j: Array, state: Array) -> Array:
+            return self.step(k, j, count, state, z)
+
+        if most_steps is None:
+            return jax.lax.fori_loop(0, count, step, before)
+        if_needed = jax.checkpoint(lambda j, state: jax.lax.cond(j < count, step, lambda _, same: same, j, state))
+        return jax.lax.fori_loop(0, most_steps, if_needed, before) * jnp.where(count > most_steps, jnp.nan, 1)
+
+    def roll(
+        self, z: Array, policy: Callable[[Any, Array], Array] | None = None, most_steps: int | None = None
+    ) -> Rollout:
+        """Follow the decisions `z`, or those that `policy(k, state)` makes on the way.
+
+        Given the `most_steps` of any interval, on a grid with no padding, JAX can differentiate it in reverse.
+        """
 
         def cross(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             before, decisions, nodes, path = carry
             here = row(z, k) if policy is None else policy(k, before)
-            count = self.step_count(k, before, here)
-            after = jax.lax.fori_loop(0, count, lambda j, state: self.step(k, j, count, state, here), before)
+            after = self._across(k, before, here, most_steps)
             if self.rows.path:
                 values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
                 path = put(path, values, k, 0)
@@ -245,7 +260,8 @@ class Transcription(Layout):
 
         state, capacity = self.initial(), z.shape[0]
         carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, self.rows.path_count))
-        state, decisions, nodes, path = jax.lax.fori_loop(0, self.grid.count, cross, carry)
+        intervals = self.grid.count if most_steps is None else capacity
+        state, decisions, nodes, path = jax.lax.fori_loop(0, intervals, cross, carry)
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final)
 

@@ -3,11 +3,14 @@
 from ecojax.core.age_model import AgeModel
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem, states_of
+from ecojax.core.roster import Roster, roster
 from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.switches import Switches, switches_of
+
+_MOST_IMPLICIT_STATES = 300
 
 
 def is_age_structured(problem: Problem) -> bool:
@@ -27,10 +30,19 @@ def switches_for(problem: Problem) -> Switches:
 
 
 def series_names(problem: Problem) -> tuple[str, ...]:
-    """The names of the entries of `dynamics.series`."""
-    return ("population",) * is_age_structured(problem) + states_of(problem).entries
+    return series_of(problem).entries
 
 
 def require_ode(problem: Problem, what: str, instead: str = "") -> None:
     if is_age_structured(problem):
         raise InputError(f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip())
+
+
+def suits_implicit_steps(problem: Problem) -> bool:
+    """Whether to turn to them unasked. Each factorises a dense matrix, and a large one would seem to hang."""
+    return states_of(problem).size <= _MOST_IMPLICIT_STATES
+
+
+def series_of(problem: Problem) -> Roster:
+    """What `dynamics.series` holds."""
+    return roster(problem._groups, ("population",) * is_age_structured(problem) + tuple(problem.initial))

@@ -50,10 +50,16 @@ def solve_positive(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution for a symmetric matrix and several right sides, and whether it is positive definite."""
     size = matrix.shape[0]
     rows = jnp.arange(size)
-    table = jnp.concatenate([matrix, right], axis=1)
-    positive = jnp.array(True)
-    for k in range(size):
-        positive &= table[k, k] > 0
+
+    def clear_column(k: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, positive = carry
         lead = table[k] / table[k, k]
-        table = jnp.where((rows == k)[:, None], lead, table - table[:, k][:, None] * lead)
-    return table[:, size:], positive
+        return jnp.where((rows == k)[:, None], lead, table - table[:, k][:, None] * lead), positive & (table[k, k] > 0)
+
+    carry = jnp.concatenate([matrix, right], axis=1), jnp.array(True)
+    if size > _LARGEST_BY_HAND:
+        carry = jax.lax.fori_loop(0, size, clear_column, carry)
+    else:
+        for k in range(size):
+            carry = clear_column(k, carry)
+    return carry[0][:, size:], carry[1]

@@ -24,7 +24,7 @@ from ecojax.core.problem import (
 )
 from ecojax.core.status import Code, first_of
 from ecojax.core.values import as_number, is_traced
-from ecojax.simulation.choose import is_age_structured, series_names
+from ecojax.simulation.choose import is_age_structured, series_names, suits_implicit_steps
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import Path
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
@@ -124,7 +124,7 @@ def simulate(
         if status == "inaccurate" and 2 * model.cells <= _MOST_CELLS:
             return simulate(problem.replace(cells=2 * model.cells), controls, stiff=stiff, **again)
         unstable = aged and model.states and status in ("blow_up", "not_a_number")
-        if stiff is None and solver is None and (unstable or status == "too_many_steps"):
+        if stiff is None and solver is None and (unstable or status == "too_many_steps") and suits_implicit_steps(bare):
             return simulate(problem, controls, stiff=True, **again)
     return Trajectory(
         problem,

@@ -10,18 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.curves import AbstractCurves, Curves, outlines
+from ecojax.core.curves import AbstractCurves, Curves, by_entry, outlines
+from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
+from ecojax.core.groups import by_array
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem, bound_vectors, untitled
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
+from ecojax.core.tabular import labelled_dataset
 from ecojax.core.values import is_traced
 from ecojax.simulation.age import AgeDynamics
-from ecojax.simulation.choose import is_age_structured, series_names
+from ecojax.simulation.choose import is_age_structured, series_names, series_of
 from ecojax.simulation.integrate import Integrator
 from ecojax.simulation.kernels import compiled
+from ecojax.core.display import Displayed
 
 
 def _age_dynamics(problem: Problem, states: Array) -> AgeDynamics:
@@ -39,7 +43,7 @@ def over_time(problem: Problem, time: Array, cohorts: Array, wanted: Literal["se
     return jnp.vectorize(shown, signature="(),(n)->(m)")(time, cohorts)
 
 
-class AbstractCourse(eqx.Module):
+class AbstractCourse(Displayed, eqx.Module):
     """States and controls over time."""
 
     problem: Problem
@@ -57,8 +61,7 @@ class AbstractCourse(eqx.Module):
     @property
     def peaks(self) -> Named:
         """Each state's largest value over the whole horizon, between the grid's times too."""
-        maxima = self._maxima()
-        return Named((name, maxima[..., i][()]) for i, name in enumerate(series_names(self.problem)))
+        return by_entry(series_names(self.problem), self._maxima())
 
     def _age_dynamics(self) -> AgeDynamics:
         return _age_dynamics(self.problem, self._raw_states())
@@ -94,8 +97,9 @@ class AbstractCourse(eqx.Module):
         model: Any = at_time(self.problem.model, self.time[-1])
         return draw_ages(self.time, self.ages, self.density, model.target_density(self.ages), *curves)
 
-    def _columns(self) -> dict[str, Any]:
-        return dict([*self.states.items(), *self.controls.items()])
+    def _tables(self) -> list[tuple[str, Named]]:
+        """The curves by entry, each lot with the prefix of its columns."""
+        return [("", by_entry(tuple(curves), curves._values)) for curves in (self.states, self.controls)]
 
     def _summary(self) -> list[tuple[str, str]]:
         raise NotImplementedError
@@ -104,12 +108,18 @@ class AbstractCourse(eqx.Module):
         """A data frame with one column for each curve, indexed by time."""
         import pandas as pd
 
-        columns = {name: np.asarray(values) for name, values in self._columns().items()}
+        columns = {prefix + k: np.asarray(v) for prefix, curves in self._tables() for k, v in vars(curves).items()}
         return pd.DataFrame(columns, index=pd.Index(np.asarray(self.time), name="time"))
 
     def to_xarray(self) -> Any:
-        """The curves as an xarray dataset."""
-        dataset = self.to_pandas().to_xarray().assign_attrs(status=str(self.status), cost=float(self.cost))
+        """The curves as an xarray dataset, with any groups as dimensions."""
+        import xarray as xr
+
+        axes = dict(time=np.asarray(self.time))
+        dataset = xr.merge(
+            labelled_dataset(self.problem._groups, {name: curves[name] for name in by_array(curves)}, axes, prefix)
+            for prefix, curves in self._tables()
+        ).assign_attrs(status=str(self.status), cost=float(self.cost))
         if is_age_structured(self.problem):
             dataset = dataset.assign_coords(age=self.ages).assign(density=(("time", "age"), self.density))
         return dataset
@@ -160,7 +170,8 @@ class Trajectory(AbstractCourse):
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("cost", f"{self.cost:.8g}")] * bool(self.problem.running_cost or self.problem.terminal_cost)
-        return rows + [(f"{name}({self.time[-1]:g})", f"{values[-1]:.7g}") for name, values in self.states.items()]
+        ends = vars(series_of(self.problem).named(np.asarray(self.states._values[-1])))
+        return rows + [(f"{k}({self.time[-1]:g})", in_brief(v) if v.ndim else f"{v:.7g}") for k, v in ends.items()]
 
     def plot(self) -> Any:
         """Draw the states and any controls. Returns the matplotlib figure."""

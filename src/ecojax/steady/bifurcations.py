@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecojax.core.errors import InputError, require_known
+from ecojax.core.errors import InputError
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem
-from ecojax.core.tabular import Tabular, as_table
+from ecojax.core.problem import Problem, states_of
+from ecojax.core.tabular import Tabular, as_table, condensed
 from ecojax.core.values import as_number
 from ecojax.steady.continuation import Curve, Point
 from ecojax.steady.equilibria import notes_on
+from ecojax.steady.faces import faces_to_search
 from ecojax.steady.field import Field, all_states, counters_of, field_of
 from ecojax.steady.runs import orbit
 from ecojax.steady.search import Search, survey
@@ -24,6 +25,10 @@ from ecojax.steady.search import Search, survey
 _SEEDS = np.r_[1e-4, (np.arange(11) + 0.4721) / 11, 1 - 1e-4]
 _BESIDE = 3e-4
 _CYCLES, _TURNS = 60, 150
+_PARTIAL = (
+    "The diagram may be incomplete: with so many states, it has only the branches that simulations and a few starts "
+    "lead to, and the points at which one folds or changes its stability."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +84,9 @@ class Diagram(Tabular):
                 if branch.stable[i] or not near_focus or not (leading.imag or np.sum(rates.real > 0) == 2):
                     continue
                 if abs(value - last) >= span / _CYCLES / 2:
-                    x, last = np.array([branch.states[name][i] for name in self._field.names]), value
+                    x, last = np.array([branch.states[name][i] for name in self._field.layout.entries]), value
                     rows += self._cycle(value, x, 2 * np.pi / (abs(leading.imag) or near_focus))
-        return np.array(rows).reshape(-1, 1 + 2 * len(self._field.problem.initial))
+        return np.array(rows).reshape(-1, 1 + 2 * states_of(self._field.problem).size)
 
     def _cycle(self, value: float, x: np.ndarray, period: float) -> list[np.ndarray]:
         field = self._field.varied(**{self.name: value})
@@ -103,7 +108,7 @@ class Diagram(Tabular):
         return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind").dropna(axis=1, how="all")
 
     def __repr__(self) -> str:
-        table = as_table(self.to_pandas().rename_axis(None)) if self.points else "No bifurcation was found."
+        table = as_table(condensed(self.to_pandas()).rename_axis(None)) if self.points else "No bifurcation was found."
         return "\n".join(
             [f"{len(self.branches)} branches over {self.name}", table, *notes_on(self._field, self.caveat)]
         )
@@ -128,10 +133,12 @@ class _Atlas:
 
     def __init__(self, field: Field, name: str, span: np.ndarray, starts: int | None) -> None:
         self.field, self.name, self.span, self.starts = field, name, span, starts
-        self.conserved, scales, *_ = survey(self.at(_SEEDS[5]))
-        self.caveats: dict[str, None] = {}
+        self.conserved, scales, initial, _ = survey(self.at(_SEEDS[5]))
+        self.is_partial = faces_to_search(field, initial)[1]
+        self.caveats: dict[str, None] = {_PARTIAL: None} if self.is_partial else {}
+        shares = _SEEDS[::4] if self.is_partial else _SEEDS
         # Each search's roots, the surest first, so that a branch begins from a doubtful root only if it must.
-        self.seeds = sorted((seed for share in _SEEDS for seed in self.roots(share)), key=lambda seed: seed.doubtful)
+        self.seeds = sorted((seed for share in shares for seed in self.roots(share)), key=lambda seed: seed.doubtful)
         states = np.array([seed.x for seed in self.seeds]).reshape(-1, scales.size)
         self.scales = np.array(
             [np.quantile(c[c > 0], 0.7) if c.any() else s for c, s in zip(states.T, scales, strict=True)]
@@ -174,15 +181,19 @@ class _Atlas:
         if not whole:
             where = f"{self.name} = {curve.unscaled(z)[-1]:.6g}"
             self.caveats[f"A branch through {where} could not be followed to its end."] = None
-        if doubtful and share in _SEEDS:
+        if doubtful and share in _SEEDS and not self.is_partial:
             self.caveats[
                 "Branches may be missing, above all unstable ones: the scattered starts all but missed one of "
                 "those found. To look harder, give more starts."
             ] = None
         refined = points[:1]
         for pair in itertools.pairwise(points):
-            for before, after in curve.crossings(*pair):
-                self.note(curve, before, turned=pair[0].tangent[-1] * pair[1].tangent[-1] < 0)
+            turned = pair[0].tangent[-1] * pair[1].tangent[-1] < 0
+            # Each group adds an eigenvalue that crosses on a branch which is unstable already.
+            is_minor = self.is_partial and not turned and pair[0].unstable and pair[1].unstable
+            for before, after in [] if is_minor else curve.crossings(*pair):
+                if turned or not (self.is_partial and before.unstable and after.unstable):
+                    self.note(curve, before, turned)
                 refined += [before, after]
             refined.append(pair[1])
         self.traced.append((curve, refined))
@@ -207,7 +218,7 @@ class _Atlas:
         new = Bifurcation(kind, float(where[-1]), all_states(self.field, where[:-1]), direction)
         for i, old in enumerate(self.points):
             same_state = np.allclose(
-                [old.state[k] for k in self.field.names], where[:-1], rtol=0, atol=1e-3 * self.scales
+                [old.state[k] for k in self.field.layout.entries], where[:-1], rtol=0, atol=1e-3 * self.scales
             )
             if (
                 same_state
@@ -266,7 +277,7 @@ def bifurcations(
     if not isinstance(vary, Mapping) or len(vary) != 1:
         raise InputError("A bifurcation diagram varies one name over a range, as in K=1:10 or dict(K=(1, 10)).")
     ((name, span),) = vary.items()
-    require_known("parameter or control", [name], [*problem.values, *problem.bounds])
+    (name,) = problem._groups.known("parameter or control", [name], [*problem.values, *problem.bounds])
     ends = as_number(f"The range of '{name}'", span, scalar=False)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"The range of '{name}' must be (low, high) with low < high, not {span}.")

@@ -10,7 +10,7 @@ from ecojax.steady.field import Field
 
 def sampled_rates(field: Field, alike: bool = False) -> Array:
     """A row for each of some scattered states. With `alike`, all states are as large as the largest."""
-    x, scales = field.probes(4 * len(field.names) + 8), field.scales()
+    x, scales = field.probes(field.size + min(3 * field.size, 300) + 8), field.scales()
     rates = jax.vmap(field.rates)(x * scales.max() / scales if alike else x)
     return jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0)
 

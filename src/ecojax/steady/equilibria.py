@@ -9,7 +9,7 @@ import numpy as np
 
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.problem import Problem
-from ecojax.core.tabular import Tabular, as_table
+from ecojax.core.tabular import Tabular, as_table, condensed
 from ecojax.simulation.trajectory import on_host
 from ecojax.steady.field import Field, all_states, counters_of, field_of
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
@@ -97,7 +97,11 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         return pd.DataFrame(rows).dropna(axis=1, how="all").rename_axis("equilibrium")
 
     def __repr__(self) -> str:
-        table = as_table(self.to_pandas().rename_axis(None)) if self else "No non-negative equilibrium was found."
+        table = (
+            as_table(condensed(self.to_pandas()).rename_axis(None))
+            if self
+            else "No non-negative equilibrium was found."
+        )
         return "\n".join([table, *notes_on(self._field, self.caveat)])
 
     def plot(self, *states: str) -> Any:
@@ -127,7 +131,8 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
     Args:
         problem: one whose rates do not depend on time.
         average: for a model that does, use its mean over this length of time, or with True over the horizon.
-        starts: Newton starts on each face of the orthant. The default is 24 to 256, by the number of faces.
+        starts: Newton starts on each face of the orthant. The default is 24 to 256, by the number of faces; or 6
+            where there are too many states to visit every face.
     """
     field = field_of(problem, average, "The search for equilibria")
     search = Search(field, starts)

@@ -13,15 +13,18 @@ from jax.typing import ArrayLike
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_between, require_known
 from ecojax.core.model import at_time
-from ecojax.core.named import Named, label, stack
+from ecojax.core.named import Named, label
 from ecojax.core.problem import (
     Problem,
     constant_controls,
+    controls_of,
     horizon_range,
     initial_vector,
     require_problem,
+    states_of,
     untitled,
 )
+from ecojax.core.roster import Roster, named_arrays, roster
 from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import require_ode
@@ -30,6 +33,10 @@ from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon
 
 _AVERAGED_TIMES = 360
+# Jacobians are dense, and their eigenvalues cost the cube of this.
+_MOST_STATES = 2500
+# Larger constants would be slow to compile.
+_MOST_CONSTANT_PROBES = 50_000
 Terms = Callable[[Array, Named, Named], Sequence[ArrayLike]]
 
 
@@ -50,26 +57,34 @@ class Field(eqx.Module):
         return with_fields(self, problem=self.problem.replace(**values))
 
     @property
+    def layout(self) -> Roster:
+        return roster(self.problem._groups, self.names)
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
     def is_infected(self) -> np.ndarray:
-        return np.array([name in self.infected for name in self.names], dtype=bool)
+        return self.layout.spread([name in self.infected for name in self.names]).astype(bool)
 
     def _initial_values(self) -> Named:
-        return label(self.problem.initial, initial_vector(self.problem))
+        return states_of(self.problem).named(initial_vector(self.problem))
 
     def initial(self) -> Array:
         values = self._initial_values()
-        return stack(values[name] for name in self.names)
+        return self.layout.vector(values[name] for name in self.names)
 
     def _mean(self, terms: Terms, x: Array) -> Array:
-        model = self.problem.model
-        states = Named(vars(self._initial_values()) | vars(label(self.names, jnp.unstack(x))))
-        controls = label(model.controls, constant_controls(self.problem))
+        problem = self.problem
+        states = named_arrays(vars(self._initial_values()) | vars(self.layout.named(jnp.asarray(x))), problem._groups)
+        controls = controls_of(problem).named(constant_controls(problem))
 
         def at(t: Array) -> Array:
-            values = label(model.states, terms(t, states, controls))
-            return stack(values[name] for name in self.names)
+            values = label(problem.model.states, terms(t, states, controls))
+            return self.layout.vector((values[name] for name in self.names), "The term of '{}'")
 
-        return jnp.mean(jax.vmap(at)(self.problem.start + self.offsets), axis=0)
+        return jnp.mean(jax.vmap(at)(problem.start + self.offsets), axis=0)
 
     def rates(self, x: Array) -> Array:
         return self._mean(OdeDynamics(self.problem).model_rates, x)
@@ -86,7 +101,9 @@ class Field(eqx.Module):
         return jax.lax.stop_gradient(jnp.where(x > 0, x, jnp.where(x.any(), x.max(), 1.0)))
 
     def probes(self, count: int) -> Array:
-        return self.scales() * np.exp(np.random.default_rng(0).uniform(-2, 0, (count, len(self.names))))
+        if count * self.size > _MOST_CONSTANT_PROBES:
+            return self.scales() * jnp.exp(-2 * jax.random.uniform(jax.random.key(0), (count, self.size)))
+        return self.scales() * np.exp(np.random.default_rng(0).uniform(-2, 0, (count, self.size)))
 
     def pace(self) -> Array:
         """The size of the model's rates per head."""
@@ -102,9 +119,10 @@ def what_rates_read(problem: Problem) -> dict[str, tuple[set[str], set[int]]]:
     names = problem.model.states
 
     def rates(x: list[Array], problem: Problem, t: Array) -> list[Array]:
-        return OdeDynamics(problem).model_rates(t, label(names, x), label(problem.bounds, [0.0] * len(problem.bounds)))
+        idle = controls_of(problem).named(np.zeros(controls_of(problem).size))
+        return OdeDynamics(problem).model_rates(t, named_arrays(zip(names, x, strict=True), problem._groups), idle)
 
-    jaxpr = trace_of(rates, [0.0] * len(names), problem, 0.0).jaxpr
+    jaxpr = trace_of(rates, list(map(np.zeros, states_of(problem).shapes)), problem, 0.0).jaxpr
     numbers = set(range(len(names), len(jaxpr.invars) - 1))
     return {
         name: ({names[i] for i in read if i < len(names)}, numbers & read)
@@ -125,7 +143,7 @@ def _without_counters(problem: Problem) -> tuple[str, ...]:
 def _examine(problem: Problem) -> tuple[Field, Array]:
     """The field's names, and whether its rates depend on time."""
     model = problem.model
-    x, u = label(model.states, initial_vector(problem)), label(model.controls, constant_controls(problem))
+    x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(constant_controls(problem))
     infected = tuple(at_time(model, problem.start).infections(problem.start, x, u))
     require_known("infected state", infected, model.states)
     field = Field(problem, np.zeros(1), _without_counters(problem), infected)
@@ -141,6 +159,8 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     """Of all states but the counters. `average` is True for the mean over the horizon, or a length of time."""
     require_problem(problem, horizon=average is True)
     require_ode(problem, what, "For it there are reproduction_number and growth_rate, which simulate also prints.")
+    if (size := states_of(problem).size) > _MOST_STATES:
+        raise InputError(f"{what} takes at most {_MOST_STATES} states, and this model has {size}. Use fewer groups.")
     problem = untitled(problem)
     blank, varies = _examine(problem)
     offsets = np.zeros(1)
@@ -161,6 +181,6 @@ def counters_of(field: Field) -> tuple[str, ...]:
 
 def all_states(field: Field, x: np.ndarray) -> Named:
     """The last axis of `x` by name, with NaN for the counters."""
-    known = dict(zip(field.names, np.moveaxis(x, -1, 0), strict=True))
-    values = {name: known.get(name, np.full(x.shape[:-1], np.nan)) for name in field.problem.initial}
+    known = dict(zip(field.layout.entries, np.moveaxis(x, -1, 0), strict=True))
+    values = {name: known.get(name, np.full(x.shape[:-1], np.nan)) for name in states_of(field.problem).entries}
     return Named(values if x.ndim > 1 else {name: float(value) for name, value in values.items()})

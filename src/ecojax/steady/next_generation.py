@@ -11,18 +11,20 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.errors import InputError
-from ecojax.core.named import Named, label
+from ecojax.core.groups import by_array
+from ecojax.core.named import Named
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change, once_differentiable
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
-from ecojax.steady.roots import SAME, Starts, all_faces, balance, find_roots, nearly_zero, starts_on
+from ecojax.steady.roots import FEW_STATES, SAME, Starts, all_faces, balance, find_roots, nearly_zero, starts_on
 from ecojax.steady.susceptible import susceptible_again
+from ecojax.simulation.kernels import kernel
 
 _MOST_UNINFECTED = 12
-_STARTS_ON_A_FACE = 16
+_STARTS_ON_A_FACE, _STARTS_ON_A_LARGE_FACE = 16, 4
 
 
 class Reproduction(NamedTuple):
@@ -61,16 +63,16 @@ class _Uninfected(Field):
 
 def _uninfected(field: Field, recovery: Array, still: Array) -> _Uninfected:
     names = tuple(name for name in field.names if name not in field.infected)
-    origin = label(field.names, recovery @ field.initial())
+    origin = field.layout.named(recovery @ field.initial())
     return _Uninfected(field.problem, field.offsets, names, field.infected, origin, still)
 
 
 def _embedded(field: Field, uninfected: Array) -> Array:
-    return uninfected @ np.eye(len(field.names))[~field.is_infected]
+    return jnp.where(field.is_infected, 0, uninfected[..., np.maximum(np.cumsum(~field.is_infected) - 1, 0)])
 
 
 def _faces(flow: _Uninfected) -> Array:
-    size = len(flow.names)
+    size = flow.size
     if size <= _MOST_UNINFECTED:
         return jnp.asarray(all_faces(size))
 
@@ -87,11 +89,12 @@ def _faces(flow: _Uninfected) -> Array:
 
 def _roots(flow: _Uninfected, conserved: Array) -> tuple[Array, Array]:
     """On each face that the flow does not leave, and that agrees with the states that never change."""
-    faces, size = _faces(flow), len(flow.names)
+    faces, size = _faces(flow), flow.size
     stays = jax.vmap(lambda face: face | (balance(flow, conserved[:0], face, flow.probes(1)[0]) == 0))(faces)
     possible = jnp.all(stays & (~flow.still | (faces == (flow.initial() > 0))), axis=1)
     places = jnp.nonzero(possible, size=len(faces))[0]
-    factors = starts_on(np.ones((1, size), dtype=bool), _STARTS_ON_A_FACE).factors
+    count = _STARTS_ON_A_FACE if size <= FEW_STATES else _STARTS_ON_A_LARGE_FACE
+    factors = starts_on(np.ones((1, size), dtype=bool), count).factors
 
     def visit(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         ends, found = find_roots(flow, conserved, Starts(jnp.broadcast_to(faces[places[i]], factors.shape), factors))
@@ -116,8 +119,8 @@ def _stability(flow: _Uninfected, conserved: Array, x: Array) -> tuple[Array, Ar
 
 def _matrices(field: Field, x: Array) -> tuple[Array, Array]:
     """F, the new infections, and V, the other transitions."""
-    block = np.ix_(field.is_infected, field.is_infected)
-    new, net = (jax.jacfwd(terms)(x)[block] for terms in (field.infections, field.rates))
+    infected = np.flatnonzero(field.is_infected)
+    new, net = (jax.jacfwd(terms)(x)[infected][:, infected] for terms in (field.infections, field.rates))
     return new, new - net
 
 
@@ -185,7 +188,7 @@ def _chosen(field: Field, states: Array, numbers: Array) -> Reproduction:
 
 def _disease_free(field: Field) -> tuple[Reproduction, _Linearisation | None]:
     if field.is_infected.all():
-        x = jnp.zeros(len(field.names))
+        x = jnp.zeros(field.size)
         number = jnp.where((jnp.abs(field.rates(x)) > 0).any(), jnp.nan, _spectral_radius(*_matrices(field, x)))
         return _chosen(field, x[None], number[None]), None
     recovery = susceptible_again(field)
@@ -231,14 +234,24 @@ def reproduction(field: Field) -> Reproduction:
         flow = _uninfected(field, linear.recovery, linear.still)
         conserved = linear.conserved - linear.conserved @ change(sampled_rates(flow)).T @ linear.reweighting
         x -= _embedded(field, linear.response @ change(_residuals(flow, conserved, x[~field.is_infected])))
-    new, transitions = _matrices(field, x)
-    moved = found.R0 + left @ (change(new) - found.R0 * change(transitions)) @ right
+    infected = np.flatnonzero(field.is_infected)
+    way = jnp.zeros_like(x).at[infected].set(right)
+    new, net = (change(jax.jvp(terms, (x,), (way,))[1][infected]) for terms in (field.infections, field.rates))
+    moved = found.R0 + left @ (new - found.R0 * (new - net))
     return found._replace(R0=jnp.where(jnp.isinf(found.R0), jnp.inf, moved))
+
+
+@kernel
+def totals_kept(field: Field) -> tuple[Array, Array]:
+    """The matrix that takes the initial values to the uninfected states' own, and those states' conserved totals."""
+    linear = _disease_free(field)[1]
+    assert linear is not None
+    return linear.recovery[~field.is_infected], linear.conserved
 
 
 def why_undefined(field: Field, found: Reproduction) -> str:
     if found.omitted.any():
-        names = ", ".join(f"'{name}'" for name in np.array(field.names)[found.omitted])
+        names = ", ".join(f"'{name}'" for name in by_array(np.array(field.layout.entries)[found.omitted].tolist()))
         return f"R0 is undefined: infection passes through {names}. Name each under the infections, with the term 0."
     if np.isnan(found.R0):
         return "R0 is undefined: no disease-free equilibrium was found that is stable without infection."

@@ -10,12 +10,14 @@ import numpy as np
 import optimistix as optx
 from jax import Array
 
-from ecojax.simulation.linear import solve_positive
+from ecojax.simulation.linear import solve_linear, solve_positive
 from ecojax.simulation.precision import epsilon, smallest_normal
 from ecojax.steady.field import Field
 
 # Roots that agree to this share in every state are one.
 SAME = 1e-5
+# Up to this many states, a search can afford hundreds of starts.
+FEW_STATES = 20
 _ITERATIONS = 50
 _LARGEST_FACTOR = 10.0
 
@@ -52,10 +54,12 @@ def relative_step(function: Any, x: Array) -> tuple[Array, Array]:
     # A row that only the tiny absent states feed says nothing.
     sizes = jnp.where(sizes > smallest_normal() ** 0.18, sizes, 1)
     slopes, values = slopes / sizes[:, None], values / sizes
-    normal = jnp.sum(slopes[:, :, None] * slopes[:, None, :], axis=0)
+    few = x.size <= FEW_STATES
+    normal = jnp.sum(slopes[:, :, None] * slopes[:, None, :], axis=0) if few else slopes.T @ slopes
     normal += _precision(0.85) * jnp.diag(jnp.diag(normal) + _precision(0.85))
-    step, _ = solve_positive(normal, -jnp.sum(slopes * values[:, None], axis=0)[:, None])
-    return step[:, 0], jnp.max(jnp.abs(values))
+    downhill = -jnp.sum(slopes * values[:, None], axis=0)
+    step = solve_positive(normal, downhill[:, None])[0][:, 0] if few else solve_linear(normal, downhill)
+    return step, jnp.max(jnp.abs(values))
 
 
 class RelativeNewton(optx.AbstractRootFinder):
@@ -101,6 +105,8 @@ def starts_on(faces: np.ndarray, count: int) -> Starts:
         -1, 1, (len(faces), count, 1)
     )
     powers = spread * random.uniform(-1, 1, (len(faces), count, faces.shape[1])) + shift
+    # Among many states, some would always start far from the rest.
+    powers = powers if faces.shape[1] <= FEW_STATES else (powers + 3 * shift) / 4
     powers[:, 0] = 0
     return Starts(np.repeat(faces, count, axis=0), 10 ** powers.reshape(-1, faces.shape[1]))
 
@@ -121,4 +127,6 @@ def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, A
         inside = jnp.all(found.value > smallest_normal() ** 0.13 * field.scales())
         return jnp.where(present, found.value, 0), inside & jnp.all(found.state < _precision(0.44))
 
+    if field.size > FEW_STATES:
+        return jax.lax.map(lambda start: find(*start), starts)
     return jax.vmap(find)(*starts)

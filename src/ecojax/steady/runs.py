@@ -15,6 +15,8 @@ from ecojax.steady.field import Field
 
 _STAGES, _STEPS_PER_STAGE = 4, 400
 _TOLERANCE = 2e-2
+# Each implicit step factorises a dense matrix.
+_MOST_IMPLICIT_STATES = 100
 _GAMMA = 1 + 0.5**0.5
 
 
@@ -64,6 +66,13 @@ def _settle(field: Field, x: Array) -> Run:
     return Run(points, (h >= longest) & at_rest.all())
 
 
+def _run_for_long(field: Field, x: Array) -> Run:
+    """Explicit steps may give out before the end, so whether it has settled is left to Newton's method."""
+    times = jnp.append(0, 4.0 ** jnp.arange(1, 9)) / (field.pace() + smallest_normal() ** 0.2)
+    path = orbit.function(field, x, times)
+    return Run(jnp.maximum(path[jnp.isfinite(path).all(axis=1).sum() - 1], 0)[None], jnp.array(False))
+
+
 @kernel
 def settle(field: Field, origins: Array) -> Run:
-    return jax.lax.map(lambda x: _settle(field, x), origins)
+    return jax.lax.map(lambda x: (_settle if field.size <= _MOST_IMPLICIT_STATES else _run_for_long)(field, x), origins)

@@ -10,24 +10,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.errors import InputError, require_count
+from ecojax.core.errors import require_count
 from ecojax.simulation.kernels import kernel
-from ecojax.simulation.precision import epsilon
 from ecojax.steady.conservation import conserved_totals, sampled_rates
+from ecojax.steady.faces import faces_to_search
 from ecojax.steady.field import Field
-from ecojax.steady.roots import SAME, Starts, all_faces, balance, equations_on, find_roots, relative_step, starts_on
+from ecojax.steady.roots import SAME, Starts, equations_on, find_roots, relative_step, starts_on
 from ecojax.steady.runs import settle
 from ecojax.steady.stability import free_eigenvalues
 
-_MOST_STATES, _MOST_FACES = 20, 2**14
-_UNPRUNED_STATES = 6
-_STARTS_IN_ALL, _STARTS_AT_ONCE, _RUNS_AT_ONCE = 2048, 256, 4
-_RANDOM_RUNS, _MOST_RUNS = 6, 400
+_STARTS_IN_ALL = 2048
 # Two singular roots on one face may be a fold or a pitchfork. This many are a continuum.
 _CONTINUUM_POINTS = 4
 # The share of its scale, or of the largest state, below which a state may be on its way to zero.
 _TRACE = 1e-7
 Arrays = TypeVar("Arrays", bound=tuple[np.ndarray | Array, ...])
+
+
+class _Budget(NamedTuple):
+    """How many simulations to run, and how many Newton starts and simulations one call takes."""
+
+    random_runs: int
+    most_runs: int
+    starts_at_once: int
+    runs_at_once: int
+
+
+_THOROUGH, _PARTIAL = _Budget(6, 400, 256, 4), _Budget(2, 12, 1, 1)
+_STARTS_IF_PARTIAL = 6
+PARTIAL = (
+    "The list may be incomplete: with so many states, it holds only what simulations and a few starts lead to. "
+    "Equilibria with a population in only some of its groups are the likeliest to be missing."
+)
 
 
 class Survey(NamedTuple):
@@ -44,34 +58,6 @@ def survey(field: Field) -> Survey:
     # If nothing moves at all, the whole orthant is one continuum.
     conserved = jnp.where(sampled_rates(field).any(), conserved_totals(field), 0)
     return Survey(conserved, field.scales(), field.initial(), field.pace())  # type: ignore[arg-type]
-
-
-@kernel
-def _may_hold_equilibria(field: Field, faces: Array) -> Array:
-    """Not if the flow leaves the face, nor if a state on it has the same rate per head everywhere."""
-    none = jnp.zeros((0, faces.shape[1]))
-
-    def rates(x: Array) -> Array:
-        return jax.vmap(lambda face: balance(field, none, face, x))(faces)
-
-    def compare(constant: Array, x: Array) -> tuple[Array, None]:
-        return constant & (jnp.abs(rates(x) - first) < 100 * epsilon() * jnp.abs(first)), None
-
-    probes = field.probes(6) * 10.0 ** np.array([0, 0, -6, -2, 2, 6])[:, None]
-    first = rates(probes[0])
-    return jnp.all(faces | (first == 0), axis=1) & ~jax.lax.scan(compare, faces, probes[1:])[0].any(axis=1)
-
-
-def _faces(field: Field) -> np.ndarray:
-    size = len(field.names)
-    if size > _MOST_STATES:
-        raise InputError(f"The search for equilibria takes at most {_MOST_STATES} states, and this model has {size}.")
-    faces = all_faces(size)
-    # On the other faces an equilibrium needs a coincidence. Small models can afford to look.
-    faces = faces if size <= _UNPRUNED_STATES else faces[_may_hold_equilibria(field, faces) | ~faces.any(axis=1)]
-    if len(faces) > _MOST_FACES:
-        raise InputError(f"{len(faces)} sets of states could persist together; the search takes at most {_MOST_FACES}.")
-    return faces
 
 
 _find = kernel(find_roots)
@@ -126,8 +112,10 @@ class Search:
         self._runs = 0
         self._random = np.random.default_rng(0)
         self._unpolished = False
-        faces = _faces(field)
-        count = int(np.clip(_STARTS_IN_ALL // len(faces), 24, 256)) if starts is None else starts
+        faces, self.is_partial = faces_to_search(field, self.survey.initial)
+        self._budget = _PARTIAL if self.is_partial else _THOROUGH
+        usual = _STARTS_IF_PARTIAL if self.is_partial else int(np.clip(_STARTS_IN_ALL // len(faces), 24, 256))
+        count = usual if starts is None else starts
         scattered = starts_on(faces, require_count("starts", count))
         found = self._solve_from(self.survey.scales * scattered.factors, scattered.present, hit=1)
         missed = self._follow_runs(self._first_origins(), found)
@@ -149,7 +137,9 @@ class Search:
         def find(present: np.ndarray, factors: np.ndarray) -> Any:
             return _find(self.field, self.survey.conserved, Starts(present, factors))
 
-        return _in_batches(find, _STARTS_AT_ONCE, present, np.where(present, points / self.survey.scales, 1))
+        return _in_batches(
+            find, self._budget.starts_at_once, present, np.where(present, points / self.survey.scales, 1)
+        )
 
     def _solve_from(self, points: np.ndarray, present: np.ndarray, hit: int = 0) -> list[Root]:
         """The new roots."""
@@ -187,7 +177,7 @@ class Search:
 
     def _first_origins(self) -> list[np.ndarray]:
         scales, initial = self.survey.scales, np.maximum(self.survey.initial, 0)
-        scattered = scales * 10 ** self._random.uniform(-2, 1, (_RANDOM_RUNS, scales.size))
+        scattered = scales * 10 ** self._random.uniform(-2, 1, (self._budget.random_runs, scales.size))
         # With a conserved total, any other start would settle on another level of it.
         return [initial] if self.survey.conserved.any() else [initial, initial + 1e-3 * scales, *scattered]
 
@@ -197,7 +187,9 @@ class Search:
             return
         rates, ways = np.linalg.eig(root.jacobian)
         room = np.where(root.x > 0, 0.3 * root.x, 1e-4 * self.survey.scales)
-        for way in ways.T[(rates.real > 1e-10 * np.abs(rates).max()) & (rates.imag >= 0)].real:
+        unstable = np.flatnonzero((rates.real > 1e-10 * np.abs(rates).max()) & (rates.imag >= 0))
+        unstable = unstable[np.argsort(-rates.real[unstable])[:1]] if self.is_partial else unstable
+        for way in ways.T[unstable].real:
             way = way / np.max(np.abs(way) / room)
             way = np.where(np.abs(way) > 1e-9 * room, way, 0)
             yield from (x for x in (root.x + way, root.x - way) if (x >= 0).all())
@@ -205,9 +197,10 @@ class Search:
     def _follow_runs(self, origins: list[np.ndarray], roots: list[Root]) -> list[Root]:
         """Simulate from the origins and away from the roots, and so on from each new one. Returns the new ones."""
         found: list[Root] = []
-        while origins := [*origins, *(x for root in roots for x in self._departures(root))][: _MOST_RUNS - self._runs]:
+        most = self._budget.most_runs
+        while origins := [*origins, *(x for root in roots for x in self._departures(root))][: most - self._runs]:
             self._runs += len(origins)
-            points, settled = _in_batches(lambda x: settle(self.field, x), _RUNS_AT_ONCE, np.array(origins))
+            points, settled = _in_batches(lambda x: settle(self.field, x), self._budget.runs_at_once, np.array(origins))
             origins, roots = [], self._polish(points, settled)
             found += roots
         return found
@@ -218,7 +211,8 @@ class Search:
         cuts = np.array([0, _TRACE**2, _TRACE, 1e3 * _TRACE])[:, None] * scales
         starts = np.concatenate([points, np.where(last > cuts, last, 0)], axis=1)
         flat = starts.reshape(-1, scales.size)
-        ends, found = self._newton(flat, flat > 0)
+        distinct, places = np.unique(flat, axis=0, return_inverse=True)
+        ends, found = (part[places.ravel()] for part in self._newton(distinct, distinct > 0))
         near = (np.abs(ends.reshape(starts.shape) - last) <= 0.02 * last + 1e3 * _TRACE * scales).all(axis=2)
         unexplained = settled & ~(near & found.reshape(near.shape)).any(axis=1)
         roots = self._record(ends[found])
@@ -227,12 +221,12 @@ class Search:
         return roots + extra
 
     def _nearby_starts(self, missed: list[Root], count: int) -> np.ndarray:
-        size = len(self.field.names)
+        size = self.field.size
         isolated = [root for roots in self._by_face.values() for root in roots if not root.singular]
         stable = [
             root.x for root in isolated if (free_eigenvalues(root.jacobian, self.survey.conserved).real < 0).all()
         ]
-        shares = np.linspace(0.02, 0.98, 16)[:, None]
+        shares = np.linspace(0.02, 0.98, 5 if self.is_partial else 16)[:, None]
         between = [one + shares * (other - one) for one, other in itertools.combinations(stable[:12], 2)]
         around = [root.x * 10 ** self._random.uniform(-1, 1, (count, size)) for root in missed if not root.singular]
         return np.concatenate([np.zeros((0, size)), *between, *around])
@@ -250,6 +244,8 @@ class Search:
         return kept
 
     def _caveat(self, count: int) -> str:
+        if self.is_partial:
+            return PARTIAL
         if self._unpolished:
             return "The list may be incomplete: Newton's method fails at a point where a simulation settles."
         rare = sum(root.is_doubtful for root in self.roots)

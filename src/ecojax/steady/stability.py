@@ -7,6 +7,8 @@ import numpy as np
 from ecojax.core.named import Named
 
 _NEUTRAL = 1e-10
+# Beyond this, the characteristic polynomial is mostly rounding.
+_HIGHEST_DEGREE = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Equilibrium:
         present: the states that are not zero.
         stable: True or False; or None where the eigenvalues cannot decide.
         type: such as "stable focus", "saddle", "non-hyperbolic" or "continuum".
-        coefficients: of the characteristic polynomial, from the highest power down.
+        coefficients: of the characteristic polynomial, from the highest power down. Empty above 20 states.
         hurwitz: the Routh-Hurwitz determinants, which are all positive exactly if it is stable.
         R0: at a disease-free state that is stable without infection; else None.
     """
@@ -79,9 +81,9 @@ def classify(
         stable, kind = None, "continuum"
     elif conserved.any():
         stable, kind = (False if stable is False else None), f"conserved total; at the initial total, {kind}"
-    coefficients = np.poly(eigenvalues).real
+    coefficients = np.poly(eigenvalues).real if eigenvalues.size <= _HIGHEST_DEGREE else np.zeros(0)
     with np.errstate(invalid="ignore"):
-        determinants = hurwitz_determinants(coefficients)
+        determinants = hurwitz_determinants(coefficients) if coefficients.size else coefficients
     present = tuple(name for name, value in vars(state).items() if value > 0)
     return Equilibrium(
         state,

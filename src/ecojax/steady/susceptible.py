@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.copies import with_fields
+from ecojax.core.problem import states_of
 from ecojax.steady.field import Field, what_rates_read
 
 _RARE = 1e-6
@@ -30,14 +31,15 @@ def _transfers(field: Field, moves: Array) -> Array:
     exceed the loss, that the receiving state passes something on, and that the two rates share a parameter.
     """
     reads = what_rates_read(field.problem)
-    counter = np.array([name not in field.names for name in reads])
-    share = np.array([[bool(reads[one][1] & reads[other][1]) for other in reads] for one in reads])
+    spread = states_of(field.problem).spread
+    counter = spread([name not in field.names for name in reads])
+    share = spread(list(spread([[bool(reads[one][1] & reads[other][1]) for other in reads] for one in reads]).T))
     slack = 100 * _RARE * jnp.abs(jnp.diag(moves))
-    gains = (moves > 0) & ~np.eye(len(reads), dtype=bool)
+    gains = (moves > 0) & ~jnp.eye(len(moves), dtype=bool)
     surplus = moves[~counter].sum(axis=0)
     balanced = (jnp.abs(surplus) <= slack) | (jnp.abs(moves.sum(axis=0)) <= slack)
     passes_on = (gains & (moves > slack)).any(axis=0)
-    signs = 1 * (surplus <= slack) + 1 * passes_on[:, None] + 1 * share
+    signs = 1 * (surplus <= slack) + 1 * passes_on[:, None] + 1 * jnp.asarray(share)
     return gains & (balanced | (signs >= 2))
 
 
@@ -51,11 +53,12 @@ def susceptible_again(field: Field) -> Array:
     moves = whole.jacobian(jnp.where(infected, x, 0))
     feeds = jnp.where(_transfers(field, moves) & infected & infected[:, None], moves, 0)
 
-    def inherit(_: int, sources: Array) -> Array:
-        known = jnp.where(sources >= 0, feeds, 0)
-        return jnp.where((sources < 0) & known.any(axis=1), sources[jnp.argmax(known, axis=1)], sources)
+    def inherit(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        sources, known = carry[0], jnp.where(carry[0] >= 0, feeds, 0)
+        heirs = (sources < 0) & known.any(axis=1)
+        return jnp.where(heirs, sources[jnp.argmax(known, axis=1)], sources), heirs.any()
 
-    sources = jax.lax.fori_loop(0, int(infected.sum()), inherit, sources)
-    matrix = jnp.where(infected, jnp.arange(x.size)[:, None] == sources, np.eye(x.size))
-    kept = [whole.names.index(name) for name in field.names]
-    return matrix[np.ix_(kept, kept)]
+    sources = jax.lax.while_loop(lambda carry: carry[1], inherit, (sources, jnp.array(True)))[0]
+    matrix = jnp.where(infected, jnp.arange(x.size)[:, None] == sources, jnp.eye(x.size))
+    kept = np.flatnonzero(whole.layout.spread([name in field.names for name in whole.names]))
+    return matrix[kept][:, kept]

@@ -12,15 +12,16 @@ from jax import Array
 from ecojax.core.claims import Claims
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.named import Named, stack
 from ecojax.core.problem import (
     Problem,
     bound_vectors,
+    controls_of,
     has_free_horizon,
     horizon_range,
     idle_controls,
     initial_vector,
     require_problem,
+    states_of,
     untitled,
     values_at,
 )
@@ -74,13 +75,11 @@ class _System:
 
     def __init__(self, problem: Problem, claims: Claims, scale: Any) -> None:
         self.problem, self.claims, self.scale, self.calculus = problem, claims, scale, Calculus(problem)
-        self.states, self.controls = problem.model.states, problem.model.controls
+        self.states, self.controls = states_of(problem), controls_of(problem)
         self.lower, self.upper = bound_vectors(problem)
 
     def named(self, x: Array, u: Array, q: Array) -> tuple[Any, ...]:
-        return tuple(
-            dict(zip(names, v, strict=True)) for names, v in ((self.states, x), (self.controls, u), (self.states, q))
-        )
+        return tuple(vars(layout.named(v)) for layout, v in ((self.states, x), (self.controls, u), (self.states, q)))
 
     def hamiltonian(self, t: Any, x: Array, u: Array, q: Array) -> Array:
         named = self.named(x, u, q)
@@ -90,16 +89,16 @@ class _System:
         states, controls, costates = self.named(x, u, self.scale * q)
         return function(
             t,
-            Named(states),
-            Named(controls),
+            self.calculus.named(states),
+            self.calculus.named(controls),
             claimed_costates(self.claims.costates, costates),
             values_at(self.problem, t),
         )
 
     def _merged(self, exact: Array, claims: Any, evaluate: Any) -> Array:
-        names = [self.claims.costates.get(state) for state in self.states]
-        return stack(
-            evaluate(claims[name]) / self.scale if name in claims else exact[i] for i, name in enumerate(names)
+        parts = ((self.claims.costates.get(state), part) for state, part in vars(self.states.named(exact)).items())
+        return self.states.vector(
+            evaluate(claims[name]) / self.scale if name in claims else part for name, part in parts
         )
 
     def adjoint(self, t: Any, x: Array, u: Array, q: Array) -> Array:
@@ -107,8 +106,8 @@ class _System:
         return self._merged(exact, self.claims.adjoint, lambda claim: self.claimed(claim, t, x, u, q))
 
     def final(self, t: Any, x: Array) -> Array:
-        exact = jax.grad(lambda x: self.calculus.terminal(t, dict(zip(self.states, x, strict=True))))(x)
-        arguments = t, Named(zip(self.states, x, strict=True)), values_at(self.problem, t)
+        exact = jax.grad(lambda x: self.calculus.terminal(t, vars(self.states.named(x))))(x)
+        arguments = t, self.states.named(x), values_at(self.problem, t)
         return self._merged(exact, self.claims.transversality, lambda claim: claim(*arguments))
 
     def law(self, t: Any, x: Array, u: Array, q: Array) -> Array:
@@ -118,9 +117,8 @@ class _System:
         bend = jnp.diag(jax.jacfwd(slope)(u))
         exact = jnp.where(bend > 0, u - slope(u) / bend, jnp.where(slope(u) < 0, self.upper, self.lower))
         laws = self.claims.controls
-        wanted = stack(
-            self.claimed(laws[name], t, x, u, q) if name in laws else exact[i] for i, name in enumerate(self.controls)
-        )
+        parts = vars(self.controls.named(exact)).items()
+        wanted = self.controls.vector(self.claimed(laws[k], t, x, u, q) if k in laws else part for k, part in parts)
         return jnp.clip(wanted, self.lower, self.upper)
 
 
@@ -277,13 +275,13 @@ def run_sweep(
         )
         if last.code not in (Code.DIVERGED, Code.INACCURATE):
             break
-    states = tuple(problem.initial)
+    states = states_of(problem).entries
     return ForwardBackward(
         Status(last.code),
         cost,
         last.history[: last.passes],
         time,
         Curves(states, time, last.y[:, : initial_vector(problem).size]),
-        ramped_schedule(tuple(problem.bounds), time, last.used, slopes),
+        ramped_schedule(controls_of(problem).entries, time, last.used, slopes),
         Curves(states, time, last.q),
     )

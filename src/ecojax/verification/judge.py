@@ -51,8 +51,11 @@ def _along(values: Any, like: np.ndarray) -> np.ndarray:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def residuals(reading: Reading, convention: Convention, part: int | None = 0) -> np.ndarray:
-    """At each point, the relative disagreement; NaN where either side is undefined."""
+def residuals(reading: Reading, convention: Convention, part: int | None = 0, patchy: bool = False) -> np.ndarray:
+    """At each point, the relative disagreement; NaN where either side is undefined.
+
+    The entries of a `patchy` claim may be undefined at different points, provided that each is tested at enough.
+    """
     widest = max(reading, key=np.ndim)
     claimed, paired, costed, size, own = (np.broadcast_to(_along(side, widest), widest.shape) for side in reading)
     costed = _along(convention.scale, widest) * costed + _along(convention.discount, widest) * own
@@ -61,7 +64,9 @@ def residuals(reading: Reading, convention: Convention, part: int | None = 0) ->
     if part is not None:
         gaps, sizes = (gaps[:, part] - gaps[:, 1], sizes[:, part]) if part > 1 else (gaps[:, part], sizes[:, part])
     relative = np.abs(gaps) / np.where(sizes == 0, 1, sizes)
-    return np.where(np.isfinite(sizes), relative, np.nan).reshape(len(gaps), -1).max(axis=1)
+    relative = np.where(np.isfinite(sizes), relative, np.nan).reshape(len(gaps), -1)
+    each_is_tested = patchy and np.isfinite(relative).sum(axis=0).min() >= FEWEST_POINTS
+    return (np.fmax if each_is_tested else np.maximum).reduce(relative, axis=1)
 
 
 def agrees(gaps: np.ndarray) -> bool:
@@ -70,8 +75,13 @@ def agrees(gaps: np.ndarray) -> bool:
 
 def gaps_of(kind: str, reading: Reading, convention: Convention) -> np.ndarray:
     convention = convention if kind in _CONVENTIONAL else Convention()
-    gaps = residuals(reading, convention, 0 if kind in ("adjoint", "control", "jacobian") else None)
-    if kind in ("control", "jacobian") and not agrees(gaps) and agrees(other := residuals(reading, convention, 1)):
+    patchy = kind == "control"
+    gaps = residuals(reading, convention, 0 if kind in ("adjoint", "control", "jacobian") else None, patchy)
+    if (
+        kind in ("control", "jacobian")
+        and not agrees(gaps)
+        and agrees(other := residuals(reading, convention, 1, patchy))
+    ):
         return other
     return gaps
 

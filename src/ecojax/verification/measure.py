@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.claims import Claims
-from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, bound_vectors, values_at
-from ecojax.verification.calculus import NEWBORN, Calculus, Values, claimed_costates
+from ecojax.core.named import Named
+from ecojax.core.problem import Problem, bound_vectors, controls_of, states_of, values_at
+from ecojax.core.roster import flat, shaped
+from ecojax.verification.calculus import NEWBORN, Calculus, Values, claimed_costates, multipliers_of
 from ecojax.verification.points import Points
 
 
@@ -28,18 +29,22 @@ class Reading(NamedTuple):
     own: Any = 0.0
 
 
+def _like(name: str, claimed: Any, truth: Array) -> Array:
+    return jnp.asarray(shaped(f"The claim on '{name}'", claimed, jnp.shape(truth)))
+
+
 class Measurer:
     def __init__(self, problem: Problem, claims: Claims, point: Points) -> None:
         self.problem, self.claims, self.point = problem.replace(**point.parameters), claims, point
-        self.calculus = Calculus(self.problem)
-        self.p = Named(vars(values_at(self.problem, point.t)) | point.arbitrary)
+        priced = {
+            c.name: point.arbitrary[k] for k, c in multipliers_of(problem, claims).items() if k in point.arbitrary
+        }
+        self.calculus = Calculus(self.problem, priced)
+        self.p = self.calculus.named(vars(values_at(self.problem, point.t)) | point.arbitrary)
 
-    def _claimed(self, function: Any, q: Values) -> Array:
-        t, x, u = self.point[:3]
-        return jnp.asarray(
-            function(t, self.calculus.view(x), Named(u), claimed_costates(self.claims.costates, q), self.p),
-            float,
-        )
+    def _claimed(self, name: str, function: Any, q: Values, like: Array) -> Array:
+        (t, x, u), costates = self.point[:3], claimed_costates(self.claims.costates, q)
+        return _like(name, function(t, self.calculus.view(x), self.calculus.named(u), costates, self.p), like)
 
     def adjoint(self) -> dict[str, Reading]:
         """For each equation: the whole, its source, then the part due to each costate in turn."""
@@ -52,7 +57,7 @@ class Measurer:
             paired = calculus.by_state(lambda x: calculus.pairing(t, x, u, some), x)
             return {
                 name: Reading(
-                    self._claimed(self.claims.adjoint[name], some),
+                    self._claimed(name, self.claims.adjoint[name], some, x[state]),
                     -paired[state],
                     -source[state],
                     0.0,
@@ -69,7 +74,11 @@ class Measurer:
         t, x = self.point[:2]
         slopes = self.calculus.by_state(lambda x: self.calculus.terminal(t, x), x)
         return {
-            name: Reading(self.claims.transversality[name](t, self.calculus.view(x), self.p), 0.0, slopes[state])
+            name: Reading(
+                _like(name, self.claims.transversality[name](t, self.calculus.view(x), self.p), x[state]),
+                0.0,
+                slopes[state],
+            )
             for state, name in self.claims.costates.items()
             if name in self.claims.transversality
         }
@@ -77,26 +86,29 @@ class Measurer:
     def controls(self) -> dict[str, Reading]:
         """The slope of H at the claimed control: with the other controls as they are, then as claimed too."""
         calculus, (t, x, u, q) = self.calculus, self.point[:4]
-        laws = {name: self._claimed(law, q) for name, law in self.claims.controls.items()}
-        bounds = dict(zip(self.problem.bounds, zip(*bound_vectors(self.problem), strict=True), strict=True))
+        laws = {name: self._claimed(name, law, q, u[name]) for name, law in self.claims.controls.items()}
+        lower, upper = map(controls_of(self.problem).named, bound_vectors(self.problem))
 
-        def read(name: str, at: Values) -> Reading:
-            def slopes(value: Array) -> Array:
+        def read(name: str, others: Values) -> Reading:
+            law = laws[name]
+
+            def slopes(place: Array, value: Array) -> Array:
                 def parts(value: Array) -> Array:
-                    moved = at | {name: value}
+                    is_here = jnp.arange(law.size).reshape(law.shape) == place
+                    moved = others | {name: jnp.where(is_here, value, others[name])}
                     return jnp.stack([calculus.pairing(t, x, moved, q), calculus.running(t, x, moved)])
 
                 return jax.jacfwd(parts)(value)
 
-            (paired, costed), bend = jax.jvp(slopes, (at[name],), (at[name],))
-            # Where a law was clipped, H need not be stationary.
-            clipped = (at[name] == bounds[name][0]) | (at[name] == bounds[name][1])
-            return Reading(jnp.where(clipped, jnp.nan, 0.0), paired, costed, jnp.abs(bend).sum())
+            def of_entry(place: Array, value: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda value: slopes(place, value), (value,), (value,))
 
-        return {
-            name: jax.tree.map(lambda *both: jnp.stack(both), read(name, u | {name: law}), read(name, u | laws))
-            for name, law in laws.items()
-        }
+            both, bend = jax.vmap(of_entry)(jnp.arange(law.size), law.ravel())
+            # Where a law was clipped, H need not be stationary.
+            clipped = ((law == lower[name]) | (law == upper[name])).ravel()
+            return Reading(jnp.where(clipped, jnp.nan, 0.0), both[:, 0], both[:, 1], jnp.abs(bend).sum(axis=1))
+
+        return {name: jax.tree.map(lambda *both: jnp.stack(both), read(name, u), read(name, u | laws)) for name in laws}
 
     def jacobian(self) -> dict[str, Reading]:
         """Each entry with the controls as they are, then at zero."""
@@ -105,8 +117,9 @@ class Measurer:
         def read(share: Array) -> dict[str, Reading]:
             some = {name: share * value for name, value in u.items()}
             slopes = jax.jacfwd(lambda x: self.calculus.rates(t, x, some))(x)
+            given = t, self.calculus.named(x), self.calculus.named(some), self.p
             return {
-                f"{row},{column}": Reading(entry(t, Named(x), Named(some), self.p), slopes[row][column])
+                f"{row},{column}": Reading(_like(row, entry(*given), slopes[row][column]), slopes[row][column])
                 for (row, column), entry in self.claims.jacobian.items()
             }
 
@@ -114,25 +127,28 @@ class Measurer:
 
     def equilibria(self) -> dict[str, Reading]:
         """The rates at each claimed point, at zero control and the start time."""
-        states, t = self.problem.model.states, self.problem.start
-        idle = dict.fromkeys(self.point.u, jnp.zeros(()))
+        states, t = states_of(self.problem), self.problem.start
+        idle = jax.tree.map(jnp.zeros_like, self.point.u)
 
-        def rates(x: Array, parameters: Values) -> Array:
-            calculus = Calculus(self.problem.replace(**parameters))
-            return stack(calculus.rates(t, dict(zip(states, x, strict=True)), idle).values())
+        def rates(x: Values, parameters: Values) -> Array:
+            return flat(Calculus(self.problem.replace(**parameters)).rates(t, x, idle).values())
 
         def read(x: Array) -> Reading:
-            given = x, self.point.parameters
-            slopes = jax.tree.leaves(jax.jacfwd(rates, argnums=(0, 1))(*given))
-            terms = [
-                jnp.abs(s * v).reshape(x.size, -1).sum(1) for s, v in zip(slopes, jax.tree.leaves(given), strict=True)
-            ]
-            return Reading(rates(*given), 0.0, 0.0, jnp.nansum(jnp.stack(terms), axis=0))
+            given = dict(vars(states.named(x))), self.point.parameters
+            leaves, structure = jax.tree.flatten(given)
+
+            def term(chosen: Array) -> Array:
+                # Uneven weights keep the terms of an array's entries from cancelling.
+                uneven = (leaf * (1 + jnp.sin(jnp.arange(leaf.size) ** 2.0).reshape(leaf.shape) / 2) for leaf in leaves)
+                way = jax.tree.unflatten(structure, [(k == chosen) * leaf for k, leaf in enumerate(uneven)])
+                return jnp.abs(jax.jvp(rates, given, way)[1])
+
+            return Reading(rates(*given), 0.0, 0.0, jnp.nansum(jax.vmap(term)(jnp.arange(len(leaves))), axis=0))
 
         if not self.claims.equilibria:
             return {}
         points = [Named(formula(values_at(self.problem, t))) for formula in self.claims.equilibria.values()]
-        readings = jax.vmap(read)(jnp.stack([stack(point[name] for name in states) for point in points]))
+        readings = jax.vmap(read)(jnp.stack([states.vector(point[k] for k in states.names) for point in points]))
         return {
             name: jax.tree.map(lambda part, i=i: part[i], readings) for i, name in enumerate(self.claims.equilibria)
         }

@@ -1,16 +1,17 @@
 """Seeded random points at which claims are compared with the truth."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecojax.core.groups import Groups, entries_over
 from ecojax.core.model import parameters_of
-from ecojax.core.problem import Problem, bound_vectors, horizon_range, initial_vector
+from ecojax.core.problem import Problem, controls_of, horizon_range, initial_vector, known_bounds, states_of
 from ecojax.simulation.choose import is_age_structured
 from ecojax.verification.calculus import NEWBORN
 
-_AGES = 12
+_AGES, _MOST_WITNESSED = 12, 1000
 
 
 class Points(NamedTuple):
@@ -23,13 +24,18 @@ class Points(NamedTuple):
     parameters: dict[str, Any]
     arbitrary: dict[str, Any]
 
-    def witness(self, index: int, costates: Any) -> dict[str, float]:
-        q = {name: self.q[state] for state, name in costates.items()}
-        named = {"t": self.t, **self.x, **self.u, **q, **self.parameters, **self.arbitrary}
-        return {name: float(values[index]) for name, values in named.items() if values.ndim == 1}
+    def witness(self, index: int, costates: Mapping[str, str], groups: Groups) -> dict[str, float]:
+        found: dict[str, float] = {}
+        tables = {"t": self.t}, self.x, self.u, {state: self.q[state] for state in costates}, self.parameters
+        for table in (*tables, self.arbitrary):
+            for name, values in table.items():
+                if values.shape[1:] == groups.shape(name) and values[index].size <= _MOST_WITNESSED:
+                    entries = entries_over(costates[name] if table is tables[3] else name, groups.arrays.get(name, ()))
+                    found |= dict(zip(entries, np.ravel(values[index]).tolist(), strict=True))
+        return found
 
 
-def random_points(problem: Problem, count: int, seed: int, arbitrary: Sequence[str]) -> Points:
+def random_points(problem: Problem, count: int, seed: int, arbitrary: Mapping[str, tuple[int, ...]]) -> Points:
     """Two thirds lie around the problem's values. The rest are all of order 1, so that no term is drowned."""
     random = np.random.default_rng(seed)
     plain = (np.arange(count) // 2) % 3 == 2
@@ -53,24 +59,21 @@ def random_points(problem: Problem, count: int, seed: int, arbitrary: Sequence[s
 
     numbers = {**parameters_of(problem.model), **vars(problem.weights)}
     numbers = {name: value for name, value in numbers.items() if name not in problem._derivation.fields}
-    x = {
-        name: around(value, 1.0)
-        for name, value in zip(problem.initial, np.asarray(initial_vector(problem)), strict=True)
-    }
+    initial = states_of(problem).named(np.asarray(initial_vector(problem)))
+    x = {name: around(initial[name], 1.0) for name in initial}
     if is_age_structured(problem):
         x["density"] = around(np.ones(_AGES), 1.0)
     shapes = {name: values.shape for name, values in x.items()} | (
         {NEWBORN: (count,)} if is_age_structured(problem) else {}
     )
     span = 10.0 if problem.horizon is None else float(horizon_range(problem)[1])
+    times = problem.start + random.uniform(0, span, count)
+    controls = np.reshape([control(*limits) for limits in known_bounds(problem).T], (-1, count)).T
     return Points(
-        problem.start + random.uniform(0, span, count),
+        times,
         x,
-        {
-            name: control(*limits)
-            for name, *limits in zip(problem.bounds, *map(np.asarray, bound_vectors(problem)), strict=True)
-        },
+        dict(vars(controls_of(problem).named(controls))),
         {name: random.normal(size=shape) * 10 ** random.uniform(-2, 2, shape) for name, shape in shapes.items()},
         {name: parameter(np.asarray(value)) for name, value in numbers.items() if hasattr(value, "shape")},
-        {name: random.uniform(0.1, 1, count) for name in arbitrary},
+        {name: random.uniform(0.1, 1, (count, *shape)) for name, shape in arbitrary.items()},
     )

@@ -54,7 +54,7 @@ def read_reproduction(problem: Problem, claims: Claims, stamp: Stamp, sample: Po
     """
     field = field_of(problem, False, "R0")
     near = {name: v[0] + 0.1 * (v - v[0]) * (np.abs(v - v[0]) <= np.abs(v[0])) for name, v in sample.parameters.items()}
-    initial = {name: float(value) for name, value in vars(problem.initial).items() if not callable(value)}
+    initial = {name: float(value) for name, value in vars(problem.initial).items() if getattr(value, "ndim", 1) == 0}
     fixed = {name: np.full(sample.t.size, value) for name, value in initial.items()}
     sample = sample._replace(parameters=near)
     reading = _read(field, claims, stamp, near | fixed or {"start": 0 * sample.t + problem.start})

@@ -9,12 +9,13 @@ import numpy as np
 
 from ecojax.core.claims import Claims
 from ecojax.core.errors import InputError, require_count, require_known
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.groups import by_array
+from ecojax.core.problem import Problem, require_problem, states_of, untitled
 from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
 from ecojax.simulation.choose import is_age_structured, require_ode
 from ecojax.simulation.kernels import kernel
-from ecojax.verification.calculus import stamp_of_claims
+from ecojax.verification.calculus import arbitrary_shapes, stamp_of_claims
 from ecojax.verification.forward_backward import run_sweep
 from ecojax.verification.judge import (
     FEWEST_POINTS,
@@ -30,12 +31,15 @@ from ecojax.verification.judge import (
 from ecojax.verification.measure import Measurer, Reading
 from ecojax.verification.points import Points, random_points
 from ecojax.verification.reproduction import read_reproduction
+from ecojax.core.display import Displayed
+from ecojax.verification.calculus import multipliers_of
+from ecojax.verification.conditions import Conditions
 
 _PARTS = dict(adjoint="adjoint", transversality="transversality", control="controls", equilibrium="equilibria")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Verification:
+class Verification(Displayed):
     """What `verify` returns. `result["adjoint", "p1"]` gives one verdict.
 
     Attributes:
@@ -102,7 +106,7 @@ def verify(
     require_problem(problem, horizon=False)
     claims = _checked(problem, problem.claims if claims is None else claims)
     count = 2 * (require_count("points", points, 2 * FEWEST_POINTS, 10**6) // 2)
-    sample = random_points(problem, count, require_count("seed", seed, 0), claims.arbitrary)
+    sample = random_points(problem, count, require_count("seed", seed, 0), arbitrary_shapes(problem, claims))
     stamp = stamp_of_claims(problem, claims)
     try:
         readings, discount = _measure(untitled(problem), claims, stamp, sample)
@@ -184,14 +188,17 @@ def _verdict(
         )
     elif not holds and kind == "equilibrium":
         moving = np.any(np.abs(reading.claimed) > TOLERANCE * (reading.size + np.abs(reading.claimed)), axis=0)
-        note = f"the rate of {', '.join(np.array(problem.model.states)[moving])} is not zero there"
+        names = np.array(states_of(problem).entries)[moving].tolist()
+        note = f"the rate of {', '.join(names if len(names) <= 6 else by_array(names))} is not zero there"
     elif not holds:
         note = "H is not stationary there" if kind == "control" else "differs from the computed value"
     elif kind == "jacobian" and not agrees(residuals(reading, Convention())):
         note = "at zero control"
     if not holds and gaps[0] <= TOLERANCE and gaps[1] <= TOLERANCE:
         note += "; the slip vanishes at the problem's own values"
-    return Verdict(kind, name, holds, float(gaps[worst]), usable, sample.witness(worst, claims.costates), note)
+    return Verdict(
+        kind, name, holds, float(gaps[worst]), usable, sample.witness(worst, claims.costates, problem._groups), note
+    )
 
 
 def _with_corrections(
@@ -199,12 +206,11 @@ def _with_corrections(
 ) -> list[Verdict]:
     if all(verdict.holds for verdict in verdicts) or np.ndim(convention.scale):
         return verdicts
-    from ecojax.verification.symbolic import Algebra
-
     right: dict[tuple[str, str], str] = {}
     # A model that cannot be written out in symbols still has its verdicts.
     with contextlib.suppress(InputError):
-        algebra = Algebra(problem, claims.costates, int(convention.scale))
+        priced = any(name in claims.arbitrary for name in multipliers_of(problem, claims))
+        algebra = Conditions(problem, claims, int(convention.scale), priced)
         right = {(v.kind, v.name): algebra.correction(v.kind, v.name) for v in verdicts if not v.holds}
     return [dataclasses.replace(v, correct=right.get((v.kind, v.name), "")) for v in verdicts]
 

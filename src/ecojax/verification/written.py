@@ -1,0 +1,112 @@
+"""A problem's equations as trees: as a model file has them, or as Python functions compute them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecojax.core.groups import Index
+from ecojax.core.model import at_time, parameters_of, with_parameters
+from ecojax.core.named import Named
+from ecojax.core.problem import Problem, indices_of, names_of, resolve
+from ecojax.core.roster import named_arrays
+from ecojax.core.values import Frozen
+from ecojax.expressions.formula import Formula, in_order
+from ecojax.expressions.indices import body_of, renamed, unused, with_named_sums
+from ecojax.expressions.tree import Entry, Subscript, Tree, Whole, entry_of
+from ecojax.expressions.typeset import Equation
+from ecojax.simulation.choose import require_ode
+from ecojax.verification.traced import trees_of
+
+_MOST_PARTS = 6
+
+
+class Written:
+    """The rates, the costs and the constraints' `quantities`.
+
+    Attributes:
+        definitions: those that the rest uses, each after those that it uses.
+        has_pi: whether that name is free to mean the constant.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        require_ode(problem, "Writing out equations")
+        self.problem, self.groups = problem, problem._groups.with_spare_indices(names_of(problem))
+        self.has_pi = "pi" not in names_of(problem)
+        self.definitions: dict[str, Tree] = {}
+        self.rates = self._of_the_model("equations", "rates")
+        self.running = self._of(problem.running_cost, (), False)
+        self.terminal = self._of(problem.terminal_cost, (), True)
+        self.quantities = [self._of(c.quantity, indices_of(problem, c), c.kind == "final") for c in problem.constraints]
+
+    def infections(self) -> dict[str, Tree]:
+        return self._of_the_model("new_infections", "infections")
+
+    def over(self, name: str) -> tuple[Index, ...]:
+        """Distinct indices for an array."""
+        return unused(self.groups, self.groups.arrays.get(name, ()))
+
+    def adopted(self, formula: Formula) -> Any:
+        self.definitions = in_order(self.definitions | formula.definitions)
+        return formula.trees
+
+    def _traced(self, function: Callable[..., Sequence[object]], outputs: Sequence[tuple[Index, ...]]) -> list[Tree]:
+        """`function` is of the model, `t`, `x`, `u` and `p`."""
+        problem, model, groups = self.problem, self.problem.model, self.problem._groups
+        now = {**parameters_of(at_time(model, 0.0)), **dict.fromkeys(problem.weights, 0.0)}
+        # A parameter that the model calls or indexes cannot be one symbol.
+        numbers = [k for k, v in now.items() if not (callable(v) or v is None) and (k in groups.arrays or not np.ndim(v))]
+        inputs = {name: groups.arrays.get(name, ()) for name in ("t", *model.states, *model.controls, *numbers)}
+
+        def of_values(*values: object) -> Sequence[object]:
+            given = dict(zip(inputs, values, strict=True))
+            x, u, own = ({name: given[name] for name in names} for names in (model.states, model.controls, numbers))
+            p = vars(problem.values) | {name: resolve(problem, problem.initial[name]) for name in x} | own
+            return function(with_parameters(model, own), given["t"], *(named_arrays(v, groups) for v in (x, u, p)))
+
+        return trees_of(of_values, inputs, outputs)
+
+    def _of_the_model(self, field: str, method: str) -> dict[str, Tree]:
+        states = self.problem.model.states
+        if isinstance(formula := getattr(self.problem.model, field, None), Formula):
+            trees = self.adopted(formula)
+            return {name: trees.get(name, 0.0) for name in states}
+
+        def terms(model: object, t: object, x: Named, u: Named, p: Named) -> list[object]:
+            given = vars(Named(getattr(model, method)(t, x, u)))
+            return [given.get(name, 0.0) for name in states]
+
+        return dict(zip(states, self._traced(terms, list(map(self.over, states))), strict=True))
+
+    def _of(self, function: Frozen | None, over: tuple[Index, ...], final: bool) -> Tree:
+        if function is None:
+            return 0.0
+        if isinstance(function.function, Formula):
+            return self.adopted(function.function)
+        return self._traced(lambda _, t, x, u, p: [function(t, x, p) if final else function(t, x, u, p)], [over])[0]
+
+    def named(self, tree: Tree, scope: Sequence[Index] = ()) -> Tree:
+        return with_named_sums(tree, self.groups, scope)
+
+    def lines(self, name: str, tree: Tree) -> Iterator[Equation]:
+        """One for each line that gives a name or some of its entries. A long list of numbers is left out."""
+        if not isinstance(tree, Whole):
+            yield Equation(name, self.named(tree))
+            return
+        if len(tree.parts) == 1:
+            own = unused(self.groups, [part.running or index for part, index in zip(tree.parts[0].subscripts, tree.over, strict=True)])
+            yield Equation(entry_of(name, own), self.named(body_of(tree, own), own))
+            return
+        for subscripts, body in tree.parts[: None if len(tree.parts) <= _MOST_PARTS or not self._is_a_list(tree) else 0]:
+            old = list(dict.fromkeys(part.running for part in subscripts if part.running))
+            new = unused(self.groups, old)
+            left = Entry(name, tree.over, tuple(Subscript(*part) for part in subscripts))
+            yield Equation(renamed(left, old, new), self.named(renamed(body, old, new), new))
+
+    @staticmethod
+    def _is_a_list(tree: Whole) -> bool:
+        return all(isinstance(part.body, float) for part in tree.parts)
+
+    def defining(self) -> list[Equation]:
+        order = [name for name in getattr(self.problem.model, "_defined", ()) if name in self.definitions]
+        return [line for name in order for line in self.lines(name, self.definitions[name])]
