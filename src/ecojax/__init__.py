@@ -7,8 +7,8 @@ option to `XLA_FLAGS`. Its names load when first used, which keeps `ecojax --hel
 import importlib as _importlib
 import typing as _typing
 
-from ecojax.core import environment as _environment  # noqa: F401  (it must come before any use of JAX)
 from ecojax.core import display as _display
+from ecojax.core import environment as _environment  # noqa: F401  (it must come before any use of JAX)
 
 __version__ = "0.1.0"
 

@@ -1,6 +1,5 @@
 """The verb `compare`."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ecojax.analysis.accounts import Accounts, Part
-from ecojax.analysis.effectiveness import Margins, average_ratios, rank
+from ecojax.analysis.comparison import Comparison, Strategy
+from ecojax.analysis.effectiveness import Margins
 from ecojax.core import progress
 from ecojax.core.constraint import Constraint
 from ecojax.core.curves import Schedule
@@ -28,14 +28,13 @@ from ecojax.core.problem import (
     untitled,
     values_at,
 )
-from ecojax.core.status import Status
-from ecojax.core.tabular import Tabular, as_table
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import has_exact_controls, optimum, prepare
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.figures import look_of
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.xla import drafts, is_drafting
@@ -44,64 +43,6 @@ MOST_CONTROLS = 6
 # How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.
 _GUESS_TIMES = 100
 _PROBES = 4
-
-
-@dataclasses.dataclass(frozen=True)
-class Strategy:
-    name: str
-    controls: tuple[str, ...]
-    constant: bool
-    status: Status
-    cost: float
-    burden: float
-    spending: float
-    time: np.ndarray
-    states: Any
-    schedule: Any
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Comparison(Tabular):
-    """What `compare` returns.
-
-    Attributes:
-        strategies: no control, each subset of the controls, then the best constant controls. Each has
-            `name`, `controls`, `constant`, `status`, `cost`, `burden`, `spending`, `time`, `states` and `schedule`.
-        trade_off: rows of weight, spending and burden, at the optimum of burden + weight * spending.
-    """
-
-    strategies: tuple[Strategy, ...]
-    trade_off: np.ndarray
-    _title: str
-    _margins: Margins
-
-    def to_pandas(self) -> Any:
-        """Each strategy's burden averted, its average and incremental ratios (ACER, ICER), and its standing."""
-        import pandas as pd
-
-        columns = ("cost", "burden", "spending")
-        table = pd.DataFrame([[getattr(s, c) for c in columns] for s in self.strategies], columns=columns)
-        table.index = pd.Index([s.name for s in self.strategies], name="strategy")
-        table["averted"] = table.burden.iloc[0] - table.burden
-        usable = np.array([s.status.ok for s in self.strategies])
-        spending, averted = table.spending.to_numpy(), table.averted.to_numpy()
-        table["ACER"] = np.where(usable, average_ratios(spending, averted, self._margins), np.nan)
-        table["ICER"], standing = rank(np.where(usable, spending, np.nan), averted, self._margins)
-        table["standing"] = [word or str(s.status) for word, s in zip(standing, self.strategies, strict=True)]
-        return table
-
-    def plot(self) -> Any:
-        """Draw the strategies on the trade-off curve. Returns the matplotlib figure."""
-        from ecojax.plots.decisions import draw_trade_off
-
-        return draw_trade_off(
-            {s.name: (s.spending, s.burden) for s in self.strategies if s.status.ok},
-            self.trade_off,
-            self._title,
-        )
-
-    def __repr__(self) -> str:
-        return as_table(self.to_pandas().rename_axis(None))
 
 
 class _Solved(NamedTuple):
@@ -292,4 +233,5 @@ def compare(
             with progress.stage("trade-off {} of {}", len(curve) + 1, trade_off):
                 point = contest.strategy(contest.solve("", names, optima[whole].solution, False, **weights))
             curve.append([weight, *((point.spending, point.burden) if point.status.ok else (np.nan, np.nan))])
-    return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), problem.title, contest.margins(strategies))
+    margins = contest.margins(strategies)
+    return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), margins, look_of(problem), problem._groups)

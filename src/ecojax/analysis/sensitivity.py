@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import diffrax
 import jax
@@ -13,17 +13,22 @@ from jax import Array
 
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array
-from ecojax.core.named import Named
+from ecojax.core.named import Named, places_of
 from ecojax.core.problem import Problem, require_problem, resolve, untitled
 from ecojax.core.roster import Roster
 from ecojax.core.status import Code, Status
-from ecojax.core.tabular import Tabular, as_table, labelled_dataset
+from ecojax.core.tabular import Tabular, labelled_dataset
 from ecojax.optimization.derivative import lagrangian, room_for_steps
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
+from ecojax.plots.look import Look
 from ecojax.simulation.choose import is_age_structured, series_of, switches_for
+from ecojax.simulation.figures import Size, look_of, with_choices
 from ecojax.simulation.simulate import simulate
 from ecojax.steady.reproduction import reproduction_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _JUST_BESIDE = 1e-24
 _ROWS_SHOWN = 30
@@ -50,6 +55,7 @@ class Sensitivity(Tabular):
     elasticities: Named
     status: Status
     _quantity: str
+    _look: Look
 
     def to_pandas(self) -> Any:
         """One row for each name, the most influential first."""
@@ -58,19 +64,24 @@ class Sensitivity(Tabular):
         table = pd.DataFrame(dict(derivative=vars(self.derivatives), elasticity=vars(self.elasticities)))
         return table.rename_axis("name").sort_values("elasticity", key=abs, ascending=False)
 
-    def plot(self) -> Any:
-        """A tornado chart of the elasticities. Returns the matplotlib figure."""
+    def plot(self, *names: str, size: Size = None) -> "Figure":
+        """A tornado chart of the elasticities in these names, or in the 25 most influential. `size` is in inches."""
         from ecojax.plots.ensembles import draw_tornado
 
-        return draw_tornado(self.to_pandas().elasticity.to_dict(), f"elasticity of {self._quantity}")
+        entries, effects = tuple(self.elasticities), list(vars(self.elasticities).values())
+        places = [k for name in names for k in places_of(name, entries).flat] or range(len(entries))
+        look = with_choices(self._look, size)
+        return draw_tornado(
+            {entries[k]: effects[k] for k in places}, f"elasticity of {look.words(self._quantity)}", look
+        )
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Any]:
         if not self.status.ok:
-            return f"No sensitivities: {self.status}. {self.status.message}"
+            return [f"No sensitivities: {self.status}. {self.status.message}"]
         table = self.to_pandas()
         shown = table.head(_ROWS_SHOWN) if len(by_array(table.index)) < len(table) else table
-        rest = f"\nand {len(table) - len(shown)} of less influence" * (len(shown) < len(table))
-        return f"Sensitivity of {self._quantity}, {self.value:.8g}\n{as_table(shown)}{rest}"
+        rest = [f"and {len(table) - len(shown)} of less influence"] * (len(shown) < len(table))
+        return [f"Sensitivity of {self._quantity}, {self.value:.8g}", shown, *rest]
 
 
 def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any) -> Any:
@@ -104,7 +115,8 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
         status = Status(int(Code.NO_DERIVATIVE))
     elasticities = derivatives * values / (value or np.nan)
     named = (Named(zip(entries, column.tolist(), strict=True)) for column in (derivatives, elasticities))
-    return Sensitivity(value, next(named), next(named), status, "R0" if of == "R0" else "the optimal cost")
+    quantity = "R0" if of == "R0" else "the optimal cost"
+    return Sensitivity(value, next(named), next(named), status, quantity, look_of(problem))
 
 
 def _numbers_of(problem: Problem) -> Numbers:

@@ -1,16 +1,22 @@
 """The commands equilibria, bifurcations, compare and fit."""
 
 import dataclasses
+import functools
 import types
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import ecojax
 from ecojax.cli.ensembles import ranges, table_options
-from ecojax.cli.frame import FIGURES, Answer, assignments, numbers, verb
+from ecojax.cli.figures import FIGURES, Drawing, items_in
+from ecojax.cli.flags import say
+from ecojax.cli.frame import Answer, assignments, numbers, verb
 from ecojax.core.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TABLES = (".csv", ".tex")
 _average = click.option(
@@ -32,7 +38,7 @@ def equilibria(problem: Any, average: float | None, starts: int | None) -> Answe
     largest = max((e.R0 for e in found if e.R0 is not None), default=None)
     return Answer(
         dict(equilibria=list(map(_fields, found)), R0=largest, counters=found.counters, caveat=found.caveat),
-        lambda: click.echo(found),
+        lambda: say(found),
         found,
     )
 
@@ -47,14 +53,17 @@ def equilibria(problem: Any, average: float | None, starts: int | None) -> Answe
 )
 @_average
 @_starts
-def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | None) -> Answer:
+@click.option("--axis", type=click.Choice(["parameter", "R0"]), default="parameter", help="What the figure runs over.")
+def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | None, axis: Any) -> Answer:
     """Follow the equilibria over one parameter, and locate the bifurcations."""
     found = ecojax.bifurcations(problem, ranges(vary), average=False if average is None else average, starts=starts)
     branches = [dict(parameter=b.parameter, states=b.states, stable=b.stable) for b in found.branches]
     return Answer(
         dict(points=list(map(_fields, found.points)), branches=branches, counters=found.counters, caveat=found.caveat),
-        lambda: click.echo(found),
-        found,
+        lambda: say(found),
+        types.SimpleNamespace(
+            plot=functools.partial(found.plot, axis=axis), to_csv=found.to_csv, to_latex=found.to_latex
+        ),
     )
 
 
@@ -65,13 +74,21 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
     metavar="EXPRESSION",
     help="The price per unit time. By default, what the controls add to the cost.",
 )
-def compare(problem: Any, **parts: str | None) -> Answer:
+@click.option(
+    "--courses",
+    type=click.Path(path_type=Path),
+    help="Write a figure of the states under each strategy. --show and --log then apply to this.",
+)
+def compare(problem: Any, courses: Path | None, drawing: Drawing, **parts: str | None) -> Answer:
     """Optimise every subset of the controls, and rank them by cost-effectiveness."""
     from ecojax.core.entries import in_brief
     from ecojax.core.groups import by_array
     from ecojax.core.named import Named
     from ecojax.estimation.fit import function_of
 
+    if drawing.names and not courses:
+        raise InputError("--show chooses the states that --courses draws. Add that, as in --courses states.pdf.")
+    problem._groups.known("name to draw", drawing.names, [*problem.initial, *problem.bounds, "population"])
     functions: Any = {name: function_of(problem, f"--{name}", text) for name, text in parts.items() if text}
     found = ecojax.compare(problem, **functions)
     pairs = list(zip(found.strategies, found.to_pandas().to_dict("records"), strict=True))
@@ -84,7 +101,7 @@ def compare(problem: Any, **parts: str | None) -> Answer:
     trade_off = [dict(zip(("weight", "spending", "burden"), row, strict=True)) for row in found.trade_off]
 
     def display() -> None:
-        click.echo(found)
+        say(found)
         for row in constant:
             values = Named(row["values"])
             words = (
@@ -99,21 +116,19 @@ def compare(problem: Any, **parts: str | None) -> Answer:
         if not s.status.ok and (s.status != "infeasible" or s is pairs[len(rows) - 1][0])
     ]
     data = dict(strategies=rows, constant=constant[0] if constant else None, trade_off=trade_off)
-    return Answer(data, display, found, f"Not converged: {', '.join(failed)}." if failed else "")
+
+    def plot(*_: str, **options: Any) -> "Figure":
+        return found.plot(**options | (dict(log=None) if courses else {}))
+
+    def draw_states(path: Path) -> None:
+        found.plot_states(*drawing.names, **drawing.options).savefig(path)
+
+    result = types.SimpleNamespace(plot=plot, to_csv=found.to_csv, to_latex=found.to_latex)
+    failure = f"Not converged: {', '.join(failed)}." if failed else ""
+    return Answer(data, display, result, failure, {courses: draw_states} if courses else {})
 
 
-def _items(texts: Any) -> list[str]:
-    """Split at the commas that no bracket encloses."""
-    items: list[str] = []
-    for piece in (piece for text in texts for piece in text.split(",")):
-        if items and sum(map(items[-1].count, "([")) > sum(map(items[-1].count, ")]")):
-            items[-1] += f",{piece}"
-        else:
-            items.append(piece)
-    return [item.strip() for item in items]
-
-
-@verb(*FIGURES, *_TABLES, ".toml")
+@verb(*FIGURES, *_TABLES, ".toml", choices="log size")
 @click.argument("data", type=click.Path(path_type=Path))
 @click.option("--time", required=True, metavar="COLUMN", help="The column of times or dates.")
 @click.option("--observe", multiple=True, metavar="STATE=COLUMN,...", help="States, or expressions, and their columns.")
@@ -155,10 +170,10 @@ def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, b
     found = ecojax.fit(
         problem,
         data,
-        observe=assignments("--observe", _items(observe), "STATE=COLUMN"),
-        incidence=assignments("--incidence", _items(incidence), "RATE=COLUMN"),
-        estimate=_items(estimate),
-        bounds=ranges(_items(bounds), "--bounds"),
+        observe=assignments("--observe", items_in(observe), "STATE=COLUMN"),
+        incidence=assignments("--incidence", items_in(incidence), "RATE=COLUMN"),
+        estimate=items_in(estimate),
+        bounds=ranges(items_in(bounds), "--bounds"),
         where=where,
         **options,
     )
@@ -171,4 +186,4 @@ def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, b
     answer = dict(status=found.status.name, intervals=found.intervals(), correlations=found.correlations.to_dict())
     files = types.SimpleNamespace(plot=found.plot, to_csv=found.to_csv, to_latex=found.to_latex, to_toml=to_toml)
     failure = "" if found.status.ok else found.status.message
-    return Answer(answer | {key: getattr(found, key) for key in keys}, lambda: click.echo(found), files, failure)
+    return Answer(answer | {key: getattr(found, key) for key in keys}, lambda: say(found), files, failure)

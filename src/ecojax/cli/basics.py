@@ -8,8 +8,14 @@ import click
 
 import ecojax
 from ecojax.cli import show
-from ecojax.cli.frame import FIGURES, Answer, finish, json_option, main, verb
+from ecojax.cli.figures import FIGURES
+from ecojax.cli.flags import in_flags, say
+from ecojax.cli.frame import Answer, finish, json_option, main, verb
 from ecojax.core.storage import new_file
+
+_stiff = click.option(
+    "--stiff/--not-stiff", default=None, help="Use an implicit solver, or not. By default ecojax chooses."
+)
 
 
 @main.command("list")
@@ -46,11 +52,11 @@ def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
     peaks = result.peaks
 
     def display() -> None:
-        click.echo(f"{result}\n{note}".strip())
+        say(f"{result}\n{note}".strip())
         show.curves(result.time, {**result.states, **result.controls}, peaks)
 
     status = result.status
-    data = dict(status=status.name, message=status.message, cost=result.cost, **more)
+    data = dict(status=status.name, message=in_flags(status.message), cost=result.cost, **more)
     data.update(time=result.time, states=result.states, controls=result.controls, peaks=peaks)
     if isinstance(result.problem.model, ecojax.AgeModel):
         data.update(ages=result.ages, density=result.density)
@@ -64,13 +70,14 @@ def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
     metavar="TABLE",
     help="A time column and one for each control, as solve --out x.csv writes. Each value holds until the next row.",
 )
-def simulate(problem: Any, controls: Path | None) -> Answer:
+@_stiff
+def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
     """Simulate with each control as near 0 as its bounds allow, or as --set or --controls."""
     if not isinstance(problem.model, ecojax.AgeModel):
-        return _course_answer(ecojax.simulate(problem, controls))
+        return _course_answer(ecojax.simulate(problem, controls, stiff=stiff))
     numbers = dict(R0=ecojax.reproduction_number(problem), growth_rate=ecojax.growth_rate(problem))
     note = "Net reproduction number {R0:.7g}, Euler-Lotka growth rate {growth_rate:.7g}".format(**numbers)
-    return _course_answer(ecojax.simulate(problem, controls), note, **numbers)
+    return _course_answer(ecojax.simulate(problem, controls, stiff=stiff), note, **numbers)
 
 
 @verb(*FIGURES, ".csv")
@@ -78,8 +85,8 @@ def simulate(problem: Any, controls: Path | None) -> Answer:
 @click.option("--intervals", type=int, help="Solve on this grid, and do not refine it.")
 @click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4]")
 @click.option("--optimizer", type=click.Choice(["spg", "lbfgs", "newton"]), help="By default ecojax chooses.")
-@click.option("--max-iterations", type=int, default=5000, show_default=True, help="The cap for each start.")
-@click.option("--stiff/--not-stiff", default=None, help="Use an implicit solver, or not. By default ecojax chooses.")
+@click.option("--max-iterations", type=int, help="The cap for each start.  [default: 5000; for L-BFGS 50000]")
+@_stiff
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""
     from ecojax.simulation.xla import drafts

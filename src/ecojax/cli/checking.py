@@ -1,14 +1,15 @@
 """The commands verify and derive."""
 
 import dataclasses
+import types
 from typing import Any
 
 import click
 
 import ecojax
+from ecojax.cli.flags import say
 from ecojax.cli.frame import Answer, verb
 from ecojax.core.errors import InputError
-import types
 
 
 @verb()
@@ -28,7 +29,7 @@ def verify(problem: Any, corrected: bool, seed: int) -> Answer:
     found = ecojax.verify(problem, claims, seed=seed)
 
     def display() -> None:
-        click.echo(found)
+        say(found)
         click.echo("--json gives a witness point for each claim.")
 
     return Answer(dataclasses.asdict(found), display, found, "" if found.holds else "Not every claim holds.")

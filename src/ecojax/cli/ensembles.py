@@ -1,18 +1,32 @@
-"""The commands sensitivity and sweep."""
+"""The commands sensitivity, sweep and robust."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import ecojax
 from ecojax.cli import show
-from ecojax.cli.frame import FIGURES, Answer, assignments, finish, load_target, main, numbers, on_target, verb
+from ecojax.cli.figures import FIGURES, Drawing, figure_options
+from ecojax.cli.flags import in_flags, say
+from ecojax.cli.frame import (
+    Answer,
+    assignments,
+    finish,
+    force_option,
+    load_target,
+    main,
+    numbers,
+    on_target,
+    require_output,
+    verb,
+)
 from ecojax.core.errors import InputError
 
-_FAILURES_SHOWN = 20
+if TYPE_CHECKING:
+    from ecojax.core.problem import Problem
 
 
 def ranges(texts: Sequence[str], option: str = "--vary") -> dict[str, tuple[float, float]]:
@@ -33,7 +47,7 @@ def table_options(command: Callable[..., object]) -> Callable[..., Any]:
     return decimal(sheet(encoding(command)))
 
 
-@verb(*FIGURES, ".csv", ".tex")
+@verb(*FIGURES, ".csv", ".tex", choices="show size")
 @click.option(
     "--of",
     type=click.Choice(["cost", "R0"]),
@@ -50,19 +64,30 @@ def sensitivity(problem: Any, of: Any) -> Answer:
         derivatives=found.derivatives,
         elasticities=found.elasticities,
     )
-    return Answer(data, lambda: click.echo(found), found, "" if found.status.ok else found.status.message)
+    return Answer(data, lambda: say(found), found, "" if found.status.ok else found.status.message)
+
+
+def _member_options(command: Callable[..., object]) -> Callable[..., Any]:
+    vary = click.option("--vary", multiple=True, metavar="NAME=LO:HI", help="A range to sample. Repeats.")
+    rows = "A table with a row for each member, in place of --vary."
+    return vary(click.option("--members", type=click.Path(path_type=Path), help=rows)(table_options(command)))
+
+
+def _members(options: dict[str, Any]) -> Iterable[object]:
+    """It takes its own options out of these."""
+    vary, table = options.pop("vary"), options.pop("members")
+    if bool(vary) == bool(table):
+        raise InputError("Give either --vary NAME=LO:HI or --members TABLE.")
+    reading = {name: options.pop(name) for name in ("decimal", "sheet", "encoding")}
+    if table is None and any(reading.values()):
+        raise InputError("--decimal, --sheet and --encoding go with --members TABLE.")
+    # No member's value is a date, so there is no point in asking for their order.
+    return ranges(vary) if table is None else ecojax.read_table(table, dates="day-first", **reading)
 
 
 @main.command()
 @on_target
-@click.option("--vary", multiple=True, metavar="NAME=LO:HI", help="A range to sample. Repeats.")
-@click.option(
-    "--members",
-    "table",
-    type=click.Path(path_type=Path),
-    help="A table with a row for each member, in place of --vary.",
-)
-@table_options
+@_member_options
 @click.option(
     "--samples",
     type=int,
@@ -78,44 +103,65 @@ def sensitivity(problem: Any, of: Any) -> Answer:
 @click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
 @click.option("--out", type=click.Path(path_type=Path), help="A folder to keep the results in. Run again to resume.")
+@click.option("--table", type=click.Path(path_type=Path), help="Write the PRCC and any Sobol indices (.csv, .tex).")
+@click.option("--figure", type=click.Path(path_type=Path), help=f"Write a figure ({', '.join(FIGURES)}).")
+@click.option(
+    "--plot",
+    type=click.Choice(["prcc", "sobol", "fan", "heatmap"]),
+    help="Which figure. By default, the one that suits the design and the outputs.",
+)
+@figure_options("show", "log", "size")
+@force_option
 def sweep(
     target: str,
-    changes: Any,
+    changes: Sequence[str],
     as_json: bool,
-    vary: Any,
-    table: Path | None,
     outputs: str,
     scheduler: str | None,
+    table: Path | None,
+    figure: Path | None,
+    plot: str | None,
+    force: bool,
     **options: Any,
 ) -> None:
-    """Simulate or optimise an ensemble."""
-    if bool(vary) == bool(table):
-        raise InputError("Give either --vary NAME=LO:HI or --members TABLE.")
-    reading = {name: options.pop(name) for name in ("decimal", "sheet", "encoding")}
-    if table is None and any(reading.values()):
-        raise InputError("--decimal, --sheet and --encoding go with --members TABLE.")
+    """Simulate or optimise an ensemble. --show names outputs, such as peak_I, or for a fan the states."""
+    from ecojax.cli.findings import Findings, figure_for
+
+    require_output("--table", table, (".csv", ".tex"), force)
+    require_output("--figure", figure, FIGURES, force)
+    drawing, members, wanted = Drawing.taken_from(options), _members(options), outputs.replace(" ", "").split(",")
+    if (plot or drawing.options) and not figure:
+        raise InputError("--plot, --log and --size shape a figure. Ask for one, as in --figure sweep.pdf.")
+    plot = figure_for(plot, options["design"], len(list(members)), wanted, drawing) if figure else ""
+    wanted += ["trajectories"] * (plot == "fan" and "trajectories" not in wanted)
     problem = load_target(target, changes)
-    # No member's value is a date, so there is no point in asking for their order.
-    members = ranges(vary) if table is None else ecojax.read_table(table, dates="day-first", **reading)
     with _client(scheduler) as client:
-        dataset = ecojax.sweep(problem, members, outputs=outputs.replace(" ", "").split(","), client=client, **options)
-    failures, sound = dataset.ecojax.failures(), dataset.isel(member=dataset.ok.values)
-    scalars = [
-        name for name, values in sound.items() if values.ndim == 1 and values.dtype.kind == "f" and name != "error"
-    ]
-    spread = sound[scalars].reset_coords(drop=True).to_dataframe().quantile([0, 0.05, 0.5, 0.95, 1])
-    spread.index = ["least", "5%", "median", "95%", "most"]
+        dataset = ecojax.sweep(problem, members, outputs=wanted, client=client, **options)
+    has_cost = bool(problem.running_cost or problem.terminal_cost)
+    found = Findings(dataset, [] if plot == "fan" else drawing.names, has_cost)
+    files: dict[Path, Callable[[Path], None]] = {table: found.write_table} if table else {}
+    files |= {figure: lambda path: found.figure(plot, drawing).savefig(path)} if figure else {}
+    failure = f"{len(found.failures)} members failed." if len(found.failures) else ""
+    finish(Answer(found.data(), found.show, None, failure, files), as_json, force)
+
+
+@verb(*FIGURES, ".csv")
+@_member_options
+@click.option("--samples", type=int, default=64, show_default=True, help="How many members to optimise over.")
+@click.option("--cvar", type=float, metavar="LEVEL", help="Such as 0.9: optimise the worst 10%, not the mean.")
+@click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the risk.")
+def robust(problem: "Problem", **options: Any) -> Answer:
+    """Find one schedule that is best on average, or in the worst cases, over an ensemble."""
+    found = ecojax.solve_robust(problem, _members(options), **options)
+    status, risks = found.status, {key: getattr(found, key) for key in ("risk", "fresh_risk", "nominal_risk")}
+    data = dict(status=status.name, message=in_flags(status.message), **risks, time=found.time, controls=found.controls)
 
     def display() -> None:
-        click.echo(f"{dataset.members} members, {len(failures)} failed")
-        show.table(["output", *spread.index], ([name, *spread[name]] for name in spread))
-        if len(failures):
-            shown = failures.head(_FAILURES_SHOWN).reset_index()
-            show.table(list(shown), shown.values)
+        say(found)
+        show.curves(found.time, dict(found.controls.items()), {})
 
-    data = dict(members=dataset.members, failed=len(failures), outputs=spread.to_dict())
-    data["failures"] = failures.reset_index().to_dict("records")
-    finish(Answer(data, display, None, f"{len(failures)} members failed." if len(failures) else ""), as_json)
+    return Answer(data, display, found, "" if status.ok else f"{status}: {status.message}")
 
 
 def _client(address: str | None) -> Any:

@@ -16,11 +16,11 @@ from typing import Any
 import click
 
 from ecojax import __version__
+from ecojax.cli.figures import FIGURES, Drawing, figure_options
+from ecojax.cli.flags import in_flags, say
 from ecojax.core import progress
 from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file, require_free
-
-FIGURES = (".png", ".svg", ".pdf")
 
 
 class BadInput(click.ClickException):
@@ -28,7 +28,7 @@ class BadInput(click.ClickException):
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    say(f"Warning: {message}", err=True)
 
 
 class _Commands(click.Group):
@@ -43,7 +43,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(context)
         except InputError as error:
-            raise BadInput(str(error)) from None
+            raise BadInput(in_flags(str(error))) from None
 
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
@@ -68,16 +68,29 @@ class Answer:
         show: prints it for a person.
         result: what `--out` asks for a figure (`plot`) or a table (`to_pandas`).
         failure: why the answer is no, if it is.
+        files: what else to write, each with the function that writes it to a scratch path.
     """
 
     data: Mapping[str, Any]
     show: Callable[[], None]
     result: Any = None
     failure: str = ""
+    files: Mapping[Path, Callable[[Path], None]] = dataclasses.field(default_factory=dict)
 
 
-def verb(*kinds: str, name: str | None = None) -> Callable[[Callable[..., Answer]], click.Command]:
-    """A command on a TARGET, from a function `(problem, **options) -> Answer`. `--out` takes these kinds of file."""
+def require_output(option: str, path: Path | None, kinds: Sequence[str], force: bool) -> None:
+    if path is None:
+        return
+    if path.suffix.lower() not in kinds:
+        raise InputError(f"{option} {path}: the name must end in {', '.join(kinds)}.")
+    require_free(path, force)
+
+
+def verb(*kinds: str, choices: str = "show log size") -> Callable[[Callable[..., Answer]], click.Command]:
+    """A command on a TARGET, from a function `(problem, **options) -> Answer`. `--out` takes these kinds of file.
+
+    `choices` are the options of its figure. A function with an option `courses` is given them too, as `drawing`.
+    """
     kinds = (*kinds, ".json")
 
     def decorate(function: Callable[..., Answer]) -> click.Command:
@@ -91,24 +104,30 @@ def verb(*kinds: str, name: str | None = None) -> Callable[[Callable[..., Answer
             **options: Any,
         ) -> None:
             for path in out:
-                if path.suffix.lower() not in kinds:
-                    raise InputError(f"--out {path}: the name must end in {', '.join(kinds)}.")
-                require_free(path, force)
-            with working(f"{name or function.__name__} {target}"):
+                require_output("--out", path, kinds, force)
+            require_output("--courses", options.get("courses"), FIGURES, force)
+            drawing = Drawing.taken_from(options)
+            if any(drawing) and not (options.get("courses") or any(path.suffix.lower() in FIGURES for path in out)):
+                raise InputError("--show, --log and --size shape a figure. Ask for one, as in --out figure.pdf.")
+            options |= dict(drawing=drawing) if "courses" in options else {}
+            with working(f"{function.__name__} {target}"):
                 answer = function(load_target(target, changes), **options)
-            finish(answer, as_json, out, force)
+            answer.files = {**{path: functools.partial(_write, answer, drawing) for path in out}, **answer.files}
+            finish(answer, as_json, force)
 
+        if ".pdf" in kinds:
+            figure_options(*choices.split())(run)
         help_out = f"Write a file ({', '.join(kinds)}). Repeat for several."
         with_out = click.option("--out", multiple=True, type=click.Path(path_type=Path), help=help_out)(
             force_option(run)
         )
-        return main.command(name)(on_target(with_out))
+        return main.command()(on_target(with_out))
 
     return decorate
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-force_option = click.option("--force", is_flag=True, help="Let --out replace what exists.")
+force_option = click.option("--force", is_flag=True, help="Replace files that exist.")
 
 
 def on_target(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -119,27 +138,25 @@ def on_target(function: Callable[..., Any]) -> Callable[..., Any]:
     return click.argument("target")(function)
 
 
-def finish(answer: Answer, as_json: bool, out: Sequence[Path] = (), force: bool = False) -> None:
+def finish(answer: Answer, as_json: bool, force: bool = False) -> None:
     if as_json:
         click.echo(to_json(answer.data))
     else:
         answer.show()
-    for path in out:
+    for path, write in answer.files.items():
         with new_file(path, force) as scratch:
-            _write(answer, scratch)
+            write(scratch)
         click.echo(f"Wrote {path}", err=True)
     if answer.failure:
         if as_json:
-            click.echo(answer.failure, err=True)
+            say(answer.failure, err=True)
         sys.exit(1)
 
 
-def _write(answer: Answer, path: Path) -> None:
+def _write(answer: Answer, drawing: Drawing, path: Path) -> None:
     kind = path.suffix.lower()
     if kind in FIGURES:
-        from ecojax.plots.style import save
-
-        save(answer.result.plot(), path)
+        answer.result.plot(*drawing.names, **drawing.options).savefig(path)
     elif kind == ".json":
         path.write_text(to_json(answer.data), encoding="utf-8")
     else:

@@ -28,12 +28,16 @@ from ecojax.cli.frame import (
     show_default=True,
     help="The page to write.",
 )
+@click.option(
+    "--latex", type=click.Path(path_type=Path), metavar="FOLDER", help="Also write PDF figures, and LaTeX, into this."
+)
 @force_option
-def report(target: str, changes: Sequence[str], as_json: bool, out: Path, force: bool) -> None:
+def report(target: str, changes: Sequence[str], as_json: bool, out: Path, latex: Path | None, force: bool) -> None:
     """Write one self-contained HTML page on a problem."""
     with working(f"report {target}"):
-        ecojax.report(load_target(target, changes), out, overwrite=force)
-    finish(Answer(dict(files=[str(out)]), lambda: click.echo(f"Wrote {out}")), as_json)
+        ecojax.report(load_target(target, changes), out, latex=latex, overwrite=force)
+    files = [str(out)] + ([str(latex / "report.tex")] if latex else [])
+    finish(Answer(dict(files=files), lambda: click.echo(f"Wrote {' and '.join(files)}")), as_json)
 
 
 @main.command()

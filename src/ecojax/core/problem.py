@@ -19,6 +19,7 @@ from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
 from ecojax.core.copies import with_fields
 from ecojax.core.derived import Derivation
+from ecojax.core.display import Displayed
 from ecojax.core.entries import Amended, as_array_setting, in_brief, with_entry
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of
@@ -27,7 +28,6 @@ from ecojax.core.named import Named
 from ecojax.core.roster import Roster, named_arrays, roster, shaped
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen, Table, as_number, as_setting, is_traced
-from ecojax.core.display import Displayed
 
 
 class Problem(Displayed, eqx.Module):
@@ -243,7 +243,7 @@ class Problem(Displayed, eqx.Module):
         rows["bounds"] = Named((k, f"[{lower[k]}, {upper[k]}]") for k in self.bounds)
         horizon = " to ".join(map(str, self.horizon)) if has_free_horizon(self) else self.horizon
         lines = [f"  {key:<11}{str(entries)[1:-1]}" for key, entries in rows.items() if entries]
-        return "\n".join([f"Problem: {self.title or type(self.model).__name__}", *lines, f"  horizon    {horizon}"])
+        return "\n".join([f"Problem: {title_of(self)}", *lines, f"  horizon    {horizon}"])
 
 
 _ARGUMENTS = tuple(inspect.signature(Problem.__init__).parameters)[1:]
@@ -395,6 +395,10 @@ def revised(problem: Problem, **arguments: Any) -> Problem:
     kept: dict[str, object] = {} if "model" in arguments else dict(_derivation=problem._derivation)
     kept |= {} if "groups" in arguments or "dims" in arguments else dict(_groups=problem._groups)
     return _built({name: getattr(problem, name) for name in _ARGUMENTS} | arguments, **kept)
+
+
+def title_of(problem: Problem) -> str:
+    return problem.title or type(problem.model).__name__
 
 
 def untitled(problem: Problem) -> Problem:

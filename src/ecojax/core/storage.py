@@ -18,6 +18,12 @@ def require_free(path: str | os.PathLike[str], overwrite: bool = False) -> Path:
     return path
 
 
+def require_empty(folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+    folder = Path(folder)
+    if folder.exists() and (not folder.is_dir() or (not overwrite and any(folder.iterdir()))):
+        raise InputError(f"{folder} already exists and is not an empty folder. Choose another, or pass overwrite=True.")
+
+
 @contextlib.contextmanager
 def new_file(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
     """A scratch path that becomes `path` once it is whole."""

@@ -1,22 +1,20 @@
 """Results that are tables."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ecojax.core.display import Displayed
 from ecojax.core.groups import Groups, by_array
 from ecojax.core.storage import new_file
-from collections.abc import Iterable, Sequence
-from ecojax.core.display import Displayed
 
 _MOST_COLUMNS = 12
 _LATEX = {
     **{letter: "\\" + letter for letter in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "|": r"\textbar{}"},
-
 }
 
 
@@ -39,6 +37,14 @@ def as_text(cell: Any) -> Any:
 class Tabular(Displayed):
     def to_pandas(self) -> Any:
         raise NotImplementedError
+
+    def _parts(self) -> list[Any]:
+        """What a screen or a notebook shows: lines of text and data frames."""
+        return [self.to_pandas()]
+
+    def __repr__(self) -> str:
+        parts = (part if isinstance(part, str) else as_table(part.rename_axis(None)) for part in self._parts())
+        return "\n".join(parts)
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the table as CSV."""

@@ -1,14 +1,23 @@
 """`dataset.ecojax`: the plots and indices of a sweep."""
 
+import dataclasses
+import json
 import warnings
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from ecojax.core.errors import InputError, require_between, require_known
+from ecojax.core.groups import Index, entry_name, split_entry
 from ecojax.ensembles import indices
 from ecojax.ensembles.netcdf import restored
+from ecojax.plots.look import Look
+from ecojax.simulation.figures import MOST_PANELS, Log, Size, with_choices
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @xr.register_dataset_accessor("ecojax")
@@ -23,16 +32,48 @@ class SweepTools:
         # `where` leaves NaN for the members that it masks. They neither succeeded nor failed.
         self._ok, self._failed = dataset.ok.values == 1, dataset.ok.values == 0
 
-    def _output(self, name: str, dimensions: tuple[int, ...] = (1,)) -> xr.DataArray:
-        """Of the members that succeeded."""
+    def _array(self, name: str) -> xr.DataArray:
+        """An output, or an entry of one such as `final_S[old]`."""
         dataset = self._dataset
-        known = [str(k) for k, v in dataset.data_vars.items() if v.ndim in dimensions and k not in ("status", "ok")]
-        require_known("output", [name], known)
+        whole, labels = (name, []) if name in dataset else split_entry(str(name))
+        known = [str(k) for k, v in dataset.data_vars.items() if v.dtype.kind in "fi" and k != "ok"]
+        require_known("output", [whole], known)
+        values = dataset[whole].transpose("member", ...)
+        over = [str(index) for index in values.dims[1:] if index != "time"]
+        if labels and len(labels) != len(over):
+            raise InputError(f"'{whole}' takes {len(over)} of the groups' labels, not {len(labels)}.")
+        places = zip(over, labels, strict=False)
+        return values.isel(
+            {k: Index(k, k, tuple(map(str, values[k].values))).position(v) for k, v in places}, drop=True
+        )
+
+    def _sound(self, values: xr.DataArray) -> xr.DataArray:
         if not self._ok.any():
             raise InputError("There is no member here that succeeded.")
         if failed := int(self._failed.sum()):
             warnings.warn(f"This leaves out the {failed} members that failed.", stacklevel=3)
-        return dataset[name].isel(member=self._ok).transpose("member", ...)
+        return values.isel(member=self._ok)
+
+    def _number(self, name: str) -> xr.DataArray:
+        """An output with one value for each member that succeeded."""
+        values = self._array(name)
+        if "time" in values.dims:
+            raise InputError(f"'{name}' is a curve, and this needs one number for each member, such as its peak.")
+        if values.ndim > 1:
+            example = entry_name(name, (str(values[index].values[0]) for index in values.dims[1:]))
+            raise InputError(f"'{name}' has a value for each group. Choose one, as in {example}.")
+        return self._sound(values)
+
+    def _look(self, size: Size, log: Log = None, names: Iterable[str] = ()) -> Look:
+        attributes = self._dataset.attrs
+        labels = json.loads(attributes.get("labels", "{}"))
+        labels |= {} if attributes["time_label"] == "time" else dict(t=attributes["time_label"])
+        return with_choices(Look(attributes["title"], labels), size, log, names)
+
+    def _indices(self, values: xr.DataArray, found: Mapping[str, np.ndarray]) -> xr.Dataset:
+        rest = values.dims[1:]
+        variables = {k: (("name", *rest), v.reshape(-1, *values.shape[1:])) for k, v in found.items()}
+        return xr.Dataset(variables, {"name": self._varied} | {index: values[index].values for index in rest})
 
     def _inputs(self, values: xr.DataArray) -> np.ndarray:
         return np.column_stack([values[name] for name in self._varied])
@@ -42,24 +83,20 @@ class SweepTools:
         return self._dataset[["status"]].to_dataframe()[self._failed]
 
     def prcc(self, output: str = "cost") -> xr.Dataset:
-        """Partial rank correlations `prcc` and `p_value` for each `name`; over `time` too, for a curve."""
-        values = self._output(output, (1, 2))
+        """Partial rank correlations `prcc` and `p_value` for each `name`; and over any time or groups of the output."""
+        values = self._sound(self._array(output))
         if len(values) < len(self._varied) + 3:
             raise InputError(f"PRCC needs at least {len(self._varied) + 3} members that succeeded.")
         found = indices.prcc(self._inputs(values), values.values.reshape(len(values), -1))
-        dimensions = ("name", "time")[: values.ndim]
-        variables = {
-            k: (dimensions, v if values.ndim > 1 else v[:, 0]) for k, v in zip(("prcc", "p_value"), found, strict=True)
-        }
-        return xr.Dataset(variables, {"name": self._varied} | ({"time": values.time} if values.ndim > 1 else {}))
+        return self._indices(values, dict(zip(("prcc", "p_value"), found, strict=True)))
 
-    def sobol(self, output: str = "cost", confidence: float = 0.95) -> xr.Dataset:
-        """Sobol indices `first` and `total` for each `name`, with bootstrap limits such as `first_low`."""
+    def sobol(self, output: str = "cost", confidence: float | None = 0.95) -> xr.Dataset:
+        """Sobol indices `first` and `total` for each `name`. With a `confidence`, bootstrap limits such as `first_low`."""
         dataset = self._dataset
         if dataset.attrs["design"] != "saltelli" or self._failed.any():
             raise InputError("Sobol indices need a whole sweep with design='saltelli' in which no member failed.")
-        level = require_between("confidence", confidence, 0.5, 0.999)
-        values = self._output(output)
+        level = None if confidence is None else require_between("confidence", confidence, 0.5, 0.999)
+        values = self._sound(self._array(output))
         values = values.isel(member=np.argsort(values.member.values))
         whole = np.array_equal(values.member, np.arange(dataset.attrs["members"]))
         if not (whole and indices.is_saltelli(self._inputs(values))):
@@ -67,34 +104,49 @@ class SweepTools:
                 "Sobol indices need a whole sweep: each member once, in any order, with its own number. "
                 "Compute them before selecting members."
             )
-        found = indices.sobol(values.values, len(self._varied), level, int(dataset.attrs["seed"]))
-        return xr.Dataset({name: ("name", values) for name, values in found.items()}, dict(name=self._varied))
+        design = values.values.reshape(len(values), -1), len(self._varied)
+        parts = {"": indices.sobol(*design)}
+        if level:
+            parts["_low"], parts["_high"] = indices.sobol_limits(*design, level, int(dataset.attrs["seed"]))
+        kinds = enumerate(("first", "total"))
+        return self._indices(values, {kind + end: part[i] for i, kind in kinds for end, part in parts.items()})
 
-    def fan(self, *names: str) -> Any:
-        """The median and the central 50% and 90% of the trajectories of these states or controls, or of all."""
+    def fan(self, *names: str, log: Log = None, size: Size = None) -> "Figure":
+        """The median and the central 50% and 90% of these states or controls, or of all. Groups are summed."""
         from ecojax.plots.ensembles import draw_fans
 
-        names = names or tuple(str(k).removeprefix("curve_") for k in self._dataset if str(k).startswith("curve_"))
-        if not names:
+        known = [str(k).removeprefix("curve_") for k in self._dataset if str(k).startswith("curve_")]
+        if not known:
             raise InputError("A fan chart needs a sweep with 'trajectories' among its outputs.")
-        curves = {name: self._output(f"curve_{name}", (2,)).values for name in names}
-        return draw_fans(
-            self._dataset.time.values, curves, self._dataset.attrs["time_label"], self._dataset.attrs["title"]
-        )
+        curves = {name: self._sound(self._array(f"curve_{name}")).values for name in names or known[:MOST_PANELS]}
+        look = self._look(size, log, [*known, *names])
+        look = dataclasses.replace(look, summaries={name: "total" for name in curves if curves[name].ndim > 2})
+        totals = {name: values.reshape(*values.shape[:2], -1).sum(axis=2) for name, values in curves.items()}
+        return draw_fans(self._dataset.time.values, totals, look)
 
-    def heatmap(self, output: str = "cost", x: str | None = None, y: str | None = None) -> Any:
-        """The mean of an output over two varied names, by default the first two."""
+    def heatmap(
+        self, output: str = "cost", x: str | None = None, y: str | None = None, *, log: Log = None, size: Size = None
+    ) -> "Figure":
+        """The mean of an output over two varied names, by default the first two. If R0 is an output, R0 = 1 is a line."""
         from ecojax.plots.ensembles import draw_heatmap
 
         if len(self._varied) < 2:
             raise InputError("A heat map needs two varied names.")
-        x, y, values = x or self._varied[0], y or self._varied[1], self._output(output)
+        x, y, values = x or self._varied[0], y or self._varied[1], self._number(output)
         require_known("varied name", [x, y], self._varied)
-        return draw_heatmap(values[x].values, values[y].values, values.values, (x, y, output))
+        columns = {x: values[x].values, y: values[y].values, output: values.values}
+        R0 = self._dataset.R0.values[self._ok] if "R0" in self._dataset.data_vars else None
+        return draw_heatmap(columns, (x, y, output), R0, len(self._varied) > 2, self._look(size, log, [output]))
 
-    def tornado(self, output: str = "cost") -> Any:
-        """The partial rank correlations of an output, largest first."""
-        from ecojax.plots.ensembles import draw_tornado
+    def tornado(self, output: str = "cost", *, of: Literal["prcc", "sobol"] = "prcc", size: Size = None) -> "Figure":
+        """The partial rank correlations of an output, or its Sobol indices, largest first."""
+        from ecojax.plots.ensembles import draw_sobol, draw_tornado
 
-        self._output(output)
-        return draw_tornado(dict(zip(self._varied, self.prcc(output).prcc.values, strict=True)), f"PRCC with {output}")
+        require_known("index", [of], ("prcc", "sobol"))
+        self._number(output)
+        look = self._look(size)
+        if of == "sobol":
+            rows: Any = self.sobol(output).to_dataframe().to_dict("index")
+            return draw_sobol(rows, f"Sobol indices of {look.outcome(output)}", look)
+        effects = dict(zip(self._varied, self.prcc(output).prcc.values, strict=True))
+        return draw_tornado(effects, f"PRCC with {look.outcome(output)}", look)

@@ -28,20 +28,19 @@ def is_saltelli(inputs: np.ndarray) -> bool:
     return np.array_equal(mixed, np.where(np.eye(names, dtype=bool)[:, None], second, first))
 
 
-def sobol(outputs: np.ndarray, names: int, confidence: float, seed: int) -> dict[str, np.ndarray]:
-    """First-order and total indices with bootstrap intervals, from the outputs of a Saltelli design."""
+def sobol(outputs: np.ndarray, names: int) -> np.ndarray:
+    """The first-order and the total indices, each laid out as in `prcc`, from the outputs of a Saltelli design."""
+    blocks = np.moveaxis(outputs.reshape(names + 2, -1, outputs.shape[1]), 2, 1).copy()
+    if names == 1:
+        return np.ones((2, 1, outputs.shape[1]))
+    with np.errstate(all="ignore"):
+        found = stats.sobol_indices(func=dict(f_A=blocks[0], f_B=blocks[1], f_AB=blocks[2:]), n=blocks.shape[2])
+    return np.reshape([found.first_order, found.total_order], (2, -1, names)).swapaxes(1, 2)
 
-    def indices(blocks: np.ndarray) -> np.ndarray:
-        samples = dict(f_A=blocks[:1].copy(), f_B=blocks[1:2].copy(), f_AB=blocks[2:, None].copy())
-        if names == 1:
-            return np.ones((2, 1))
-        found = stats.sobol_indices(func=samples, n=blocks.shape[1])
-        return np.array([found.first_order, found.total_order])
 
-    blocks, random = outputs.reshape(names + 2, -1), np.random.default_rng(seed)
-    resampled = [indices(blocks[:, random.integers(blocks.shape[1], size=blocks.shape[1])]) for _ in range(_RESAMPLES)]
-    low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
-    parts = {"": indices(blocks), "_low": low, "_high": high}
-    return {
-        f"{kind}{suffix}": values[i] for i, kind in enumerate(("first", "total")) for suffix, values in parts.items()
-    }
+def sobol_limits(outputs: np.ndarray, names: int, confidence: float, seed: int) -> np.ndarray:
+    """The low ones and the high ones, by the bootstrap."""
+    blocks, random = outputs.reshape(names + 2, -1, outputs.shape[1]), np.random.default_rng(seed)
+    picks = (random.integers(blocks.shape[1], size=blocks.shape[1]) for _ in range(_RESAMPLES))
+    resampled = [sobol(blocks[:, rows].reshape(outputs.shape), names) for rows in picks]
+    return np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)

@@ -2,20 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ecojax.core.curves import Schedule, outlines
+from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
-from ecojax.core.model import Model
-from ecojax.core.named import Named
 from ecojax.core.problem import (
     Problem,
     controls_of,
@@ -25,150 +18,24 @@ from ecojax.core.problem import (
     require_problem,
     untitled,
 )
-from ecojax.core.status import Code, Status
+from ecojax.core.status import Status
+from ecojax.core.tabular import Tabular
 from ecojax.ensembles.design import choose_members
 from ecojax.ensembles.sweep import sweep
+from ecojax.ensembles.together import Ensemble
 from ecojax.optimization.setup import Optimizer
 from ecojax.optimization.solve import has_exact_controls, solve
-from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.controls import Control
-from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
+from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices
+from ecojax.simulation.schedule_table import slope_column
 from ecojax.simulation.trajectory import summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FRESH_MEMBERS = 1024
 _SMOOTHING = 0.02
 _AGE_GRIDS = 4
-
-
-class _EnsembleDynamics(AbstractDynamics):
-    """`y` holds every member's own `y`. The whole cost is terminal: the risk of the members' costs."""
-
-    model: Any
-
-    def __init__(self, problem: Problem, stiff: bool) -> None:
-        self.problem, self.stiff = problem, stiff
-        self.model = problem.model
-        self.central = dynamics_of(self.model.base, stiff)
-        self.breakpoints = self.central.breakpoints
-        self.shape = len(self.model.rows), self.central.size + 1
-        self.size, self.steps_are_free = self.shape[0] * self.shape[1], self.central.steps_are_free
-        self.depth = min(self.central.depth, max(64, 2**18 // self.size))
-
-    def _member(self, row: Array) -> AbstractDynamics:
-        return dynamics_of(self.model.base.replace(**dict(zip(self.model.names, row, strict=True))), self.stiff)
-
-    def _each(self, function: Callable[[AbstractDynamics, Array], Array], y: Array) -> Array:
-        return jax.vmap(lambda row, own: function(self._member(row), own))(
-            self.model.rows, y[: self.size].reshape(self.shape)
-        )
-
-    def initial(self) -> Array:
-        return jnp.append(self._each(lambda member, _: member.initial(), jnp.zeros(self.size)), 0.0)
-
-    def view(self, t: Any, y: Array) -> Named:
-        return Named()
-
-    def model_rates(self, t: Any, x: Named, u: Named) -> list[Any]:
-        return [0.0]
-
-    def step_count(self, t0: Any, t1: Any, longest: Any) -> Array:
-        count = self.central.step_count(t0, t1, longest)
-        return jnp.minimum(count, self.depth) if self.steps_are_free else count
-
-    def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
-        return jnp.append(self._each(lambda member, own: member.step(j, count, t0, t1, own, control), y), 0.0)
-
-    def count_steps(self, t0: Array, t1: Array, longest: Array | None) -> Array:
-        """Members have their own breakpoints, and all wait for the one with most steps."""
-        if self.breakpoints is None:
-            return self.step_count(t0, t1, longest)
-        return self._each(lambda member, _: member.count_steps(t0, t1, longest), jnp.zeros(self.size)).max()
-
-    def take_step(
-        self, j: Array, count: Array, t0: Array, t1: Array, longest: Array | None, y: Array, control: Control
-    ) -> Array:
-        def advance(member: AbstractDynamics, own: Array) -> Array:
-            steps = member.count_steps(t0, t1, longest)
-            return jnp.where(
-                j < steps, member.take_step(jnp.minimum(j, steps - 1), steps, t0, t1, longest, own, control), own
-            )
-
-        if self.breakpoints is None:
-            return self.step(j, count, t0, t1, y, control)
-        return jnp.append(self._each(advance, y), 0.0)
-
-    def drift(self, t: Array, y: Array, u: Array) -> Array:
-        return jnp.append(self._each(lambda member, own: member.drift(t, own, u), y), 0.0)
-
-    def _risk(self, costs: Array) -> Array:
-        if self.model.level == 0:
-            return costs.mean()
-        # Rockafellar and Uryasev's form of the CVaR, with its kink rounded. It is least at this threshold.
-        sign, width, tail = (
-            -1 if self.problem.sense == "maximize" else 1,
-            self.model.smoothing,
-            1 - self.model.level,
-        )
-        losses = jax.lax.stop_gradient(sign * costs)
-
-        def halve(_: int, ends: Array) -> Array:
-            middle = ends.mean()
-            above = jax.nn.sigmoid((losses - middle) / width).mean() > tail
-            return jnp.where(above, jnp.stack([middle, ends[1]]), jnp.stack([ends[0], middle]))
-
-        threshold = jax.lax.fori_loop(
-            0, 60, halve, jnp.stack([losses.min() - 20 * width, losses.max() + 20 * width])
-        ).mean()
-        return sign * (threshold + width * jax.nn.softplus((sign * costs - threshold) / width).mean() / tail)
-
-    def terminal_cost(self, t: Any, y: Array) -> Array:
-        return self._risk(self._each(lambda member, own: member.cost(t, own), y))
-
-    def follow(
-        self,
-        times: Array,
-        count: Any,
-        control: Callable[[Any], Control],
-        rtol: Any,
-        watch: Watch | None = None,
-        maxima: bool = False,
-    ) -> Path:
-        paths = jax.lax.map(lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows)
-        values = jnp.pad(jnp.moveaxis(paths.values, 0, 1).reshape(times.size, -1), ((0, 0), (0, 1)))
-        costs, worst = (
-            self._each(lambda member, own: member.cost(times[-1], own), values[-1]),
-            jnp.argmax(paths.code),
-        )
-        correction = self._risk(costs + paths.correction) - self._risk(costs)
-        code = jnp.maximum(paths.code[worst], int(Code.COMPLETED))
-        return Path(
-            values,
-            jnp.zeros(0),
-            code,
-            paths.time[worst],
-            jnp.array(0),
-            0.0,
-            correction,
-            jnp.zeros(1),
-            jnp.any(paths.jumped),
-        )
-
-
-class _Ensemble(Model):
-    states = ("a member",)
-    base: Problem
-    rows: Any
-    smoothing: float
-    names: tuple[str, ...] = eqx.field(static=True)
-    controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
-    level: float = eqx.field(static=True)
-
-    def rates(self, t: Array, x: Named, u: Named) -> dict[str, float]:
-        """The members' own stamp, in `base`, stands for what is computed."""
-        return {"a member": 0.0}
-
-    def _dynamics(self, problem: Problem, stiff: bool) -> AbstractDynamics:
-        return _EnsembleDynamics(problem, stiff)
 
 
 def _nothing(t: Any, x: Any, p: Any) -> float:
@@ -183,7 +50,7 @@ def risk_of(costs: np.ndarray, level: float, sense: str) -> float:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class RobustSolution:
+class RobustSolution(Tabular):
     """What `solve_robust` returns. Each risk is the mean or the CVaR of the cost.
 
     Attributes:
@@ -203,21 +70,37 @@ class RobustSolution:
     risk: float
     fresh_risk: float
     nominal_risk: float
+    _problem: Problem
+    _costs: dict[str, np.ndarray]
 
-    def plot(self) -> Any:
-        """Draw both schedules. Returns the matplotlib figure."""
-        from ecojax.plots.courses import draw_alternatives
+    def to_pandas(self) -> Any:
+        """The robust schedule, as `simulate` reads it."""
+        import pandas as pd
 
-        runs = {}
-        for run, schedule in {"robust": self.controls, "nominal": self.nominal_controls}.items():
-            times, values = zip(*outlines(schedule).values(), strict=True)
-            runs[run] = times[0], {f"control {name}": curve for name, curve in zip(schedule, values, strict=True)}
-        return draw_alternatives(runs)
+        slopes = {slope_column(name): slope for name, slope in zip(self.controls, self.controls._slopes.T, strict=True)}
+        columns = dict(self.controls.items()) | (slopes if self.controls._slopes.any() else {})
+        return pd.DataFrame(columns, index=pd.Index(self.time, name="time"))
 
-    def __repr__(self) -> str:
+    def plot(self, *names: str, log: Log = None, size: Size = None) -> "Figure":
+        """Draw both schedules, and how the cost is distributed under each. The options are as in `Solution.plot`."""
+        from ecojax.plots.courses import draw_robust
+
+        problem, controls = self._problem, tuple(self._problem.bounds)
+        look = with_choices(look_of(problem), size, log, (*controls, "cost"), problem._groups)
+        look = dataclasses.replace(look, title=look.title + f" [{self.status}]" * (not self.status.ok))
+        shown = chosen_names(problem._groups, names, (), controls)
+        return draw_robust(
+            [panel_of(problem, k, self.controls, self.nominal_controls) for k in shown], self._costs, look
+        )
+
+    def _rows(self) -> list[tuple[str, str]]:
         rows = [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok)
         fresh = f"{self.fresh_risk:.7g}, against {self.nominal_risk:.7g} with the nominal schedule"
-        return summary("Robust control", [*rows, ("risk", f"{self.risk:.7g}"), ("on fresh members", fresh)])
+        rows += [("risk", f"{self.risk:.7g}")] + [("on fresh members", fresh)] * bool(np.isfinite(self.nominal_risk))
+        return rows
+
+    def __repr__(self) -> str:
+        return summary("Robust control", self._rows())
 
 
 def solve_robust(
@@ -260,7 +143,7 @@ def solve_robust(
     lower, upper = map(controls_of(problem).named, known_bounds(problem))
     optimizer: Optimizer = "spg" if has_exact_controls(problem) else "lbfgs"
     ensemble = Problem(
-        _Ensemble(
+        Ensemble(
             base=base,
             rows=members.values,
             smoothing=_SMOOTHING * spread or 1e-9,
@@ -286,7 +169,9 @@ def solve_robust(
         base = base.replace(cells=2 * base.model.cells)
         ensemble = ensemble.replace(base=base)
     risk = functools.partial(risk_of, level=level, sense=problem.sense)
-    fresh = [np.nan, np.nan]
-    if members.design != "grid" and not hasattr(vary, "columns"):
-        fresh = [risk(costs(schedule, _FRESH_MEMBERS, seed + 1)) for schedule in (best.controls, nominal.controls)]
-    return RobustSolution(best.status, best.time, best.controls, nominal.controls, risk(costs(best.controls)), *fresh)
+    has_fresh = members.design != "grid" and not hasattr(vary, "columns")
+    trial = (_FRESH_MEMBERS, seed + 1) if has_fresh else (samples, seed)
+    tried = {"robust": costs(best.controls, *trial), "nominal": costs(nominal.controls, *trial)}
+    fresh, usual = (risk(values) if has_fresh else np.nan for values in tried.values())
+    own = risk(costs(best.controls) if has_fresh else tried["robust"])
+    return RobustSolution(best.status, best.time, best.controls, nominal.controls, own, fresh, usual, problem, tried)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,11 @@ from ecojax.core.errors import InputError, require_between
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.status import Status
-from ecojax.core.tabular import Tabular, as_table
+from ecojax.core.tabular import Tabular
+from ecojax.simulation.figures import Log, Size, look_of, with_choices
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_CORRELATED = 10
 
@@ -115,19 +119,15 @@ class Fit(Tabular):
         table = pd.DataFrame({"estimate": vars(self.estimates), "standard error": vars(self.standard_errors)})
         return table.assign(**{"2.5%": low, "97.5%": high}).rename_axis("name")
 
-    def plot(self) -> Any:
-        """Draw each observed column with its fit, above its residuals. Returns the matplotlib figure."""
+    def plot(self, *, log: Log = None, size: Size = None) -> "Figure":
+        """Draw each observed column with its fit, above its residuals. `log` names columns, as in `Solution.plot`."""
         from ecojax.plots.decisions import draw_fit
 
-        return draw_fit(self._fitted, self._curves(), self.problem.title)
+        return draw_fit(self._fitted, self._curves(), with_choices(look_of(self.problem), size, log, self._fitted))
 
-    def __repr__(self) -> str:
-        lines = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (not self.status.ok)
-        lines += [f"Dispersion k = {self.dispersion:.4g}"] if self.dispersion else []
-        lines += [as_table(self.to_pandas().rename_axis(None))]
-        lines += ["Correlations", self.correlations.round(3).to_string()] * (
-            1 < len(self.estimates) <= _MOST_CORRELATED
-        )
-        return "\n".join(
-            lines + [f"The data cannot pin down: {', '.join(self.unidentified)}"] * bool(self.unidentified)
-        )
+    def _parts(self) -> list[Any]:
+        parts = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (not self.status.ok)
+        parts += [f"Dispersion k = {self.dispersion:.4g}"] if self.dispersion else []
+        parts += [self.to_pandas()]
+        parts += ["Correlations", self.correlations.round(3)] * (1 < len(self.estimates) <= _MOST_CORRELATED)
+        return parts + [f"The data cannot pin down: {', '.join(self.unidentified)}"] * bool(self.unidentified)

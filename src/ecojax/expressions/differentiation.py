@@ -24,7 +24,18 @@ from ecojax.expressions.terms import (
     times,
     tree_of,
 )
-from ecojax.expressions.tree import Call, Entry, Reduction, Subscript, Tree, Whole, free_indices, name_of, names_in, nodes_in
+from ecojax.expressions.tree import (
+    Call,
+    Entry,
+    Reduction,
+    Subscript,
+    Tree,
+    Whole,
+    free_indices,
+    name_of,
+    names_in,
+    nodes_in,
+)
 
 MOST_NODES = 20_000
 # For each function of x, or of x and y, its partial derivatives.
@@ -140,7 +151,10 @@ class Differentiator:
             add(*piece)
         for name, tree in reversed(self.definitions.items()):
             over = tree.over if isinstance(tree, Whole) else ()
-            weight, own = require_short(tree_of([bracket(collected(found.pop(name, ()), self.is_price))])), marked(over, "@")
+            weight, own = (
+                require_short(tree_of([bracket(collected(found.pop(name, ()), self.is_price))])),
+                marked(over, "@"),
+            )
             add(term_of(renamed(weight, places(over), own)), body_of(tree, own), own)
         return defaultdict(list, {name: collected(terms, self.is_price) for name, terms in found.items()})
 

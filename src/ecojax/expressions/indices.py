@@ -79,4 +79,6 @@ def with_named_sums(tree: Tree, groups: Groups, scope: Sequence[Index]) -> Tree:
     if not isinstance(tree, Reduction):
         return with_branches(tree, [with_named_sums(branch, groups, scope) for branch in branches(tree)])
     (own,) = unused(groups, [tree.running], scope)
-    return Reduction(tree.function, own, with_named_sums(renamed(tree.body, [tree.running], [own]), groups, [*scope, own]))
+    return Reduction(
+        tree.function, own, with_named_sums(renamed(tree.body, [tree.running], [own]), groups, [*scope, own])
+    )

@@ -26,7 +26,9 @@ class Math:
 
     def __add__(self, other: "Math") -> "Math":
         gap = " " * bool(self.latex and other.latex)
-        return Math(self.latex + gap + other.latex, self.mathml + other.mathml, self.width + other.width, self.is_a_factor)
+        return Math(
+            self.latex + gap + other.latex, self.mathml + other.mathml, self.width + other.width, self.is_a_factor
+        )
 
     @property
     def row(self) -> str:
@@ -51,7 +53,9 @@ def sign(text: str, width: float = 12.5) -> Math:
 
 
 def words(text: str) -> Math:
-    return Math(rf"\text{{{as_latex(text)}}}", f"<mtext>{html.escape(text).replace(' ', '&nbsp;')}</mtext>", _width(text))
+    return Math(
+        rf"\text{{{as_latex(text)}}}", f"<mtext>{html.escape(text).replace(' ', '&nbsp;')}</mtext>", _width(text)
+    )
 
 
 def upright(name: str) -> Math:
@@ -103,10 +107,16 @@ def root(inside: Math) -> Math:
 
 def fenced(pieces: Sequence[Math], left: str = "(", right: str = ")") -> list[Math]:
     """Brackets that stretch cannot span lines, so several pieces get fixed ones."""
-    shown = [{r"\lfloor": "⌊", r"\rfloor": "⌋", r"\lceil": "⌈", r"\rceil": "⌉"}.get(side, side) for side in (left, right)]
+    shown = [
+        {r"\lfloor": "⌊", r"\rfloor": "⌋", r"\lceil": "⌈", r"\rceil": "⌉"}.get(side, side) for side in (left, right)
+    ]
     if len(pieces) > 1:
         opening, closing = sign(shown[0]).mathml, sign(shown[1]).mathml
-        return [Math(rf"\Bigl{left}", opening, 6) + pieces[0], *pieces[1:-1], pieces[-1] + Math(rf"\Bigr{right}", closing, 6)]
+        return [
+            Math(rf"\Bigl{left}", opening, 6) + pieces[0],
+            *pieces[1:-1],
+            pieces[-1] + Math(rf"\Bigr{right}", closing, 6),
+        ]
     (inside,) = pieces
     is_tall = any(command in inside.latex for command in (r"\frac", r"\sum", r"\prod", r"\begin", r"\sqrt"))
     latex = rf"\left{left} {inside.latex} \right{right}" if is_tall else f"{left} {inside.latex} {right}"

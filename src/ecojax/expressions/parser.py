@@ -95,8 +95,16 @@ class _Parser:
             if match is None:
                 letter = self.text[place]
                 hint = _HINTS.get(letter, "An expression holds numbers, names, + - * / ^ and functions.")
-                if letter == "." and not self.text[place - 1 : place].isspace() and self.text[place + 1 : place + 2].isalpha():
-                    hint = f'To read a table, write {{ file = "{self.text.strip()}" }}.' if _FILE.search(self.text) else "A name has no dot."
+                if (
+                    letter == "."
+                    and not self.text[place - 1 : place].isspace()
+                    and self.text[place + 1 : place + 2].isalpha()
+                ):
+                    hint = (
+                        f'To read a table, write {{ file = "{self.text.strip()}" }}.'
+                        if _FILE.search(self.text)
+                        else "A name has no dot."
+                    )
                 self.refuse(place, f"{letter!r} cannot stand here. {hint}")
             kind, text = str(match.lastgroup), match.group()
             if kind == "power":
@@ -314,7 +322,12 @@ class _Parser:
             rest = (later.text for later in self.tokens[self.position + 1 :])
             inside = list(itertools.takewhile(lambda text: text not in (*_CLOSERS, *_CLOSERS.values()), rest))
             is_short = self.tokens[min(self.position + len(inside) + 1, len(self.tokens) - 1)].text not in _CLOSERS
-            if (is_short and len(inside) <= 1) or "," in inside or inside[:1] == ["t"] or (len(inside) == 2 and inside[0] == "-" and is_short):
+            if (
+                (is_short and len(inside) <= 1)
+                or "," in inside
+                or inside[:1] == ["t"]
+                or (len(inside) == 2 and inside[0] == "-" and is_short)
+            ):
                 return _no_arguments(name, self.names.get(normal(name)) in self.varying, token.text)
         return f"a * is missing. Write {before.text}*{token.text}."
 

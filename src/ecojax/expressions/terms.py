@@ -1,4 +1,4 @@
-"""Trees as sums of products. Like factors and like terms merge, and all else keeps the order in which it was written."""
+"""Trees as sums of products. Like factors and like terms merge, and all else keeps its written order."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence

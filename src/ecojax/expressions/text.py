@@ -4,10 +4,8 @@ import math
 from fractions import Fraction
 
 from ecojax.core.groups import Index, entry_name
-from ecojax.expressions.terms import joined
-from ecojax.expressions.tree import COMPARISONS, Call, Entry, Reduction, Subscript, Tree
-from ecojax.expressions.terms import is_call
-from ecojax.expressions.tree import branches, with_branches
+from ecojax.expressions.terms import is_call, joined
+from ecojax.expressions.tree import COMPARISONS, Call, Entry, Reduction, Subscript, Tree, branches, with_branches
 
 CONDITION, SUM, PRODUCT, POWER, ATOM = range(5)
 RELATIONS = (*COMPARISONS, "and", "or")
@@ -75,7 +73,9 @@ def _text(tree: Tree, least: int = CONDITION) -> str:
         case Reduction(function, running, body):
             return f"{function}({running.name}, {_text(body)})"
         case Call("+", (first, *others)):
-            signed = ((" - " if minus else " + ") + _text(part, SUM + minus) for minus, part in map(without_sign, others))
+            signed = (
+                (" - " if minus else " + ") + _text(part, SUM + minus) for minus, part in map(without_sign, others)
+            )
             return _text(first, SUM) + "".join(signed)
         case Call("*", factors):
             return "*".join(_text(factor, PRODUCT) for factor in factors)
@@ -85,7 +85,9 @@ def _text(tree: Tree, least: int = CONDITION) -> str:
             return f"{_text(base, ATOM)}^{_text(exponent, ATOM)}"
         case Call(function, sides) if function in RELATIONS:
             is_logic = function not in COMPARISONS
-            return f" {function} ".join(_text(s, CONDITION if is_logic and is_call(s, *COMPARISONS) else SUM) for s in sides)
+            return f" {function} ".join(
+                _text(s, CONDITION if is_logic and is_call(s, *COMPARISONS) else SUM) for s in sides
+            )
         case Call(function, arguments):
             return _FORMS.get(function, function + "({})").format(", ".join(map(_text, arguments)))
     return str(rest)

@@ -2,11 +2,10 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from ecojax.core.groups import Index
-from collections.abc import Sequence
 
 
 class Call(NamedTuple):

@@ -132,6 +132,8 @@ def _unsigned(tree: Tree) -> list[Math]:
             operator = scripts(sign(function), index)
             below = f"<munder>{sign(function).mathml}{index.row}</munder>"
             return _led_by(Math(operator.latex, below, max(18, 0.8 * index.width)), _pieces(body, PRODUCT))
+        case Call("words", (str() as text,)):
+            return [words(text)]
         case Call("hamiltonian", _):
             return [_HAMILTONIAN]
         case Call("rate" | "final" | "slope" | "optimal" as form, (inner,)):

@@ -24,9 +24,12 @@ _SWEEPS, _MOST_TRIES = 4, 60
 
 
 def shared_rows(rows: Rows) -> np.ndarray:
-    """The places of the path rows that read the controls, if they are few."""
+    """The places of the path rows that read the controls, if they are few.
+
+    A row that reads states too moves with every earlier control, which a model within one interval cannot see.
+    """
     chosen = np.flatnonzero(rows.on_controls())
-    return chosen if chosen.size <= _MOST_ROWS else chosen[:0]
+    return chosen if chosen.size <= _MOST_ROWS and not rows.opening else chosen[:0]
 
 
 class SharedLimits(NamedTuple):
@@ -48,12 +51,11 @@ class SharedLimits(NamedTuple):
         if not (chosen := shared_rows(stages.rows)).size:
             return None
 
-        def rows(z: Array, k: Array, before: Array, after: Array) -> Array:
-            values = jnp.concatenate([stages.closing(k, after, z), stages.opening(k, before, z)])
-            return values[chosen] / merit.scales.constraints[chosen]
+        def rows(z: Array, k: Array, after: Array) -> Array:
+            return stages.closing(k, after, z)[chosen] / merit.scales.constraints[chosen]
 
         spans, nodes = stages.grid.spans[:, None], rollout.nodes
-        slopes = jax.vmap(jax.jacrev(rows))(rollout.decisions, jnp.arange(spans.size), nodes[:-1], nodes[1:])
+        slopes = jax.vmap(jax.jacrev(rows))(rollout.decisions, jnp.arange(spans.size), nodes[1:])
         pulls = (penalty.multipliers + merit.rows(rollout) / penalty.softness)[:, chosen]
         return cls(
             jnp.where(stages.decides[:, None] & jnp.isfinite(slopes), slopes, 0),

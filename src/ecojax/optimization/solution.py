@@ -245,9 +245,8 @@ class Solution(AbstractCourse):
             )
         return rows
 
-    def plot(self) -> Any:
-        """Draw the states with and without control beside the controls. Returns the matplotlib figure."""
-        return self._draw(dict(self.baseline.items()))
+    def _baseline(self) -> Curves:
+        return self.baseline
 
 
 @compiled

@@ -43,6 +43,8 @@ FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
 _USUAL_REFINEMENT, _REFINEMENT_FOR_THE_COST = 8, 4
 _AGE_REFINEMENT, _MOST_AGE_INTERVALS, _MOST_CELLS = 4, 3200, 3200
 _DEFAULT_STARTS = 4
+# L-BFGS also takes the constrained problems that are too large for Newton, in many more and cheaper steps.
+_USUAL_CAP, _USUAL_LBFGS_CAP = 5000, 50_000
 _FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
 # A Newton step costs the cube of the states and controls. Above the first number it is only the last resort.
 _QUICK_FOR_NEWTON, _LARGEST_FOR_NEWTON = 32, 120
@@ -57,7 +59,7 @@ def solve(
     starts: int | None = None,
     guess: Any = None,
     optimizer: Optimizer = None,
-    max_iterations: int = 5000,
+    max_iterations: int | None = None,
     stiff: bool | None = None,
 ) -> Solution:
     """Find the best controls. It composes with `jit`, `vmap` and `grad`.
@@ -74,7 +76,7 @@ def solve(
         optimizer: `"spg"` (spectral projected gradient), `"lbfgs"` (bounded quasi-Newton), `"newton"` (interior
             point) or any optax optimiser. The default is SPG, and Newton where there are constraints or SPG is
             slow; with more than 32 states and controls it is L-BFGS.
-        max_iterations: the cap for each start, over all its grids.
+        max_iterations: the cap for each start, over all its grids: 5000, or 50000 for L-BFGS.
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
             out of steps, except under `jit` or `vmap`.
     """
@@ -100,7 +102,7 @@ def prepare(
     intervals: int | None = None,
     starts: int = _DEFAULT_STARTS,
     optimizer: Optimizer = None,
-    max_iterations: int = 5000,
+    max_iterations: int | None = None,
     stiff: bool | None = None,
 ) -> Request:
     """Check the options of `solve`, and choose what they leave open."""
@@ -113,7 +115,6 @@ def prepare(
         raise InputError(f"optimizer must be 'spg', 'lbfgs', 'newton' or an optax optimiser, not {optimizer!r}.")
     finest = 1e-10 if jax.config.read("jax_enable_x64") else 1e-4
     tolerance = require_between("tolerance", tolerance, finest, 0.1)
-    cap = require_count("max_iterations", max_iterations, most=10**7)
     traced = is_traced(problem) or is_tracing()
     spare = _room_for_breakpoints(problem, traced)
     grid = first_grid(
@@ -132,6 +133,8 @@ def prepare(
     unbounded = not all(np.isfinite(limit).all() for limit in plain)
     bounded = not unbounded and len(plain) == len(limits)
     chosen = _default_optimizer(problem, unbounded, traced) if optimizer is None else optimizer
+    usual = _USUAL_LBFGS_CAP if chosen == "lbfgs" else _USUAL_CAP
+    cap = usual if max_iterations is None else require_count("max_iterations", max_iterations, most=10**7)
     options = Options(
         optimizer=chosen,
         newton_may_retry=optimizer is None and chosen == "lbfgs" and _size(problem) <= _LARGEST_FOR_NEWTON,
@@ -140,7 +143,7 @@ def prepare(
         stiff=bool(stiff),
         refine=intervals is None,
         starts=require_count("starts", starts, most=1000),
-        history=max(cap, 5000),
+        history=max(cap, usual),
         breakpoints=spare,
         most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
     )

@@ -1,1 +1,1 @@
-"""Drawing of plain named arrays. Importing a module here loads matplotlib."""
+"""Drawing of plain named arrays. All but `look` and `notation` load matplotlib."""

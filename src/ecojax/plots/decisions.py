@@ -1,36 +1,116 @@
 """Fits and comparisons of strategies."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ecojax.plots.style import COLOURS, MUTED, label, legend, line, new_figure, panels
+from ecojax.plots.look import Look, plain
+from ecojax.plots.style import COLOURS, MUTED, PAGE, SMALL, label, legend, line, new_figure, scale
 
-_MARKERS = "osD^vP*X"
+_FITS_IN_A_ROW = 3
+# Markers within this share of the panel are named together.
+_CROWDED, _MOST_IN_A_CROWD = 0.04, 4
+_WIDE_RANGE = 50
 
 
-def draw_fit(fitted: Mapping[str, Any], curves: Mapping[str, Any], title: str) -> Figure:
-    figure = new_figure(max(5.2, 3.6 * len(fitted)), 4.6, title)
-    grid = figure.subplots(2, len(fitted), squeeze=False, sharex="col", height_ratios=[2, 1])
-    for (above, below), (name, (times, observed, mean, residuals)) in zip(grid.T, fitted.items(), strict=True):
+def draw_fit(
+    fitted: Mapping[str, Sequence[np.ndarray]], curves: Mapping[str, Sequence[np.ndarray]], look: Look
+) -> Figure:
+    columns = 2 if len(fitted) == 4 else min(len(fitted), _FITS_IN_A_ROW)
+    rows = -(-len(fitted) // columns)
+    figure = new_figure(4.6 if columns == 1 else PAGE, 0.6 + rows * (3.2 if rows == 1 else 2.4), look)
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2, 1] * rows)
+    for k, (name, (times, observed, mean, residuals)) in enumerate(fitted.items()):
+        above = figure.add_subplot(grid[k // columns * 2, k % columns])
+        below = figure.add_subplot(grid[k // columns * 2 + 1, k % columns], sharex=above)
         above.plot(*curves.get(name, (times, mean)), **line(0), label="fit")
-        above.plot(times, observed, "o", color="black", markersize=3.5, label="data")
+        above.plot(times, observed, "o", color="black", markersize=2.5, label="data")
+        above.tick_params(labelbottom=False)
+        scale(above, [np.asarray(observed), np.asarray(mean)], look.wants_log(name))
         below.axhline(0, **MUTED)
-        below.plot(times, residuals, "o", color="black", markersize=3.5)
-        label(above, "", name)
-        label(below, "time", "residual")
+        below.plot(times, residuals, "o", color="black", markersize=2.5)
+        label(above, "", plain(look.labels.get(name, name), 28))
+        label(below, look.time, "residual")
     legend(figure)
     return figure
 
 
-def draw_trade_off(strategies: Mapping[str, tuple[float, float]], curve: np.ndarray, title: str) -> Figure:
-    figure, (axes,) = panels(1, title)
+class Standing(NamedTuple):
+    """`words` are ready for matplotlib. One that failed has NaN for its numbers."""
+
+    words: str
+    cost: float
+    burden: float
+    spending: float
+    is_efficient: bool
+
+
+def _widen(axes: Axes, axis: str, values: np.ndarray, log: bool | None) -> None:
+    """A log scale where the values need one. A 0 then has a place of its own at the end."""
+    values = values[np.isfinite(values)]
+    positive = values[values > 1e-9 * np.abs(values).max(initial=0)]
+    if not positive.size or log is False:
+        return
+    if log or (positive.max() > _WIDE_RANGE * positive.min() and values.min() >= -1e-9 * positive.max()):
+        set_scale, threshold = getattr(axes, f"set_{axis}scale"), 10 ** np.floor(np.log10(positive.min()))
+        set_scale("log") if positive.size == values.size else set_scale("symlog", linthresh=threshold, linscale=0.6)
+        getattr(axes, f"{axis}axis").get_major_locator().set_params(numticks=5)
+
+
+def _mark(axes: Axes, x: np.ndarray, y: np.ndarray, efficient: np.ndarray) -> None:
+    for chosen, fill, words in ((~efficient, "white", "dominated or tied"), (efficient, COLOURS[0], "efficient")):
+        if np.isfinite(x[chosen]).any():
+            axes.plot(x[chosen], y[chosen], "o", color=COLOURS[0], markerfacecolor=fill, markersize=5, label=words)
+
+
+def _number(axes: Axes, points: np.ndarray) -> None:
+    axes.autoscale_view()
+    places = (axes.transScale + axes.transLimits).transform(points)
+    crowds: dict[int, list[int]] = {}
+    for k in np.flatnonzero(np.isfinite(places).all(axis=1)):
+        near = (first for first in crowds if (np.abs(places[first] - places[k]) < (_CROWDED, 2 * _CROWDED)).all())
+        crowds.setdefault(next(near, k), []).append(k + 1)
+    for turn, first in enumerate(sorted(crowds, key=lambda k: places[k, 0])):
+        numbers = list(map(str, crowds[first]))
+        lines = (",".join(numbers[k : k + _MOST_IN_A_CROWD]) for k in range(0, len(numbers), _MOST_IN_A_CROWD))
+        is_below = turn % 2 and any(0 < places[first, 0] - places[k, 0] < 0.12 for k in crowds)
+        axes.annotate(
+            ",\n".join(lines),
+            points[first],
+            (0, -5 if is_below else 5),
+            textcoords="offset points",
+            fontsize=SMALL - 1,
+            ha="center",
+            va="top" if is_below else "bottom",
+        )
+
+
+def draw_ranking(strategies: Sequence[Standing], curve: np.ndarray, look: Look) -> Figure:
+    """A row for each strategy, above the plane of spending and burden, where it goes by its number."""
+    words, *numbers, efficient = map(np.array, zip(*strategies, strict=True))
+    columns, rows = dict(zip(("cost", "burden", "spending"), numbers, strict=True)), np.arange(len(words))
+    height = 0.6 + 0.17 * len(words)
+    figure = new_figure(PAGE, height + 3.1, look)
+    above, below = figure.subfigures(2, 1, height_ratios=[height, 2.8])
+    for axes, (name, values) in zip(above.subplots(1, 3, sharey=True), columns.items(), strict=True):
+        _mark(axes, values, rows, efficient)
+        _widen(axes, "x", values, look.wants_log(name))
+        axes.set_yticks(rows, [f"{name} ({k + 1})" for k, name in enumerate(words)])
+        axes.set_ylim(len(words) - 0.4, -0.6)
+        axes.margins(x=0.08)
+        axes.grid(axis="y", color="#E5E5E5", linewidth=0.6)
+        label(axes, look.words(name), "")
+    plane, spending, burden = below.add_subplot(), columns["spending"], columns["burden"]
     if len(curve):
-        axes.plot(curve[:, 1], curve[:, 2], marker=".", **MUTED, label="best trade-off")
-    for i, (name, point) in enumerate(strategies.items()):
-        axes.plot(*point, _MARKERS[i % len(_MARKERS)], color=COLOURS[i % len(COLOURS)], markersize=7, label=name)
-    label(axes, "spending", "burden")
+        plane.plot(curve[:, 1], curve[:, 2], **MUTED, label="best trade-off")
+    _mark(plane, spending, burden, efficient)
+    _widen(plane, "x", spending, look.wants_log("spending"))
+    _widen(plane, "y", burden, look.wants_log("burden"))
+    plane.margins(0.06, 0.16)
+    _number(plane, np.column_stack([spending, burden]))
+    label(plane, look.words("spending"), look.words("burden"))
     legend(figure)
     return figure

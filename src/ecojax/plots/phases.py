@@ -1,12 +1,13 @@
 """Phase portraits and bifurcation diagrams."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ecojax.plots.style import COLOURS, label, legend, new_figure, panels, plain
+from ecojax.plots.look import Look
+from ecojax.plots.style import COLOURS, GREY, LARGE, SMALL, is_lowest, label, legend, new_figure, panels
 
 _EQUILIBRIA = {
     True: ("stable", "o", "black"),
@@ -16,68 +17,75 @@ _EQUILIBRIA = {
 _POINTS = dict(hopf="s", fold="o", transcritical="^", pitchfork="v")
 
 
-def draw_portrait(names: Sequence[str], paths: Sequence[Any], points: Any, stable: Sequence[Any], title: str) -> Figure:
-    figure = new_figure(5.6, 5.0, title)
-    axes: Any = figure.add_subplot(projection="3d" if len(names) == 3 else None)
+def draw_portrait(
+    names: Sequence[str], paths: Sequence[np.ndarray], points: np.ndarray, stable: Sequence[bool | None], look: Look
+) -> Figure:
+    is_solid, words = len(names) == 3, [look.summary(name, width=30) for name in names]
+    figure = new_figure(*((5.2, 4.6) if is_solid else (4.6, 4.0)), look)
+    axes: Any = figure.add_subplot(projection="3d" if is_solid else None)
+    units = np.ones(len(names))
+    if is_solid:
+        # matplotlib has no good place for a common factor, or for long numbers, on these axes.
+        largest = np.nanmax(np.abs(np.concatenate([*paths, points])), axis=0, initial=0)
+        powers = np.floor(np.log10(np.where(np.isfinite(largest) & (largest > 0), largest, 1))).astype(int)
+        powers[(powers > -2) & (powers < 3)] = 0
+        units = 10.0**powers
+        words = [text + rf" ($\times 10^{{{k}}}$)" * bool(k) for text, k in zip(words, powers, strict=True)]
     for path in paths:
-        axes.plot(*path.T, color=COLOURS[0], linewidth=0.8, alpha=0.7)
-        axes.plot(*path[:1].T, ".", color=COLOURS[0], label="start")
-    for point, verdict in zip(points, stable, strict=True):
+        axes.plot(*(path / units).T, color=COLOURS[0], linewidth=0.8, alpha=0.7)
+        axes.plot(*(path[:1] / units).T, ".", color=COLOURS[0], label="start")
+    for point, verdict in zip(points / units, stable, strict=True):
         name, marker, fill = _EQUILIBRIA[verdict]
-        axes.plot(*point[:, None], marker, color="black", markerfacecolor=fill, markersize=8, label=name, zorder=5)
-    label(axes, *names[:2])
-    if len(names) == 3:
-        axes.set_zlabel(plain(names[2]))
-        axes.set_box_aspect(None, zoom=0.88)
+        axes.plot(*point[:, None], marker, color="black", markerfacecolor=fill, markersize=7, label=name, zorder=5)
+    for letter, name in zip("xy", names, strict=False):
+        if look.wants_log(name) and not is_solid:
+            largest = np.nanmax([np.nanmax(path[:, names.index(name)]) for path in paths])
+            getattr(axes, f"set_{letter}scale")("symlog", linthresh=1e-4 * largest)
+    label(axes, *words[:2])
+    if is_solid:
+        axes.set_zlabel(words[2], fontsize=LARGE)
+        axes.locator_params(nbins=4)
+        axes.tick_params(labelsize=SMALL, pad=0)
+        axes.set_box_aspect(None, zoom=0.86)
     legend(figure)
     return figure
 
 
+class Mark(NamedTuple):
+    """States at one or many places along a diagram's axis. `kind` is a point's, or whether each place is stable."""
+
+    place: Any
+    states: Mapping[str, Any]
+    kind: Any = None
+
+
 def draw_diagram(
-    name: str, states: Sequence[str], branches: Any, points: Any, cycles: np.ndarray, title: str
+    axis: str, states: Sequence[str], branches: Sequence[Mark], points: Sequence[Mark], cycles: Mark, look: Look
 ) -> Figure:
-    figure, all_axes = panels(len(states), title)
-    for i, (axes, state) in enumerate(zip(all_axes, states, strict=True)):
-        for branch in branches:
-            for stable, word, style in ((False, "unstable", "--"), (True, "stable", "-")):
-                values = np.where(branch.stable == stable, branch.states[state], np.nan)
-                axes.plot(
-                    branch.parameter,
-                    values,
-                    style,
-                    color=COLOURS[0] if stable else "#777777",
-                    label=word,
-                    zorder=2 + stable,
-                )
-        if len(cycles):
-            low, high = cycles[:, 1 + i], cycles[:, 1 + len(states) + i]
-            axes.vlines(
-                cycles[:, 0],
-                low,
-                high,
-                color=COLOURS[2],
-                alpha=0.45,
-                linewidth=1.5,
-                label="limit cycle",
-                zorder=1,
-            )
-        for point in points:
-            marker = _POINTS[point.kind]
-            axes.plot(
-                point.parameter,
-                point.state[state],
-                marker,
-                color=COLOURS[1],
-                label=point.kind,
-                zorder=5,
-                markersize=5,
-            )
-        shown = np.concatenate([[0.0], *(branch.states[state] for branch in branches), cycles[:, 1 + len(states) + i]])
-        if (
-            shown.max() > 50 * (usual := np.quantile(shown[shown > 0], 0.3) if shown.any() else np.inf)
-            and shown.max() > 1e3 * usual
-        ):
-            axes.set_yscale("symlog", linthresh=usual)
-        label(axes, name, state)
+    """Each of the cycles' states has a row of least values, and one of greatest."""
+    figure, all_axes = panels(len(states), look)
+    for axes, state in zip(all_axes, states, strict=True):
+        for place, values, is_stable in branches:
+            for stable, word, style, colour in (
+                (False, "unstable", "--", "#777777"),
+                (True, "stable", "-", COLOURS[0]),
+            ):
+                own = np.where(is_stable == stable, values[state], np.nan)
+                words = word if np.isfinite(own).any() else None
+                axes.plot(place, own, style, color=colour, linewidth=1.0 + 0.4 * stable, label=words, zorder=2 + stable)
+        if len(cycles.place):
+            low, high = cycles.states[state]
+            axes.vlines(cycles.place, low, high, COLOURS[2], alpha=0.45, linewidth=1.5, label="limit cycle", zorder=1)
+        for place, values, kind in points:
+            axes.plot(place, values[state], _POINTS[kind], color=COLOURS[1], label=kind, zorder=5, markersize=4)
+        if axis == "R0" and axes.get_xlim()[0] < 1 < axes.get_xlim()[1]:
+            axes.axvline(1, color=GREY, linestyle=":", linewidth=0.8, zorder=0)
+        shown = np.concatenate([[0.0], *(branch.states[state] for branch in branches), cycles.states[state][1]])
+        if shown.any():
+            usual, log = np.quantile(shown[shown > 0], 0.3), look.wants_log(state)
+            if shown.max() > 1e3 * usual if log is None else log:
+                axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(usual, shown.max() / 100))))
+                axes.set_ylim(bottom=-0.2 * min(usual, shown.max() / 100) / 10)
+        label(axes, look.words(axis, width=30) * is_lowest(axes, all_axes), look.summary(state, width=22))
     legend(figure)
     return figure

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from ecojax.core.errors import InputError, require_known
-from ecojax.core.storage import new_file
+from ecojax.core.errors import require_known
+from ecojax.core.storage import new_file, require_empty
 from ecojax.papers.index import PAPERS, scenario
-from ecojax.plots.style import save
 from ecojax.reports import page, studies
 from ecojax.reports.study import Study
 from ecojax.verification.verify import verify
@@ -22,8 +21,7 @@ _CAVEAT = (
 def reproduce(paper: str, folder: Path, formats: Sequence[str], overwrite: bool) -> tuple[list[Path], pd.DataFrame]:
     """The files written, and the table of claims."""
     require_known("paper", [paper], PAPERS)
-    if folder.exists() and (not folder.is_dir() or (not overwrite and any(folder.iterdir()))):
-        raise InputError(f"{folder} already exists and is not an empty folder. Choose another, or pass --force.")
+    require_empty(folder, overwrite)
     study = Study()
     getattr(studies, paper)(study)
     # The last scenario has the most species present, so that the most formulas apply to it.
@@ -43,7 +41,7 @@ def reproduce(paper: str, folder: Path, formats: Sequence[str], overwrite: bool)
         for kind in formats:
             written.append(folder / f"{name}.{kind}")
             with new_file(written[-1], overwrite) as scratch:
-                save(drawing, scratch)
+                drawing.savefig(scratch)
     assumed = dict.fromkeys(s.assumed for s in PAPERS[paper].scenarios.values() if s.assumed)
     sections = {
         "Source": [

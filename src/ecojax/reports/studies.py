@@ -8,6 +8,7 @@ from ecojax.papers import rebelo2022 as seasonal_pest
 from ecojax.papers import yi2025 as vermin
 from ecojax.papers.index import scenario
 from ecojax.plots.courses import draw_alternatives
+from ecojax.plots.look import Look
 from ecojax.plots.phases import draw_portrait
 from ecojax.plots.style import label, legend, line, panels
 from ecojax.reports.study import Study, area, converged
@@ -22,7 +23,7 @@ def _states(run: Any) -> dict[str, Any]:
 
 def qiu2024(study: Study) -> None:
     first, second = scenario("qiu2024/1"), scenario("qiu2024/2")
-    predators, (drawing, (axes,)) = np.linspace(0, 10, 200), panels(1)
+    predators, (drawing, (axes,)) = np.linspace(0, 10, 200), panels(1, Look())
     births = {f: first.values.r / (1 + f * predators) for f in (0, 0.1, 0.5, 2)}
     for i, (fear, rate) in enumerate(births.items()):
         axes.plot(predators, rate, **line(i), label=f"f = {fear}")
@@ -109,7 +110,7 @@ def rahmani2020(study: Study) -> None:
         "v": (0.75, 0, 0.25, 0.4583),
         "vi": (0.2568, 0.1921, 0.1550, 0.1713),
     }
-    (drawing, all_axes), stable = panels(6), {}
+    (drawing, all_axes), stable = panels(6, Look()), {}
     study.figure(1, drawing, "The uncontrolled system for each row of Table 1.")
     for number, (axes, (row, point)) in enumerate(zip(all_axes, printed.items(), strict=True), start=2):
         problem = scenario(f"rahmani2020/{row}")
@@ -155,7 +156,7 @@ def amalia2018(study: Study) -> None:
     runs = [simulate(problem, times=50 * np.linspace(0, 1, 4000) ** 2) for problem in problems]
     centre = equilibria(problems[0])[-1]
     paths = [np.column_stack([run.states.x2, run.states.y]) for run in runs]
-    portrait = draw_portrait(["x2", "y"], paths, np.array([[centre.state.x2, centre.state.y]]), [centre.stable], "")
+    portrait = draw_portrait(["x2", "y"], paths, np.array([[centre.state.x2, centre.state.y]]), [centre.stable], Look())
     study.figure(1, portrait, "Uncontrolled orbits from the three starts of Table 2.")
     gaps = [max(abs(run.states[name][-1] / centre.state[name] - 1) for name in run.states) for run in runs]
     study.claim(
@@ -227,7 +228,9 @@ def rebelo2022(study: Study) -> None:
     time = np.linspace(0, 9, 901)
     rate = np.asarray(seasonal_pest.growth_rate(seasonal.problem.values, time))
     study.figure(1, steady.plot(), "The autonomous problem with and without control.")
-    study.figure(2, draw_alternatives({"": (time, {"growth rate r": rate})}), "The pest's seasonal growth rate.")
+    study.figure(
+        2, draw_alternatives({"": (time, {"growth rate r": rate})}, Look()), "The pest's seasonal growth rate."
+    )
     study.figure(3, seasonal.plot(), "The seasonal problem with and without control.")
     both = dict(autonomous=steady, seasonal=seasonal)
     study.lines(4, both, lambda run: pest(run) | {"predator Z": run.states.Z} | controls(run), "The two optima.")

@@ -10,6 +10,7 @@ from ecojax.core.problem import Problem
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
 from ecojax.plots.courses import draw_alternatives
+from ecojax.plots.look import Look
 
 
 @dataclasses.dataclass
@@ -30,7 +31,7 @@ class Study:
     ) -> None:
         self.figure(
             number,
-            draw_alternatives({name: (run.time, quantities(run)) for name, run in runs.items()}),
+            draw_alternatives({name: (run.time, quantities(run)) for name, run in runs.items()}, Look()),
             caption,
         )
 

@@ -1,5 +1,6 @@
 """The result of a simulation, and what it shares with an optimum."""
 
+import dataclasses
 import functools
 import os
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,22 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.curves import AbstractCurves, Curves, by_entry, outlines
+from ecojax.core.curves import AbstractCurves, Curves, by_entry
+from ecojax.core.display import Displayed
 from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
-from ecojax.core.groups import by_array
+from ecojax.core.groups import by_array, split_entry
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, bound_vectors, untitled
+from ecojax.core.problem import Problem, title_of, untitled
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.tabular import labelled_dataset
 from ecojax.core.values import is_traced
 from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.choose import is_age_structured, series_names, series_of
+from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices
 from ecojax.simulation.integrate import Integrator
 from ecojax.simulation.kernels import compiled
-from ecojax.core.display import Displayed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _age_dynamics(problem: Problem, states: Array) -> AgeDynamics:
@@ -80,22 +85,37 @@ class AbstractCourse(Displayed, eqx.Module):
         """For an age-structured model, p(a, t): a row for each of `time`, a column for each of `ages`."""
         return self._over_ages(self._raw_states())
 
-    def _draw(self, baseline: Any = None) -> Any:
+    def _baseline(self) -> Curves | None:
+        return None
+
+    def plot(self, *names: str, log: Log = None, size: Size = None) -> "Figure":
+        """Draw the states, beside any without control, and the controls against their bounds.
+
+        Args:
+            names: the states and controls to draw, or entries such as `S[old]`. By default all, up to 24.
+            log: True or False for all panels, or the names that get a log axis. By default, those that need one.
+            size: the width and height, in inches.
+        """
         from ecojax.plots.ages import draw_ages
         from ecojax.plots.courses import draw_course
 
-        title = self.problem.title + ("" if self.status.ok else f" [{self.status}]")
-        # Rounded to a millionth of its range, a control that is never used does not magnify its noise.
-        units = [1e-6 * (high - low) for low, high in zip(*map(np.asarray, bound_vectors(self.problem)), strict=True)]
-        controls = {
-            name: (times, np.round(values / unit) * unit if 0 < unit < 1e-4 else values)
-            for (name, (times, values)), unit in zip(outlines(self.controls).items(), units, strict=True)
-        }
-        curves = dict(self.states.items()), controls, baseline, title
-        if not is_age_structured(self.problem):
-            return draw_course(self.time, *curves)
-        model: Any = at_time(self.problem.model, self.time[-1])
-        return draw_ages(self.time, self.ages, self.density, model.target_density(self.ages), *curves)
+        problem, states, baseline = self.problem, self.states, self._baseline()
+        groups, known = problem._groups, (series_of(problem).names, tuple(problem.bounds))
+        look = with_choices(look_of(problem), size, log, sum(known, ()), groups)
+        shown = [
+            panel_of(
+                problem, name, *((self.controls, None) if split_entry(name)[0] in known[1] else (states, baseline))
+            )
+            for name in chosen_names(groups, names, *known)
+        ]
+        notes = [str(self.status)] * (not self.status.ok)
+        if len(shown) < (count := sum(map(len, known))) and not names:
+            notes.append(f"{len(shown)} of {count} curves")
+        look = dataclasses.replace(look, title=(look.title + "".join(f" [{note}]" for note in notes)).strip())
+        if names or not is_age_structured(problem):
+            return draw_course(shown, look)
+        model: Any = at_time(problem.model, self.time[-1])
+        return draw_ages(self.time, self.ages, self.density, model.target_density(self.ages), shown, look)
 
     def _tables(self) -> list[tuple[str, Named]]:
         """The curves by entry, each lot with the prefix of its columns."""
@@ -129,11 +149,18 @@ class AbstractCourse(Displayed, eqx.Module):
         with new_file(path, overwrite) as scratch:
             self.to_pandas().to_csv(scratch)
 
-    def __repr__(self) -> str:
+    def _rows(self) -> list[tuple[str, str]]:
+        """A batched or traced result has none."""
         if is_traced(self) or np.ndim(self.cost):
-            return f"{type(self).__name__}(batched or traced; cost={self.cost})"
-        rows = [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok)
-        return summary(self.problem.title or type(self.problem.model).__name__, rows + self._summary())
+            return []
+        return (
+            [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok) + self._summary()
+        )
+
+    def __repr__(self) -> str:
+        if rows := self._rows():
+            return summary(title_of(self.problem), rows)
+        return f"{type(self).__name__}(batched or traced; cost={self.cost})"
 
 
 class Trajectory(AbstractCourse):
@@ -172,10 +199,6 @@ class Trajectory(AbstractCourse):
         rows = [("cost", f"{self.cost:.8g}")] * bool(self.problem.running_cost or self.problem.terminal_cost)
         ends = vars(series_of(self.problem).named(np.asarray(self.states._values[-1])))
         return rows + [(f"{k}({self.time[-1]:g})", in_brief(v) if v.ndim else f"{v:.7g}") for k, v in ends.items()]
-
-    def plot(self) -> Any:
-        """Draw the states and any controls. Returns the matplotlib figure."""
-        return self._draw()
 
 
 def summary(title: str, rows: list[tuple[str, str]]) -> str:

@@ -1,125 +1,29 @@
 """The verb `bifurcations`."""
 
-import dataclasses
-import functools
 import itertools
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ecojax.core.errors import InputError
-from ecojax.core.named import Named
-from ecojax.core.problem import Problem, states_of
-from ecojax.core.tabular import Tabular, as_table, condensed
+from ecojax.core.problem import Problem
 from ecojax.core.values import as_number
+from ecojax.simulation.figures import look_of
 from ecojax.steady.continuation import Curve, Point
-from ecojax.steady.equilibria import notes_on
+from ecojax.steady.diagram import Bifurcation, Branch, Diagram
 from ecojax.steady.faces import faces_to_search
 from ecojax.steady.field import Field, all_states, counters_of, field_of
-from ecojax.steady.runs import orbit
 from ecojax.steady.search import Search, survey
 
 # Irregular, so that no search lands on a round value where a bifurcation is likely to be.
 _SEEDS = np.r_[1e-4, (np.arange(11) + 0.4721) / 11, 1 - 1e-4]
 _BESIDE = 3e-4
-_CYCLES, _TURNS = 60, 150
 _PARTIAL = (
     "The diagram may be incomplete: with so many states, it has only the branches that simulations and a few starts "
     "lead to, and the points at which one folds or changes its stability."
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class Bifurcation:
-    kind: str
-    parameter: float
-    state: Named
-    direction: str = ""
-
-
-@dataclasses.dataclass(frozen=True)
-class Branch:
-    parameter: np.ndarray
-    states: Named
-    stable: np.ndarray
-    eigenvalues: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Diagram(Tabular):
-    """What `bifurcations` returns.
-
-    Attributes:
-        name: of the parameter.
-        points: each with a `kind` ("hopf", "fold", "transcritical" or "pitchfork"), a `parameter`, a
-            `state` and, where an infection invades, a `direction` ("forward" or "backward").
-        branches: each with arrays `parameter`, `states` (by name), `stable` and `eigenvalues`.
-        cycles: rows of the parameter, then each state's least values, then its greatest, on stable limit cycles.
-        counters: the states that no rate reads. They are NaN throughout.
-        caveat: why branches may be missing, if the searches saw a sign of that.
-    """
-
-    name: str
-    points: tuple[Bifurcation, ...]
-    branches: tuple[Branch, ...]
-    counters: tuple[str, ...]
-    caveat: str
-    _field: Field
-    _title: str
-
-    @functools.cached_property
-    def cycles(self) -> np.ndarray:
-        """Found by simulating from each unstable focus, so cycles that are unstable or settle slowly are missed."""
-        rows, span = (
-            [],
-            np.ptp(np.concatenate([[0.0], *(np.ptp(b.parameter, keepdims=True) for b in self.branches)])),
-        )
-        for branch in self.branches:
-            last = np.inf
-            for i, (value, rates) in enumerate(zip(branch.parameter, branch.eigenvalues, strict=True)):
-                leading = rates[np.argmax(rates.real)]
-                near_focus = (np.abs(branch.eigenvalues.imag) * (branch.eigenvalues.real > 0)).max()
-                if branch.stable[i] or not near_focus or not (leading.imag or np.sum(rates.real > 0) == 2):
-                    continue
-                if abs(value - last) >= span / _CYCLES / 2:
-                    x, last = np.array([branch.states[name][i] for name in self._field.layout.entries]), value
-                    rows += self._cycle(value, x, 2 * np.pi / (abs(leading.imag) or near_focus))
-        return np.array(rows).reshape(-1, 1 + 2 * states_of(self._field.problem).size)
-
-    def _cycle(self, value: float, x: np.ndarray, period: float) -> list[np.ndarray]:
-        field = self._field.varied(**{self.name: value})
-        times = period * np.r_[0, np.linspace(0.8 * _TURNS, _TURNS, 3000)]
-        path = orbit(field, x * (1 + 0.1 * (np.arange(x.size) == np.argmax(x))), times)
-        early, late = (np.ptp(part, axis=0) for part in np.split(path[1:], 2))
-        settled = (late > 1e-3 * x).any() and (np.abs(late - early) <= 0.03 * late.max()).all()
-        cycle = np.array(list(vars(all_states(field, np.asarray(path[1501:]))).values()))
-        return [np.r_[value, cycle.min(axis=1), cycle.max(axis=1)]] if settled else []
-
-    def to_pandas(self) -> Any:
-        """One row for each bifurcation point."""
-        import pandas as pd
-
-        rows = [
-            {"kind": p.kind, "direction": p.direction or np.nan, self.name: p.parameter, **vars(p.state)}
-            for p in self.points
-        ]
-        return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind").dropna(axis=1, how="all")
-
-    def __repr__(self) -> str:
-        table = as_table(condensed(self.to_pandas()).rename_axis(None)) if self.points else "No bifurcation was found."
-        return "\n".join(
-            [f"{len(self.branches)} branches over {self.name}", table, *notes_on(self._field, self.caveat)]
-        )
-
-    def plot(self) -> Any:
-        """Stable branches solid, unstable ones dashed, and the range of limit cycles. Returns the matplotlib figure."""
-        from ecojax.plots.phases import draw_diagram
-
-        shown = [name in self._field.names for name in self._field.problem.initial]
-        cycles = self.cycles[:, [True, *shown, *shown]]
-        return draw_diagram(self.name, self._field.names, self.branches, self.points, cycles, self._title)
 
 
 class _Seed(NamedTuple):
@@ -288,4 +192,4 @@ def bifurcations(
     for caveat in atlas.caveats:
         warnings.warn(caveat, stacklevel=2)
     points = tuple(sorted(atlas.points, key=lambda p: p.parameter))
-    return Diagram(name, points, atlas.branches(), counters_of(field), " ".join(atlas.caveats), field, problem.title)
+    return Diagram(name, points, atlas.branches(), counters_of(field), " ".join(atlas.caveats), field, look_of(problem))

@@ -3,13 +3,15 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecojax.core.errors import InputError, require_known
+from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
-from ecojax.core.tabular import Tabular, as_table, condensed
+from ecojax.core.tabular import Tabular, condensed
+from ecojax.plots.look import Look
+from ecojax.simulation.figures import Log, Size, chosen_names, look_of, with_choices
 from ecojax.simulation.trajectory import on_host
 from ecojax.steady.field import Field, all_states, counters_of, field_of
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
@@ -17,6 +19,9 @@ from ecojax.steady.roots import SAME
 from ecojax.steady.runs import orbit
 from ecojax.steady.search import Root, Search, survey
 from ecojax.steady.stability import Equilibrium, classify, free_eigenvalues
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _disease_free_states(field: Field) -> tuple[list[tuple[np.ndarray, float]], str]:
@@ -56,6 +61,14 @@ def notes_on(field: Field, caveat: str) -> list[str]:
     return [note for note in (counters and f"Counters, which no rate reads, are left out: {counters}.", caveat) if note]
 
 
+def states_to_draw(field: Field, names: Sequence[str]) -> list[str]:
+    groups = field.problem._groups
+    states = chosen_names(groups, names, tuple(field.problem.initial) if names else field.names)
+    if counters := [name for name in states if groups.locate(name)[0] not in field.names]:
+        raise InputError(f"'{counters[0]}' is a counter, which no rate reads, so it has no equilibrium to draw.")
+    return states
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Equilibria(Tabular, Sequence[Equilibrium]):
     """What `equilibria` returns: a sequence, with those of fewest states first.
@@ -72,7 +85,7 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
     caveat: str
     _found: tuple[Equilibrium, ...]
     _field: Field
-    _title: str
+    _look: Look
 
     def __getitem__(self, index: Any) -> Any:
         return self._found[index]
@@ -96,33 +109,30 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         ]
         return pd.DataFrame(rows).dropna(axis=1, how="all").rename_axis("equilibrium")
 
-    def __repr__(self) -> str:
-        table = (
-            as_table(condensed(self.to_pandas()).rename_axis(None))
-            if self
-            else "No non-negative equilibrium was found."
-        )
-        return "\n".join([table, *notes_on(self._field, self.caveat)])
+    def _parts(self) -> list[Any]:
+        table = condensed(self.to_pandas()) if self else "No non-negative equilibrium was found."
+        return [table, *notes_on(self._field, self.caveat)]
 
-    def plot(self, *states: str) -> Any:
-        """A phase portrait in two or three states (by default the first), with the equilibria marked."""
+    def plot(self, *states: str, log: Log = None, size: Size = None) -> "Figure":
+        """A phase portrait in two or three states (by default the first), with the equilibria marked.
+
+        A state over groups is drawn as its total. `log` applies to two states; see `Solution.plot`.
+        """
         from ecojax.plots.phases import draw_portrait
 
-        names = list(self._field.names)
-        states = states or tuple(names[:3])
-        require_known("state", states, self._field.problem.initial)
-        if counters := [name for name in states if name in self.counters]:
-            raise InputError(f"'{counters[0]}' is a counter, which no rate reads, so it has no equilibrium to draw.")
+        field = self._field
+        entries, states = field.layout.entries, states_to_draw(field, states or field.names[:3])
         if len(states) not in (2, 3):
             raise InputError("A phase portrait needs two or three states.")
-        points = np.array([[e.state[name] for name in names] for e in self]).reshape(-1, len(names))
-        sizes = np.where(points.any(axis=0), points.max(axis=0, initial=0), survey(self._field).scales)
-        origins = sizes * np.random.default_rng(0).uniform(0.05, 1.1, (12 if len(states) == 2 else 6, len(names)))
+        look = with_choices(self._look, size, log, field.names, field.problem._groups)
+        points = np.array([[e.state[name] for name in entries] for e in self]).reshape(-1, len(entries))
+        sizes = np.where(points.any(axis=0), points.max(axis=0, initial=0), survey(field).scales)
+        origins = sizes * np.random.default_rng(0).uniform(0.05, 1.1, (12 if len(states) == 2 else 6, len(entries)))
         rates = np.abs(np.concatenate([[], *(e.eigenvalues for e in self)]))
         span = 40 / np.median(rates[rates > 0]) if (rates > 0).any() else 10.0
-        shown = [names.index(name) for name in states]
-        paths = [orbit(self._field, x, span * np.linspace(0, 1, 1500) ** 1.5)[:, shown] for x in origins]
-        return draw_portrait(states, paths, points[:, shown], [e.stable for e in self], self._title)
+        totals = np.column_stack([np.isin(range(len(entries)), field.layout.places(name)) for name in states])
+        paths = [np.asarray(orbit(field, x, span * np.linspace(0, 1, 1500) ** 1.5)) @ totals for x in origins]
+        return draw_portrait(states, paths, points @ totals, [e.stable for e in self], look)
 
 
 def equilibria(problem: Problem, *, average: bool | float = False, starts: int | None = None) -> Equilibria:
@@ -139,4 +149,4 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
     disease_free, note = _disease_free_states(field)
     if caveat := f"{search.caveat} {note}".strip():
         warnings.warn(caveat, stacklevel=2)
-    return Equilibria(counters_of(field), caveat, tuple(_described(search, disease_free)), field, problem.title)
+    return Equilibria(counters_of(field), caveat, tuple(_described(search, disease_free)), field, look_of(problem))

@@ -13,7 +13,7 @@ from jax import Array
 from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
-from ecojax.simulation.kernels import compiled
+from ecojax.simulation.kernels import compiled, kernel
 from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change, once_differentiable
@@ -21,7 +21,6 @@ from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.field import Field
 from ecojax.steady.roots import FEW_STATES, SAME, Starts, all_faces, balance, find_roots, nearly_zero, starts_on
 from ecojax.steady.susceptible import susceptible_again
-from ecojax.simulation.kernels import kernel
 
 _MOST_UNINFECTED = 12
 _STARTS_ON_A_FACE, _STARTS_ON_A_LARGE_FACE = 16, 4

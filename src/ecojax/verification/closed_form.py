@@ -55,9 +55,9 @@ class _Algebra:
                 return (self.sympy.Add if tree.function == "+" else self.sympy.Mul)(first, *rest)
             case "negate" | "/" | "^":
                 return -first if not rest else first / rest[0] if tree.function == "/" else first ** rest[0]
-        if not self.functions.get(tree.function):
+        if not (function := self.functions.get(tree.function)):
             raise _NoFormula("the equations have a conditional or a function that SymPy was not given")
-        return self.functions[tree.function](first, *rest)
+        return function(first, *rest)
 
     def written(self, expression: Any) -> Tree:
         if expression.is_Symbol or expression.is_Number:
@@ -70,7 +70,9 @@ class _Algebra:
         if expression.is_Pow:
             base, exponent = map(self.written, expression.args)
             root = Call("sqrt", (base,))
-            return root if exponent == 0.5 else Call("/", (1.0, root)) if exponent == -0.5 else Call("^", (base, exponent))
+            return (
+                root if exponent == 0.5 else Call("/", (1.0, root)) if exponent == -0.5 else Call("^", (base, exponent))
+            )
         if name := next((name for name, function in self.functions.items() if function is expression.func), None):
             return Call(name, tuple(map(self.written, expression.args)))
         if expression.is_number and expression.is_real:
@@ -98,7 +100,10 @@ class _Algebra:
         slack = 1e-9 * max(question.state.values(), default=0)
         for option in options:
             found = {x.name: option.get(x, x).subs(self.values).evalf() for x in unknowns}
-            if all(v.is_real and v.is_number and math.isclose(v, question.state[k], rel_tol=1e-6, abs_tol=slack) for k, v in found.items()):
+            if all(
+                v.is_real and v.is_number and math.isclose(v, question.state[k], rel_tol=1e-6, abs_tol=slack)
+                for k, v in found.items()
+            ):
                 return healthy | absent | {x: self.shortest(value) for x, value in option.items()}
         raise _NoFormula("SymPy found no formula for the disease-free state")
 
@@ -128,12 +133,17 @@ class _Algebra:
         yield dict(state={name: self.tree(sympy.S(state[self.symbols[name]])) for name in question.rates})
 
         def slopes(terms: list[Any]) -> Any:
-            healthy = sympy.Matrix(terms).jacobian(infected).subs({x: 0 for x in infected})
+            healthy = sympy.Matrix(terms).jacobian(infected).subs(dict.fromkeys(infected, 0))
             return healthy.subs(state).applyfunc(self.shortest)
 
         terms = [self.read(tree) for tree in question.infections.values()]
         new = slopes(terms)
-        moves = slopes([sympy.expand_mul(f - self.read(question.rates[k]), deep=False) for k, f in zip(question.infections, terms, strict=True)])
+        moves = slopes(
+            [
+                sympy.expand_mul(f - self.read(question.rates[k]), deep=False)
+                for k, f in zip(question.infections, terms, strict=True)
+            ]
+        )
         yield {name: [list(map(self.tree, row)) for row in m.tolist()] for name, m in (("F", new), ("V", moves))}
 
         # With a symbol for each entry, the inverse keeps them whole, as a paper would.

@@ -100,11 +100,15 @@ class Conditions(Written):
 
     def adjoint(self, state: str) -> Equation:
         own = self.over(state)
-        return Equation(Call("rate", (entry_of(self.costates[state], own),)), self._tree(negated(self._slopes[state]), own))
+        return Equation(
+            Call("rate", (entry_of(self.costates[state], own),)), self._tree(negated(self._slopes[state]), own)
+        )
 
     def transversality(self, state: str) -> Equation:
         own = self.over(state)
-        return Equation(Call("final", (entry_of(self.costates[state], own),)), self._tree(self._final_slopes[state], own))
+        return Equation(
+            Call("final", (entry_of(self.costates[state], own),)), self._tree(self._final_slopes[state], own)
+        )
 
     def free_horizon(self) -> Equation:
         return Equation(Call("final", (HAMILTONIAN,)), self._tree(negated(self._final_slopes["t"]), ()))
@@ -118,7 +122,9 @@ class Conditions(Written):
         if not reading:
             return Law("switching", unsolved)
         itself = entry_of(control, rows)
-        is_alone = all(getattr(node, "subscripts", ()) == getattr(itself, "subscripts", ()) for node in reading if name_of(node))
+        is_alone = all(
+            getattr(node, "subscripts", ()) == getattr(itself, "subscripts", ()) for node in reading if name_of(node)
+        )
         if not is_alone or any(is_call(node, *_STEPS) for node in reading):
             return Law("condition", unsolved)
         plain = simplified(tree, lambda leaf: control if name_of(leaf) == control else leaf)
@@ -141,12 +147,16 @@ class Conditions(Written):
         """The control within its bounds, where the conditions give it."""
         (form, (left, right)), lower, upper = self.law(control), self._bound(control, 0), self._bound(control, 1)
         if form == "switching":
-            high, low = (Call(">", (left, 0.0)), Call("<", (left, 0.0)))[:: 1 if self.problem.sense == "maximize" else -1]
+            high, low = (Call(">", (left, 0.0)), Call("<", (left, 0.0)))[
+                :: 1 if self.problem.sense == "maximize" else -1
+            ]
             right = Call("if", (high, upper, Call("if", (low, lower, "singular"))))
         elif form == "law":
             right = right if lower == -np.inf else Call("max", (lower, right))
             right = right if upper == np.inf else Call("min", (upper, right))
-        return None if form == "condition" else Equation(Call("optimal", (entry_of(control, self.over(control)),)), right)
+        return (
+            None if form == "condition" else Equation(Call("optimal", (entry_of(control, self.over(control)),)), right)
+        )
 
     def jacobian(self, rate: Tree, row: str, column: str) -> tuple[tuple[Index, ...], Tree]:
         """The row's indices and then the column's, and the derivative in them."""

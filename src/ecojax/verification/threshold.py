@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import io
+import itertools
 import pickle
 import subprocess
 import sys
@@ -12,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ecojax.core.errors import InputError
-from ecojax.core.problem import constant_controls, resolve, values_at
+from ecojax.core.named import Named
+from ecojax.core.problem import constant_controls, controls_of, resolve, values_at
 from ecojax.expressions.differentiation import Differentiator
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.terms import joined, simplified
@@ -23,9 +25,6 @@ from ecojax.steady.field import Field, field_of
 from ecojax.steady.next_generation import reproduction, totals_kept, why_undefined
 from ecojax.verification.closed_form import Question
 from ecojax.verification.conditions import Conditions
-import itertools
-from ecojax.core.named import Named
-from ecojax.core.problem import controls_of
 
 SECONDS = 20
 NO_INFECTIONS = "the model names no infections"
@@ -82,7 +81,11 @@ def _question(conditions: Conditions, field: Field, state: np.ndarray) -> Questi
 
     def initial(name: str) -> Tree:
         formula = getattr(problem.initial[name], "function", None)
-        return conditions.adopted(formula) if isinstance(formula, Formula) else float(resolve(problem, problem.initial[name]))
+        return (
+            conditions.adopted(formula)
+            if isinstance(formula, Formula)
+            else float(resolve(problem, problem.initial[name]))
+        )
 
     initials = list(map(initial, field.names))
     opener = Differentiator(conditions.definitions, [*conditions.rates, *fixed])
@@ -95,7 +98,10 @@ def _question(conditions: Conditions, field: Field, state: np.ndarray) -> Questi
         recovery, conserved = totals_kept(field)
         before = [joined("+", [x for x, moves in zip(initials, row, strict=True) if moves]) for row in recovery]
         gaps = [Call("+", (name, Call("negate", (tree,)))) for name, tree in zip(healthy, before, strict=True)]
-        totals = [joined("+", [Call("*", pair) for pair in zip(row, gaps, strict=True)]) for row in _echelon(conserved).tolist()]
+        totals = [
+            joined("+", [Call("*", pair) for pair in zip(row, gaps, strict=True)])
+            for row in _echelon(np.asarray(conserved)).tolist()
+        ]
     rates = {name: at_rest(conditions.rates[name]) for name in field.names}
     new = {name: at_rest(infections[name]) for name in field.names if name in field.infected}
     names = {name for tree in (*rates.values(), *new.values(), *totals) for name in names_in(tree)} - set(rates)
@@ -106,7 +112,9 @@ def _question(conditions: Conditions, field: Field, state: np.ndarray) -> Questi
 
 def _asked(question: Question, seconds: float) -> dict[str, Any]:
     # The folder that holds this package comes first, and the user's own is left out.
-    start = f"import runpy, sys; sys.path[0] = sys.argv[1]; runpy.run_module('{Question.__module__}', run_name='__main__')"
+    start = (
+        f"import runpy, sys; sys.path[0] = sys.argv[1]; runpy.run_module('{Question.__module__}', run_name='__main__')"
+    )
     command = [sys.executable, "-W", "ignore", "-c", start, str(Path(__file__).parents[2])]
     findings: dict[str, Any] = dict(reason="SymPy could not solve the equations")
     try:
@@ -131,7 +139,11 @@ def _holds(conditions: Conditions, field: Field, found: Threshold) -> tuple[bool
         truth, p = on_host(reproduction(varied)), values_at(varied.problem, problem.start)
 
         def value(trees: Any, p: Named = p) -> Any:
-            return [value(tree, p) for tree in trees] if isinstance(trees, list) else Formula(trees, conditions.definitions)(p)
+            return (
+                [value(tree, p) for tree in trees]
+                if isinstance(trees, list)
+                else Formula(trees, conditions.definitions)(p)
+            )
 
         if holds[0] and np.isfinite(truth.R0):
             holds[0] = np.allclose(value(list(found.state.values())), truth.state, 1e-6, 1e-9 * truth.state.max())

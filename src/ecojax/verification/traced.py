@@ -91,11 +91,20 @@ def _without(array: _Array, axes: Sequence[int], function: str = "") -> _Array:
 
 def _contracted(operands: Sequence[_Array], contracted: Any, batched: Any) -> _Array:
     """`dot_general` gives the batch axes, then each operand's own. The contracted ones come last here."""
-    free = [[k for k in range(len(a.axes)) if k not in (*c, *b)] for a, c, b in zip(operands, contracted, batched, strict=True)]
+    free = [
+        [k for k in range(len(a.axes)) if k not in (*c, *b)]
+        for a, c, b in zip(operands, contracted, batched, strict=True)
+    ]
     begins, kept = (len(batched[0]), len(batched[0]) + len(free[0])), len(batched[0]) + sum(map(len, free))
     rank, aligned = kept + len(contracted[0]), []
     for array, own, begin, summed, shared in zip(operands, free, begins, contracted, batched, strict=True):
-        new = dict(zip((*shared, *own, *summed), (*range(len(shared)), *range(begin, begin + len(own)), *range(kept, rank)), strict=True))
+        new = dict(
+            zip(
+                (*shared, *own, *summed),
+                (*range(len(shared)), *range(begin, begin + len(own)), *range(kept, rank)),
+                strict=True,
+            )
+        )
         aligned.append(_spread(array, rank, [new[k] for k in range(len(array.axes))]))
     return _without(_entrywise(_ENTRYWISE["mul"], aligned), range(kept, rank), "sum")
 
@@ -107,7 +116,9 @@ def _sliced(array: _Array, equation: Any) -> _Array | None:
         return None
     fixed = {k: start for k, start in enumerate(equation.params["start_indices"]) if after[k] != before[k]}
     axes = tuple(None if k in fixed else index for k, index in enumerate(array.axes))
-    return _Array(lambda place: array.at([Subscript(None, fixed[k]) if k in fixed else s for k, s in enumerate(place)]), axes)
+    return _Array(
+        lambda place: array.at([Subscript(None, fixed[k]) if k in fixed else s for k, s in enumerate(place)]), axes
+    )
 
 
 def _applied(name: str, equation: Any, operands: Sequence[_Array]) -> _Array | None:
@@ -154,7 +165,9 @@ def _interpreted(trace: Any, inputs: Sequence[_Array]) -> list[_Array]:
 
 
 def trees_of(
-    function: Callable[..., Sequence[object]], inputs: dict[str, tuple[Index, ...]], outputs: Sequence[tuple[Index, ...]]
+    function: Callable[..., Sequence[object]],
+    inputs: dict[str, tuple[Index, ...]],
+    outputs: Sequence[tuple[Index, ...]],
 ) -> list[Tree]:
     """`function` takes a value for each of the `inputs`, and gives arrays over the indices in `outputs`."""
 
@@ -162,5 +175,8 @@ def trees_of(
         return _Array(lambda place: Entry(name, over, tuple(place)) if over else name, over)
 
     trace = jax.make_jaxpr(function)(*(np.ones(shape_of(over)) for over in inputs.values()))
-    results, places = _interpreted(trace, list(itertools.starmap(named, inputs.items()))), (marked(over, "@") for over in outputs)
+    results, places = (
+        _interpreted(trace, list(itertools.starmap(named, inputs.items()))),
+        (marked(over, "@") for over in outputs),
+    )
     return [whole_over(own, array.at(list(map(Subscript, own)))) for array, own in zip(results, places, strict=True)]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ecojax.core.claims import Claims
+from ecojax.core.display import Displayed
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.problem import Problem, require_problem, states_of, untitled
@@ -15,7 +16,8 @@ from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
 from ecojax.simulation.choose import is_age_structured, require_ode
 from ecojax.simulation.kernels import kernel
-from ecojax.verification.calculus import arbitrary_shapes, stamp_of_claims
+from ecojax.verification.calculus import arbitrary_shapes, multipliers_of, stamp_of_claims
+from ecojax.verification.conditions import Conditions
 from ecojax.verification.forward_backward import run_sweep
 from ecojax.verification.judge import (
     FEWEST_POINTS,
@@ -31,9 +33,6 @@ from ecojax.verification.judge import (
 from ecojax.verification.measure import Measurer, Reading
 from ecojax.verification.points import Points, random_points
 from ecojax.verification.reproduction import read_reproduction
-from ecojax.core.display import Displayed
-from ecojax.verification.calculus import multipliers_of
-from ecojax.verification.conditions import Conditions
 
 _PARTS = dict(adjoint="adjoint", transversality="transversality", control="controls", equilibrium="equilibria")
 

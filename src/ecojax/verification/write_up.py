@@ -42,12 +42,15 @@ class WriteUp:
         return self.transversality + [self.conditions.free_horizon()] * has_free_horizon(self.problem)
 
     def _on_the_controls(self) -> tuple[str, ...]:
-        forms, bend = {law.form for law in self.laws.values()}, "convex" if self.problem.sense == "minimize" else "concave"
+        forms, bend = (
+            {law.form for law in self.laws.values()},
+            "convex" if self.problem.sense == "minimize" else "concave",
+        )
         notes = {
             f"The controls {self.problem.sense} H. A clipped law does so where H is {bend} in it.": "law" in forms,
             "Where dH/du stays at 0 the control is singular, and these conditions leave it open.": "switching" in forms,
             "A control with no law makes its dH/du zero, or else rests on a bound.": "condition" in forms,
-            "Controls are held over periods, so it is the integral of dH/du over each that counts.": self.problem.periods,
+            "Controls are held over periods, so the integral of dH/du over each is what counts.": self.problem.periods,
         }
         return tuple(note for note, applies in notes.items() if applies)
 
@@ -65,12 +68,16 @@ class WriteUp:
         found = self.threshold
         if found.reason == NO_INFECTIONS:
             return []
-        order = f"Rows and columns are {', '.join(found.infected)}. R0 is the spectral radius of F times the inverse of V."
+        order = (
+            f"Rows and columns are {', '.join(found.infected)}. R0 is the spectral radius of F times the inverse of V."
+        )
         at_rest = "Each block is given with the states at their disease-free values."
         value = (f"At the problem's values R0 = {found.value:.7g}.",) * (found.value == found.value)
         return [
             Section("Disease-free state", [Equation(*item) for item in found.state.items()]),
-            Section("New infections F and transitions V", self._matrix_entries(), (order, at_rest)[: 1 + bool(found.blocks)]),
+            Section(
+                "New infections F and transitions V", self._matrix_entries(), (order, at_rest)[: 1 + bool(found.blocks)]
+            ),
             Section(
                 "Basic reproduction number",
                 [] if found.R0 is None else [Equation("R0", found.R0)],
@@ -83,25 +90,41 @@ class WriteUp:
         multipliers = zip(conditions.multipliers, problem.constraints, strict=True)
         unsolved = [law.equation for law in self.laws.values() if law.form != "law"]
         control = [
-            Section("Hamiltonian", [conditions.hamiltonian()], tuple(f"{k} is the multiplier of: {c.name}" for k, c in multipliers)),
+            Section(
+                "Hamiltonian",
+                [conditions.hamiltonian()],
+                tuple(f"{k} is the multiplier of: {c.name}" for k, c in multipliers),
+            ),
             Section("Costate equations", self.adjoint),
             Section("Transversality conditions", self._ending()),
             Section("Controls", unsolved + self.optimal, self._on_the_controls()),
         ]
         found = [Section("Definitions", conditions.defining()), *control, *self._on_R0()]
-        return [section for section in found if section.equations or section is found[-1] and section.notes]
+        return [section for section in found if section.equations or (section is found[-1] and section.notes)]
 
     def text(self) -> str:
         lines = []
         for heading, equations, notes in self.sections():
             own = [f"{left} = {right}" for left, right in self._table(equations).items()]
-            wrapped = [textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="      ", break_long_words=False, break_on_hyphens=False) for line in (*own, *notes)]
+            wrapped = [
+                textwrap.fill(
+                    line,
+                    _WIDTH,
+                    initial_indent="  ",
+                    subsequent_indent="      ",
+                    break_long_words=False,
+                    break_on_hyphens=False,
+                )
+                for line in (*own, *notes)
+            ]
             lines += [heading, *wrapped, ""]
         return "\n".join(lines)
 
     def _as_matrices(self) -> str | None:
         found = self.threshold
-        cells = [[[typeset(tree, self.conditions.has_pi) for tree in row] for row in rows] for rows in (found.F, found.V)]
+        cells = [
+            [[typeset(tree, self.conditions.has_pi) for tree in row] for row in rows] for rows in (found.F, found.V)
+        ]
         grids = [markup.grid(rows, "pmatrix") for rows in cells]
         if not 0 < len(found.F) <= _MOST_COLUMNS or max(grid.width for grid in grids) > LINE - 20:
             return None
@@ -120,7 +143,9 @@ class WriteUp:
         conditions = self.conditions
 
         def named(equations: list[Equation]) -> dict[str, str]:
-            return self._table([Equation(left.arguments[0] if isinstance(left, Call) else left, right) for left, right in equations])
+            return self._table(
+                [Equation(left.arguments[0] if isinstance(left, Call) else left, right) for left, right in equations]
+            )
 
         tables = {
             "claims": {} if self.threshold.R0 is None else {"R0": self._text(self.threshold.R0)},
@@ -134,7 +159,10 @@ class WriteUp:
             return json.dumps(text, ensure_ascii=False)
 
         return "".join(
-            f"[{name}]\n" + "".join(f"{k if k.isascii() and k.isidentifier() else quoted(k)} = {quoted(v)}\n" for k, v in lines.items())
+            f"[{name}]\n"
+            + "".join(
+                f"{k if k.isascii() and k.isidentifier() else quoted(k)} = {quoted(v)}\n" for k, v in lines.items()
+            )
             for name, lines in tables.items()
             if lines
         )

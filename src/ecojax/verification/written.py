@@ -55,7 +55,9 @@ class Written:
         problem, model, groups = self.problem, self.problem.model, self.problem._groups
         now = {**parameters_of(at_time(model, 0.0)), **dict.fromkeys(problem.weights, 0.0)}
         # A parameter that the model calls or indexes cannot be one symbol.
-        numbers = [k for k, v in now.items() if not (callable(v) or v is None) and (k in groups.arrays or not np.ndim(v))]
+        numbers = [
+            k for k, v in now.items() if not (callable(v) or v is None) and (k in groups.arrays or not np.ndim(v))
+        ]
         inputs = {name: groups.arrays.get(name, ()) for name in ("t", *model.states, *model.controls, *numbers)}
 
         def of_values(*values: object) -> Sequence[object]:
@@ -94,10 +96,15 @@ class Written:
             yield Equation(name, self.named(tree))
             return
         if len(tree.parts) == 1:
-            own = unused(self.groups, [part.running or index for part, index in zip(tree.parts[0].subscripts, tree.over, strict=True)])
+            own = unused(
+                self.groups,
+                [part.running or index for part, index in zip(tree.parts[0].subscripts, tree.over, strict=True)],
+            )
             yield Equation(entry_of(name, own), self.named(body_of(tree, own), own))
             return
-        for subscripts, body in tree.parts[: None if len(tree.parts) <= _MOST_PARTS or not self._is_a_list(tree) else 0]:
+        for subscripts, body in tree.parts[
+            : None if len(tree.parts) <= _MOST_PARTS or not self._is_a_list(tree) else 0
+        ]:
             old = list(dict.fromkeys(part.running for part in subscripts if part.running))
             new = unused(self.groups, old)
             left = Entry(name, tree.over, tuple(Subscript(*part) for part in subscripts))

@@ -1,0 +1,113 @@
+"""The result of `compare`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ecojax.analysis.effectiveness import Margins, average_ratios, rank
+from ecojax.core.curves import outlines
+from ecojax.core.errors import require_known
+from ecojax.core.groups import Groups, by_array
+from ecojax.core.named import Named
+from ecojax.core.status import Status
+from ecojax.core.tabular import Tabular
+from ecojax.plots.look import MOST_LINES, Look, typeset
+from ecojax.simulation.figures import Log, Size, as_one, chosen_names, with_choices
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LONGEST_WORDS = 36
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    name: str
+    controls: tuple[str, ...]
+    constant: bool
+    status: Status
+    cost: float
+    burden: float
+    spending: float
+    time: np.ndarray
+    states: Any
+    schedule: Any
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison(Tabular):
+    """What `compare` returns.
+
+    Attributes:
+        strategies: no control, each subset of the controls, then the best constant controls. Each has
+            `name`, `controls`, `constant`, `status`, `cost`, `burden`, `spending`, `time`, `states` and `schedule`.
+        trade_off: rows of weight, spending and burden, at the optimum of burden + weight * spending.
+    """
+
+    strategies: tuple[Strategy, ...]
+    trade_off: np.ndarray
+    _margins: Margins
+    _look: Look
+    _groups: Groups
+
+    def to_pandas(self) -> Any:
+        """Each strategy's burden averted, its average and incremental ratios (ACER, ICER), and its standing."""
+        import pandas as pd
+
+        columns = ("cost", "burden", "spending")
+        table = pd.DataFrame([[getattr(s, c) for c in columns] for s in self.strategies], columns=columns)
+        table.index = pd.Index([s.name for s in self.strategies], name="strategy")
+        table["averted"] = table.burden.iloc[0] - table.burden
+        usable = np.array([s.status.ok for s in self.strategies])
+        spending, averted = table.spending.to_numpy(), table.averted.to_numpy()
+        table["ACER"] = np.where(usable, average_ratios(spending, averted, self._margins), np.nan)
+        table["ICER"], standing = rank(np.where(usable, spending, np.nan), averted, self._margins)
+        table["standing"] = [word or str(s.status) for word, s in zip(standing, self.strategies, strict=True)]
+        return table
+
+    def _words(self, strategy: Strategy) -> str:
+        if strategy.constant or not strategy.controls:
+            return strategy.name
+        is_whole = len(strategy.controls) > 2 and strategy.controls == self.strategies[-1].controls
+        labelled = " + ".join(map(self._look.words, strategy.controls))
+        symbols = " + ".join(map(typeset, strategy.controls))
+        return "all controls" if is_whole else labelled if len(labelled) <= _LONGEST_WORDS else symbols
+
+    def plot(self, *, log: Log = None, size: Size = None) -> "Figure":
+        """Draw each strategy's cost, burden and spending, and the trade-off curve. The options are as in `Solution.plot`."""
+        from ecojax.plots.decisions import Standing, draw_ranking
+
+        rows = [
+            Standing(self._words(s), s.cost, s.burden, s.spending, standing == "efficient")
+            if s.status.ok
+            else Standing(f"{self._words(s)}: {s.status}", np.nan, np.nan, np.nan, False)
+            for s, standing in zip(self.strategies, self.to_pandas().standing, strict=True)
+        ]
+        return draw_ranking(rows, self.trade_off, with_choices(self._look, size, log, ("cost", "burden", "spending")))
+
+    def plot_states(self, *names: str, strategies: Sequence[str] = (), log: Log = None, size: Size = None) -> "Figure":
+        """Draw the states, or the named states and controls, under each strategy. Groups are summed.
+
+        `strategies` are names from the table. By default all are drawn; or, of more than 7, no control, each control
+        alone, and all together. The other options are as in `Solution.plot`.
+        """
+        from ecojax.plots.courses import draw_alternatives
+
+        by_name, whole = {s.name: s for s in self.strategies}, self.strategies[-1].controls
+        require_known("strategy", strategies := [strategies] if isinstance(strategies, str) else strategies, by_name)
+        main = [s for s in self.strategies if not s.constant and (len(s.controls) < 2 or s.controls == whole)]
+        drawn = [by_name[name] for name in strategies] or (main if len(by_name) > MOST_LINES else self.strategies)
+        states, controls = (tuple(by_array(curves)) for curves in (drawn[0].states, drawn[0].schedule))
+        look = with_choices(self._look, size, log, states + controls, self._groups)
+        shown = chosen_names(self._groups, names, states, controls if names else ())
+
+        def run(strategy: Strategy) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+            outline = outlines(strategy.schedule)
+            curves = {name: np.repeat(values, 2)[1:-1] for name, values in strategy.states.items()}
+            both = Named(curves | {name: values for name, (_, values) in outline.items()})
+            return np.repeat(strategy.time, 2)[1:-1], {name: as_one(both, name, look) for name in shown}
+
+        runs = {self._words(s) + f" [{s.status}]" * (not s.status.ok): run(s) for s in drawn}
+        return draw_alternatives(runs, look, [*controls, *drawn[0].schedule])

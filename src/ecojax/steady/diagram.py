@@ -1,0 +1,163 @@
+"""The result of `bifurcations`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.named import Named
+from ecojax.core.problem import states_of
+from ecojax.core.tabular import Tabular, condensed
+from ecojax.plots.look import Look
+from ecojax.simulation.figures import Log, Size, as_one, with_choices
+from ecojax.simulation.trajectory import on_host
+from ecojax.steady.equilibria import notes_on, states_to_draw
+from ecojax.steady.field import Field, all_states
+from ecojax.steady.next_generation import reproduction, why_undefined
+from ecojax.steady.runs import orbit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CYCLES, _TURNS = 60, 150
+_VALUES_OF_R0 = 60
+# The parameter, and the least and greatest of each entry and of each total.
+_Cycle = tuple[float, dict[str, tuple[float, float]]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Bifurcation:
+    kind: str
+    parameter: float
+    state: Named
+    direction: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Branch:
+    parameter: np.ndarray
+    states: Named
+    stable: np.ndarray
+    eigenvalues: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diagram(Tabular):
+    """What `bifurcations` returns.
+
+    Attributes:
+        name: of the parameter.
+        points: each with a `kind` ("hopf", "fold", "transcritical" or "pitchfork"), a `parameter`, a
+            `state` and, where an infection invades, a `direction` ("forward" or "backward").
+        branches: each with arrays `parameter`, `states` (by name), `stable` and `eigenvalues`.
+        cycles: rows of the parameter, then each state's least values, then its greatest, on stable limit cycles.
+        counters: the states that no rate reads. They are NaN throughout.
+        caveat: why branches may be missing, if the searches saw a sign of that.
+    """
+
+    name: str
+    points: tuple[Bifurcation, ...]
+    branches: tuple[Branch, ...]
+    counters: tuple[str, ...]
+    caveat: str
+    _field: Field
+    _look: Look
+
+    @property
+    def cycles(self) -> np.ndarray:
+        """Found by simulating from each unstable focus, so cycles that are unstable or settle slowly are missed."""
+        entries = states_of(self._field.problem).entries
+        rows = [np.r_[value, np.transpose([ends[k] for k in entries]).ravel()] for value, ends in self._cycles]
+        return np.array(rows).reshape(-1, 1 + 2 * len(entries))
+
+    @functools.cached_property
+    def _cycles(self) -> list[_Cycle]:
+        rows, span = (
+            [],
+            np.ptp(np.concatenate([[0.0], *(np.ptp(b.parameter, keepdims=True) for b in self.branches)])),
+        )
+        for branch in self.branches:
+            last = np.inf
+            for i, (value, rates) in enumerate(zip(branch.parameter, branch.eigenvalues, strict=True)):
+                leading = rates[np.argmax(rates.real)]
+                near_focus = (np.abs(branch.eigenvalues.imag) * (branch.eigenvalues.real > 0)).max()
+                if branch.stable[i] or not near_focus or not (leading.imag or np.sum(rates.real > 0) == 2):
+                    continue
+                if abs(value - last) >= span / _CYCLES / 2:
+                    x, last = np.array([branch.states[name][i] for name in self._field.layout.entries]), value
+                    rows += self._cycle(value, x, 2 * np.pi / (abs(leading.imag) or near_focus))
+        return rows
+
+    def _cycle(self, value: float, x: np.ndarray, period: float) -> list[_Cycle]:
+        field = self._field.varied(**{self.name: value})
+        times = period * np.r_[0, np.linspace(0.8 * _TURNS, _TURNS, 3000)]
+        path = orbit(field, x * (1 + 0.1 * (np.arange(x.size) == np.argmax(x))), times)
+        early, late = (np.ptp(part, axis=0) for part in np.split(path[1:], 2))
+        settled = (late > 1e-3 * x).any() and (np.abs(late - early) <= 0.03 * late.max()).all()
+        cycle = all_states(field, np.asarray(path[1501:]))
+        curves = vars(cycle) | {name: as_one(cycle, name, self._look) for name in field.names}
+        return [(value, {name: (curve.min(), curve.max()) for name, curve in curves.items()})] if settled else []
+
+    def to_pandas(self) -> Any:
+        """One row for each bifurcation point."""
+        import pandas as pd
+
+        rows = [
+            {"kind": p.kind, "direction": p.direction or np.nan, self.name: p.parameter, **vars(p.state)}
+            for p in self.points
+        ]
+        return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind").dropna(axis=1, how="all")
+
+    def _parts(self) -> list[Any]:
+        table = condensed(self.to_pandas()) if self.points else "No bifurcation was found."
+        return [f"{len(self.branches)} branches over {self.name}", table, *notes_on(self._field, self.caveat)]
+
+    def _to_R0(self) -> Callable[[Any], Any]:
+        from scipy.interpolate import PchipInterpolator
+
+        visited = np.concatenate([branch.parameter for branch in self.branches])
+        low, high = visited.min(), visited.max()
+        values = low + (high - low) * np.linspace(0, 1, _VALUES_OF_R0) ** 2
+        exact = np.array([point.parameter for point in self.points])
+        values = np.union1d(exact, [v for v in values if not np.isclose(exact, v, 0, 1e-6 * (high - low)).any()])
+        numbers = []
+        for value in values:
+            field = self._field.varied(**{self.name: value})
+            if reason := why_undefined(field, found := on_host(reproduction(field))):
+                raise InputError(f"R0 cannot be the axis. At {self.name} = {value:.6g}: {reason}")
+            numbers.append(found.R0)
+        rises = np.diff(numbers) / np.max(numbers)
+        if not ((rises > -1e-9).all() or (rises < 1e-9).all()) or np.abs(rises).sum() < 1e-6:
+            raise InputError(f"R0 cannot be the axis, since it neither rises nor falls with {self.name} throughout.")
+        return PchipInterpolator(values, numbers)
+
+    def plot(
+        self, *states: str, axis: Literal["parameter", "R0"] = "parameter", log: Log = None, size: Size = None
+    ) -> "Figure":
+        """Stable branches solid, unstable ones dashed, and the range of limit cycles.
+
+        A state over groups is drawn as its total. With `axis="R0"` that number takes the parameter's place. The other
+        options are as in `Solution.plot`.
+        """
+        from ecojax.plots.phases import Mark, draw_diagram
+
+        require_known("axis", [axis], ("parameter", "R0"))
+        shown = states_to_draw(self._field, states)
+        look = with_choices(self._look, size, log, self._field.names, self._field.problem._groups)
+        place = self._to_R0() if axis == "R0" and self.branches else np.asarray
+
+        def mark(parameter: float | np.ndarray, values: Named, kind: object) -> Mark:
+            return Mark(place(parameter), {name: as_one(values, name, look) for name in shown}, kind)
+
+        ranges = {name: np.reshape([ends[name] for _, ends in self._cycles], (-1, 2)).T for name in shown}
+        return draw_diagram(
+            self.name if axis == "parameter" else axis,
+            shown,
+            [mark(branch.parameter, branch.states, branch.stable) for branch in self.branches],
+            [mark(point.parameter, point.state, point.kind) for point in self.points],
+            Mark(place([value for value, _ in self._cycles]), ranges),
+            look,
+        )
