@@ -13,7 +13,7 @@ import scipy.optimize
 import sympy
 
 from ecojax.core.named import label
-from ecojax.core.problem import bound_vectors, horizon_range, initial_vector, resolve, values_at
+from ecojax.core.readings import bound_vectors, horizon_range, initial_vector, resolve, values_at
 
 ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv, neg=operator.neg)
 QUIET_IPOPT = {

@@ -6,13 +6,13 @@ import textwrap
 from pathlib import Path
 
 import ecojax as ej
-from ecojax.analysis.compare import Comparison
+from ecojax.analysis.comparison import Comparison
 from ecojax.analysis.sensitivity import Sensitivity
 from ecojax.ensembles.accessor import SweepTools
 from ecojax.ensembles.robust import RobustSolution
 from ecojax.estimation.fitted import Fit
 from ecojax.optimization.pontryagin import Evidence
-from ecojax.steady.bifurcations import Diagram
+from ecojax.steady.diagram import Diagram
 from ecojax.steady.equilibria import Equilibria
 from ecojax.verification.forward_backward import ForwardBackward
 from ecojax.verification.verify import Verification

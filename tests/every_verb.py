@@ -41,13 +41,15 @@ def load(target):
 
 
 def verbs(problem, folder):
-    state = next(iter(problem.initial))
-    numbers = {name: float(value) for name, value in problem.values.items() if not callable(value)}
-    name = next((name for name, value in numbers.items() if value > 0), state)
+    numbers = {
+        name: float(value) for name, value in problem.values.items() if not callable(value) and not np.ndim(value)
+    }
+    name = next((name for name, value in numbers.items() if value > 0), next(iter(numbers)))
     near = {name: (0.99 * numbers[name], 1.01 * numbers[name] + 1e-9)}
     fixed = problem.replace(horizon=problem.horizon[1]) if isinstance(problem.horizon, tuple) else problem
     run = ej.simulate(fixed)
     data = run.to_pandas().iloc[10::20].reset_index()
+    state = data.columns[1]
     return dict(
         # The report calls equilibria, solve, pontryagin, verify, sensitivity and compare.
         report=lambda: ej.report(problem, f"{folder}/report.html", tolerance=1e-2),

@@ -8,7 +8,7 @@ import pytest
 
 import ecojax as ej
 from ecojax.core.named import Named, label, stack
-from ecojax.core.problem import initial_vector, values_at
+from ecojax.core.readings import initial_vector, values_at
 from ecojax.optimization.grid import first_grid
 from ecojax.optimization.transcription import Transcription
 from ecojax.papers.index import CLAIMS

@@ -54,6 +54,8 @@ SLOW_RUNS = [
     "sensitivity sis.toml",
     "sweep sis.toml --vary beta=1:2 --samples 2 --optimize",
     "compare sis.toml",
+    "robust sis.toml --vary beta=1:2 --samples 4",
+    "sweep sis.toml --vary beta=1:2 --vary I=0.1:0.2 --samples 16 --design saltelli",
     "report decay.toml",
     "reproduce amalia2018",
 ]

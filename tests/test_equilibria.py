@@ -4,7 +4,7 @@ import pytest
 from helpers import MODELS, ROOT, answer, model_file
 
 import ecojax as ej
-from ecojax.core.problem import values_at
+from ecojax.core.readings import values_at
 from ecojax.papers.index import CLAIMS
 
 ROSENZWEIG = MODELS / "rosenzweig_macarthur.toml"

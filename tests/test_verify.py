@@ -1,17 +1,19 @@
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import sympy
 from helpers import MODELS, REGULATOR, answer, model_file
 
 import ecojax as ej
 from ecojax.core.named import label
+from ecojax.expressions.evaluation import evaluate
+from ecojax.expressions.terms import terms_of, tree_of
+from ecojax.expressions.text import text_of
 from ecojax.papers.index import CLAIMS
-from ecojax.verification.symbolic import Algebra, _interpret
+from ecojax.verification.conditions import Conditions
+from ecojax.verification.traced import trees_of
 
 SLIPS = {
     "qiu2024": {
@@ -43,7 +45,7 @@ def test_the_printed_slips_are_found_and_the_corrections_hold(paper):
     assert ej.verify(problem_of(paper), CLAIMS[paper].CORRECTED).holds
 
 
-def terms_of(function, problem, costates):
+def hand_written_terms(function, problem, costates):
     """A hand-written costate equation, expanded into its terms."""
     groups = [
         problem.initial,
@@ -55,12 +57,13 @@ def terms_of(function, problem, costates):
 
     def flat(*values):
         named = label(names, values)
-        return function(named.t, *(label(group, [named[k] for k in group]) for group in groups))
+        return [function(named.t, *(label(group, [named[k] for k in group]) for group in groups))]
 
-    symbols = [sympy.Symbol(name) for name in names]
-    (expression,) = _interpret(jax.make_jaxpr(flat)(*np.ones(len(names))), symbols)
-    terms = sympy.Add.make_args(sympy.expand_mul(expression, deep=False))
-    return names, [sympy.lambdify(symbols, term, "jax") for term in terms]
+    (tree,) = trees_of(flat, dict.fromkeys(names, ()), [()])
+    return names, [
+        lambda *values, term=term: evaluate(tree_of([term]), dict(zip(names, values, strict=True)))
+        for term in terms_of(tree)
+    ]
 
 
 @pytest.mark.parametrize("paper", ["qiu2024", "rahmani2020", "amalia2018", "rebelo2022"])
@@ -80,7 +83,7 @@ def test_each_mutated_term_is_flagged_in_its_equation_alone(paper):
         return claim
 
     for name, function in right.adjoint.items():
-        names, terms = terms_of(function, problem, list(right.adjoint))
+        names, terms = hand_written_terms(function, problem, list(right.adjoint))
         adjoint[name] = mutable(function, names, terms, len(owners))
         owners += [name] * len(terms)
     claims = dataclasses.replace(right, adjoint=adjoint, equilibria={}, R0=None)
@@ -165,8 +168,8 @@ full = { tumour = 1 }
 
 
 def test_conditionals_and_linear_controls_are_written_out():
-    assert Algebra(ej.load(MODELS / "timber.toml")).law("replanted")[0] == "switching"
-    assert Algebra(ej.load(MODELS / "weekly_spraying.toml")).rates["pest"].has(sympy.Max, sympy.pi)
+    assert Conditions(ej.load(MODELS / "timber.toml")).law("replanted").form == "switching"
+    assert "pi" in text_of(Conditions(ej.load(MODELS / "weekly_spraying.toml")).adjoint("pest").right, True)
 
 
 solved = functools.cache(lambda name: ej.solve(ej.load(name), starts=1))

@@ -16,18 +16,8 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.named import stack
-from ecojax.core.problem import (
-    Problem,
-    controls_of,
-    has_free_horizon,
-    horizon_range,
-    idle_controls,
-    known_bounds,
-    require_problem,
-    revised,
-    untitled,
-    values_at,
-)
+from ecojax.core.problem import Problem, require_problem, revised, untitled
+from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, idle_controls, known_bounds, values_at
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.solution import Solution

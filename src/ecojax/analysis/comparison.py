@@ -76,7 +76,7 @@ class Comparison(Tabular):
         return "all controls" if is_whole else labelled if len(labelled) <= _LONGEST_WORDS else symbols
 
     def plot(self, *, log: Log = None, size: Size = None) -> "Figure":
-        """Draw each strategy's cost, burden and spending, and the trade-off curve. The options are as in `Solution.plot`."""
+        """Draw each strategy's cost, burden and spending, and the trade-off curve. See `Solution.plot`."""
         from ecojax.plots.decisions import Standing, draw_ranking
 
         rows = [

@@ -14,7 +14,8 @@ from jax import Array
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named, places_of
-from ecojax.core.problem import Problem, require_problem, resolve, untitled
+from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.readings import resolve
 from ecojax.core.roster import Roster
 from ecojax.core.status import Code, Status
 from ecojax.core.tabular import Tabular, labelled_dataset

@@ -91,7 +91,7 @@ class SweepTools:
         return self._indices(values, dict(zip(("prcc", "p_value"), found, strict=True)))
 
     def sobol(self, output: str = "cost", confidence: float | None = 0.95) -> xr.Dataset:
-        """Sobol indices `first` and `total` for each `name`. With a `confidence`, bootstrap limits such as `first_low`."""
+        """Sobol indices `first` and `total` for each `name`. A `confidence` adds limits such as `first_low`."""
         dataset = self._dataset
         if dataset.attrs["design"] != "saltelli" or self._failed.any():
             raise InputError("Sobol indices need a whole sweep with design='saltelli' in which no member failed.")
@@ -127,7 +127,7 @@ class SweepTools:
     def heatmap(
         self, output: str = "cost", x: str | None = None, y: str | None = None, *, log: Log = None, size: Size = None
     ) -> "Figure":
-        """The mean of an output over two varied names, by default the first two. If R0 is an output, R0 = 1 is a line."""
+        """The mean of an output over two varied names, by default the first two. With R0, a line marks R0 = 1."""
         from ecojax.plots.ensembles import draw_heatmap
 
         if len(self._varied) < 2:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ecojax.core.named import Named
-from ecojax.core.problem import constraint_names, controls_of, states_of
+from ecojax.core.readings import constraint_names, controls_of, states_of
 from ecojax.ensembles.job import Job
 from ecojax.simulation.choose import dynamics_of
 

@@ -14,7 +14,7 @@ import optax
 from jax import Array
 
 from ecojax.core.named import Named
-from ecojax.core.problem import bound_vectors
+from ecojax.core.readings import bound_vectors
 from ecojax.ensembles.batches import in_batches
 from ecojax.ensembles.job import Job
 from ecojax.optimization.penalty import optimality_residual

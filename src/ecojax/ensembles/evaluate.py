@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.named import Named
-from ecojax.core.problem import bound_vectors, controls_of, states_of
+from ecojax.core.readings import bound_vectors, controls_of, states_of
 from ecojax.core.roster import flat
 from ecojax.core.status import Code, first_of
 from ecojax.ensembles.batches import PEAK_WATCHES

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.named import Named, label
-from ecojax.core.problem import Problem, horizon_range, states_of, values_at
+from ecojax.core.problem import Problem
+from ecojax.core.readings import horizon_range, states_of, values_at
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.simulation.choose import series_names, series_of

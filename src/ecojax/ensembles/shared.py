@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ecojax.core.problem import Problem, horizon_range
+from ecojax.core.problem import Problem
+from ecojax.core.readings import horizon_range
 from ecojax.ensembles.job import Job
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
 from ecojax.simulation.choose import dynamics_of, is_age_structured

@@ -14,7 +14,7 @@ from jax import Array
 from ecojax.core.constraint import Constraint
 from ecojax.core.groups import shape_of
 from ecojax.core.named import Named
-from ecojax.core.problem import controls_of, indices_of, resolve, values_at
+from ecojax.core.readings import controls_of, indices_of, resolve, values_at
 from ecojax.core.roster import flat, shaped
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.instants import at_instant

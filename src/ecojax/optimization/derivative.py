@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecojax.core.problem import Problem, idle_controls
+from ecojax.core.problem import Problem
+from ecojax.core.readings import idle_controls
 from ecojax.core.values import is_traced
 from ecojax.optimization.optimum import Optimum, Trajectories, trajectories
 from ecojax.optimization.reconstruction import sloping_ends

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.errors import InputError
-from ecojax.core.problem import Problem, horizon_range
+from ecojax.core.problem import Problem
+from ecojax.core.readings import horizon_range
 from ecojax.core.values import is_traced
 from ecojax.optimization.flow import known, namespace
 from ecojax.simulation.breakpoints import Breakpoints

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.problem import constraint_names
+from ecojax.core.readings import constraint_names
 from ecojax.core.status import Code, first_of
 from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.transcription import Transcription, ramp, row

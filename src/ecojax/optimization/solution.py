@@ -14,15 +14,8 @@ from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
-from ecojax.core.problem import (
-    bound_vectors,
-    constraint_names,
-    controls_of,
-    has_free_horizon,
-    known_bounds,
-    states_of,
-    untitled,
-)
+from ecojax.core.problem import untitled
+from ecojax.core.readings import bound_vectors, constraint_names, controls_of, has_free_horizon, known_bounds, states_of
 from ecojax.optimization.flow import known
 from ecojax.optimization.mesh import MOST_EXACT_CONTROLS, control_tolerance
 from ecojax.optimization.optimum import Optimum

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.named import stack
-from ecojax.core.problem import (
-    Problem,
+from ecojax.core.problem import Problem
+from ecojax.core.readings import (
     bound_vectors,
     constraint_names,
     has_free_horizon,

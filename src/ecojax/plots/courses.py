@@ -75,9 +75,11 @@ class Painter:
             return
         for k, group in enumerate(groups):
             style = line(self.styles.setdefault(group, len(self.styles)))
-            axes.plot(time, values[:, k], **style | (dict(linestyle="-") if self.is_paired else {}), label=plain(group))
+            if self.is_paired:
+                style["linestyle"] = "-"
+            axes.plot(time, values[:, k], **style, label=plain(group))
             if other:
-                axes.plot(other.time, other.values[:, k], **MUTED | dict(color=style["color"], linewidth=0.7))
+                axes.plot(other.time, other.values[:, k], color=style["color"], linestyle="--", linewidth=0.7)
         if other:
             axes.plot([], [], **MUTED, label=self.courses[1])
 

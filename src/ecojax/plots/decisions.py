@@ -70,7 +70,7 @@ def _number(axes: Axes, points: np.ndarray) -> None:
     axes.autoscale_view()
     places = (axes.transScale + axes.transLimits).transform(points)
     crowds: dict[int, list[int]] = {}
-    for k in np.flatnonzero(np.isfinite(places).all(axis=1)):
+    for k in np.flatnonzero(np.isfinite(places).all(axis=1)).tolist():
         near = (first for first in crowds if (np.abs(places[first] - places[k]) < (_CROWDED, 2 * _CROWDED)).all())
         crowds.setdefault(next(near, k), []).append(k + 1)
     for turn, first in enumerate(sorted(crowds, key=lambda k: places[k, 0])):
@@ -94,7 +94,8 @@ def draw_ranking(strategies: Sequence[Standing], curve: np.ndarray, look: Look) 
     columns, rows = dict(zip(("cost", "burden", "spending"), numbers, strict=True)), np.arange(len(words))
     height = 0.6 + 0.17 * len(words)
     figure = new_figure(PAGE, height + 3.1, look)
-    above, below = figure.subfigures(2, 1, height_ratios=[height, 2.8])
+    grid = figure.add_gridspec(2, 1, height_ratios=[height, 2.8])
+    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     for axes, (name, values) in zip(above.subplots(1, 3, sharey=True), columns.items(), strict=True):
         _mark(axes, values, rows, efficient)
         _widen(axes, "x", values, look.wants_log(name))

@@ -8,7 +8,7 @@ import numpy as np
 from ecojax.analysis.sensitivity import Sensitivity
 from ecojax.core.curves import outlines
 from ecojax.core.groups import split_entry
-from ecojax.core.problem import controls_of, has_free_horizon, known_bounds
+from ecojax.core.readings import controls_of, has_free_horizon, known_bounds
 from ecojax.expressions.typeset import name_in_math
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution

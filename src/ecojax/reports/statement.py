@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from ecojax.core.entries import in_brief
-from ecojax.core.problem import Problem, horizon_range, names_of, resolve
+from ecojax.core.problem import Problem
+from ecojax.core.readings import horizon_range, names_of, resolve
 from ecojax.expressions.markup import Math
 from ecojax.expressions.tree import Call
 from ecojax.expressions.typeset import Equation, lines_of, name_in_math
@@ -60,14 +61,15 @@ def _value(value: object) -> str:
 def _compact(heading: str, what: str, values: Mapping[str, str], meanings: Mapping[str, str]) -> Iterator[Block]:
     """Long lists run in several columns."""
     has_words = not meanings.keys().isdisjoint(values)
-    rows = [[name_in_math(k), value, *[meanings.get(k, "")] * has_words] for k, value in values.items()]
+    rows: list[list[object]] = [[name_in_math(k), value, *[meanings.get(k, "")] * has_words] for k, value in values.items()]
     if not rows:
         return
     widest = max(len(value) + len(meanings.get(k, "")) for k, value in values.items())
     columns = max(1, min(-(-len(rows) // _ROWS_IN_A_COLUMN), 100 // (widest + 14)))
     height = -(-len(rows) // columns)
     parts = [rows[k : k + height] for k in range(0, len(rows), height)]
-    beside = itertools.zip_longest(*parts, fillvalue=[""] * len(rows[0]))
+    blank: list[object] = [""] * len(rows[0])
+    beside = itertools.zip_longest(*parts, fillvalue=blank)
     headers = [heading, what, *["meaning"] * has_words] * len(parts)
     yield table(headers, (list(itertools.chain(*row)) for row in beside), f"{heading}s")
 

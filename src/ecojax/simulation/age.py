@@ -17,7 +17,8 @@ from jax import Array
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label, stack
-from ecojax.core.problem import Problem, initial_vector
+from ecojax.core.problem import Problem
+from ecojax.core.readings import initial_vector
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.controls import Control, GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch

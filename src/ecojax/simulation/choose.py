@@ -2,7 +2,8 @@
 
 from ecojax.core.age_model import AgeModel
 from ecojax.core.errors import InputError
-from ecojax.core.problem import Problem, states_of
+from ecojax.core.problem import Problem
+from ecojax.core.readings import states_of
 from ecojax.core.roster import Roster, roster
 from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.controls import GivenControls

@@ -15,7 +15,8 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.model import as_parameter
 from ecojax.core.named import Named, places_of
-from ecojax.core.problem import Problem, controls_of, idle_controls
+from ecojax.core.problem import Problem
+from ecojax.core.readings import controls_of, idle_controls
 from ecojax.core.roster import Roster, flat, shaped
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Table, as_number

@@ -14,7 +14,8 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import shape_of
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, constraint_names, controls_of, horizon_range, indices_of, states_of, values_at
+from ecojax.core.problem import Problem
+from ecojax.core.readings import constraint_names, controls_of, horizon_range, indices_of, states_of, values_at
 from ecojax.core.roster import flat, shaped
 from ecojax.core.status import Status
 from ecojax.simulation.breakpoints import Breakpoints, set_apart

@@ -11,7 +11,8 @@ from ecojax.core.curves import AbstractCurves, outlines
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Groups, by_array, split_entry
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, controls_of, known_bounds
+from ecojax.core.problem import Problem
+from ecojax.core.readings import controls_of, known_bounds
 from ecojax.plots.look import MOST_LINES, Look, Panel, Series
 
 Log: TypeAlias = bool | str | Sequence[str] | None

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.named import Named
-from ecojax.core.problem import (
-    Problem,
+from ecojax.core.problem import Problem
+from ecojax.core.readings import (
     bound_vectors,
     constraint_names,
     controls_of,

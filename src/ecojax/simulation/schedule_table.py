@@ -8,7 +8,8 @@ import numpy as np
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array, split_entry
-from ecojax.core.problem import Problem, controls_of, known_bounds, resolve
+from ecojax.core.problem import Problem
+from ecojax.core.readings import controls_of, known_bounds, resolve
 from ecojax.core.values import is_traced
 from ecojax.tables.reader import RawTable
 from ecojax.tables.text import name_key

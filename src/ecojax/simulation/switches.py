@@ -18,7 +18,8 @@ from jax.extend.core import jaxprs_in_params
 from ecojax.core.age_model import AgeModel
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, controls_of, has_free_horizon, states_of, values_at
+from ecojax.core.problem import Problem
+from ecojax.core.readings import controls_of, has_free_horizon, states_of, values_at
 from ecojax.core.tracing import jaxprs_within, trace_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import remembered

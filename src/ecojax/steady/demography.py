@@ -8,7 +8,8 @@ import optimistix as optx
 from jax import Array
 
 from ecojax.core.model import at_time
-from ecojax.core.problem import Problem, constant_controls
+from ecojax.core.problem import Problem
+from ecojax.core.readings import constant_controls
 from ecojax.simulation.age import AgeDynamics, over_ages
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.precision import epsilon

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.named import Named
-from ecojax.core.problem import states_of
+from ecojax.core.readings import states_of
 from ecojax.core.tabular import Tabular, condensed
 from ecojax.plots.look import Look
 from ecojax.simulation.figures import Log, Size, as_one, with_choices

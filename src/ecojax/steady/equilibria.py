@@ -121,7 +121,7 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         from ecojax.plots.phases import draw_portrait
 
         field = self._field
-        entries, states = field.layout.entries, states_to_draw(field, states or field.names[:3])
+        entries, states = field.layout.entries, tuple(states_to_draw(field, states or field.names[:3]))
         if len(states) not in (2, 3):
             raise InputError("A phase portrait needs two or three states.")
         look = with_choices(self._look, size, log, field.names, field.problem._groups)

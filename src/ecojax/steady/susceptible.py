@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.copies import with_fields
-from ecojax.core.problem import states_of
+from ecojax.core.readings import states_of
 from ecojax.steady.field import Field, what_rates_read
 
 _RARE = 1e-6

@@ -13,7 +13,8 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.groups import shape_of
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, example_arguments, indices_of, names_of, untitled, values_at
+from ecojax.core.problem import Problem, example_arguments, untitled
+from ecojax.core.readings import indices_of, names_of, values_at
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import Stamp
 from ecojax.simulation.age import AgeDynamics

@@ -8,7 +8,8 @@ import numpy as np
 
 from ecojax.core.claims import Claims, multiplier_names
 from ecojax.core.groups import Index
-from ecojax.core.problem import Problem, indices_of, names_of
+from ecojax.core.problem import Problem
+from ecojax.core.readings import indices_of, names_of
 from ecojax.expressions.differentiation import Differentiator, Piece, places, require_short
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.indices import body_of, marked, renamed, unused

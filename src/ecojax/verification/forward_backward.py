@@ -12,17 +12,15 @@ from jax import Array
 from ecojax.core.claims import Claims
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.problem import (
-    Problem,
+from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.readings import (
     bound_vectors,
     controls_of,
     has_free_horizon,
     horizon_range,
     idle_controls,
     initial_vector,
-    require_problem,
     states_of,
-    untitled,
     values_at,
 )
 from ecojax.core.status import RUNNING, Code, Status, first_of

@@ -8,7 +8,8 @@ from jax import Array
 
 from ecojax.core.claims import Claims
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, bound_vectors, controls_of, states_of, values_at
+from ecojax.core.problem import Problem
+from ecojax.core.readings import bound_vectors, controls_of, states_of, values_at
 from ecojax.core.roster import flat, shaped
 from ecojax.verification.calculus import NEWBORN, Calculus, Values, claimed_costates, multipliers_of
 from ecojax.verification.points import Points

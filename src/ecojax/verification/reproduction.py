@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.claims import Claims
-from ecojax.core.problem import Problem, values_at
+from ecojax.core.problem import Problem
+from ecojax.core.readings import values_at
 from ecojax.core.tracing import Stamp
 from ecojax.simulation.kernels import kernel
 from ecojax.steady.field import Field, field_of

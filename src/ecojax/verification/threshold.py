@@ -14,7 +14,7 @@ import numpy as np
 
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named
-from ecojax.core.problem import constant_controls, controls_of, resolve, values_at
+from ecojax.core.readings import constant_controls, controls_of, resolve, values_at
 from ecojax.expressions.differentiation import Differentiator
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.terms import joined, simplified

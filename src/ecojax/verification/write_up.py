@@ -4,7 +4,8 @@ import json
 import textwrap
 from typing import NamedTuple
 
-from ecojax.core.problem import Problem, has_free_horizon
+from ecojax.core.problem import Problem
+from ecojax.core.readings import has_free_horizon
 from ecojax.core.tabular import as_latex
 from ecojax.expressions import markup
 from ecojax.expressions.text import text_of

@@ -8,7 +8,8 @@ import numpy as np
 from ecojax.core.groups import Index
 from ecojax.core.model import at_time, parameters_of, with_parameters
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, indices_of, names_of, resolve
+from ecojax.core.problem import Problem
+from ecojax.core.readings import indices_of, names_of, resolve
 from ecojax.core.roster import named_arrays
 from ecojax.core.values import Frozen
 from ecojax.expressions.formula import Formula, in_order

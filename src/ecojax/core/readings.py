@@ -1,0 +1,109 @@
+"""What a problem's settings come to, as values by name and as vectors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.constraint import Constraint
+from ecojax.core.entries import Amended
+from ecojax.core.groups import Index, entries_over
+from ecojax.core.model import at_time, parameters_of
+from ecojax.core.named import Named
+from ecojax.core.roster import Roster, named_arrays, roster, shaped
+from ecojax.core.values import Frozen, Table
+
+if TYPE_CHECKING:
+    from ecojax.core.problem import Problem
+
+
+def has_free_horizon(problem: Problem) -> bool:
+    return isinstance(problem.horizon, tuple)
+
+
+def resolve(problem: Problem, setting: Any) -> Any:
+    """The value of a setting that may be a function of the parameters."""
+    if not isinstance(setting, Frozen | Amended):
+        return setting
+    numbers = {name: value for name, value in vars(problem.initial).items() if not callable(value)}
+    return setting(named_arrays({**_parameters_at(problem, problem.start), **numbers}, problem._groups))
+
+
+def _parameters_at(problem: Problem, t: Any) -> dict[str, Any]:
+    weights = {k: v(t) if isinstance(v, Frozen | Table) else v for k, v in vars(problem.weights).items()}
+    return {**parameters_of(at_time(problem.model, t)), **weights}
+
+
+def values_at(problem: Problem, t: Any) -> Named:
+    """The `p` of costs and constraints: every named value, as it stands at time `t`."""
+    initial = {name: resolve(problem, value) for name, value in vars(problem.initial).items()}
+    values, groups = {**_parameters_at(problem, t), **initial}, problem._groups
+    arrays = {
+        k: shaped(f"'{k}'", values[k], groups.shape(k))
+        for k in groups.arrays
+        if k in values and not callable(values[k])
+    }
+    return named_arrays(values | arrays, groups)
+
+
+def names_of(problem: Problem) -> list[str]:
+    """All that it uses: for values, controls, indices and a model file's definitions."""
+    defined = getattr(problem.model, "_defined", ())
+    return [*problem.values, *problem.bounds, *problem._groups.indices, *defined, "t"]
+
+
+def states_of(problem: Problem) -> Roster:
+    return roster(problem._groups, tuple(problem.initial))
+
+
+def controls_of(problem: Problem) -> Roster:
+    return roster(problem._groups, tuple(problem.bounds))
+
+
+def indices_of(problem: Problem, constraint: Constraint) -> tuple[Index, ...]:
+    return tuple(problem._groups.indices[name] for name in constraint.over)
+
+
+def constraint_names(problem: Problem, *kinds: str) -> tuple[str, ...]:
+    """One for each group of each constraint, or of those of these kinds."""
+    chosen = [c for c in problem.constraints if c.kind in kinds or not kinds]
+    return tuple(name for c in chosen for name in entries_over(c.name + " " * bool(c.over), indices_of(problem, c)))
+
+
+def initial_vector(problem: Problem) -> Array:
+    values = (resolve(problem, problem.initial[name]) for name in problem.initial)
+    return states_of(problem).vector(values, "The initial value of '{}'")
+
+
+def _bounds(problem: Problem, side: int) -> list[Any]:
+    return [resolve(problem, problem.bounds[name][side]) for name in problem.bounds]
+
+
+def bound_vectors(problem: Problem) -> tuple[Array, Array]:
+    lower, upper = (controls_of(problem).vector(_bounds(problem, side), "A bound of '{}'") for side in (0, 1))
+    return lower, upper
+
+
+def known_bounds(problem: Problem) -> np.ndarray:
+    """`bound_vectors` as two rows, with nothing to compile. The problem must not be traced."""
+    return np.stack([controls_of(problem).known_vector(_bounds(problem, side)) for side in (0, 1)])
+
+
+def idle_controls(problem: Problem) -> Array:
+    """Each control as near to zero as its bounds allow."""
+    lower, upper = bound_vectors(problem)
+    return jnp.where(lower >= upper, upper, jnp.where(lower > 0, lower, jnp.where(upper < 0, upper, 0.0)))
+
+
+def constant_controls(problem: Problem) -> Array:
+    """Each control at 0, unless it is held at another value."""
+    lower, upper = bound_vectors(problem)
+    return jnp.where(lower == upper, upper, 0.0)
+
+
+def horizon_range(problem: Problem) -> tuple[Any, Any]:
+    shortest, longest = problem.horizon if has_free_horizon(problem) else (problem.horizon,) * 2
+    return resolve(problem, shortest), resolve(problem, longest)
