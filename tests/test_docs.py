@@ -1,6 +1,10 @@
+import json
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
+import sys
 
 import pytest
 from helpers import MODELS, ROOT, command
@@ -24,6 +28,7 @@ def blocks(page):
 )
 def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
     names, printed = {}, ""
     for kind, code in blocks(page):
         if kind == "python":
@@ -47,6 +52,19 @@ def test_each_example_converges_and_draws(script, tmp_path, monkeypatch):
     assert results
     assert all(result.status == "converged" for result in results)
     assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_tables_and_equations(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
+    execute = [sys.executable, "-m", "nbconvert", "--to", "notebook", "--execute", "--stdout", "tour.ipynb"]
+    done = subprocess.run(execute, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    outputs = [output for cell in json.loads(done.stdout)["cells"] for output in cell.get("outputs", [])]
+    pages = ["".join(output.get("data", {}).get("text/html", "")) for output in outputs]
+    assert "<math" in pages[0]
+    assert sum("<table" in page for page in pages) >= 4
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
 
 
 @pytest.mark.filterwarnings("error")

@@ -132,7 +132,7 @@ def test_the_hopf_point_and_the_cycles_of_rosenzweig_macarthur():
     prey = ej.simulate(ej.load(ROSENZWEIG).replace(K=value, horizon=400), times=np.linspace(300, 400, 4000)).states.prey
     assert (lowest, highest) == pytest.approx((prey.min(), prey.max()), rel=0.01)
     assert diagram.cycles[:, 0].min() > 3
-    assert diagram.plot().axes[0].get_xlabel() == "K"
+    assert diagram.plot().axes[0].get_xlabel() == "$K$"
     assert ej.equilibria(ej.load(ROSENZWEIG)).plot().axes[0].get_ylabel() == "predator"
 
 

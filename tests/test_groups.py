@@ -104,7 +104,9 @@ def test_the_optimum_is_that_of_the_scalars(pair):
     grouped, scalar = (ej.solve(problem, starts=1) for problem in pair)
     assert grouped.status == "converged"
     assert grouped.cost == pytest.approx(scalar.cost, rel=1e-5)
-    assert grouped.controls(6.0).v == pytest.approx([scalar.controls(6.0).vy, scalar.controls(6.0).vo], abs=1e-3)
+    assert np.asarray(grouped.controls(6.0).v) == pytest.approx(
+        np.array([scalar.controls(6.0).vy, scalar.controls(6.0).vo]), abs=1e-3
+    )
     assert grouped.costates["I[old]"][0] == pytest.approx(scalar.costates.Io[0], rel=1e-3)
 
 
@@ -187,7 +189,7 @@ def test_a_mistake_is_refused_by_name(load, old, new, words):
     [
         (",young,old\nyoung,1,2\n", "old"),
         (",young,old\nyoung,1,2\nyoung,1,2\nold,3,4\n", "young"),
-        (",young,old\nyoung,1,2\nold,,4\n", "old"),
+        (",young,old\nyoung,1,2\nold,,4\n", "row 3"),
     ],
 )
 def test_a_matrix_with_a_missing_or_repeated_label_is_refused(tmp_path, table, words):

@@ -122,7 +122,7 @@ def test_comments_in_any_code_page_are_passed_over_and_kept(tmp_path, encoding, 
     text = FILE.replace("Décroissance", "Trap #1").replace("x = 2", f"x = 2  # {words}")
     path = saved(tmp_path, text, encoding)
     assert (ej.load(path).title, ej.load(path).values.x) == ("Trap #1", 2)
-    write_values(path, dict(x=3), tmp_path / "new.toml")
+    write_values(path, ej.load(path)._groups, dict(x=3), tmp_path / "new.toml")
     assert (tmp_path / "new.toml").read_text(encoding) == text.replace("x = 2", "x = 3")
 
 

@@ -13,7 +13,7 @@ def test_a_report_escapes_text_needs_no_network_and_says_what_it_left_out(tmp_pa
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
-    assert all(words in page for words in ("<mi>prey</mi>", "stable focus", "Left out. There are no claims"))
+    assert all(words in page for words in (">prey</mi>", "stable focus", "Left out. There are no claims"))
     assert command("report", path, "--out", out).exit_code == 2
 
 

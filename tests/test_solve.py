@@ -126,7 +126,7 @@ def test_exports_hold_the_curves_and_overwrite_nothing(best, tmp_path):
     np.testing.assert_allclose(table.u, best.to_xarray().u)
     with pytest.raises(ej.InputError, match="already exists"):
         best.to_csv(path)
-    assert [axes.get_ylabel() for axes in best.plot().axes] == ["x", "control u"]
+    assert [axes.get_ylabel() for axes in best.plot().axes] == ["$x$", "control $u$"]
 
 
 def test_unstable_dynamics_do_not_slacken_the_tolerance():

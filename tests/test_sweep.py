@@ -59,8 +59,8 @@ def test_peaks_trajectories_and_own_outputs_under_a_schedule():
     np.testing.assert_allclose(found.middle, np.exp(np.sin(2)), rtol=1e-5)
     alone = ej.simulate(problem, ej.Schedule([0, 3.33], dict(u=[0, 1])), times=found.time.values)
     np.testing.assert_allclose(found.curve_x[0], alone.states.x, rtol=1e-5)
-    assert found.ecojax.fan().axes[0].get_ylabel() == "x"
-    assert found.ecojax.heatmap("peak_x").axes[0].get_xlabel() == "x"
+    assert found.ecojax.fan().axes[0].get_ylabel() == "$x$"
+    assert found.ecojax.heatmap("peak_x").axes[0].get_xlabel() == "$x$"
 
 
 @pytest.mark.slow
@@ -125,8 +125,8 @@ def test_prcc_matches_the_inverse_of_the_rank_correlations():
     np.testing.assert_allclose(found.ecojax.prcc("curve_n").prcc[:, -1], exact, atol=1e-10)
     assert [tick.get_text() for tick in found.ecojax.tornado().axes[0].get_yticklabels()] == [
         "idle",
-        "K",
-        "r",
+        "$K$",
+        "$r$",
     ]
 
 

@@ -10,7 +10,6 @@ import ecojax as ej
 from ecojax.core.named import label
 from ecojax.expressions.evaluation import evaluate
 from ecojax.expressions.terms import terms_of, tree_of
-from ecojax.expressions.text import text_of
 from ecojax.papers.index import CLAIMS
 from ecojax.verification.conditions import Conditions
 from ecojax.verification.traced import trees_of
@@ -124,7 +123,7 @@ def test_a_slip_hidden_by_a_zero_parameter_is_placed():
     claims = dataclasses.replace(regulator_claims(1), adjoint=dict(q=lambda t, x, u, q, p: -2 * x.x + p.a * q.q))
     verdict = ej.verify(REGULATOR, claims, consequence=False)["adjoint", "q"]
     assert verdict.note == "differs in the coefficient of q; the slip vanishes at the problem's own values"
-    assert verdict.correct == "q' = -a*q - 2*x"
+    assert verdict.correct == "q' = -2*x - q*a"
     assert verdict.witness["a"] != 0
 
 
@@ -163,13 +162,13 @@ full = { tumour = 1 }
     found = {claim["kind"]: claim["holds"] for claim in answer("verify", path, exit_code=1)["claims"]}
     assert found == dict(adjoint=True, transversality=True, equilibrium=True, jacobian=False)
     derived = answer("derive", path)
-    assert derived["equations"]["dose"] == "kill*q*tumour/2"
+    assert derived["equations"]["dose"] == "q*tumour*kill/2"
     assert r"\frac{dq}{dt}" in derived["latex"]
 
 
 def test_conditionals_and_linear_controls_are_written_out():
     assert Conditions(ej.load(MODELS / "timber.toml")).law("replanted").form == "switching"
-    assert "pi" in text_of(Conditions(ej.load(MODELS / "weekly_spraying.toml")).adjoint("pest").right, True)
+    assert "pi" in answer("derive", MODELS / "weekly_spraying.toml")["definitions"]["growth"]
 
 
 solved = functools.cache(lambda name: ej.solve(ej.load(name), starts=1))

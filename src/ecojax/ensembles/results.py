@@ -9,6 +9,7 @@ from ecojax.core.status import Code
 from ecojax.ensembles.batches import Columns
 
 _ATTRIBUTES = ("title", "varied", "design", "shape", "seed", "members", "time_label")
+_KINDS = ("final", "peak", "curve")
 
 
 class Results:
@@ -33,7 +34,7 @@ class Results:
         """Those after the member's. The user's own outputs are known by their lengths."""
         time, arrays = self.header["time"], self.header.get("groups", {})
         kind, _, state = name.partition("_")
-        if state in arrays and kind in ("final", "peak", "curve") and name not in self.header["outputs"]:
+        if state in arrays and kind in _KINDS and name not in self.header["outputs"]:
             return (dict(time=time) if kind == "curve" else {}) | arrays[state]
         known = dict(time=time) | {index: labels for own in arrays.values() for index, labels in own.items()}
         axes: dict[str, Any] = {}
@@ -43,13 +44,19 @@ class Results:
             axes |= {fitting[0]: known[fitting[0]]} if is_sure else {f"{name}_axis_{k + 1}": np.arange(size)}
         return axes
 
+    def _place(self, name: str) -> tuple[int, int]:
+        """JAX sorts the outputs by name. Readers expect the model's order."""
+        series, (kind, _, state) = self.header.get("series", []), name.partition("_")
+        return (1 + _KINDS.index(kind), series.index(state)) if kind in _KINDS and state in series else (0, 0)
+
     def dataset(self) -> Any:
         import ecojax.ensembles.accessor  # noqa: F401  (registers `.ecojax`)
         from ecojax.ensembles.netcdf import Dataset
 
         header, codes = self.header, self.columns.pop("status")
         words = np.array([code.name.lower() for code in Code], dtype=object)
-        columns = self.columns | dict(status=words[codes], ok=codes <= Code.COMPLETED)
+        columns = {name: self.columns[name] for name in sorted(self.columns, key=self._place)}
+        columns |= dict(status=words[codes], ok=codes <= Code.COMPLETED)
         axes = {name: self._axes(name, column.shape[1:]) for name, column in columns.items()}
         variables = {name: (("member", *axes[name]), column) for name, column in columns.items()}
         coordinates: dict[str, Any] = {name: variables.pop(name) for name in header["varied"]}

@@ -218,6 +218,7 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
         ecojax=version("ecojax-control"),
         title=problem.title,
         problem=without_addresses(repr(problem)).splitlines()[1:],
+        series=list(dict.fromkeys([*series_of(problem).names, *problem.bounds])),
         varied=list(members.names),
         design=members.design,
         shape=list(members.shape),

@@ -31,13 +31,14 @@ from ecojax.expressions.tree import (
     Subscript,
     Tree,
     Whole,
+    entry_of,
     free_indices,
     name_of,
     names_in,
     nodes_in,
 )
 
-MOST_NODES = 20_000
+MOST_NODES, _LONG = 20_000, 30
 # For each function of x, or of x and y, its partial derivatives.
 _SLOPES = {
     **dict(exp="exp(x)", log="1/x", log10="1/(x*log(10))", log2="1/(x*log(2))", sqrt="1/(2*sqrt(x))", abs="sign(x)"),
@@ -91,6 +92,11 @@ def _needs_a_guard(term: Term, subscript: Subscript) -> bool:
 
 
 def _summed(term: Term, index: Index) -> Term:
+    for pair in term.factors:
+        match pair:
+            case Call("if", (Call("==", (first, Index() as only)), tree, 0.0)), 1.0 if first == index != only:
+                kept = times(term, Term(1.0, ((pair[0], -1.0),)), term_of(tree))
+                return kept._replace(factors=tuple((renamed(f, [index], [only]), n) for f, n in kept.factors))
     inside = tuple(pair for pair in term.factors if index in free_indices(pair[0]))
     total = term_of(Reduction("sum", index, tree_of([Term(1.0, inside)])) if inside else float(index.size))
     return times(Term(term.coefficient, tuple(pair for pair in term.factors if pair not in inside)), total)
@@ -139,8 +145,11 @@ class Differentiator:
                 self.definitions[name] = tree
                 self.varying.add(name)
 
-    def gradient(self, pieces: Iterable[Piece]) -> dict[str, list[Term]]:
-        """Of their sum. A variable that it does not read has no terms."""
+    def gradient(self, pieces: Iterable[Piece], by_name: bool = False) -> dict[str, list[Term]]:
+        """Of their sum. A variable that it does not read has no terms.
+
+        With `by_name`, a long derivative in a definition stands as a "slope", and is listed under that definition.
+        """
         found: dict[str, list[Term]] = defaultdict(list)
 
         def add(weight: Term, tree: Tree, summed: tuple[Index, ...]) -> None:
@@ -151,10 +160,10 @@ class Differentiator:
             add(*piece)
         for name, tree in reversed(self.definitions.items()):
             over = tree.over if isinstance(tree, Whole) else ()
-            weight, own = (
-                require_short(tree_of([bracket(collected(found.pop(name, ()), self.is_price))])),
-                marked(over, "@"),
-            )
+            terms = sorted(collected(found.pop(name, ()), self.is_price), key=lambda term: term.coefficient < 0)
+            weight, own = require_short(tree_of([bracket(terms)])), marked(over, "@")
+            if by_name and len(list(nodes_in(weight))) > _LONG:
+                found[name], weight = terms, Call("slope", (entry_of(name, places(over)),))
             add(term_of(renamed(weight, places(over), own)), body_of(tree, own), own)
         return defaultdict(list, {name: collected(terms, self.is_price) for name, terms in found.items()})
 

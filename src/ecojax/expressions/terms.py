@@ -31,7 +31,11 @@ def times(*terms: Term) -> Term:
 def raised(tree: Tree, exponent: float) -> Term:
     term = term_of(tree)
     coefficient = constant("^", (term.coefficient, exponent))
-    if not (float(exponent).is_integer() or tree == 0) or math.isnan(coefficient):
+    # A reader knows x/2.15021 again, and not 0.46507*x.
+    is_a_measured_divisor = (
+        isinstance(tree, float) and exponent < 0 and float(f"{tree:.2g}") != tree == float(f"{tree:.8g}")
+    )
+    if not (float(exponent).is_integer() or tree == 0) or math.isnan(coefficient) or is_a_measured_divisor:
         return Term(1.0, ((tree, exponent),))
     return times(Term(coefficient, tuple((factor, own * exponent) for factor, own in term.factors)))
 

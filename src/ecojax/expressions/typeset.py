@@ -54,11 +54,13 @@ def _pieces(tree: Tree, least: int = CONDITION) -> list[Math]:
     return [together(pieces)] if sum(piece.width for piece in pieces) <= _PIECE else pieces
 
 
-def _sum(first: Tree, others: Iterable[Tree]) -> list[Math]:
-    pieces = _pieces(first, SUM)
-    for minus, part in map(without_sign, others):
-        pieces += _led_by(sign("-" if minus else "+"), _pieces(part, SUM + minus))
-    return pieces
+def _terms(parts: Sequence[Tree]) -> list[list[Math]]:
+    """The pieces of each term of a sum."""
+    signed = map(without_sign, parts[1:])
+    return [
+        _pieces(parts[0], SUM),
+        *(_led_by(sign("-" if minus else "+"), _pieces(part, SUM + minus)) for minus, part in signed),
+    ]
 
 
 def _product(factors: Sequence[Tree]) -> list[Math]:
@@ -138,8 +140,8 @@ def _unsigned(tree: Tree) -> list[Math]:
             return [_HAMILTONIAN]
         case Call("rate" | "final" | "slope" | "optimal" as form, (inner,)):
             return [_left_side(form, _whole(inner))]
-        case Call("+", (first, *others)):
-            return _sum(first, others)
+        case Call("+", parts):
+            return [piece for term in _terms(parts) for piece in term]
         case Call("*", factors):
             return _product(factors)
         case Call("/", (above, below)):
@@ -167,13 +169,16 @@ def lines_of(equations: Sequence[Equation], has_pi: bool = True) -> list[tuple[M
     room, found = LINE - max((left.width for left in lefts), default=0), []
     for left, (_, right) in zip(lefts, equations, strict=True):
         right = with_typed_numbers(right, has_pi)
-        first, *rest = _unsigned(right) if is_call(right, "+") else _pieces(right)
-        lines = [first]
-        for piece in rest:
-            if lines[-1].width + piece.width <= room - _INDENT * (len(lines) > 1):
-                lines[-1] += piece
-            else:
-                lines.append(sign("*") + piece if piece.is_a_factor else piece)
+        terms = _terms(right.arguments) if isinstance(right, Call) and right.function == "+" else [_pieces(right)]
+        lines: list[Math] = []
+        for term in terms:
+            for k, piece in enumerate(term):
+                # A term that needs several pieces begins its own line.
+                is_apart = not lines or (k == 0 and len(term) > 1)
+                if not is_apart and lines[-1].width + piece.width <= room - _INDENT * (len(lines) > 1):
+                    lines[-1] += piece
+                else:
+                    lines.append(sign("*") + piece if piece.is_a_factor else piece)
         found.append((left, lines))
     return found
 

@@ -61,7 +61,7 @@ def _widen(axes: Axes, axis: str, values: np.ndarray, log: bool | None) -> None:
 
 
 def _mark(axes: Axes, x: np.ndarray, y: np.ndarray, efficient: np.ndarray) -> None:
-    for chosen, fill, words in ((~efficient, "white", "dominated or tied"), (efficient, COLOURS[0], "efficient")):
+    for chosen, fill, words in ((~efficient, "white", "dominated"), (efficient, COLOURS[0], "efficient")):
         if np.isfinite(x[chosen]).any():
             axes.plot(x[chosen], y[chosen], "o", color=COLOURS[0], markerfacecolor=fill, markersize=5, label=words)
 

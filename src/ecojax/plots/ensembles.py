@@ -13,7 +13,7 @@ from ecojax.plots.style import COLOURS, SMALL, colour_bar, is_lowest, label, leg
 
 _MOST_BARS = 25
 # A bar this much shorter than the longest cannot be seen.
-_INVISIBLE = 1e-3
+_INVISIBLE = 5e-3
 _MOST_TRIANGULATED = 50_000
 
 

@@ -40,10 +40,11 @@ def _course(time: np.ndarray, values: np.ndarray, switches: np.ndarray, bounds: 
     arcs = [(a, b) for a, b in itertools.pairwise([time[0], *switches, time[-1]]) if b - a > _BRIEF * np.ptp(time)]
     if len(arcs) > _MOST_ARCS:
         return f"Between {shown.min():.3g} and {shown.max():.3g}, with {len(switches)} switches: see the figure."
+    worded = [(_arc(np.interp(np.linspace(a, b, 402)[1:-1], time, shown), bounds, size), b) for a, b in arcs]
+    *most, (last, _) = [list(alike)[-1] for _, alike in itertools.groupby(worded, key=lambda arc: arc[0])]
     phrases = [
-        f"{_arc(np.interp(np.linspace(a, b, 402)[1:-1], time, shown), bounds, size)} "
-        + ("throughout" if len(arcs) == 1 else "to the end" if (a, b) == arcs[-1] else f"until t = {b:.4g}")
-        for a, b in arcs
+        *(f"{words} until t = {end:.4g}" for words, end in most),
+        f"{last} {'to the end' if most else 'throughout'}",
     ]
     words = "; then ".join(phrases)
     return f"{words[0].upper()}{words[1:]}."
@@ -100,5 +101,7 @@ def certainty(best: Solution, evidence: Evidence | None, influences: Sensitivity
         sentences.append(f"Pontryagin's necessary conditions {'hold' if evidence.holds else 'do not all hold'}.")
     if influences and influences.status.ok and len(top := influences.to_pandas().elasticity.dropna().head(_NAMED)):
         effects = ", ".join(f"{name} ({effect:+.2g}%)" for name, effect in top.items())
-        sentences.append(f"All this takes the values as given. A rise of 1% changes the figure most in {effects}.")
+        sentences.append(
+            f"All this takes the values as given. These matter most, by the effect of a rise of 1%: {effects}."
+        )
     return " ".join(sentences)

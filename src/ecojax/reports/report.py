@@ -15,6 +15,7 @@ from ecojax.core.errors import InputError, require_between
 from ecojax.core.problem import Problem, require_problem, title_of
 from ecojax.core.storage import new_file, require_empty, require_free
 from ecojax.core.tabular import Tabular
+from ecojax.expressions.markup import sign, together
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
@@ -118,7 +119,14 @@ class _Sections:
 
     def strategies(self) -> Iterator[Block]:
         found = compare(self._optimum().problem, tolerance=self.tolerance)
-        yield frame(found.to_pandas(), "strategies")
+        ranks = found.to_pandas()
+        subsets = {name: name.split(" + ") for name in ranks.index}
+        symbols = {
+            name: together(map(name_in_math, controls), sign("+"))
+            for name, controls in subsets.items()
+            if set(controls) <= set(self.problem.bounds)
+        }
+        yield frame(ranks, "strategies", symbols)
         yield text(
             "ACER is spending per unit of burden averted; ICER is the same against the next cheaper efficient strategy."
         )

@@ -61,7 +61,9 @@ def _value(value: object) -> str:
 def _compact(heading: str, what: str, values: Mapping[str, str], meanings: Mapping[str, str]) -> Iterator[Block]:
     """Long lists run in several columns."""
     has_words = not meanings.keys().isdisjoint(values)
-    rows: list[list[object]] = [[name_in_math(k), value, *[meanings.get(k, "")] * has_words] for k, value in values.items()]
+    rows: list[list[object]] = [
+        [name_in_math(k), value, *[meanings.get(k, "")] * has_words] for k, value in values.items()
+    ]
     if not rows:
         return
     widest = max(len(value) + len(meanings.get(k, "")) for k, value in values.items())

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ecojax.expressions.terms import joined, simplified
+from ecojax.expressions.terms import joined, simplified, term_of, tree_of, without_leading_minus
 from ecojax.expressions.tree import UNARY, Call, Tree
 
 
@@ -66,7 +66,8 @@ class _Algebra:
             terms = sorted(expression.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
             return joined("+", list(map(self.written, terms)))
         if expression.is_Mul:
-            return joined("*", list(map(self.written, expression.as_ordered_factors())))
+            product = joined("*", list(map(self.written, expression.as_ordered_factors())))
+            return tree_of([without_leading_minus(term_of(product), lambda factor: True)])
         if expression.is_Pow:
             base, exponent = map(self.written, expression.args)
             root = Call("sqrt", (base,))
@@ -80,7 +81,10 @@ class _Algebra:
         raise _NoFormula(f"SymPy's answer needs {expression.func.__name__}")
 
     def shortest(self, expression: Any) -> Any:
-        return min(expression, self.sympy.factor(expression), key=self.sympy.count_ops)
+        # To SymPy, exp(9123/3488) is a polynomial of degree 9123, and factoring that does not end.
+        hidden = {call: self.sympy.Dummy() for call in self.sympy.S(expression).atoms(self.sympy.Function)}
+        factored = self.sympy.factor(self.sympy.S(expression).xreplace(hidden))
+        return min(expression, factored.xreplace({v: k for k, v in hidden.items()}), key=self.sympy.count_ops)
 
     def tree(self, expression: Any) -> Tree:
         return simplified(self.written(expression))

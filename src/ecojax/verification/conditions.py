@@ -29,7 +29,7 @@ from ecojax.expressions.terms import (
     without_leading_minus,
 )
 from ecojax.expressions.text import RELATIONS, text_of
-from ecojax.expressions.tree import Call, Reduction, Tree, entry_of, name_of, names_in, nodes_in
+from ecojax.expressions.tree import Call, Reduction, Tree, Whole, entry_of, name_of, names_in, nodes_in
 from ecojax.expressions.typeset import Equation
 from ecojax.verification.written import Written
 
@@ -64,7 +64,7 @@ class Conditions(Written):
         self._prices = {*self.costates.values(), *self.multipliers}
 
     def _is_price(self, factor: Tree) -> bool:
-        return not self._prices.isdisjoint(names_in(factor))
+        return not self._prices.isdisjoint(names_in(factor)) or any(is_call(n, "slope") for n in nodes_in(factor))
 
     def _piece(self, price: str, tree: Tree, over: Iterable[Index]) -> Piece:
         own = marked(over, "@")
@@ -77,8 +77,10 @@ class Conditions(Written):
         priced = [self._piece(k, g, indices_of(self.problem, c)) for k, c, g in limits if (c.kind == "final") == final]
         return [Piece(Term(self.sign), self.terminal if final else self.running), *paired, *priced]
 
-    def _gradient(self, variables: Iterable[str], pieces: Iterable[Piece]) -> dict[str, list[Term]]:
-        return Differentiator(self.definitions, set(variables), self._is_price).gradient(pieces)
+    def _gradient(
+        self, variables: Iterable[str], pieces: Iterable[Piece], by_name: bool = False
+    ) -> dict[str, list[Term]]:
+        return Differentiator(self.definitions, set(variables), self._is_price).gradient(pieces, by_name)
 
     @functools.cached_property
     def _slopes(self) -> dict[str, list[Term]]:
@@ -104,6 +106,21 @@ class Conditions(Written):
         return Equation(
             Call("rate", (entry_of(self.costates[state], own),)), self._tree(negated(self._slopes[state]), own)
         )
+
+    def short_adjoint(self) -> tuple[list[Equation], list[Equation]]:
+        """The costate equations, and the long derivatives of H in definitions that they read by name."""
+        slopes = self._gradient(self.rates, self._pieces(False), by_name=True)
+        adjoint = [
+            Equation(self.adjoint(state).left, self._tree(negated(slopes[state]), self.over(state)))
+            for state in self.rates
+        ]
+        shared = []
+        for name, tree in reversed(self.definitions.items()):
+            own = unused(self.groups, tree.over if isinstance(tree, Whole) else ())
+            shared += [Equation(Call("slope", (entry_of(name, own),)), self._tree(slopes[name], own))] * bool(
+                slopes[name]
+            )
+        return adjoint, shared
 
     def transversality(self, state: str) -> Equation:
         own = self.over(state)

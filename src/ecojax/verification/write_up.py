@@ -5,7 +5,7 @@ import textwrap
 from typing import NamedTuple
 
 from ecojax.core.problem import Problem
-from ecojax.core.readings import has_free_horizon
+from ecojax.core.readings import has_free_horizon, names_of
 from ecojax.core.tabular import as_latex
 from ecojax.expressions import markup
 from ecojax.expressions.text import text_of
@@ -90,13 +90,17 @@ class WriteUp:
         conditions, problem = self.conditions, self.problem
         multipliers = zip(conditions.multipliers, problem.constraints, strict=True)
         unsolved = [law.equation for law in self.laws.values() if law.form != "law"]
+        adjoint, shared = conditions.short_adjoint()
+        through = "The derivative of H in a definition includes its effect through the definitions that use it."
+        clash = "The model has its own H, which is the one that appears among the terms."
         control = [
             Section(
                 "Hamiltonian",
                 [conditions.hamiltonian()],
-                tuple(f"{k} is the multiplier of: {c.name}" for k, c in multipliers),
+                tuple(f"{k} is the multiplier of: {c.name}" for k, c in multipliers)
+                + (clash,) * ("H" in names_of(problem)),
             ),
-            Section("Costate equations", self.adjoint),
+            Section("Costate equations", adjoint + shared, (through,) * bool(shared)),
             Section("Transversality conditions", self._ending()),
             Section("Controls", unsolved + self.optimal, self._on_the_controls()),
         ]
