@@ -16,6 +16,7 @@ from ecojax.core.problem import Problem, require_problem, title_of
 from ecojax.core.storage import new_file, require_empty, require_free
 from ecojax.core.tabular import Tabular
 from ecojax.expressions.markup import sign, together
+from ecojax.expressions.typeset import name_in_math
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
