@@ -1,9 +1,13 @@
+import ast
 import os
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
-from helpers import MODELS, answer, command
+from helpers import MODELS, ROOT, answer, command, model_file
+
+from ecojax.cli import flags
 
 TIMBER = MODELS / "timber.toml"
 
@@ -75,3 +79,66 @@ def test_the_starter_runs_even_if_the_cache_cannot_be_written(tmp_path):
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert "converged" in done.stdout
+
+
+def test_a_schedule_that_solve_wrote_replays_to_its_cost(tmp_path):
+    best = answer("solve", TIMBER, "--out", tmp_path / "best.csv")
+    assert answer("simulate", TIMBER, "--controls", tmp_path / "best.csv")["cost"] == pytest.approx(best["cost"])
+
+
+# The cost is a + 2b, whatever c is, so the Sobol indices are 1/5, 4/5 and 0.
+ADDITIVE = """
+states = { x = 0 }
+parameters = { a = 1, b = 1, c = 1 }
+equations = { x = "a + 2*b" }
+problem = { horizon = 1, terminal = "x" }
+"""
+
+
+def test_a_sweep_gives_sobol_indices_as_json_a_table_and_a_figure(tmp_path):
+    varied = [word for name in "abc" for word in ("--vary", f"{name}=0:1")]
+    files = ["--table", tmp_path / "t.csv", "--figure", tmp_path / "f.pdf", "--show", "cost"]
+    found = answer("sweep", model_file(tmp_path, ADDITIVE), *varied, "--design", "saltelli", "--samples", 256, *files)
+    totals = [found["sobol"]["cost"][name]["total"] for name in "abc"]
+    assert totals == pytest.approx([0.2, 0.8, 0], abs=0.02)
+    assert pd.read_csv(tmp_path / "t.csv").total.tolist() == pytest.approx(totals)
+    assert (tmp_path / "f.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.slow
+def test_robust_control_of_a_quadratic_cost_aims_at_the_mean(tmp_path):
+    text = """
+    states = { x = 0 }
+    controls = { u = [0, 5] }
+    parameters = { aim = 1 }
+    equations = { x = "u" }
+    problem = { horizon = 1, running = "(u - aim)^2" }
+    """
+    (tmp_path / "aims.csv").write_text("aim\n1\n2\n6\n")
+    found = answer(
+        "robust", model_file(tmp_path, text), "--members", tmp_path / "aims.csv", "--out", tmp_path / "a.png"
+    )
+    assert (found["status"], found["risk"]) == ("converged", pytest.approx(14 / 3))
+    assert found["controls"]["u"] == pytest.approx([3] * len(found["time"]), abs=1e-3)
+
+
+def test_each_phrase_that_a_command_rewords_is_in_some_message():
+    sources = [path for path in (ROOT / "src").rglob("*.py") if path.name != "flags.py"]
+    nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    texts = "\n".join(node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
+    assert [words for words in (*flags._PHRASES, *flags._FOR_PYTHON_ALONE) if words.strip() not in texts] == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"a + 2*b"', '"x(t - 2)"', "delay"),
+        ('"a + 2*b"', '"x(0)"', "initial"),
+        ("a = 1", 'a = "beta.csv"', "file ="),
+    ],
+)
+def test_no_suggestion_changes_the_model(tmp_path, old, new, words):
+    message = command("simulate", model_file(tmp_path, ADDITIVE.replace(old, new))).stderr
+    assert words in message
+    assert "x*(" not in message
+    assert "decimal" not in message
