@@ -54,7 +54,7 @@ def ages_peer(intervals, shooting):
     contacts = (1 + 3 * np.exp(-((a - a[:, None]) ** 2) / 4)) * np.exp(-(a + a[:, None]) / 20)
 
     def rates(t, x, u):
-        (S, E, I, R), v = ca.vertsplit(x[:-1], 16), 0.05 * u
+        (S, E, I, _), v = ca.vertsplit(x[:-1], 16), 0.05 * u
         new, cost = 0.05 * S * (contacts @ I), ca.dot(people, 2e-5 * np.exp(0.4 * a) * I + 2e-4 * v**2)
         return ca.vertcat(-new - v * S, new - 0.25 * E, 0.25 * E - 0.2 * I, 0.2 * I + v * S, cost / 1e4)
 

@@ -132,8 +132,8 @@ def test_each_phrase_that_a_command_rewords_is_in_some_message():
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"a + 2*b"', '"x(t - 2)"', "delay"),
-        ('"a + 2*b"', '"x(0)"', "initial"),
+        ('"a + 2*b"', '"x(t - 2)"', "present time only"),
+        ('"a + 2*b"', '"x(0)"', "present time only"),
         ("a = 1", 'a = "beta.csv"', "file ="),
     ],
 )

@@ -90,8 +90,8 @@ def test_the_short_costate_equations_are_the_full_ones(tmp_path):
 
 
 def require_pasted_claims_to_hold(path):
-    text = path.read_text(encoding="utf-8")
-    assert "[claims" not in text
+    text = path.read_text(encoding="utf-8").split("[claims")[0]
+    path.write_text(text, encoding="utf-8")
     path.write_text(f"{text}\n{answer('derive', path)['claims']}", encoding="utf-8")
     report = ej.verify(ej.load(path), consequence=False)
     assert report.claims
@@ -105,9 +105,7 @@ def test_what_is_derived_can_be_pasted_as_claims(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.name for path in MODELS.glob("*.toml")))
 def test_the_claims_of_each_example(name, tmp_path):
-    path = shutil.copytree(MODELS, tmp_path / "models") / name
-    path.write_text(path.read_text(encoding="utf-8").split("[claims")[0], encoding="utf-8")
-    require_pasted_claims_to_hold(path)
+    require_pasted_claims_to_hold(shutil.copytree(MODELS, tmp_path / "models") / name)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ GROWING = r"""
 title = 'Costs in $ and \pounds, and $x_'
 states = { z_h = 1e-9, a = 1 }
 controls = { u = [0, 2] }
-parameters = { beta_hv = 2, decay = 0.1, idle = 1 }
+parameters = { beta_hv = 2, decay = 0.1 }
 equations = { z_h = "beta_hv*z_h", a = "-(decay + u)*a" }
 problem = { horizon = 10, running = "a + u^2" }
 labels = { a = 'Spent, $ a \day$', t = "Weeks" }
@@ -81,9 +81,9 @@ def test_a_tornado_drops_what_has_no_effect(problem):
 
 SIS = """
 states = { I = 0.1 }
-parameters = { beta = 2, gamma = 0.5 }
-equations = { I = "beta*I*(1 - I) - gamma*I" }
-infections = { I = "beta*I*(1 - I)" }
+parameters = { beta = 2, extra = 0 }
+equations = { I = "(beta + extra)*I*(1 - I) - 1.5*I" }
+infections = { I = "(beta + extra)*I*(1 - I)" }
 problem = { horizon = 1 }
 """
 
@@ -91,9 +91,9 @@ problem = { horizon = 1 }
 @pytest.mark.slow
 def test_r0_is_one_where_the_figures_say(tmp_path):
     problem = ej.load(model_file(tmp_path, SIS))
-    swept = ej.sweep(problem, dict(beta=(0.2, 2), gamma=(0.5, 1.5)), design="grid", outputs=["R0"])
-    beta, gamma = swept.ecojax.heatmap("R0").axes[0].collections[-1].get_paths()[0].vertices.T
-    assert beta == pytest.approx(gamma, abs=2e-3)
+    swept = ej.sweep(problem, dict(beta=(0.2, 2), extra=(0, 1)), design="grid", outputs=["R0"])
+    beta, extra = swept.ecojax.heatmap("R0").axes[0].collections[-1].get_paths()[0].vertices.T
+    assert beta + extra == pytest.approx(1.5)
 
     axes = ej.bifurcations(problem, dict(beta=(0.1, 2))).plot(axis="R0").axes[0]
     R0, infected = np.vstack([line.get_xydata() for line in axes.lines if len(line.get_xdata()) > 2]).T
