@@ -17,7 +17,15 @@ from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.named import stack
 from ecojax.core.problem import Problem, require_problem, revised, untitled
-from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, idle_controls, known_bounds, values_at
+from ecojax.core.readings import (
+    controls_of,
+    has_free_horizon,
+    horizon_range,
+    idle_controls,
+    idle_in_words,
+    known_bounds,
+    values_at,
+)
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.solution import Solution
@@ -224,4 +232,5 @@ def compare(
                 point = contest.strategy(contest.solve("", names, optima[whole].solution, False, **weights))
             curve.append([weight, *((point.spending, point.burden) if point.status.ok else (np.nan, np.nan))])
     margins = contest.margins(strategies)
-    return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), margins, look_of(problem), problem._groups)
+    shown = look_of(problem), problem._groups, idle_in_words(problem)
+    return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), margins, *shown)

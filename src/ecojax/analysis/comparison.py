@@ -13,13 +13,13 @@ from ecojax.core.groups import Groups, by_array
 from ecojax.core.named import Named
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
-from ecojax.plots.look import MOST_LINES, Look, typeset
+from ecojax.plots.look import Look, typeset
 from ecojax.simulation.figures import Log, Size, as_one, chosen_names, with_choices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LONGEST_WORDS = 36
+_LONGEST_WORDS, _MOST_STRATEGIES = 36, 9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +51,13 @@ class Comparison(Tabular):
     _margins: Margins
     _look: Look
     _groups: Groups
+    _idle: str
+
+    def _parts(self) -> list[Any]:
+        return [self.to_pandas(), *self._notes()]
+
+    def _notes(self) -> list[str]:
+        return [f"Where they are not used, the bounds still require {self._idle}."] * bool(self._idle)
 
     def to_pandas(self) -> Any:
         """Each strategy's burden averted, its average and incremental ratios (ACER, ICER), and its standing."""
@@ -90,17 +97,19 @@ class Comparison(Tabular):
     def plot_states(self, *names: str, strategies: Sequence[str] = (), log: Log = None, size: Size = None) -> "Figure":
         """Draw the states, or the named states and controls, under each strategy. Groups are summed.
 
-        `strategies` are names from the table. By default all are drawn; or, of more than 7, no control, each control
-        alone, and all together. The other options are as in `Solution.plot`.
+        `strategies` are names from the table. By default all are drawn; or, of more than 9, no control, each control
+        alone, and all together, and the title says so. The other options are as in `Solution.plot`.
         """
         from ecojax.plots.courses import draw_alternatives
 
         by_name, whole = {s.name: s for s in self.strategies}, self.strategies[-1].controls
         require_known("strategy", strategies := [strategies] if isinstance(strategies, str) else strategies, by_name)
         main = [s for s in self.strategies if not s.constant and (len(s.controls) < 2 or s.controls == whole)]
-        drawn = [by_name[name] for name in strategies] or (main if len(by_name) > MOST_LINES else self.strategies)
+        drawn = [by_name[name] for name in strategies] or (main if len(by_name) > _MOST_STRATEGIES else self.strategies)
         states, controls = (tuple(by_array(curves)) for curves in (drawn[0].states, drawn[0].schedule))
         look = with_choices(self._look, size, log, states + controls, self._groups)
+        if len(drawn) < len(by_name) and not strategies:
+            look = dataclasses.replace(look, title=f"{look.title} [{len(drawn)} of {len(by_name)} strategies]".strip())
         shown = chosen_names(self._groups, names, states, controls if names else ())
 
         def run(strategy: Strategy) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -37,7 +37,9 @@ def curves(time: Any, named: Mapping[str, Any], peaks: Mapping[str, float]) -> N
     def line(name: str, values: Any) -> list[Any]:
         known = values[np.isfinite(values)]
         low, high = (known.min(), known.max()) if known.size else (np.nan, np.nan)
-        heights = (np.interp(np.linspace(time[0], time[-1], _WIDTH), time, values) - low) / (high - low or 1)
+        # A constant's rounding errors are not drawn.
+        spread = max(high - low, 1e-4 * abs(high)) or 1
+        heights = (np.interp(np.linspace(time[0], time[-1], _WIDTH), time, values) - low) / spread
         shape = "".join(levels[round(h * (len(levels) - 1))] if np.isfinite(h) else " " for h in heights)
         return [
             name,

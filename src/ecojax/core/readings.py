@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.constraint import Constraint
-from ecojax.core.entries import Amended
+from ecojax.core.entries import Amended, in_brief
 from ecojax.core.groups import Index, entries_over
 from ecojax.core.model import at_time, parameters_of
 from ecojax.core.named import Named
@@ -107,3 +107,9 @@ def constant_controls(problem: Problem) -> Array:
 def horizon_range(problem: Problem) -> tuple[Any, Any]:
     shortest, longest = problem.horizon if has_free_horizon(problem) else (problem.horizon,) * 2
     return resolve(problem, shortest), resolve(problem, longest)
+
+
+def idle_in_words(problem: Problem) -> str:
+    """What "without control" means, where some bounds exclude 0; or else nothing."""
+    idle = controls_of(problem).named(np.clip(0, *known_bounds(problem)))
+    return ", ".join(f"{name} = {in_brief(np.asarray(idle[name]))}" for name in problem.bounds if np.any(idle[name]))

@@ -2,6 +2,9 @@
 
 As in L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), a projected gradient step shows which decisions rest on a bound. The
 others take a quasi-Newton step, and the line search runs towards the projection of that.
+
+Groups may differ in size a millionfold, which is more than a few pairs can learn. So now and then a move is only a short
+probe, which finds the stiffness of each column.
 """
 
 from collections.abc import Callable
@@ -17,8 +20,8 @@ from ecojax.optimization.shared_limits import SharedLimits
 from ecojax.optimization.spg import has_decreased, shortened
 from ecojax.simulation.precision import epsilon
 
-_MEMORY, _RECENT_VALUES = 8, 4
-_LONGEST = 1e6
+_MEMORY, _RECENT_VALUES, _PAIRS_TO_A_PROBE = 8, 4, 20
+_LONGEST, _SOFTEST = 1e6, 1e-12
 
 
 class QuasiNewtonState(NamedTuple):
@@ -28,7 +31,7 @@ class QuasiNewtonState(NamedTuple):
         multipliers: of any shared limits, at that point.
         moves: with `turns`, the changes in the point and in the gradient, less that due to the shared limits. Pair
             number k is in row k modulo their count.
-        scale: of the initial inverse Hessian.
+        scale: of the initial inverse Hessian, which is this over the `stiffness` of each column.
     """
 
     point: Array
@@ -42,6 +45,8 @@ class QuasiNewtonState(NamedTuple):
     turns: Array
     pairs: Array
     scale: Array
+    stiffness: Array
+    is_probing: Array
 
     def restarted(self) -> "QuasiNewtonState":
         """For another function, of about the same curvature."""
@@ -84,7 +89,7 @@ def _two_loops(
 
 def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array, limits: SharedLimits | None) -> Array:
     """`least` and `most` bound the move."""
-    inverse, gradient = state.scale / metric, state.gradient
+    inverse, gradient = state.scale / (metric * state.stiffness), state.gradient
     if limits is None:
         cautious = jnp.clip(-inverse * gradient, least, most)
         free = (cautious > least) & (cautious < most)
@@ -117,15 +122,25 @@ def bounded_lbfgs(
     With `shared_rows`, `update` also takes the keyword `limits`, for that many in each row of the parameters.
     """
 
+    probe = epsilon() ** (1 / 3)
+
     def init(params: Array) -> QuasiNewtonState:
         zeros, one, past = jnp.zeros_like(params), jnp.ones(()), jnp.zeros((_MEMORY, *params.shape))
         recent, none = jnp.full(_RECENT_VALUES, -jnp.inf, dtype=float), jnp.zeros((len(params), shared_rows))
-        return QuasiNewtonState(params, zeros, none, one * jnp.inf, zeros, one, recent, past, past, jnp.array(0), one)
+        search = params, zeros, none, one * jnp.inf, zeros, one, recent
+        return QuasiNewtonState(*search, past, past, jnp.array(0), one, jnp.ones_like(params[0]), jnp.array(False))
 
-    def rescaled(scale: Array, move: Array, turn: Array) -> Array:
-        """Where nothing has curved upwards, longer and longer steps are tried."""
-        curvature, steepness = jnp.sum(move * turn), jnp.sum(jnp.where(move != 0, turn**2 / metric, 0))
-        return jnp.minimum(jnp.where(curvature > 0, curvature / steepness, 4 * scale), _LONGEST)
+    def rescaled(state: QuasiNewtonState) -> Array:
+        """By the latest pair. Where nothing has curved upwards, longer and longer steps are tried."""
+        move, turn = (past[(state.pairs - 1) % _MEMORY] for past in (state.moves, state.turns))
+        curvature = jnp.sum(move * turn)
+        steepness = jnp.sum(jnp.where(move != 0, turn**2 / (metric * state.stiffness), 0))
+        return jnp.minimum(jnp.where(curvature > 0, curvature / steepness, 4 * state.scale), _LONGEST)
+
+    def probed(gradient: Array, turn: Array) -> Array:
+        """A column whose cost is linear has no curvature, and goes by its slope."""
+        sizes = jnp.sqrt(jnp.sum(((turn / probe) ** 2 + gradient**2) / metric, axis=0) / jnp.sum(metric[:, 0]))
+        return jnp.where(jnp.isfinite(sizes).all() & sizes.any(), jnp.maximum(sizes, _SOFTEST * sizes.max()), 1)
 
     def update(
         gradient: Array, state: Any, params: Any = None, *, value: Array, limits: SharedLimits | None = None, **_: Any
@@ -134,7 +149,9 @@ def bounded_lbfgs(
         multipliers = state.multipliers if limits is None else limits.multipliers()
         turn -= 0 if limits is None else limits.gradient(multipliers - state.multipliers)
         linear = jnp.minimum(jnp.sum(state.gradient * move), 0)
-        accepted = first | (has_decreased(value, state.recent_values, linear) & jnp.isfinite(jnp.sum(move * turn)))
+        is_probe = ~first & state.is_probing
+        accepted = has_decreased(value, state.recent_values, linear) & jnp.isfinite(jnp.sum(move * turn))
+        accepted = first | (accepted & ~is_probe)
         is_pair, place = accepted & ~first, state.pairs % _MEMORY
         moves, turns = (
             past.at[place].set(jnp.where(is_pair, new, past[place]))
@@ -149,14 +166,19 @@ def bounded_lbfgs(
         )
         state = state._replace(
             **{name: jnp.where(accepted, new, getattr(state, name)) for name, new in news.items()},
-            fraction=jnp.where(accepted, 1, shortened(state.fraction, value - state.value, linear)),
+            fraction=jnp.where(accepted | is_probe, 1, shortened(state.fraction, value - state.value, linear)),
             moves=moves,
             turns=turns,
             pairs=state.pairs + is_pair,
-            scale=jnp.where(is_pair, rescaled(state.scale, move, turn), state.scale),
+            stiffness=jnp.where(is_probe, probed(state.gradient, turn), state.stiffness),
+            is_probing=first | (is_pair & ((state.pairs + 1) % _PAIRS_TO_A_PROBE == 0)),
         )
+        goes_on = (accepted | is_probe) & ~state.is_probing
+        state = state._replace(scale=jnp.where(goes_on & (state.pairs > 0), rescaled(state), state.scale))
         direction = jax.lax.cond(
-            accepted, lambda: _direction(state, lower - params, upper - params, metric, limits), lambda: state.direction
+            goes_on,
+            lambda: _direction(state, lower - state.point, upper - state.point, metric, limits),
+            lambda: jnp.where(state.is_probing, jnp.where(params + probe > upper, -probe, probe), state.direction),
         )
         target = jnp.clip(state.point + state.fraction * direction, lower, upper)
         return target - params, state._replace(direction=direction)

@@ -15,7 +15,15 @@ from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
 from ecojax.core.problem import untitled
-from ecojax.core.readings import bound_vectors, constraint_names, controls_of, has_free_horizon, known_bounds, states_of
+from ecojax.core.readings import (
+    bound_vectors,
+    constraint_names,
+    controls_of,
+    has_free_horizon,
+    idle_in_words,
+    known_bounds,
+    states_of,
+)
 from ecojax.optimization.flow import known
 from ecojax.optimization.mesh import MOST_EXACT_CONTROLS, control_tolerance
 from ecojax.optimization.optimum import Optimum
@@ -205,14 +213,18 @@ class Solution(AbstractCourse):
         rows = [("cost" if problem.sense == "minimize" else "cost (maximised)", f"{self.cost:.8g}")]
         if problem.running_cost and problem.terminal_cost:
             rows.append(("running + terminal", f"{self.running_cost:.8g} + {self.terminal_cost:.8g}"))
-        rows.append(("without control", f"{self.baseline_cost:.8g}" if np.isfinite(self.baseline_cost) else "fails"))
+        baseline, idle = (
+            f"{self.baseline_cost:.8g}" if np.isfinite(self.baseline_cost) else "fails",
+            idle_in_words(problem),
+        )
+        rows.append(("without control", baseline + f" (with {idle}, as the bounds require)" * bool(idle)))
         if np.isfinite(self.error):
             over = "; above the tolerance" if self.error > self._tolerance else ""
             rows.append(("error estimate", f"{self.error:.1e} (relative{over})"))
         if self.status.ok and self.control_error > control_tolerance(known(self._tolerance)):
             many = controls_of(problem).size > MOST_EXACT_CONTROLS
             doubt = (
-                "since the grid is refined for the cost alone"
+                "since so many are solved for the cost alone; those that barely affect it are the least sure"
                 if many
                 else "where they chatter or barely affect the cost"
             )

@@ -23,7 +23,7 @@ from ecojax.plots.style import (
     scale,
 )
 
-_MOST_TICKS, _LABEL_WIDTH = 8, 22
+_MOST_TICKS, _LABEL_WIDTH = 8, 18
 # A bound is drawn if the control then still fills this share of its panel.
 _LEAST_SHARE = 0.05
 

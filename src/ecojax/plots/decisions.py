@@ -11,8 +11,9 @@ from ecojax.plots.look import Look, plain
 from ecojax.plots.style import COLOURS, MUTED, PAGE, SMALL, label, legend, line, new_figure, scale
 
 _FITS_IN_A_ROW = 3
-# Markers within this share of the panel are named together.
-_CROWDED, _MOST_IN_A_CROWD = 0.04, 4
+# In points: about the size of the plane of spending and burden, and the distance at which markers are named together.
+_PLANE, _CROWDED, _MOST_IN_A_CROWD = np.array([450, 150]), 4, 4
+_SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (-1, 1), (1, -1)])
 _WIDE_RANGE = 50
 
 
@@ -66,25 +67,31 @@ def _mark(axes: Axes, x: np.ndarray, y: np.ndarray, efficient: np.ndarray) -> No
             axes.plot(x[chosen], y[chosen], "o", color=COLOURS[0], markerfacecolor=fill, markersize=5, label=words)
 
 
-def _number(axes: Axes, points: np.ndarray) -> None:
+def _number(axes: Axes, points: np.ndarray, curve: np.ndarray) -> None:
+    """Each number goes on the side of its marker that is clearest of the markers, the curve and the other numbers."""
     axes.autoscale_view()
-    places = (axes.transScale + axes.transLimits).transform(points)
+    places, path = ((axes.transScale + axes.transLimits).transform(own) * _PLANE for own in (points, curve))
     crowds: dict[int, list[int]] = {}
     for k in np.flatnonzero(np.isfinite(places).all(axis=1)).tolist():
-        near = (first for first in crowds if (np.abs(places[first] - places[k]) < (_CROWDED, 2 * _CROWDED)).all())
-        crowds.setdefault(next(near, k), []).append(k + 1)
-    for turn, first in enumerate(sorted(crowds, key=lambda k: places[k, 0])):
-        numbers = list(map(str, crowds[first]))
-        lines = (",".join(numbers[k : k + _MOST_IN_A_CROWD]) for k in range(0, len(numbers), _MOST_IN_A_CROWD))
-        is_below = turn % 2 and any(0 < places[first, 0] - places[k, 0] < 0.12 for k in crowds)
+        near = (first for first in crowds if np.linalg.norm(places[first] - places[k]) < _CROWDED)
+        crowds.setdefault(next(near, k), []).append(k)
+    taken = np.vstack([places, *np.linspace(path[:-1], path[1:], 20)])
+    for first, crowd in crowds.items():
+        numbers = [str(k + 1) for k in sorted(crowd, key=lambda k: places[k, 0])]
+        lines = [",".join(numbers[k : k + _MOST_IN_A_CROWD]) for k in range(0, len(numbers), _MOST_IN_A_CROWD)]
+        half = np.array([2.2 * len(lines[0]), 4 * len(lines)])
+        offsets = _SIDES * (half + 4.5)
+        gaps = np.nanmin((np.abs(taken - (places[first] + offsets)[:, None]) - half).max(axis=2), axis=1)
+        offset = offsets[np.argmax(np.minimum(gaps, 4).round(6))]
+        taken = np.vstack([taken, places[first] + offset + _SIDES * half])
         axes.annotate(
             ",\n".join(lines),
             points[first],
-            (0, -5 if is_below else 5),
+            offset,
             textcoords="offset points",
-            fontsize=SMALL - 1,
+            size=SMALL - 1,
             ha="center",
-            va="top" if is_below else "bottom",
+            va="center",
         )
 
 
@@ -111,7 +118,7 @@ def draw_ranking(strategies: Sequence[Standing], curve: np.ndarray, look: Look) 
     _widen(plane, "x", spending, look.wants_log("spending"))
     _widen(plane, "y", burden, look.wants_log("burden"))
     plane.margins(0.06, 0.16)
-    _number(plane, np.column_stack([spending, burden]))
+    _number(plane, np.column_stack([spending, burden]), curve[:, 1:])
     label(plane, look.words("spending"), look.words("burden"))
     legend(figure)
     return figure

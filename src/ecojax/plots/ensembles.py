@@ -78,10 +78,12 @@ def draw_heatmap(
     return figure
 
 
-def _bars(sizes: Mapping[str, float], look: Look, height: float) -> tuple[Figure, Axes, list[str]]:
-    """The names that can be seen, from the least, and a figure with a row for each."""
+def _bars(
+    sizes: Mapping[str, float], look: Look, height: float, least: float = _INVISIBLE
+) -> tuple[Figure, Axes, list[str]]:
+    """The names above the `least` share of the largest, from the smallest, and a figure with a row for each."""
     seen = {k: abs(v) for k, v in sizes.items() if np.isfinite(v)}
-    names = [k for k in sorted(seen, key=seen.__getitem__) if seen[k] > _INVISIBLE * max(seen.values())][-_MOST_BARS:]
+    names = [k for k in sorted(seen, key=seen.__getitem__) if seen[k] > least * max(seen.values())][-_MOST_BARS:]
     figure = new_figure(5.6 if look.labels.keys() & names else 4.6, 0.9 + height * max(len(names), 4), look)
     axes = figure.add_subplot()
     axes.set_yticks(range(len(names)), list(map(look.with_symbol, names)))
@@ -102,7 +104,7 @@ def draw_tornado(effects: Mapping[str, float], quantity: str, look: Look) -> Fig
 
 def draw_sobol(indices: Mapping[str, Mapping[str, float]], quantity: str, look: Look) -> Figure:
     """Each name has `first` and `total`, with their limits."""
-    figure, axes, names = _bars({name: row["total"] for name, row in indices.items()}, look, 0.32)
+    figure, axes, names = _bars({name: row["total"] for name, row in indices.items()}, look, 0.32, -1)
     for kind, words, shift, colour in (("first", "first order", 0.2, COLOURS[5]), ("total", "total", -0.2, COLOURS[0])):
         values, low, high = ([indices[name][kind + end] for name in names] for end in ("", "_low", "_high"))
         rows = np.arange(len(names)) + shift

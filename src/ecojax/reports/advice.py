@@ -8,7 +8,7 @@ import numpy as np
 from ecojax.analysis.sensitivity import Sensitivity
 from ecojax.core.curves import outlines
 from ecojax.core.groups import split_entry
-from ecojax.core.readings import controls_of, has_free_horizon, known_bounds
+from ecojax.core.readings import controls_of, has_free_horizon, idle_in_words, known_bounds
 from ecojax.expressions.typeset import name_in_math
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution
@@ -37,10 +37,18 @@ def _course(time: np.ndarray, values: np.ndarray, switches: np.ndarray, bounds: 
     size = min(np.ptp(bounds), np.abs(values).max())
     size = max(size, _SLIGHT * np.ptp(bounds)) if size < 1e-5 * np.ptp(bounds) < np.inf else size
     shown = np.where(np.abs(values) < 1e-3 * size, 0, values)
-    arcs = [(a, b) for a, b in itertools.pairwise([time[0], *switches, time[-1]]) if b - a > _BRIEF * np.ptp(time)]
+    ends = [float(time[0])]
+    for switch in switches:
+        ends += [switch] * bool(min(switch - ends[-1], time[-1] - switch) > _BRIEF * np.ptp(time))
+    arcs = list(itertools.pairwise([*ends, float(time[-1])]))
     if len(arcs) > _MOST_ARCS:
         return f"Between {shown.min():.3g} and {shown.max():.3g}, with {len(switches)} switches: see the figure."
-    worded = [(_arc(np.interp(np.linspace(a, b, 402)[1:-1], time, shown), bounds, size), b) for a, b in arcs]
+
+    def along(a: float, b: float) -> np.ndarray:
+        # A switch may lie within an interval, and a value just beside it belong to the other arc.
+        return np.interp(np.linspace(a, b, 402)[int(a > time[0]) : 401 + int(b == time[-1])], time, shown)
+
+    worded = [(_arc(along(a, b), bounds, size), b) for a, b in arcs]
     *most, (last, _) = [list(alike)[-1] for _, alike in itertools.groupby(worded, key=lambda arc: arc[0])]
     phrases = [
         *(f"{words} until t = {end:.4g}" for words, end in most),
@@ -78,11 +86,13 @@ def saving(best: Solution) -> str:
     words = f"The {'cost' if is_cost else 'objective'} is then {best.cost:.6g}"
     if not np.isfinite(baseline):
         return f"{words}. Without control the simulation fails, so there is nothing to compare with."
+    idle = idle_in_words(best.problem)
+    words += f", against {baseline:.6g} without control" + f" (that is, with {idle})" * bool(idle)
     gain = (baseline - best.cost) * (1 if is_cost else -1)
     if gain < 0 and best.problem.constraints:
-        return f"{words}, against {baseline:.6g} without control. The difference is the price of the constraints."
+        return f"{words}. The difference is the price of the constraints."
     share = f", or {100 * gain / baseline:.3g}%" if baseline > 0 and gain <= baseline * (1 if is_cost else 100) else ""
-    return f"{words}, against {baseline:.6g} without control: a {'saving' if is_cost else 'gain'} of {gain:.4g}{share}."
+    return f"{words}: a {'saving' if is_cost else 'gain'} of {gain:.4g}{share}."
 
 
 def certainty(best: Solution, evidence: Evidence | None, influences: Sensitivity | None) -> str:

@@ -128,6 +128,7 @@ class _Sections:
             if set(controls) <= set(self.problem.bounds)
         }
         yield frame(ranks, "strategies", symbols)
+        yield from map(text, found._notes())
         yield text(
             "ACER is spending per unit of burden averted; ICER is the same against the next cheaper efficient strategy."
         )

@@ -116,6 +116,8 @@ class _Atlas:
             kind = "fold"
         else:
             kind, direction = self.branching(curve, point)
+            if not kind:
+                return
             self.seeds += [
                 s for share in point.z[-1] + np.array([-_BESIDE, _BESIDE]) if 0 < share < 1 for s in self.roots(share)
             ]
@@ -134,7 +136,10 @@ class _Atlas:
         self.points.append(new)
 
     def branching(self, curve: Curve, point: Point) -> tuple[str, str]:
-        """From the quadratic term on the centre manifold (Castillo-Chavez and Song 2004)."""
+        """From the quadratic term on the centre manifold (Castillo-Chavez and Song 2004).
+
+        There is no kind if the other branch has negative states on both sides of the point.
+        """
 
         def scaled(z: np.ndarray) -> np.ndarray:
             return curve.jacobian(z) * self.scales / self.scales[:, None]
@@ -148,6 +153,8 @@ class _Atlas:
         way = np.append(1e-6 * right, 0)
         bend = left @ (scaled(point.z + way) - scaled(point.z - way)) @ right / (2e-6 * (left @ right))
         invades = (np.abs(right) > 1e-8) & ~curve.present & self.field.is_infected
+        if (right[~curve.present] < -1e-6).any():
+            return "", ""
         if abs(bend) < 1e-7 * pace and not invades.any():
             return "pitchfork", ""
         return "transcritical", ("backward" if bend > 0 else "forward") if invades.any() and np.isfinite(bend) else ""

@@ -64,7 +64,9 @@ def _across(table: RawTable, headers: Sequence[str], index: Index) -> np.ndarray
 
 def _values_column(table: RawTable, column: str | None, taken: Sequence[int]) -> str:
     rest = [header for i, header in enumerate(table.header) if header and i not in taken]
-    if column is None and len(rest) != 1:
+    if not rest:
+        raise InputError(f"{table.place} has no column of values.")
+    if column is None and len(rest) > 1:
         raise InputError(f'{table.place} has the columns {", ".join(rest[:12])}. Say which, with column = "...".')
     return rest[0] if column is None else column
 
@@ -80,7 +82,7 @@ def _from_rows(table: RawTable, columns: Sequence[int], over: Sequence[Index], c
             raise InputError(f"{table.place}, row {number}: '{','.join(entry)}' has a row above already.")
         array[place] = value
     for gap in np.flatnonzero(np.isnan(array)):
-        raise InputError(f"{table.place} has no row for {entries_over('', over)[gap]}.")
+        raise InputError(f"{table.place} has no row with a number for {entries_over('', over)[gap]}.")
     return array
 
 

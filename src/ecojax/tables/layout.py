@@ -64,6 +64,8 @@ def header_and_body(rows: Rows, wanted: Sequence[str], delimiter: str, place: st
     for number, row in body:
         if filled(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
             hint = "A comma inside a number needs quotes, or semicolons between cells."
+            if all(len(other) == len(header) + 1 and not cells.is_result(other[0]) for _, other in body):
+                hint = "If each row begins with a label, put an empty cell or a name before the headers."
             raise InputError(f"{place}, row {number} has {len(row)} cells under {len(header)} headers. {hint}")
     return header, body
 
