@@ -126,3 +126,27 @@ def test_the_latex_compiles_and_fits_the_page(vector_model, tmp_path):
     done = subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
     assert "Overfull" not in done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sense", "cost", "sign"), [("minimize", "u^2", "most"), ("maximize", "-u^2", "least")])
+def test_the_multiplier_in_the_formulas_is_minus_that_of_solve(tmp_path, sense, cost, sign):
+    text = f"""
+    states = {{ x = 0 }}
+    controls = {{ u = [0, 5] }}
+    equations = {{ x = "u" }}
+    problem = {{ horizon = 1, sense = "{sense}", running = "{cost}" }}
+    constraints = {{ final = ["x >= 1"] }}
+    """
+    problem = ej.load(model_file(tmp_path, text))
+    best, written = ej.solve(problem, starts=1), " ".join(WriteUp(problem).text().split())
+    assert "lambda_x(T) = nu_1" in written
+    assert f"It is at {sign} 0 on the lower limit" in written
+    nu = best.costates.x[-1]
+    assert nu == pytest.approx(-2 if sign == "most" else 2, rel=1e-4)
+    assert best.multipliers["final x >= 1"] == pytest.approx(-nu, rel=1e-4)
+
+
+def test_names_that_are_typeset_alike_are_pointed_out(tmp_path):
+    text = re.sub("infections.*", "", HOST_AND_VECTOR).replace("beta_hv", "beta1").replace("beta_vh", "beta_1")
+    assert "beta1 and beta\\_1 are typeset alike" in answer("derive", model_file(tmp_path, text))["latex"]

@@ -61,6 +61,8 @@ def test_the_user_chooses_panels_axes_and_size(problem):
     assert (state.get_yscale(), pixels(figure)) == ("log", (1200, 600))
     assert [line.get_ydata()[0] for line in control.lines if line.get_label() == "bounds"] == [0, 2]
     assert run.plot("z_h", log=False).axes[0].get_yscale() == "linear"
+    assert "outside the bounds" not in repr(run)
+    assert "outside the bounds of u" in repr(ej.simulate(problem, dict(u=3)))
     with pytest.raises(ej.InputError, match="Did you mean 'z_h'"):
         run.plot("zh")
 
@@ -70,7 +72,7 @@ def test_a_fan_keeps_the_models_order_and_a_tornado_has_the_signs(problem):
     assert swept.ecojax.fan().axes[0].get_ylabel() == "$z_{h}$"
     (axes,) = swept.ecojax.tornado().axes
     bars = {tick.get_text(): bar.get_width() for tick, bar in zip(axes.get_yticklabels(), axes.patches, strict=True)}
-    assert bars.pop("decay") < -0.5 < 0.5 < bars.popitem()[1]
+    assert bars.pop("decay") < -0.5 < 0.5 < bars[r"Spent, \$ a \day\$, initial $a$"]
 
 
 @pytest.mark.slow

@@ -190,6 +190,7 @@ def test_a_mistake_is_refused_by_name(load, old, new, words):
         (",young,old\nyoung,1,2\n", "old"),
         (",young,old\nyoung,1,2\nyoung,1,2\nold,3,4\n", "young"),
         (",young,old\nyoung,1,2\nold,,4\n", "row 3"),
+        ("young,old\nyoung,1,2\nold,3,4\n", "before the headers"),
     ],
 )
 def test_a_matrix_with_a_missing_or_repeated_label_is_refused(tmp_path, table, words):
@@ -231,7 +232,7 @@ def test_every_other_verb_agrees_with_the_scalars(pair, in_python):
     agree(lambda problem, C, I: ej.sweep(problem, {C: [1, 2]}, optimize=True).cost)
     agree(lambda problem, C, I: ej.solve_robust(problem, {C: (1, 2)}, samples=4).cost, 1e-3)
     agree(lambda problem, C, I: sorted(point.state[I] for point in ej.equilibria(problem)))
-    agree(lambda problem, C, I: [point.value for point in ej.bifurcations(problem, dict(beta=(0.05, 0.5))).points])
+    agree(lambda problem, C, I: [point.parameter for point in ej.bifurcations(problem, dict(beta=(0.05, 0.5))).points])
     data = ej.simulate(scalar.replace(Coy=2)).to_pandas().iloc[::10].reset_index()
     first, second = both(
         lambda problem, C, I: ej.fit(problem, data, time="time", observe={I: "Io"}, estimate=C, starts=1).estimates[C]
@@ -254,3 +255,31 @@ def test_indexed_claims_are_checked_and_a_transposed_matrix_is_caught(load):
     assert ej.verify(load(GROUPED + claims), consequence=False).holds
     slip = ej.verify(load(GROUPED + claims.replace("C[j,i]", "C[i,j]")), consequence=False)
     assert [verdict.holds for verdict in slip.claims] == [False, True]
+
+
+@pytest.mark.slow
+def test_patches_that_differ_only_in_size_get_one_schedule_and_quickly(load):
+    text = """
+    indices = { i = 40 }
+    states = { "x[i]" = "K[i]/2" }
+    controls = { "e[i]" = [0, 1] }
+    definitions = { "K[i]" = "10^(6*i/40)" }
+    equations = { "x[i]" = "x[i]*(1 - x[i]/K[i] - e[i])" }
+    problem = { horizon = 5, sense = "maximize", running = "sum(i, e[i]*x[i] - 0.1*K[i]*e[i]^2)" }
+    """
+    best = ej.solve(load(text), starts=1)
+    assert best.status == "converged"
+    assert np.ptp(best.controls.e, axis=1).max() < 1e-6
+    assert best.iterations < 100
+
+
+@pytest.mark.slow
+def test_only_the_leading_eigenvalue_gives_an_epidemic_threshold(pair):
+    (point,) = ej.bifurcations(pair[0], dict(beta=(0.05, 2))).points
+    assert ej.reproduction_number(pair[0].replace(beta=point.parameter)) == pytest.approx(1)
+
+
+def test_an_index_is_not_compared_with_a_label_that_is_no_position(load):
+    text = 'indices = { i = [5, 10] }\nstates = { "x[i]" = 0 }\nequations = { "x[i]" = "i == 10" }'
+    with pytest.raises(ej.InputError, match="label '10' is 2"):
+        load(text)

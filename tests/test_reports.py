@@ -41,3 +41,17 @@ def test_each_paper_is_reproduced(paper, figures, claim, holds, tmp_path):
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == [f"figure-{i + 1}" for i in range(figures)]
     assert pd.read_csv(tmp_path / "claims.csv", index_col="claim").holds[claim] == holds
     assert command("reproduce", paper, "--out", tmp_path).exit_code == 2
+
+
+@pytest.mark.slow
+def test_the_advice_has_the_ends_of_the_schedule_and_says_what_no_control_is(tmp_path):
+    text = """
+    states = { x = 0 }
+    controls = { u = [0.1, 9] }
+    equations = { x = "u" }
+    problem = { horizon = 1, running = "(u - 1 - 4*exp(-30*t))^2" }
+    """
+    answer("report", model_file(tmp_path, text), "--out", tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Falling from 5 to 1 throughout" in page
+    assert "that is, with u = 0.1" in page

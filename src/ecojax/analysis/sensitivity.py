@@ -31,7 +31,7 @@ from ecojax.steady.reproduction import reproduction_number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_JUST_BESIDE = 1e-24
+_JUST_BESIDE, _NOTHING = 1e-24, 1e-40
 _ROWS_SHOWN = 30
 # Beyond so many numbers, one pass in reverse is quicker than one forwards for each.
 _MOST_FORWARDS = 200
@@ -114,6 +114,7 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
             derivatives = _slopes(lambda varied: lagrangian(varied, *given), problem, numbers, in_reverse)
     if status.ok and numbers and np.isnan(derivatives).all():
         status = Status(int(Code.NO_DERIVATIVE))
+    derivatives = np.where(np.abs(derivatives) * np.maximum(np.abs(values), 1) < _NOTHING * abs(value), 0, derivatives)
     elasticities = derivatives * values / (value or np.nan)
     named = (Named(zip(entries, column.tolist(), strict=True)) for column in (derivatives, elasticities))
     quantity = "R0" if of == "R0" else "the optimal cost"

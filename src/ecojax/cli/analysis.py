@@ -77,7 +77,7 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
 @click.option(
     "--courses",
     type=click.Path(path_type=Path),
-    help="Write a figure of the states under each strategy, or the main ones of many. --show and --log then apply to this.",
+    help="Write a figure of the states under the strategies. --show and --log then apply to this.",
 )
 def compare(problem: Any, courses: Path | None, drawing: Drawing, **parts: str | None) -> Answer:
     """Optimise every subset of the controls, and rank them by cost-effectiveness."""

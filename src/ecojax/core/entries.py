@@ -103,7 +103,7 @@ def in_brief(value: Any) -> str:
     if not isinstance(value, np.ndarray):
         return "a table" if isinstance(value, Table) else str(value)
     if value.min() == value.max():
-        return f"{value.min():.7g} each"
+        return f"{value.min():.7g}" + " each" * bool(value.ndim)
     if value.ndim == 1 and value.size <= _MOST_LISTED:
         return f"[{', '.join(f'{entry:.7g}' for entry in value)}]"
     return f"{' x '.join(map(str, value.shape))} values from {value.min():.4g} to {value.max():.4g}"

@@ -158,10 +158,10 @@ class _Parser:
         place = self.next.place
         sides, relations = self.chain()
         for index, number in itertools.permutations(sides, 2):
-            label = f"{number:g}" if isinstance(number, float) else ""
-            if isinstance(index, Index) and label in index.labels and index.position(label) + 1 != number > index.size:
-                position = index.position(label) + 1
-                self.refuse(place, f"an index alone is its position, and that of the label '{label}' is {position}.")
+            if isinstance(index, Index) and isinstance(number, float) and f"{number:g}" in index.labels:
+                position = index.position(f"{number:g}") + 1
+                if not 1 <= number <= index.size:
+                    self.refuse(place, f"an index alone is its position. That of the label '{number:g}' is {position}.")
         links = [self.apply(r, list(pair), place) for r, pair in zip(relations, itertools.pairwise(sides), strict=True)]
         return self.joined("and", links or sides, place)
 

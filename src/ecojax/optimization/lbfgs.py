@@ -3,7 +3,7 @@
 As in L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), a projected gradient step shows which decisions rest on a bound. The
 others take a quasi-Newton step, and the line search runs towards the projection of that.
 
-Groups may differ in size a millionfold, which is more than a few pairs can learn. So now and then a move is only a short
+Groups may differ in size a millionfold, which is more than a few pairs can learn. So now and then a move is a short
 probe, which finds the stiffness of each column.
 """
 

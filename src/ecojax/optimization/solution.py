@@ -213,10 +213,8 @@ class Solution(AbstractCourse):
         rows = [("cost" if problem.sense == "minimize" else "cost (maximised)", f"{self.cost:.8g}")]
         if problem.running_cost and problem.terminal_cost:
             rows.append(("running + terminal", f"{self.running_cost:.8g} + {self.terminal_cost:.8g}"))
-        baseline, idle = (
-            f"{self.baseline_cost:.8g}" if np.isfinite(self.baseline_cost) else "fails",
-            idle_in_words(problem),
-        )
+        baseline = f"{self.baseline_cost:.8g}" if np.isfinite(self.baseline_cost) else "fails"
+        idle = idle_in_words(problem)
         rows.append(("without control", baseline + f" (with {idle}, as the bounds require)" * bool(idle)))
         if np.isfinite(self.error):
             over = "; above the tolerance" if self.error > self._tolerance else ""

@@ -38,6 +38,7 @@ class Look:
 
     Attributes:
         summaries: how a figure that has one line for an array reduces it: "total" or "mean".
+        states: those whose name, among the parameters, stands for an initial value.
         log: the names that get a log axis; True or False for all; None to judge from each curve.
         size: in inches.
     """
@@ -45,6 +46,7 @@ class Look:
     title: str = ""
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     summaries: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    states: tuple[str, ...] = ()
     log: bool | tuple[str, ...] | None = None
     size: tuple[float, float] | None = None
 
@@ -60,8 +62,9 @@ class Look:
         return f"{kind} {typeset(name)}".strip() if label is None else plain(label, width)
 
     def with_symbol(self, name: str) -> str:
-        label = self._label(name)
-        return typeset(name) if label is None else f"{plain(label, 45)}, {typeset(name)}"
+        """Of a parameter or an initial value."""
+        label, symbol = self._label(name), "initial " * (name.partition("[")[0] in self.states) + typeset(name)
+        return symbol if label is None else f"{plain(label, 45)}, {symbol}"
 
     def summary(self, name: str, kind: str = "", width: int = _UNLIMITED) -> str:
         how = self.summaries.get(name)

@@ -1,6 +1,7 @@
 """A name such as `beta_hv` as the symbol that a paper would print."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 _NAMES = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi
@@ -45,3 +46,15 @@ def symbol_of(name: str) -> Symbol:
     if not (rest[0].isdecimal() or (inner := symbol_of("_".join(rest))).is_word) and rest[0][0].isupper():
         return Symbol(head.head, (inner,))
     return Symbol(head.head, tuple(Symbol(_SPELT.get(part, part)) for part in rest))
+
+
+def lookalikes(names: Iterable[str]) -> list[str]:
+    """A sentence for each set of names that share a symbol, such as beta1 and beta_1."""
+    sharing: dict[Symbol, list[str]] = {}
+    for name in dict.fromkeys(names):
+        sharing.setdefault(symbol_of(name), []).append(name)
+    return [
+        f"Beware: {' and '.join(alike)} are typeset alike. Rename one before you use these formulas."
+        for alike in sharing.values()
+        if len(alike) > 1
+    ]

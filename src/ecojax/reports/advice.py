@@ -110,7 +110,10 @@ def certainty(best: Solution, evidence: Evidence | None, influences: Sensitivity
     if evidence:
         sentences.append(f"Pontryagin's necessary conditions {'hold' if evidence.holds else 'do not all hold'}.")
     if influences and influences.status.ok and len(top := influences.to_pandas().elasticity.dropna().head(_NAMED)):
-        effects = ", ".join(f"{name} ({effect:+.2g}%)" for name, effect in top.items())
+        effects = ", ".join(
+            "initial " * (split_entry(name)[0] in best.problem.initial) + f"{name} ({effect:+.2g}%)"
+            for name, effect in top.items()
+        )
         sentences.append(
             f"All this takes the values as given. These matter most, by the effect of a rise of 1%: {effects}."
         )

@@ -11,6 +11,7 @@ from ecojax.core.readings import horizon_range, names_of, resolve
 from ecojax.expressions.markup import Math
 from ecojax.expressions.tree import Call
 from ecojax.expressions.typeset import Equation, lines_of, name_in_math
+from ecojax.plots.notation import lookalikes
 from ecojax.reports.page import Block, cell, table, text
 from ecojax.simulation.choose import is_age_structured
 from ecojax.verification.written import Written
@@ -34,6 +35,7 @@ def equations(problem: Problem) -> Iterator[Block]:
         yield text(_AGE_EQUATIONS)
         return
     written = Written(problem)
+    yield from map(text, lookalikes(names_of(problem)))
     rates = [
         Equation(Call("rate", (left,)), right)
         for name, rate in written.rates.items()

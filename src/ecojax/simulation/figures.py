@@ -23,7 +23,7 @@ _SMALLEST, _LARGEST = 1, 50
 
 def look_of(problem: Problem) -> Look:
     summaries = {name: "mean" if name in problem.bounds else "total" for name in problem._groups.arrays}
-    return Look(problem.title, problem.labels, summaries)
+    return Look(problem.title, problem.labels, summaries, tuple(problem.initial))
 
 
 def as_size(size: object) -> Size:

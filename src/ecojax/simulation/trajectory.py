@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -19,6 +20,7 @@ from ecojax.core.groups import by_array, split_entry
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem, title_of, untitled
+from ecojax.core.readings import known_bounds
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.tabular import labelled_dataset
@@ -198,7 +200,11 @@ class Trajectory(AbstractCourse):
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("cost", f"{self.cost:.8g}")] * bool(self.problem.running_cost or self.problem.terminal_cost)
         ends = vars(series_of(self.problem).named(np.asarray(self.states._values[-1])))
-        return rows + [(f"{k}({self.time[-1]:g})", in_brief(v) if v.ndim else f"{v:.7g}") for k, v in ends.items()]
+        (lower, upper), applied = known_bounds(self.problem), np.asarray(self.controls._values)
+        beyond = (np.maximum(lower - applied, applied - upper) > 1e-9 * np.abs(applied)).any(axis=0)
+        if names := by_array(itertools.compress(self.controls, beyond)):
+            rows.append(("controls", f"as given, though outside the bounds of {', '.join(names)}"))
+        return rows + [(f"{k}({self.time[-1]:g})", in_brief(v)) for k, v in ends.items()]
 
 
 def summary(title: str, rows: list[tuple[str, str]]) -> str:

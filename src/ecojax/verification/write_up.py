@@ -1,16 +1,22 @@
 """What `derive` prints: as text, as LaTeX, and as claims for a model file."""
 
+import itertools
 import json
 import textwrap
 from typing import NamedTuple
 
+import numpy as np
+
+from ecojax.core.constraint import Constraint
+from ecojax.core.entries import in_brief
 from ecojax.core.problem import Problem
-from ecojax.core.readings import has_free_horizon, names_of
+from ecojax.core.readings import constant_controls, controls_of, has_free_horizon, names_of
 from ecojax.core.tabular import as_latex
 from ecojax.expressions import markup
 from ecojax.expressions.text import text_of
 from ecojax.expressions.tree import Call, Tree, entry_of
-from ecojax.expressions.typeset import LINE, Equation, latex_of, lines_of, typeset
+from ecojax.expressions.typeset import LINE, Equation, latex_of, lines_of, name_in_math, typeset
+from ecojax.plots.notation import lookalikes
 from ecojax.verification.conditions import Conditions
 from ecojax.verification.threshold import NO_INFECTIONS, threshold
 
@@ -18,9 +24,18 @@ _WIDTH, _MOST_COLUMNS = 100, 10
 
 
 class Section(NamedTuple):
+    """In the notes, names and the user's own text stand between backticks."""
+
     heading: str
     equations: list[Equation]
     notes: tuple[str, ...] = ()
+
+
+def _note_in_latex(note: str) -> str:
+    def quoted(part: str) -> str:
+        return f"${name_in_math(part).latex}$" if part.isidentifier() else rf"\texttt{{{as_latex(part)}}}"
+
+    return "".join(quoted(part) if k % 2 else as_latex(part) for k, part in enumerate(note.split("`")))
 
 
 class WriteUp:
@@ -55,6 +70,17 @@ class WriteUp:
         }
         return tuple(note for note, applies in notes.items() if applies)
 
+    def _on_a_multiplier(self, name: str, constraint: Constraint) -> str:
+        signs = ("at most", "at least")[:: 1 if self.problem.sense == "minimize" else -1]
+        sides = zip(signs, ("lower", "upper"), (constraint.at_least, constraint.at_most), strict=True)
+        binding = [f"{sign} 0 on the {side} limit" for sign, side, limit in sides if limit is not None]
+        slack = f" It is {', '.join(binding)}, and 0 elsewhere." * bool(binding)
+        summed = "its integral over time" if constraint.kind == "always" else "it"
+        return (
+            f"`{name}` is the multiplier of `{constraint.name}`.{slack} "
+            f"What solve reports, the derivative of the cost in the limit, is minus {summed}."
+        )
+
     def _matrix_entries(self) -> list[Equation]:
         found = self.threshold
         return found.blocks + [
@@ -69,20 +95,22 @@ class WriteUp:
         found = self.threshold
         if found.reason == NO_INFECTIONS:
             return []
-        order = (
-            f"Rows and columns are {', '.join(found.infected)}. R0 is the spectral radius of F times the inverse of V."
-        )
+        infected = ", ".join(f"`{name}`" for name in found.infected)
+        order = f"Rows and columns are {infected}. `R0` is the spectral radius of `F` times the inverse of `V`."
+        held = controls_of(self.problem).named(np.asarray(constant_controls(self.problem)))
+        controls = ", ".join(f"`{name}` = {in_brief(np.asarray(held[name]))}" for name in self.problem.bounds)
+        fixed = (f"The controls are constant: {controls}.",) * bool(controls)
         at_rest = "Each block is given with the states at their disease-free values."
-        value = (f"At the problem's values R0 = {found.value:.7g}.",) * (found.value == found.value)
+        value = (f"At the problem's values `R0` = {found.value:.7g}.",) * (found.value == found.value)
         return [
-            Section("Disease-free state", [Equation(*item) for item in found.state.items()]),
+            Section("Disease-free state", [Equation(*item) for item in found.state.items()], fixed),
             Section(
                 "New infections F and transitions V", self._matrix_entries(), (order, at_rest)[: 1 + bool(found.blocks)]
             ),
             Section(
                 "Basic reproduction number",
                 [] if found.R0 is None else [Equation("R0", found.R0)],
-                value + (f"There is no formula: {found.reason}.",) * (found.R0 is None),
+                value + fixed + (f"There is no formula: {found.reason}.",) * (found.R0 is None),
             ),
         ]
 
@@ -97,11 +125,10 @@ class WriteUp:
             Section(
                 "Hamiltonian",
                 [conditions.hamiltonian()],
-                tuple(f"{k} is the multiplier of: {c.name}" for k, c in multipliers)
-                + (clash,) * ("H" in names_of(problem)),
+                tuple(itertools.starmap(self._on_a_multiplier, multipliers)) + (clash,) * ("H" in names_of(problem)),
             ),
             Section("Costate equations", adjoint + shared, (through,) * bool(shared)),
-            Section("Transversality conditions", self._ending()),
+            Section("Transversality conditions", self._ending(), ("Both sides are taken at the final time.",)),
             Section("Controls", unsolved + self.optimal, self._on_the_controls()),
         ]
         found = [Section("Definitions", conditions.defining()), *control, *self._on_R0()]
@@ -120,7 +147,7 @@ class WriteUp:
                     break_long_words=False,
                     break_on_hyphens=False,
                 )
-                for line in (*own, *notes)
+                for line in (*own, *(note.replace("`", "") for note in notes))
             ]
             lines += [heading, *wrapped, ""]
         return "\n".join(lines)
@@ -136,11 +163,11 @@ class WriteUp:
         return latex_of((markup.symbol(name), [grid]) for name, grid in zip("FV", grids, strict=True))
 
     def latex(self) -> str:
-        parts = []
+        parts = [rf"\textbf{{{as_latex(words)}}}" for words in lookalikes(names_of(self.problem))]
         for heading, equations, notes in self.sections():
             matrices = self._as_matrices() if equations and equations == self._matrix_entries() else None
             shown = matrices or (latex_of(lines_of(equations, self.conditions.has_pi)) if equations else "")
-            parts.append("\n".join(filter(None, [rf"\paragraph{{{heading}}}", shown, *map(as_latex, notes)])))
+            parts.append("\n".join(filter(None, [rf"\paragraph{{{heading}}}", shown, *map(_note_in_latex, notes)])))
         return "\n\n".join(parts) + "\n"
 
     def claims(self) -> str:
