@@ -205,7 +205,7 @@ def test_a_matrix_with_a_missing_or_repeated_label_is_refused(tmp_path, table, w
     [
         ('always = ["sum(i, v[i]) <= 0.3"]', 'always = ["vy + vo <= 0.3"]'),
         ('total = ["v[i] <= 1"]', 'total = ["vy <= 1", "vo <= 1"]'),
-        ('always = ["I[i] <= 0.025"]', 'always = ["Iy <= 0.025", "Io <= 0.025"]'),
+        ('always = ["I[i] <= 0.035"]', 'always = ["Iy <= 0.035", "Io <= 0.035"]'),
     ],
 )
 @pytest.mark.parametrize("optimizer", [None, "lbfgs"])
@@ -230,7 +230,7 @@ def test_every_other_verb_agrees_with_the_scalars(pair, in_python):
     agree(lambda problem, C, I: ej.sensitivity(problem).derivatives[C], 1e-3)
     agree(lambda problem, C, I: ej.sweep(problem, {C: [1, 2]}).cost)
     agree(lambda problem, C, I: ej.sweep(problem, {C: [1, 2]}, optimize=True).cost)
-    agree(lambda problem, C, I: ej.solve_robust(problem, {C: (1, 2)}, samples=4).cost, 1e-3)
+    agree(lambda problem, C, I: ej.solve_robust(problem, {C: (1, 2)}, samples=4).risk, 1e-3)
     agree(lambda problem, C, I: sorted(point.state[I] for point in ej.equilibria(problem)))
     agree(lambda problem, C, I: [point.parameter for point in ej.bifurcations(problem, dict(beta=(0.05, 0.5))).points])
     data = ej.simulate(scalar.replace(Coy=2)).to_pandas().iloc[::10].reset_index()
@@ -280,6 +280,6 @@ def test_only_the_leading_eigenvalue_gives_an_epidemic_threshold(pair):
 
 
 def test_an_index_is_not_compared_with_a_label_that_is_no_position(load):
-    text = 'indices = { i = [5, 10] }\nstates = { "x[i]" = 0 }\nequations = { "x[i]" = "i == 10" }'
+    text = 'indices = { i = [5, 10] }\nstates = { "x[i]" = 0 }\nequations = { "x[i]" = "(i == 10)" }'
     with pytest.raises(ej.InputError, match="label '10' is 2"):
         load(text)

@@ -175,6 +175,9 @@ def bounded_lbfgs(
         )
         goes_on = (accepted | is_probe) & ~state.is_probing
         state = state._replace(scale=jnp.where(goes_on & (state.pairs > 0), rescaled(state), state.scale))
+        if limits is not None:
+            # After a probe they are of a point just beside.
+            limits = limits._replace(pulls=limits.pulls + limits.rise(state.point - params))
         direction = jax.lax.cond(
             goes_on,
             lambda: _direction(state, lower - state.point, upper - state.point, metric, limits),

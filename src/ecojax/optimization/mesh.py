@@ -147,8 +147,8 @@ def on_finer_grid(
     horizon = space.horizon(iterate.decisions[0])
     decisions = space.columns(opening if space.ramps else (opening + closing) / 2, horizon, closing)
     if old.tilts is not None:
-        # Many controls that share a limit would break it between the nodes, each with a tilt of its own.
-        lie_flat = setup.structure.limits_controls and space.controls > 2
+        # Controls that share a limit would break it between the nodes, each with a tilt of its own.
+        lie_flat = setup.structure.limits_controls and space.controls > 1
         grid = grid._replace(tilts=space.tilts(opening, closing) * (not lie_flat))
     # After a failure the multipliers mean nothing.
     path = xp.where(best.converged, iterate.path_multipliers[parent] * (end - begin)[:, None], 0)
