@@ -283,3 +283,18 @@ def test_an_index_is_not_compared_with_a_label_that_is_no_position(load):
     text = 'indices = { i = [5, 10] }\nstates = { "x[i]" = 0 }\nequations = { "x[i]" = "(i == 10)" }'
     with pytest.raises(ej.InputError, match="label '10' is 2"):
         load(text)
+
+
+@pytest.mark.slow
+def test_the_error_estimate_covers_the_staircase_of_controls_that_share_a_limit(load):
+    text = """
+    states = { x = 0 }
+    controls = { a = [0, 1], b = [0, 1] }
+    equations = { x = "a" }
+    problem = { horizon = 1, running = "(a - 0.6 - 0.4*sin(9*t))^2 + (b - 0.6 + 0.4*sin(9*t))^2" }
+    constraints = { always = ["a + b <= 1"] }
+    """
+    # Each control falls 0.1 short of its aim.
+    best = ej.solve(load(text), starts=1)
+    assert best.status == "converged"
+    assert abs(best.cost / 0.02 - 1) <= best.error <= 1e-4

@@ -136,6 +136,11 @@ def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
     return Subdivision(xp.where(widths > 0, pieces, 0).astype(int), growth)
 
 
+def lie_flat(setup: Setup) -> bool:
+    """Controls that share a limit would break it between the nodes, each with a tilt of its own."""
+    return setup.structure.limits_controls and setup.space.controls > 1 and not setup.space.ramps
+
+
 def on_finer_grid(
     setup: Setup, best: Candidate, nodes: Array, ends: tuple[Array, Array], cuts: Subdivision, capacity: int
 ) -> Candidate:
@@ -147,9 +152,7 @@ def on_finer_grid(
     horizon = space.horizon(iterate.decisions[0])
     decisions = space.columns(opening if space.ramps else (opening + closing) / 2, horizon, closing)
     if old.tilts is not None:
-        # Controls that share a limit would break it between the nodes, each with a tilt of its own.
-        lie_flat = setup.structure.limits_controls and space.controls > 1
-        grid = grid._replace(tilts=space.tilts(opening, closing) * (not lie_flat))
+        grid = grid._replace(tilts=space.tilts(opening, closing) * (not lie_flat(setup)))
     # After a failure the multipliers mean nothing.
     path = xp.where(best.converged, iterate.path_multipliers[parent] * (end - begin)[:, None], 0)
     final = xp.where(best.converged, iterate.final_multipliers, 0)

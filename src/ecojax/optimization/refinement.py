@@ -9,7 +9,7 @@ from ecojax.core.status import Code
 from ecojax.optimization.calibration import Candidate, ramps_of
 from ecojax.optimization.flow import choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Subdivision, halving
-from ecojax.optimization.mesh import Review, control_tolerance, on_finer_grid, review, wanted_subdivision
+from ecojax.optimization.mesh import Review, control_tolerance, lie_flat, on_finer_grid, review, wanted_subdivision
 from ecojax.optimization.minimise import minimised
 from ecojax.optimization.nlp import Effort
 from ecojax.optimization.setup import Setup
@@ -129,7 +129,9 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
         fine = minimised(setup, guess, Effort(coarse.converged, steps, polish, xp.nan * guess.iterate.decisions))
 
     # The guess is the coarse optimum, and often a better schedule than that, so it shows best what halving gained.
-    change = xp.fmin(xp.abs(fine.replay.cost - coarse.replay.cost), xp.abs(fine.lagrangian - predicted))
+    # That hides the error of a staircase, though, which the guess has too.
+    change = xp.abs(fine.replay.cost - coarse.replay.cost)
+    change = change if lie_flat(setup) else xp.fmin(change, xp.abs(fine.lagrangian - predicted))
     change = xp.where(fine.converged & coarse.converged, change / fine.nlp.scales.cost, xp.inf)
     # The changes still to come sum to a geometric series, once two have shown that they shrink.
     ratio = change / state.change
