@@ -238,7 +238,7 @@ def test_every_other_verb_agrees_with_the_scalars(pair, in_python):
         lambda problem, C, I: ej.fit(problem, data, time="time", observe={I: "Io"}, estimate=C, starts=1).estimates[C]
     )
     assert (first, second) == pytest.approx((2, 2), rel=1e-4)
-    assert len(ej.compare(grouped).strategies) == 2
+    assert [strategy.name for strategy in ej.compare(grouped).strategies] == ["no control", "v", "best constant"]
     assert ej.sweep(grouped, dict(beta=[0.4, 0.5]), outputs=["peak"]).peak_I.dims == ("member", "i")
 
 
