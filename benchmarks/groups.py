@@ -3,6 +3,7 @@
 Each peer gets the coarsest grid on which its cost is within 1e-4 of the true optimum, as ecojax's is by default.
 """
 
+import contextlib
 import tempfile
 from pathlib import Path
 
@@ -16,21 +17,23 @@ from peers import QUIET_IPOPT, bounded_lbfgs  # noqa: E402
 
 import ecojax as ej  # noqa: E402
 
-MODELS = Path(__file__).parent / "grouped"
-GRIDS = (10, 15, 20, 30, 40, 60, 80, 120, 160, 240)
+MODELS = Path(__file__).resolve().parent / "grouped"
+GRIDS = (15, 20, 30, 45, 67, 100, 150)
 
 
 def interval(rates, states, controls, length, longest_step):
     """RK4 over one interval with its controls held. The last state is the cost."""
     t, x, u = ca.SX.sym("t"), ca.SX.sym("x", states + 1), ca.SX.sym("u", controls)
-    y, steps = x, int(np.ceil(length / longest_step))
-    h = length / steps
-    for now in (t + k * h for k in range(steps)):
-        a = rates(now, y, u)
-        b = rates(now + h / 2, y + h / 2 * a, u)
-        c = rates(now + h / 2, y + h / 2 * b, u)
-        y = y + h / 6 * (a + 2 * (b + c) + rates(now + h, y + h * c, u))
-    return ca.Function("interval", [x, u, t], [y], {"cse": True})
+    steps = int(np.ceil(length / longest_step))
+    h, a = length / steps, rates(t, x, u)
+    b = rates(t + h / 2, x + h / 2 * a, u)
+    c = rates(t + h / 2, x + h / 2 * b, u)
+    step = ca.Function("step", [x, u, t], [x + h / 6 * (a + 2 * (b + c) + rates(t + h, x + h * c, u))], {"cse": True})
+    t, x, u = ca.MX.sym("t"), ca.MX.sym("x", states + 1), ca.MX.sym("u", controls)
+    y = x
+    for k in range(steps):
+        y = step(y, u, t + k * h)
+    return ca.Function("interval", [x, u, t], [y])
 
 
 def coast_peer(intervals):
@@ -47,8 +50,8 @@ def coast_peer(intervals):
     return lambda: -solve()
 
 
-def ages_peer(intervals, shooting):
-    """IPOPT, on shares of each class: multiple shooting with exact Hessians, or single with L-BFGS."""
+def ages_peer(intervals):
+    """IPOPT with L-BFGS on a compiled gradient. Multiple shooting with exact Hessians is several times slower."""
     a = np.arange(1.0, 17)
     people = 1e6 * np.exp(-((a / 12) ** 2))
     contacts = (1 + 3 * np.exp(-((a - a[:, None]) ** 2) / 4)) * np.exp(-(a + a[:, None]) / 20)
@@ -61,44 +64,27 @@ def ages_peer(intervals, shooting):
     step, doses = interval(rates, 64, 16, 150 / intervals, 2.5), ca.MX.sym("doses", 16, intervals)
     first, share = np.r_[1 - 100 / people, 0 * a, 100 / people, 0 * a, 0], 0.05 * people / 60000
     guess, supply = np.full(doses.numel(), 1 / share.sum()), (share[None] @ doses).T
-    run = step.mapaccum(intervals)
-    if shooting == "single":
-        flags = {"flags": ["-O1", "-march=native"], "directory": tempfile.mkdtemp() + "/"}
-        options = {"ipopt.hessian_approximation": "limited-memory", "ipopt.limited_memory_max_history": 20}
-        options |= {"jit": True, "compiler": "shell", "jit_options": flags}
-        nlp, given = (
-            dict(x=ca.vec(doses), f=run(first, doses, 0)[-1, -1], g=supply),
-            dict(x0=guess, lbx=0, ubx=1, ubg=1),
-        )
-    else:
-        states = ca.MX.sym("states", 65, intervals)
-        gaps = ca.vec(step.map(intervals)(ca.horzcat(first, states[:, :-1]), doses, 0) - states)
-        options, zeros = {}, np.zeros(gaps.numel())
-        nlp = dict(x=ca.veccat(doses, states), f=states[-1, -1], g=ca.vertcat(supply, gaps))
-        given = dict(
-            x0=np.r_[guess, run(first, guess.reshape(16, -1), 0).full().ravel("F")],
-            lbx=np.r_[0 * guess, zeros - np.inf],
-            ubx=np.r_[0 * guess + 1, zeros + np.inf],
-            lbg=np.r_[np.full(intervals, -np.inf), zeros],
-            ubg=np.r_[np.ones(intervals), zeros],
-        )
-    solver = ca.nlpsol(
-        "nlp", "ipopt", nlp, QUIET_IPOPT | {"ipopt.tol": 1e-7, "ipopt.mu_strategy": "adaptive"} | options
+    nlp = dict(x=ca.vec(doses), f=step.mapaccum(intervals)(first, doses, 0)[-1, -1], g=supply)
+    ipopt = dict(
+        tol=1e-7, mu_strategy="adaptive", hessian_approximation="limited-memory", limited_memory_max_history=20
     )
-    return lambda: 1e4 * float(solver(**given)["f"])
+    options = QUIET_IPOPT | {f"ipopt.{name}": value for name, value in ipopt.items()}
+    compiled = dict(jit=True, compiler="shell", jit_cleanup=False, jit_options=dict(flags=["-O2", "-march=native"]))
+    with contextlib.chdir(tempfile.mkdtemp()):
+        solver = ca.nlpsol("nlp", "ipopt", nlp, options | compiled)
+    return lambda: 1e4 * float(solver(x0=guess, lbx=0, ubx=1, ubg=1)["f"])
 
 
-def against(name, peers):
+def against(name, peer, build):
     problem = ej.load(MODELS / f"{name}.toml")
     optimum = ej.solve(problem, starts=1, tolerance=1e-5).cost
     entrants = {
         "ecojax": lambda: ej.solve(problem, starts=1).cost,
         "ecojax, four starts": lambda: ej.solve(problem).cost,
     }
-    for peer, build in peers.items():
-        built = ((intervals, build(intervals)) for intervals in GRIDS)
-        intervals, solve = next((n, solve) for n, solve in built if abs(solve() / optimum - 1) < 1e-4)
-        entrants[f"{peer}, {intervals} intervals"] = solve
+    built = ((intervals, build(intervals)) for intervals in GRIDS)
+    intervals, solve = next((n, solve) for n, solve in built if abs(solve() / optimum - 1) < 1e-4)
+    entrants[f"{peer}, {intervals} intervals"] = solve
     times, costs = race(entrants, rounds=2)
     for entrant, time in times.items():
         row(name, entrant, time, time / times["ecojax"], abs(costs[entrant] / optimum - 1))
@@ -120,5 +106,5 @@ print(f"1000 states: {best.status} in {first:.3g} s, with {peak_megabytes():.0f}
 times, _ = race({towns: gradient_over(towns) for towns in (25, 250, 2500)}, rounds=3)
 print("A gradient:", ", ".join(f"{1e3 * time:.3g} ms for {towns} towns" for towns, time in times.items()))
 row("model", "solver", "warm s", "ratio", "error")
-against("coast", {"L-BFGS-B": coast_peer})
-against("ages", {f"IPOPT, {kind} shooting": lambda n, kind=kind: ages_peer(n, kind) for kind in ("single", "multiple")})
+against("coast", "L-BFGS-B", coast_peer)
+against("ages", "IPOPT", ages_peer)

@@ -209,7 +209,7 @@ def _known_search(request: Request, guess: Guess) -> Optimum:
         if not found.used_newton:
             return found
     # An age grid makes even a first solve long, and its code is no larger.
-    with drafts(is_drafting() and not options.aged):
+    with drafts(is_drafting() and not (options.aged or (options.optimizer == "lbfgs" and problem._groups.arrays))):
         return run_search(request, guess)
 
 
