@@ -208,8 +208,9 @@ def _known_search(request: Request, guess: Guess) -> Optimum:
         found = traced_search(request.with_options(newton_takes_over=False), guess)
         if not found.used_newton:
             return found
-    # An age grid makes even a first solve long, and its code is no larger.
-    with drafts(is_drafting() and not (options.aged or (options.optimizer == "lbfgs" and problem._groups.arrays))):
+    # An age grid or many groups make even a first solve long, and their code is no larger.
+    has_many_groups = options.optimizer == "lbfgs" and bool(request.problem._groups.arrays)
+    with drafts(is_drafting() and not (options.aged or has_many_groups)):
         return run_search(request, guess)
 
 
