@@ -60,7 +60,7 @@ def test_peaks_trajectories_and_own_outputs_under_a_schedule():
     alone = ej.simulate(problem, ej.Schedule([0, 3.33], dict(u=[0, 1])), times=found.time.values)
     np.testing.assert_allclose(found.curve_x[0], alone.states.x, rtol=1e-5)
     assert found.ecojax.fan().axes[0].get_ylabel() == "$x$"
-    assert found.ecojax.heatmap("peak_x").axes[0].get_xlabel() == "$x$"
+    assert found.ecojax.heatmap("peak_x").axes[0].get_xlabel() == "initial $x$"
 
 
 @pytest.mark.slow

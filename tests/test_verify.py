@@ -163,7 +163,7 @@ full = { tumour = 1 }
     assert found == dict(adjoint=True, transversality=True, equilibrium=True, jacobian=False)
     derived = answer("derive", path)
     assert derived["equations"]["dose"] == "q*tumour*kill/2"
-    assert r"\frac{dq}{dt}" in derived["latex"]
+    assert r"\frac{d q}{dt}" in derived["latex"]
 
 
 def test_conditionals_and_linear_controls_are_written_out():

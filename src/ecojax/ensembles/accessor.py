@@ -68,7 +68,7 @@ class SweepTools:
         attributes = self._dataset.attrs
         labels = json.loads(attributes.get("labels", "{}"))
         labels |= {} if attributes["time_label"] == "time" else dict(t=attributes["time_label"])
-        states = tuple(str(k).partition("_")[2] for k in self._dataset if str(k).startswith(("final_", "peak_")))
+        states = tuple(json.loads(attributes.get("states", "[]")))
         return with_choices(Look(attributes["title"], labels, states=states), size, log, names)
 
     def _indices(self, values: xr.DataArray, found: Mapping[str, np.ndarray]) -> xr.Dataset:

@@ -16,7 +16,7 @@ from ecojax.core.tracing import without_addresses
 
 FORMAT = 1
 # A resumed sweep keeps the stored values of these, and all else must match.
-_FREE = ("chunk", "ecojax", "traced_with", "labels", "series")
+_FREE = ("chunk", "ecojax", "traced_with", "labels", "series", "states")
 _FUNCTIONS = "equations, costs or controls"
 _WORDS = dict(probes=_FUNCTIONS, computation=_FUNCTIONS, varied="varied names", numbers="values or sample")
 _FILE_SUFFIXES = (

@@ -219,6 +219,7 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
         title=problem.title,
         problem=without_addresses(repr(problem)).splitlines()[1:],
         series=list(dict.fromkeys([*series_of(problem).names, *problem.bounds])),
+        states=list(problem.initial),
         varied=list(members.names),
         design=members.design,
         shape=list(members.shape),
