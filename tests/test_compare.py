@@ -45,7 +45,7 @@ def test_the_subsets_of_rebelo2022(monkeypatch):
     weight, spending, burden = found.trade_off.T
     slopes = -np.diff(burden) / np.diff(spending)
     assert ((weight[:-1] < slopes) & (slopes < weight[1:])).all()
-    assert found.plot().axes[0].get_ylabel() == "burden"
+    assert found.plot().axes[-1].get_ylabel() == "burden"
 
 
 def test_exported_text_stays_text(tmp_path):

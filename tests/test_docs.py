@@ -55,7 +55,9 @@ def test_each_example_converges_and_draws(script, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_notebook_runs_and_shows_tables_and_equations(tmp_path):
+def test_the_notebook_runs_and_shows_tables_and_equations(tmp_path, monkeypatch):
+    # A kernel shows figures only if it may choose the backend.
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
     execute = [sys.executable, "-m", "nbconvert", "--to", "notebook", "--execute", "--stdout", "tour.ipynb"]
     done = subprocess.run(execute, cwd=tmp_path, capture_output=True, text=True)

@@ -49,7 +49,7 @@ def test_the_advice_has_the_ends_of_the_schedule_and_says_what_no_control_is(tmp
     states = { x = 0 }
     controls = { u = [0.1, 9] }
     equations = { x = "u" }
-    problem = { horizon = 1, running = "(u - 1 - 4*exp(-30*t))^2" }
+    problem = { horizon = 1, running = "0.01 + (u - 1 - 4*exp(-30*t))^2" }
     """
     answer("report", model_file(tmp_path, text), "--out", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
