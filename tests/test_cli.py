@@ -81,6 +81,7 @@ def test_the_starter_runs_even_if_the_cache_cannot_be_written(tmp_path):
     assert "converged" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_schedule_that_solve_wrote_replays_to_its_cost(tmp_path):
     best = answer("solve", TIMBER, "--out", tmp_path / "best.csv")
     assert answer("simulate", TIMBER, "--controls", tmp_path / "best.csv")["cost"] == pytest.approx(best["cost"])

@@ -77,6 +77,7 @@ def test_table_1_of_rahmani2020(row, stable):
     )
 
 
+@pytest.mark.slow
 def test_the_scale_of_the_initial_values_does_not_matter():
     problem = ej.load("amalia2018")
     usual = states_of(ej.equilibria(problem))
@@ -160,6 +161,7 @@ def test_a_backward_bifurcation_and_its_fold(tmp_path):
     assert answer("equilibria", path)["R0"] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_counter_does_not_hide_the_endemic_state(tmp_path):
     text = SATURATED.replace("[parameters]", "cases = 0\nburden = 0\n[parameters]")
     path = model_file(tmp_path, text.replace("[infections]", 'cases = "beta*S*I"\nburden = "cases"\n[infections]'))

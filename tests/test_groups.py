@@ -110,6 +110,7 @@ def test_the_optimum_is_that_of_the_scalars(pair):
     assert grouped.costates["I[old]"][0] == pytest.approx(scalar.costates.Io[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_r0_keeps_the_orientation_of_a_matrix_that_is_not_symmetric(pair):
     right = max(abs(np.linalg.eigvals(0.5 * np.diag([0.6, 0.4]) @ CONTACTS / 0.3)))
     assert ej.reproduction_number(pair[0]) == pytest.approx(right)

@@ -231,6 +231,7 @@ def test_a_free_horizon_that_cannot_follow_a_jump_says_so_and_the_remedy_works(c
     assert runs.cost.min() == pytest.approx(25 / 3 + 3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_states_a_rounding_error_from_a_jump(tmp_path):
     run = ej.simulate(_from_text(tmp_path, "u + if(t < 0.3, 1, 0)", "horizon = 1"))
     offsets = np.spacing(0.3) * 2.0 ** np.arange(12)

@@ -57,6 +57,7 @@ def test_the_multiplier_is_what_more_budget_is_worth():
     assert best.multipliers["total distancing <= budget"] == pytest.approx((more - less) / 0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_free_horizon():
     horizon = np.arctanh(3**-0.5)
     assert solved("restocking", horizon + 0.5 / np.tanh(horizon)).horizon == pytest.approx(horizon, rel=1e-4)

@@ -78,6 +78,7 @@ waiting = "-waiting"\nS = "share*waiting - 0.1*S*I"\nI = "0.1*S*I - I"\n[infecti
     assert (found.value, found.derivatives.share, found.derivatives.waiting) == pytest.approx((3.7, 9, 0.03))
 
 
+@pytest.mark.slow
 def test_a_sweep_says_which_disease_free_state_each_r0_belongs_to():
     # The predator persists without the disease exactly if c > 0.4, and the prey is then at 0.4/c.
     with pytest.warns(UserWarning, match="different disease-free states"):

@@ -16,6 +16,7 @@ def test_logistic_growth_matches_its_closed_form(solver):
     np.testing.assert_allclose(run.states.n, logistic(run.time), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_states_are_exact_between_the_grid_times_and_undefined_outside():
     values = ej.simulate(GROWTH, times=[0, 5]).states(np.array([1.234, 5.0, 6.0])).n
     np.testing.assert_allclose(values, [logistic(1.234), logistic(5), np.nan], rtol=1e-7)

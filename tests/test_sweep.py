@@ -44,6 +44,7 @@ def test_failures_are_counted_and_located_and_touch_no_other_member():
     np.testing.assert_allclose(found.dcost_dr, slope, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_peaks_trajectories_and_own_outputs_under_a_schedule():
     # x = exp(sin t) until a push begins, too late to matter to the peak.
     problem = REGULATOR.replace(a=jax.numpy.cos, horizon=4)
