@@ -123,6 +123,7 @@ def test_r0_is_differentiable_through_the_disease_free_state():
     assert ej.sensitivity(problem, of="R0").elasticities.a == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_hopf_point_and_the_cycles_of_rosenzweig_macarthur():
     diagram = ej.bifurcations(ej.load(ROSENZWEIG), dict(K=(0.2, 6)))
     assert [(p.kind, p.parameter) for p in diagram.points] == [
@@ -137,6 +138,7 @@ def test_the_hopf_point_and_the_cycles_of_rosenzweig_macarthur():
     assert ej.equilibria(ej.load(ROSENZWEIG)).plot().axes[0].get_ylabel() == "predator"
 
 
+@pytest.mark.slow
 def test_the_transcritical_point_of_qiu2024():
     (point,) = ej.bifurcations(ej.load("qiu2024"), dict(lam=(0.5, 1.5))).points
     assert (point.kind, point.direction, point.parameter) == (

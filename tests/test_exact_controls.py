@@ -59,7 +59,8 @@ def test_a_departure_shorter_than_an_interval_is_found():
     assert best.switching_times.u == pytest.approx([1.998], abs=2e-4)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_the_ends_of_a_singular_arc(seed):
     x, target, horizon = np.random.default_rng(seed).uniform([0.3, 0.2, 2.2], [1, 0.9, 4])
     best = ej.solve(TO_A_TARGET.replace(x=x, target=target, horizon=horizon))
@@ -101,6 +102,7 @@ def test_the_table_of_an_optimum_replays_to_its_cost(tmp_path):
     assert ej.cost(ej.load(model), pd.read_csv(table)) == pytest.approx(best["cost"], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_without_slopes_each_value_holds(tmp_path):
     (tmp_path / "u.csv").write_text("day;u\n0;-0,5\n1;0\n")
     assert ej.simulate(REGULATOR, tmp_path / "u.csv").states.x[-1] == pytest.approx(0.5)

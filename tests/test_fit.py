@@ -57,6 +57,7 @@ def test_counts_per_period():
     assert dict(found.estimates) == pytest.approx(dict(r=1, K=500), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_names_that_cannot_be_told_apart_are_named():
     problem = GUESS.replace(weights=dict(seen=0.5))
     with pytest.warns(UserWarning, match="cannot pin down K, n, seen"):

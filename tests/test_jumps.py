@@ -54,6 +54,7 @@ def test_no_window_is_stepped_over_and_no_new_window_recompiles():
     np.testing.assert_allclose(costs, herd_days(members.day, members.width), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_sweep_has_its_own_window_and_its_derivative():
     members = windows(40)
     found = ej.sweep(HERD, members, gradient=True, outputs=["cost"])

@@ -156,7 +156,8 @@ I = "b*S*I/(S + I + R)"
 """
 
 
-@pytest.mark.parametrize("deaths", [0, pytest.param(0.05, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("deaths", [0, 0.05])
 def test_births_that_cancel_deaths_only_up_to_rounding(deaths, tmp_path):
     problem = ej.load(model_file(tmp_path, VITAL.format(births="mu*(S + I + R)", deaths=deaths)))
     for mu in (0.01, 0.02, 1 / (70 * 365), 0.25):

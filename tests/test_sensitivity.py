@@ -48,6 +48,7 @@ def test_multipliers_enter_the_derivatives():
     )
 
 
+@pytest.mark.slow
 def test_trajectory_sensitivities():
     found = ej.sensitivity(GROWTH, of="states")
     exact = (logistic(found.time, K=10 + 1e-5) - logistic(found.time, K=10 - 1e-5)) / 2e-5

@@ -37,6 +37,7 @@ def test_a_tight_tolerance_is_met():
     assert abs(tight.cost / np.tanh(2) - 1) <= tight.error <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_given_grid_is_kept_and_its_error_is_estimated():
     coarse = ej.solve(REGULATOR, intervals=20, starts=1)
     assert coarse.time.size == 21

@@ -187,6 +187,7 @@ def test_the_sweep_agrees_with_solve_or_says_that_it_did_not_settle():
         assert sweep.cost == pytest.approx(solved(name).cost, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_optimum_meets_pontryagins_conditions_and_a_perturbed_control_does_not():
     best = solved("rebelo2022/autonomous")
     evidence = best.pontryagin()
