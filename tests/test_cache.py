@@ -12,7 +12,7 @@ from helpers import MODELS, REGULATOR, model_file
 
 import ecojax as ej
 from ecojax.core import progress
-from ecojax.core.problem import untitled
+from ecojax.core.stamping import untitled
 from ecojax.simulation import cache, fingerprint, kernels
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.steady.field import field_of

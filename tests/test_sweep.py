@@ -16,7 +16,7 @@ import xarray as xr
 from helpers import GROWTH, MODELS, REGULATOR, ROOT, answer, logistic, model_file
 
 import ecojax as ej
-from ecojax.core.problem import untitled
+from ecojax.core.stamping import untitled
 from ecojax.ensembles import descent, evaluate
 from ecojax.ensembles.batches import bytes_of_a_member, members_that_fit
 from ecojax.ensembles.job import Request

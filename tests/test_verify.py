@@ -28,7 +28,8 @@ SLIPS = {
     "rebelo2022": set(),
     "yi2025": {"adjoint q2"},
 }
-LARGEST = pytest.param("rahmani2020", marks=pytest.mark.slow)
+# The largest model compiles longest.
+PAPERS = {paper: pytest.param(paper, marks=pytest.mark.slow if paper == "rahmani2020" else ()) for paper in SLIPS}
 
 
 def problem_of(paper):
@@ -39,7 +40,7 @@ def failing(result):
     return {f"{verdict.kind} {verdict.name}" for verdict in result.claims if not verdict.holds}
 
 
-@pytest.mark.parametrize("paper", ["qiu2024", LARGEST, "amalia2018", "rebelo2022", "yi2025"])
+@pytest.mark.parametrize("paper", PAPERS.values())
 def test_the_printed_slips_are_found_and_the_corrections_hold(paper):
     assert failing(ej.verify(problem_of(paper), consequence=False)) == SLIPS[paper]
     assert ej.verify(problem_of(paper), CLAIMS[paper].CORRECTED).holds
@@ -66,7 +67,7 @@ def hand_written_terms(function, problem, costates):
     ]
 
 
-@pytest.mark.parametrize("paper", ["qiu2024", LARGEST, "amalia2018", "rebelo2022"])
+@pytest.mark.parametrize("paper", [case for paper, case in PAPERS.items() if paper != "yi2025"])
 def test_each_mutated_term_is_flagged_in_its_equation_alone(paper):
     # Two spare parameters choose the mutation, so that all mutants share one compilation.
     problem, right = problem_of(paper), CLAIMS[paper].CORRECTED

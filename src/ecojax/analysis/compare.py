@@ -16,7 +16,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.named import stack
-from ecojax.core.problem import Problem, require_problem, revised, untitled
+from ecojax.core.problem import Problem, require_problem, revised
 from ecojax.core.readings import (
     controls_of,
     has_free_horizon,
@@ -26,6 +26,7 @@ from ecojax.core.readings import (
     known_bounds,
     values_at,
 )
+from ecojax.core.stamping import untitled
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.solution import Solution

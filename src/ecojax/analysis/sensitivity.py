@@ -14,9 +14,10 @@ from jax import Array
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named, places_of
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import resolve
 from ecojax.core.roster import Roster
+from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.tabular import Tabular, labelled_dataset
 from ecojax.optimization.derivative import lagrangian, room_for_steps

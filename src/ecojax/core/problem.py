@@ -8,25 +8,22 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ecojax.core.age_model import AgeModel, check_age_model, with_cells
 from ecojax.core.arguments import as_function, as_groups, as_labels, as_pair, as_periods, for_each, named_constraints
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
-from ecojax.core.copies import with_fields
 from ecojax.core.derived import Derivation
 from ecojax.core.display import Displayed
 from ecojax.core.entries import as_array_setting, in_brief, with_entry
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of
-from ecojax.core.model import Model, as_parameter, at_time, checked_model, parameters_of, with_parameters
+from ecojax.core.model import Model, as_parameter, checked_model, parameters_of, with_parameters
 from ecojax.core.named import Named
-from ecojax.core.readings import has_free_horizon, horizon_range, indices_of, names_of, resolve, values_at
+from ecojax.core.readings import has_free_horizon, horizon_range, indices_of, names_of, resolve
 from ecojax.core.roster import named_arrays, roster, shaped
+from ecojax.core.stamping import stamp_if_needed
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen, as_number, as_setting, is_traced
 
@@ -137,7 +134,7 @@ class Problem(Displayed, eqx.Module):
         self._labels = as_labels(labels, self._groups, names_of(self)) if labels else ()
         self._stamp, self._derivation = None, Derivation()
         self._derivation = inherited["_derivation"] if "_derivation" in inherited else Derivation.of(model)
-        self._stamp = inherited["_stamp"] if "_stamp" in inherited else _stamp_if_needed(self)
+        self._stamp = inherited["_stamp"] if "_stamp" in inherited else stamp_if_needed(self)
 
     def __check_init__(self) -> None:
         names = [*self.model.states, *self.model.controls, *parameters_of(self.model), *self.weights]
@@ -304,57 +301,6 @@ def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
     return name in ("title", "labels", "claims", "sense", "periods", "burden", "spending")
 
 
-def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, Named]:
-    """`(t, x, u, p)` to trace a function with. Each name is told from the others, and from any constant."""
-    model = problem.model
-    groups = problem._groups
-
-    def filled(name: str, value: Array) -> Array:
-        return jnp.broadcast_to(value, groups.shape(name)) if name in groups.arrays else value
-
-    x: dict[str, object] = {name: filled(name, t + i) for i, name in enumerate(model.states, start=1)}
-    if isinstance(model, AgeModel):
-        ages = t * jnp.arange(model.cells + 1)
-        x |= dict(population=-t, ages=ages, density=-ages, integral=lambda values: jnp.sum(ages * values))
-    u = {name: filled(name, t - i) for i, name in enumerate(model.controls, start=1)}
-    return t, named_arrays(x, groups), named_arrays(u, groups), values_at(problem, t)
-
-
-def _call_each_function(problem: Problem, t: Array) -> list[object]:
-    t, x, u, p = example_arguments(problem, t)
-    model = at_time(problem.model, t)
-    results = [
-        p,
-        vars(Named(model.rates(t, x, u))),
-        vars(Named(model.infections(t, x, u))),
-        problem.running_cost and problem.running_cost(t, x, u, p),
-        problem.terminal_cost and problem.terminal_cost(t, x, p),
-        [c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints],
-        [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds))],
-        [resolve(problem, limit) for c in problem.constraints for _, limit, _ in c._sides()],
-    ]
-    if isinstance(model, AgeModel):
-        results += [model.mortality(x.ages, t, x, u), model.fertility(x.ages, t, x, u), model.initial_density(x.ages)]
-    return [leaf for leaf in jax.tree.leaves(results) if not callable(leaf)]
-
-
-def _functions_in(tree: object) -> list[Frozen]:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Frozen))
-    return [leaf for leaf in leaves if isinstance(leaf, Frozen)]
-
-
-def stamp_of(problem: Problem) -> Stamp:
-    """What the model, the costs, the constraints and the settings compute as of now."""
-    horizon, bounds = (tuple(_functions_in(settings)) for settings in (problem.horizon, problem.bounds))
-    return Stamp(_call_each_function, with_fields(untitled(problem), horizon=horizon, bounds=bounds, _stamp=None), 0.0)
-
-
-def _stamp_if_needed(problem: Problem) -> Stamp | None:
-    """A model file's equations read nothing from outside, and a large one is slow to trace."""
-    parts = [problem.model, *(frozen.function for frozen in _functions_in(untitled(problem)))]
-    return None if all(getattr(part, "_self_contained", False) for part in parts) else stamp_of(problem)
-
-
 def _check_order(problem: Problem, trouble: str, name: str, indices: Sequence[Index], ends: Sequence[Any]) -> None:
     ends = [resolve(problem, end) for end in ends]
     if is_traced(ends):
@@ -400,8 +346,3 @@ def revised(problem: Problem, **arguments: Any) -> Problem:
 
 def title_of(problem: Problem) -> str:
     return problem.title or type(problem.model).__name__
-
-
-def untitled(problem: Problem) -> Problem:
-    """The problem without its words, so that scenarios of one model share their compiled code."""
-    return with_fields(problem, title="", _labels=(), claims=None, burden=None, spending=None)

@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from ecojax.core.curves import Schedule
-from ecojax.core.problem import stamp_of
 from ecojax.core.readings import horizon_range
+from ecojax.core.stamping import stamp_of
 from ecojax.core.tracing import digest_of, stamps_in
 from ecojax.core.values import Table
 from ecojax.ensembles.job import Job

@@ -9,8 +9,9 @@ import numpy as np
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, known_bounds
+from ecojax.core.stamping import untitled
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
 from ecojax.ensembles.design import choose_members

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from ecojax.core.errors import InputError, require_between, require_count, require_known
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import has_free_horizon
+from ecojax.core.stamping import untitled
 from ecojax.core.status import status_names
 from ecojax.core.tracing import without_addresses
 from ecojax.core.values import Frozen

@@ -16,9 +16,10 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named, stack
-from ecojax.core.problem import Problem, example_arguments, revised, untitled
+from ecojax.core.problem import Problem, revised
 from ecojax.core.readings import initial_vector, states_of, values_at
 from ecojax.core.roster import named_arrays, shaped
+from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen

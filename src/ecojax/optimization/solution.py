@@ -14,7 +14,6 @@ from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
-from ecojax.core.problem import untitled
 from ecojax.core.readings import (
     bound_vectors,
     constraint_names,
@@ -24,6 +23,7 @@ from ecojax.core.readings import (
     known_bounds,
     states_of,
 )
+from ecojax.core.stamping import untitled
 from ecojax.optimization.flow import known
 from ecojax.optimization.mesh import MOST_EXACT_CONTROLS, control_tolerance
 from ecojax.optimization.optimum import Optimum

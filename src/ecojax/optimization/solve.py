@@ -9,8 +9,9 @@ import optax
 from jax import Array
 
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, idle_controls, states_of
+from ecojax.core.stamping import untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.optimization.calibration import MOST_MISMATCH

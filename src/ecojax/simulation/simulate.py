@@ -13,8 +13,9 @@ from jax import Array
 
 from ecojax.core.curves import AbstractCurves, Curves, Schedule
 from ecojax.core.errors import InputError, require_between
-from ecojax.core.problem import Problem, require_problem, revised, untitled
+from ecojax.core.problem import Problem, require_problem, revised
 from ecojax.core.readings import controls_of, has_free_horizon, horizon_range
+from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, first_of
 from ecojax.core.values import as_number, is_traced
 from ecojax.simulation.choose import is_age_structured, series_names, suits_implicit_steps

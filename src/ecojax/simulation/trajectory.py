@@ -19,8 +19,9 @@ from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array, split_entry
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, title_of, untitled
+from ecojax.core.problem import Problem, title_of
 from ecojax.core.readings import known_bounds
+from ecojax.core.stamping import untitled
 from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.tabular import labelled_dataset

@@ -14,9 +14,10 @@ from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_between, require_known
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import constant_controls, controls_of, horizon_range, initial_vector, states_of
 from ecojax.core.roster import Roster, named_arrays, roster
+from ecojax.core.stamping import untitled
 from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import require_ode

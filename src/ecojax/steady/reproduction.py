@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ecojax.core.errors import InputError
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
+from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.trajectory import on_host

@@ -13,9 +13,10 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.groups import shape_of
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, example_arguments, untitled
+from ecojax.core.problem import Problem
 from ecojax.core.readings import indices_of, names_of, values_at
 from ecojax.core.roster import named_arrays
+from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.tracing import Stamp
 from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.choose import is_age_structured

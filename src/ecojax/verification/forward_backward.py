@@ -12,7 +12,7 @@ from jax import Array
 from ecojax.core.claims import Claims
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import (
     bound_vectors,
     controls_of,
@@ -23,6 +23,7 @@ from ecojax.core.readings import (
     states_of,
     values_at,
 )
+from ecojax.core.stamping import untitled
 from ecojax.core.status import RUNNING, Code, Status, first_of
 from ecojax.core.tracing import Stamp
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS

@@ -11,8 +11,9 @@ from ecojax.core.claims import Claims
 from ecojax.core.display import Displayed
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.groups import by_array
-from ecojax.core.problem import Problem, require_problem, untitled
+from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import states_of
+from ecojax.core.stamping import untitled
 from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
 from ecojax.simulation.choose import is_age_structured, require_ode

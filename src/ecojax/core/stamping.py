@@ -1,0 +1,77 @@
+"""What a problem computes, which decides whether two problems may share compiled code."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.age_model import AgeModel
+from ecojax.core.copies import with_fields
+from ecojax.core.model import at_time
+from ecojax.core.named import Named
+from ecojax.core.readings import resolve, values_at
+from ecojax.core.roster import named_arrays
+from ecojax.core.tracing import Stamp
+from ecojax.core.values import Frozen
+
+if TYPE_CHECKING:
+    from ecojax.core.problem import Problem
+
+
+def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, Named]:
+    """`(t, x, u, p)` to trace a function with. Each name is told from the others, and from any constant."""
+    model = problem.model
+    groups = problem._groups
+
+    def filled(name: str, value: Array) -> Array:
+        return jnp.broadcast_to(value, groups.shape(name)) if name in groups.arrays else value
+
+    x: dict[str, object] = {name: filled(name, t + i) for i, name in enumerate(model.states, start=1)}
+    if isinstance(model, AgeModel):
+        ages = t * jnp.arange(model.cells + 1)
+        x |= dict(population=-t, ages=ages, density=-ages, integral=lambda values: jnp.sum(ages * values))
+    u = {name: filled(name, t - i) for i, name in enumerate(model.controls, start=1)}
+    return t, named_arrays(x, groups), named_arrays(u, groups), values_at(problem, t)
+
+
+def _call_each_function(problem: Problem, t: Array) -> list[object]:
+    t, x, u, p = example_arguments(problem, t)
+    model = at_time(problem.model, t)
+    results = [
+        p,
+        vars(Named(model.rates(t, x, u))),
+        vars(Named(model.infections(t, x, u))),
+        problem.running_cost and problem.running_cost(t, x, u, p),
+        problem.terminal_cost and problem.terminal_cost(t, x, p),
+        [c.quantity(t, x, p) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints],
+        [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds))],
+        [resolve(problem, limit) for c in problem.constraints for _, limit, _ in c._sides()],
+    ]
+    if isinstance(model, AgeModel):
+        results += [model.mortality(x.ages, t, x, u), model.fertility(x.ages, t, x, u), model.initial_density(x.ages)]
+    return [leaf for leaf in jax.tree.leaves(results) if not callable(leaf)]
+
+
+def _functions_in(tree: object) -> list[Frozen]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Frozen))
+    return [leaf for leaf in leaves if isinstance(leaf, Frozen)]
+
+
+def stamp_of(problem: Problem) -> Stamp:
+    """What the model, the costs, the constraints and the settings compute as of now."""
+    horizon, bounds = (tuple(_functions_in(settings)) for settings in (problem.horizon, problem.bounds))
+    return Stamp(_call_each_function, with_fields(untitled(problem), horizon=horizon, bounds=bounds, _stamp=None), 0.0)
+
+
+def stamp_if_needed(problem: Problem) -> Stamp | None:
+    """A model file's equations read nothing from outside, and a large one is slow to trace."""
+    parts = [problem.model, *(frozen.function for frozen in _functions_in(untitled(problem)))]
+    return None if all(getattr(part, "_self_contained", False) for part in parts) else stamp_of(problem)
+
+
+def untitled(problem: Problem) -> Problem:
+    """The problem without its words, so that scenarios of one model share their compiled code."""
+    return with_fields(problem, title="", _labels=(), claims=None, burden=None, spending=None)
