@@ -1,6 +1,7 @@
 """Chosen constants, conditions at given times, and controls that are on or off."""
 
 import itertools
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -308,3 +309,12 @@ def test_a_lockdown_threshold_stays_just_above_the_last_wave(tmp_path):
     best = solved(tmp_path, text)
     edge = brentq(lambda high: len(ej.simulate(best.problem.replace(high=high)).pulses) - 5, 5e4, 6e4, xtol=1e-3)
     assert best.cost == pytest.approx(ej.cost(best.problem.replace(high=edge + 0.01)), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_stored_file_with_every_kind_of_decision_keeps_its_meaning():
+    # A unit costs 1 by w and 2 share by the pulse, so each supplies half; the periodic pulse acts once.
+    best = ej.solve(ej.load(Path(__file__).parent / "formats" / "model-3.toml"))
+    assert best.status == "converged"
+    assert best.cost == pytest.approx(0.25 + 0.5 + 1, rel=1e-4)
+    assert best.chosen.share == pytest.approx(0.5, abs=1e-2)

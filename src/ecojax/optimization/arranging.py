@@ -17,10 +17,10 @@ from ecojax.optimization.plan import (
 from ecojax.optimization.planning import Timing, least_gap, planned, sizes_of
 from ecojax.optimization.replay import replay
 from ecojax.optimization.setup import Setup
+from ecojax.simulation.precision import GOLDEN
 
 # As a share of the horizon, an arc that has closed.
 _CLOSED_ARC = 1e-4
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def nudge() -> float:
@@ -31,7 +31,7 @@ def nudge() -> float:
 def generic(space: DecisionSpace, constants: Array) -> Array:
     """Moved a little into their bounds, so that no two anchors meet by chance."""
     xp, (lower, upper) = namespace(constants), (ends[space.first_chosen :] for ends in space.box())
-    moves = nudge() * sizes_of(space) * (1 + _GOLDEN * np.arange(1, constants.size + 1) % 1).astype(constants.dtype)
+    moves = nudge() * sizes_of(space) * (1 + GOLDEN * np.arange(1, constants.size + 1) % 1).astype(constants.dtype)
     return xp.clip(constants + moves, lower + moves, upper - moves)
 
 

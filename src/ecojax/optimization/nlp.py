@@ -107,3 +107,9 @@ class Effort(NamedTuple):
     polish: Array
     leader: Array
     trial: Array | None = None
+
+    @classmethod
+    def cold(cls, start: Iterate, steps: int) -> "Effort":
+        """With no leader and no polish."""
+        xp = namespace(start.residual)
+        return cls(xp.asarray(False), xp.asarray(steps), xp.ones_like(start.residual), xp.nan * start.decisions)

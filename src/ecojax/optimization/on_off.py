@@ -13,10 +13,10 @@ from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.needles import with_a_needle
 from ecojax.optimization.nlp import Effort
 from ecojax.optimization.plan import controls_taken, filled
-from ecojax.optimization.refinement import Refinement, refined, unrefined
+from ecojax.optimization.refinement import Refinement, on_the_final_grid
 from ecojax.optimization.rounding import first_switches
 from ecojax.optimization.setup import Setup
-from ecojax.optimization.slots import improved_slots, rounded_slots
+from ecojax.optimization.slots import MOST_ENUMERATED, improved_slots, rounded_slots
 from ecojax.optimization.travel import attempted
 
 _NEWTON_STEPS = 200
@@ -62,12 +62,8 @@ def _rounded(setup: Setup, blank: Candidate, relaxed: Candidate, most: Array, in
 
 
 def _optimised(setup: Setup, start: Candidate) -> Candidate:
-    xp = namespace(start.mismatch)
-    start = calibrated(setup, start, xp.asarray(False))
-    effort = Effort(
-        xp.asarray(False), xp.asarray(_NEWTON_STEPS), xp.ones_like(start.mismatch), xp.nan * start.iterate.decisions
-    )
-    return attempted(setup, start, effort)
+    start = calibrated(setup, start, namespace(start.mismatch).asarray(False))
+    return attempted(setup, start, Effort.cold(start.iterate, _NEWTON_STEPS))
 
 
 class _Descent(NamedTuple):
@@ -133,6 +129,14 @@ class _Roundings(NamedTuple):
     tried: Array
 
 
+def _is_exhaustive(setup: Setup, state: _Roundings) -> Array:
+    """Whether every pattern of slots has been tried, with nothing else to decide."""
+    space, best, xp = setup.space, state.best, namespace(state.gain)
+    if not space.kinds.slotted.all() or space.width > space.first_constant:
+        return xp.asarray(False)
+    return (state.tried > 0) & best.converged & (controls_taken(space, best.nlp.grid).sum() <= MOST_ENUMERATED)
+
+
 def restricted(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple[Refinement, Array]:
     """Also what each rounding led to. With no limit on switches, their number doubles until that gains nothing."""
     xp, kinds, room = namespace(blank.mismatch), setup.space.kinds, setup.options.switches
@@ -157,7 +161,7 @@ def restricted(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple[Refi
 
     def is_worth_another(state: _Roundings) -> Array:
         enough = _WORTH_MORE_SWITCHES * tolerance
-        return (state.tried < count) & ((state.gain > enough) | (not doubles))
+        return (state.tried < count) & ((state.gain > enough) | (not doubles)) & ~_is_exhaustive(setup, state)
 
     none = xp.full(count, np.nan, dtype=tolerance.dtype)
     state = repeat(is_worth_another, try_next, _Roundings(blank, none, xp.full_like(tolerance, np.inf), xp.asarray(0)))
@@ -167,7 +171,7 @@ def restricted(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple[Refi
         is_open = (best.replay.cost - relaxed.replay.cost > tolerance * best.nlp.scales.cost) | ~relaxed.converged
         is_open &= (state.gain <= tolerance) | (not doubles)
         best = branch(is_open, lambda: _with_needles(setup, state.best, room * int(kinds.switched.sum()) + 1), best)
-    found = (refined if setup.options.refine else unrefined)(setup, best)
+    found = on_the_final_grid(setup, best)
     if not doubles:
         # Of each two roundings, one begins on and one off.
         costs = xp.fmin(state.costs[::2], state.costs[1::2])

@@ -13,6 +13,7 @@ from jax import Array
 from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.flow import is_known, namespace
 from ecojax.optimization.grid import Grid
+from ecojax.optimization.plan import latest
 
 # A jump disturbs this many intervals on each side, since the optimum rings beside it on a singular arc.
 _WINDOW = 3
@@ -211,8 +212,7 @@ def reconstruct(
 
     jumps = _jumps(means, slopes, sizes, switching)
     is_jump = ~xp.isnan(jumps.times)
-    latest = xp.maximum.accumulate(xp.where(is_jump, means.index, -2 * _WINDOW), axis=0)
-    owner = neighbours(latest, _WINDOW)(_WINDOW - 1)
+    owner = neighbours(latest(is_jump, -2 * _WINDOW), _WINDOW)(_WINDOW - 1)
     in_window = means.index - owner <= _WINDOW
     corners, leaves = _corners(means, sides, sizes, in_window)
     times = xp.where(is_jump, jumps.times, corners)

@@ -165,7 +165,7 @@ def _is_exact(setup: Setup) -> bool:
     return bool(setup.stepwise.all()) and not is_watched
 
 
-def refined(setup: Setup, best: Candidate) -> Refinement:
+def _refined(setup: Setup, best: Candidate) -> Refinement:
     xp = namespace(best.mismatch)
     unknown = xp.full_like(best.mismatch, xp.inf)
     first_review = review(setup, best, best.iterate.decisions) if setup.has_arcs else None
@@ -178,7 +178,7 @@ def refined(setup: Setup, best: Candidate) -> Refinement:
     return repeat(lambda plan: plan.wanted, lambda plan: _planned(setup, _refined_once(setup, plan)), plan).state
 
 
-def unrefined(setup: Setup, best: Candidate) -> Refinement:
+def _unrefined(setup: Setup, best: Candidate) -> Refinement:
     """On the grid that the user chose. Its error is estimated from the nearest decisions on one twice as coarse."""
     xp, grid, decisions = namespace(best.mismatch), best.nlp.grid, best.iterate.decisions
     if not (setup.space.ramps or setup.structure.has_periods):
@@ -194,6 +194,10 @@ def unrefined(setup: Setup, best: Candidate) -> Refinement:
     grid_error = xp.where((grid.count > 1) | (not setup.has_arcs), grid_error, xp.inf)
     none = xp.asarray(0)
     return Refinement(best, None, grid_error, grid_error, none, none, xp.ones_like(grid_error))
+
+
+def on_the_final_grid(setup: Setup, best: Candidate) -> Refinement:
+    return (_refined if setup.options.refine else _unrefined)(setup, best)
 
 
 def final_code(setup: Setup, state: Refinement) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.precision import GOLDEN
 
 _CELLS = 4096
 _THRESHOLDS = np.geomspace(1 / _CELLS, 1, 96)
-_GOLDEN = (5**0.5 - 1) / 2
 # Later starts leave gaps between arcs that would touch, in case a switch there pays.
 _SHRUNK = 0.9
 
@@ -36,7 +36,7 @@ def _by_deficit(integral: Array, first: Array, most: Array, room: int) -> Array:
 def _by_quantiles(integral: Array, first: Array, most: Array, room: int, index: Array) -> Array:
     """Each arc stands in the middle of its own part of the integral. The parts are equal for the first starts."""
     arcs, count = np.arange(room // 2 + 1), (most + 1 + first) // 2
-    sizes = jnp.where(arcs < count, jnp.where(index < 4, 1, 0.2 + (index * _GOLDEN * (arcs + 1) ** 2) % 1), 0)
+    sizes = jnp.where(arcs < count, jnp.where(index < 4, 1, 0.2 + (index * GOLDEN * (arcs + 1) ** 2) % 1), 0)
     lengths = integral[-1] * sizes / jnp.maximum(sizes.sum(), 0.2)
     middles = jnp.interp(jnp.cumsum(lengths) - lengths / 2, integral, jnp.linspace(0, 1, _CELLS + 1))
     lengths *= jnp.where(index < 4, 1, _SHRUNK)
@@ -63,6 +63,6 @@ def first_switches(nodes: Array, shares: Array, most: Array, index: Array, room:
             _by_quantiles(integral, first, most, room.size, index),
         )
         # No two controls, and no round number, share a time.
-        return times - 0.1 * ((number + 1) * _GOLDEN % 1) / _CELLS, first.astype(float)
+        return times - 0.1 * ((number + 1) * GOLDEN % 1) / _CELLS, first.astype(float)
 
     return jax.vmap(of_control, (1, 0))(shares, jnp.arange(shares.shape[1]))

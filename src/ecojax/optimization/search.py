@@ -28,7 +28,7 @@ from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp, Scales
 from ecojax.optimization.obstacles import Obstacles, obstacles
 from ecojax.optimization.on_off import restricted
 from ecojax.optimization.optimum import Optimum, report
-from ecojax.optimization.refinement import final_code, refined, unrefined
+from ecojax.optimization.refinement import final_code, on_the_final_grid
 from ecojax.optimization.replay import Replay, by_fixed_steps, hamiltonian_slopes, log_room, replay
 from ecojax.optimization.scan import scanned
 from ecojax.optimization.setup import Request, Setup
@@ -126,9 +126,7 @@ def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
         term_sizes=filled(0, rows),
     )
     if conditions := sum(setup.space.kinds.conditional):
-        room, sides = log_room(grid), filled(0, log_room(grid), structure.states + 1)
-        acted = xp.zeros((room, structure.pulses), dtype=bool)
-        log = Log(filled(0, room), acted, acted[:, 0], sides, sides, filled(0, room, setup.space.controls), none)
+        log = Log.empty(filled(np.nan, log_room(grid)), structure.pulses, structure.states, setup.space.controls)
         nothing = nothing._replace(log=log, excesses=filled(0, capacity + 1, conditions))
     strain = Strain(no, zero, no, first_timing(setup, units[setup.space.first_chosen :])) if structure.moves else None
     needs_newton = xp.asarray(setup.options.optimizer == "newton")
@@ -226,7 +224,7 @@ def facts_of(request: Request) -> Facts:
 @np.errstate(all="ignore")
 def run_search(request: Request, guess: Guess) -> Optimum:
     """The numbers in `request` must be all NumPy's, or all traced."""
-    options, facts = request.options, facts_of(request)
+    facts = facts_of(request)
     setup = Setup(request, facts.structure, facts.space)
     grid, space = facts.grid or request.grid, facts.space
     if facts.structure.has_plan:
@@ -240,10 +238,10 @@ def run_search(request: Request, guess: Guess) -> Optimum:
     if any(space.kinds.conditional):
         starts = starts._replace(best=with_best_count(setup, starts.best))
     if not any(space.kinds.binary):
-        found = (refined if options.refine else unrefined)(setup, starts.best)
+        found = on_the_final_grid(setup, starts.best)
         return report(setup, found, starts.costs, facts.obstacles, np.nan * found.change)
     relaxed = setup._replace(request=request._replace(exact_controls=request.exact_controls & False))
-    bound = (refined if options.refine else unrefined)(relaxed, starts.best)
+    bound = on_the_final_grid(relaxed, starts.best)
     setup = setup._replace(is_rounded=True)
     found, costs = restricted(setup, blank, bound.best)
     relaxed_cost = namespace(costs).where(

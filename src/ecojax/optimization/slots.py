@@ -12,18 +12,18 @@ from ecojax.optimization.nlp import Iterate, Nlp
 from ecojax.optimization.penalty import Merit
 from ecojax.optimization.plan import controls_taken
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.precision import GOLDEN
 
 # Up to so many slots every pattern is tried. Beyond the second number, pairs are drawn from that many slots.
 MOST_ENUMERATED, _MOST_PAIRED = 14, 64
 _PRICE_OF_A_VIOLATION, _WORST_VIOLATION, _PRICE_OF_A_SWITCH = 1e3, 1e5, 1e9
 _LEAST_MULTIPLIER = 1e-4
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def rounded_slots(shares: Array, taken: Array, index: Array) -> Array:
     """Levels whose running sum keeps nearest to that of the shares; for later starts, to one that is offset."""
     xp = namespace(shares)
-    sums = xp.cumsum(xp.where(taken, shares, 0), axis=0) + (0.5 + index * _GOLDEN) % 1
+    sums = xp.cumsum(xp.where(taken, shares, 0), axis=0) + (0.5 + index * GOLDEN) % 1
     return xp.diff(xp.floor(sums), axis=0, prepend=xp.zeros_like(sums[:1])).astype(shares.dtype)
 
 
@@ -73,7 +73,7 @@ class _Patterns:
         """The pattern of least score between these two, among all; or among flips of one, two or a run of slots."""
         is_few, paired = self.count <= MOST_ENUMERATED, jnp.minimum(self.count, _MOST_PAIRED)
         beside = self.switches(bits) | jnp.roll(self.switches(bits), -1) | (self.numbers % (self.count - 1) == 0)
-        rank = jnp.where(self.numbers < self.count, ((self.numbers + seed) * _GOLDEN) % 1 - beside, 2)
+        rank = jnp.where(self.numbers < self.count, ((self.numbers + seed) * GOLDEN) % 1 - beside, 2)
         slots = jnp.argsort(rank)
 
         def pattern(n: Array) -> Array:

@@ -9,17 +9,17 @@ from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.flow import branch, namespace
 from ecojax.optimization.grid import Grid, with_rows
 from ecojax.optimization.layout import Layout
-from ecojax.optimization.plan import filled
+from ecojax.optimization.plan import filled, latest
 from ecojax.optimization.planning import least_gap
 from ecojax.optimization.setup import Setup
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.packing import Packed
+from ecojax.simulation.precision import GOLDEN
 
 Guess = tuple[GivenControls, Array | None] | Array | None
 """Controls for the first start, and its horizon if that is free and known; or a row of controls for each interval."""
 
-_GOLDEN = (5**0.5 - 1) / 2
 _PLAIN_STARTS = 4
 
 
@@ -58,7 +58,7 @@ def _as_decisions(setup: Setup, grid: Grid, controls: Array, horizon: Array, cho
     xp, space = namespace(controls), setup.space
     constants = space.constants(space.choices[2] if chosen is None else chosen, horizon)
     if setup.structure.has_periods:
-        controls = controls[xp.maximum.accumulate(xp.where(grid.spans > 0, xp.arange(grid.spans.size), 0))]
+        controls = controls[latest(grid.spans > 0)]
     decisions = xp.clip(space.columns(controls, constants), *space.box())
     return decisions if grid.plan is None else filled(space, grid, decisions)
 
@@ -95,12 +95,12 @@ def first_decisions(setup: Setup, grid: Grid, units: Array, index: Array) -> Arr
     early, late = (xp.stack([(low + high) / 2, idle, full, last])[index % _PLAIN_STARTS] for last in (full, idle))
 
     def waves() -> Array:
-        seeds = (index * 7 + 1 + xp.arange(space.controls)) * _GOLDEN
+        seeds = (index * 7 + 1 + xp.arange(space.controls)) * GOLDEN
         return low + (high - low) * (0.5 + 0.5 * xp.sin(2 * np.pi * ((0.5 + 2 * (3 * seeds % 1)) * middles + seeds)))
 
     controls = branch(index >= _PLAIN_STARTS, waves, xp.where(middles < 0.5, early, late))
     shortest, longest = space.horizons
-    horizon = shortest + (longest - shortest) * ((0.5 + index * _GOLDEN) % 1)
+    horizon = shortest + (longest - shortest) * ((0.5 + index * GOLDEN) % 1)
     if not (count := space.choices.shape[1]):
         return _as_decisions(setup, grid, controls, horizon)
     chosen = scattered_choice(space, scattered_shares(count, index - 1, units.dtype))

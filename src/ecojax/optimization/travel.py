@@ -87,9 +87,7 @@ class _Recount(NamedTuple):
 
 def with_best_count(setup: Setup, best: Candidate) -> Candidate:
     """The cost jumps with the number of events, which no optimiser changes. So try fewer while that pays, else more."""
-    xp = namespace(best.mismatch)
-    steps, polish = xp.asarray(_NEWTON_STEPS_OF_A_NEIGHBOUR), xp.ones_like(best.mismatch)
-    effort = Effort(xp.asarray(False), steps, polish, xp.nan * best.iterate.decisions)
+    xp, effort = namespace(best.mismatch), Effort.cold(best.iterate, _NEWTON_STEPS_OF_A_NEIGHBOUR)
 
     def try_next(state: _Recount) -> _Recount:
         start = recounted(setup, state.best, state.more)

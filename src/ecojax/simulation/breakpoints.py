@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ecojax.simulation.precision import epsilon
+from ecojax.simulation.precision import GOLDEN, epsilon
 from ecojax.simulation.reverse import change
 from ecojax.simulation.switches import Bands, Switches
 
@@ -23,7 +23,6 @@ MOST_BREAKPOINTS = 100_000
 # The first and the longest stride of the search along a curved switch, as shares of the horizon.
 _FIRST_STRIDE, _LONGEST_STRIDE = 1e-7, 1 / 128
 _MOST_PROBES = 10_000
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def _is_single() -> bool:
@@ -53,7 +52,7 @@ def set_apart(place: int, number: Array, unit: Array) -> Array:
 def _set_apart(place: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     number, unit = primals
     size = jax.lax.stop_gradient(jnp.where(number == 0, unit, jnp.abs(number)))
-    return number + separation() * (1 + place * _GOLDEN % 1) * size, tangents[0]
+    return number + separation() * (1 + place * GOLDEN % 1) * size, tangents[0]
 
 
 def _time_to_close(gap: Array, speed: Array, acceleration: Array) -> Array:

@@ -7,6 +7,9 @@ import, since a sweep may change the precision.
 import jax
 import jax.numpy as jnp
 
+# Its multiples modulo 1 spread evenly, and never coincide.
+GOLDEN = (5**0.5 - 1) / 2
+
 
 def epsilon() -> float:
     """The gap between 1 and the next number."""

@@ -60,12 +60,7 @@ class PulsedStepper(Stepper):
 
     def _first(self, y0: Array) -> Run:
         run, pulses, numbers = super()._first(y0), self.pulses, self.timetable.first()
-
-        def unused(*shape: int) -> Array:
-            return jnp.full((self.room, *shape), jnp.nan, dtype=float)
-
-        no, values = jnp.zeros((self.room, len(pulses.problem.pulses)), dtype=bool), unused(pulses.dynamics.size + 1)
-        controls = unused(pulses.reads.shape[1])
+        unused = jnp.full(self.room, jnp.nan, dtype=float)
         held = pulses.conditions(self._inside(self.begin), y0)
         pulsing = Pulsing(
             numbers=numbers,
@@ -75,7 +70,7 @@ class PulsedStepper(Stepper):
             latest=jnp.full(held.size, -jnp.inf, dtype=float),
             triggerings=jnp.array(0),
             blame=jnp.array(-1),
-            log=Log(unused(), no, no.any(axis=1), values, values, controls, jnp.array(0)),
+            log=Log.empty(unused, len(pulses.problem.pulses), pulses.dynamics.size, pulses.reads.shape[1]),
         )
         too_many = self.timetable.size() > MOST_BREAKPOINTS
         return run._replace(pulsing=pulsing, failure=first_of((too_many, Code.TOO_MANY_JUMPS), otherwise=run.failure))

@@ -74,6 +74,14 @@ class Log(NamedTuple):
     controls: Array
     total: Array
 
+    @classmethod
+    def empty(cls, times: Array, pulses: int, states: int, controls: int) -> Log:
+        """`times` has a NaN for each row."""
+        xp = jnp if isinstance(times, Array) else np
+        acted = xp.zeros((times.size, pulses), dtype=bool)
+        sides, amounts = (xp.tile(times[:, None], (1, count)) for count in (states + 1, controls))
+        return cls(times, acted, acted.any(axis=1), sides, sides, amounts, xp.asarray(0))  # type: ignore[arg-type]
+
 
 class Pulses:
     """Those of one problem. Arrays have an entry for each of its `moments`, then for each of its own pulses.
