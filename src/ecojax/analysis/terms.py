@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from ecojax.core.tracing import name_of
+
 # Linear in all their operands at once.
 _SUMS = (
     *("add", "add_any", "sub", "neg", "reduce_sum", "concatenate", "stack"),
@@ -41,7 +43,7 @@ def _evaluate(closed: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        if equation.primitive.name == "jit":
+        if name_of(equation) == "jit":
             results = _evaluate(equation.params["jaxpr"], operands)
         else:
             wholes = _apply(jaxpr, equation, operands)

@@ -28,6 +28,8 @@ class Model(eqx.Module):
     a `Table`; `rates` then sees its value at `t`. One declared as `Callable` or `Table` is left
     for `rates` to call. Each entry of a field that holds a dict is a parameter of its own. A field
     that `__post_init__` derives from others follows them through `Problem.replace`.
+
+    For a delay, read the states or controls at an earlier time: `x(t - self.tau).prey`, `u(t - 2).spray`.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
@@ -96,9 +98,13 @@ def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     return with_fields(model, **changed)
 
 
+def parameters_read_at_t(model: Model) -> dict[str, Frozen | Table]:
+    return {name: v for name, v, read in _entries(model) if read and isinstance(v, Frozen | Table)}
+
+
 def at_time(model: AnyModel, t: Any) -> AnyModel:
     """The model with its time-dependent parameters read at `t`."""
-    now = {name: v(t) for name, v, read in _entries(model) if read and isinstance(v, Frozen | Table)}
+    now = {name: function(t) for name, function in parameters_read_at_t(model).items()}
     return with_parameters(model, now) if now else model
 
 

@@ -22,6 +22,7 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of
 from ecojax.core.model import Model, as_parameter, checked_model, parameters_of, with_parameters
 from ecojax.core.named import Named
+from ecojax.core.past import as_history
 from ecojax.core.pulse import Pulse, named_pulses
 from ecojax.core.readings import has_free_horizon, horizon_range, indices_of, names_of, resolve
 from ecojax.core.roster import named_arrays, roster, shaped
@@ -62,6 +63,8 @@ class Problem(Displayed, eqx.Module):
             the given value, which the other verbs use.
         on_off: the controls that `solve` must keep at one of their bounds.
         switches: the most times that each of those may switch.
+        history: for a model with delays, the states and controls before the start. Each is a number, a `Table`, or a
+            function `(t)` or `(t, p)`. By default a state has its initial value, and a control is idle.
     """
 
     model: Model
@@ -83,6 +86,7 @@ class Problem(Displayed, eqx.Module):
     choose: Named
     on_off: tuple[str, ...] = eqx.field(static=True)
     switches: int | None = eqx.field(static=True)
+    history: Named
     _labels: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _groups: Groups = eqx.field(static=True)
     _stamp: Stamp | None
@@ -113,6 +117,7 @@ class Problem(Displayed, eqx.Module):
         choose: Mapping[str, Any] | None = None,
         on_off: Sequence[str] = (),
         switches: int | None = None,
+        history: Mapping[str, Any] | None = None,
     ) -> None:
         inherited = _inherited.get()
         self._groups = inherited["_groups"] if "_groups" in inherited else as_groups(groups, dims)
@@ -149,6 +154,7 @@ class Problem(Displayed, eqx.Module):
         self.pulses = named_pulses(pulses)
         self.choose = as_choices(choose, self._groups, self.values) if choose else Named()
         self.on_off, self.switches = as_on_off(on_off, switches, model.controls)
+        self.history = as_history(history, self._groups, (*model.states, *model.controls))
         self._labels = as_labels(labels, self._groups, names_of(self)) if labels else ()
         self._stamp, self._derivation = None, Derivation()
         self._derivation = inherited["_derivation"] if "_derivation" in inherited else Derivation.of(model)

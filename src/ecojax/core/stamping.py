@@ -14,6 +14,7 @@ from ecojax.core.copies import with_fields
 from ecojax.core.model import at_time
 from ecojax.core.moments import with_times_read
 from ecojax.core.named import Named
+from ecojax.core.past import at_rest, history_of
 from ecojax.core.readings import rates_of, resolve, values_at
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import Stamp
@@ -41,12 +42,13 @@ def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, 
 
 def _call_each_function(problem: Problem, t: Array) -> list[object]:
     t, x, u, p = example_arguments(problem, t)
+    present, (x, u) = x, at_rest(problem, x, u)
     model, timings = at_time(problem.model, t), [(pulse.at, pulse.every, pulse.start) for pulse in problem.pulses]
 
     def final(constraint: Constraint) -> object:
         if isinstance(model, AgeModel):
             return constraint.quantity(t, x, p)
-        return with_times_read(constraint, t, x, jax.tree.map(jnp.negative, x), p)
+        return with_times_read(constraint, t, present, jax.tree.map(jnp.negative, present), p)
 
     results = [
         p,
@@ -60,6 +62,7 @@ def _call_each_function(problem: Problem, t: Array) -> list[object]:
         [resolve(problem, setting) for setting in _functions_in((timings, problem.choose))],
         [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds))],
         [resolve(problem, limit) for c in problem.constraints for _, limit, _ in c._sides()],
+        [history_of(problem, name, t, p) for name in problem.history],
     ]
     if isinstance(model, AgeModel):
         results += [model.mortality(x.ages, t, x, u), model.fertility(x.ages, t, x, u), model.initial_density(x.ages)]

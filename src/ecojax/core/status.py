@@ -33,6 +33,8 @@ class Code(enum.IntEnum):
     FIX_THE_HORIZON = 18
     ENDLESS_PULSES = 19
     CHATTERING = 20
+    NEGATIVE_LAG = 21
+    LONG_LAG = 22
 
 
 RUNNING = -1
@@ -120,6 +122,11 @@ _MESSAGES = {
     Code.CHATTERING: (
         "The cost still improves with the number of switches, at 128. Limit them with switches, hold the controls "
         "over periods, or loosen the tolerance."
+    ),
+    Code.NEGATIVE_LAG: "A lag is negative, and would read the future. Each must be 0 or more.",
+    Code.LONG_LAG: (
+        "By t = {time:.6g} the longest lag spans more steps than can be kept. If the model is stiff, pass stiff=True. "
+        "Otherwise loosen the tolerance, or call simulate outside jit and vmap, where it makes more room."
     ),
     Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (

@@ -11,8 +11,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+RECALL = "ecojax_recall"
+"""The name of the call that reads an earlier time. It stays whole in a trace, and so shows the lags."""
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
@@ -71,6 +73,12 @@ def jaxprs_within(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
             yield from jaxprs_within(inner)
 
 
+def name_of(equation: JaxprEqn) -> str:
+    """Its primitive's, or that of a call which is not to be opened."""
+    is_whole = equation.primitive.name == "jit" and equation.params["name"] in ("searchsorted", RECALL)
+    return str(equation.params["name"] if is_whole else equation.primitive.name)
+
+
 def inputs_read(jaxpr: Jaxpr) -> list[frozenset[int]]:
     """For each result, the positions of the inputs that it is computed from."""
     reads = {variable: frozenset([i]) for i, variable in enumerate(jaxpr.invars)}
@@ -108,7 +116,7 @@ class Stamp:
     def _current(self) -> str | None:
         try:
             trace = self.trace()
-            self.operations = {e.primitive.name for jaxpr in jaxprs_within(trace.jaxpr) for e in jaxpr.eqns}
+            self.operations = {name_of(e) for jaxpr in jaxprs_within(trace.jaxpr) for e in jaxpr.eqns}
             self.reads_arrays = any(jaxpr.constvars for jaxpr in jaxprs_within(trace.jaxpr))
             return digest_of(trace)
         except Exception:  # The verb that needs the function will meet the same error, and can say more.

@@ -93,7 +93,7 @@ class _Scope(NamedTuple):
             if tree.function == "if":
                 return self._conditional(*tree.arguments)
             if tree.function == AT:
-                return self._replace(values=self.values[AT](self.of(tree.arguments[1]))).of(tree.arguments[0])
+                return self._recalled(*tree.arguments)
             arguments = [self.of(argument) for argument in tree.arguments]
             return _operations(_namespace(*arguments))[tree.function](*arguments)
         if isinstance(tree, str | Entry):
@@ -103,6 +103,16 @@ class _Scope(NamedTuple):
         if isinstance(tree, Reduction):
             return self._reduced(tree)
         return self._whole(tree) if isinstance(tree, Whole) else tree
+
+    def _recalled(self, read: Tree, when: Tree) -> Any:
+        """Each group may have a time of its own."""
+        name, times, found = names_in(read)[0], self._replace(taken=None).of(when), None
+        for place in np.ndindex(np.shape(times)):
+            value = self._replace(values={name: self.values[AT](name, times[place] if place else times)}).of(read)
+            is_own = np.zeros(np.shape(times), dtype=bool)
+            is_own[place] = True
+            found = value if found is None else jnp.where(is_own, value, found)
+        return found
 
     def _aligned(self, array: Any, indices: list[Index]) -> Any:
         places = [self.axes.index(index) for index in indices]
@@ -131,6 +141,7 @@ class _Scope(NamedTuple):
             if np.ndim(taken):
                 return self._replace(taken=taken if self.taken is None else taken & self.taken).of(tree)
             shielded = {name: _shielded(self.values[name], taken) for name in names_in(tree)}
+            shielded[AT] = lambda name, time: _shielded(self.values[AT](name, time), taken)
             return self._replace(values={**self.values, **shielded}).of(tree)
 
         values = branch(first, holds), branch(second, _namespace(holds).logical_not(holds))

@@ -1,14 +1,14 @@
 """Parsed expressions as the functions that a `Problem` takes."""
 
+import functools
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ecojax.core.errors import InputError
-from ecojax.core.moments import FinalStates
 from ecojax.core.named import Named
 from ecojax.expressions.evaluation import evaluate
-from ecojax.expressions.tree import AT, Tree, names_in
+from ecojax.expressions.tree import AT, Call, Tree, names_in, nodes_in
 
 
 def in_order(definitions: Mapping[str, Tree]) -> dict[str, Tree]:
@@ -19,6 +19,14 @@ def in_order(definitions: Mapping[str, Tree]) -> dict[str, Tree]:
     except graphlib.CycleError as error:
         circle = " uses ".join(reversed(error.args[1]))
         raise InputError(f"the definitions are circular: {circle}. Write one of them out in full.") from None
+
+
+def _recalled(arguments: Sequence[Any], name: str, time: Any) -> Any:
+    """From the first argument that holds the name. A parameter that varies in time comes with the states."""
+    holders = [argument for argument in arguments if isinstance(argument, Named) and callable(argument)]
+    if not holders:
+        raise InputError(f"'{name}' cannot be read at another time here.")
+    return next((holder for holder in holders if name in holder), holders[0])(time)[name]
 
 
 class Formula:
@@ -40,6 +48,8 @@ class Formula:
                 needed.update(names_in(definitions[name]))
         self.definitions = {name: tree for name, tree in definitions.items() if name in needed}
         self.inputs = needed - set(self.definitions)
+        every = [*(trees.values() if isinstance(trees, dict) else [trees]), *self.definitions.values()]
+        self._looks_back = any(isinstance(n, Call) and n.function == AT for tree in every for n in nodes_in(tree))
         self._key = repr((self.trees, self.definitions))
 
     def __call__(self, *arguments: Any) -> Any:
@@ -47,7 +57,7 @@ class Formula:
         # `p` comes last and holds initial values under the states' names, so `x` must override it.
         for argument in reversed(arguments):
             values.update(vars(argument) if isinstance(argument, Named) else {"t": argument})
-            values |= {AT: argument} if isinstance(argument, FinalStates) else {}
+        values[AT] = functools.partial(_recalled, arguments)
         for name, tree in self.definitions.items():
             values[name] = evaluate(tree, values)
         if isinstance(self.trees, dict):

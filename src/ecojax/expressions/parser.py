@@ -23,6 +23,7 @@ from ecojax.expressions.tree import (
     Tree,
     constant,
     free_indices,
+    names_in,
 )
 
 MAX_LENGTH = 20_000
@@ -67,13 +68,14 @@ def normal(name: str) -> str:
 class Vocabulary(NamedTuple):
     """What an expression may name. Those that are `varying` may also be written as `S(t)`.
 
-    Those that are `recalled` may be read at another time, as `S(7)`.
+    If it `recalls`, they may be read at another time too, as `S(t - tau)`; and `at_fixed_times` as `S(7)`.
     """
 
     names: Collection[str] = ()
     varying: Collection[str] = ()
     groups: Groups = Groups()
-    recalled: Collection[str] = ()
+    recalls: bool = False
+    at_fixed_times: bool = False
 
 
 class _Parser:
@@ -81,7 +83,8 @@ class _Parser:
         if len(text) > MAX_LENGTH:
             raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Use [definitions].")
         self.text, self.varying, self.groups = text.translate(HALF_WIDTH), vocabulary.varying, vocabulary.groups
-        self.recalled = vocabulary.recalled
+        self.recalled = vocabulary.varying if vocabulary.recalls else ()
+        self.at_fixed_times = vocabulary.at_fixed_times
         self.names = {normal(name): name for name in vocabulary.names}
         self.indices = {normal(name): index for name, index in self.groups.indices.items()}
         self.running = list(self.indices.values() if running is None else running)
@@ -271,6 +274,20 @@ class _Parser:
             self.refuse(given.place, f"'{name}' takes {len(over)} subscript{'s' * (len(over) > 1)}, as in {declared}.")
         return Entry(name, over, tuple(self.subscript(*pair, given.place) for pair in zip(texts, over, strict=True)))
 
+    def time_of(self, name: str, opener: _Token) -> Tree:
+        """`x(1 - x)` is far likelier a product that lacks its sign."""
+        time = self.sum()
+        if self.next.text == ",":
+            self.refuse(self.next.place, f"'{name}' takes one argument, a time, as in {name}(t - tau).")
+        self.close(opener)
+        if "t" not in names_in(time) and (set(names_in(time)) & set(self.varying) or not self.at_fixed_times):
+            self.refuse(
+                opener.place,
+                f"for a product write {name}*(...), and for a delay {name}(t - lag). Only a final constraint can read "
+                "a state at a fixed time.",
+            )
+        return time
+
     def name(self, token: _Token) -> Tree:
         name = self.names.get(normal(token.text))
         if name is not None:
@@ -278,8 +295,7 @@ class _Parser:
             if name in self.varying and [t.text for t in self.tokens[self.position : self.position + 3]] == [*"(t)"]:
                 self.position += 3
             elif name in self.recalled and (opener := self.take("(")):
-                tree = Call(AT, (tree, self.sum()))
-                self.close(opener)
+                tree = Call(AT, (tree, self.time_of(name, opener)))
             if self.indices and self.next.text == "[" and name not in self.groups.arrays:
                 self.refuse(self.next.place, f"'{name}' is one number, so it takes no subscript.")
             return tree
@@ -362,10 +378,7 @@ def _no_arguments(name: str, varies: bool, opener: str) -> str:
     if opener != "(":
         return f"'{name}' has no groups, so it takes no subscript. Groups are declared under [indices]."
     if varies:
-        return (
-            f"'{name}' is read at the present time only, as {name} or {name}(t), and takes no other argument. Only a "
-            "final constraint can read a state at another time."
-        )
+        return f"'{name}' is read at the present time only, as {name} or {name}(t), and takes no other argument here."
     return (
         f"'{name}' is a constant, not a function. For one that varies in time, write a definition in t, or give it "
         "{ times = [...], values = [...] }."

@@ -64,7 +64,7 @@ FUNCTIONS = dict.fromkeys(UNARY, (1, 1)) | {
 """What an expression may call, with the least and the most arguments."""
 
 AT = "at the time"
-"""The operation that reads a state at another time, and the key of the function of time that gives the states."""
+"""The operation that reads a name at another time, and the key of the function `(name, time)` that does so."""
 
 REDUCTIONS = ("sum", "prod")
 SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "if", "ifelse": "if"}

@@ -10,6 +10,7 @@ import numpy as np
 from ecojax.core.errors import InputError, located, require_known
 from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of, split_entry
 from ecojax.core.values import Table
+from ecojax.expressions.delays import Shifter
 from ecojax.expressions.evaluation import evaluate, reached_by
 from ecojax.expressions.formula import Formula, in_order
 from ecojax.expressions.parser import NAME, Vocabulary, normal, parse, parse_condition
@@ -74,6 +75,7 @@ class Entries:
         self.timed = {name for name, (_, lines) in stated.items() if any(map(varies_in_time, lines.values()))}
         self.varying |= self.timed
         self.parameters: dict[str, Any] = {}
+        self._shifter: Shifter | None = None
         definitions = {}
         for name, (home, lines) in stated.items():
             value = self._over_time(home, name, lines) if name in self.timed else self.value(home, name, lines)
@@ -83,6 +85,23 @@ class Entries:
             else:
                 definitions[name] = value
         self.definitions = in_order(definitions)
+        self.history = self._read_history(document)
+
+    def _read_history(self, document: dict[str, Any]) -> dict[str, Any]:
+        """That of the states and controls. A definition's is written into each expression that delays it."""
+        lines = table(document, "history")
+        trees = self.trees("history", lines, [*self.states, *self.controls, *self.definitions], "name")
+        formulas = {k: self.formula(f"[history] {k}", tree, ("states", "controls")) for k, tree in trees.items()}
+        for name in (name for name, formula in formulas.items() if formula._looks_back):
+            raise InputError(f"[history] {name} is written in t and the parameters, and cannot have a delay itself.")
+        start = self.tree("[problem] start", table(document, "problem").get("start", 0))
+        histories = {name: tree for name, tree in trees.items() if name in self.definitions}
+        self._shifter = Shifter(self.definitions, self.varying, histories, start)
+        self.definitions = in_order({k: self.with_delays_spelt_out(tree) for k, tree in self.definitions.items()})
+        return {k: tree if isinstance(tree, float) else formulas[k] for k, tree in trees.items() if k not in histories}
+
+    def with_delays_spelt_out(self, tree: Tree) -> Tree:
+        return tree if self._shifter is None else self._shifter.spelt_out(tree)
 
     def declare(self, name: str, home: str, indices: Sequence[str] = ()) -> None:
         if not NAME.fullmatch(name):
@@ -114,7 +133,8 @@ class Entries:
 
     @property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary([*(k for k in self.homes if k not in self.groups.indices), "t"], self.varying, self.groups)
+        names = [*(k for k in self.homes if k not in self.groups.indices), "t"]
+        return Vocabulary(names, self.varying, self.groups, recalls=True)
 
     def tree(self, place: str, value: Any, running: Sequence[Index] = (), infinite: bool = False) -> Tree:
         spelt = value.strip().lower().replace("∞", "inf") if isinstance(value, str) else value
@@ -122,7 +142,7 @@ class Entries:
             return float(spelt)
         with located(place):
             if isinstance(value, str):
-                return parse(value, self.vocabulary, running)
+                return self.with_delays_spelt_out(parse(value, self.vocabulary, running))
             if isinstance(value, bool) or not isinstance(value, int | float):
                 hint = ' An array needs an index in its key, as in "x[i]".' * isinstance(value, list | dict)
                 raise InputError(f"expected a number or an expression in quotes, not {value!r}.{hint}")
@@ -134,7 +154,7 @@ class Entries:
         with located(place):
             if not isinstance(text, str):
                 raise InputError(f'expected a comparison in quotes, such as "pest >= 20", not {text!r}.')
-            return parse_condition(text, self.vocabulary)
+            return self.with_delays_spelt_out(parse_condition(text, self.vocabulary))
 
     def left_side(self, place: str, texts: Sequence[str], over: Sequence[Index]) -> tuple[Subscript, ...]:
         with located(place):

@@ -22,6 +22,10 @@ class FileModel(Model):
     def _defined(self) -> tuple[str, ...]:
         return tuple(self.definitions.definitions)
 
+    @property
+    def _looks_back(self) -> bool:
+        return self.equations._looks_back or self.new_infections._looks_back
+
     def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
         return self.equations(t, x, u, self.parameters)
 

@@ -10,6 +10,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, located, require_known
 from ecojax.core.groups import by_array, entry_name
 from ecojax.core.named import Named
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.expressions.formula import Formula
@@ -20,6 +21,7 @@ from ecojax.files.entries import Entries, table
 from ecojax.files.file_model import FileModel
 from ecojax.files.pulses import read_choices, read_pulses
 from ecojax.files.toml import read_toml
+from ecojax.simulation.lags import lags_of
 
 _TABLES = (
     "indices",
@@ -35,6 +37,7 @@ _TABLES = (
     "labels",
     "pulses",
     "choose",
+    "history",
 )
 _SETTINGS = ("horizon", "start", "sense", "running", "terminal", "periods", "burden", "spending", "on_off", "switches")
 _SENSES = {"minimise": "minimize", "min": "minimize", "maximise": "maximize", "max": "maximize"}
@@ -52,6 +55,7 @@ def read_model(path: str | os.PathLike[str]) -> Problem:
             model=_model(document, entries, pulses),
             pulses=pulses,
             choose=choose,
+            history=entries.history,
             initial={name: entries.initial(name) for name in entries.states},
             bounds={name: entries.bounds(name, "controls", lines) for name, lines in entries.lines["controls"].items()},
             groups=entries.groups.as_declared(),
@@ -67,6 +71,9 @@ def read_model(path: str | os.PathLike[str]) -> Problem:
         )
         unused = [name for name in (*entries.parameters, *entries.controls) if name not in entries.used]
         problem = Problem(**arguments, claims=read_claims(document, entries, constraints))  # type: ignore[arg-type]
+        lags_of(problem)
+    if document.get("history") and not has_delays(problem):
+        warnings.warn(f"{path}: nothing is read with a delay, so [history] has no effect.", stacklevel=3)
     for name in unused:
         warnings.warn(f"{path}: nothing uses '{name}' from [{entries.homes[name]}].", stacklevel=3)
     return problem
@@ -129,12 +136,11 @@ def _constraints(document: dict[str, Any], entries: Entries, chosen: Collection[
 def _constraint(kind: Any, text: str, entries: Entries, chosen: Collection[str]) -> list[Constraint]:
     place, name = f"[constraints] {kind}", f"{kind} {' '.join(text.split())}"
     with located(place):
-        sides, relations = parse_relation(
-            text, entries.vocabulary._replace(recalled=entries.states * (kind == "final"))
-        )
+        sides, relations = parse_relation(text, entries.vocabulary._replace(at_fixed_times=kind == "final"))
     ways = {relation[0] for relation in relations}
     if len(ways) != 1 or len(relations) > (1 if "=" in ways else 2):
         raise InputError(f"{place}: '{text}' must read a <= b, a >= b, a == b or a <= b <= c.")
+    sides = list(map(entries.with_delays_spelt_out, sides))
     sides = sides[::-1] if ">" in ways else sides
     over = tuple(dict.fromkeys(index for side in sides for index in free_indices(side)))
     with located(f"{place} {text}"):

@@ -15,6 +15,7 @@ from jax import Array
 from ecojax.core.constraint import Constraint
 from ecojax.core.groups import shape_of
 from ecojax.core.named import Named
+from ecojax.core.past import with_values
 from ecojax.core.readings import controls_of, indices_of, resolve, values_at
 from ecojax.core.roster import flat, shaped
 from ecojax.optimization.grid import Grid
@@ -182,23 +183,27 @@ class Rows:
     def _is_of_high_order(self, constraint: Constraint) -> bool:
         def rate(t: Array, x: Named, u: Named) -> Array:
             rates = (jnp.asarray(rate, dtype=float) for rate in self.dynamics.model_rates(t, x, u))
-            change = jax.tree.unflatten(jax.tree.structure(x), rates)
+            change = with_values(jax.tree.map(jnp.zeros_like, x), list(rates))
             return jax.jvp(lambda x: self._quantity(constraint)(t, x, u), (x,), (change,))[1]
 
         return not self._needs(rate)[0]
 
     def _needs(self, function: Callable[[Array, Named, Named], Array]) -> tuple[bool, bool, bool]:
         """Whether it reads the controls, the time and the states."""
-        x = jax.eval_shape(self.dynamics.view, 0.0, jax.eval_shape(self.dynamics.initial))
-        u = self.dynamics.named_controls(np.zeros(controls_of(self.problem).size))
+        dynamics = self.dynamics
+        x, u = jax.eval_shape(
+            dynamics.point, 0.0, jax.eval_shape(dynamics.initial), np.zeros(controls_of(self.problem).size)
+        )
         program = Program(jax.make_jaxpr(lambda u, t, x: function(t, x, u))(u, 0.0, x))
         read = [slot for slot in program.needed_for(program.outputs) if slot < program.inputs]
-        return any(slot < len(u) for slot in read), len(u) in read, any(slot > len(u) for slot in read)
+        # An earlier control is settled by then, as a state is.
+        time = len(jax.tree.leaves(u))
+        return any(slot < len(u) for slot in read), time in read, any(slot >= len(u) and slot != time for slot in read)
 
     def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
         def value(row: Row) -> Array:
             def quantity(t: Array, y: Array, u: Array) -> Array:
-                return self._quantity(row.constraint)(t, self.dynamics.view(t, y), self.dynamics.named_controls(u))
+                return self._quantity(row.constraint)(t, *self.dynamics.point(t, y, u))
 
             return row.sign * (self.dynamics.with_rounded_kinks(quantity)(t, y, u) - row.limit)
 

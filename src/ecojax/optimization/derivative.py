@@ -20,6 +20,7 @@ from ecojax.optimization.optimum import Optimum, Trajectories, reported_nodes, t
 from ecojax.optimization.reconstruction import sloping_ends
 from ecojax.optimization.replay import Ramps
 from ecojax.optimization.setup import Request
+from ecojax.optimization.staging import transcribed
 from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.kernels import compiled
@@ -34,7 +35,7 @@ def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
     if is_age_structured(problem):
         cells = found.baseline.shape[1] - len(problem.initial) - 1
         problem = problem.replace(cells=cells)
-    stages = Transcription(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step)
+    stages = transcribed(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step, found.room)
     stages.follow_the_problem(stages.space.chosen(found.decisions[0]))
     return stages.rounded(jnp.maximum(found.rounding, epsilon()))
 

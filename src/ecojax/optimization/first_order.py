@@ -156,7 +156,9 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         return state._replace(z=z, optimizer=inner, penalty=penalty, shortfall=shortfall, code=code)
 
     z, zero = stages.scaled(start.decisions), jnp.zeros(())
-    empty = Rollout(z, jnp.zeros_like(start.costates), zero, start.path_multipliers, start.final_multipliers)
+    empty = Rollout(
+        z, jnp.zeros_like(start.costates), zero, start.path_multipliers, start.final_multipliers, stages.new_past()
+    )
     state = _Descent(
         z,
         optimizer.init(z),

@@ -8,8 +8,10 @@ from jax import Array
 
 from ecojax.core.problem import Problem
 from ecojax.core.status import RUNNING
-from ecojax.optimization.flow import namespace
+from ecojax.optimization.flow import is_known, namespace
 from ecojax.optimization.grid import Grid
+from ecojax.optimization.staging import transcribed
+from ecojax.optimization.timeline import Room
 from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.precision import epsilon
@@ -41,6 +43,7 @@ class Nlp:
 
     Attributes:
         step: the longest fixed step, as a fraction of the horizon.
+        room: for the steps, if there are delays.
     """
 
     packed: Packed
@@ -49,9 +52,13 @@ class Nlp:
     scales: Scales
     tolerance: Array
     stiff: bool = dataclasses.field(metadata=dict(static=True))
+    room: Room | None = None
 
     def replace(self, **changes: object) -> "Nlp":
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+        new = dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+        if new.room is None or not (is_known(new.step) and is_known(new.grid.count)):
+            return new
+        return dataclasses.replace(new, room=new.room.enough_for(new.grid, float(new.step)))
 
     @property
     def problem(self) -> Problem:
@@ -67,8 +74,9 @@ class Nlp:
         xp = namespace(self.tolerance)
         return xp.maximum(xp.minimum(1e-6, self.tolerance / 10), 0.3 * epsilon() ** 0.5)
 
-    def transcription(self) -> Transcription:
-        return Transcription(self.problem, self.stiff, self.grid, self.scales.decisions, self.step)
+    def transcription(self, stepped: bool = True) -> Transcription:
+        room = self.room if stepped else None
+        return transcribed(self.problem, self.stiff, self.grid, self.scales.decisions, self.step, room)
 
 
 class Iterate(NamedTuple):

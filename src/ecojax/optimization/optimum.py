@@ -20,6 +20,7 @@ from ecojax.optimization.plan import controls_taken, latest
 from ecojax.optimization.refinement import Refinement, final_code
 from ecojax.optimization.replay import Ramps, Replay, replay
 from ecojax.optimization.setup import Setup
+from ecojax.optimization.timeline import Room
 from ecojax.simulation.roles import roles_of
 
 # A row is slack if doubling its limit would be worth less than this share of the tolerance.
@@ -71,6 +72,7 @@ class Optimum(NamedTuple):
     step: Array
     rounding: Array
     relaxed_cost: Array
+    room: Room | None = None
 
 
 def _extended(array: Array, last: Array, size: int) -> Array:
@@ -227,6 +229,7 @@ def report(setup: Setup, found: Refinement, start_costs: Array, obstacles: Obsta
         step=nlp.step,
         rounding=iterate.rounding,
         relaxed_cost=structure.sign * relaxed_cost,
+        room=best.nlp.room,
     )
 
 

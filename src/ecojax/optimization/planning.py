@@ -12,10 +12,9 @@ from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.grid import NEAR, Grid, Marks, Plan
 from ecojax.optimization.layout import Layout
-from ecojax.simulation.breakpoints import margin_of
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.packing import Packed
-from ecojax.simulation.precision import epsilon
+from ecojax.simulation.precision import epsilon, margin_of
 
 # However short a piece is, it may grow by this share of the horizon.
 _LEAST_GROWTH = 0.03

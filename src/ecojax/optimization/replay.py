@@ -13,6 +13,7 @@ from ecojax.optimization.grid import Grid
 from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.transcription import Transcription, ramp, row
 from ecojax.simulation.controls import Control
+from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.pulses import Log
 
@@ -94,8 +95,7 @@ def _least_cost_size(stages: Transcription, times: Array, values: Array, control
             return values[k] + nudge[0] * values[k] + nudge[1] * peaks
 
         def integrand(k: Array) -> Array:
-            x = dynamics.view(times[k], nudged(k))
-            return dynamics.integrands(times[k], x, dynamics.named_controls(controls[k]))[0]
+            return dynamics.integrands(times[k], *dynamics.point(times[k], nudged(k), controls[k]))[0]
 
         running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
         return jnp.append(running, dynamics.terminal_cost(times[-1], nudged(-1)))
@@ -126,7 +126,7 @@ def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
 
 @kernel
 def replay(nlp: Nlp, ramps: Ramps) -> Replay:
-    given = nlp.transcription()
+    given = nlp.transcription(stepped=False)
     stages = given.at(ramps.chosen)
     dynamics, rows, space = stages.dynamics, stages.rows, stages.space
     if rows.conditional:
@@ -149,8 +149,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
 
     jumped = jnp.asarray(path.jumped)
     if (thresholds := dynamics.thresholds) is not None and thresholds.switches.unseen:
-        final = path.values[-1, : dynamics.size]
-        jumped |= thresholds.hide_a_jump(times[-1], final, ramps.opening[0], space.lower, space.upper)
+        jumped |= thresholds.hide_a_jump(*end, ramps.opening[0], space.lower, space.upper)
     values, log, excesses = path.values, None, None
     if rows.conditional and (log := path.log) is not None:
         values = _on_both_sides(nlp.grid, values, log)
@@ -213,9 +212,41 @@ class HamiltonianSlopes(NamedTuple):
     curvature: Array
 
 
+def _slopes_ahead(dynamics: AbstractDynamics, grid: Grid, *points: Array) -> tuple[Array, Array]:
+    """What a control adds to H's two derivatives a lag later. The points open each interval, then close each."""
+    delays, (times, _, controls, _) = dynamics.delays, points
+    assert delays is not None
+    found = delays.found
+
+    def derivatives(t: Array, y: Array, u: Array, costate: Array) -> Array:
+        table = delays.table(y)
+        slopes = jax.grad(lambda table: dynamics.hamiltonian(t, delays.renewed(y, table), u, costate))
+        ways = jnp.eye(found.count)[:, :, None] * (np.arange(found.width) >= found.states.size)
+        first, second = jax.vmap(lambda way: jax.jvp(slopes, (table,), (way,)), out_axes=(None, 0))(ways)
+        return jnp.stack([first, jnp.sum(ways * second, axis=0)])[:, :, found.states.size :]
+
+    def in_order(values: Array) -> Array:
+        return jnp.stack(jnp.split(values, 2), axis=1).reshape(values.shape)
+
+    values, knots = in_order(jnp.nan_to_num(jax.vmap(derivatives)(*points))), in_order(times)
+    last = 2 * grid.count - 1
+    knots = jnp.where(jnp.arange(knots.size) <= last, knots, jnp.inf)
+
+    def at_lag(lag: Array, values: Array) -> Array:
+        # Past the end nothing acts. The nudge keeps each point on its own side of a jump.
+        later = times + lag + jnp.repeat(jnp.array([1, -1]), times.size // 2) * delays.margin
+        i = jnp.clip(jnp.searchsorted(knots, later) - 1, 0, last - 1)
+        share = jnp.clip(jnp.nan_to_num((later - knots[i]) / (knots[i + 1] - knots[i])), 0, 1)[:, None, None]
+        return jnp.where((later < knots[last])[:, None, None], values[i] + share * (values[i + 1] - values[i]), 0)
+
+    sums = jax.vmap(at_lag, (0, 2))(delays.lags, values).sum(axis=0)
+    first, second = (jnp.zeros_like(controls).at[:, found.control_places].set(sums[:, k]) for k in (0, 1))
+    return first, second
+
+
 @kernel
 def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> HamiltonianSlopes:
-    stages = nlp.transcription().at(ramps.chosen)
+    stages = nlp.transcription(stepped=False).at(ramps.chosen)
     dynamics, times = stages.dynamics, nlp.grid.times(stages.problem.start, ramps.horizon)
     inset = 0 if dynamics.breakpoints is None else 2 * dynamics.breakpoints.margin
     costates = costates[:, : values.shape[1]]
@@ -234,5 +265,8 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
         jnp.concatenate([costates[:-1], costates[1:]]),
     )
     first, second = jax.vmap(derivatives)(*points)
+    if (delays := dynamics.delays) is not None and delays.found.controls.size:
+        ahead = _slopes_ahead(dynamics, nlp.grid, *points)
+        first, second = (own + ramps.horizon * later for own, later in zip((first, second), ahead, strict=True))
     opening, closing = jnp.split(jnp.nan_to_num(first), 2)
     return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)))

@@ -76,6 +76,11 @@ def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool,
     problem = packed.unpack()
     layout = Layout(problem, tilted=refine and problem.periods is None)
     _require_fixed_limits(problem)
+    if layout.dynamics.delays is not None and layout.structure.moves:
+        raise InputError(
+            "With delays, solve cannot choose a lag or a time: a free horizon, the switches of an on_off control, or "
+            "when a pulse acts. Fix them, and compare values with an optimised sweep; on_off works with periods."
+        )
     if grid is not None and not has_plan(problem) and (known := layout.dynamics.breakpoints) is not None:
         grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
     units = jnp.ones(layout.space.width) if bounded else natural_units(layout)
@@ -98,7 +103,9 @@ def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
     step = (
         request.grid.widths.max() / (1 + any(setup.space.kinds.conditional)) if structure.moves else grid.widths.max()
     )
-    nlp = Nlp(request.packed, grid, step, scales, request.tolerance, setup.options.stiff)
+    nlp = Nlp(request.packed, grid, step, scales, request.tolerance, setup.options.stiff).replace(
+        room=setup.options.room
+    )
     iterate = Iterate(
         decisions=filled(0, capacity, setup.space.width),
         path_multipliers=filled(0, capacity, structure.path_rows),

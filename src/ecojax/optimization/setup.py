@@ -12,6 +12,7 @@ from ecojax.core.problem import Problem
 from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.layout import Structure
+from ecojax.optimization.timeline import Room
 from ecojax.simulation.packing import Packed
 
 Optimizer: TypeAlias = Literal["spg", "lbfgs", "newton"] | optax.GradientTransformation | None
@@ -31,6 +32,7 @@ class Options:
         switches: how many each control that is switched on and off has room for.
         most_intervals: how far a grid may outgrow its arrays, which a traced one cannot.
         newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
+        room: for the fixed steps, if there are delays.
         newton_may_retry: whether to search again with Newton if the optimiser, which ecojax chose, fails.
     """
 
@@ -46,6 +48,7 @@ class Options:
     switches: int = 0
     newton_takes_over: bool = True
     newton_may_retry: bool = False
+    room: Room | None = None
 
 
 class Request(NamedTuple):

@@ -10,6 +10,7 @@ from jax import Array
 
 from ecojax.core.choices import chosen_entries
 from ecojax.core.errors import InputError, require_between, require_count
+from ecojax.core.past import has_delays, refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import controls_of, has_cost, has_free_horizon, horizon_range, idle_controls, states_of
 from ecojax.core.stamping import untitled
@@ -27,9 +28,11 @@ from ecojax.optimization.search import run_search, traced_search
 from ecojax.optimization.setup import Optimizer, Options, Request
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.starts import Guess
+from ecojax.optimization.timeline import Room
 from ecojax.simulation.choose import dynamics_of, is_age_structured, suits_implicit_steps, switches_for
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import is_tracing, kernel
+from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.pulses import require_moments_within
 from ecojax.simulation.roles import roles_of
@@ -117,6 +120,9 @@ def prepare(
     traced = is_traced(problem) or is_tracing()
     problem, is_planned = untitled(problem), has_plan(untitled(problem))
     require_moments_within(problem)
+    require_sound_lags(problem)
+    if has_free_horizon(problem):
+        refuse_delays(problem, "A free horizon", "Fix it, and compare horizons with an optimised sweep.")
     if has_free_horizon(problem) and roles_of(problem).is_discrete:
         raise InputError(
             "In discrete time the horizon is a whole number of steps, which solve cannot choose. Fix it, and compare "
@@ -146,7 +152,10 @@ def prepare(
     cap = usual if max_iterations is None else require_count("max_iterations", max_iterations, most=10**7)
     options = Options(
         optimizer=chosen,
-        newton_may_retry=optimizer is None and chosen == "lbfgs" and _size(problem) <= _LARGEST_FOR_NEWTON,
+        newton_may_retry=optimizer is None
+        and chosen == "lbfgs"
+        and _size(problem) <= _LARGEST_FOR_NEWTON
+        and not has_delays(problem),
         bounded=bounded,
         aged=is_age_structured(problem),
         stiff=bool(stiff),
@@ -155,6 +164,7 @@ def prepare(
         history=max(cap, usual),
         breakpoints=spare,
         switches=switches,
+        room=Room.of(problem, _size(problem), size),
         most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
     )
     return Request(Packed.of(problem), options, grid, known(tolerance), known(cap), known(exact))
@@ -173,6 +183,8 @@ def _default_optimizer(problem: Problem, unbounded: bool, traced: bool) -> Optim
     """A traced search cannot come back for Newton, so it is the more ready to begin with it."""
     if is_age_structured(problem):
         return "spg"
+    if has_delays(problem):
+        return "lbfgs"
     if _size(problem) > (_LARGEST_FOR_NEWTON if traced and not problem._groups.arrays else _QUICK_FOR_NEWTON):
         return "lbfgs"
     has_constants = has_free_horizon(problem) or problem.choose or problem.on_off or any(p.when for p in problem.pulses)
@@ -240,7 +252,7 @@ def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request,
     problem = request.problem
     # With events, a mismatch is far likelier to be one that the steps missed.
     has_events = any(pulse.when for pulse in problem.pulses)
-    steps_fail = code == Code.TOO_MANY_STEPS or (
+    steps_fail = code in (Code.TOO_MANY_STEPS, Code.LONG_LAG) or (
         code <= Code.INFEASIBLE and found.mismatch > MOST_MISMATCH * request.tolerance and not has_events
     )
     if code == Code.TOO_MANY_JUMPS and found.grid.plan is not None and (roomier := with_more_room(request)):

@@ -30,9 +30,9 @@ def natural_units(layout: Layout) -> Array:
 
     def rates(u: Array) -> Array:
         if (pulses := dynamics.pulses) is None:
-            return dynamics.rates(space.start, y, u)
+            return dynamics.rates(space.start, dynamics.at_rest(y, u), u)
         jump = pulses.act(space.start, y, u, jnp.ones(pulses.count, dtype=bool)) - y
-        return dynamics.rates(space.start, y, u) + jnp.nan_to_num(jump) / horizon
+        return dynamics.rates(space.start, dynamics.at_rest(y, u), u) + jnp.nan_to_num(jump) / horizon
 
     resting = rates(space.idle)
     size = jnp.abs(y[-resting.size :]) + horizon * jnp.abs(resting)

@@ -27,13 +27,18 @@ def row(array: Array, k: Any) -> Array:
 
 
 class Rollout(NamedTuple):
-    """What some decisions lead to, by fixed steps. The cost is signed so that less is better."""
+    """What some decisions lead to, by fixed steps. The cost is signed so that less is better.
+
+    Attributes:
+        past: with delays, what the gradient needs of each step.
+    """
 
     decisions: Array
     nodes: Array
     cost: Array
     path: Array
     final: Array
+    past: Any = None
 
 
 def ramp(t0: Array, t1: Array, opening: Array, closing: Array) -> Control:
@@ -227,16 +232,19 @@ class Transcription(Layout):
         here = self.at(self.space.chosen(state))
         return self.sign * here.dynamics.cost(t, y), here.rows.at_end(t, y)
 
-    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None) -> Array:
+    def new_past(self) -> Any:
+        return None
+
+    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Any) -> tuple[Array, Any]:
         count = self.step_count(k, before, z)
 
         def step(j: Array, state: Array) -> Array:
             return self.step(k, j, count, state, z)
 
         if most_steps is None:
-            return jax.lax.fori_loop(0, count, step, before)
+            return jax.lax.fori_loop(0, count, step, before), past
         if_needed = jax.checkpoint(lambda j, state: jax.lax.cond(j < count, step, lambda _, same: same, j, state))
-        return jax.lax.fori_loop(0, most_steps, if_needed, before) * jnp.where(count > most_steps, jnp.nan, 1)
+        return jax.lax.fori_loop(0, most_steps, if_needed, before) * jnp.where(count > most_steps, jnp.nan, 1), past
 
     def roll(
         self, z: Array, policy: Callable[[Any, Array], Array] | None = None, most_steps: int | None = None
@@ -246,10 +254,10 @@ class Transcription(Layout):
         Given the `most_steps` of any interval, on a grid with no padding, JAX can differentiate it in reverse.
         """
 
-        def cross(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            before, decisions, nodes, path = carry
+        def cross(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            before, decisions, nodes, path, past = carry
             here = row(z, k) if policy is None else policy(k, before)
-            after = self._across(k, before, here, most_steps)
+            after, past = self._across(k, before, here, most_steps, past)
             if self.rows.path:
                 values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
                 path = put(path, values if self.grid.plan is None else jnp.where(row(holds, k), values, 0), k, 0)
@@ -258,14 +266,21 @@ class Transcription(Layout):
                 decisions if policy is None else put(decisions, here, k, 0),
                 put(nodes, after, k + 1, 0),
                 path,
+                past,
             )
 
         state, capacity, holds = self.initial(), z.shape[0], self.path_weights() > 0
-        carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, self.rows.path_count))
+        carry = (
+            state,
+            z,
+            jnp.tile(state, (capacity + 1, 1)),
+            jnp.zeros((capacity, self.rows.path_count)),
+            self.new_past(),
+        )
         intervals = self.grid.count if most_steps is None else capacity
-        state, decisions, nodes, path = jax.lax.fori_loop(0, intervals, cross, carry)
+        state, decisions, nodes, path, past = jax.lax.fori_loop(0, intervals, cross, carry)
         cost, final = self.ending(state)
-        return Rollout(decisions, nodes, cost, path, final)
+        return Rollout(decisions, nodes, cost, path, final, past)
 
     def new_checkpoints(self) -> Array:
         return jnp.zeros((self.dynamics.depth, self.initial().size))
@@ -290,6 +305,16 @@ class Transcription(Layout):
         adjoint = jax.tree.map(lambda part: jnp.where(count > checkpoints.shape[0], jnp.nan, part), adjoint)
         return jax.lax.fori_loop(0, count, back, adjoint), checkpoints
 
+    def _back(self, k: Array, rollout: Rollout, checkpoints: Array, adjoint: Any) -> tuple[Any, Array]:
+        """Carry the adjoints of the state and of the decision back over an interval."""
+        z = row(rollout.decisions, k)
+
+        def pull(step: Any, state: Array, adjoint: tuple[Array, Array]) -> tuple[Array, Array]:
+            by_state, by_decision = jax.vjp(step, state, z)[1](adjoint[0])
+            return by_state, adjoint[1] + by_decision
+
+        return self.back_across(k, row(rollout.nodes, k), z, checkpoints, pull, adjoint)
+
     def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
         """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
         closing = self.rows.closing_count
@@ -299,10 +324,6 @@ class Transcription(Layout):
             k = self.grid.count - 1 - i
             z, before = row(rollout.decisions, k), row(rollout.nodes, k)
 
-            def pull(step: Any, state: Array, adjoint: tuple[Array, Array]) -> tuple[Array, Array]:
-                by_state, by_decision = jax.vjp(step, state, z)[1](adjoint[0])
-                return by_state, adjoint[1] + by_decision
-
             def add_rows(rows: Any, state: Array, weights: Array, adjoint: Any) -> Any:
                 if not weights.size:
                     return adjoint
@@ -310,7 +331,7 @@ class Transcription(Layout):
 
             adjoint = costate, jnp.zeros_like(z)
             adjoint = add_rows(self.closing, row(rollout.nodes, k + 1), row(path, k)[:closing], adjoint)
-            adjoint, checkpoints = self.back_across(k, before, z, checkpoints, pull, adjoint)
+            adjoint, checkpoints = self._back(k, rollout, checkpoints, adjoint)
             costate, slope = add_rows(self.opening, before, row(path, k)[closing:], adjoint)
             return costate, put(gradient, slope, k, 0), put(costates, costate, k, 0), checkpoints
 

@@ -43,6 +43,7 @@ class Run(NamedTuple):
         jumped: whether a rate has jumped at a threshold.
         delay: 0, with the derivatives of the time of a crossing if the last step made one.
         pulsing: where its pulses stand, if it has any.
+        memory: its past, if it has delays.
     """
 
     values: Array
@@ -60,10 +61,18 @@ class Run(NamedTuple):
     jumped: Array
     delay: Array
     pulsing: Any = None
+    memory: Any = None
 
     @property
     def reached(self) -> Array:
         return self.failure == RUNNING
+
+
+class Step(NamedTuple):
+    y: Array
+    error: Array
+    is_solved: Array | bool
+    memory: Any = None
 
 
 @dataclasses.dataclass
@@ -124,6 +133,13 @@ class Stepper:
         """Where a step must end at the latest."""
         return self.times[run.interval + 1]
 
+    def _step(self, run: Run, t: Array) -> Step:
+        term: Any = diffrax.ODETerm(self._rates)  # type: ignore[arg-type]
+        state = self.solver.init(term, run.t, t, run.y, run.interval)
+        y, error, _, _, result = self.solver.step(term, run.t, t, run.y, run.interval, state, False)
+        assert error is not None
+        return Step(y, error, result == diffrax.RESULTS.successful)
+
     def _attempt(self, run: Run) -> Run:
         k, frozen = run.interval, jax.lax.stop_gradient
         end, longest = self._goal(run), self.span / _FEWEST_STEPS
@@ -136,16 +152,13 @@ class Stepper:
         t = jnp.where(run.t + 1.01 * h >= end, end, run.t + h)
         length = frozen(t - run.t)
 
-        term: Any = diffrax.ODETerm(self._rates)  # type: ignore[arg-type]
-        state = self.solver.init(term, run.t, t, run.y, k)
-        y, error, _, _, result = self.solver.step(term, run.t, t, run.y, k, state, False)
-        assert error is not None
+        y, error, is_solved, memory = self._step(run, t)
         allowed = self.rtol * (jnp.maximum(jnp.abs(run.y), jnp.abs(y)) + self.floor)
         if self.stiff:
             # A fast state follows its forcing, and so takes on the rounding of the time at which that is read.
             allowed += jnp.abs(y - run.y) * jnp.minimum(self.shortest / length, _MOST_TIME_NOISE)
         ratios = jnp.abs(error) / allowed
-        sound = jnp.isfinite(y + error) & (result == diffrax.RESULTS.successful)
+        sound = jnp.isfinite(y + error) & is_solved
         ratio = frozen(jnp.max(jnp.where(sound, ratios, jnp.inf)))
         # No step can be short enough for a jump in the rate of a state that is still zero.
         accept = ratio <= jnp.where(length <= self.shortest, 1e4, 1.0)
@@ -176,6 +189,7 @@ class Stepper:
             budget=run.budget - 1,
             bracket=bracket,
             delay=jnp.zeros_like(run.delay),
+            memory=memory,
         )
         if self.breakpoints is not None:
             moved = jax.lax.cond(accept & lands & (t == end), self._pass_breakpoint, lambda same: same, moved)
@@ -234,14 +248,19 @@ class Stepper:
         end, run = self.times[run.interval + 1], run._replace(peaks=self._peaks(run, run.t, run.y))
         return jax.lax.while_loop(lambda r: r.reached & (r.t < end), self._attempt, run)
 
-    def _cross_interval(self, run: Run) -> Run:
-        k, values = run.interval, run.values
-        run = self._advance(run._replace(values=jnp.zeros(0)))
-        y = run.y
+    def _at_node(self, run: Run) -> Array:
+        """The vector at the end of its interval."""
+        k, y = run.interval, run.y
         if self.breakpoints is not None or self.thresholds is not None or run.pulsing is not None:
             # A jump can take the run a little past the interval's end, and then the two times move apart.
             y += (self.times[k + 1] - run.t) * jnp.nan_to_num(jax.lax.stop_gradient(self._rates(run.t, y, k)))
-        values = jax.lax.dynamic_update_index_in_dim(values, jnp.where(run.reached, y, jnp.nan), k + 1, 0)
+        return y
+
+    def _cross_interval(self, run: Run) -> Run:
+        k, values = run.interval, run.values
+        run = self._advance(run._replace(values=jnp.zeros(0)))
+        y = jnp.where(run.reached, self._at_node(run), jnp.nan)
+        values = jax.lax.dynamic_update_index_in_dim(values, y, k + 1, 0)
         return run._replace(values=values, interval=k + run.reached)
 
     def _first(self, y0: Array) -> Run:

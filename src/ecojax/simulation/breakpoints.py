@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ecojax.simulation.precision import GOLDEN, epsilon
+from ecojax.simulation.precision import GOLDEN, is_single, margin_of
 from ecojax.simulation.reverse import change
 from ecojax.simulation.switches import Bands, Switches
 
@@ -25,18 +25,9 @@ _FIRST_STRIDE, _LONGEST_STRIDE = 1e-7, 1 / 128
 _MOST_PROBES = 10_000
 
 
-def _is_single() -> bool:
-    return epsilon() > 1e-10
-
-
-def margin_of(start: ArrayLike, horizon: ArrayLike) -> Array:
-    """Wider than the rounding in the time of a jump. What it skips is far below any tolerance."""
-    return (4 if _is_single() else 32) * epsilon() * jax.lax.stop_gradient(jnp.abs(start) + horizon)
-
-
 def separation() -> float:
     """The share by which `set_apart` moves a number, at least; and half of that at most."""
-    return 2e-5 if _is_single() else 1e-9
+    return 2e-5 if is_single() else 1e-9
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

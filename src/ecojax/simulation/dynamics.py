@@ -14,6 +14,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import shape_of
 from ecojax.core.named import Named
+from ecojax.core.past import with_values
 from ecojax.core.problem import Problem
 from ecojax.core.readings import (
     constraint_names,
@@ -24,10 +25,11 @@ from ecojax.core.readings import (
     states_of,
     values_at,
 )
-from ecojax.core.roster import flat, named_arrays, shaped
+from ecojax.core.roster import flat, shaped
 from ecojax.core.status import Status
 from ecojax.simulation.breakpoints import Breakpoints, set_apart
 from ecojax.simulation.controls import Control, GivenControls
+from ecojax.simulation.delays import Delays
 from ecojax.simulation.pulses import Log, Pulses, records_size
 from ecojax.simulation.roles import roles_of
 from ecojax.simulation.switches import Switches, switches_of
@@ -65,24 +67,27 @@ class Path(NamedTuple):
 
 
 class AbstractDynamics(abc.ABC):
-    """A problem's equations on one flat vector `y`: the states, the cost so far, each total, then any records.
+    """A problem's equations on one flat vector `y`: the states, the cost so far, each total, then any records and
+    the tail that delays need.
 
     Attributes:
         size: the number of entries of `y` that are states.
         depth: the most steps that one interval may take.
         steps_are_free: whether steps may be shortened at will, with no new compilation.
+        roominess: a factor on the number of steps that a run with delays keeps.
         controls: those that the user gave, if any. Their jumps are breakpoints too.
     """
 
     problem: Problem
     size: int
     depth: int
-    steps_are_free = True
+    steps_are_free, roominess = True, 1
     controls: GivenControls | None = None
     switches: Switches | None = None
     breakpoints: Breakpoints | None = None
     thresholds: Thresholds | None = None
     pulses: Pulses | None = None
+    delays: Delays | None = None
 
     def _find_switches(self, problem: Problem, controls: GivenControls | None, apart: bool = True) -> Switches:
         self.switches = switches = switches_of(problem, controls)
@@ -205,12 +210,12 @@ class AbstractDynamics(abc.ABC):
             return self.quantity(total, t, x, u, p)
         if roles.of_constraints[total.name] <= roles.sudden:
             return jnp.zeros(shape_of(indices_of(self.problem, total)))
-        others = {name: jnp.zeros_like(u[name]) if name in roles.sudden else u[name] for name in u}
-        return self.quantity(total, t, x, named_arrays(others, self.problem._groups), p)
+        others = [jnp.zeros_like(u[name]) if name in roles.sudden else u[name] for name in u]
+        return self.quantity(total, t, x, with_values(u, others), p)
 
     @property
     def tallies(self) -> int:
-        """How many entries of `y` follow the states."""
+        """How many entries of `y` follow the states, before any tail."""
         return 1 + len(constraint_names(self.problem, "total")) + records_size(self.problem)
 
     def final_view(self, constraint: Constraint, t: Array, y: Array) -> Named:
@@ -219,6 +224,14 @@ class AbstractDynamics(abc.ABC):
 
     def named_controls(self, u: Any) -> Named:
         return controls_of(self.problem).named(u)
+
+    def point(self, t: Any, y: Array, u: Array) -> tuple[Named, Named]:
+        """The `x` and `u` that the problem's functions are given."""
+        return self.view(t, y), self.named_controls(u)
+
+    def at_rest(self, y: Array, u: Array) -> Array:
+        """With any delayed values like the present ones."""
+        return y if self.delays is None else self.delays.at_rest(y, u)
 
     def terminal_cost(self, t: Any, y: Array) -> Array:
         terminal = self.problem.terminal_cost
@@ -236,7 +249,7 @@ class AbstractDynamics(abc.ABC):
 
     def rates(self, t: Any, y: Array, u: Array) -> Array:
         """The rates of the model's ODE states, of the cost and of the totals."""
-        x, named = self.view(t, y), self.named_controls(u)
+        x, named = self.point(t, y, u)
         return flat([*self.model_rates(t, x, named), *self.integrands(t, x, named)])
 
     def subjects(self) -> tuple[str, ...]:

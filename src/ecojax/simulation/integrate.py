@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
 from ecojax.core.status import Code, first_of
@@ -19,6 +20,7 @@ from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics, Path
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.landing import Landing
+from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon, finest_rtol
 from ecojax.simulation.pulsed import PulsedStepper
@@ -36,6 +38,7 @@ class Integrator(eqx.Module):
     Attributes:
         watchful: whether to use our own loop, which locates thresholds and extinctions, in place of `diffeqsolve`.
         room: for how many pulses there is a record.
+        roominess: a factor on the number of steps that a model with delays keeps.
     """
 
     problem: Problem
@@ -46,6 +49,7 @@ class Integrator(eqx.Module):
     adjoint: Any = eqx.field(static=True, default=diffrax.RecursiveCheckpointAdjoint())
     watchful: bool = eqx.field(static=True, default=False)
     room: int = eqx.field(static=True, default=0)
+    roominess: int = eqx.field(static=True, default=1)
 
     def dynamics(self) -> AbstractDynamics:
         return dynamics_of(self.problem, isinstance(self.solver, diffrax.AbstractImplicitSolver), self.controls)
@@ -56,6 +60,7 @@ class Integrator(eqx.Module):
         dynamics, problem = self.dynamics(), self.problem
         intervals = _AGE_WATCHES if is_age_structured(problem) else 1
         times = problem.start + horizon_range(problem)[1] * jnp.linspace(0, 1, intervals + 1)
+        dynamics.roominess = self.roominess
         path = dynamics.follow(times, intervals, lambda _: dynamics.given_controls, self.rtol, maxima=True)
         return jnp.where(path.code == int(Code.COMPLETED), path.maxima, jnp.nan)  # type: ignore[arg-type]
 
@@ -113,6 +118,7 @@ class Integrator(eqx.Module):
         )
 
     def _by_own_loop(self, dynamics: OdeDynamics, y0: Array, times: Array) -> Path:
+        dynamics.roominess = self.roominess
         if dynamics.pulses is not None:
             dynamics.pulses.room = self.room
         solver = CheckedRadau() if dynamics.stiff else TSIT5 if type(self.solver) is diffrax.Tsit5 else self.solver
@@ -128,14 +134,21 @@ class Integrator(eqx.Module):
         path = dynamics.path(stepper, y0)
         return path._replace(values=path.values[1:])
 
+    def _from_the_start(self, t: Array) -> Array:
+        """The states at one time say nothing of their past, nor whether a pulse of that time has acted."""
+        problem = self.problem
+        end = problem.start + horizon_range(problem)[1]
+        return self.path(problem.start, self.dynamics().initial(), end, t[None]).values[0]
+
     @compiled
     def __call__(self, t0: Array, states: Array, t: Array) -> Array:
         """The states at `t`, from those at `t0`."""
         y0 = OdeDynamics(self.problem).initial()
+        if has_delays(self.problem):
+            # In a batch, each step would copy the whole memory.
+            return one_by_one(Integrator._from_the_start)(self, t)[: states.size]
         if self.problem.pulses:
-            # The states at a pulse's time do not say whether it has acted.
-            finish = self.problem.start + horizon_range(self.problem)[1]
-            return self.path(self.problem.start, y0, finish, t[None]).values[0, : states.size]
+            return self._from_the_start(t)[: states.size]
         y0 = y0.at[: states.size].set(states)
         # No solver can take a step of a few rounding errors.
         is_brief = t - t0 < _BRIEF * epsilon() * (jnp.abs(t0) + horizon_range(self.problem)[1])
@@ -146,13 +159,13 @@ class Integrator(eqx.Module):
 
 
 def needs_own_loop(problem: Problem, switches: Switches, solver: diffrax.AbstractSolver) -> bool:
-    """`diffeqsolve` cannot pass a pulse or a threshold, nor make up for breakpoints' margins, which float32 feels.
+    """`diffeqsolve` cannot look back, or pass a pulse or a threshold.
 
-    And a stage beyond the end of its step would read past a breakpoint.
+    Nor does it make up for breakpoints' margins, which float32 feels, and a stage beyond the end of its step would read past a breakpoint.
     """
     looks_ahead = np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1
     needed = switches.crossed or (switches.in_time and (looks_ahead or not jax.config.read("jax_enable_x64")))
-    return bool(needed or problem.pulses) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    return bool(needed or problem.pulses or has_delays(problem)) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
 
 def default_solver(stiff: bool) -> Any:

@@ -23,6 +23,8 @@ from ecojax.core.readings import (
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.adaptive import Stepper
 from ecojax.simulation.controls import Control, GivenControls
+from ecojax.simulation.delayed import DelayedPulsedStepper, DelayedStepper
+from ecojax.simulation.delays import Delays, tail_size
 from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
 from ecojax.simulation.kinks import rounded_kinks
 from ecojax.simulation.powers import with_guarded_roots
@@ -34,6 +36,13 @@ from ecojax.simulation.roles import roles_of
 from ecojax.simulation.solvers import RK4, TSIT5, CheckedRadau, Radau
 from ecojax.simulation.thresholds import Thresholds
 
+_STEPPERS: dict[tuple[bool, bool], type[Stepper]] = {
+    (False, False): Stepper,
+    (True, False): PulsedStepper,
+    (False, True): DelayedStepper,
+    (True, True): DelayedPulsedStepper,
+}
+
 
 class OdeDynamics(AbstractDynamics):
     """Made directly it gives the rates alone. To run it through time, make it with `of`."""
@@ -43,6 +52,7 @@ class OdeDynamics(AbstractDynamics):
         self.size = states_of(problem).size
         self.depth = 1024
         self._rounding: Array | None = None
+        self.delays = Delays.of(problem)
         self._trace(self.rates)
 
     def _trace(self, rates: Callable[..., Array]) -> None:
@@ -52,7 +62,7 @@ class OdeDynamics(AbstractDynamics):
         if self.switches is not None and self.problem._groups.arrays:
             sizes = (
                 (),
-                (self.size + self.tallies,),
+                (self.size + self.tallies + tail_size(self.problem),),
                 (controls_of(self.problem).size,),
             )
             rates = with_constants_hoisted(
@@ -68,10 +78,11 @@ class OdeDynamics(AbstractDynamics):
         """`apart` is whether jumps at one time are set apart while they are differentiated."""
         self = cls(problem, stiff)
         switches = self._find_switches(problem, controls, apart)
+        self.delays = self.delays and Delays.of(self.problem)
         if problem.pulses or roles_of(problem).moments:
             self.pulses = Pulses(self)
         if switches.crossed or switches.unseen or switches.roots:
-            self.thresholds = Thresholds(switches, self.numbers, self.size)
+            self.thresholds = Thresholds(switches, self.numbers, self.size, tail_size(problem))
         if switches.roots or problem._groups.arrays:
             self._trace(self.rates)
         return self
@@ -99,10 +110,22 @@ class OdeDynamics(AbstractDynamics):
         return self.traced_rates(t, y, u)
 
     def initial(self) -> Array:
-        return jnp.concatenate([initial_vector(self.problem), jnp.zeros(self.tallies)])
+        parts = [initial_vector(self.problem), jnp.zeros(self.tallies)]
+        if delays := self.delays:
+            parts.append(delays.tail(delays.history(self.problem.start - delays.lags)))
+        return jnp.concatenate(parts)
 
     def view(self, t: Any, y: Array) -> Named:
-        return states_of(self.problem).named(y)
+        x = states_of(self.problem).named(y)
+        return x if self.delays is None else self.delays.states(t, x, y)
+
+    def point(self, t: Any, y: Array, u: Array) -> tuple[Named, Named]:
+        x, named = super().point(t, y, u)
+        return x, named if self.delays is None else self.delays.controls(t, named, y)
+
+    def rates(self, t: Any, y: Array, u: Array) -> Array:
+        rates = super().rates(t, y, u)
+        return rates if self.delays is None else jnp.concatenate([rates, self.delays.tail_rates(y)])
 
     def step_count(self, t0: Any, t1: Any, longest: Any) -> Array:
         return jnp.clip(jnp.ceil((t1 - t0) / longest - 1e-3), 1, self.depth).astype(int)
@@ -129,7 +152,9 @@ class OdeDynamics(AbstractDynamics):
     ) -> Stepper:
         accuracy = jnp.maximum(rtol, finest_rtol()), jax.lax.stop_gradient(self.negligible())
         jumps: Any = dict(breakpoints=self.breakpoints, thresholds=self.thresholds)
-        kind, jumps = (PulsedStepper, jumps | dict(pulses=self.pulses)) if self.pulses else (Stepper, jumps)
+        jumps |= {name: part for name in ("pulses", "delays") if (part := getattr(self, name))}
+        kind = _STEPPERS["pulses" in jumps, "delays" in jumps]
+        jumps |= dict(roominess=self.roominess) if self.delays else {}
         return kind(solver, self.traced_rates, times, count, control, *accuracy, stiff=self.stiff, **jumps)
 
     def path(self, stepper: Stepper, y0: Array) -> Path:
@@ -166,12 +191,16 @@ class OdeDynamics(AbstractDynamics):
 
         def drop_replenished(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             dying = carry[0]
-            still = dying & (jnp.abs(self.traced_rates(t, jnp.where(dying, tiny * y, y), u)) < tiny**0.6 * jnp.abs(y))
+            rates = self.traced_rates(t, self.at_rest(jnp.where(dying, tiny * y, y), u), u)
+            still = dying & (jnp.abs(rates) < tiny**0.6 * jnp.abs(y))
             return still, jnp.any(still != dying)
 
         dying = jax.lax.while_loop(lambda carry: carry[1], drop_replenished, (is_state, jnp.array(True)))[0]
         dying &= self.initial() != 0
-        integrals = jnp.nan_to_num(self.traced_rates(t, y, u), posinf=0, neginf=0) * horizon_range(self.problem)[1]
+        integrals = (
+            jnp.nan_to_num(self.traced_rates(t, self.at_rest(y, u), u), posinf=0, neginf=0)
+            * horizon_range(self.problem)[1]
+        )
         sizes = jnp.abs(jnp.where(is_state, y, integrals))
         return jnp.where(dying, min(tiny, 1e-30), 1e-6) * sizes + tiny**2
 

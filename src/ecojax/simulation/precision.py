@@ -6,6 +6,8 @@ import, since a sweep may change the precision.
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 # Its multiples modulo 1 spread evenly, and never coincide.
 GOLDEN = (5**0.5 - 1) / 2
@@ -24,3 +26,12 @@ def smallest_normal() -> float:
 def finest_rtol() -> float:
     """Below this relative tolerance a step's error estimate is rounding noise."""
     return 20 * epsilon()
+
+
+def is_single() -> bool:
+    return epsilon() > 1e-10
+
+
+def margin_of(start: ArrayLike, horizon: ArrayLike) -> Array:
+    """Wider than the rounding in the time of a jump. What it skips is far below any tolerance."""
+    return (4 if is_single() else 32) * epsilon() * jax.lax.stop_gradient(jnp.abs(start) + horizon)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from ecojax.core.tracing import trace_of
+from ecojax.core.tracing import name_of, trace_of
 
 _CALLS = ("jit", "closed_call", "checkpoint", "remat2")
 _CALLS_WITH_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -66,10 +66,8 @@ class Program:
         return list(map(read, jaxpr.outvars))
 
     def _apply(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
-        name, options = equation.primitive.name, equation.params
-        if name == "jit" and options["name"] == "searchsorted":
-            name = "searchsorted"
-        elif name in _CALLS or (name in _CALLS_WITH_OWN_DERIVATIVES and (self._open_all or _is_relu(equation))):
+        name, options = name_of(equation), equation.params
+        if name in _CALLS or (name in _CALLS_WITH_OWN_DERIVATIVES and (self._open_all or _is_relu(equation))):
             return self._append(options["jaxpr"] if "jaxpr" in options else options["call_jaxpr"], inputs)
         elif self._open_all and name == "cond":
             for branch in options["branches"]:

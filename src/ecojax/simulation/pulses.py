@@ -26,8 +26,8 @@ from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, horizon_range, resolve, states_of, values_at
 from ecojax.core.roster import flat, roster, shaped
 from ecojax.core.values import is_traced
-from ecojax.simulation.breakpoints import margin_of
 from ecojax.simulation.conditions import excess_of
+from ecojax.simulation.precision import margin_of
 from ecojax.simulation.roles import Names, roles_of
 
 if TYPE_CHECKING:
@@ -139,7 +139,8 @@ class Pulses:
 
     def _changed(self, pulse: Pulse, t: Array, y: Array, u: Array) -> Array:
         dynamics, states = self.dynamics, states_of(self.problem)
-        given = t, (x := dynamics.view(t, y)), dynamics.named_controls(u), values_at(self.problem, t)
+        x, named = dynamics.point(t, y, u)
+        given = t, x, named, values_at(self.problem, t)
         new = pulse.change(*given) if pulse.change else {}
         if not isinstance(new, Mapping):
             raise InputError(f"The change of '{pulse.name}' must return a dict of new values, by the states' names.")
@@ -198,7 +199,7 @@ class Pulses:
             seen, applies = self._seen_by(total, turns, acting)
 
             def quantity(t: Array, y: Array, u: Array) -> Array:
-                given = t, dynamics.view(t, y), dynamics.named_controls(u), values_at(self.problem, t)
+                given = t, *dynamics.point(t, y, u), values_at(self.problem, t)
                 return dynamics.quantity(total, *given) - dynamics.rate_of_total(total, *given)
 
             value = dynamics.with_rounded_kinks(quantity)(t, seen, self.in_use(u, acting, 0))
@@ -211,7 +212,7 @@ class Pulses:
         return turns[-1] + jnp.pad(terms, (dynamics.size + 1, y.size - dynamics.size - 1 - terms.size))
 
     def final_view(self, constraint: Constraint, t: Array, y: Array) -> Named:
-        x = self.dynamics.view(t, y)
+        x = states_of(self.problem).named(y)
         own = (i for i, (name, _) in enumerate(self.roles.moments) if name == constraint.name)
 
         def recall(time: ArrayLike) -> Named:

@@ -14,11 +14,13 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError
 from ecojax.core.moments import with_times_read
 from ecojax.core.named import Named
+from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import rates_of, values_at
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.simulation.kernels import remembered
+from ecojax.simulation.lags import lags_of
 
 Names = frozenset[str]
 _Part = Callable[[Problem, Array, Named, Named], object]
@@ -30,7 +32,7 @@ def _read_by(problem: Problem, others: Sequence[str], part: _Part) -> tuple[Name
 
     def call(x: list[Array], rest: list[Array], t: Array, problem: Problem) -> list[object]:
         named = (named_arrays(zip(*pair, strict=True), groups) for pair in ((states, x), (others, rest)))
-        return jax.tree.leaves(part(problem, t, *named))
+        return jax.tree.leaves(part(problem, t, *(at_rest(problem, *named) if has_delays(problem) else named)))
 
     shapes = ([jax.ShapeDtypeStruct(groups.shape(name), kind) for name in names] for names in (states, others))
     jaxpr = trace_of(call, *shapes, jax.ShapeDtypeStruct((), kind), problem).jaxpr
@@ -81,6 +83,10 @@ class Roles:
             self.amounts - in_rates,
             self.amounts & (in_rates | controls_in(problem.running_cost)),
         )
+        for name in sorted(self.amounts.intersection(lags.controls.names)) if (lags := lags_of(problem)) else ():
+            raise InputError(
+                f"'{name}' is read by a pulse, and with a delay. Let the pulse store it in a state, and delay that."
+            )
         self.of_constraints = {c.name: controls_in(c.quantity) for c in problem.constraints if c.kind != "final"}
 
     def _find_moments(self, problem: Problem, constraint: Constraint) -> None:

@@ -13,6 +13,7 @@ from jax import Array
 
 from ecojax.core.curves import AbstractCurves, Curves, Schedule
 from ecojax.core.errors import InputError, require_between
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem, revised
 from ecojax.core.readings import controls_of, has_free_horizon, horizon_range
 from ecojax.core.stamping import untitled
@@ -23,6 +24,7 @@ from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import Path
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.kernels import compiled, kernel
+from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.pulse_record import warn_of_idle_pulses, with_both_sides
 from ecojax.simulation.reverse import reversible
 from ecojax.simulation.schedule_table import is_table, read_schedule
@@ -34,7 +36,7 @@ _DEFAULT_TIMES = 201
 # Of the finer of the two age grids. Extrapolating from both leaves far less.
 _AGE_TOLERANCE = 1e-3
 _MOST_CELLS = 6400
-_ROOM_FOR_PULSES, _GROWTH_OF_ROOM = 64, 16
+_ROOM_FOR_PULSES, _GROWTH_OF_ROOM, _MOST_ROOMINESS = 64, 16, 16
 
 
 class _AppliedControls(AbstractCurves):
@@ -92,9 +94,10 @@ def simulate(
     given, aged = GivenControls(problem, controls, jumps), is_age_structured(problem)
     if aged and not (solver is adjoint is atol is None):
         raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
+    require_sound_lags(bare)
     switches = switches_of(bare, given)
-    if problem.pulses and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
-        raise InputError("A model with pulses needs a solver with an error estimate. Leave out solver.")
+    if (problem.pulses or has_delays(problem)) and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
+        raise InputError("A model with pulses or delays needs a solver with an error estimate. Leave out solver.")
     if switches.crossed and not (aged or isinstance(solver, diffrax.AbstractAdaptiveSolver | None)):
         warnings.warn(
             "A solver with no error estimate cannot locate the model's thresholds on states, and derivatives do not "
@@ -121,6 +124,9 @@ def simulate(
     while run[-1] is not None and not is_traced(run[-1].total) and run[-1].total > integrator.room:
         integrator = dataclasses.replace(integrator, room=_GROWTH_OF_ROOM * integrator.room)
         run = on_host(_run_watchfully((integrator, times)))
+    while not is_traced(run[0].code) and run[0] == "long_lag" and integrator.roominess < _MOST_ROOMINESS:
+        integrator = dataclasses.replace(integrator, roominess=_GROWTH_OF_ROOM * integrator.roominess)
+        run = on_host(_run_watchfully((integrator, times)))
     status, time, raw, series, applied, running, terminal, log = run
     if not is_traced(status.code):
         again: Any = dict(times=times, jumps=jumps, rtol=rtol, atol=atol, adjoint=adjoint)
@@ -128,7 +134,12 @@ def simulate(
         if status == "inaccurate" and 2 * model.cells <= _MOST_CELLS:
             return simulate(problem.replace(cells=2 * model.cells), controls, stiff=stiff, **again)
         unstable = aged and model.states and status in ("blow_up", "not_a_number")
-        if stiff is None and solver is None and (unstable or status == "too_many_steps") and suits_implicit_steps(bare):
+        if (
+            stiff is None
+            and solver is None
+            and (unstable or status in ("too_many_steps", "long_lag"))
+            and suits_implicit_steps(bare)
+        ):
             return simulate(problem, controls, stiff=True, **again)
         if log is not None and not is_traced(run):
             warn_of_idle_pulses(bare, log, time[-1], raw[-1])

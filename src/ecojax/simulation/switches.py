@@ -23,8 +23,9 @@ from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, has_free_horizon, rates_of, states_of, values_at
 from ecojax.core.roster import shaped
-from ecojax.core.tracing import jaxprs_within, trace_of
+from ecojax.core.tracing import RECALL, jaxprs_within, trace_of
 from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.delays import Delays, tail_size
 from ecojax.simulation.kernels import remembered
 from ecojax.simulation.program import Operation, Program
 
@@ -82,8 +83,11 @@ def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: A
     """What is integrated, after the pulses' conditions; what is read along the way; and what only at instants."""
     model, p = at_time(problem.model, t), values_at(problem, t)
     x = states_of(problem).named(y)
-    named = controls_of(problem).named(u if controls is None else controls.vector(problem, t))
+    named = controls_of(problem).named(u := u if controls is None else controls.vector(problem, t))
     flow: list[object] = [] if controls is None else [controls.declared(t)]
+    if delays := Delays.of(problem):
+        x, named = delays.states(t, x, y), delays.controls(t, named, y)
+        flow += delays.switching(t, y, u, controls is None)
     if isinstance(model, AgeModel):
         ages = (jnp.arange(model.cells + 1) + 0.5) * problem.values.max_age / (model.cells + 1)
         density = y[-1] + 0 * ages
@@ -92,7 +96,11 @@ def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: A
     flow += [rates_of(problem, t, x, named), problem.running_cost and problem.running_cost(t, x, named, p)]
     flow += [c.quantity(t, x, named, p) for c in problem.constraints if c.kind == "total"]
     read = [c.quantity(t, x, named, p) for c in problem.constraints if c.kind == "always"]
-    ending = [with_times_read(c, t, x, x, p)[0] for c in problem.constraints if c.kind == "final"]
+    ending = [
+        with_times_read(c, t, x, states_of(problem).named(y) if delays else x, p)[0]
+        for c in problem.constraints
+        if c.kind == "final"
+    ]
     ending += [f(t, x, named, p) for pulse in problem.pulses for f in (pulse.change, pulse.cost) if f]
     conditions = [shaped(f"The condition of '{one.name}'", one.when(t, x, p), ()) for one in problem.pulses if one.when]
     return [*conditions, *flow], read, [*ending, problem.terminal_cost and problem.terminal_cost(t, x, p)]
@@ -121,7 +129,7 @@ class Switches:
 
         aged = isinstance(problem.model, AgeModel)
         kind = jnp.result_type(float)
-        shapes = (), (states_of(problem).size + aged,), (controls_of(problem).size,)
+        shapes = (), (states_of(problem).size + aged + tail_size(problem),), (controls_of(problem).size,)
         t, y, u = (jax.ShapeDtypeStruct(shape, kind) for shape in shapes)
         self.program = program = Program(trace_of(everything, problem, controls, t, y, u), open_all=True)
         self._time, self._states, self._controls = range(program.inputs - 3, program.inputs)
@@ -220,7 +228,7 @@ class Switches:
             )
 
         timed = [o for o in self.program.operations if o.outputs and self._time in self._reads[o.outputs[0]]]
-        if any(may_jump(o) for o in timed if o.name not in ("cond", "searchsorted")):
+        if any(may_jump(o) for o in timed if o.name not in ("cond", "searchsorted", RECALL)):
             warnings.warn(
                 "The model reads the time inside a JAX loop or a callback, where no jump can be located, so a short "
                 "one may be stepped over. Write it with jnp.where, a Table or a Schedule.",

@@ -56,15 +56,18 @@ class Passage(NamedTuple):
 
 
 class Thresholds:
-    """Those of one problem. `size` is the number of its states."""
+    """Those of one problem. `size` is the number of its states, and `tail` that of the entries for its delays."""
 
-    def __init__(self, switches: Switches, numbers: list[Array], size: int) -> None:
-        self.switches, self.numbers, self.size = switches, numbers, size
+    def __init__(self, switches: Switches, numbers: list[Array], size: int, tail: int = 0) -> None:
+        self.switches, self.numbers, self.size, self.tail = switches, numbers, size, tail
+
+    def _read(self, y: Array) -> Array:
+        return jnp.concatenate([y[: self.size], y[-self.tail :]]) if self.tail else y[: self.size]
 
     def bands(self, t: Array, y: Array, u: Array) -> Bands:
         if not self.switches.crossed:
             return Bands(*jnp.zeros((3, 1)))
-        return self.switches.bands(self.switches.crossed, [*self.numbers, t, y[: self.size], u])
+        return self.switches.bands(self.switches.crossed, [*self.numbers, t, self._read(y), u])
 
     def _moving(self, t: Array, y: Array, rates: Array, control: Control) -> tuple[Bands, Array]:
         bands, slopes = jax.jvp(lambda t, y: self.bands(t, y, control(t)), (t, y), (jnp.ones_like(t), rates))
@@ -123,7 +126,7 @@ class Thresholds:
 
     def hide_a_jump(self, t: Array, y: Array, u: Array, lower: Array, upper: Array) -> Array:
         """Whether, moving straight from this point, some unseen threshold is a jump that the bounds allow."""
-        switches, size = self.switches, y.size
+        switches, size = self.switches, (y := self._read(y)).size
         point = jnp.concatenate([y, u])
         scales = jnp.where(point != 0, jnp.abs(point), 1)
 

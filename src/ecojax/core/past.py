@@ -1,0 +1,154 @@
+"""The `x` and `u` of a model with delays, which also give the values at earlier times; and its history."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ecojax.core.arguments import as_function
+from ecojax.core.entries import as_array
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import Groups
+from ecojax.core.model import parameters_read_at_t
+from ecojax.core.named import Named
+from ecojax.core.roster import named_arrays
+from ecojax.core.tracing import RECALL
+from ecojax.core.values import Frozen, Table, as_number
+
+if TYPE_CHECKING:
+    from ecojax.core.problem import Problem
+
+
+def _nearest_row(time: Array, times: Array, rows: Array) -> Array:
+    if times.size == 1:
+        return rows[0]
+    gaps = jax.lax.stop_gradient(jnp.abs(times - time)).reshape(-1, *[1] * (rows.ndim - 1))
+    nearest = gaps == gaps.min()
+    return jnp.sum(jnp.where(nearest, rows * (1 / nearest.sum(dtype=rows.dtype)), 0), axis=0)
+
+
+_nearest_row.__name__ = RECALL
+_recall = jax.jit(_nearest_row)
+
+
+class Earlier(NamedTuple):
+    """Values at some earlier times. By default they are the present ones, as at an equilibrium.
+
+    Attributes:
+        rows: by name, an array with a row for each of the `times`.
+        timed: the parameters that vary in time, which a model file may read with a delay too.
+    """
+
+    times: Array | None = None
+    rows: Named | None = None
+    timed: Named | None = None
+
+
+@jax.tree_util.register_pytree_node_class
+class Recalling(Named):
+    """`x.prey` is the present value, and `x(t - tau).prey` an earlier one."""
+
+    __slots__ = ("_earlier", "_now")
+    _now: Named
+    _earlier: Earlier
+
+    def __init__(self, now: Named, earlier: Earlier) -> None:
+        super().__init__(now)
+        object.__setattr__(self, "_now", now)
+        object.__setattr__(self, "_earlier", earlier)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._now[name]
+
+    def __call__(self, time: ArrayLike) -> Named:
+        time, (times, rows, timed) = jnp.asarray(time, dtype=float), self._earlier
+        if time.ndim:
+            raise InputError("x and u are read at one earlier time at once. For several lags, call them once for each.")
+        if times is None or rows is None:
+            times, rows = time[None], Named((k, jnp.asarray(v, dtype=float)[None]) for k, v in vars(self).items())
+        values = {name: _recall(time, times, row) for name, row in vars(rows).items()}
+        values |= {name: function(time) for name, function in vars(timed or Named()).items()}
+        return named_arrays(values, getattr(self._now, "_groups") if type(self._now) is not Named else Groups())  # noqa: B009
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return [self._now, self._earlier], None
+
+    @classmethod
+    def tree_unflatten(cls, _: Any, parts: Iterable[Any]) -> Recalling:
+        return cls(*parts)
+
+
+def with_values(named: Named, values: Sequence[object]) -> Named:
+    """With other present values. Any earlier ones stay."""
+    if isinstance(named, Recalling):
+        return Recalling(with_values(named._now, values), named._earlier)
+    return jax.tree.unflatten(jax.tree.structure(named), values)
+
+
+def timed_parameters(problem: Problem) -> Named:
+    """Those of a model file. In Python a model calls such a function itself."""
+    return Named(parameters_read_at_t(problem.model) if getattr(problem.model, "_self_contained", False) else {})
+
+
+def at_rest(problem: Problem, x: Named, u: Named) -> tuple[Named, Named]:
+    """As if they had always had these values."""
+    return Recalling(x, Earlier(timed=timed_parameters(problem))), Recalling(u, Earlier())
+
+
+def has_delays(problem: Problem) -> bool:
+    """A final constraint that reads an earlier time is no delay."""
+    if base := getattr(problem.model, "_base", None):
+        return has_delays(base)
+    if problem._stamp is not None and RECALL in problem._stamp.operations:
+        return True
+    parts = [
+        problem.running_cost,
+        problem.terminal_cost,
+        *(c.quantity for c in problem.constraints if c.kind != "final"),
+    ]
+    parts += [part for pulse in problem.pulses for part in (pulse.change, pulse.cost, pulse.when)]
+    return any(getattr(one, "_looks_back", False) for one in (problem.model, *(p.function for p in parts if p)))
+
+
+def refuse_delays(problem: Problem, what: str, instead: str = "") -> None:
+    if has_delays(problem):
+        raise InputError(f"{what} takes no model with delays. {instead}".strip())
+
+
+class _OfTimeAlone(NamedTuple):
+    function: Frozen
+
+    def __call__(self, t: Array, p: Named) -> Any:
+        return self.function(t)
+
+
+def as_history(history: object, groups: Groups, names: Sequence[str]) -> Named:
+    """Numbers, tables, and functions of `(t, p)`."""
+    if not isinstance(history, Mapping | None):
+        raise InputError("Give history by name, as in dict(prey=lambda t: 1 + t).")
+    given = vars(Named(history or {}))
+    require_known("state or control in history:", given, names)
+
+    def entry(name: str, value: Any) -> object:
+        what = f"The history of '{name}'"
+        if isinstance(value, Table) or not callable(value):
+            return as_array(what, value, groups.arrays.get(name, ())) if value is not None else as_number(what, value)
+        try:
+            inspect.signature(value).bind("t", "p")
+        except (TypeError, ValueError):
+            return Frozen(_OfTimeAlone(as_function(what, value, "t")))  # type: ignore[arg-type]
+        return Frozen(value)
+
+    return Named((name, entry(name, value)) for name, value in given.items())
+
+
+def history_of(problem: Problem, name: str, t: ArrayLike, p: Named) -> Any:
+    """For a name that has one."""
+    given = problem.history[name]
+    return given(t) if isinstance(given, Table) else given(t, p) if callable(given) else given

@@ -1,0 +1,161 @@
+"""A control problem with delays as a chain of stages. A step reads the polynomials of earlier steps.
+
+The gradient walks the steps backwards as ever, and each hands its share to the polynomials that it read. That is the
+costates' advanced term.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.optimization.grid import Grid
+from ecojax.optimization.timeline import INSET, Room, inside, lay_out, stage_times
+from ecojax.optimization.transcription import Rollout, Transcription, put, row
+from ecojax.simulation.controls import Control
+from ecojax.simulation.delays import taken
+from ecojax.simulation.dense import dense_step, polynomial
+from ecojax.simulation.dynamics import AbstractDynamics
+from ecojax.simulation.solvers import RADAU_NODES, RK4, Radau
+
+_TERMS, _FEW_READS = 4, 12
+
+
+class Past(NamedTuple):
+    """For each step: the stage's state before it, and the cubics of the delayed states and controls across it."""
+
+    states: Array
+    cubics: Array
+
+
+class DelayedTranscription(Transcription):
+    def __init__(self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: Room) -> None:
+        super().__init__(problem, stiff, grid, units, step)
+        self.room, self.shares = room, RADAU_NODES.copy() if stiff else np.array([0, 0.5, 1])
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        space, dynamics = self.space, self.dynamics
+        assert dynamics.delays is not None and dynamics.breakpoints is not None
+        given = space.columns(space.idle, space.constants(space.choices[2], space.horizons[1]))
+        times = self.times(self.grid, jnp.tile(given, (self.grid.spans.size, 1)))
+        longest = self.longest_step * space.horizons[1]
+        self.timeline = lay_out(
+            dynamics.delays, dynamics.breakpoints, self.grid, times, longest, self.shares, self.room
+        )
+
+    def follow_the_problem(self, chosen: Array) -> None:
+        super().follow_the_problem(chosen)
+        self._lay_out()
+
+    def _read(self, s: Array, cubics: Array) -> Array:
+        sources = jnp.maximum(row(self.timeline.sources, s), 0)
+        if sources.size > _FEW_READS:
+            return cubics[sources]
+        return jnp.stack([row(cubics, i) for i in sources.ravel()]).reshape(sources.shape + cubics.shape[1:])
+
+    def _handed_back(self, s: Array, by_cubics: Array, by_read: Array) -> Array:
+        sources = jnp.maximum(row(self.timeline.sources, s), 0)
+        if sources.size > _FEW_READS:
+            return by_cubics.at[sources].add(by_read)
+        for i, share in zip(sources.ravel(), by_read.reshape(sources.size, *by_cubics.shape[1:]), strict=True):
+            by_cubics = put(by_cubics, row(by_cubics, i) + share, i, 0)
+        return by_cubics
+
+    def _flow(
+        self, dynamics: AbstractDynamics, s: Array, y: Array, control: Control, read: Array
+    ) -> tuple[Array, Array]:
+        """A stage that reads its own step takes the parabola from the step's start to itself, which keeps order 3."""
+        delays, edges, sources = dynamics.delays, self.timeline.edges, row(self.timeline.sources, s)
+        assert delays is not None
+        found, begin, end = delays.found, row(edges, s), row(edges, s + 1)
+        stages = stage_times(begin, end, self.shares)[:, None]
+        times, own = stages - delays.lags, sources == s
+        first, last = (edges.at[jnp.maximum(sources, 0) + side].get(mode="promise_in_bounds") for side in (0, 1))
+        tables = polynomial(read, (times - first) / jnp.where(last > first, last - first, 1))
+        earliest = inside(stages, begin, end, delays.margin) - delays.lags
+        tables = jnp.where(sources[..., None] < 0, jax.vmap(delays.history)(earliest), tables)
+        core, opening, closing = y[: y.size - delays.size], control(begin), control(end)
+        start, end_controls = delays.present(core, opening), delays.present(core, closing)
+        shares = jnp.where(stages > begin, (times - begin) / jnp.where(stages > begin, stages - begin, 1), 0)
+
+        def rates_with(t: Array, core: Array, table: Array) -> Array:
+            t = inside(t, begin, end, delays.margin)
+            return dynamics.drift(t, jnp.concatenate([core, delays.tail(table)]), control(t))[: core.size]
+
+        first_rates = None if self.stiff else rates_with(begin, core, jnp.where(own[0][:, None], start, tables[0]))
+
+        def rates(t: Array, core: Array, _: None) -> Array:
+            is_late, is_early = t > begin + 0.75 * (end - begin), t < begin + 0.25 * (end - begin)
+            table, share, is_own = (
+                jnp.where(is_late, part[2], jnp.where(is_early, part[0], part[1])) for part in (tables, shares, own)
+            )
+            gain, share = delays.present(core, control(t)) - start, share[:, None]
+            linear = gain if first_rates is None else (t - begin) * taken(first_rates, found.state_places)
+            linear = jnp.concatenate([linear[: found.states.size], gain[found.states.size :]])
+            return rates_with(
+                t, core, jnp.where(is_own[:, None], start + share * (linear + share * (gain - linear)), table)
+            )
+
+        term: Any = diffrax.ODETerm(rates)  # type: ignore[arg-type]
+        step = dense_step(Radau() if self.stiff else RK4, term, begin, end, core, None, first_rates)
+        rise = jnp.pad((end_controls - start)[None, found.states.size :], ((0, _TERMS - 2), (0, 0)))
+        cubic = jnp.vstack([start, jnp.concatenate([taken(step.terms, found.state_places), rise], axis=1)])
+        table = jnp.where(own[2][:, None], polynomial(cubic, shares[2]), tables[2])
+        table = delays.with_initial_values(table, jnp.abs(times[2] - edges[0]) <= INSET * delays.margin)
+        return jnp.concatenate([step.y, delays.tail(table)]), cubic
+
+    def _stepped(self, k: Array, s: Array, state: Array, z: Array, read: Array) -> tuple[Array, Array]:
+        t0, t1, y, decision = self._unpack(k, state, z)
+        here = self.at(self.space.chosen(decision))
+        y, pulses, control = (
+            self._from_the_start(here, s == 0, y),
+            here.dynamics.pulses,
+            self._control(k, t0, t1, decision),
+        )
+
+        def flow() -> tuple[Array, Array]:
+            return self._flow(here.dynamics, s, y, control, read)
+
+        def act() -> tuple[Array, Array]:
+            return self._act(pulses, k, (t0, t1), y, control(t0)), jnp.zeros(read.shape[-2:])  # type: ignore[arg-type]
+
+        after, cubic = flow() if pulses is None else jax.lax.cond(row(self.grid.instants, k), act, flow)
+        return jnp.concatenate([after, decision[-self.held :]]) if self.held else after, cubic
+
+    def new_past(self) -> Past:
+        cubics = jnp.zeros((self.room.steps, _TERMS, self.dynamics.delays.found.width))  # type: ignore[union-attr]
+        return Past(jnp.zeros((self.room.steps, self.initial().size)), cubics)
+
+    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Past) -> tuple[Array, Past]:
+        def step(s: Array, carry: tuple[Array, Past]) -> tuple[Array, Past]:
+            state, past = carry
+            after, cubic = self._stepped(k, s, state, z, self._read(s, past.cubics))
+            return after, Past(put(past.states, state, s, 0), put(past.cubics, cubic, s, 0))
+
+        firsts = self.timeline.firsts
+        after, past = jax.lax.fori_loop(row(firsts, k), row(firsts, k + 1), step, (before, past))
+        return jnp.where(self.timeline.fits, after, jnp.nan), past
+
+    def new_checkpoints(self) -> Array:
+        """Every state is kept already. These hold the adjoint of each cubic."""
+        return self.new_past().cubics
+
+    def _back(self, k: Array, rollout: Rollout, checkpoints: Array, adjoint: Any) -> tuple[Any, Array]:
+        z, past, first, last = (
+            row(rollout.decisions, k),
+            rollout.past,
+            *(row(self.timeline.firsts, k + i) for i in (0, 1)),
+        )
+
+        def back(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            ((costate, slope), by_cubics), s = carry, last - 1 - i
+            pull = jax.vjp(lambda *at: self._stepped(k, s, *at), row(past.states, s), z, self._read(s, past.cubics))[1]
+            costate, by_decision, by_read = pull((costate, row(by_cubics, s)))
+            return (costate, slope + by_decision), self._handed_back(s, by_cubics, by_read)
+
+        return jax.lax.fori_loop(0, last - first, back, (adjoint, checkpoints))
