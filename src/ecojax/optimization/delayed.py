@@ -55,16 +55,18 @@ class DelayedTranscription(Transcription):
     def _read(self, s: Array, cubics: Array) -> Array:
         sources = jnp.maximum(row(self.timeline.sources, s), 0)
         if sources.size > _FEW_READS:
-            return cubics[sources]
+            return jax.lax.map(lambda i: row(cubics, i), sources.ravel()).reshape(sources.shape + cubics.shape[1:])
         return jnp.stack([row(cubics, i) for i in sources.ravel()]).reshape(sources.shape + cubics.shape[1:])
 
     def _handed_back(self, s: Array, by_cubics: Array, by_read: Array) -> Array:
-        sources = jnp.maximum(row(self.timeline.sources, s), 0)
-        if sources.size > _FEW_READS:
-            return by_cubics.at[sources].add(by_read)
-        for i, share in zip(sources.ravel(), by_read.reshape(sources.size, *by_cubics.shape[1:]), strict=True):
-            by_cubics = put(by_cubics, row(by_cubics, i) + share, i, 0)
-        return by_cubics
+        """In a loop, since XLA would copy the whole array between writes that are spelt out."""
+        sources = jnp.maximum(row(self.timeline.sources, s), 0).ravel()
+        shares = by_read.reshape(sources.size, *by_cubics.shape[1:])
+
+        def add(i: Array, by_cubics: Array) -> Array:
+            return put(by_cubics, row(by_cubics, row(sources, i)) + row(shares, i), row(sources, i), 0)
+
+        return jax.lax.fori_loop(0, sources.size, add, by_cubics)
 
     def _flow(
         self, dynamics: AbstractDynamics, s: Array, y: Array, control: Control, read: Array
@@ -78,7 +80,7 @@ class DelayedTranscription(Transcription):
         first, last = (edges.at[jnp.maximum(sources, 0) + side].get(mode="promise_in_bounds") for side in (0, 1))
         tables = polynomial(read, (times - first) / jnp.where(last > first, last - first, 1))
         earliest = inside(stages, begin, end, delays.margin) - delays.lags
-        tables = jnp.where(sources[..., None] < 0, jax.vmap(delays.history)(earliest), tables)
+        tables = jnp.where(sources[..., None] < 0, delays.history(earliest), tables)
         core, opening, closing = y[: y.size - delays.size], control(begin), control(end)
         start, end_controls = delays.present(core, opening), delays.present(core, closing)
         shares = jnp.where(stages > begin, (times - begin) / jnp.where(stages > begin, stages - begin, 1), 0)
@@ -152,10 +154,12 @@ class DelayedTranscription(Transcription):
             *(row(self.timeline.firsts, k + i) for i in (0, 1)),
         )
 
-        def back(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            ((costate, slope), by_cubics), s = carry, last - 1 - i
+        def back(i: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            ((costate, slope), by_cubics, by_own), s = carry, last - 1 - i
             pull = jax.vjp(lambda *at: self._stepped(k, s, *at), row(past.states, s), z, self._read(s, past.cubics))[1]
-            costate, by_decision, by_read = pull((costate, row(by_cubics, s)))
-            return (costate, slope + by_decision), self._handed_back(s, by_cubics, by_read)
+            costate, by_decision, by_read = pull((costate, by_own))
+            by_cubics = self._handed_back(s, by_cubics, by_read)
+            # Read before the writes, the next step's own row would make XLA copy the array.
+            return (costate, slope + by_decision), by_cubics, row(by_cubics, jnp.maximum(s - 1, 0))
 
-        return jax.lax.fori_loop(0, last - first, back, (adjoint, checkpoints))
+        return jax.lax.fori_loop(0, last - first, back, (adjoint, checkpoints, row(checkpoints, last - 1)))[:2]

@@ -16,6 +16,7 @@ from jax import Array
 from ecojax.core.problem import Problem
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.plan import upcoming
+from ecojax.optimization.transcription import put
 from ecojax.simulation.breakpoints import Breakpoints
 from ecojax.simulation.delays import Delays
 from ecojax.simulation.lags import Lags, lags_of
@@ -122,13 +123,13 @@ def lay_out(
         goal = jnp.where(reaches_node, node, other)
         count = jnp.maximum(frozen(jnp.ceil((goal - t) / longest - 1e-3)), 1)
         until, closes = jnp.where(count == 1, goal, t + (goal - t) / count), reaches_node & (count == 1)
-        edges = edges.at[s + 1].set(until)
+        edges = put(edges, until, s + 1, 0)
 
         read = frozen(inside(stage_times(t, until, shares), t, until, delays.margin)[:, None] - delays.lags)
         reading = advanced(
             jnp.broadcast_to(state.reading, read.shape), lambda i: (i < s) & (frozen(edges)[i + 1] <= read)
         )
-        timeline = Timeline(edges, firsts.at[k + 1].set(s + 1), sources.at[s].set(reading), fits)
+        timeline = Timeline(edges, put(firsts, s + 1, k + 1, 0), put(sources, reading, s, 0), fits)
         return _Laying(timeline, s + 1, k + closes, until, stop, echoing, reading[0])
 
     empty = Timeline(

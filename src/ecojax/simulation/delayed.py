@@ -6,11 +6,14 @@ derivative smoother, and steps land on those echoes as they do on breakpoints.
 
 import copy
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ecojax.core.status import Code, first_of
@@ -19,6 +22,7 @@ from ecojax.simulation.delays import Delays, taken
 from ecojax.simulation.dense import DenseStep, dense_step, polynomial
 from ecojax.simulation.pulsed import PulsedStepper
 from ecojax.simulation.reverse import change
+from ecojax.simulation.solvers import UnrolledRungeKutta
 
 _STEP_BUDGET, _USUAL_ROOM, _LEAST_ROOM, _USUAL_NUMBERS = 200_000, 4096, 256, 2**21
 _MOST_PASSES, _SHARE_OF_A_PASS = 10, 0.1
@@ -42,7 +46,7 @@ class Memory(NamedTuple):
         head: of the step in hand: its edge, how often what happened there will echo, and the time of that.
         reading: for each lag, a step no later than the one that it reads.
         echoing: for each lag, the step whose mark echoes next.
-        latest: the step that was last attempted.
+        latest: the last step that was kept, which may not be in the ring yet.
     """
 
     ring: Any
@@ -51,6 +55,31 @@ class Memory(NamedTuple):
     reading: Array
     echoing: Array
     latest: Array
+
+
+class _Pass(NamedTuple):
+    y: Array
+    error: Array
+    is_solved: Array
+    row: Array
+    is_settled: Array
+    number: Array
+
+
+def _each(function: Callable[..., Any], *arrays: Array) -> Any:
+    """Of their entries, in turn."""
+    shape = arrays[0].shape
+    if arrays[0].size == 1:
+        return jax.tree.map(lambda part: part.reshape(shape + part.shape), function(*(a.reshape(()) for a in arrays)))
+    found = jax.lax.map(lambda entries: function(*entries), [array.ravel() for array in arrays])
+    return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), found)
+
+
+def _spread(values: Array, places: np.ndarray, size: int) -> Array:
+    """At those places of a vector of zeros."""
+    sources = np.full(size, places.size)
+    sources[places] = np.arange(places.size)
+    return jnp.append(values, 0)[sources]
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -68,17 +97,19 @@ class DelayedStepper(Stepper):
         self.generations = _echoes_of_a_jump(self.delays.found.count)
         self._ring: Any = None
 
-    def _column(self, memory: Memory, steps: Array, column: int) -> Array:
-        kept = memory.ring.at[steps & (self.kept - 1), column].get(mode="promise_in_bounds")
-        return jnp.where(steps == memory.count, memory.head[column], kept)
+    def _kept(self, memory: Memory, step: Array, in_hand: Array) -> Array:
+        """The start of its row. One at a time, since XLA takes a gather to read the whole ring, and splits the loop."""
+        kept = jax.lax.dynamic_slice(memory.ring, (step & (self.kept - 1), 0 * step), (1, in_hand.size))[0]
+        return jnp.where(step == memory.count, in_hand, kept)
 
-    def _located(self, memory: Memory, times: Array) -> Array:
-        memory, times = jax.lax.stop_gradient((memory, times))
+    def _located(self, memory: Memory, step: Array, time: Array) -> Array:
+        """The step that serves a time, from one that is no later."""
+        memory, time = jax.lax.stop_gradient((memory, time))
 
-        def is_passed(steps: Array) -> Array:
-            return (steps < memory.count) & (self._column(memory, steps + 1, _EDGE) <= times)
+        def is_passed(step: Array) -> Array:
+            return (step < memory.count) & (self._kept(memory, step + 1, memory.head[:1])[_EDGE] <= time)
 
-        return jax.lax.while_loop(lambda i: is_passed(i).any(), lambda i: i + is_passed(i), memory.reading)
+        return jax.lax.while_loop(is_passed, lambda step: step + 1, step)
 
     def _row(self, run: Run, length: Array, terms: Array | None = None) -> Array:
         """For the step in hand. With no `terms` it stands still."""
@@ -91,29 +122,28 @@ class DelayedStepper(Stepper):
         terms = rows[..., _HEAD:].reshape(*rows.shape[:-1], _TERMS, self.places.size)
         return polynomial(terms, (t - rows[..., _BEGIN]) * rows[..., _PACE])
 
-    def _table(self, memory: Memory, in_hand: Array, t: Array, steps: Array | None = None) -> Array:
-        times = t - self.delays.lags
-        steps = self._located(memory, times) if steps is None else steps
-        kept = memory.ring.at[steps & (self.kept - 1)].get(mode="promise_in_bounds")
-        rows = jnp.where((steps == memory.count)[:, None], in_hand, kept)
-        parts, places = [self._value(rows, times)], self.delays.found.control_places
-        if places.size:
-            intervals, inside = rows[:, _INTERVAL].astype(int), jnp.where(steps < 0, self.begin, times)
-            parts.append(taken(jax.vmap(lambda k, t: self.control(k)(t))(intervals, inside), places))
-        return jnp.where(steps[:, None] < 0, self.delays.history(times), jnp.concatenate(parts, axis=1))
+    def _table(self, memory: Memory, in_hand: Array, t: Array, earlier: Array | float = 0.0) -> Array:
+        """At one time, or at each of several. The side of a jump is that of a time so much `earlier`."""
+        times, places = t[..., None] - self.delays.lags, self.delays.found.control_places
+
+        def read(step: Array, time: Array) -> tuple[Array, Array]:
+            step = self._located(memory, step, time - earlier)
+            row = self._kept(memory, step, in_hand)
+            controls = self.control(row[_INTERVAL].astype(int))(jnp.where(step < 0, self.begin, time))
+            return step, jnp.concatenate([self._value(row, time), taken(controls, places)])
+
+        steps, table = _each(read, jnp.broadcast_to(memory.reading, times.shape), times)
+        return jnp.where(steps[..., None] < 0, self.delays.history(times), table)
 
     def _with_tail(self, run: Run, just_before: bool = False, in_hand: Array | None = None) -> Run:
         """At a jump in the past it is from just after; or from `just_before`, though never from before the start."""
-        memory, in_hand = run.memory, self._row(run, jnp.zeros(())) if in_hand is None else in_hand
-        t = run.t if just_before else self._inside(run.t)
-        times, instant = t - self.delays.lags, _ONE_INSTANT * self.margin
-        steps = self._located(memory, times - instant * just_before)
-        if self.thresholds is None and run.pulsing is None:
-            table, rates = self._table(memory, in_hand, t, steps), None
-        else:
-            table, rates = jax.jvp(lambda t: self._table(memory, in_hand, t, steps), (t,), (jnp.ones_like(t),))
+        in_hand = self._row(run, jnp.zeros(())) if in_hand is None else in_hand
+        t, instant = run.t if just_before else self._inside(run.t), _ONE_INSTANT * self.margin
+        at = functools.partial(self._table, run.memory, in_hand, earlier=instant * just_before)
+        needs_rates = self.thresholds is not None or run.pulsing is not None
+        table, rates = jax.jvp(at, (t,), (jnp.ones_like(t),)) if needs_rates else (at(t), None)
         if just_before:
-            table = self.delays.with_initial_values(table, jnp.abs(times - self.begin) <= instant)
+            table = self.delays.with_initial_values(table, jnp.abs(t - self.delays.lags - self.begin) <= instant)
         return run._replace(y=self.delays.renewed(run.y, table, rates))
 
     def _marked(self, run: Run, happens: Array, echoes: Array | int, time: Array, is_edge: bool = True) -> Run:
@@ -124,100 +154,104 @@ class DelayedStepper(Stepper):
         head = jnp.stack([jnp.where(happens & is_edge, run.t, edge), jnp.maximum(before, happens * echoes), mark])
         return run._replace(memory=run.memory._replace(head=head))
 
-    def _next_echoes(self, memory: Memory, t: Array) -> tuple[Array, Array, Array]:
-        """For each lag: the step whose mark echoes next, the time of that or infinity, and how often it will."""
-        lags, frozen = self.delays.lags, jax.lax.stop_gradient
+    def _next_echo(self, memory: Memory, t: Array, step: Array, lag: Array) -> tuple[Array, Array, Array]:
+        """From `step` on, the one whose mark echoes next; the time of that or infinity; and how often it will."""
 
-        def is_ahead(memory: Memory, steps: Array) -> Array:
-            is_due = self._column(memory, steps, _MARK) + frozen(lags) > frozen(t) - self.margin / 2
-            return (self._column(memory, steps, _ECHOES) > 0) & is_due & ~self.delays.is_nil
+        def is_ahead(step: Array) -> Array:
+            head = self._kept(memory, step, memory.head)
+            return (head[_ECHOES] > 0) & (head[_MARK] + lag > t - self.margin / 2) & (lag > 4 * self.margin)
 
-        def is_spent(steps: Array) -> Array:
-            return (steps < memory.count) & ~is_ahead(frozen(memory), steps)
-
-        steps = jax.lax.while_loop(lambda i: is_spent(i).any(), lambda i: i + is_spent(i), memory.echoing)
-        times = self._column(memory, steps, _MARK) + lags
-        matters = is_ahead(memory, steps) & (times < self.end - 4 * self.margin) & (lags < self.span)
-        return steps, jnp.where(matters, times, jnp.inf), self._column(memory, steps, _ECHOES)
+        step = jax.lax.while_loop(lambda step: (step < memory.count) & ~is_ahead(step), lambda step: step + 1, step)
+        _, echoes, mark = self._kept(memory, step, memory.head)
+        matters = is_ahead(step) & (mark + lag < self.end - 4 * self.margin)
+        return step, jnp.where(matters, mark + lag, jnp.inf), echoes
 
     def _step(self, run: Run, t: Array) -> Step:
         """A lag shorter than the step reads the step itself, which is then taken again until it agrees."""
         delays, memory, length = self.delays, run.memory._replace(ring=self._ring), t - run.t
-        size, frozen = run.y.size - delays.size, jax.lax.stop_gradient
+        size, frozen, solver = run.y.size - delays.size, jax.lax.stop_gradient, self.solver
         overlaps = (delays.lags < length) & ~delays.is_nil
         # The shorter the lag, the more of each stage's own departure from the polynomial it sees.
         shares = frozen(jnp.where(overlaps, 1 - delays.lags / length, 0))[:, None]
         allowed = frozen(self.rtol * (jnp.abs(taken(run.y, self.places)) + taken(self.floor, self.places)))
 
-        def once(row: Array) -> tuple[DenseStep, Array]:
+        def once(row: Array) -> _Pass:
+            def read(t: Array) -> tuple[Array, Array]:
+                return self._table(memory, row, self._inside(t)), self._value(row, t)
+
+            # Stages that are spelt out share one search of the past.
+            are_known = isinstance(solver, UnrolledRungeKutta)
+            known = read(solver.stage_times(run.t, length) if are_known else t)  # type: ignore[attr-defined]
+            stages = iter(zip(*known, strict=False))
+
             def rates(t: Array, y: Array, k: Array) -> Array:
-                departure = jnp.pad(taken(y, self.places) - self._value(row, t), (0, delays.found.controls.size))
-                table = self._table(memory, row, self._inside(t)) + shares * departure
+                table, predicted = next(stages) if are_known else read(t)
+                table += shares * jnp.pad(taken(y, self.places) - predicted, (0, delays.found.controls.size))
                 return self._rates(t, jnp.concatenate([y, delays.tail(table)]), k)[:size]
 
-            term: Any = diffrax.ODETerm(jax.jit(rates, inline=True))
-            step = dense_step(self.solver, term, run.t, t, run.y[:size], run.interval)
-            roughness = jnp.zeros(size) if step.roughness is None else step.roughness
-            step = step._replace(roughness=roughness, is_solved=jnp.asarray(step.is_solved))
-            return step, self._row(run, length, taken(step.terms, self.places))
+            term: Any = diffrax.ODETerm(rates)  # type: ignore[arg-type]
+            step = dense_step(solver, term, run.t, t, run.y[:size], run.interval)
+            new = self._row(run, length, taken(step.terms, self.places))
+            moved = polynomial(frozen(new - row)[_HEAD:].reshape(_TERMS, -1), jnp.array([1 / 3, 2 / 3, 1]))
+            moved = jnp.where(overlaps.any(), jnp.abs(moved).max(axis=0), 0)
+            doubt = moved if step.roughness is None else jnp.maximum(moved, taken(step.roughness, self.places))
+            error = jnp.maximum(jnp.abs(step.error), _spread(doubt, self.places, size))  # type: ignore[arg-type]
+            is_settled = (moved <= _SHARE_OF_A_PASS * (allowed + self.rtol * jnp.abs(taken(step.y, self.places)))).all()
+            y = jnp.concatenate([step.y, delays.tail(known[0][-1] if are_known else known[0])])
+            return _Pass(y, error, jnp.asarray(step.is_solved), new, is_settled, jnp.array(1))
 
-        def again(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            step, row = once(carry[1])
-            terms = frozen(row - carry[1])[_HEAD:].reshape(_TERMS, -1)
-            moved = jnp.abs(polynomial(terms, jnp.array([1 / 3, 2 / 3, 1]))).max(axis=0)
-            return step, row, jnp.where(overlaps.any(), moved, 0), carry[3] + 1
+        def again(last: _Pass) -> _Pass:
+            return once(last.row)._replace(number=last.number + 1)
 
-        def is_unsettled(carry: tuple[Any, ...]) -> Array:
-            step, _, moved, passes = carry
-            gained = self.rtol * jnp.abs(taken(step.y, self.places))
-            return (passes == 0) | ((moved > _SHARE_OF_A_PASS * (allowed + gained)).any() & (passes < _MOST_PASSES))
+        no = jnp.array(False)
+        untried = _Pass(run.y, jnp.zeros(size), no, self._row(run, length), no, jnp.array(0))
+        found = jax.lax.while_loop(lambda last: ~last.is_settled & (last.number < _MOST_PASSES), again, untried)
+        y = found.y
+        if self.thresholds is not None:
+            y = self._with_tail(run._replace(t=t, y=y, memory=memory), in_hand=found.row).y
+        return Step(y, jnp.pad(found.error, (0, delays.size)), found.is_solved, run.memory._replace(latest=found.row))
 
-        guess, zeros = self._row(run, length), jnp.zeros(size)
-        blank = DenseStep(zeros, zeros, jnp.zeros((_TERMS - 1, size)), zeros, jnp.array(True))
-        step, row, moved, _ = jax.lax.while_loop(is_unsettled, again, (blank, guess, 0 * allowed, jnp.array(0)))
-        assert step.error is not None and step.roughness is not None
-        doubt = jnp.zeros(size).at[self.places].set(jnp.maximum(moved, taken(step.roughness, self.places)))
-        error = jnp.pad(jnp.maximum(jnp.abs(step.error), doubt), (0, delays.size))
-        y = jnp.concatenate([step.y, run.y[size:]])
-        if self.thresholds is not None or self.watch is not None:
-            ending = run._replace(t=t, y=y, memory=memory)
-            y = self._with_tail(ending, in_hand=row).y
-        return Step(y, error, step.is_solved, run.memory._replace(latest=row))
+    def _written(self, run: Run) -> Run:
+        """With the last step in the ring. Any reading of the ring before a write would make XLA copy it."""
+        memory = run.memory
+        ring = jax.lax.dynamic_update_index_in_dim(memory.ring, memory.latest, (memory.count - 1) & (self.kept - 1), 0)
+        return run._replace(memory=memory._replace(ring=ring))
 
     def _attempt(self, run: Run) -> Run:
-        memory, margin = run.memory, self.margin
-        echoing, echoes, generations = self._next_echoes(memory, run.t)
+        memory, margin = self._written(run).memory, self.margin
+        oldest = run.t - self.delays.lags - 2 * _ONE_INSTANT * margin
+        memory = memory._replace(reading=_each(functools.partial(self._located, memory), memory.reading, oldest))
+        next_echo = functools.partial(self._next_echo, memory, run.t)
+        echoing, echoes, generations = _each(next_echo, memory.echoing, self.delays.lags)
         echo = jnp.sum(jnp.where(jnp.arange(echoes.size) == jnp.argmin(echoes), echoes, 0))
-        stop = jnp.where(
-            echo < run.stop - margin, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop
-        )
+        stop = jnp.where(echo < run.stop - margin, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop)
 
         reader = copy.copy(self)
         reader._ring = memory.ring
         moved = super(DelayedStepper, reader)._attempt(run._replace(stop=stop, memory=memory._replace(ring=None)))
 
         # A step of a few rounding errors is left to the next one's polynomial.
-        latest, has_passed = moved.memory.latest, moved.stop != stop
-        is_kept = (moved.t - run.t > _ONE_INSTANT * margin) & (moved.crossings == run.crossings)
-        ring = jax.lax.dynamic_update_index_in_dim(memory.ring, latest, memory.count & (self.kept - 1), 0)
-        head = jnp.where(is_kept, jnp.stack([moved.t, 0, moved.t]), memory.head)
-        memory = Memory(ring, memory.count + is_kept, head, memory.reading, echoing, latest)
-        moved = moved._replace(stop=jnp.where(has_passed, moved.stop, run.stop), memory=memory)
-
-        inherited = jnp.max(jnp.where(echoes <= stop + margin, generations - 1, 0))
-        moved = self._marked(
-            moved, has_passed, jnp.where(run.stop <= stop + margin, self.generations, inherited), stop, False
-        )
-        if self.thresholds is not None:
-            moved = self._marked(moved, moved.crossings > run.crossings, self.generations, moved.t + moved.delay, False)
-
-        reading = self._located(moved.memory, moved.t - self.delays.lags - 2 * _ONE_INSTANT * margin)
-        forgets = (memory.count - jnp.maximum(reading, 0) >= self.kept - 1) & (self.delays.lags < self.span)
+        has_passed, has_crossed = moved.stop != stop, moved.crossings > run.crossings
+        is_kept, row = (moved.t - run.t > _ONE_INSTANT * margin) & ~has_crossed, moved.memory.latest
+        in_hand, moved = jnp.where(is_kept, row, self._row(moved, jnp.zeros(()))), moved._replace(memory=memory)
+        y = jax.lax.cond(has_passed | has_crossed, lambda: self._with_tail(moved, in_hand=in_hand).y, lambda: moved.y)
+        forgets = (memory.count - jnp.maximum(memory.reading, 0) >= self.kept - 2) & (self.delays.lags < self.span)
         moved = moved._replace(
-            memory=moved.memory._replace(reading=reading),
+            y=y,
+            stop=jnp.where(has_passed, moved.stop, run.stop),
             failure=first_of((forgets.any(), Code.LONG_LAG), otherwise=moved.failure),
+            memory=memory._replace(
+                count=memory.count + is_kept,
+                head=jnp.where(is_kept, jnp.stack([moved.t, 0, moved.t]), memory.head),
+                echoing=echoing,
+                latest=jnp.where(is_kept, row, memory.latest),
+            ),
         )
-        return self._with_tail(moved)
+        inherited = jnp.max(jnp.where(echoes <= stop + margin, generations - 1, 0))
+        moved = self._marked(moved, has_passed, jnp.where(run.stop <= stop + margin, self.generations, inherited), stop, False)
+        if self.thresholds is not None:
+            moved = self._marked(moved, has_crossed, self.generations, moved.t + moved.delay, False)
+        return moved
 
     def _advance(self, run: Run) -> Run:
         """Controls that differ from one interval to the next have a jump or a corner there."""
@@ -226,7 +260,7 @@ class DelayedStepper(Stepper):
         ends = self.times[k], self.times[k + 1]
         jumps, bends = (jnp.any(jnp.abs(old(t) - new(t)) > self.rtol * jnp.abs(new(t))) for t in ends)
         echoes = jumps * 1 + bool(found.controls.size)
-        return super()._advance(self._marked(run, jumps | bends, echoes, self.times[k]))
+        return self._written(super()._advance(self._marked(run, jumps | bends, echoes, self.times[k])))
 
     def _first(self, y0: Array) -> Run:
         run, none = super()._first(y0), jnp.zeros(self.delays.found.count, dtype=int)
@@ -246,6 +280,6 @@ class DelayedStepper(Stepper):
 class DelayedPulsedStepper(DelayedStepper, PulsedStepper):
     def _act(self, run: Run, on_time: Array) -> Run:
         """A pulse reads the past from just before any pulse then, as it reads the present."""
-        moved = super()._act(self._with_tail(run, just_before=True), on_time)
+        moved = super()._act(self._with_tail(self._written(run), just_before=True), on_time)
         marked = self._marked(moved, jnp.array(True), self.generations + 1, moved.t + moved.delay)
         return self._with_tail(marked)

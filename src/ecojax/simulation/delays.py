@@ -64,7 +64,8 @@ class Delays:
             shape = problem._groups.shape
             return flat(shaped(f"The history of '{k}'", v, shape(k)) for k, v in zip(names, values, strict=True))
 
-        return jax.vmap(row)(jnp.where(times < problem.start, times, problem.start))
+        rows = jax.vmap(row)(jnp.where(times < problem.start, times, problem.start).ravel())
+        return rows.reshape(*times.shape, self.found.width)
 
     def with_initial_values(self, table: Array, are_at_start: Array) -> Array:
         """The states at the very start are the initial values, whatever the history."""

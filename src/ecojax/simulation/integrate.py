@@ -161,7 +161,8 @@ class Integrator(eqx.Module):
 def needs_own_loop(problem: Problem, switches: Switches, solver: diffrax.AbstractSolver) -> bool:
     """`diffeqsolve` cannot look back, or pass a pulse or a threshold.
 
-    Nor does it make up for breakpoints' margins, which float32 feels, and a stage beyond the end of its step would read past a breakpoint.
+    Nor does it make up for breakpoints' margins, which float32 feels. And a stage beyond the end of its step would
+    read past a breakpoint.
     """
     looks_ahead = np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1
     needed = switches.crossed or (switches.in_time and (looks_ahead or not jax.config.read("jax_enable_x64")))

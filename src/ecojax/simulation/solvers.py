@@ -73,6 +73,9 @@ class UnrolledRungeKutta(AbstractPlainSolver):
         """The first stage of a step. Beside that step it costs nothing, since XLA merges the two."""
         return terms.vf(_stage_time(t0, t1 - t0, _inside(0.0)), y0, args)
 
+    def stage_times(self, t0: Array, h: Array) -> Array:
+        return _stage_time(t0, h, np.array([_inside(node) for node in (0.0, *self.nodes)]))
+
     def slopes(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any, first: Array | None = None) -> list[Array]:
         slopes = [terms.vf(_stage_time(t0, h, _inside(0.0)), y0, args) if first is None else first]
         for node, coupling in zip(self.nodes, self.couplings, strict=True):
