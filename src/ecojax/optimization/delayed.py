@@ -22,7 +22,7 @@ from ecojax.simulation.dense import dense_step, polynomial
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.solvers import RADAU_NODES, RK4, Radau
 
-_TERMS, _FEW_READS = 4, 12
+TERMS, _FEW_READS = 4, 12
 
 
 class Past(NamedTuple):
@@ -58,6 +58,17 @@ class DelayedTranscription(Transcription):
             return jax.lax.map(lambda i: row(cubics, i), sources.ravel()).reshape(sources.shape + cubics.shape[1:])
         return jnp.stack([row(cubics, i) for i in sources.ravel()]).reshape(sources.shape + cubics.shape[1:])
 
+    def read_shares(self, s: Array) -> Array:
+        """For each stage and lag, how far into its source it reads."""
+        edges, sources = self.timeline.edges, jnp.maximum(row(self.timeline.sources, s), 0)
+        times = stage_times(row(edges, s), row(edges, s + 1), self.shares)[:, None] - self.dynamics.delays.lags  # type: ignore[union-attr]
+        first, last = (edges.at[sources + side].get(mode="promise_in_bounds") for side in (0, 1))
+        return (times - first) / jnp.where(last > first, last - first, 1)
+
+    def tables(self, s: Array, cubics: Array) -> Array:
+        """One for each stage, as far as earlier steps give it."""
+        return polynomial(self._read(s, cubics), self.read_shares(s))
+
     def _handed_back(self, s: Array, by_cubics: Array, by_read: Array) -> Array:
         """In a loop, since XLA would copy the whole array between writes that are spelt out."""
         sources = jnp.maximum(row(self.timeline.sources, s), 0).ravel()
@@ -69,7 +80,7 @@ class DelayedTranscription(Transcription):
         return jax.lax.fori_loop(0, sources.size, add, by_cubics)
 
     def _flow(
-        self, dynamics: AbstractDynamics, s: Array, y: Array, control: Control, read: Array
+        self, dynamics: AbstractDynamics, s: Array, y: Array, control: Control, tables: Array
     ) -> tuple[Array, Array]:
         """A stage that reads its own step takes the parabola from the step's start to itself, which keeps order 3."""
         delays, edges, sources = dynamics.delays, self.timeline.edges, row(self.timeline.sources, s)
@@ -77,8 +88,6 @@ class DelayedTranscription(Transcription):
         found, begin, end = delays.found, row(edges, s), row(edges, s + 1)
         stages = stage_times(begin, end, self.shares)[:, None]
         times, own = stages - delays.lags, sources == s
-        first, last = (edges.at[jnp.maximum(sources, 0) + side].get(mode="promise_in_bounds") for side in (0, 1))
-        tables = polynomial(read, (times - first) / jnp.where(last > first, last - first, 1))
         earliest = inside(stages, begin, end, delays.margin) - delays.lags
         tables = jnp.where(sources[..., None] < 0, delays.history(earliest), tables)
         core, opening, closing = y[: y.size - delays.size], control(begin), control(end)
@@ -105,13 +114,13 @@ class DelayedTranscription(Transcription):
 
         term: Any = diffrax.ODETerm(rates)  # type: ignore[arg-type]
         step = dense_step(Radau() if self.stiff else RK4, term, begin, end, core, None, first_rates)
-        rise = jnp.pad((end_controls - start)[None, found.states.size :], ((0, _TERMS - 2), (0, 0)))
+        rise = jnp.pad((end_controls - start)[None, found.states.size :], ((0, TERMS - 2), (0, 0)))
         cubic = jnp.vstack([start, jnp.concatenate([taken(step.terms, found.state_places), rise], axis=1)])
         table = jnp.where(own[2][:, None], polynomial(cubic, shares[2]), tables[2])
         table = delays.with_initial_values(table, jnp.abs(times[2] - edges[0]) <= INSET * delays.margin)
         return jnp.concatenate([step.y, delays.tail(table)]), cubic
 
-    def _stepped(self, k: Array, s: Array, state: Array, z: Array, read: Array) -> tuple[Array, Array]:
+    def stepped(self, k: Array, s: Array, state: Array, z: Array, tables: Array) -> tuple[Array, Array]:
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
         y, pulses, control = (
@@ -121,45 +130,50 @@ class DelayedTranscription(Transcription):
         )
 
         def flow() -> tuple[Array, Array]:
-            return self._flow(here.dynamics, s, y, control, read)
+            return self._flow(here.dynamics, s, y, control, tables)
 
         def act() -> tuple[Array, Array]:
-            return self._act(pulses, k, (t0, t1), y, control(t0)), jnp.zeros(read.shape[-2:])  # type: ignore[arg-type]
+            return self._act(pulses, k, (t0, t1), y, control(t0)), jnp.zeros((TERMS, tables.shape[-1]))  # type: ignore[arg-type]
 
         after, cubic = flow() if pulses is None else jax.lax.cond(row(self.grid.instants, k), act, flow)
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after, cubic
 
     def new_past(self) -> Past:
-        cubics = jnp.zeros((self.room.steps, _TERMS, self.dynamics.delays.found.width))  # type: ignore[union-attr]
+        cubics = jnp.zeros((self.room.steps, TERMS, self.dynamics.delays.found.width))  # type: ignore[union-attr]
         return Past(jnp.zeros((self.room.steps, self.initial().size)), cubics)
 
     def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Past) -> tuple[Array, Past]:
         def step(s: Array, carry: tuple[Array, Past]) -> tuple[Array, Past]:
             state, past = carry
-            after, cubic = self._stepped(k, s, state, z, self._read(s, past.cubics))
+            after, cubic = self.stepped(k, s, state, z, self.tables(s, past.cubics))
             return after, Past(put(past.states, state, s, 0), put(past.cubics, cubic, s, 0))
 
         firsts = self.timeline.firsts
         after, past = jax.lax.fori_loop(row(firsts, k), row(firsts, k + 1), step, (before, past))
         return jnp.where(self.timeline.fits, after, jnp.nan), past
 
-    def new_checkpoints(self) -> Array:
-        """Every state is kept already. These hold the adjoint of each cubic."""
-        return self.new_past().cubics
+    def new_checkpoints(self) -> tuple[Array, Array | None]:
+        """Every state is kept already. These hold the adjoint of each step's cubics and, if wanted, of its end."""
+        return self.new_past().cubics, None
 
-    def _back(self, k: Array, rollout: Rollout, checkpoints: Array, adjoint: Any) -> tuple[Any, Array]:
+    def _back(self, k: Array, rollout: Rollout, checkpoints: Any, adjoint: Any) -> tuple[Any, Any]:
         z, past, first, last = (
             row(rollout.decisions, k),
             rollout.past,
             *(row(self.timeline.firsts, k + i) for i in (0, 1)),
         )
 
-        def back(i: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            ((costate, slope), by_cubics, by_own), s = carry, last - 1 - i
-            pull = jax.vjp(lambda *at: self._stepped(k, s, *at), row(past.states, s), z, self._read(s, past.cubics))[1]
+        def back(i: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+            ((costate, slope), (by_cubics, by_states), by_own), s = carry, last - 1 - i
+
+            def step(state: Array, z: Array, read: Array) -> tuple[Array, Array]:
+                return self.stepped(k, s, state, z, polynomial(read, self.read_shares(s)))
+
+            by_states = None if by_states is None else put(by_states, costate, s, 0)
+            pull = jax.vjp(step, row(past.states, s), z, self._read(s, past.cubics))[1]
             costate, by_decision, by_read = pull((costate, by_own))
             by_cubics = self._handed_back(s, by_cubics, by_read)
             # Read before the writes, the next step's own row would make XLA copy the array.
-            return (costate, slope + by_decision), by_cubics, row(by_cubics, jnp.maximum(s - 1, 0))
+            return (costate, slope + by_decision), (by_cubics, by_states), row(by_cubics, jnp.maximum(s - 1, 0))
 
-        return jax.lax.fori_loop(0, last - first, back, (adjoint, checkpoints, row(checkpoints, last - 1)))[:2]
+        return jax.lax.fori_loop(0, last - first, back, (adjoint, checkpoints, row(checkpoints[0], last - 1)))[:2]

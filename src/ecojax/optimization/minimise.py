@@ -9,13 +9,13 @@ from ecojax.optimization.calibration import Candidate, calibrated
 from ecojax.optimization.first_order import Method, descend
 from ecojax.optimization.flow import branch, is_known, namespace, repeat
 from ecojax.optimization.newton import newton
-from ecojax.optimization.nlp import REJOINED, Effort, Scales
+from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp, Scales
 from ecojax.optimization.settling import settled
 from ecojax.optimization.setup import Setup
 from ecojax.simulation.xla import drafts, is_drafting
 
 # What SPG may spend before Newton takes over: on the first start, and once SPG itself has found an optimum.
-_GRADIENTS_FROM_A_START, _GRADIENTS_ONCE_PROVEN = 60, 300
+_GRADIENTS_FROM_A_START, _GRADIENTS_ONCE_PROVEN, _GRADIENTS_WITH_ROWS = 60, 300, 400
 _MOST_ROUNDS = 12
 # Whatever the model, about so many steps of a draft take as long as compiling it properly.
 _STEPS_FOR_A_DRAFT = 150_000
@@ -24,7 +24,17 @@ _OVERSIZED_SCALE, _OUTGROWN_UNIT = 5, 100
 
 
 def _method(setup: Setup) -> Method:
-    return Method(setup.options.optimizer or "spg", not setup.options.bounded)
+    return Method(
+        setup.options.optimizer or ("spg" if setup.options.room is None else "lbfgs"), not setup.options.bounded
+    )
+
+
+def _newton(nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
+    if nlp.room is None:
+        return newton(nlp, start, effort)
+    from ecojax.optimization.delayed_newton import delayed_newton  # It takes a while to import SciPy's sparse matrices.
+
+    return delayed_newton(nlp, start, effort)
 
 
 def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
@@ -32,14 +42,18 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
     nlp, start, chosen = candidate.nlp, candidate.iterate, setup.options.optimizer
     xp, cap = namespace(candidate.mismatch), setup.request.max_iterations
     if chosen == "newton":
-        return candidate._replace(iterate=newton(nlp, start, effort))
+        return candidate._replace(iterate=_newton(nlp, start, effort))
     if chosen is not None:
         return candidate._replace(iterate=descend(nlp, start, effort._replace(last=cap), _method(setup)))
 
     def by_gradients() -> Candidate:
         borrowed = xp.isnan(candidate.mismatch)
-        last = xp.minimum(start.iterations + _GRADIENTS_ONCE_PROVEN, cap)
-        trial = xp.where(effort.warm | borrowed, last, xp.minimum(start.iterations + _GRADIENTS_FROM_A_START, cap))
+        # Only with delays, whose Newton steps are the dearest, do constraints come here.
+        has_rows = bool(setup.structure.owners)
+        last = xp.minimum(start.iterations + (_GRADIENTS_WITH_ROWS if has_rows else _GRADIENTS_ONCE_PROVEN), cap)
+        trial = xp.where(
+            effort.warm | borrowed | has_rows, last, xp.minimum(start.iterations + _GRADIENTS_FROM_A_START, cap)
+        )
         found = descend(nlp, start, effort._replace(last=last, trial=trial), _method(setup))
         slow = (found.code > int(Code.CONVERGED)) & (found.iterations < cap)
         # Where SPG has solved one start, a rival is worth Newton's steps only if it has already done better.
@@ -54,7 +68,7 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
         # An interior-point method does better from the start itself than from near the bounds, where SPG has gone.
         again = start._replace(iterations=tried.iterate.iterations, history=tried.iterate.history)
         last = xp.minimum(effort.last + again.iterations - start.iterations, cap)
-        return tried._replace(iterate=newton(nlp, again, effort._replace(last=last)))
+        return tried._replace(iterate=_newton(nlp, again, effort._replace(last=last)))
 
     return branch(tried.needs_newton, by_newton, tried) if setup.options.newton_takes_over else tried
 
@@ -74,7 +88,8 @@ def expect_optimiser(setup: Setup, candidate: Candidate) -> None:
     )
     with drafts(_is_brief(candidate)):
         if setup.options.optimizer == "newton":
-            newton.expect(candidate.nlp, candidate.iterate, effort)
+            if candidate.nlp.room is None:
+                newton.expect(candidate.nlp, candidate.iterate, effort)
         else:
             trial = effort.last if setup.options.optimizer is None else None
             descend.expect(candidate.nlp, candidate.iterate, effort._replace(trial=trial), _method(setup))

@@ -14,7 +14,7 @@ from jax import Array
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp
 from ecojax.optimization.penalty import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
-from ecojax.optimization.riccati import Sweep, sweep_back
+from ecojax.optimization.riccati import Sweep, Terms, sweep_back
 from ecojax.optimization.transcription import Rollout, Transcription, row
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import matvec
@@ -35,7 +35,7 @@ _POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
 _ACTIVE_SLACK, _ACTIVE_DECAY = 1e-4, 0.25
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     """Where the method stands.
 
     Attributes:
@@ -61,7 +61,7 @@ class _Point(NamedTuple):
     history: Array
 
 
-class _InteriorPoint:
+class InteriorPoint:
     def __init__(self, nlp: Nlp, old: Iterate, effort: Effort) -> None:
         self.nlp, self.old, self.effort = nlp, old, effort
         self.stages = stages = nlp.transcription()
@@ -88,10 +88,10 @@ class _InteriorPoint:
         barrier = jnp.sum(self.weights * jnp.log(jnp.prod(self.slacks(rollout.decisions), axis=0)))
         return self.merit.value(rollout, penalty) - penalty.barrier * barrier
 
-    def row_curvature(self, slacks: Array, point: _Point) -> Array:
+    def row_curvature(self, slacks: Array, point: Point) -> Array:
         return 1 / (point.penalty.softness + jnp.where(self.merit.equality, 0, slacks / point.row_duals))
 
-    def start(self) -> _Point:
+    def start(self) -> Point:
         stages, old = self.stages, self.old
         barrier = jnp.where(self.effort.warm, _WARM_BARRIER, _COLD_BARRIER)
         margin = jnp.minimum(10 * barrier, 1e-3)
@@ -99,8 +99,8 @@ class _InteriorPoint:
         penalty = Penalty(self.merit.scaled_multipliers(old), barrier, barrier)
         rollout = self.stages_at(penalty).roll(z)
         zero = jnp.zeros(())
-        gains = jnp.zeros((*z.shape, 1 + rollout.nodes.shape[1]))
-        return _Point(
+        gains = jnp.zeros((*z.shape, 1 + (rollout.nodes.shape[1] if self.nlp.room is None else 1)))
+        return Point(
             self.slacks(z),
             jnp.array(0),
             jnp.array(True),
@@ -117,13 +117,14 @@ class _InteriorPoint:
             old.history,
         )
 
-    def direction(self, point: _Point) -> Sweep:
+    def stages_for_a_step(self, point: Point) -> Transcription:
+        return self.stages.rounded(jnp.stack([self.rounding(point.penalty), point.caution]))
+
+    def terms(self, point: Point) -> Terms:
         merit, weights = self.merit, self.stages.weights
         multipliers, row_slacks = merit.response(merit.rows(point.rollout), point.penalty)
         slacks = self.slacks(point.rollout.decisions)
-        return sweep_back(
-            self.stages.rounded(jnp.stack([self.rounding(point.penalty), point.caution])),
-            point.rollout,
+        return Terms(
             cost_weight=1 / merit.scales.cost,
             row_slopes=merit.row_weights(multipliers),
             row_duals=merit.row_weights(jnp.where(merit.equality, multipliers, point.row_duals))[0],
@@ -132,16 +133,18 @@ class _InteriorPoint:
             curvatures=weights * (jnp.sum(point.bound_duals / slacks, axis=0) + point.damping + 1e-12),
         )
 
-    def policy(self, point: _Point, fraction: Array) -> Callable[[Any, Array], Array]:
+    def policy(self, point: Point, fraction: Array) -> Callable[[Any, Array], Array]:
         def decide(k: Any, state: Array) -> Array:
             z, gains = row(point.rollout.decisions, k), row(point.sweep.gains, k)
-            change = fraction * gains[:, 0] + matvec(gains[:, 1:], state - row(point.rollout.nodes, k))
+            # With delays there is no feedback, and the way bends instead.
+            offset = state - row(point.rollout.nodes, k) if self.nlp.room is None else fraction**2
+            change = fraction * gains[:, 0] + matvec(gains[:, 1:], offset)
             room = self.stages.z_lower - z, self.stages.z_upper - z
             return z + jnp.clip(change, _TO_BOUNDARY * room[0], _TO_BOUNDARY * room[1])
 
         return decide
 
-    def search(self, point: _Point) -> _Point:
+    def search(self, point: Point) -> Point:
         """Backtrack along the Newton step, then move the duals and the damping to suit."""
         old = self.value(point.rollout, point.penalty)
         rounding = 100 * epsilon() * (1 + jnp.abs(old))
@@ -168,10 +171,10 @@ class _InteriorPoint:
         moved = self.with_duals(point, rollout, fraction)._replace(rollout=rollout, damping=damping)
         return jax.lax.cond(accepted, lambda: moved, lambda: point._replace(damping=10 * self.stiffer(point)))
 
-    def stiffer(self, point: _Point) -> Array:
+    def stiffer(self, point: Point) -> Array:
         return jnp.maximum(5 * point.damping, 0.1 * point.penalty.barrier)
 
-    def with_duals(self, point: _Point, rollout: Rollout, fraction: Array) -> _Point:
+    def with_duals(self, point: Point, rollout: Rollout, fraction: Array) -> Point:
         def safeguarded(duals: Array, old: Array, primal: Array) -> Array:
             duals = jnp.maximum(duals, (1 - _TO_BOUNDARY) * old)
             return jnp.clip(duals, primal / _DUAL_SAFEGUARD, primal * _DUAL_SAFEGUARD)
@@ -187,7 +190,7 @@ class _InteriorPoint:
         row_duals = safeguarded(linear, duals, self.merit.response(after, point.penalty)[0])
         return point._replace(bound_duals=bound_duals, row_duals=jnp.where(self.merit.equality, 1.0, row_duals))
 
-    def tighten(self, point: _Point) -> _Point:
+    def tighten(self, point: Point) -> Point:
         """Go on to the next, sharper barrier problem."""
         penalty = point.penalty
         multipliers = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
@@ -204,8 +207,9 @@ class _InteriorPoint:
             return point._replace(rollout=self.stages_at(sharper).roll(point.rollout.decisions))
         return point
 
-    def iterate(self, point: _Point) -> _Point:
-        sweep, penalty = self.direction(point), point.penalty
+    def iterate(self, point: Point, sweep: Sweep | None = None) -> Point:
+        sweep = sweep or sweep_back(self.stages_for_a_step(point), point.rollout, self.terms(point))
+        penalty = point.penalty
         size = 1 + jnp.abs(self.value(point.rollout, penalty))
         # Damping shortens the step without making the point optimal, so what it absorbs counts too.
         absorbed = point.damping * jnp.sqrt(jnp.sum(self.weights * sweep.gains[:, :, 0] ** 2))
@@ -246,7 +250,7 @@ class _InteriorPoint:
         )
         return jax.lax.cond(centred & (code == RUNNING) & ~(sharpest & good), self.tighten, lambda p: p, point)
 
-    def result(self, point: _Point) -> Iterate:
+    def result(self, point: Point) -> Iterate:
         stages, z = self.stages, point.rollout.decisions
         slacks = self.slacks(z)
         widest = jnp.max(jnp.where(stages.decides, slacks, 0), axis=1, keepdims=True)
@@ -270,5 +274,5 @@ class _InteriorPoint:
 @kernel
 def newton(nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
     """Minimise from `start`. An iteration is one Newton step."""
-    method = _InteriorPoint(nlp, start, effort)
+    method = InteriorPoint(nlp, start, effort)
     return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start()))

@@ -22,6 +22,8 @@ _FAILED_GRIDS = 3
 _GROSS_VIOLATION = 0.05
 # The cost is settled by then, so the controls get a limited number of grids, Newton steps and intervals.
 _GRIDS_FOR_CONTROLS, _STEPS_FOR_CONTROLS, _INTERVALS_FOR_CONTROLS = 6, 200, 6400
+# With delays a Newton step costs up to the cube of their number.
+_INTERVALS_WITH_DELAYS = 700
 _NEWTON_STEPS = 500
 _FIRST_POLISH, _FINEST_POLISH = 0.1, 1e-5
 # Larger arrays need new code, so they grow by much at once.
@@ -92,6 +94,8 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
     count = cuts.pieces.sum()
     usable = best.converged & setup.request.exact_controls & setup.structure.steps_are_free
     usable &= count <= min(room, max(_INTERVALS_FOR_CONTROLS, grid.spans.size))
+    if best.nlp.room is not None:
+        usable &= ~best.needs_newton | (count <= _INTERVALS_WITH_DELAYS)
     unpolished = (state.review.stopping_error > control_tolerance(tolerance) / 3) & (state.polish > _FINEST_POLISH)
     for_controls = accurate & usable & (state.extra_grids < _GRIDS_FOR_CONTROLS) & ((count > grid.count) | unpolished)
     return _Plan(state, choose(usable, cuts, halving(grid)), best.converged, can_go_on & (for_cost | for_controls))

@@ -30,7 +30,7 @@ class Sweep(NamedTuple):
     positive: Array
 
 
-def _pull_back(
+def pull_back(
     function: Callable[[Array], Array], point: Array, slope: Array, bend: Callable[[Array], Array]
 ) -> Quadratic:
     """A quadratic model of `function`'s output, as one of its input. `bend` applies the model's Hessian."""
@@ -42,21 +42,22 @@ def _pull_back(
     return jax.vmap(lambda way: jax.jvp(gradient, (point,), (way,)), out_axes=(None, 0))(jnp.eye(point.size))
 
 
-def sweep_back(
-    stages: Transcription,
-    rollout: Rollout,
-    *,
-    cost_weight: Array,
-    row_slopes: tuple[Array, Array],
-    row_duals: Array,
-    row_curvatures: tuple[Array, Array],
-    slopes: Array,
-    curvatures: Array,
-) -> Sweep:
-    """The Newton step for the cost plus separable terms in the rows (path, final) and in the decisions.
+class Terms(NamedTuple):
+    """What a Newton step minimises: the cost, plus separable terms in the rows (path, final) and in the decisions.
 
     The path rows bend by their `row_duals`, which vary less than their slopes do far from the central path.
     """
+
+    cost_weight: Array
+    row_slopes: tuple[Array, Array]
+    row_duals: Array
+    row_curvatures: tuple[Array, Array]
+    slopes: Array
+    curvatures: Array
+
+
+def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Sweep:
+    cost_weight, row_slopes, row_duals, row_curvatures, slopes, curvatures = terms
     size, closing = rollout.nodes.shape[1], stages.rows.closing_count
 
     def cross(carry: tuple[Array, Quadratic, Sweep, Array]) -> tuple[Array, Quadratic, Sweep, Array]:
@@ -67,7 +68,7 @@ def sweep_back(
             def joint(point: Array) -> Array:
                 return jnp.concatenate([step(point[:size], point[size:]), point[size:]])
 
-            return _pull_back(joint, jnp.concatenate([state, z]), model[0], lambda v: matvec(model[1], v))
+            return pull_back(joint, jnp.concatenate([state, z]), model[0], lambda v: matvec(model[1], v))
 
         def add_rows(rows: Any, state: Array, part: slice, model: Quadratic) -> Quadratic:
             slope, curvature = row(row_slopes[0], k)[part], row(row_curvatures[0], k)[part]
@@ -78,7 +79,7 @@ def sweep_back(
             def values(point: Array) -> Array:
                 return rows(k, point[:size], point[size:])
 
-            hessian = _pull_back(values, point, row(row_duals, k)[part], lambda v: curvature * v)[1]
+            hessian = pull_back(values, point, row(row_duals, k)[part], lambda v: curvature * v)[1]
             return model[0] + jax.vjp(values, point)[1](slope)[0], model[1] + hessian
 
         model = jnp.pad(value[0], (0, z.size)), jnp.pad(value[1], (0, z.size))
@@ -106,7 +107,7 @@ def sweep_back(
 
     slope = jnp.concatenate([cost_weight[None], row_slopes[1]])
     curvature = jnp.pad(row_curvatures[1], (1, 0))
-    value = _pull_back(ending, row(rollout.nodes, stages.grid.count), slope, lambda v: curvature * v)
+    value = pull_back(ending, row(rollout.nodes, stages.grid.count), slope, lambda v: curvature * v)
     z = rollout.decisions
     costates = jnp.tile(value[0], (z.shape[0] + 1, 1))
     sweep = Sweep(jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True))

@@ -121,6 +121,8 @@ def prepare(
     problem, is_planned = untitled(problem), has_plan(untitled(problem))
     require_moments_within(problem)
     require_sound_lags(problem)
+    if optimizer == "newton" and traced:
+        refuse_delays(problem, "Under jit or vmap, Newton's method", "Leave out optimizer.")
     if has_free_horizon(problem):
         refuse_delays(problem, "A free horizon", "Fix it, and compare horizons with an optimised sweep.")
     if has_free_horizon(problem) and roles_of(problem).is_discrete:
@@ -184,7 +186,7 @@ def _default_optimizer(problem: Problem, unbounded: bool, traced: bool) -> Optim
     if is_age_structured(problem):
         return "spg"
     if has_delays(problem):
-        return "lbfgs"
+        return "lbfgs" if traced or _size(problem) > _QUICK_FOR_NEWTON else None
     if _size(problem) > (_LARGEST_FOR_NEWTON if traced and not problem._groups.arrays else _QUICK_FOR_NEWTON):
         return "lbfgs"
     has_constants = has_free_horizon(problem) or problem.choose or problem.on_off or any(p.when for p in problem.pulses)
@@ -228,7 +230,7 @@ def _first_intervals(problem: Problem) -> int:
 def _known_search(request: Request, guess: Guess) -> Optimum:
     options = request.options
     is_quick = options.optimizer in (None, "spg") and not (
-        options.switches or options.refine or options.stiff or options.aged
+        options.switches or options.refine or options.stiff or options.aged or options.room
     )
     if is_quick and request.grid.count <= _MOST_QUICK_INTERVALS and not is_drafting():
         # On one small grid the policy would take longer than its kernels, and is short enough to compile with them.

@@ -23,7 +23,7 @@ from ecojax.simulation.lags import Lags, lags_of
 
 # In margins: ends this near are one, and a stage reads from this far inside its step.
 _MERGED, INSET = 4, 8
-_ROOM_IF_SMALL, _ROOM_IF_LARGE, _SMALL, _GROWTH = 4096, 512, 8, 4
+_ROOM_IF_SMALL, _ROOM_IF_LARGE, _SMALL, _GROWTH = 2048, 512, 8, 4
 _MOST_PAIRED_LAGS = 3
 
 
@@ -48,7 +48,7 @@ class Room:
         if (lags := lags_of(problem)) is None:
             return None
         per_node = 1 + int(lags.of_controls.sum())
-        steps = max(_ROOM_IF_SMALL, 2 * per_node * capacity) if states <= _SMALL else _ROOM_IF_LARGE
+        steps = max(_ROOM_IF_SMALL, per_node * capacity) if states <= _SMALL else _ROOM_IF_LARGE
         return cls(1 << (steps - 1).bit_length(), per_node, 1 + lags.count + len(_pairs(problem, lags)))
 
     def enough_for(self, grid: Grid, step: float) -> "Room":

@@ -282,7 +282,7 @@ class Transcription(Layout):
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final, past)
 
-    def new_checkpoints(self) -> Array:
+    def new_checkpoints(self) -> Any:
         return jnp.zeros((self.dynamics.depth, self.initial().size))
 
     def back_across(
@@ -305,7 +305,7 @@ class Transcription(Layout):
         adjoint = jax.tree.map(lambda part: jnp.where(count > checkpoints.shape[0], jnp.nan, part), adjoint)
         return jax.lax.fori_loop(0, count, back, adjoint), checkpoints
 
-    def _back(self, k: Array, rollout: Rollout, checkpoints: Array, adjoint: Any) -> tuple[Any, Array]:
+    def _back(self, k: Array, rollout: Rollout, checkpoints: Any, adjoint: Any) -> tuple[Any, Any]:
         """Carry the adjoints of the state and of the decision back over an interval."""
         z = row(rollout.decisions, k)
 
@@ -317,6 +317,12 @@ class Transcription(Layout):
 
     def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
         """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
+        return self.pulled_back(rollout, cost_weight, path, final, self.new_checkpoints())[:2]
+
+    def pulled_back(
+        self, rollout: Rollout, cost_weight: Any, path: Array, final: Array, checkpoints: Any
+    ) -> tuple[Array, Array, Any]:
+        """`gradient`, and what it leaves in the checkpoints."""
         closing = self.rows.closing_count
 
         def cross(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -337,5 +343,5 @@ class Transcription(Layout):
 
         (costate,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
         costates = jnp.tile(costate, (rollout.nodes.shape[0], 1))
-        carry = costate, jnp.zeros_like(rollout.decisions), costates, self.new_checkpoints()
-        return jax.lax.fori_loop(0, self.grid.count, cross, carry)[1:3]
+        carry = costate, jnp.zeros_like(rollout.decisions), costates, checkpoints
+        return jax.lax.fori_loop(0, self.grid.count, cross, carry)[1:]

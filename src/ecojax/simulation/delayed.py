@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.adaptive import Run, Step, Stepper
-from ecojax.simulation.delays import Delays, taken
-from ecojax.simulation.dense import DenseStep, dense_step, polynomial
+from ecojax.simulation.delays import Delays, spread, taken
+from ecojax.simulation.dense import dense_step, polynomial
 from ecojax.simulation.pulsed import PulsedStepper
 from ecojax.simulation.reverse import change
 from ecojax.simulation.solvers import UnrolledRungeKutta
@@ -73,13 +72,6 @@ def _each(function: Callable[..., Any], *arrays: Array) -> Any:
         return jax.tree.map(lambda part: part.reshape(shape + part.shape), function(*(a.reshape(()) for a in arrays)))
     found = jax.lax.map(lambda entries: function(*entries), [array.ravel() for array in arrays])
     return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), found)
-
-
-def _spread(values: Array, places: np.ndarray, size: int) -> Array:
-    """At those places of a vector of zeros."""
-    sources = np.full(size, places.size)
-    sources[places] = np.arange(places.size)
-    return jnp.append(values, 0)[sources]
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -195,7 +187,7 @@ class DelayedStepper(Stepper):
             moved = polynomial(frozen(new - row)[_HEAD:].reshape(_TERMS, -1), jnp.array([1 / 3, 2 / 3, 1]))
             moved = jnp.where(overlaps.any(), jnp.abs(moved).max(axis=0), 0)
             doubt = moved if step.roughness is None else jnp.maximum(moved, taken(step.roughness, self.places))
-            error = jnp.maximum(jnp.abs(step.error), _spread(doubt, self.places, size))  # type: ignore[arg-type]
+            error = jnp.maximum(jnp.abs(step.error), spread(doubt, self.places, size))  # type: ignore[arg-type]
             is_settled = (moved <= _SHARE_OF_A_PASS * (allowed + self.rtol * jnp.abs(taken(step.y, self.places)))).all()
             y = jnp.concatenate([step.y, delays.tail(known[0][-1] if are_known else known[0])])
             return _Pass(y, error, jnp.asarray(step.is_solved), new, is_settled, jnp.array(1))
@@ -224,7 +216,9 @@ class DelayedStepper(Stepper):
         next_echo = functools.partial(self._next_echo, memory, run.t)
         echoing, echoes, generations = _each(next_echo, memory.echoing, self.delays.lags)
         echo = jnp.sum(jnp.where(jnp.arange(echoes.size) == jnp.argmin(echoes), echoes, 0))
-        stop = jnp.where(echo < run.stop - margin, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop)
+        stop = jnp.where(
+            echo < run.stop - margin, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop
+        )
 
         reader = copy.copy(self)
         reader._ring = memory.ring
@@ -248,7 +242,9 @@ class DelayedStepper(Stepper):
             ),
         )
         inherited = jnp.max(jnp.where(echoes <= stop + margin, generations - 1, 0))
-        moved = self._marked(moved, has_passed, jnp.where(run.stop <= stop + margin, self.generations, inherited), stop, False)
+        moved = self._marked(
+            moved, has_passed, jnp.where(run.stop <= stop + margin, self.generations, inherited), stop, False
+        )
         if self.thresholds is not None:
             moved = self._marked(moved, has_crossed, self.generations, moved.t + moved.delay, False)
         return moved

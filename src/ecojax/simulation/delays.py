@@ -25,6 +25,13 @@ def taken(vector: Array, places: np.ndarray) -> Array:
     return jnp.concatenate([vector[..., :0], *(vector[..., run[0] : run[-1] + 1] for run in runs)], axis=-1)
 
 
+def spread(values: Array, places: np.ndarray, size: int) -> Array:
+    """At those places of a vector of zeros."""
+    sources = np.full(size, places.size)
+    sources[places] = np.arange(places.size)
+    return jnp.append(values, 0)[sources]
+
+
 def tail_size(problem: Problem) -> int:
     return 0 if (found := lags_of(problem)) is None else 2 * found.count * found.width
 

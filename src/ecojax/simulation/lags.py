@@ -18,7 +18,7 @@ from ecojax.core.readings import controls_of, rates_of, states_of, values_at
 from ecojax.core.roster import Roster, roster
 from ecojax.core.stamping import untitled
 from ecojax.core.tracing import RECALL, digest_of, jaxprs_within, trace_of
-from ecojax.core.values import is_traced
+from ecojax.core.values import Frozen, is_traced
 from ecojax.simulation.kernels import kernel, remembered
 from ecojax.simulation.program import Program
 
@@ -28,12 +28,19 @@ _RESHAPINGS = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze",
 
 
 def _every_function(problem: Problem, t: Array, x: Named, u: Named) -> list[object]:
+    """What is integrated comes first, in one group."""
     p = values_at(problem, t)
-    along = [problem.running_cost, *(c.quantity for c in problem.constraints if c.kind != "final")]
+    integrands = [problem.running_cost, *(c.quantity for c in problem.constraints if c.kind == "total")]
+    along: list[Frozen | None] = [
+        c.quantity for c in problem.constraints if c.kind == "always" or (c.kind == "total" and problem.pulses)
+    ]
     along += [part for pulse in problem.pulses for part in (pulse.change, pulse.cost)]
     return [
-        vars(Named(rates_of(problem, t, x, u))),
-        vars(Named(at_time(problem.model, t).infections(t, x, u))),
+        [
+            vars(Named(rates_of(problem, t, x, u))),
+            vars(Named(at_time(problem.model, t).infections(t, x, u))),
+            [function(t, x, u, p) for function in integrands if function],
+        ],
         [function(t, x, u, p) for function in along if function],
         [function(t, x, p) for function in (problem.terminal_cost, *(one.when for one in problem.pulses)) if function],
     ]
@@ -44,6 +51,8 @@ class Lags:
 
     Attributes:
         states: with `controls`, those that are read with a delay. Together their entries number `width`.
+        pairs: for each lag and each of those entries, whether the one is read with the other; and in `at_instants`,
+            whether by anything that is not integrated.
         of_controls: for each lag, whether a control is read with it.
         names: for each lag, the parameters that it is written in.
     """
@@ -52,14 +61,14 @@ class Lags:
         if isinstance(problem.model, AgeModel):
             raise InputError("An age-structured model takes no delays. Make age an index of an ordinary Model.")
         states, controls, kind = states_of(problem), controls_of(problem), jnp.result_type(float)
-        names = (*states.names, *controls.names)
+        names, integrated = (*states.names, *controls.names), []
 
         def everything(problem: Problem, t: Array, y: Array, u: Array, rows: list[Array]) -> list[object]:
             earlier = [Named((k, rows[names.index(k)]) for k in own.names) for own in (states, controls)]
             x = Recalling(states.named(y), Earlier(t[None], earlier[0], timed_parameters(problem)))
-            return jax.tree.leaves(
-                _every_function(problem, t, x, Recalling(controls.named(u), Earlier(t[None], earlier[1])))
-            )
+            groups = _every_function(problem, t, x, Recalling(controls.named(u), Earlier(t[None], earlier[1])))
+            integrated.append(len(jax.tree.leaves(groups[0])))
+            return jax.tree.leaves(groups)
 
         shapes = [jax.ShapeDtypeStruct(shape, kind) for shape in ((), (states.size,), (controls.size,))]
         rows = [jax.ShapeDtypeStruct((1, *problem._groups.shape(name)), kind) for name in names]
@@ -71,6 +80,7 @@ class Lags:
         needed, in_branches = program.needed_for(program.outputs), any(o.name == "cond" for o in program.operations)
         slots: dict[Hashable, int] = {}
         read: dict[Hashable, set[str]] = {}
+        elsewhere, suddenly = program.needed_for(program.outputs[integrated[0] :]), set()
         for operation in program.operations:
             if operation.name == RECALL and (operation.outputs[0] in needed or in_branches):
                 time, _, row = operation.inputs
@@ -80,6 +90,7 @@ class Lags:
                 self._require_constant(time, own)
                 slots.setdefault(key := self._key(time), time)
                 read.setdefault(key, set()).update(own)
+                suddenly |= {(key, name) for name in own if operation.outputs[0] in elsewhere or in_branches}
         if len(slots) > MOST_LAGS:
             raise InputError(f"A model may have {MOST_LAGS} lags, and this one has {len(slots)}.")
 
@@ -91,7 +102,14 @@ class Lags:
         )
         self.state_places, self.control_places = _places(states, self.states), _places(controls, self.controls)
         self.width = self.states.size + self.controls.size
-        self.of_controls = np.array([bool(own & set(controls.names)) for own in read.values()] or [False])
+        both = roster(problem._groups, (*self.states.names, *self.controls.names))
+        self.pairs, self.at_instants = (
+            np.array(
+                [both.spread([(key, name) in pairs for name in both.names]) for key in slots or [None]], dtype=bool
+            )
+            for pairs in ({(key, name) for key in read for name in read[key]}, suddenly)
+        )
+        self.of_controls = self.pairs[:, self.states.size :].any(axis=1)
         paths = [path for path, _ in jax.tree.flatten_with_path(problem)[0]]
         self.names = [
             [
