@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Collection
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,11 +12,12 @@ from jax.typing import ArrayLike
 from ecojax.analysis.terms import additive_terms
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named, stack
+from ecojax.core.past import held_at
 from ecojax.core.values import Frozen
 
 
 def _idle_but(u: Named, p: Named, kept: Collection[str]) -> Named:
-    return jax.tree.unflatten(jax.tree.structure(u), [u[name] if name in kept else p[f"idle {name}"] for name in u])
+    return held_at(u, {name: p[f"idle {name}"] for name in u if name not in kept})
 
 
 @dataclasses.dataclass(frozen=True)

@@ -74,7 +74,7 @@ def _audit(problem: Problem, course: Trajectories, count: Array, probes: Array, 
 
     def changes(t: Array, y: Array, u: Array) -> Array:
         dynamics = dynamics_of(problem)
-        point = t, dynamics.view(t, y), dynamics.named_controls(u), values_at(problem, t)
+        point = t, *dynamics.point(t, y, u), values_at(problem, t)
         return jnp.concatenate(part.accounts.changes(*point))
 
     totals, values = jax.lax.map(total, jnp.eye(2))
@@ -84,7 +84,7 @@ def _audit(problem: Problem, course: Trajectories, count: Array, probes: Array, 
 def _count_terms(accounts: Accounts, problem: Problem) -> list[int]:
     def changes(problem: Problem) -> list[Array]:
         dynamics, t = dynamics_of(problem), problem.start
-        x, u = dynamics.view(t, dynamics.initial()), dynamics.named_controls(idle_controls(problem))
+        x, u = dynamics.point(t, dynamics.initial(), idle_controls(problem))
         # This refuses a cost that is not one number, before it is taken apart.
         dynamics.integrands(t, x, u)
         return accounts.changes(t, x, u, values_at(problem, t))

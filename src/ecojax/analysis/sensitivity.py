@@ -14,6 +14,7 @@ from jax import Array
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named, places_of
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import resolve
 from ecojax.core.roster import Roster
@@ -108,6 +109,7 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     if of == "states":
         return _of_states(problem, numbers, options)
     in_reverse = sum(map(np.size, numbers.values())) > _MOST_FORWARDS and not is_age_structured(problem)
+    in_reverse &= of == "R0" or not has_delays(problem)
     entries, values = _entries_of(problem, numbers), np.concatenate([(), *numbers.values()], axis=None)
     if of == "R0":
         value, status = reproduction_number(problem, **options), Status(int(Code.COMPLETED))
@@ -152,6 +154,18 @@ def _shifted(problem: Problem, shifts: dict[str, Array]) -> Problem:
     return problem
 
 
+def _in_turn(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`jax.jacfwd`, one direction at a time. Each has a copy of the whole past of a run with delays."""
+
+    def jacobian(point: Array) -> Array:
+        def column(k: Array) -> Array:
+            return jax.jvp(function, (point,), (1.0 * (jnp.arange(point.size) == k),))[1]
+
+        return jnp.moveaxis(jax.lax.map(column, jnp.arange(point.size)), 0, -1)
+
+    return jacobian
+
+
 def _slopes(
     function: Callable[[Problem], Array], problem: Problem, numbers: Numbers, in_reverse: bool = False
 ) -> np.ndarray:
@@ -168,7 +182,7 @@ def _slopes(
         def of_shifts(shifts: Array) -> Array:
             return function(_shifted(untitled(problem), vars(layout.named(shifts))))
 
-        jacobian = jax.jit((jax.jacrev if in_reverse else jax.jacfwd)(of_shifts))
+        jacobian = jax.jit((jax.jacrev if in_reverse else _in_turn if has_delays(problem) else jax.jacfwd)(of_shifts))
         found = np.asarray(jacobian(np.zeros(layout.size)))
         places = {name: layout.places(name).ravel() for name in names}
         for name, own in places.items():

@@ -91,6 +91,15 @@ def with_values(named: Named, values: Sequence[object]) -> Named:
     return jax.tree.unflatten(jax.tree.structure(named), values)
 
 
+def held_at(named: Named, values: Mapping[str, Array]) -> Named:
+    """With some names at these values, now and earlier."""
+    held = with_values(named, [values.get(name, named[name]) for name in named])
+    if not isinstance(held, Recalling) or (rows := held._earlier.rows) is None:
+        return held
+    rows = Named((k, jnp.broadcast_to(values.get(k, row), row.shape)) for k, row in vars(rows).items())
+    return Recalling(held._now, held._earlier._replace(rows=rows))
+
+
 def timed_parameters(problem: Problem) -> Named:
     """Those of a model file. In Python a model calls such a function itself."""
     return Named(parameters_read_at_t(problem.model) if getattr(problem.model, "_self_contained", False) else {})

@@ -113,7 +113,7 @@ class Work:
             yield functools.partial(self._fixed, self.steps * 2**doubling, wariness=wariness), failures
         yield functools.partial(self._adaptive, job, False), failures
         if suits_implicit_steps(job.problem):
-            yield functools.partial(self._adaptive, job, True), (Code.TOO_MANY_STEPS,)
+            yield functools.partial(self._adaptive, job, True), (Code.TOO_MANY_STEPS, Code.LONG_LAG)
         for doubling in range(1, _DOUBLINGS if is_age_structured(job.problem) else 0):
             finer = job.problem.replace(cells=job.problem.model.cells * 2**doubling)  # type: ignore[attr-defined]
             yield functools.partial(self._adaptive, job._replace(problem=finer), False), (Code.INACCURATE,)

@@ -9,6 +9,7 @@ import numpy as np
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, known_bounds
 from ecojax.core.stamping import untitled
@@ -132,15 +133,16 @@ def solve_robust(
     nominal = solve(problem, tolerance=tolerance)
     if nominal.status == "threshold":
         raise InputError(nominal.status.message)
-    base: Any = untitled(problem).replace(**dict.fromkeys(problem.bounds, (0, 1)))
+    lower, upper = map(controls_of(problem).named, known_bounds(problem))
+    bounds = {name: (lower[name], upper[name]) for name in problem.bounds}
+    base: Any = untitled(problem).replace(**bounds)
     base = base.replace(cells=nominal.ages.size) if is_age_structured(problem) else base
 
     def costs(controls: Schedule, count: int = samples, seed: int = seed) -> np.ndarray:
         return sweep(problem, vary, samples=count, seed=seed, controls=controls, outputs=["cost"]).cost.values
 
     spread = np.nanstd(costs(nominal.controls)) if level else 1.0
-    lower, upper = map(controls_of(problem).named, known_bounds(problem))
-    optimizer: Optimizer = "spg" if has_exact_controls(problem) else "lbfgs"
+    optimizer: Optimizer = "spg" if has_exact_controls(problem) and not has_delays(problem) else "lbfgs"
     ensemble = Problem(
         Ensemble(
             base=base,
@@ -152,7 +154,7 @@ def solve_robust(
         ),
         initial={"a member": 0},
         horizon=horizon_range(problem)[1],
-        bounds={name: (lower[name], upper[name]) for name in problem.bounds},
+        bounds=bounds,
         groups=problem.groups,
         dims={name: indices for name, indices in problem.dims.items() if name in problem.bounds},
         terminal_cost=_nothing,

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
 from ecojax.ensembles.job import Job
@@ -28,7 +29,7 @@ def with_shared_breakpoints(job: Job, values: np.ndarray, optimize: bool) -> tup
     """The job with them among its nodes, if the members do share them; and whether they do."""
     switches = switches_of(job.problem, job.controls)
     problem = job.problem
-    if not optimize and (problem.pulses or roles_of(problem).moments):
+    if not optimize and (problem.pulses or roles_of(problem).moments or has_delays(problem)):
         return job, False
     # Each member's anchors go their own way, and the search that moves them would take minutes to compile as one.
     if optimize and has_plan(problem) and (problem.choose or problem.on_off or any(p.when for p in problem.pulses)):

@@ -14,13 +14,16 @@ from ecojax.core.problem import (
     Problem,
 )
 from ecojax.core.status import Code
+from ecojax.ensembles.delayed import DelayedEnsembleTranscription
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import Control
+from ecojax.simulation.delays import tail_size
 from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
 
 
 class _EnsembleDynamics(AbstractDynamics):
-    """`y` holds every member's own `y`. The whole cost is terminal: the risk of the members' costs."""
+    """`y` holds every member's states and cost, then a cost of 0, then their tails. The
+    whole cost is terminal: the risk of the members' costs."""
 
     model: Any
 
@@ -31,18 +34,25 @@ class _EnsembleDynamics(AbstractDynamics):
         self.breakpoints = self.central.breakpoints
         self.shape = len(self.model.rows), self.central.size + 1
         self.size, self.steps_are_free = self.shape[0] * self.shape[1], self.central.steps_are_free
+        self.tail = tail_size(self.model.base)
         self.depth = min(self.central.depth, max(64, 2**18 // self.size))
 
     def _member(self, row: Array) -> AbstractDynamics:
-        return dynamics_of(self.model.base.replace(**dict(zip(self.model.names, row, strict=True))), self.stiff)
+        return dynamics_of(self.model.member(row), self.stiff)
+
+    def apart(self, y: Array) -> Array:
+        """A row for each member."""
+        tails = y[self.size + 1 : self.size + 1 + self.shape[0] * self.tail].reshape(self.shape[0], self.tail)
+        return jnp.concatenate([y[: self.size].reshape(self.shape), tails], axis=1)
+
+    def joined(self, members: Array) -> Array:
+        return jnp.concatenate([members[:, : self.shape[1]].ravel(), jnp.zeros(1), members[:, self.shape[1] :].ravel()])
 
     def _each(self, function: Callable[[AbstractDynamics, Array], Array], y: Array) -> Array:
-        return jax.vmap(lambda row, own: function(self._member(row), own))(
-            self.model.rows, y[: self.size].reshape(self.shape)
-        )
+        return jax.vmap(lambda row, own: function(self._member(row), own))(self.model.rows, self.apart(y))
 
     def initial(self) -> Array:
-        return jnp.append(self._each(lambda member, _: member.initial(), jnp.zeros(self.size)), 0.0)
+        return self.joined(jax.vmap(lambda row: self._member(row).initial())(self.model.rows))
 
     def view(self, t: Any, y: Array) -> Named:
         return Named()
@@ -55,7 +65,7 @@ class _EnsembleDynamics(AbstractDynamics):
         return jnp.minimum(count, self.depth) if self.steps_are_free else count
 
     def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
-        return jnp.append(self._each(lambda member, own: member.step(j, count, t0, t1, own, control), y), 0.0)
+        return self.joined(self._each(lambda member, own: member.step(j, count, t0, t1, own, control), y))
 
     def count_steps(self, t0: Array, t1: Array, longest: Array | None) -> Array:
         """Members have their own breakpoints, and all wait for the one with most steps."""
@@ -74,10 +84,10 @@ class _EnsembleDynamics(AbstractDynamics):
 
         if self.breakpoints is None:
             return self.step(j, count, t0, t1, y, control)
-        return jnp.append(self._each(advance, y), 0.0)
+        return self.joined(self._each(advance, y))
 
     def drift(self, t: Array, y: Array, u: Array) -> Array:
-        return jnp.append(self._each(lambda member, own: member.drift(t, own, u), y), 0.0)
+        return self.joined(self._each(lambda member, own: member.drift(t, own, u), y))
 
     def _risk(self, costs: Array) -> Array:
         if self.model.level == 0:
@@ -113,7 +123,7 @@ class _EnsembleDynamics(AbstractDynamics):
         maxima: bool = False,
     ) -> Path:
         paths = jax.lax.map(lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows)
-        values = jnp.pad(jnp.moveaxis(paths.values, 0, 1).reshape(times.size, -1), ((0, 0), (0, 1)))
+        values = jax.vmap(self.joined, 1)(paths.values)
         costs, worst = (
             self._each(lambda member, own: member.cost(times[-1], own), values[-1]),
             jnp.argmax(paths.code),
@@ -141,6 +151,15 @@ class Ensemble(Model):
     names: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
     level: float = eqx.field(static=True)
+
+    _delayed_stages = DelayedEnsembleTranscription
+
+    @property
+    def _base(self) -> Problem:
+        return self.base
+
+    def member(self, row: Array) -> Problem:
+        return self.base.replace(**dict(zip(self.names, row, strict=True)))
 
     def rates(self, t: Array, x: Named, u: Named) -> dict[str, float]:
         """The members' own stamp, in `base`, stands for what is computed."""

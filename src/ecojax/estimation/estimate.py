@@ -16,12 +16,13 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named, stack
+from ecojax.core.past import at_rest
 from ecojax.core.problem import Problem, revised
 from ecojax.core.readings import initial_vector, states_of, values_at
 from ecojax.core.roster import named_arrays, shaped
 from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.status import Code, Status
-from ecojax.core.tracing import Stamp
+from ecojax.core.tracing import RECALL, Stamp
 from ecojax.core.values import Frozen
 from ecojax.estimation import likelihood
 from ecojax.estimation.fitted import Fit, Transform
@@ -75,12 +76,7 @@ class _Study(NamedTuple):
         path = dynamics.follow(stops, stops.size - 1, lambda _: dynamics.given_controls, 1e-9)
 
         def quantities(t: Array, y: Array) -> Array:
-            given = (
-                t,
-                dynamics.view(t, y),
-                dynamics.named_controls(self.controls.vector(problem, t)),
-                values_at(problem, t),
-            )
+            given = t, *dynamics.point(t, y, self.controls.vector(problem, t)), values_at(problem, t)
             return jnp.concatenate(
                 [
                     stack(shaped("An observed quantity", f(*given), ()) for f in self.shape.quantities),
@@ -144,7 +140,15 @@ def _dense_curves(study: _Study, free: np.ndarray, labels: list[str]) -> dict[st
 
 
 def _call_each_quantity(problem: Problem, shape: _Shape, t: Array) -> list[Array]:
-    return [quantity(*example_arguments(problem, t)) for quantity in shape.quantities]
+    t, x, u, p = example_arguments(problem, t)
+    return [quantity(t, *at_rest(problem, x, u), p) for quantity in shape.quantities]
+
+
+def _looks_back(problem: Problem, quantity: Any) -> bool:
+    return (
+        RECALL
+        in Stamp(_call_each_quantity, untitled(problem), _Shape((), (Frozen(quantity),), "", False), 0.0).operations
+    )
 
 
 def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, transform: Transform) -> _Study:
@@ -158,11 +162,13 @@ def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, tr
         )
     )
     totals = [Constraint("total", s.function, at_most=0) for s in series if s.periods is not None]
+    # A quantity that is observed with a delay must be among the problem's functions, where its lag is found.
+    watched = [Constraint("always", s.function, at_most=0) for s in series if _looks_back(problem, s.function)]
     bare = revised(
         untitled(problem),
         running_cost=None,
         terminal_cost=None,
-        constraints=totals,
+        constraints=totals + watched,
         periods=None,
         horizon=np.ptp(times),
     )

@@ -15,7 +15,7 @@ from ecojax.estimation.fitted import Fit
 from ecojax.estimation.likelihood import ERRORS
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import Vocabulary, parse
-from ecojax.expressions.tree import Whole
+from ecojax.expressions.tree import AT, Call, Whole, name_of, nodes_in
 from ecojax.simulation.choose import series_names
 from ecojax.tables import cells
 from ecojax.tables.reader import RawTable
@@ -33,7 +33,11 @@ def function_of(problem: Problem, place: str, quantity: Any) -> Callable[..., An
     arrays = {name: tree.over for name, tree in definitions.items() if isinstance(tree, Whole)}
     groups = Groups(problem._groups.indices, problem._groups.arrays | arrays)
     with located(f"{place} {quantity}"):
-        return Formula(parse(str(quantity), Vocabulary([*varying, *problem.values, "t"], varying, groups)), definitions)
+        tree = parse(str(quantity), Vocabulary([*varying, *problem.values, "t"], varying, groups, recalls=True))
+        for node in nodes_in(tree):
+            if isinstance(node, Call) and node.function == AT and (name := name_of(node.arguments[0])) in definitions:
+                raise InputError(f"here only states and controls take a delay. Add a definition for {name}(t - lag).")
+        return Formula(tree, definitions)
 
 
 def fit(

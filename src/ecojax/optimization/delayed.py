@@ -14,7 +14,7 @@ from jax import Array
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.grid import Grid
-from ecojax.optimization.timeline import INSET, Room, inside, lay_out, stage_times
+from ecojax.optimization.timeline import INSET, Room, Timeline, inside, lay_out, stage_times
 from ecojax.optimization.transcription import Rollout, Transcription, put, row
 from ecojax.simulation.controls import Control
 from ecojax.simulation.delays import taken
@@ -33,24 +33,31 @@ class Past(NamedTuple):
 
 
 class DelayedTranscription(Transcription):
-    def __init__(self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: Room) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        stiff: bool,
+        grid: Grid,
+        units: Array,
+        step: Array,
+        room: Room,
+        timeline: Timeline | None = None,
+    ) -> None:
         super().__init__(problem, stiff, grid, units, step)
         self.room, self.shares = room, RADAU_NODES.copy() if stiff else np.array([0, 0.5, 1])
-        self._lay_out()
+        self.timeline = timeline or self._laid_out()
 
-    def _lay_out(self) -> None:
+    def _laid_out(self) -> Timeline:
         space, dynamics = self.space, self.dynamics
         assert dynamics.delays is not None and dynamics.breakpoints is not None
         given = space.columns(space.idle, space.constants(space.choices[2], space.horizons[1]))
         times = self.times(self.grid, jnp.tile(given, (self.grid.spans.size, 1)))
         longest = self.longest_step * space.horizons[1]
-        self.timeline = lay_out(
-            dynamics.delays, dynamics.breakpoints, self.grid, times, longest, self.shares, self.room
-        )
+        return lay_out(dynamics.delays, dynamics.breakpoints, self.grid, times, longest, self.shares, self.room)
 
     def follow_the_problem(self, chosen: Array) -> None:
         super().follow_the_problem(chosen)
-        self._lay_out()
+        self.timeline = self._laid_out()
 
     def _read(self, s: Array, cubics: Array) -> Array:
         sources = jnp.maximum(row(self.timeline.sources, s), 0)

@@ -15,6 +15,7 @@ from ecojax.optimization.transcription import Transcription, ramp, row
 from ecojax.simulation.controls import Control
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.lags import lags_of
 from ecojax.simulation.pulses import Log
 
 _NUDGE = 0.01
@@ -268,5 +269,8 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
     if (delays := dynamics.delays) is not None and delays.found.controls.size:
         ahead = _slopes_ahead(dynamics, nlp.grid, *points)
         first, second = (own + ramps.horizon * later for own, later in zip((first, second), ahead, strict=True))
+    elif (lags := lags_of(stages.problem)) is not None:
+        # An ensemble's members have their own lags, and the switching function alone must guide its grid.
+        first = first.at[:, lags.control_places].set(0)
     opening, closing = jnp.split(jnp.nan_to_num(first), 2)
     return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)))

@@ -16,6 +16,7 @@ from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
+from ecojax.core.past import has_delays, refuse_delays
 from ecojax.core.problem import Problem, revised
 from ecojax.core.readings import (
     bound_vectors,
@@ -35,7 +36,7 @@ from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.pontryagin import MOST_CONTROLS, Evidence, evidence
 from ecojax.optimization.replay import Ramps
 from ecojax.optimization.switching import switching_times
-from ecojax.simulation.choose import is_age_structured, require_ode, series_names
+from ecojax.simulation.choose import dynamics_of, is_age_structured, require_ode, series_names
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.kernels import compiled
@@ -220,6 +221,11 @@ class Solution(AbstractCourse):
     def pontryagin(self, controls: Any = None) -> Evidence:
         """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
         require_ode(self.problem, "The check of Pontryagin's conditions")
+        refuse_delays(
+            self.problem,
+            "The check of Pontryagin's conditions",
+            "The residual says how well the optimum meets its own.",
+        )
         if self._found.grid.plan is not None:
             raise InputError(
                 "The check of Pontryagin's conditions takes no pulses, on_off, conditions at given times, or chosen "
@@ -336,6 +342,10 @@ def _hamiltonian(solution: Solution) -> Any:
 
     def at(t: Any, x: Any, u: Any, costates: Any) -> Any:
         rates = dynamics.rates(t, x, u)
-        return costates @ rates[: x.size] + prices @ rates[x.size : x.size + prices.size]
+        return costates @ rates[: costates.size] + prices @ rates[costates.size : costates.size + prices.size]
 
-    return jax.vmap(at)(solution.time, solution.states._values, solution.controls._values, solution.costates._values)
+    time, values = solution.time, solution.states._values
+    if has_delays(problem):
+        run = dynamics_of(untitled(problem), solution._stiff, GivenControls(problem, solution.controls))
+        values = run.follow(time, time.size - 1, lambda _: run.given_controls, 1e-8).values
+    return jax.vmap(at)(time, values, solution.controls._values, solution.costates._values)

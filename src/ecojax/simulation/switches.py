@@ -158,7 +158,9 @@ class Switches:
             self._require_crossing(pulse.name, program.needed_for([condition]), found)
 
     def _require_crossing(self, pulse: str, needed: set[int], found: list[Switch]) -> None:
-        names = {switch.name for switch in found if switch.result in needed}
+        # jnp.remainder compares its own result with 0.
+        remainders = {switch.result for switch in found if switch.name == "rem"}
+        names = {s.name for s in found if s.result in needed and not (s.name == "ne" and s.operands[0] in remainders)}
         if names & set(_EQUALITIES) or not names & set(_ORDERINGS):
             raise InputError(
                 f"The condition of '{pulse}' must compare a state or the time with <, <=, > or >=, as in pest >= 20. "

@@ -1,0 +1,51 @@
+"""An ensemble with delays as a chain of stages. Each member has lags of its own, and so its own steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.optimization.delayed import DelayedTranscription
+from ecojax.optimization.grid import Grid
+from ecojax.optimization.timeline import Room, Timeline
+from ecojax.optimization.transcription import Rollout, Transcription, row
+
+
+class DelayedEnsembleTranscription(Transcription):
+    """It has no rows. No member's past is kept, so the gradient rolls each again."""
+
+    dynamics: Any
+
+    def __init__(self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: Room) -> None:
+        super().__init__(problem, stiff, grid, units, step)
+
+        def member(values: Array, timeline: Timeline | None = None) -> DelayedTranscription:
+            return DelayedTranscription(self.dynamics.model.member(values), stiff, grid, units, step, room, timeline)
+
+        self._member, values = member, self.dynamics.model.rows
+        self._members = values, jax.lax.map(lambda values: member(values).timeline, values)
+
+    def _together(self, nodes: Array, held: Array) -> Array:
+        """From each member's rows over the grid."""
+        own = nodes[:, :, : nodes.shape[2] - self.held]
+        return jnp.concatenate([jax.vmap(self.dynamics.joined, 1)(own), held[:, held.shape[1] - self.held :]], axis=1)
+
+    def roll(self, z: Array, policy: Callable[..., Array] | None = None, most_steps: int | None = None) -> Rollout:
+        nodes = jax.lax.map(lambda member: self._member(*member).roll(z).nodes, self._members)
+        nodes = self._together(nodes, nodes[0])
+        cost, final = self.ending(row(nodes, self.grid.count))
+        return Rollout(z, nodes, cost, jnp.zeros((len(z), 0)), final)
+
+    def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
+        (by_end,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
+        weights = self.sign * self.dynamics.apart(by_end[: by_end.size - self.held])[:, self.dynamics.central.size]
+
+        def of_member(given: tuple[tuple[Array, Timeline], Array]) -> tuple[Array, Array]:
+            stages = self._member(*given[0])
+            return stages.gradient(stages.roll(rollout.decisions), given[1], path, final)
+
+        gradients, costates = jax.lax.map(of_member, (self._members, weights))
+        return gradients.sum(axis=0), self._together(costates, costates.sum(axis=0))
