@@ -303,6 +303,8 @@ class _Parser:
         hint = suggestion(token.text, self.names.values())
         if token.text == "e":
             hint = "For the exponential write exp(...)."
+        elif token.text == "not":
+            hint = "Reverse the comparison instead: for not x < 2 write x >= 2."
         elif not hint.startswith("Did") and all(letter in self.names for letter in token.text):
             hint = f"Did you mean {'*'.join(token.text)}?"
         self.refuse(token.place, f"unknown name '{token.text}'. {hint}")
