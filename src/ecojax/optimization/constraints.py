@@ -15,13 +15,18 @@ from jax import Array
 from ecojax.core.constraint import Constraint
 from ecojax.core.groups import shape_of
 from ecojax.core.named import Named
+from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, indices_of, resolve, values_at
 from ecojax.core.roster import flat, shaped
 from ecojax.optimization.grid import Grid
+from ecojax.simulation.conditions import Comparisons, comparisons_of
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.instants import at_instant
 from ecojax.simulation.program import Program
 from ecojax.simulation.roles import roles_of
+
+# In intervals, beyond which only the direction of a corner matters.
+_FAR_CORNER = 100.0
 
 
 class Row(NamedTuple):
@@ -47,6 +52,33 @@ def _each(rows: Sequence[Row], values: Iterable[object], kind: type = bool) -> n
     return np.repeat(np.array(list(values), dtype=kind), [row.size for row in rows])
 
 
+def _finite(rows: Array) -> Array:
+    """Where the time alone decides a condition, its row is a constant."""
+    return jnp.where(jnp.isinf(rows), jnp.sign(rows), rows)
+
+
+def _at_a_corner(excess: Callable[[Array], Array], margins: Array, slopes: Array, bends: Array) -> Array:
+    """The excess where one comparison takes over from another, or at the end of the interval that is nearest to that.
+
+    Each margin is a parabola, given at the close with its derivatives per interval.
+    """
+
+    def at(share: Array | float) -> Array:
+        return margins + share * (slopes + share * bends / 2)
+
+    def to_meet(share: Array | float) -> Array:
+        gaps, speeds = (values - values[deciding] for values in (at(share), slopes + share * bends))
+        is_near = jnp.abs(gaps) < _FAR_CORNER * jnp.abs(speeds)
+        far = jnp.where(gaps * speeds > 0, -_FAR_CORNER, _FAR_CORNER)
+        return jnp.where(is_near, -gaps / jnp.where(is_near, speeds, 1), far)
+
+    deciding = jnp.argmin(jnp.abs(at(-0.5) - excess(at(-0.5))))
+    ways = to_meet(-0.5)
+    other = jnp.argmin(jnp.where(jnp.arange(ways.size) == deciding, jnp.inf, jnp.abs(ways)))
+    share = jnp.clip(ways[other] - 0.5, -1, 0)
+    return excess(at(jnp.clip(share + to_meet(share)[other], -1, 0)))
+
+
 class Rows:
     """The rows that hold along the path, then those that hold at the end.
 
@@ -61,7 +93,8 @@ class Rows:
 
     A row on what only pulses read is enforced where their instant opens. A pulse's condition has rows too, which are
     nobody's: it turns true where its instant opens, or holds after the pulses that set it off. Elsewhere it is false,
-    and so are its tangents.
+    and so are its tangents. A compound one can hold for less than any interval, so it is also false at each corner
+    where two comparisons meet, and just after each breakpoint.
     """
 
     def __init__(self, dynamics: AbstractDynamics, guard_states: bool = False) -> None:
@@ -101,14 +134,16 @@ class Rows:
         ]
         self.has_high_order = bool(self.guarded) and not mixed
         self.closing = self.at_nodes + [self.at_nodes[i] for i in self.guarded]
-        self.path = self.closing + 2 * resting + self.opening + self.sudden + turning + resting
+        self.has_corners = any(map(self._is_compound, self.conditional))
+        corners = resting * self.has_corners
+        self.path = self.closing + 2 * resting + corners + self.opening + self.sudden + corners + turning + resting
         self.final = [row for row in rows if row.constraint.kind != "always"]
         self.all = self.path + self.final
         self.equality = _each(self.all, (row.equality for row in self.all))
         self.signs = _each(self.all, (row.sign for row in self.all), float)
         self.owners = np.array([row.owner + k for row in self.all for k in range(row.size)], dtype=int)
         self.node_count, self.closing_count, self.path_count = map(_count, (self.at_nodes, self.closing, self.path))
-        self.closing_count += 2 * len(resting)
+        self.closing_count += 2 * len(resting) + len(corners)
 
     def of(self, dynamics: AbstractDynamics) -> "Rows":
         """The same rows for the same problem with other numbers."""
@@ -133,14 +168,17 @@ class Rows:
         assert pulses is not None
         reads = self._reads_controls
         sudden = (pulses.applying(row.constraint) for row in self.sudden for _ in range(row.size))
+        resting = marks.armed[:, pulses.has_condition] & flows
+        follows = jnp.pad(~marks.acting[:-1, pulses.has_condition], ((1, 0), (0, 0)))
         columns = [
             flows | ~_each(self.closing, [*reads, *[True] * len(self.guarded)]),
             (marks.armed & ~marks.acting)[:, pulses.has_condition],
-            marks.armed[:, pulses.has_condition] & flows,
+            *[resting] * (1 + self.has_corners),
             jnp.broadcast_to(flows, (len(flows), _count(self.opening))),
             *((marks.acting & applying).any(axis=1, keepdims=True) for applying in sudden),
+            *[resting & follows & ~jnp.isnan(grid.pins[:-1, None])] * self.has_corners,  # type: ignore[index]
             marks.acting[:, pulses.has_condition] & marks.loose[:, None],
-            marks.acting[:, pulses.has_condition] & (marks.number >= 0)[:, None],
+            marks.acting[:, pulses.has_condition] & ~marks.loose[:, None],
         ]
         return jnp.concatenate(columns, axis=1) & grid.used[:, None]
 
@@ -148,6 +186,34 @@ class Rows:
         """By how much each pulse's condition holds."""
         pulses = self.dynamics.pulses
         return flat(pulses.excess(pulse, t, self.dynamics.view(t, y)) for pulse in self.conditional)  # type: ignore[union-attr]
+
+    def _comparisons(self, pulse: Pulse, t: Array, y: Array) -> Comparisons:
+        leaves, structure = jax.tree.flatten(self.dynamics.view(t, y))
+
+        def condition(t: Array, *leaves: Array) -> object:
+            return pulse.when(t, jax.tree.unflatten(structure, leaves), values_at(self.problem, t))  # type: ignore[misc]
+
+        return comparisons_of(pulse.name, condition, *(jnp.asarray(value, dtype=float) for value in (t, *leaves)))
+
+    def _is_compound(self, pulse: Pulse) -> bool:
+        """Whether its condition reads the time, or has several comparisons."""
+        y = jax.eval_shape(self.dynamics.initial)
+        margins = jax.eval_shape(lambda t, y: self._comparisons(pulse, t, y).margins, 0.0, y)
+        return margins.size > 1 or self._needs(lambda t, x, u: pulse.when(t, x, values_at(self.problem, t)))[1]  # type: ignore[misc]
+
+    def _within(self, pulse: Pulse, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
+        """The excess where an interval closes, on the tangents of its comparisons, and at any corner."""
+
+        def moving(t: Array, y: Array, u: Array) -> tuple[Array, Array]:
+            change = width, width * self.dynamics.drift(t, y, u)
+            return jax.jvp(lambda t, y: self._comparisons(pulse, t, y).margins, (t, y), change)
+
+        excess, (margins, slopes) = self._comparisons(pulse, t, y).excess, moving(t, y, u)
+        values = [excess(margins), excess(margins - slopes / 2)]
+        if margins.size < 2:
+            return jnp.stack(values + values[:1] * self.has_corners)
+        bends = jax.jvp(moving, (t, y, u), (width, width * self.dynamics.drift(t, y, u), rise))[1][1]
+        return jnp.stack([*values, _at_a_corner(excess, margins, slopes, bends)])
 
     def _at_pulses(self, t: Array, y: Array, u: Array, acting: Array, otherwise: float) -> Array:
         def value(row: Row) -> Array:
@@ -166,7 +232,8 @@ class Rows:
         reads = self._reads_controls
         events = [False] * len(self.conditional)
         others = [True] * len(self.opening) + [False] * len(self.sudden)
-        return _each(self.path, [*reads, *reads[self.guarded], *events, *events, *others, *events, *events])
+        events *= 2 + self.has_corners
+        return _each(self.path, [*reads, *reads[self.guarded], *events, *others, *events])
 
     def read_the_time(self) -> bool:
         return any(self._needs(self._quantity(row.constraint))[1] for row in self.at_nodes)
@@ -215,7 +282,9 @@ class Rows:
         if not self.conditional or clearances is None or (pulses := self.dynamics.pulses) is None:
             return values
         set_off = self.excesses(t + pulses.slack, pulses.act(t, y, u, acting & ~pulses.has_condition))
-        return jnp.concatenate([values, self.excesses(t, y), clearances[pulses.has_condition] - set_off])
+        clearances = clearances[pulses.has_condition]
+        after = [self.excesses(t + pulses.slack, y) + clearances] if self.has_corners else []
+        return jnp.concatenate([values, *map(_finite, (*after, self.excesses(t, y), clearances - set_off))])
 
     def on_closing(
         self, t: Array, y: Array, u: Array, width: Array, rise: Array, clearances: Array | None = None
@@ -224,10 +293,8 @@ class Rows:
         values = self._on_closing(t, y, u, width, rise)
         if clearances is None or (pulses := self.dynamics.pulses) is None or not self.conditional:
             return values
-        before = t - pulses.slack
-        excesses, slopes = jax.jvp(self.excesses, (before, y), (width, width * self.dynamics.drift(before, y, u)))
-        excesses += clearances[pulses.has_condition]
-        return jnp.concatenate([values, excesses, excesses - slopes / 2])
+        excesses = [self._within(pulse, t - pulses.slack, y, u, width, rise) for pulse in self.conditional]
+        return jnp.append(values, _finite(jnp.stack(excesses, axis=1) + clearances[pulses.has_condition]))
 
     def _on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
         if not self.guarded:
@@ -288,16 +355,9 @@ class Rows:
     def _on_the_path(self, t: Array, y: Array, u: Array, sudden: Array, events: Array) -> Array:
         if self.dynamics.pulses is None:
             return self.along(self.path, t, y, u)
+        events = jnp.tile(events, 2 + self.has_corners)
         return jnp.concatenate(
-            [
-                self.along(self.closing, t, y, u),
-                events,
-                events,
-                self.along(self.opening, t, y, u),
-                sudden,
-                events,
-                events,
-            ]
+            [self.along(self.closing, t, y, u), events, self.along(self.opening, t, y, u), sudden, events]
         )
 
     def watch(self, t: Any, y: Array, u: Array, acting: Array | None = None) -> Array:
@@ -315,8 +375,14 @@ class Rows:
 
     def everywhere(self, t: Array, y: Array, u: Array) -> Array:
         """Every row as if it held at this point."""
-        sudden = self.along(self.sudden, t, y, u)
-        return jnp.concatenate([self._on_the_path(t, y, u, sudden, self.excesses(t, y)), self.at_end(t, y)])
+
+        def excess(pulse: Pulse) -> Array:
+            """Out of season, one of its comparisons still gives its size."""
+            margins, joined = self._comparisons(pulse, t, y)
+            return jnp.where(jnp.isinf(whole := joined(margins)), margins[:1].sum(), whole)
+
+        sudden, events = self.along(self.sudden, t, y, u), flat(map(excess, self.conditional))
+        return jnp.concatenate([self._on_the_path(t, y, u, sudden, events), self.at_end(t, y)])
 
     def violations(self, peaks: Array, t: Any, y: Array) -> Array:
         values = jnp.concatenate([peaks, self.at_end(t, y)])
