@@ -9,7 +9,7 @@ from ecojax.core.status import Code, first_of
 from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.grid import with_rows
 from ecojax.optimization.nlp import Iterate, Nlp, Scales
-from ecojax.optimization.plan import anchors_around, upcoming
+from ecojax.optimization.plan import anchors_around, latest, upcoming
 from ecojax.optimization.planning import Timing
 from ecojax.optimization.replay import FixedSteps, Ramps, Replay, by_fixed_steps, replay
 from ecojax.optimization.setup import Setup
@@ -125,13 +125,29 @@ def beats(rival: Candidate, best: Candidate, by: float = 0.0) -> Array:
     return (rank < best_rank) | ((rank == best_rank) & (score < best_score))
 
 
+def _is_feasible(candidate: Candidate) -> Array:
+    return candidate.replay.completed & (candidate.violation <= candidate.nlp.tolerance)
+
+
+def cheapest(setup: Setup, witness: Candidate, *others: Candidate) -> Candidate:
+    """The cheapest that is feasible, by their replays alone. No answer that this witness clearly beats is an optimum.
+
+    Where anchors move, a start may fail although it is sound, and another converge to something far worse.
+    """
+    for other in others if setup.structure.moves else ():
+        wins = _is_feasible(other) & (~_is_feasible(witness) | (other.replay.cost < witness.replay.cost))
+        witness = choose(wins, other, witness)
+    return witness
+
+
 def _armed(setup: Setup, candidate: Candidate) -> Candidate:
     """A condition that is false where a piece begins must stay so, but for just before it is due to turn true."""
     grid, excesses, xp = candidate.nlp.grid, candidate.replay.excesses, namespace(candidate.mismatch)
     if excesses is None or grid.plan is None:
         return candidate
     conditional = np.array(setup.space.kinds.conditional)
-    excesses = excesses[:, np.maximum(np.cumsum(conditional) - 1, 0)]
+    own = np.maximum(np.cumsum(conditional) - 1, 0)
+    excesses = excesses[:, own]
     begin, closes = anchors_around(grid)[0], np.arange(1, grid.nodes.size)[:, None]
     turns = with_rows(grid.marks.acting & grid.marks.loose[:, None], grid.nodes.size)
     due = upcoming(turns)[1:]
@@ -139,10 +155,27 @@ def _armed(setup: Setup, candidate: Candidate) -> Candidate:
     last_anchor = grid.nodes[begin[xp.maximum(due - 1, 0)]]
     is_near = (grid.nodes[due] - grid.nodes[closes] < _IMMINENT) | (last_anchor == grid.nodes[closes])
     is_imminent = xp.take_along_axis(turns, due, axis=0) & is_near
-    armed = conditional & (excesses[begin] < 0) & ~is_imminent
+    # Nor may it turn true at a breakpoint, unless its pulse is to act there.
+    is_false = latest(excesses[begin] < 0, -1) > latest(grid.marks.acting, -1)
+    is_out_of_season = xp.isneginf(excesses[:-1])
+    armed = conditional & is_false & ~is_imminent & ~is_out_of_season
     sizes = xp.where(xp.isfinite(excesses), xp.abs(excesses), 0).max(axis=0)
+    # All through a short season the excess may be next to 0.
+    terms = candidate.nlp.scales.constraints[setup.structure.owners.index(-1) + own]
+    sizes = xp.where(is_out_of_season.any(axis=0), terms, sizes)
     grid = grid._replace(plan=grid.plan._replace(clearances=_CLEARANCE * candidate.nlp.tolerance * sizes))
     return candidate._replace(nlp=candidate.nlp.replace(grid=grid.with_marks(armed=armed)))
+
+
+def price_of_clearances(setup: Setup, best: Candidate) -> Array | float:
+    """What it costs, relatively, to keep each pulse's condition a little clear of turning true."""
+    conditional, plan = np.array(setup.space.kinds.conditional, dtype=bool), best.nlp.grid.plan
+    if plan is None or not conditional.any():
+        return 0.0
+    rows = np.flatnonzero(np.array(setup.structure.owners) < 0).reshape(-1, conditional.sum())
+    # The last but one of a condition's rows is its equality, which has no clearance.
+    prices = abs(best.iterate.path_multipliers.sum(axis=0))[np.delete(rows, -2, axis=0)]
+    return (prices * plan.clearances[conditional]).sum() / best.nlp.scales.cost
 
 
 def _cost_of_a_nudge(setup: Setup, candidate: Candidate) -> Array:
@@ -166,6 +199,8 @@ def _scales(setup: Setup, candidate: Candidate, optimised: Array) -> Scales:
         scales = scales._replace(decisions=xp.where(xp.isinf(upper - lower), xp.maximum(old.decisions, extent), 1.0))
     if setup.structure.owners:
         sizes = xp.maximum(truth.limits, truth.term_sizes)
+        # A pulse's condition has no size where the time alone decides it.
+        sizes = xp.where((sizes == 0) & (np.array(setup.structure.owners) < 0), old.constraints, sizes)
         sizes = xp.where(
             optimised, xp.maximum(sizes, _FASTEST_SHRINKING * old.constraints), xp.where(sizes > 0, sizes, 1)
         )

@@ -8,12 +8,12 @@ from jax import Array
 from ecojax.core import progress
 from ecojax.core.status import Code
 from ecojax.optimization.arranging import arranged, first_timing, generic, without_closed_arcs
-from ecojax.optimization.calibration import Candidate, beats, calibrated
+from ecojax.optimization.calibration import Candidate, beats, calibrated, cheapest
 from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.needles import with_a_needle
 from ecojax.optimization.nlp import Effort
 from ecojax.optimization.plan import controls_taken, filled
-from ecojax.optimization.refinement import Refinement, on_the_final_grid
+from ecojax.optimization.refinement import Refinement, on_the_final_grid, unless_beaten
 from ecojax.optimization.rounding import first_switches
 from ecojax.optimization.setup import Setup
 from ecojax.optimization.slots import MOST_ENUMERATED, improved_slots, rounded_slots
@@ -61,9 +61,12 @@ def _rounded(setup: Setup, blank: Candidate, relaxed: Candidate, most: Array, in
     return _with_levels(setup, start, xp.where(kinds.slotted, levels, grid.marks.levels))
 
 
-def _optimised(setup: Setup, start: Candidate) -> Candidate:
-    start = calibrated(setup, start, namespace(start.mismatch).asarray(False))
+def _attempted(setup: Setup, start: Candidate) -> Candidate:
     return attempted(setup, start, Effort.cold(start.iterate, _NEWTON_STEPS))
+
+
+def _optimised(setup: Setup, start: Candidate) -> Candidate:
+    return _attempted(setup, calibrated(setup, start, namespace(start.mismatch).asarray(False)))
 
 
 class _Descent(NamedTuple):
@@ -87,7 +90,6 @@ def _with_best_slots(setup: Setup, start: Candidate) -> Candidate:
         return _Descent(choose(wins, rival, state.best), xp.where(wins, lowest, score), rejected)
 
     # The first changes mend the rounding, and need no optimiser to confirm them.
-    start = calibrated(setup, start, xp.asarray(False))
     iterate = start.iterate
     unpriced = iterate._replace(
         path_multipliers=0 * iterate.path_multipliers, final_multipliers=0 * iterate.final_multipliers
@@ -124,6 +126,7 @@ class _Roundings(NamedTuple):
     """The best so far, the signed cost that each has converged to or NaN, and what the last one gained."""
 
     best: Candidate
+    witness: Candidate
     costs: Array
     gain: Array
     tried: Array
@@ -148,33 +151,36 @@ def restricted(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple[Refi
         most = _FEWEST_SWITCHES << state.tried if doubles else xp.asarray(limit or 0)
         with progress.stage("rounding {}", state.tried + 1):
             start = _rounded(setup, blank, relaxed, most, state.tried * (not doubles))
-            found = (_with_best_slots if kinds.slotted.any() else _optimised)(setup, start)
+            start = calibrated(setup, start, xp.asarray(False))
+            found = (_with_best_slots if kinds.slotted.any() else _attempted)(setup, start)
         is_first, scale = state.tried == 0, found.nlp.scales.cost
         best = choose(is_first | beats(found, state.best, _WORTH_MORE_SWITCHES / 10 * doubles), found, state.best)
         gain = xp.where(is_first | ~state.best.converged, xp.inf, (state.best.replay.cost - best.replay.cost) / scale)
         gap = xp.where(relaxed.converged & best.converged, (best.replay.cost - relaxed.replay.cost) / scale, xp.inf)
         costs = xp.where((xp.arange(count) == state.tried) & found.converged, found.replay.cost, state.costs)
         # A rounding that failed says nothing of what more switches would gain.
-        return _Roundings(
-            best, costs, xp.minimum(xp.where(found.converged, gain, xp.inf), xp.abs(gap)), state.tried + 1
-        )
+        gain = xp.minimum(xp.where(found.converged, gain, xp.inf), xp.abs(gap))
+        return _Roundings(best, cheapest(setup, state.witness, start, found), costs, gain, state.tried + 1)
 
     def is_worth_another(state: _Roundings) -> Array:
         enough = _WORTH_MORE_SWITCHES * tolerance
         return (state.tried < count) & ((state.gain > enough) | (not doubles)) & ~_is_exhaustive(setup, state)
 
     none = xp.full(count, np.nan, dtype=tolerance.dtype)
-    state = repeat(is_worth_another, try_next, _Roundings(blank, none, xp.full_like(tolerance, np.inf), xp.asarray(0)))
+    untried = _Roundings(blank, blank, none, xp.full_like(tolerance, np.inf), xp.asarray(0))
+    state = repeat(is_worth_another, try_next, untried)
     best = state.best
     if kinds.switched.any():
         # With no limit, a relaxed cost that is within reach leaves nothing to gain, and chattering no end of it.
         is_open = (best.replay.cost - relaxed.replay.cost > tolerance * best.nlp.scales.cost) | ~relaxed.converged
         is_open &= (state.gain <= tolerance) | (not doubles)
         best = branch(is_open, lambda: _with_needles(setup, state.best, room * int(kinds.switched.sum()) + 1), best)
-    found = on_the_final_grid(setup, best)
+    found = unless_beaten(setup, on_the_final_grid(setup, best), state.witness)
     if not doubles:
+        # Once every pattern has been tried, the other roundings would only do that again.
+        costs = xp.where(xp.arange(count) < state.tried, state.costs, state.best.replay.cost)
         # Of each two roundings, one begins on and one off.
-        costs = xp.fmin(state.costs[::2], state.costs[1::2])
+        costs = xp.fmin(costs[::2], costs[1::2])
         return found, xp.where(costs == state.best.replay.cost, best.replay.cost, costs)
     chatters = found.best.converged & (state.gain > tolerance)
     iterate = found.best.iterate._replace(code=xp.where(chatters, int(Code.CHATTERING), found.best.iterate.code))

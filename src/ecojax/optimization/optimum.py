@@ -9,7 +9,7 @@ from ecojax.core.problem import Problem
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.values import is_traced
-from ecojax.optimization.calibration import Candidate, ramps_of, relative_violation
+from ecojax.optimization.calibration import Candidate, price_of_clearances, ramps_of, relative_violation
 from ecojax.optimization.flow import branch, choose, namespace
 from ecojax.optimization.grid import Grid, padded, with_rows
 from ecojax.optimization.layout import Structure
@@ -168,17 +168,6 @@ def _without_noise(best: Candidate) -> tuple[Array, Array]:
     return path * matters[: path.shape[1]], final * matters[path.shape[1] :]
 
 
-def _price_of_clearances(setup: Setup, best: Candidate) -> Array | float:
-    """What it costs, relatively, to keep each pulse's condition a little clear of turning true."""
-    conditional, plan = np.array(setup.space.kinds.conditional, dtype=bool), best.nlp.grid.plan
-    if plan is None or not conditional.any():
-        return 0.0
-    rows = np.flatnonzero(np.array(setup.structure.owners) < 0).reshape(-1, conditional.sum())
-    # The last but one of a condition's rows is its equality, which has no clearance.
-    prices = abs(best.iterate.path_multipliers.sum(axis=0))[np.delete(rows, -2, axis=0)]
-    return (prices * plan.clearances[conditional]).sum() / best.nlp.scales.cost
-
-
 def report(setup: Setup, found: Refinement, start_costs: Array, obstacles: Obstacles, relaxed_cost: Array) -> Optimum:
     best, structure, xp = found.best, setup.structure, namespace(found.change)
     iterate, grid = best.iterate, best.nlp.grid
@@ -212,7 +201,7 @@ def report(setup: Setup, found: Refinement, start_costs: Array, obstacles: Obsta
         baseline_violation=relative_violation(baseline, nlp),
         switching=_extended(switching, grid.count - 1, time.size),
         maxima=replayed.maxima,
-        error=error + _price_of_clearances(setup, best),
+        error=error + price_of_clearances(setup, best),
         control_error=xp.where(best.converged, xp.nan if found.review is None else found.review.error, xp.nan)[()],
         mismatch=best.mismatch,
         violation=relative_violation(replayed, nlp),

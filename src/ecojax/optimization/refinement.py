@@ -6,7 +6,7 @@ from jax import Array
 
 from ecojax.core import progress
 from ecojax.core.status import Code
-from ecojax.optimization.calibration import Candidate, ramps_of
+from ecojax.optimization.calibration import Candidate, price_of_clearances, ramps_of, relative_violation
 from ecojax.optimization.flow import choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Subdivision, halving
 from ecojax.optimization.mesh import Review, control_tolerance, lie_flat, on_finer_grid, review, wanted_subdivision
@@ -28,6 +28,8 @@ _FIRST_POLISH, _FINEST_POLISH = 0.1, 1e-5
 _GROWTH = 4
 # For anchors that move into the horizon.
 _SPARE_NODES = 8
+# In tolerances, a gap between two costs that is more than the errors of both.
+_CLEARLY = 3
 
 
 class Refinement(NamedTuple):
@@ -198,6 +200,25 @@ def _unrefined(setup: Setup, best: Candidate) -> Refinement:
 
 def on_the_final_grid(setup: Setup, best: Candidate) -> Refinement:
     return (_refined if setup.options.refine else _unrefined)(setup, best)
+
+
+def unless_beaten(setup: Setup, found: Refinement, witness: Candidate) -> Refinement:
+    """If the witness is clearly better it is the answer, and the search has stalled."""
+    if not setup.structure.moves:
+        return found
+    best, xp = found.best, namespace(found.change)
+    tolerance, iterate = best.nlp.tolerance, best.iterate
+    # The witness may owe a little to breaking a constraint within the tolerance, or to keeping no clearance.
+    prices = xp.concatenate([xp.abs(iterate.path_multipliers).sum(axis=0), xp.abs(iterate.final_multipliers)])
+    owed = (prices * witness.replay.violations).sum() + price_of_clearances(setup, best) * best.nlp.scales.cost
+    allowed = _CLEARLY * (tolerance * best.nlp.scales.cost + xp.where(best.converged, owed, 0))
+    is_feasible = witness.replay.completed & (relative_violation(witness.replay, best.nlp) <= tolerance)
+    is_beaten = is_feasible & (witness.replay.cost < best.replay.cost - allowed)
+    # These failures say more than that it stalled, and some call for another search.
+    is_beaten &= best.converged | (best.code == int(Code.STALLED)) | (best.code == int(Code.INFEASIBLE))
+    stalled = witness.iterate._replace(code=xp.full_like(witness.iterate.code, int(Code.STALLED)))
+    beaten = found._replace(best=witness._replace(iterate=stalled), grid_error=xp.full_like(found.grid_error, xp.inf))
+    return choose(is_beaten, beaten, found)
 
 
 def final_code(setup: Setup, state: Refinement) -> Array:

@@ -18,7 +18,7 @@ from ecojax.core.readings import bound_vectors, horizon_range
 from ecojax.core.status import Code
 from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.optimization.arranging import arranged, first_timing, generic, grid_for
-from ecojax.optimization.calibration import Candidate, Strain, beats, calibrated, ramps_of
+from ecojax.optimization.calibration import Candidate, Strain, beats, calibrated, cheapest, ramps_of
 from ecojax.optimization.decisions import DecisionSpace
 from ecojax.optimization.flow import branch, choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Grid, aligned
@@ -28,7 +28,7 @@ from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp, Scales
 from ecojax.optimization.obstacles import Obstacles, obstacles
 from ecojax.optimization.on_off import restricted
 from ecojax.optimization.optimum import Optimum, report
-from ecojax.optimization.refinement import final_code, on_the_final_grid
+from ecojax.optimization.refinement import final_code, on_the_final_grid, unless_beaten
 from ecojax.optimization.replay import Replay, by_fixed_steps, hamiltonian_slopes, log_room, replay
 from ecojax.optimization.scan import scanned
 from ecojax.optimization.setup import Request, Setup
@@ -158,6 +158,7 @@ class _Starts(NamedTuple):
     """The best start so far, the signed cost that each has converged to or NaN, and how many have been tried."""
 
     best: Candidate
+    witness: Candidate
     costs: Array
     tried: Array
 
@@ -189,6 +190,7 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
         )
         with progress.stage("start {} of {}", starts.tried + 1, count):
             found = attempted(setup, start, effort)
+        witness = cheapest(setup, starts.witness, start, found)
         found = choose(found.iterate.code == REJOINED, leader, found)
         if setup.structure.has_thresholds:
             # The optimiser is blind to what a start gains by crossing one, and may have thrown that away.
@@ -197,9 +199,9 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
 
         costs = xp.where((xp.arange(count) == starts.tried) & found.converged, found.replay.cost, starts.costs)
         best = choose(first | beats(found, leader), found, leader)
-        return _Starts(best._replace(needs_newton=found.needs_newton), costs, starts.tried + 1)
+        return _Starts(best._replace(needs_newton=found.needs_newton), witness, costs, starts.tried + 1)
 
-    untried = _Starts(blank, xp.full(count, np.nan, dtype=blank.mismatch.dtype), xp.asarray(0))
+    untried = _Starts(blank, blank, xp.full(count, np.nan, dtype=blank.mismatch.dtype), xp.asarray(0))
     return repeat(lambda starts: starts.tried < count, try_next, untried)
 
 
@@ -235,18 +237,18 @@ def run_search(request: Request, guess: Guess) -> Optimum:
         _expect_kernels(setup, blank)
 
     starts = _best_start(setup, blank, guessed_decisions(setup, blank.nlp.grid, guess))
+    best, witness = starts.best, starts.witness
     if any(space.kinds.conditional):
-        starts = starts._replace(best=with_best_count(setup, starts.best))
+        best, witness = with_best_count(setup, best, witness)
     if not any(space.kinds.binary):
-        found = on_the_final_grid(setup, starts.best)
+        found = unless_beaten(setup, on_the_final_grid(setup, best), witness)
         return report(setup, found, starts.costs, facts.obstacles, np.nan * found.change)
     relaxed = setup._replace(request=request._replace(exact_controls=request.exact_controls & False))
-    bound = on_the_final_grid(relaxed, starts.best)
+    bound = on_the_final_grid(relaxed, best)
     setup = setup._replace(is_rounded=True)
     found, costs = restricted(setup, blank, bound.best)
-    relaxed_cost = namespace(costs).where(
-        final_code(relaxed, bound) == int(Code.CONVERGED), bound.best.replay.cost, np.nan
-    )
+    is_optimal = final_code(relaxed, unless_beaten(relaxed, bound, witness)) == int(Code.CONVERGED)
+    relaxed_cost = namespace(costs).where(is_optimal, bound.best.replay.cost, np.nan)
     return report(setup, found, costs, facts.obstacles, relaxed_cost[()])
 
 

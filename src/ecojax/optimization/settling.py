@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ecojax.core.status import Code
 from ecojax.optimization.arranging import nudge, rearranged, timing_on, without_closed_arcs
 from ecojax.optimization.calibration import Candidate, Strain
 from ecojax.optimization.decisions import DecisionSpace
@@ -16,7 +17,7 @@ from ecojax.optimization.plan import (
     loose_columns,
     node_times,
 )
-from ecojax.optimization.planning import sizes_of
+from ecojax.optimization.planning import Timing, sizes_of
 from ecojax.optimization.setup import Setup
 
 # A decision within this share of its room from the edge is pressed against it.
@@ -53,7 +54,7 @@ def _on_constants(space: DecisionSpace, grid: Grid, constants: Array) -> _Pressu
     return _Pressure((pressed & ~closed).any(axis=0), closed.any(axis=0), xp.where(leaps[1] != 0, leaps[1], leaps[0]))
 
 
-def _on_loose_nodes(grid: Grid, times: Array, nominal: Array, horizon: Array) -> _Pressure:
+def _on_loose_nodes(grid: Grid, times: Array, nominal: Array, horizon: Array, is_infeasible: Array) -> _Pressure:
     xp, marks, index = namespace(times), grid.marks, np.arange(grid.spans.size)
     begin, end = anchors_around(grid)
     first, last = index - (xp.append(False, grid.instants[:-1])), xp.minimum(index + grid.instants, index[-1])
@@ -64,10 +65,21 @@ def _on_loose_nodes(grid: Grid, times: Array, nominal: Array, horizon: Array) ->
         left <= _PRESSED * marks.reach.sum(axis=1, keepdims=True)
     )
     closed = pressed & (gaps <= _CLOSED * horizon)
-    leaps = xp.where(closed, ways * (gaps + nudge() * horizon), 0)
+    # While the constraints cannot be met, a switch may chase a neighbour that gives way, and never close the gap.
+    is_switch = ~grid.instants & (first == index)
+    passes = closed | (pressed & is_infeasible & is_switch[:, None])
+    leaps = xp.where(passes, ways * (gaps + nudge() * horizon), 0)
     return _Pressure(
-        (pressed & ~closed).any(axis=1), closed.any(axis=1), xp.where(closed[:, 1], leaps[:, 1], leaps[:, 0])
+        (pressed & ~closed).any(axis=1), closed.any(axis=1), xp.where(passes[:, 1], leaps[:, 1], leaps[:, 0])
     )
+
+
+def _held_at_breakpoints(setup: Setup, found: Candidate) -> Array:
+    """For each interval, whether its event is at a breakpoint only because a price is paid to set it off there."""
+    grid, scales, end = found.nlp.grid, found.nlp.scales, setup.structure.path_rows
+    rows = slice(end - sum(setup.space.kinds.conditional), end)
+    prices = (found.iterate.path_multipliers[:, rows] * scales.constraints[rows]).sum(axis=1)
+    return grid.instants & ~grid.marks.loose & (grid.marks.number < 0) & (prices > found.nlp.tolerance * scales.cost)
 
 
 def settled(setup: Setup, found: Candidate, evenly: Array) -> Candidate:
@@ -84,7 +96,10 @@ def settled(setup: Setup, found: Candidate, evenly: Array) -> Candidate:
     timing = timing_on(setup, grid, times[:-1], constants)
     leap = timing._replace(constants=constants + pressures[0].leap)
     if space.loose:
-        pressures.append(loose := _on_loose_nodes(grid, times, clock.nominal[:, 0], horizon))
+        is_infeasible = found.iterate.code == int(Code.INFEASIBLE)
+        loose = _on_loose_nodes(grid, times, clock.nominal[:, 0], horizon, is_infeasible)
+        loose = loose._replace(leap=loose.leap + _held_at_breakpoints(setup, found) * nudge() * horizon)
+        pressures.append(loose)
         switches = xp.isfinite(timing.switches).sum()
         timing = without_closed_arcs(timing, space.start, horizon, (loose.pressed | loose.closed).any())
         has_moved |= xp.isfinite(timing.switches).sum() < switches
@@ -97,11 +112,27 @@ def settled(setup: Setup, found: Candidate, evenly: Array) -> Candidate:
     return branch(xp.isfinite(times).all(), lambda: rearranged(setup, moved, timing, nodes, inner), moved)
 
 
+def _in_season(setup: Setup, found: Candidate, timing: Timing) -> Timing:
+    """An event that has leapt to where the time rules it out acts as its season opens; or, past its end, not at all."""
+    space, excesses, xp = setup.space, found.replay.excesses, namespace(found.mismatch)
+    if excesses is None:
+        return timing
+    horizon = space.horizon(found.iterate.decisions[0])
+    times = found.nlp.grid.times(space.start, horizon)
+    after = xp.clip(xp.searchsorted(times, timing.events, side="right"), 1, times.size - 1)
+    is_out = (xp.isneginf(excesses[after - 1]) & timing.acting[:, np.array(space.kinds.conditional)]).any(axis=1)
+    opening = xp.where(times[after] - timing.events < 2 * nudge() * horizon, times[after], xp.inf)
+    events = xp.where(is_out, opening, timing.events)
+    return timing._replace(events=events, acting=timing.acting & xp.isfinite(events)[:, None])
+
+
 def leapt(setup: Setup, found: Candidate) -> Candidate:
     """With each anchor that is pressed against another just past it."""
     assert found.strain is not None
     grid = found.nlp.grid
-    return rearranged(setup, found, found.strain.leap, grid.nodes, _inner_nodes(grid, grid.nodes))
+    return rearranged(
+        setup, found, _in_season(setup, found, found.strain.leap), grid.nodes, _inner_nodes(grid, grid.nodes)
+    )
 
 
 def recounted(setup: Setup, found: Candidate, more: Array) -> Candidate:

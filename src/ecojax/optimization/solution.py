@@ -313,6 +313,10 @@ class Solution(AbstractCourse):
                     (f"multiplier of {constraint.name}", in_brief(worth) if constraint.over else f"{worth + 0:.6g}")
                 )
         rows.append(("work", f"{len(self.time) - 1} intervals, {self.iterations} iterations"))
+        if self.status.ok and (failed := int(np.isnan(self.start_costs).sum())):
+            rows.append(
+                ("starts", f"{failed} of {len(self.start_costs)} did not converge, and may hide a better optimum")
+            )
         if not self.starts_agree:
             costs = ", ".join(f"{cost:.5g}" for cost in np.sort(self.start_costs) if np.isfinite(cost))
             rows.append(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ecojax.core.status import Code
-from ecojax.optimization.calibration import Candidate, beats, calibrated
+from ecojax.optimization.calibration import Candidate, beats, calibrated, cheapest, relative_violation
 from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.minimise import minimised
 from ecojax.optimization.nlp import Effort
@@ -15,8 +15,9 @@ from ecojax.optimization.setup import Setup
 _MOST_ROUNDS = 400
 # Of the tolerance, what a leap must gain.
 _WORTH_A_LEAP = 1e-4
-# A round that cannot meet the constraints within its room may still bring them within the next one's.
-_FAILED_ROUNDS = 8
+# A round that cannot meet the constraints within its room may still bring them within the next one's. It does not
+# count as failed if it takes this share off their violation.
+_FAILED_ROUNDS, _NEARER = 8, 0.01
 _FAR_ON_THE_FLAT = 0.01
 _NEWTON_STEPS_OF_A_NEIGHBOUR = 80
 
@@ -27,9 +28,17 @@ class _Journey(NamedTuple):
     here: Candidate
     before_leap: Candidate
     has_leapt: Array
+    has_failed: Array
     goes_on: Array
     rounds: Array
     failures: Array
+
+
+def _unpriced(failed: Candidate) -> Candidate:
+    """Constraints that could not be met leave multipliers so large that no step would follow."""
+    xp, iterate = namespace(failed.mismatch), failed.iterate
+    path, final = xp.zeros_like(iterate.path_multipliers), xp.zeros_like(iterate.final_multipliers)
+    return failed._replace(iterate=iterate._replace(path_multipliers=path, final_multipliers=final))
 
 
 def travelled(setup: Setup, start: Candidate, effort: Effort) -> Candidate:
@@ -39,11 +48,14 @@ def travelled(setup: Setup, start: Candidate, effort: Effort) -> Candidate:
     xp = namespace(start.mismatch)
 
     def one_round(journey: _Journey) -> _Journey:
-        warm = xp.where(journey.rounds > 0, journey.failures == 0, effort.warm)
-        found = minimised(setup, journey.here, effort._replace(warm=warm), evenly=~effort.warm)
+        warm = xp.where(journey.rounds > 0, ~journey.has_failed, effort.warm)
+        here = choose(journey.has_failed, _unpriced(journey.here), journey.here)
+        found = minimised(setup, here, effort._replace(warm=warm), evenly=~effort.warm)
         strain = found.strain
         assert strain is not None
-        failures = xp.where(found.converged, 0, journey.failures + 1)
+        is_broken = ~found.converged & (found.violation > found.nlp.tolerance)
+        is_nearer = found.violation < (1 - _NEARER) * relative_violation(here.replay, found.nlp)
+        failures = xp.where(found.converged | (is_broken & is_nearer), 0, journey.failures + 1)
         can_go_on = found.replay.completed & ~found.replay.jumped & (failures < _FAILED_ROUNDS)
         can_go_on &= (found.iterate.iterations < setup.request.max_iterations) & (journey.rounds < _MOST_ROUNDS)
         can_go_on &= found.iterate.code != int(Code.TOO_MANY_JUMPS)
@@ -51,6 +63,8 @@ def travelled(setup: Setup, start: Candidate, effort: Effort) -> Candidate:
         gain = (journey.here.replay.cost - found.replay.cost) / found.nlp.scales.cost
         is_flat = (journey.rounds > 0) & journey.here.converged & found.converged & (strain.distance > _FAR_ON_THE_FLAT)
         is_unsettled = strain.is_unsettled & ~(is_flat & (gain < found.nlp.tolerance * strain.distance))
+        # If it comes no nearer to the constraints, only a leap can help.
+        is_unsettled &= ~(journey.has_failed & is_broken & ~is_nearer)
         code = xp.where(found.converged & is_unsettled & ~can_go_on, int(Code.MAX_ITERATIONS), found.iterate.code)
         found = found._replace(iterate=found.iterate._replace(code=code))
 
@@ -65,9 +79,11 @@ def travelled(setup: Setup, start: Candidate, effort: Effort) -> Candidate:
         before_leap = choose(leaps, found, journey.before_leap)
         goes_on = ~goes_back & (leaps | ~has_arrived)
         here = choose(goes_back, before_leap, here)
-        return _Journey(here, before_leap, journey.has_leapt | leaps, goes_on, journey.rounds + 1, failures)
+        has_leapt = journey.has_leapt | leaps
+        return _Journey(here, before_leap, has_leapt, ~found.converged, goes_on, journey.rounds + 1, failures)
 
-    first = _Journey(start, start, xp.asarray(False), xp.asarray(True), xp.asarray(0), xp.asarray(0))
+    no, none = xp.asarray(False), xp.asarray(0)
+    first = _Journey(start, start, no, no, ~no, none, none)
     return repeat(lambda journey: journey.goes_on, one_round, first).here
 
 
@@ -81,12 +97,16 @@ def attempted(setup: Setup, start: Candidate, effort: Effort) -> Candidate:
 
 class _Recount(NamedTuple):
     best: Candidate
+    witness: Candidate
     more: Array
     has_gained: Array
 
 
-def with_best_count(setup: Setup, best: Candidate) -> Candidate:
-    """The cost jumps with the number of events, which no optimiser changes. So try fewer while that pays, else more."""
+def with_best_count(setup: Setup, best: Candidate, witness: Candidate) -> tuple[Candidate, Candidate]:
+    """The cost jumps with the number of events, which no optimiser changes. So try fewer while that pays, else more.
+
+    Also the cheapest of `witness` and all that is tried.
+    """
     xp, effort = namespace(best.mismatch), Effort.cold(best.iterate, _NEWTON_STEPS_OF_A_NEIGHBOUR)
 
     def try_next(state: _Recount) -> _Recount:
@@ -96,13 +116,11 @@ def with_best_count(setup: Setup, best: Candidate) -> Candidate:
         found = attempted(setup, start, effort)
         wins = found.converged & (found.mismatch <= found.nlp.tolerance) & beats(found, state.best, _WORTH_A_LEAP)
         more = xp.where(wins, state.more, xp.where((state.more < 0) & ~state.has_gained, 1, 0))
-        return _Recount(choose(wins, found, state.best), more, state.has_gained | wins)
+        witness = choose(found.iterate.iterations > 0, cheapest(setup, state.witness, found), state.witness)
+        return _Recount(choose(wins, found, state.best), witness, more, state.has_gained | wins)
 
     def is_worth_another(state: _Recount) -> Array:
-        return (
-            (state.more != 0)
-            & state.best.converged
-            & (state.best.nlp.grid.marks.loose & state.best.nlp.grid.instants).any()
-        )
+        grid = state.best.nlp.grid
+        return (state.more != 0) & state.best.converged & (grid.instants & (grid.marks.number < 0)).any()
 
-    return repeat(is_worth_another, try_next, _Recount(best, xp.asarray(-1), xp.asarray(False))).best
+    return repeat(is_worth_another, try_next, _Recount(best, witness, xp.asarray(-1), xp.asarray(False)))[:2]
