@@ -3,6 +3,7 @@
 import itertools
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -159,6 +160,34 @@ def test_with_no_limit_the_switches_grow_until_they_gain_nothing(tmp_path):
     cheap = solved(tmp_path, SAWTOOTH.replace("300", "0.3"))
     assert cheap.cost == pytest.approx(1, rel=1e-4)
     assert ej.solve(ej.load(model_file(tmp_path, SAWTOOTH))).status == "chattering"
+
+
+@pytest.mark.slow
+def test_a_switch_passes_a_chosen_day_to_meet_an_interim_target(tmp_path):
+    text = """
+    states = { x = 1 }
+    controls = { u = [0, 0.1], k = [0, 0.9] }
+    parameters = { day = 2 }
+    choose = { day = [1.2, 4.5] }
+    equations = { x = "0.3*x - u" }
+    problem = { horizon = 8, running = "x + 14*u", on_off = ["u"], switches = 1 }
+    constraints = { final = ["x(3) <= 0.24"] }
+    pulses = [
+        { at = [1], change = { x = "x + 1" } },
+        { at = ["day"], change = { x = "(1 - k)*x" }, cost = "30*k^2*exp(-0.4*t)" },
+    ]
+    """
+
+    def grown(x, time):
+        return (x - 1 / 3) * np.exp(0.3 * time) + 1 / 3
+
+    day = brentq(lambda day: grown(0.1 * grown(grown(1, 1) + 1, day - 1), 3 - day) - 0.24, 1.2, 3)
+    best = solved(tmp_path, text)
+    assert (best.chosen.day, *best.switching_times.u) == pytest.approx((day, 3), rel=1e-4)
+    assert best.cost == pytest.approx(22.386021, rel=1e-6)
+    assert "did not converge" not in str(best)
+    one_failed = eqx.tree_at(lambda s: s._found.start_costs, best, np.array([np.nan, *best.start_costs[1:]]))
+    assert "1 of 4 did not converge" in str(one_failed)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Pulses and discrete time, against closed forms and finite differences."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import MODELS, Logistic, answer, command, logistic, model_file
@@ -231,6 +232,83 @@ def test_compare_counts_the_price_of_pulses_as_spending(tmp_path):
     assert own.spending == pytest.approx(7.5, rel=1e-4)
 
 
+class Drift(ej.Model):
+    states = ("x", "clock")
+    controls = ("u",)
+    wave: float = 0.0
+
+    def rates(self, t, x, u):
+        return dict(x=jnp.cos(self.wave * t) - u.u, clock=1.0)
+
+
+def fined(when):
+    """To have x = level at a time s costs (x - level)^2 / s, with x as it would be without control."""
+    fine = ej.Pulse(
+        lambda t, x, u, p: dict(x=x.x - 9), when=when, cost=lambda t, x, u, p: p.fine + p.late * t - p.reward * x.x
+    )
+    return ej.Problem(
+        Drift(),
+        initial=dict(x=0, clock=0),
+        horizon=3,
+        bounds=dict(u=(0, 1.5)),
+        weights=dict(level=1, opens=-1, closes=2, fine=5, late=0, reward=0),
+        running_cost=lambda t, x, u, p: u.u**2,
+        pulses=[fine],
+    )
+
+
+IN_SEASON = fined(lambda t, x, p: (x.x >= p.level) & (t >= p.opens) & (t <= p.closes))
+
+
+def assert_just_avoided(best, exact):
+    assert best.status == "converged"
+    assert exact < best.cost < exact * (1 + best.error + 1e-4)
+    assert best.error < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "exact"),
+    [
+        (dict(), 0.5),
+        (dict(opens=1.5, closes=1.51), 0.51**2 / 1.51),
+        (dict(wave=1, level=0.8, closes=1.2), (np.sin(1.2) - 0.8) ** 2 / 1.2),
+        (dict(wave=1, level=0.8, opens=1.8, closes=4), (np.sin(1.8) - 0.8) ** 2 / 1.8),
+    ],
+)
+def test_a_pulse_is_just_avoided_at_the_edge_of_its_season(changes, exact):
+    assert_just_avoided(ej.solve(IN_SEASON.replace(**changes)), exact)
+
+
+@pytest.mark.slow
+def test_an_event_moves_onto_the_opening_of_its_season_and_off_it():
+    problem = IN_SEASON.replace(u=(-2, 0.6), opens=0.8, closes=4, fine=0)
+    onto = ej.solve(problem.replace(late=3, reward=1), guess=dict(u=0))
+    off = ej.solve(problem.replace(late=0.21), guess=dict(u=-1))
+    assert onto.status == off.status == "converged"
+    assert (onto.cost, *onto.pulses.time) == pytest.approx((1.4, 0.8), rel=1e-4)
+    assert (off.cost, *off.pulses.time) == pytest.approx((0.2, 1 / 1.1), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_pulse_is_just_avoided_at_a_corner_between_two_nodes():
+    problem = fined(lambda t, x, p: (jnp.minimum(x.x - p.level, p.closes - t) >= 0) & (x.clock >= p.opens))
+    assert_just_avoided(ej.solve(problem), 0.5)
+    late = problem.replace(wave=1, level=0.8, opens=1.81, closes=4)
+    assert_just_avoided(ej.solve(late), (np.sin(1.81) - 0.8) ** 2 / 1.81)
+
+
+@pytest.mark.slow
+def test_an_answer_that_a_start_beats_has_not_converged():
+    """The optimiser cannot follow a corner that is buried in a sum, and converges only where the fine is paid."""
+    problem = fined(lambda t, x, p: jnp.minimum(x.x, 3 - t) - 1 >= 0)
+    best = ej.solve(problem, starts=2)
+    assert best.status == "stalled"
+    assert best.start_costs[1] == pytest.approx(5)
+    assert best.cost == pytest.approx(3 * 0.75**2)
+    assert best.controls.u == pytest.approx(0.75)
+
+
 @pytest.mark.parametrize(
     ("pulse", "message"),
     [
@@ -243,6 +321,7 @@ def test_compare_counts_the_price_of_pulses_as_spending(tmp_path):
         ('every = 1, change = { y = "0" }', "Unknown state 'y'"),
         ('evry = 1, cost = "1"', "Did you mean 'every'"),
         ('when = "x == 2", cost = "1"', "must compare a state or the time"),
+        ('when = "not x < 2", cost = "1"', "write x >= 2"),
         ('when = "x", cost = "1"', "must compare a state or the time"),
     ],
 )
