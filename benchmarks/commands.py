@@ -12,12 +12,12 @@ from pathlib import Path
 from timing import header, row, seconds
 
 MODELS = Path(__file__).parent.parent / "examples" / "models"
-DECISIONS = "lowest_peak yearly_harvest open_season sterile_males action_threshold"
+EXAMPLES = "lowest_peak yearly_harvest open_season sterile_males action_threshold incubation delayed_fishery"
 COMMANDS = [
     "solve rebelo2022/seasonal",
     f"solve {MODELS / 'fishing.toml'}",
     "solve yi2025",
-    *(f"solve {MODELS / name}.toml" for name in DECISIONS.split()),
+    *(f"solve {MODELS / name}.toml" for name in EXAMPLES.split()),
     *(f"solve {path}" for path in sorted(Path(__file__).with_name("grouped").glob("*.toml"))),
     "report rebelo2022 --out r.html",
 ]

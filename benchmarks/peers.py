@@ -250,3 +250,30 @@ def numpy_sweep(problem, intervals, passes=300):
         return math.nan
 
     return solve
+
+
+class Programme:
+    def __init__(self):
+        self.variables, self.rows = [], []
+
+    def variable(self, guess, lower=-np.inf, upper=np.inf):
+        guess = np.ravel(guess).astype(float)
+        self.variables.append((ca.SX.sym("w", guess.size), guess, lower + 0 * guess, upper + 0 * guess))
+        return self.variables[-1][0]
+
+    def require(self, value, lower=0.0, upper=0.0):
+        self.rows.append((value, np.full(value.numel(), lower), np.full(value.numel(), upper)))
+
+    def reached(self, value):
+        """A new variable that must equal this, with the guess that the guesses so far lead to."""
+        symbols, guesses, *_ = zip(*self.variables, strict=True)
+        state = self.variable(ca.Function("guess", [ca.vertcat(*symbols)], [value])(np.concatenate(guesses)).full())
+        self.require(state - value)
+        return state
+
+    def solver(self, cost):
+        (w, *numbers), (g, *limits) = zip(*self.variables, strict=True), zip(*self.rows, strict=True)
+        nlp = ca.nlpsol("nlp", "ipopt", dict(x=ca.vertcat(*w), f=cost, g=ca.vertcat(*g)), QUIET_IPOPT)
+        names = "x0", "lbx", "ubx", "lbg", "ubg"
+        given = {name: ca.DM(np.concatenate(parts)) for name, parts in zip(names, [*numbers, *limits], strict=True)}
+        return lambda: abs(float(nlp(**given)["f"]))

@@ -20,7 +20,7 @@ from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, indices_of, resolve, values_at
 from ecojax.core.roster import flat, shaped
 from ecojax.optimization.grid import Grid
-from ecojax.simulation.conditions import Comparisons, comparisons_of
+from ecojax.simulation.conditions import Comparisons
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.instants import at_instant
 from ecojax.simulation.program import Program
@@ -185,16 +185,11 @@ class Rows:
 
     def excesses(self, t: Array, y: Array) -> Array:
         """By how much each pulse's condition holds."""
-        pulses = self.dynamics.pulses
-        return flat(pulses.excess(pulse, t, self.dynamics.view(t, y)) for pulse in self.conditional)  # type: ignore[union-attr]
+        found = (self._comparisons(pulse, t, y) for pulse in self.conditional)
+        return flat(excess(margins) for margins, excess in found)
 
     def _comparisons(self, pulse: Pulse, t: Array, y: Array) -> Comparisons:
-        leaves, structure = jax.tree.flatten(self.dynamics.view(t, y))
-
-        def condition(t: Array, *leaves: Array) -> object:
-            return pulse.when(t, jax.tree.unflatten(structure, leaves), values_at(self.problem, t))  # type: ignore[misc]
-
-        return comparisons_of(pulse.name, condition, *(jnp.asarray(value, dtype=float) for value in (t, *leaves)))
+        return self.dynamics.pulses.comparisons(pulse, t, y)  # type: ignore[union-attr]
 
     def _is_compound(self, pulse: Pulse) -> bool:
         """Whether its condition reads the time, or has several comparisons."""

@@ -19,7 +19,7 @@ from ecojax.optimization.transcription import Rollout, put, row
 from ecojax.simulation.delays import spread, taken
 from ecojax.simulation.kernels import kernel
 
-_TO_BOUNDARY = 0.9
+_TO_BOUNDARY, _PRESSED = 0.9, 1e3
 
 
 class _Expansion(NamedTuple):
@@ -37,9 +37,9 @@ def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_f
         rollout, terms.cost_weight, *terms.row_slopes, (stages.new_past().cubics, stages.new_past().states)
     )
     found, tail = delays.found, size - stages.held - delays.size
-    live = np.concatenate(
-        [np.arange(tail), tail + np.flatnonzero(found.at_instants), np.arange(size - stages.held, size)]
-    )
+    # The tangent of a row reads the rates.
+    is_read = found.pairs if stages.rows.guarded else found.at_instants
+    live = np.concatenate([np.arange(tail), tail + np.flatnonzero(is_read), np.arange(size - stages.held, size)])
     reads = np.flatnonzero(np.tile(found.pairs.ravel(), stages.shares.size))
     cuts, width = [live.size, live.size + rollout.decisions.shape[1]], live.size + rollout.decisions.shape[1]
 
@@ -86,12 +86,14 @@ def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_f
         taken(timeline.sources.reshape(room, -1), places),
         taken(jax.vmap(stages.read_shares)(jnp.arange(room)).reshape(room, -1), places),
         jnp.asarray(reads % found.width),
+        jnp.asarray(found.state_places),
         timeline.firsts,
         of_rows(stages.closing, 1, slice(closing)),
         of_rows(stages.opening, 0, slice(closing, None)),
         pull_back(ending, jnp.zeros(live.size), *final)[1],
         gradient + terms.slopes,
         terms.curvatures,
+        (terms.curvatures > _PRESSED * stages.weights) & (not stages.rows.all),
     ]
     sweep = Sweep(jnp.zeros((*gradient.shape, 2)), gradient, costates, jnp.zeros(()), timeline.fits)
     return _Expansion(QuadraticModel(*parts), sweep)

@@ -2,14 +2,20 @@
 
 That is the Riccati sweep for a state that also holds whatever later steps have still to read. How much that is depends
 on the lags and the grid, so it is left to SuperLU. As in the sweep, the decisions' pivots show if the model is convex.
+The work goes with the square of that state, so the elimination takes each cubic for its chord, and a few conjugate
+gradients put that right.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
+
+Operator = Callable[[np.ndarray], np.ndarray]
+_MOST_CORRECTIONS, _ENOUGH = 50, 1e-8
 
 
 class QuadraticModel(NamedTuple):
@@ -20,9 +26,11 @@ class QuadraticModel(NamedTuple):
         jacobians: with `hessians`, of each step in its inputs.
         sources: with `shares`, for each step and each value that it reads: from which step, and how far into that.
         columns: for each of those values, which of a step's cubics gives it.
+        places: of the states that have cubics, which come before the controls'.
         firsts: for each node, the step that begins there.
         closings: with `openings`, the Hessians of each interval's rows, in the state at that end and the decision.
         slopes: the whole derivative in each decision, whose own second derivative is in `curvatures`.
+        pressed: whether that is so large, as beside a bound, that nothing else matters to the decision.
     """
 
     jacobians: np.ndarray
@@ -30,12 +38,14 @@ class QuadraticModel(NamedTuple):
     sources: np.ndarray
     shares: np.ndarray
     columns: np.ndarray
+    places: np.ndarray
     firsts: np.ndarray
     closings: np.ndarray
     openings: np.ndarray
     ending: np.ndarray
     slopes: np.ndarray
     curvatures: np.ndarray
+    pressed: np.ndarray
 
 
 def _blocks(blocks: np.ndarray) -> sparse.csr_array:
@@ -88,53 +98,115 @@ class _Chain:
                 hessian += (picked := _picking(places[..., None], size)).T @ _blocks(blocks) @ picked
         hessian += sparse.diags_array(np.append(np.zeros(self.outputs.size), model.curvatures[:count]))
 
+        moves.resize(size, size)
+        self.moves, self.hessian, self.cubics = moves, hessian, self.outputs[:, states:].reshape(steps, terms, -1)
+
         # A term that reads no earlier step, such as a cubic's constant, is written out where it is read.
         is_plain = (np.arange(outputs) >= states) & ~model.jacobians[:steps, :, states + width :].any(axis=(0, 2))
-        is_plain = np.append(np.tile(is_plain, steps), np.zeros(self.decisions.size, dtype=bool))
-        moves.resize(size, size)
-        written = sparse.diags_array(1.0 * ~is_plain) + sparse.diags_array(1.0 * is_plain) @ moves
-        self.moves, self.hessian = (moves @ written).tocsr(), (written.T @ hessian @ written).tocsr()
+        plain = self._only(self.outputs[:, is_plain])
+        self._substitute(sparse.eye_array(size) - plain + plain @ moves)
+
+    def _only(self, places: np.ndarray) -> sparse.dia_array:
+        return sparse.diags_array(1.0 * np.isin(np.arange(self.moves.shape[0]), places))
+
+    def _substitute(self, values: sparse.csr_array) -> None:
+        self.moves, self.hessian = (self.moves @ values).tocsr(), (values.T @ self.hessian @ values).tocsr()
+
+    def simplified(self, model: QuadraticModel) -> "_Chain":
+        """With a chord for each cubic of the states, and with the pressed decisions on their own."""
+        places, pressed = model.places, self.decisions[model.pressed[: len(self.decisions)]]
+        other, size, cubics = copy.copy(self), self.moves.shape[0], self.cubics[:, :, : places.size]
+        rises = _picking(self.outputs[:, places, None], size) - self.moves[cubics[:, 0].ravel()]
+        other._substitute(
+            sparse.eye_array(size)
+            - self._only(np.append(cubics[:, 1:], pressed))
+            + _picking(cubics[:, 1, :, None], size).T @ rises
+        )
+        other.hessian += self._only(pressed) @ sparse.diags_array(self.hessian.diagonal())
+        return other
 
     def _by_output(self, sizes: np.ndarray) -> np.ndarray:
         return np.asarray((sizes[: self.outputs.size].reshape(self.outputs.shape) != 0).any(axis=0))
 
-    def needed(self) -> np.ndarray:
-        """The outputs that bear on the curvature. The cost so far does not."""
+    def reduced(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The Hessian and the equations of the outputs that bear on the curvature. The cost so far does not."""
         matters, links = self._by_output(abs(self.hessian).sum(axis=0)), abs(self.moves[: self.outputs.size]).T
         while ((more := matters | self._by_output(links @ np.tile(1.0 * matters, len(self.outputs)))) != matters).any():
             matters = more
-        return self.outputs[:, matters]
+        kept = np.append(outputs := self.outputs[:, matters].ravel(), self.decisions)
+        return self.hessian[kept][:, kept], sparse.eye_array(outputs.size, kept.size) - self.moves[outputs][:, kept]
 
 
-def inverse_hessian(model: QuadraticModel, count: int, terms: int) -> Callable[[np.ndarray], np.ndarray] | None:
+def _in_order(matrix: sparse.csr_array) -> SuperLU:
+    return splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0, options=dict(SymmetricMode=True))
+
+
+def _eliminated(chain: _Chain, firsts: np.ndarray) -> Operator | None:
+    """The inverse of the Hessian in the decisions, if that is positive definite."""
+    hessian, links = chain.reduced()
+    system, (free, size) = sparse.block_array([[hessian, links.T], [links, None]], format="csr"), links.shape
+    # Each output is eliminated by its own equation, and each multiplier by its output's. Those pivots are 1.
+    steps = np.repeat(np.arange(len(chain.outputs)), free // len(chain.outputs))
+    opens = np.repeat(firsts[: len(chain.decisions)], chain.decisions.shape[1])
+    order = np.argsort(-np.concatenate([steps, opens - 0.5, steps - 0.25]), kind="stable")
+    partners = np.concatenate([size + np.arange(free), np.arange(free, size), np.arange(free)])
+    try:
+        factors = _in_order(system[partners[order]][:, order])
+    except RuntimeError:  # A pivot is 0.
+        return None
+    places = np.argsort(order)[free:size]
+    if not ((factors.U.diagonal()[factors.perm_c[places]] > 0).all() and (factors.perm_r == factors.perm_c).all()):
+        return None
+
+    def inverse(slopes: np.ndarray) -> np.ndarray:
+        right = np.zeros(order.size)
+        right[places] = slopes
+        return np.asarray(factors.solve(right)[places])
+
+    return inverse
+
+
+def _product(chain: _Chain) -> Operator:
+    """With the Hessian in the decisions."""
+    hessian, links = chain.reduced()
+    if not (free := links.shape[0]):
+        return lambda move: hessian @ move
+    factors, by_decisions = _in_order(links[:, :free]), links[:, free:]
+
+    def product(move: np.ndarray) -> np.ndarray:
+        turn = hessian @ np.append(-factors.solve(by_decisions @ move), move)
+        return np.asarray(turn[free:] - by_decisions.T @ factors.solve(turn[:free], "T"))
+
+    return product
+
+
+def _by_conjugate_gradients(product: Operator, guide: Operator, rest: np.ndarray) -> np.ndarray:
+    """NaN if it meets a direction that curves downwards."""
+    found, way = np.zeros_like(rest), guide(rest)
+    first = size = rest @ way
+    for _ in range(_MOST_CORRECTIONS):
+        if size <= _ENOUGH * first:
+            break
+        if not (curvature := way @ (turn := product(way))) > 0:
+            return np.nan * found
+        found, rest = found + size / curvature * way, rest - size / curvature * turn
+        size, before = rest @ (guided := guide(rest)), size
+        way = guided + size / before * way
+    return found
+
+
+def inverse_hessian(model: QuadraticModel, count: int, terms: int) -> Operator | None:
     """In the decisions of `count` intervals, if the model is convex."""
     chain = _Chain(model, count, terms)
     if not (np.isfinite(chain.hessian.data).all() and np.isfinite(chain.moves.data).all()):
         return lambda slopes: np.nan * slopes
-    outputs = chain.needed()
-    kept, free = np.append(outputs, chain.decisions), outputs.size
-    links = sparse.eye_array(free, kept.size) - chain.moves[outputs.ravel()][:, kept]
-    system = sparse.block_array([[chain.hessian[kept][:, kept], links.T], [links, None]], format="csr")
-
-    # Each output is eliminated by its own equation, and each multiplier by its output's. Those pivots are 1.
-    steps = np.repeat(np.arange(len(outputs)), outputs.shape[1])
-    opens = np.repeat(model.firsts[:count], chain.decisions.shape[1])
-    order = np.argsort(-np.concatenate([steps, opens - 0.5, steps - 0.25]), kind="stable")
-    partners = np.concatenate([kept.size + np.arange(free), np.arange(free, kept.size), np.arange(free)])
-    try:
-        factors = splu(
-            system[partners[order]][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0, options=dict(SymmetricMode=True)
-        )
-    except RuntimeError:  # A pivot is 0.
+    if (guide := _eliminated(chain.simplified(model), model.firsts)) is None:
         return None
-    places = np.argsort(order)[free : kept.size]
-    if not ((factors.U.diagonal()[factors.perm_c[places]] > 0).all() and (factors.perm_r == factors.perm_c).all()):
-        return None
+    product = _product(chain)
 
-    def times(slopes: np.ndarray) -> np.ndarray:
-        right, step = np.zeros(order.size), np.zeros_like(slopes)
-        right[places] = slopes[:count].ravel()
-        step[:count] = factors.solve(right)[places].reshape(count, -1)
+    def inverse(slopes: np.ndarray) -> np.ndarray:
+        step = np.zeros_like(slopes)
+        step[:count] = _by_conjugate_gradients(product, guide, slopes[:count].ravel()).reshape(count, -1)
         return step
 
-    return times
+    return inverse

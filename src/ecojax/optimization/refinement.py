@@ -96,10 +96,10 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
     count = cuts.pieces.sum()
     usable = best.converged & setup.request.exact_controls & setup.structure.steps_are_free
     usable &= count <= min(room, max(_INTERVALS_FOR_CONTROLS, grid.spans.size))
-    if best.nlp.room is not None:
-        usable &= ~best.needs_newton | (count <= _INTERVALS_WITH_DELAYS)
     unpolished = (state.review.stopping_error > control_tolerance(tolerance) / 3) & (state.polish > _FINEST_POLISH)
     for_controls = accurate & usable & (state.extra_grids < _GRIDS_FOR_CONTROLS) & ((count > grid.count) | unpolished)
+    if best.nlp.room is not None:
+        for_controls &= ~best.needs_newton | (count <= _INTERVALS_WITH_DELAYS)
     return _Plan(state, choose(usable, cuts, halving(grid)), best.converged, can_go_on & (for_cost | for_controls))
 
 

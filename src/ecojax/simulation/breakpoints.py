@@ -12,6 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -43,7 +44,8 @@ def set_apart(place: int, number: Array, unit: Array) -> Array:
 def _set_apart(place: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     number, unit = primals
     size = jax.lax.stop_gradient(jnp.where(number == 0, unit, jnp.abs(number)))
-    return number + separation() * (1 + place * GOLDEN % 1) * size, tangents[0]
+    places = place + np.arange(number.size).reshape(number.shape) * 2**0.5
+    return number + separation() * (1 + places * GOLDEN % 1) * size, tangents[0]
 
 
 def _time_to_close(gap: Array, speed: Array, acceleration: Array) -> Array:
@@ -183,3 +185,20 @@ class Breakpoints(eqx.Module):
         found = jax.lax.while_loop(is_passed, lambda p: piece_from(p.end, p.before + p.steps), nothing)
         begin = jnp.where(jnp.isfinite(found.begin), self.moving(found.begin), t0) + margin
         return found._replace(begin=begin, end=jnp.where(jnp.isfinite(found.end), self.moving(found.end), t1) - margin)
+
+
+class KnownBreakpoints(Breakpoints):
+    """For a model that changes at no times but these, as when it has only its lags. They need no search."""
+
+    times: Array
+
+    def find(self, t: ArrayLike, end: ArrayLike) -> Array:
+        times = jax.lax.stop_gradient(self.times)
+        return jnp.min(jnp.where((times > t) & (times < end), times, jnp.inf))
+
+    def moving(self, time: Array) -> Array:
+        is_it = self.times == time
+        return time + jnp.sum(jnp.where(is_it, change(self.times), 0)) / jnp.maximum(is_it.sum(), 1)
+
+    def are_too_many(self) -> Array:
+        return jnp.array(False)

@@ -72,9 +72,3 @@ def comparisons_of(name: str, condition: Callable[..., object], *arguments: Arra
 
     whole = excess(program.outputs[0], 1)
     return Comparisons(flat(found), whole)
-
-
-def excess_of(name: str, condition: Callable[..., object], *arguments: Array) -> Array:
-    """Above 0 where `condition(*arguments)` holds, and below where it does not."""
-    margins, excess = comparisons_of(name, condition, *arguments)
-    return excess(margins)

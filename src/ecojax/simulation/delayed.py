@@ -91,7 +91,9 @@ class DelayedStepper(Stepper):
 
     def _kept(self, memory: Memory, step: Array, in_hand: Array) -> Array:
         """The start of its row. One at a time, since XLA takes a gather to read the whole ring, and splits the loop."""
-        kept = jax.lax.dynamic_slice(memory.ring, (step & (self.kept - 1), 0 * step), (1, in_hand.size))[0]
+        kept = jax.lax.dynamic_slice(
+            memory.ring, (step & (self.kept - 1), 0 * step), (1, in_hand.size), allow_negative_indices=False
+        )[0]
         return jnp.where(step == memory.count, in_hand, kept)
 
     def _located(self, memory: Memory, step: Array, time: Array) -> Array:

@@ -60,6 +60,9 @@ class Delays:
 
     def history(self, times: Array) -> Array:
         """The table, from the history at these times. One after the start is read at the start."""
+        return self._history(jnp.where(times < self.problem.start, times, self.problem.start))
+
+    def _history(self, times: Array) -> Array:
         problem, names = self.problem, (*self.found.states.names, *self.found.controls.names)
         idle = controls_of(problem).named(idle_controls(problem)) if self.found.controls.size else Named()
 
@@ -71,7 +74,7 @@ class Delays:
             shape = problem._groups.shape
             return flat(shaped(f"The history of '{k}'", v, shape(k)) for k, v in zip(names, values, strict=True))
 
-        rows = jax.vmap(row)(jnp.where(times < problem.start, times, problem.start).ravel())
+        rows = jax.vmap(row)(times.ravel())
         return rows.reshape(*times.shape, self.found.width)
 
     def with_initial_values(self, table: Array, are_at_start: Array) -> Array:
@@ -117,9 +120,12 @@ class Delays:
         return self._recalling(t, u, self.found.controls, self.table(y)[:, self.found.states.size :])
 
     def switching(self, t: Array, y: Array, u: Array, is_optimised: bool) -> list[Array]:
-        """Quantities that switch where the delays make the rates do so, and the best control a lag before the end."""
+        """Quantities that switch wherever the delays make anything do so. One switch stands for the `times`."""
+        return [t < self.times(is_optimised), self._history(t - self.lags), self.present(y, u)]
+
+    def times(self, is_optimised: bool) -> Array:
+        """When each lag leaves the history; and, for the best control, when it is too late to act through each."""
         problem = self.problem
-        found = [self.history(t - self.lags), t - self.lags < problem.start, self.present(y, u)]
-        if is_optimised and problem.horizon is not None:
-            found.append(t + self.lags < problem.start + horizon_range(problem)[1])
-        return found
+        if not is_optimised or problem.horizon is None:
+            return problem.start + self.lags
+        return problem.start + jnp.concatenate([self.lags, horizon_range(problem)[1] - self.lags])

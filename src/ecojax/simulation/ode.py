@@ -22,6 +22,7 @@ from ecojax.core.readings import (
 )
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.adaptive import Stepper
+from ecojax.simulation.breakpoints import KnownBreakpoints
 from ecojax.simulation.controls import Control, GivenControls
 from ecojax.simulation.delayed import DelayedPulsedStepper, DelayedStepper
 from ecojax.simulation.delays import Delays, tail_size
@@ -79,6 +80,9 @@ class OdeDynamics(AbstractDynamics):
         self = cls(problem, stiff)
         switches = self._find_switches(problem, controls, apart)
         self.delays = self.delays and Delays.of(self.problem)
+        if self.delays and (found := self.breakpoints) and len(switches.in_time) == 1:
+            times = self.delays.times(controls is None)
+            self.breakpoints = KnownBreakpoints(switches, self.numbers, found.start, found.horizon, times)
         if problem.pulses or roles_of(problem).moments:
             self.pulses = Pulses(self)
         if switches.crossed or switches.unseen or switches.roots:

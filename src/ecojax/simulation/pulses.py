@@ -26,7 +26,7 @@ from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, horizon_range, resolve, states_of, values_at
 from ecojax.core.roster import flat, roster, shaped
 from ecojax.core.values import is_traced
-from ecojax.simulation.conditions import excess_of
+from ecojax.simulation.conditions import Comparisons, comparisons_of
 from ecojax.simulation.precision import margin_of
 from ecojax.simulation.roles import Names, roles_of
 
@@ -128,14 +128,14 @@ class Pulses:
         holds = [pulse.when is not None and pulse.when(t, x, p) != 0 for pulse in self.problem.pulses]
         return jnp.array([False] * self.moments + holds, dtype=bool)
 
-    def excess(self, pulse: Pulse, t: Array, x: Named) -> Array:
-        """By how much its condition holds."""
-        leaves, structure = jax.tree.flatten(x)
+    def comparisons(self, pulse: Pulse, t: Array, y: Array) -> Comparisons:
+        """Those of its condition."""
+        leaves, structure = jax.tree.flatten(self.dynamics.view(t, y))
 
         def condition(t: Array, *leaves: Array) -> object:
             return pulse.when(t, jax.tree.unflatten(structure, leaves), values_at(self.problem, t))  # type: ignore[misc]
 
-        return excess_of(pulse.name, condition, *(jnp.asarray(value, dtype=float) for value in (t, *leaves)))
+        return comparisons_of(pulse.name, condition, *(jnp.asarray(value, dtype=float) for value in (t, *leaves)))
 
     def _changed(self, pulse: Pulse, t: Array, y: Array, u: Array) -> Array:
         dynamics, states = self.dynamics, states_of(self.problem)
