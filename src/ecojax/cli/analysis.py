@@ -71,8 +71,10 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
         | (dict(multipliers=b.eigenvalues) if found._field.is_map else {})
         for b in found.branches
     ]
+    absent = () if found._field.has_delays else ("frequency",)
+    points = [{key: value for key, value in _fields(p).items() if key not in absent} for p in found.points]
     return Answer(
-        dict(points=list(map(_fields, found.points)), branches=branches, counters=found.counters, caveat=found.caveat),
+        dict(points=points, branches=branches, counters=found.counters, caveat=found.caveat),
         lambda: say(found),
         types.SimpleNamespace(
             plot=functools.partial(found.plot, axis=axis), to_csv=found.to_csv, to_latex=found.to_latex

@@ -7,6 +7,7 @@ import equinox as eqx
 from ecojax.core.model import Model
 from ecojax.core.named import Named
 from ecojax.expressions.formula import Formula
+from ecojax.expressions.tree import AT, Call, nodes_in
 
 
 class FileModel(Model):
@@ -25,6 +26,15 @@ class FileModel(Model):
     @property
     def _looks_back(self) -> bool:
         return self.equations._looks_back or self.new_infections._looks_back
+
+    @property
+    def _reads_history_of_definitions(self) -> bool:
+        """That is written into the equations, as a test of the earlier time. They then depend on time for one lag."""
+        formulas = self.equations, self.new_infections
+        trees = [tree for one in formulas for tree in (*dict(one.trees).values(), *one.definitions.values())]  # type: ignore[arg-type]
+        calls = [node for tree in trees for node in nodes_in(tree) if isinstance(node, Call)]
+        earlier = [call.arguments[1] for call in calls if call.function == AT]
+        return any(call.function == "<" and call.arguments[0] in earlier for call in calls)
 
     def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
         return self.equations(t, x, u, self.parameters)

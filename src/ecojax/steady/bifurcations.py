@@ -28,6 +28,10 @@ _PARTIAL = (
     "The diagram may be incomplete: with so many states, it has only the branches that simulations and a few starts "
     "lead to, and the points at which one folds or changes its stability."
 )
+_UNSURE = (
+    "Points may be missing: on part of a branch a lag is so long beside the fastest rates, or so many states are "
+    "delayed, that a characteristic root could be missed. That part is not marked stable."
+)
 
 
 class _Seed(NamedTuple):
@@ -97,6 +101,9 @@ class _Atlas:
                 "Branches may be missing, above all unstable ones: the scattered starts all but missed one of "
                 "those found. To look harder, give more starts."
             ] = None
+        points = points[:1] + [p for pair in itertools.pairwise(points) for p in (*curve.between(*pair), pair[1])]
+        if not all(point.is_sure for point in points):
+            self.caveats[_UNSURE] = None
         refined = points[:1]
         for pair in itertools.pairwise(points):
             turned = pair[0].tangent[-1] * pair[1].tangent[-1] < 0
@@ -144,7 +151,9 @@ class _Atlas:
             self.seeds += [
                 s for share in point.z[-1] + np.array([-_BESIDE, _BESIDE]) if 0 < share < 1 for s in self.roots(share)
             ]
-        new = Bifurcation(kind, float(where[-1]), all_states(self.field, where[:-1]), direction)
+        has_frequency = kind == "hopf" and self.field.has_delays
+        frequency = float(abs(point.growth[np.argmin(np.abs(point.growth.real))].imag)) if has_frequency else None
+        new = Bifurcation(kind, float(where[-1]), all_states(self.field, where[:-1]), direction, frequency)
         for i, old in enumerate(self.points):
             same_state = np.allclose(
                 [old.state[k] for k in self.field.layout.entries], where[:-1], rtol=0, atol=1e-3 * self.scales
@@ -171,15 +180,19 @@ class _Atlas:
         pace = max(np.abs(jacobian).max(), self.field.is_map) or 1.0
         # The error of an integration would swamp a finer difference.
         step, flat = (1e-4, 1e-5) if self.field.kind == "pulsed" else (1e-6, 1e-7)
-        totals = self.conserved * self.scales
+        inertia = np.eye(len(jacobian)) if point.system is None else point.system.inertia
+        totals = self.conserved @ inertia * self.scales
         right = np.linalg.svd(np.vstack([jacobian / pace, totals / np.maximum(np.abs(totals).max(), 1e-300)]))[2][-1]
         left = np.linalg.svd(np.vstack([jacobian.T / pace, np.diag(curve.present) * bool(self.conserved.any())]))[2][-1]
         right *= np.sign(right[~curve.present].sum()) or 1
-        way = np.append(step * right, 0)
-        bend = left @ (scaled(point.z + way) - scaled(point.z - way)) @ right / (2 * step * (left @ right))
+        way, moved = np.append(step * right, 0), inertia @ (right * self.scales) / self.scales
+        bend = left @ (scaled(point.z + way) - scaled(point.z - way)) @ right / (2 * step * (left @ moved))
         invades = (np.abs(right) > 1e-8) & ~curve.present & self.field.is_infected
         if (right[~curve.present] < -1e-6).any():
             return "", ""
+        # Where a total has members in transit, the rates at rest need not show how the branches meet.
+        if not np.allclose(self.conserved @ inertia, self.conserved) and (right[~curve.present] > 1e-6).any():
+            return "transcritical", ""
         if abs(bend) < flat * pace and not invades.any():
             return "pitchfork", ""
         return "transcritical", ("backward" if bend > 0 else "forward") if invades.any() and np.isfinite(bend) else ""
@@ -187,10 +200,13 @@ class _Atlas:
     def branches(self) -> tuple[Branch, ...]:
         def branch(curve: Curve, points: list[Point]) -> Branch:
             path = curve.unscaled(np.array([point.z for point in points]))
-            eigenvalues, rates = np.array([p.eigenvalues for p in points]), np.array([p.growth for p in points])
-            stable = np.array([not p.unstable for p in points]) & np.isfinite(rates).all(axis=1)
-            margins = np.maximum(1e-11 * np.abs(rates).max(axis=1), max(self.field.noise, 1e-300))
-            neutral = np.median(np.abs(rates.real).min(axis=1) / margins) < 1
+            # With delays the number of roots varies along the branch.
+            width = max(p.eigenvalues.size for p in points)
+            eigenvalues = np.array([np.r_[np.full(width - p.eigenvalues.size, np.nan), p.eigenvalues] for p in points])
+            stable = np.array([p.is_sure and not p.unstable and np.isfinite(p.growth).all() for p in points])
+            sizes = np.array([np.abs(p.growth).max(initial=0) for p in points])
+            distances = np.array([np.abs(p.growth.real).min(initial=np.inf) for p in points])
+            neutral = np.median(distances / np.maximum(1e-11 * sizes, max(self.field.noise, 1e-300))) < 1
             return Branch(path[:, -1], all_states(self.field, path[:, :-1]), stable & ~neutral, eigenvalues)
 
         return tuple(itertools.starmap(branch, self.traced))
@@ -205,7 +221,8 @@ def bifurcations(
 ) -> Diagram:
     """Follow every branch of non-negative equilibria over one parameter or constant control.
 
-    With pulses they are the fixed points over one period, and the parameter may be that period.
+    With pulses they are the fixed points over one period, and the parameter may be that period. With delays it may
+    be a lag, and each Hopf point has its frequency.
 
     Args:
         problem: as in `equilibria`.
@@ -221,8 +238,8 @@ def bifurcations(
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"The range of '{name}' must be (low, high) with low < high, not {span}.")
     field = field_of(problem.replace(**{name: ends[0] + _SEEDS[5] * np.ptp(ends)}), average, "A bifurcation diagram")
-    if field.is_map:
-        # The varied name may be a period, and must keep the pulses and any forcing in step.
+    if field.is_map or field.has_delays:
+        # The varied name may be a period, and must keep the pulses and any forcing in step. Or it may be a lag.
         for value in (*ends, ends[0] + _SEEDS[2] * np.ptp(ends)):
             field_of(problem.replace(**{name: value}), average, f"At {name} = {value:.6g}, a bifurcation diagram")
     atlas = _Atlas(field, name, ends, starts)

@@ -6,12 +6,15 @@ from jax import Array
 
 from ecojax.simulation.precision import epsilon
 from ecojax.steady.field import Field
+from ecojax.steady.transit import with_round_trips
 
 
 def sampled_rates(field: Field, alike: bool = False) -> Array:
     """The `motions` at some scattered states, in rows. With `alike`, all states are as large as the largest."""
     x, scales = field.probes(field.size + min(3 * field.size, 300) + 8), field.scales()
-    rates = jax.vmap(field.motions)(x * scales.max() / scales if alike else x).reshape(-1, field.size)
+    x = x * scales.max() / scales if alike else x
+    rates = jax.vmap(field.motions)(x).reshape(-1, field.size)
+    rates = with_round_trips(field, x, rates) if field.has_delays else rates
     return jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0)
 
 
@@ -25,7 +28,7 @@ def _null_rows(rates: Array, least: Array) -> Array:
 
 
 def conserved_totals(field: Field) -> Array:
-    """Rows `w` for which `w . x` never changes, padded with rows of zeros."""
+    """Rows `w` for which `w . x` never changes, padded with rows of zeros. For delays, see `transit`."""
     rates = sampled_rates(field)
     # A jump is the difference of two states, and has their rounding however small it is.
     least = field.is_map * 0.01 * len(rates) ** 0.5 * field.scales()

@@ -9,26 +9,39 @@ import numpy as np
 from jax import Array
 
 from ecojax.simulation.kernels import compiled
+from ecojax.steady.characteristic import Linearised, rightmost_roots
 from ecojax.steady.field import Field
-from ecojax.steady.stability import as_growth, free_eigenvalues
+from ecojax.steady.stability import as_growth, count_of, free_eigenvalues
+from ecojax.steady.transit import surplus
 
 _LONGEST, _SHORTEST = 0.01, 1e-7
 _MOST_POINTS = 5000
 _FARTHEST = 1e4
+_MOST_HALVINGS = 8
 
 
 class Point(NamedTuple):
-    """`z` is the states then the parameter, all scaled. `growth` is the eigenvalues, as `as_growth` gives them."""
+    """`z` is the states then the parameter, all scaled. `growth` is the eigenvalues, as `as_growth` gives them.
+
+    With delays they are the rightmost roots of the `system`. Unless it `is_sure`, an unstable one may be missing.
+    """
 
     z: np.ndarray
     tangent: np.ndarray
     eigenvalues: np.ndarray
     growth: np.ndarray
     noise: float
+    system: Linearised | None = None
+    is_sure: bool = True
 
     @property
     def unstable(self) -> int:
         return int(np.sum(self.growth.real > max(1e-12 * np.abs(self.growth).max(initial=0), self.noise)))
+
+    def beside_axis(self, unstable: int) -> np.ndarray:
+        """The two roots that would cross next, leftwards and rightwards, if so many were unstable. NaN for none."""
+        ranked = np.concatenate([[np.nan], np.sort(self.growth)[::-1], np.full(unstable + 1, np.nan)])
+        return ranked[unstable : unstable + 2]
 
 
 @compiled
@@ -37,10 +50,16 @@ def _equations(field: Field, name: str, conserved: np.ndarray, point: np.ndarray
 
     def values(point: Array) -> Array:
         varied = field.varied(**{name: point[-1]})
-        return jnp.concatenate([varied.rates(point[:-1]), conserved @ (point[:-1] - varied.initial())])
+        return jnp.concatenate([varied.rates(point[:-1]), conserved @ surplus(varied, point[:-1])])
 
     slopes, at_point = jax.jacfwd(lambda point: (values(point),) * 2, has_aux=True)(jnp.asarray(point))
     return jnp.column_stack([at_point, slopes])
+
+
+@compiled
+def _delayed_part(field: Field, name: str, point: np.ndarray) -> tuple[Array, Array]:
+    varied = field.varied(**{name: point[-1]})
+    return varied.delayed_slopes(varied.rates_after, jnp.asarray(point[:-1])), varied.lags()
 
 
 class Curve:
@@ -50,6 +69,7 @@ class Curve:
         self, field: Field, name: str, span: Any, conserved: Any, scales: np.ndarray, present: np.ndarray
     ) -> None:
         self.evaluate = functools.partial(_equations, jax.device_put(field), name, conserved)
+        self.delayed_part = functools.partial(_delayed_part, jax.device_put(field), name) if field.has_delays else None
         self.conserved, self.present = conserved, present
         self.is_map, self.noise = field.is_map, field.noise
         self.unit, self.origin = np.append(scales, span[1] - span[0]), np.append(0 * scales, span[0])
@@ -82,9 +102,16 @@ class Curve:
             if np.abs(step).max() < 1e-11 * max(1, np.abs(z).max()) and np.abs(values).max() < 1e-8:
                 tangent = np.zeros(z.size)
                 tangent[self.moving] = way / np.linalg.norm(way)
-                eigenvalues = free_eigenvalues(table[: z.size - 1, 1:-1], self.conserved) + self.is_map
-                return Point(z, tangent, eigenvalues, as_growth(eigenvalues, self.is_map), self.noise)
+                return self._judged(z, tangent, table[: z.size - 1, 1:-1])
         return None
+
+    def _judged(self, z: np.ndarray, tangent: np.ndarray, jacobian: np.ndarray) -> Point:
+        if self.delayed_part is None:
+            eigenvalues = free_eigenvalues(jacobian, self.conserved) + self.is_map
+            return Point(z, tangent, eigenvalues, as_growth(eigenvalues, self.is_map), self.noise)
+        system = Linearised(jacobian, *map(np.asarray, self.delayed_part(self.unscaled(z))))
+        spectrum = rightmost_roots(system, 1).without_zeros(count_of(self.conserved))
+        return Point(z, tangent, spectrum.roots, spectrum.roots, self.noise, system, spectrum.is_sure)
 
     def follow(self, start: Point) -> tuple[list[Point], bool]:
         """On along the tangent, to the end of the range or of the face. Also says whether it got to either."""
@@ -114,12 +141,28 @@ class Curve:
                 return points, True
         return points, False
 
+    def _halfway(self, first: Point, second: Point) -> Point | None:
+        chord = second.z - first.z
+        return self.correct(first.z + chord / 2, chord / np.linalg.norm(chord)) if np.abs(chord).max() > 1e-10 else None
+
+    def between(self, first: Point, second: Point, halvings: int = _MOST_HALVINGS) -> list[Point]:
+        """More points, where a delay might take roots across the axis and back, or one each way, within the step."""
+        if first.system is None or second.system is None or not (halvings and first.is_sure and second.is_sure):
+            return []
+        if (middle := self._halfway(first, second)) is None:
+            return []
+        roots = np.array([point.beside_axis(middle.unstable) for point in (first, middle, second)])
+        bend = np.abs(roots[0].real - 2 * roots[1].real + roots[2].real)
+        may_cross = (bend > np.abs(roots.real).min(axis=0)) & (bend > 1e-9 * np.abs(middle.growth).max(initial=0))
+        # Crossings recur each time that a lag gains a whole period, which three points might not show.
+        turn = np.nan_to_num(np.abs(roots.imag)).max() * np.abs(second.system.lags - first.system.lags).max()
+        if not may_cross.any() and turn < 1:
+            return [middle]
+        return [*self.between(first, middle, halvings - 1), middle, *self.between(middle, second, halvings - 1)]
+
     def crossings(self, first: Point, second: Point) -> list[tuple[Point, Point]]:
         """The pairs of all but equal points between which the number of unstable eigenvalues changes."""
-        if first.unstable == second.unstable:
+        if first.unstable == second.unstable or not (first.is_sure and second.is_sure):
             return []
-        chord = second.z - first.z
-        middle = (
-            self.correct(first.z + chord / 2, chord / np.linalg.norm(chord)) if np.abs(chord).max() > 1e-10 else None
-        )
+        middle = self._halfway(first, second)
         return [(first, second)] if middle is None else self.crossings(first, middle) + self.crossings(middle, second)

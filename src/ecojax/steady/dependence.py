@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 
 from ecojax.core.named import Named
+from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, states_of, values_at
@@ -63,7 +64,8 @@ def _read_by(problem: Problem, terms: _Terms, are_new_values: bool) -> list[Read
 
     def of_arrays(x: list[Array], problem: Problem, t: Array) -> list[Array]:
         idle = controls_of(problem).named(np.zeros(controls_of(problem).size))
-        values = terms(problem, t, named_arrays(zip(names, x, strict=True), problem._groups), idle)
+        given = named_arrays(zip(names, x, strict=True), problem._groups), idle
+        values = terms(problem, t, *(at_rest(problem, *given) if has_delays(problem) else given))
         return [jnp.asarray(value) for value in values]
 
     trace = trace_of(of_arrays, list(map(np.zeros, states_of(problem).shapes)), problem, 0.0)

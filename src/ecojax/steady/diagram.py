@@ -18,7 +18,8 @@ from ecojax.simulation.trajectory import on_host
 from ecojax.steady.equilibria import notes_on, states_to_draw
 from ecojax.steady.field import Field, all_states
 from ecojax.steady.next_generation import reproduction, why_undefined
-from ecojax.steady.runs import iterates, orbit
+from ecojax.steady.runs import delayed_orbit, iterates, orbit
+from ecojax.steady.search import survey
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,7 @@ class Bifurcation:
     parameter: float
     state: Named
     direction: str = ""
+    frequency: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +57,11 @@ class Diagram(Tabular):
         name: of the parameter.
         points: each with a `kind` ("hopf", "fold", "transcritical" or "pitchfork"; with pulses,
             "neimark-sacker" and "period-doubling" in place of "hopf"), a `parameter`, a `state` and, where an
-            infection invades, a `direction` ("forward" or "backward").
+            infection invades, a `direction` ("forward" or "backward"). With delays a Hopf point has the `frequency`
+            of the oscillation, in radians per unit time; otherwise that is None.
         branches: each with arrays `parameter`, `states` (by name), `stable` and `eigenvalues`. With pulses
-            the eigenvalues are the multipliers, and the states are from just before the first pulse.
+            the eigenvalues are the multipliers, and the states are from just before the first pulse. With delays
+            they are the rightmost roots, and each row is filled up with NaN.
         cycles: rows of the parameter, then each state's least values, then its greatest, on stable limit cycles.
             With pulses, on any lasting oscillation from period to period.
         counters: the states that no rate reads. They are NaN throughout.
@@ -91,10 +95,9 @@ class Diagram(Tabular):
             np.ptp(np.concatenate([[0.0], *(np.ptp(b.parameter, keepdims=True) for b in self.branches)])),
         )
         for branch in self.branches:
-            last = np.inf
+            last, near_focus = np.inf, np.abs(branch.eigenvalues.imag[branch.eigenvalues.real > 0]).max(initial=0)
             for i, (value, rates) in enumerate(zip(branch.parameter, branch.eigenvalues, strict=True)):
-                leading = rates[np.argmax(rates.real)]
-                near_focus = (np.abs(branch.eigenvalues.imag) * (branch.eigenvalues.real > 0)).max()
+                leading = max(rates[~np.isnan(rates)], key=np.real, default=0j)
                 if branch.stable[i] or not near_focus or not (leading.imag or np.sum(rates.real > 0) == 2):
                     continue
                 if abs(value - last) >= span / _CYCLES / 2:
@@ -121,7 +124,13 @@ class Diagram(Tabular):
     def _cycle(self, value: float, x: np.ndarray, period: float) -> list[_Cycle]:
         field = self._field.varied(**{self.name: value})
         times = period * np.r_[0, np.linspace(0.8 * _TURNS, _TURNS, 3000)]
-        path = orbit(field, x * (1 + 0.1 * (np.arange(x.size) == np.argmax(x))), times)
+        if field.has_delays:
+            # The conserved totals must stay those of the equilibrium.
+            totals = survey(field).conserved * x
+            push = 0.1 * np.cos(np.arange(x.size))
+            path = delayed_orbit(field, x, x * (1 + push - np.linalg.pinv(totals) @ totals @ push), times)
+        else:
+            path = orbit(field, x * (1 + 0.1 * (np.arange(x.size) == np.argmax(x))), times)
         return self._if_settled(value, x, path[1:])
 
     def _if_settled(self, value: float, x: np.ndarray, run: Array) -> list[_Cycle]:
@@ -137,8 +146,11 @@ class Diagram(Tabular):
         """One row for each bifurcation point."""
         import pandas as pd
 
+        is_taken = "frequency" in (self.name, *self._field.problem.initial)
+        frequency = "frequency (of the oscillation)" if is_taken else "frequency"
         rows = [
-            {"kind": p.kind, "direction": p.direction or np.nan, self.name: p.parameter, **vars(p.state)}
+            {"kind": p.kind, "direction": p.direction or np.nan, self.name: p.parameter, frequency: p.frequency}
+            | vars(p.state)
             for p in self.points
         ]
         return pd.DataFrame(rows, columns=None if rows else ["kind"]).set_index("kind").dropna(axis=1, how="all")

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax import Array
 
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
@@ -14,18 +15,34 @@ from ecojax.plots.look import Look
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, with_choices
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.trajectory import on_host
+from ecojax.steady.characteristic import Linearised, Spectrum, rightmost_roots
 from ecojax.steady.cycle import changing_pulses
 from ecojax.steady.field import Field, all_states, counters_of, field_of, period_of
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_refused, why_undefined
 from ecojax.steady.portraits import cobweb, portrait
 from ecojax.steady.roots import SAME
 from ecojax.steady.search import Root, Search, survey
-from ecojax.steady.stability import Equilibrium, classify, free_eigenvalues
+from ecojax.steady.stability import Equilibrium, classify, count_of, free_eigenvalues
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _after_first_pulses = kernel(Field.after_first_pulses)
+_DECAYING_ROOTS_SHOWN = 6
+_UNDECIDED = (
+    "The stability of an equilibrium is undecided: a lag is so long beside the fastest rates, or so many states are "
+    "delayed, that a characteristic root could be missed. simulate shows what happens near it."
+)
+
+
+@kernel
+def _delayed_part(field: Field, x: Array) -> tuple[Array, Array]:
+    return field.delayed_slopes(field.rates_after, x), field.lags()
+
+
+def _spectrum(field: Field, root: Root) -> Spectrum:
+    system = Linearised(root.jacobian, *map(np.asarray, _delayed_part(field, root.x)))
+    return rightmost_roots(system, _DECAYING_ROOTS_SHOWN)
 
 
 def _disease_free_states(field: Field) -> tuple[list[tuple[np.ndarray, float]], str]:
@@ -55,7 +72,8 @@ def _described(search: Search, disease_free: list[tuple[np.ndarray, float]]) -> 
     def describe(i: int, root: Root) -> Equilibrium:
         conserved, pace = search.survey.conserved, search.survey.pace
         state = all_states(field, root.x)
-        found = classify(state, root.jacobian, conserved, pace, root.blur, root.continuum, field.is_map)
+        spectrum = _spectrum(field, root) if field.has_delays else None
+        found = classify(state, root.jacobian, conserved, pace, root.blur, root.continuum, field.is_map, spectrum)
         after = all_states(field, np.asarray(_after_first_pulses(field, root.x))) if field.is_map else None
         return dataclasses.replace(found, R0=numbers.get(i), after=after)
 
@@ -88,7 +106,8 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
     Each has `state`, `present`, `stable` (None where the eigenvalues cannot decide), `type`,
     `jacobian`, `eigenvalues`, `coefficients`, `hurwitz` and `R0`. A continuum is given by one of its points.
     With pulses each is a fixed point over their period: `state` is from just before the first pulse and `after`
-    from just after, and it is stable if its `multipliers` are all less than 1 in size.
+    from just after, and it is stable if its `multipliers` are all less than 1 in size. With delays its
+    `eigenvalues` are the rightmost roots of the characteristic equation.
 
     Attributes:
         counters: the states that no rate reads. They are NaN in `state`, and no part of the Jacobian.
@@ -122,7 +141,10 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         jumping = [k for k in entries if shows_jumps and any(e.after and e.after[k] != e.state[k] for e in self)]
 
         def row(e: Equilibrium) -> dict[str, object]:
-            values = free_eigenvalues(e.jacobian, conserved)
+            if self._field.has_delays:
+                values = Spectrum(e.eigenvalues, False, True).without_zeros(count_of(conserved)).roots
+            else:
+                values = free_eigenvalues(e.jacobian, conserved)
             title, sizes = ("|multiplier|", np.abs(values)) if self._field.is_map else ("real part", values.real)
             after = {f"after: {name}": e.after[name] for name in jumping} if e.after else {}
             return {
@@ -161,7 +183,8 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
     """Search for every non-negative equilibrium, with the controls at 0 unless they are held constant.
 
     Args:
-        problem: one whose rates do not depend on time; or one with periodic pulses, and rates that repeat with them.
+        problem: one whose rates do not depend on time, with or without delays; or one with periodic pulses, and rates
+            that repeat with them.
         average: for a model that does, use its mean over this length of time, or with True over the horizon.
         starts: Newton starts on each face of the orthant. The default is 24 to 256, by the number of faces; or 6
             where there are too many states to visit every face. With both pulses and rates it is 16 to 48.
@@ -169,7 +192,8 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
     field = field_of(problem, average, "The search for equilibria")
     search = Search(field, starts)
     disease_free, note = _disease_free_states(field)
-    if caveat := f"{search.caveat} {note}".strip():
-        warnings.warn(caveat, stacklevel=2)
     found = tuple(_described(search, disease_free))
+    undecided = _UNDECIDED * any(e.type.endswith("undecided") for e in found)
+    if caveat := " ".join(filter(None, (search.caveat, note, undecided))):
+        warnings.warn(caveat, stacklevel=2)
     return Equilibria(counters_of(field), caveat, period_of(field), found, field, look_of(problem))

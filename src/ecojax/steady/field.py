@@ -15,13 +15,16 @@ from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_between, require_known
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label
+from ecojax.core.past import Earlier, Recalling, at_rest, has_delays, refuse_delays, timed_parameters
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import constant_controls, controls_of, horizon_range, initial_vector, resolve, states_of
 from ecojax.core.roster import Roster, named_arrays, roster
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import require_ode
+from ecojax.simulation.delays import Delays
 from ecojax.simulation.kernels import compiled
+from ecojax.simulation.lags import Lags, lags_of, require_sound_lags
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.roles import roles_of
@@ -43,6 +46,8 @@ class Field(eqx.Module):
     """The rates of some of a problem's states, averaged over `offsets` from the start time.
 
     With pulses it is a map, and its rates are the change over one period, from just before the first pulse.
+    With delays they are the rates at rest, where the past is like the present, unless a method is given a `past`: a
+    row for each lag, with the delayed states and then the delayed controls.
 
     Attributes:
         names: the states that a vector `x` holds. The others stay at their initial values.
@@ -76,6 +81,10 @@ class Field(eqx.Module):
         return self.kind != "ode"
 
     @property
+    def has_delays(self) -> bool:
+        return has_delays(self.problem)
+
+    @property
     def noise(self) -> float:
         """A bound on the error of a multiplier near the unit circle."""
         return dict(ode=0.0, discrete=epsilon() ** 0.8, pulsed=epsilon() ** 0.5)[self.kind]
@@ -95,28 +104,80 @@ class Field(eqx.Module):
         values = vars(self._initial_values()) | vars(self.layout.named(jnp.asarray(x)))
         return named_arrays(values, self.problem._groups)
 
-    def _mean(self, terms: Terms, x: Array, times: Array) -> Array:
+    def _mean(self, terms: Terms, x: Array, times: Array, past: Array | None = None) -> Array:
         problem, states = self.problem, self._with_the_others(x)
         controls = controls_of(problem).named(constant_controls(problem))
 
         def at(t: Array) -> Array:
-            values = label(problem.model.states, terms(t, states, controls))
+            values = label(problem.model.states, terms(t, *self._recalling(t, states, controls, past)))
             return self.layout.vector((values[name] for name in self.names), "The term of '{}'")
 
         return jnp.mean(jax.vmap(at)(times), axis=0)
+
+    @property
+    def _delayed(self) -> Lags:
+        found = lags_of(self.problem)
+        assert found is not None
+        return found
+
+    def lags(self) -> Array:
+        return self._delayed.values(self.problem)
+
+    def begin(self) -> ArrayLike:
+        """The time from which the rates must stay the same."""
+        if self.has_delays and getattr(self.problem.model, "_reads_history_of_definitions", False):
+            return self.problem.start + 1.001 * jax.lax.stop_gradient(self.lags().max())
+        return self.problem.start
+
+    def _recalling(self, t: Array, x: Named, u: Named, past: Array | None) -> tuple[Named, Named]:
+        if past is None:
+            return at_rest(self.problem, x, u) if self.has_delays else (x, u)
+        found, times = self._delayed, t - self.lags()
+        states, controls = jnp.split(past, [found.states.size], axis=1)
+        return (
+            Recalling(x, Earlier(times, Named(found.states.named(states)), timed_parameters(self.problem))),
+            Recalling(u, Earlier(times, Named(found.controls.named(controls)))),
+        )
+
+    def past_at(self, x: Array) -> Array:
+        """A row of a past."""
+        states, values = states_of(self.problem), self._with_the_others(x)
+        whole = states.vector(values[name] for name in states.names)
+        return Delays(self.problem, self._delayed).present(whole, constant_controls(self.problem))
+
+    def rates_after(self, x: Array, past: Array, elapsed: Array | None = None) -> Array:
+        """With `elapsed`, at that time after the start."""
+        times = self.begin() + self.offsets if elapsed is None else self.problem.start + elapsed[None]
+        return self._mean(OdeDynamics(self.problem).model_rates, x, times, past)
+
+    def infections_after(self, x: Array, past: Array) -> Array:
+        return self._mean(self._new_infections, x, self.begin() + self.offsets, past)
+
+    def history(self, elapsed: Array) -> Array:
+        """The past at that time after the start, for the lags that reach back before it."""
+        return Delays(self.problem, self._delayed).history(self.problem.start + elapsed - self.lags())
+
+    def early_rates(self, x: Array, elapsed: Array, reaching: Array) -> Array:
+        """If the states have been `x` since the start, and some lags are still `reaching` into the history."""
+        return self.rates_after(x, jnp.where(reaching[:, None], self.history(elapsed), self.past_at(x)), elapsed)
+
+    def delayed_slopes(self, terms: Callable[[Array, Array], Array], x: Array) -> Array:
+        """For each lag, the Jacobian of `terms(x, past)` at rest in the states that long ago."""
+        past = jnp.tile(self.past_at(x), (self._delayed.count, 1))
+        return jnp.moveaxis(jax.jacfwd(terms, 1)(x, past), 1, 0) @ jax.jacfwd(self.past_at)(x)
 
     def mean_rates(self, x: Array, times: Array) -> Array:
         return self._mean(OdeDynamics(self.problem).model_rates, x, times)
 
     def rates(self, x: Array) -> Array:
-        return self.image(x) - x if self.is_map else self.mean_rates(x, self.problem.start + self.offsets)
+        return self.image(x) - x if self.is_map else self.mean_rates(x, self.begin() + self.offsets)
 
     def _new_infections(self, t: Array, states: Named, controls: Named) -> list[ArrayLike]:
         given = at_time(self.problem.model, t).infections(t, states, controls)
         return [given.get(name, 0.0) for name in self.problem.model.states]
 
     def infections(self, x: Array) -> Array:
-        begin = cycle_of(self.problem).begin if self.is_map else self.problem.start
+        begin = cycle_of(self.problem).begin if self.is_map else self.begin()
         return self._mean(self._new_infections, x, begin + self.offsets)
 
     def _on_all_states(self, function: Callable[[PeriodMap, Array], Array], x: Array) -> Array:
@@ -232,6 +293,7 @@ def _examine(problem: Problem) -> tuple[Field, Array, Array | None]:
     """The field's names; whether it depends on time; and a map's period."""
     model = problem.model
     x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(constant_controls(problem))
+    x, u = at_rest(problem, x, u) if has_delays(problem) else (x, u)
     infected = tuple(at_time(model, problem.start).infections(problem.start, x, u))
     require_known("infected state", infected, model.states)
     kind: Kind = "ode" if not changing_pulses(problem) else "discrete" if roles_of(problem).is_discrete else "pulsed"
@@ -268,12 +330,17 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     """Of all states but the counters. `average` is True for the mean over the horizon, or a length of time."""
     require_problem(problem, horizon=average is True)
     require_ode(problem, what, "For it there are reproduction_number and growth_rate, which simulate also prints.")
+    if changing_pulses(problem):
+        refuse_delays(problem, f"{what} with pulses", "simulate takes both together.")
+    if average is not False:
+        refuse_delays(problem, f"{what} of a time average", "Set the forcing to 0, and leave out average.")
     require_periodic_pulses(problem, what)
     if changing_pulses(problem) and average is not False:
         raise InputError(f"{what} takes no average of a model with pulses. Leave it out: their period is followed.")
     if (size := states_of(problem).size) > _MOST_STATES:
         raise InputError(f"{what} takes at most {_MOST_STATES} states, and this model has {size}. Use fewer groups.")
     problem = untitled(problem)
+    require_sound_lags(problem)
     blank, varies, period = _examine(problem)
     offsets = np.zeros(1)
     if average is not False:
@@ -282,6 +349,7 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     elif not is_traced(varies) and varies:
         if period is not None:
             raise InputError(f"{what} {_why_no_map(problem, float(period))}")
+        refuse_delays(problem, f"{what} with rates that depend on time", "Set the forcing to 0.")
         raise InputError(
             f"{what} needs a model that does not depend on time, and this one does. Set its forcing to 0, or ask "
             "for its time average: --average PERIOD on the command line, average=PERIOD in Python."

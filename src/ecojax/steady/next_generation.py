@@ -13,17 +13,21 @@ from jax import Array
 from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
+from ecojax.core.readings import initial_vector
 from ecojax.simulation.kernels import compiled, kernel
 from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change, once_differentiable, reversible
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.cycle import changing_pulses
+from ecojax.steady.delayed_infections import WithCopies, with_copies
 from ecojax.steady.field import Field, fails_to_repeat
 from ecojax.steady.period_map import nearly_zero
 from ecojax.steady.periodic_threshold import critical_modes, periodic_number, response_of_number, slippage
 from ecojax.steady.roots import FEW_STATES, SAME, Starts, all_faces, balance, find_roots, starts_on
-from ecojax.steady.susceptible import susceptible_again
+from ecojax.steady.susceptible import kept_entries, susceptible_again
+from ecojax.steady.transit import surplus
+from ecojax.steady.winding import has_no_growing_root
 
 _MOST_UNINFECTED = 12
 _STARTS_ON_A_FACE, _STARTS_ON_A_LARGE_FACE = 16, 4
@@ -38,6 +42,7 @@ class Reproduction(NamedTuple):
         states: candidates for it, in rows.
         numbers: R0 at each distinct candidate that is stable without infection, and NaN at the others.
         omitted: the states that feed the infected ones even there, and so are infected too. There is then no R0.
+        unclear: the states with a delayed term that may or may not be new infections. There is then none either.
     """
 
     R0: Array
@@ -45,6 +50,7 @@ class Reproduction(NamedTuple):
     states: Array
     numbers: Array
     omitted: Array
+    unclear: Array | None = None
 
     @property
     def is_one_of_several(self) -> Array:
@@ -66,10 +72,22 @@ class _Uninfected(Field):
     def motions(self, x: Array) -> Array:
         return jnp.where(self.still, 0, super().motions(x))
 
+    def early_rates(self, x: Array, elapsed: Array, reaching: Array) -> Array:
+        """Those who were infected before the start move on, as by recovering, but have infected nobody."""
+        whole = Field(self.problem, self.offsets, tuple(self.problem.initial), self.infected, self.kind)
+        history, reaching = self.history(elapsed), reaching[:, None]
+        is_infected = whole.past_at(1.0 * whole.is_infected) != whole.past_at(jnp.zeros(whole.size))
+        healthy = jnp.where(is_infected, 0, history + self.past_at(self.initial()) - whole.past_at(whole.initial()))
+        nobody = jnp.full(self.size, nearly_zero())
+        empty = jnp.broadcast_to(self.past_at(nobody), history.shape)
+        pasts = jnp.where(reaching, healthy, self.past_at(x)), jnp.where(reaching & is_infected, history, empty), empty
+        rates = jax.vmap(self.rates_after, (0, 0, None))(jnp.stack([x, nobody, nobody]), jnp.stack(pasts), elapsed)
+        return rates[0] + jnp.nan_to_num(rates[1] - rates[2], posinf=0, neginf=0)
+
 
 def _uninfected(field: Field, recovery: Array, still: Array) -> _Uninfected:
     names = tuple(name for name in field.names if name not in field.infected)
-    origin = field.layout.named(recovery @ field.initial())
+    origin = field.layout.named(recovery @ initial_vector(field.problem))
     return _Uninfected(field.problem, field.offsets, names, field.infected, field.kind, origin, still)
 
 
@@ -129,11 +147,28 @@ def _stability(flow: _Uninfected, conserved: Array, x: Array) -> tuple[Array, Ar
     block -= size * conserved.T @ conserved
     growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(block)).real)
     margin = epsilon() ** 0.7 * size
+    if flow.has_delays:
+        return _stability_with_delays(flow, x, block, growth <= margin, margin)
     return jnp.isfinite(block).all() & (growth <= margin), growth >= -margin
+
+
+def _stability_with_delays(flow: _Uninfected, x: Array, pulled: Array, at_rest: Array, margin: Array) -> _Pair:
+    """A delay may unsettle the state or settle it, but does not change whether there is a root at zero."""
+    units = jnp.where(x > 0, x, flow.scales())
+    block, delayed = (
+        slopes * units / units[:, None] for slopes in (flow.jacobian(x), flow.delayed_slopes(flow.rates_after, x))
+    )
+    lags = flow.lags()
+    acts = jnp.any((delayed != 0) & (lags > 0)[:, None, None])
+    stable = jax.lax.cond(acts, has_no_growing_root, lambda *_: at_rest, block - delayed.sum(axis=0), delayed, lags)
+    neutral = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(pulled)).real).min() <= margin
+    return jnp.isfinite(pulled).all() & stable, neutral
 
 
 def _matrices(field: Field, x: Array) -> tuple[Array, Array]:
     """F, the new infections, and V, the other transitions."""
+    if isinstance(field, WithCopies):
+        return field.generation(x)
     infected = np.flatnonzero(field.is_infected)
     new, net = (jax.jacfwd(terms)(x)[infected][:, infected] for terms in (field.infections, field.rates))
     return new, new - net
@@ -179,7 +214,7 @@ class _Hosts(NamedTuple):
 
 
 def _residuals(flow: _Uninfected, conserved: Array, x: Array) -> Array:
-    return jnp.concatenate([flow.rates(jnp.where(x > 0, x, x + nearly_zero())), conserved @ (x - flow.initial())])
+    return jnp.concatenate([flow.rates(jnp.where(x > 0, x, x + nearly_zero())), conserved @ surplus(flow, x)])
 
 
 def _pseudo_inverse(matrix: Array, columns: Array) -> Array:
@@ -195,7 +230,10 @@ def _chosen(field: Field, states: Array, numbers: Array) -> Reproduction:
     feeding = jax.jacfwd(field.motions)(state)[:, field.is_infected]
     omitted = ~field.is_infected & ((feeding > 0) & jnp.isfinite(feeding)).any(axis=(0, 1)) & ~jnp.isnan(state)
     numbers = jnp.where(omitted.any(), jnp.nan, numbers)
-    return Reproduction(numbers[best], state, states, numbers, omitted)
+    unclear = field.unclear_states() if isinstance(field, WithCopies) else None
+    # A negative lag gets here only under a caller's `jit`, where nothing could refuse it.
+    numbers = numbers if unclear is None else jnp.where(unclear.any() | (field.lags() < 0).any(), jnp.nan, numbers)
+    return Reproduction(numbers[best], state, states, numbers, omitted, unclear)
 
 
 def _disease_free(field: Field) -> tuple[Reproduction, _Hosts | None]:
@@ -252,6 +290,9 @@ def _change_in_number(given: tuple[Field, _Hosts | None, Reproduction]) -> Array
         x -= _embedded(field, response @ change(_residuals(flow, conserved, x[~field.is_infected])))
     if field.kind == "pulsed":
         return response_of_number(field, x, found.R0, left, right)
+    if isinstance(field, WithCopies):
+        new, transitions = field.generation(x)
+        return left @ change(new - found.R0 * transitions) @ right
     infected = np.flatnonzero(field.is_infected)
     way = jnp.zeros_like(x).at[infected].set(right)
     new, net = (change(jax.jvp(terms, (x,), (way,))[1][infected]) for terms in (field.infections, field.rates))
@@ -284,6 +325,7 @@ def _reproduction(field: Field) -> Reproduction:
         )
     if reason := why_refused(field):
         raise InputError(reason)
+    field = with_copies(field) if field.has_delays else field
     found, hosts = _search(jax.lax.stop_gradient(field))
     if field.is_map:
         # Under a caller's `jit`, nothing could refuse it.
@@ -297,14 +339,22 @@ def _reproduction(field: Field) -> Reproduction:
 @kernel
 def totals_kept(field: Field) -> tuple[Array, Array]:
     """The matrix that takes the initial values to the uninfected states' own, and those states' conserved totals."""
-    hosts = _disease_free(field)[1]
+    hosts = _disease_free(with_copies(field) if field.has_delays else field)[1]
     assert hosts is not None
-    return hosts.recovery[~field.is_infected], hosts.conserved
+    return hosts.recovery[~field.is_infected][:, kept_entries(field)], hosts.conserved
 
 
 def why_undefined(field: Field, found: Reproduction) -> str:
+    def named(chosen: Array) -> str:
+        return ", ".join(f"'{name}'" for name in by_array(np.array(field.layout.entries)[chosen].tolist()))
+
+    if found.unclear is not None and found.unclear.any():
+        return (
+            f"R0 is undefined: a delayed term in the rate of {named(found.unclear)} may or may not be new infections. "
+            "If it is, write it under the infections of that state as it stands in the rate, with its delay and sign."
+        )
     if found.omitted.any():
-        names = ", ".join(f"'{name}'" for name in by_array(np.array(field.layout.entries)[found.omitted].tolist()))
+        names = named(found.omitted)
         return f"R0 is undefined: infection passes through {names}. Name each under the infections, with the term 0."
     if np.isnan(found.R0) and field.kind == "pulsed":
         return (

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecojax.plots.look import Look
 from ecojax.steady.field import Field
-from ecojax.steady.runs import course, iterates, orbit
+from ecojax.steady.runs import course, delayed_orbit, iterates, orbit
 from ecojax.steady.search import survey
 from ecojax.steady.stability import Equilibrium
 
@@ -40,6 +40,11 @@ def portrait(field: Field, found: Sequence[Equilibrium], states: Sequence[str], 
         paths = [_run_of_map(field, x, np.maximum(sizes, scales)) @ totals for x in origins[:6]]
         courses = (np.asarray(course(field, x, np.linspace(0, 1, 1000))) for x in points if field.kind == "pulsed")
         orbits = [path @ totals for path in courses if np.ptp(path @ totals, axis=0).any()]
+    elif field.has_delays:
+        # Roots further left are ever faster, and say nothing of how long a run takes.
+        rates = np.abs(np.concatenate([[], *(e.eigenvalues[-field.size :] for e in found)]))
+        span = max(40 / np.median(rates[rates > 0]) if (rates > 0).any() else 10.0, 10 * float(field.lags().max()))
+        paths = [np.asarray(delayed_orbit(field, x, x, span * np.linspace(0, 1, 1500))) @ totals for x in origins]
     else:
         rates = np.abs(np.concatenate([[], *(e.eigenvalues for e in found)]))
         span = 40 / np.median(rates[rates > 0]) if (rates > 0).any() else 10.0

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.core.errors import InputError
+from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
@@ -23,7 +24,8 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     there are several such states it is the largest, and `equilibria` gives each. Of a continuum, it is
     the one where those infected at the start are susceptible again. For an age-structured model it is
     the net reproduction number, read as in `growth_rate`. With periodic pulses it is the number by which new
-    infections must be divided for the disease-free orbit to have the multiplier 1.
+    infections must be divided for the disease-free orbit to have the multiplier 1. With delays, a delayed copy of the
+    new infections counts with them, as when it ends a latent period.
 
     Args:
         problem: one whose model declares its `infections`.
@@ -31,6 +33,7 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     """
     require_problem(problem, horizon=False)
     if is_age_structured(problem):
+        refuse_delays(problem, "R0 with age structure")
         return on_host(net_reproduction(untitled(problem)))
     field = field_of(problem, average, "R0")
     found = on_host(reproduction(field))
@@ -56,6 +59,8 @@ def growth_rate(problem: Problem) -> Any:
     another sterilant level.
     """
     require_problem(problem, horizon=False)
+    instead = "The eigenvalues that equilibria gives are the rates at which disturbances grow."
+    refuse_delays(problem, "growth_rate", "" if is_age_structured(problem) else instead)
     if not is_age_structured(problem):
         raise InputError("growth_rate applies to age-structured models. For an ODE model see equilibria.")
     return on_host(euler_lotka(untitled(problem)))

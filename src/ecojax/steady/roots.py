@@ -14,6 +14,7 @@ from ecojax.simulation.linear import solve_linear, solve_positive
 from ecojax.simulation.precision import epsilon, smallest_normal
 from ecojax.steady.field import Field
 from ecojax.steady.period_map import is_unfed, nearly_zero
+from ecojax.steady.transit import surplus
 
 # Roots that agree to this share in every state are one.
 SAME = 1e-5
@@ -37,7 +38,7 @@ def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
     # Only a coincidence could stop an inflow, and each integration spent looking for one is costly.
     inflow = jnp.nan if field.kind == "pulsed" else rates
     rates = jnp.where(present, per_head, jnp.where(is_unfed(rates), 0, inflow))
-    return jnp.concatenate([rates, conserved @ (jnp.where(present, x, 0) - field.initial())])
+    return jnp.concatenate([rates, conserved @ surplus(field, jnp.where(present, x, 0))]) if len(conserved) else rates
 
 
 def _void_rates(field: Field, present: Array) -> Array:

@@ -6,12 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.core.copies import with_fields
+from ecojax.core.named import Named
+from ecojax.core.readings import constant_controls, controls_of, initial_vector, states_of
 from ecojax.simulation.adaptive import Stepper
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import solve_linear
+from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon, smallest_normal
 from ecojax.simulation.solvers import TSIT5
 from ecojax.steady.field import Field
+from ecojax.steady.susceptible import kept_entries
 
 _STAGES, _STEPS_PER_STAGE = 4, 400
 _TOLERANCE = 2e-2
@@ -27,6 +32,20 @@ def orbit(field: Field, x: Array, times: Array) -> Array:
     floor = jnp.full(x.size, smallest_normal() ** 0.3) + 1e-9 * (x == 0) * field.scales()
     stepper = Stepper(TSIT5, lambda t, y, u: field.rates(y), times, times.size - 1, lambda k: lambda t: t, 1e-7, floor)
     return stepper.run(x).values
+
+
+@kernel
+def delayed_orbit(field: Field, before: Array, x: Array, times: Array) -> Array:
+    """As `orbit`, for a model with delays whose states were `before` until the start."""
+    problem, kept, controls = field.problem, kept_entries(field), constant_controls(field.problem)
+    history, initial = (states_of(problem).named(initial_vector(problem).at[kept].set(own)) for own in (before, x))
+    bare = with_fields(problem, running_cost=None, terminal_cost=None, constraints=(), pulses=(), periods=None)
+    history = Named(vars(history) | vars(controls_of(problem).named(controls)))
+    run = with_fields(bare, initial=Named(initial), history=history, start=field.begin(), horizon=times[-1])
+    path = OdeDynamics.of(run, apart=False).follow(
+        run.start + times, times.size - 1, lambda _: lambda t: controls, 1e-7
+    )
+    return path.values[:, kept]
 
 
 @kernel

@@ -61,8 +61,8 @@ class Survey(NamedTuple):
 
 @kernel
 def survey(field: Field) -> Survey:
-    # If nothing moves at all, the whole orthant is one continuum.
-    conserved = jnp.where(sampled_rates(field).any(), conserved_totals(field), 0)
+    # If nothing moves at all, the whole orthant is one continuum. What moves with a delay may cancel at rest.
+    conserved = jnp.where(field.has_delays or sampled_rates(field).any(), conserved_totals(field), 0)
     return Survey(conserved, field.scales(), field.initial(), field.pace())  # type: ignore[arg-type]
 
 

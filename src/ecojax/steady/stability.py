@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ecojax.core.named import Named
+from ecojax.steady.characteristic import Spectrum
 
 _NEUTRAL = 1e-10
 # Beyond this, the characteristic polynomial is mostly rounding.
@@ -21,8 +22,11 @@ class Equilibrium:
         stable: True or False; or None where the eigenvalues cannot decide.
         type: such as "stable focus", "saddle", "non-hyperbolic" or "continuum". With pulses, such as
             "stable, alternating".
-        jacobian: with pulses, that of the map, whose `eigenvalues` are the multipliers.
-        coefficients: of the characteristic polynomial, from the highest power down. Empty above 20 states.
+        jacobian: with pulses, that of the map, whose `eigenvalues` are the multipliers. With delays, the sum of those
+            in the present and the delayed states.
+        eigenvalues: with delays, the rightmost roots of the characteristic equation.
+        coefficients: of the characteristic polynomial, from the highest power down. Empty above 20 states, or
+            if delays leave no polynomial.
         hurwitz: the Routh-Hurwitz determinants, which are all positive exactly if it is stable. Empty with pulses.
         R0: at a disease-free state that is stable without infection; else None.
         multipliers: with pulses, the factors by which a period multiplies small disturbances, the largest first.
@@ -49,11 +53,15 @@ def hurwitz_determinants(coefficients: np.ndarray) -> np.ndarray:
     return np.array([np.linalg.det(matrix[:k, :k]) for k in range(1, size + 1)])
 
 
+def count_of(conserved: np.ndarray) -> int:
+    return int(conserved.any(axis=1).sum())
+
+
 def free_eigenvalues(jacobian: np.ndarray, conserved: np.ndarray) -> np.ndarray:
     """Those of the motion that keeps the conserved totals."""
     if not np.isfinite(jacobian).all():
         return np.full(len(jacobian), np.nan + 0j)
-    if rank := int(conserved.any(axis=1).sum()):
+    if rank := count_of(conserved):
         basis = np.linalg.svd(conserved)[2][rank:]
         jacobian = basis @ jacobian @ basis.T
     return np.sort(np.linalg.eigvals(jacobian).astype(complex))
@@ -100,6 +108,19 @@ def _verdict(values: np.ndarray, pace: float, blur: float, is_map: bool) -> tupl
     return not rising.any(), f"{'unstable' if rising.any() else 'stable'} {'focus' if turning else 'node'}"
 
 
+def _verdict_with_delays(spectrum: Spectrum, pace: float, blur: float) -> tuple[bool | None, str]:
+    """Endless roots decay, so the type is that of the rightmost."""
+    roots = spectrum.roots
+    stable, kind = _verdict(roots, pace, blur, False)
+    if not spectrum.is_sure and stable is not False:
+        return None, "undecided"
+    if stable is None or kind.startswith("non-hyperbolic"):
+        return stable, kind
+    if is_complex(roots[-1:]).any():
+        return stable, "stable focus" if stable else "unstable focus"
+    return stable, "stable node" if stable else "saddle"
+
+
 def classify(
     state: Named,
     jacobian: np.ndarray,
@@ -108,15 +129,26 @@ def classify(
     blur: float,
     continuum: bool,
     is_map: bool,
+    spectrum: Spectrum | None = None,
 ) -> Equilibrium:
-    """`pace` is the size of the model's rates, and `blur` how far the root's own error could move an eigenvalue."""
-    eigenvalues = free_eigenvalues(jacobian, 0 * conserved)
-    stable, kind = _verdict(free_eigenvalues(jacobian, conserved), pace, blur, is_map)
+    """`pace` is the size of the model's rates, and `blur` how far the root's own error could move an eigenvalue.
+
+    A model with delays is judged by its `spectrum`.
+    """
+    if spectrum is None:
+        eigenvalues = free_eigenvalues(jacobian, 0 * conserved)
+        stable, kind = _verdict(free_eigenvalues(jacobian, conserved), pace, blur, is_map)
+    else:
+        eigenvalues, free = spectrum.roots, spectrum.without_zeros(count_of(conserved))
+        stable, kind = (
+            _verdict(free.roots, pace, blur, False) if free.is_whole else _verdict_with_delays(free, pace, blur)
+        )
     if continuum:
         stable, kind = None, "continuum"
     elif conserved.any():
         stable, kind = (False if stable is False else None), f"conserved total; at the initial total, {kind}"
-    coefficients = np.poly(eigenvalues).real if eigenvalues.size <= _HIGHEST_DEGREE else np.zeros(0)
+    has_polynomial = eigenvalues.size <= _HIGHEST_DEGREE and (spectrum is None or spectrum.is_whole)
+    coefficients = np.poly(eigenvalues).real if has_polynomial else np.zeros(0)
     with np.errstate(invalid="ignore"):
         determinants = hurwitz_determinants(coefficients) if coefficients.size and not is_map else np.zeros(0)
     present = tuple(name for name, value in vars(state).items() if value > 0)

@@ -46,8 +46,13 @@ def _transfers(field: Field, moves: Array) -> Array:
     return gains & (balanced | (signs >= 2))
 
 
+def kept_entries(field: Field) -> np.ndarray:
+    """Where the field's states are among all."""
+    return np.flatnonzero(states_of(field.problem).spread([name in field.names for name in field.problem.initial]))
+
+
 def susceptible_again(field: Field) -> Array:
-    """A matrix that takes the field's initial values to those with nobody infected."""
+    """A matrix that takes all the initial values to the field's with nobody infected."""
     whole = with_fields(field.between_pulses(), names=tuple(field.problem.initial))
     infected, start = whole.is_infected, whole.initial()
     x = jnp.where((start > 0) & ~infected, start, _RARE**2 * whole.scales().max())
@@ -63,5 +68,6 @@ def susceptible_again(field: Field) -> Array:
 
     sources = jax.lax.while_loop(lambda carry: carry[1], inherit, (sources, jnp.array(True)))[0]
     matrix = jnp.where(infected, jnp.arange(x.size)[:, None] == sources, jnp.eye(x.size))
-    kept = np.flatnonzero(whole.layout.spread([name in field.names for name in whole.names]))
-    return matrix[kept][:, kept]
+    # A counter has no one to give back, unless it is a stage that only a delay empties.
+    kept = kept_entries(field)
+    return matrix[kept] * (np.isin(np.arange(x.size), kept) | (infected & field.has_delays))
