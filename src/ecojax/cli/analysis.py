@@ -27,10 +27,11 @@ _starts = click.option("--starts", type=int, help="Newton starts for each set of
 
 
 def _drafts_for(problem: "ecojax.Problem") -> AbstractContextManager[None]:
-    """With pulses, most kernels take far longer to compile than to run."""
+    """With pulses or delays, most kernels take far longer to compile than to run."""
+    from ecojax.core.past import has_delays
     from ecojax.simulation.xla import drafts
 
-    return drafts(bool(problem.pulses))
+    return drafts(bool(problem.pulses) or has_delays(problem))
 
 
 def _fields(record: Any) -> dict[str, Any]:

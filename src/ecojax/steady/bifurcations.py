@@ -16,7 +16,7 @@ from ecojax.steady.diagram import Bifurcation, Branch, Diagram
 from ecojax.steady.faces import faces_to_search
 from ecojax.steady.field import Field, all_states, counters_of, field_of
 from ecojax.steady.search import NO_PERIOD, Search, survey
-from ecojax.steady.stability import is_complex
+from ecojax.steady.stability import count_of, is_complex
 
 # Irregular, so that no search lands on a round value where a bifurcation is likely to be.
 _SEEDS = np.r_[1e-4, (np.arange(11) + 0.4721) / 11, 1 - 1e-4]
@@ -182,7 +182,9 @@ class _Atlas:
         step, flat = (1e-4, 1e-5) if self.field.kind == "pulsed" else (1e-6, 1e-7)
         inertia = np.eye(len(jacobian)) if point.system is None else point.system.inertia
         totals = self.conserved @ inertia * self.scales
-        right = np.linalg.svd(np.vstack([jacobian / pace, totals / np.maximum(np.abs(totals).max(), 1e-300)]))[2][-1]
+        right = np.linalg.svd(np.vstack([jacobian / pace, totals / np.maximum(np.abs(totals).max(initial=0), 1e-300)]))[
+            2
+        ][-1]
         left = np.linalg.svd(np.vstack([jacobian.T / pace, np.diag(curve.present) * bool(self.conserved.any())]))[2][-1]
         right *= np.sign(right[~curve.present].sum()) or 1
         way, moved = np.append(step * right, 0), inertia @ (right * self.scales) / self.scales
@@ -190,8 +192,11 @@ class _Atlas:
         invades = (np.abs(right) > 1e-8) & ~curve.present & self.field.is_infected
         if (right[~curve.present] < -1e-6).any():
             return "", ""
-        # Where a total has members in transit, the rates at rest need not show how the branches meet.
-        if not np.allclose(self.conserved @ inertia, self.conserved) and (right[~curve.present] > 1e-6).any():
+        # A stage that only its lag empties is a total by itself, and its rate at rest says nothing of the direction.
+        has_stage = self.field.has_delays and count_of(self.conserved) > np.linalg.matrix_rank(
+            np.vstack([self.conserved * curve.present, np.zeros(right.size)]), tol=1e-12
+        )
+        if has_stage and (right[~curve.present] > 1e-6).any():
             return "transcritical", ""
         if abs(bend) < flat * pace and not invades.any():
             return "pitchfork", ""

@@ -4,6 +4,7 @@ They are eigenvalues of the system's generator, collocated at Chebyshev nodes (B
 on the roots to the right of a line says how many nodes find them all, and Newton's method then polishes them.
 """
 
+import bisect
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 # A grid resolves the roots within a radius of its centre. These are the radii on offer, times half the longest lag.
-_REACHES = 2 * 1.3 ** np.arange(21)
+_REACHES = [2 * 1.3**k for k in range(21)]
 _LARGEST_MATRIX, _CHEAP_MATRIX = 2500, 120
 # Lags this much shorter than the fastest time scale only nudge the roots, and a grid on them would be mostly rounding.
 _BRIEF = 1e-5
@@ -130,8 +131,9 @@ class _Loop:
         return len(self.present) + len(self.remembered) * _nodes_for(reach)
 
     def _reach_for(self, edge: float, largest: int) -> float | None:
-        affordable = (reach for reach in _REACHES if self._size(reach) <= largest)
-        return next((reach for reach in affordable if self._covers(reach, edge, edge)), None)
+        affordable = [reach for reach in _REACHES if self._size(reach) <= largest]
+        first = bisect.bisect_left(affordable, True, key=lambda reach: self._covers(reach, edge, edge))
+        return affordable[first] if first < len(affordable) else None
 
     def _estimates(self, reach: float, centre: float) -> np.ndarray:
         """The eigenvalues of the collocated generator. Those beyond the grid's reach may be artefacts."""
@@ -245,7 +247,7 @@ def rightmost_roots(system: Linearised, wanted: int) -> Spectrum:
     """All that do not decay, and then `wanted` more where they can be had cheaply. NaN if there is no derivative."""
     if not all(np.isfinite(part).all() for part in system):
         return Spectrum(np.full(len(system.jacobian), np.nan + 0j), True, True)
-    parts = list(_parts(system, wanted))
+    parts = list(_parts(Linearised(*(part.astype(np.float64) for part in system)), wanted))
     roots, edges = np.sort(np.concatenate([part.roots for part in parts])), np.array([part.edge for part in parts])
     edge = edges[edges < np.inf].max(initial=-np.inf)
     if edges.max() > -np.inf:

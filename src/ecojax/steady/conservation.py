@@ -14,7 +14,7 @@ def sampled_rates(field: Field, alike: bool = False) -> Array:
     x, scales = field.probes(field.size + min(3 * field.size, 300) + 8), field.scales()
     x = x * scales.max() / scales if alike else x
     rates = jax.vmap(field.motions)(x).reshape(-1, field.size)
-    rates = with_round_trips(field, x, rates) if field.has_delays else rates
+    rates = with_round_trips(field, x, rates) if field.recalled else rates
     return jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0)
 
 

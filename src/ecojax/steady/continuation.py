@@ -50,7 +50,8 @@ def _equations(field: Field, name: str, conserved: np.ndarray, point: np.ndarray
 
     def values(point: Array) -> Array:
         varied = field.varied(**{name: point[-1]})
-        return jnp.concatenate([varied.rates(point[:-1]), conserved @ surplus(varied, point[:-1])])
+        rates = varied.rates(point[:-1])
+        return jnp.concatenate([rates, conserved @ surplus(varied, point[:-1])]) if len(conserved) else rates
 
     slopes, at_point = jax.jacfwd(lambda point: (values(point),) * 2, has_aux=True)(jnp.asarray(point))
     return jnp.column_stack([at_point, slopes])

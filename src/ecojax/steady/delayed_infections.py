@@ -18,7 +18,6 @@ from jax import Array
 from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.precision import epsilon
 from ecojax.steady.field import Field
-from ecojax.steady.susceptible import kept_entries
 
 
 def _whole(field: Field) -> Field:
@@ -39,11 +38,11 @@ class WithCopies(Field):
 
     def _own(self) -> np.ndarray:
         """Where this field's infected states are among all."""
-        return np.searchsorted(np.flatnonzero(_whole(self).is_infected), kept_entries(self)[self.is_infected])
+        return np.searchsorted(np.flatnonzero(_whole(self).is_infected), self.places[self.is_infected])
 
     def _declared(self, x: Array) -> Array:
         whole = _whole(self)
-        return whole.infections(whole.initial().at[kept_entries(self)].set(x))[whole.is_infected]
+        return whole.infections(self._with_all(x))[whole.is_infected]
 
     def infections(self, x: Array) -> Array:
         """With those that arrive in a state after a lag."""

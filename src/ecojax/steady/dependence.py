@@ -11,15 +11,16 @@ from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 
 from ecojax.core.named import Named
-from ecojax.core.past import at_rest, has_delays
+from ecojax.core.past import Earlier, Recalling, at_rest, has_delays, timed_parameters
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, states_of, values_at
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import inputs_read, trace_of
-from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.kernels import remembered
 from ecojax.simulation.program import Program
 from ecojax.steady.cycle import changing_pulses
+from ecojax.steady.terms import model_rates
 
 # These only add their floating operands, or move their entries about.
 _ADDITIVE = {
@@ -89,7 +90,7 @@ def _new_values(number: int) -> _Terms:
 
 def what_changes_read(problem: Problem) -> dict[str, Reads]:
     """For each state, what its rate and its jumps read."""
-    parts = [_read_by(problem, lambda problem, *given: OdeDynamics(problem).model_rates(*given), False)]
+    parts = [_read_by(problem, model_rates, False)]
     parts += [_read_by(problem, _new_values(i), True) for i in range(len(changing_pulses(problem)))]
     return {
         name: Reads(
@@ -99,6 +100,25 @@ def what_changes_read(problem: Problem) -> dict[str, Reads]:
         )
         for name, *own in zip(problem.model.states, *parts, strict=True)
     }
+
+
+@remembered
+def what_rates_recall(problem: Problem) -> dict[str, set[str]]:
+    """For each state, the states and controls that its rate reads with a delay."""
+    rosters = states_of(problem), controls_of(problem)
+    names = [name for own in rosters for name in own.names]
+
+    def rates(rows: list[Array], problem: Problem, t: Array) -> list[ArrayLike]:
+        earlier = [Named((name, rows[names.index(name)]) for name in own.names) for own in rosters]
+        x, u = (
+            Recalling(own.named(np.zeros(own.size)), Earlier(t[None], past, timed))
+            for own, past, timed in zip(rosters, earlier, (timed_parameters(problem), None), strict=True)
+        )
+        return model_rates(problem, t, x, u)
+
+    trace = trace_of(rates, [np.zeros((1, *problem._groups.shape(name))) for name in names], problem, 0.0)
+    recalled = ({names[i] for i in read if i < len(names)} for read in inputs_read(trace.jaxpr))
+    return dict(zip(problem.model.states, recalled, strict=True))
 
 
 def without_counters(problem: Problem) -> tuple[str, ...]:

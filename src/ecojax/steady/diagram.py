@@ -100,6 +100,9 @@ class Diagram(Tabular):
                 leading = max(rates[~np.isnan(rates)], key=np.real, default=0j)
                 if branch.stable[i] or not near_focus or not (leading.imag or np.sum(rates.real > 0) == 2):
                     continue
+                # At a Hopf point itself, a disturbance lingers and would pass for a cycle.
+                if self._field.has_delays and leading.real < 1e-6 * abs(leading):
+                    continue
                 if abs(value - last) >= span / _CYCLES / 2:
                     x, last = np.array([branch.states[name][i] for name in self._field.layout.entries]), value
                     rows += self._cycle(value, x, 2 * np.pi / (abs(leading.imag) or near_focus))

@@ -15,22 +15,22 @@ from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_between, require_known
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label
-from ecojax.core.past import Earlier, Recalling, at_rest, has_delays, refuse_delays, timed_parameters
+from ecojax.core.past import at_rest, has_delays, refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import constant_controls, controls_of, horizon_range, initial_vector, resolve, states_of
 from ecojax.core.roster import Roster, named_arrays, roster
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import require_ode
-from ecojax.simulation.delays import Delays
+from ecojax.simulation.delays import Delays, taken
 from ecojax.simulation.kernels import compiled
-from ecojax.simulation.lags import Lags, lags_of, require_sound_lags
-from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.roles import roles_of
 from ecojax.steady.cycle import MOST_PULSES, changing_pulses, cycle_of, require_periodic_pulses
-from ecojax.steady.dependence import without_counters
+from ecojax.steady.dependence import what_rates_recall, without_counters
 from ecojax.steady.period_map import PeriodMap
+from ecojax.steady.terms import delayed_terms, delays_of, model_rates, new_infections
 
 _AVERAGED_TIMES = 360
 _SAMPLED_TIMES = 200
@@ -38,7 +38,7 @@ _SAMPLED_TIMES = 200
 _MOST_STATES = 2500
 # Larger constants would be slow to compile.
 _MOST_CONSTANT_PROBES = 50_000
-Terms = Callable[[Array, Named, Named], Sequence[ArrayLike]]
+Terms = Callable[[Problem, Array, Named, Named], Sequence[ArrayLike]]
 Kind = Literal["ode", "discrete", "pulsed"]
 
 
@@ -46,8 +46,7 @@ class Field(eqx.Module):
     """The rates of some of a problem's states, averaged over `offsets` from the start time.
 
     With pulses it is a map, and its rates are the change over one period, from just before the first pulse.
-    With delays they are the rates at rest, where the past is like the present, unless a method is given a `past`: a
-    row for each lag, with the delayed states and then the delayed controls.
+    With delays they are the rates at rest, where the past is like the present, unless a method is given a `past`.
 
     Attributes:
         names: the states that a vector `x` holds. The others stay at their initial values.
@@ -85,6 +84,13 @@ class Field(eqx.Module):
         return has_delays(self.problem)
 
     @property
+    def recalled(self) -> set[str]:
+        """The states and controls that its own rates read with a delay."""
+        if not self.has_delays:
+            return set()
+        return set().union(*map(what_rates_recall(self.problem).__getitem__, self.names))
+
+    @property
     def noise(self) -> float:
         """A bound on the error of a multiplier near the unit circle."""
         return dict(ode=0.0, discrete=epsilon() ** 0.8, pulsed=epsilon() ** 0.5)[self.kind]
@@ -104,24 +110,39 @@ class Field(eqx.Module):
         values = vars(self._initial_values()) | vars(self.layout.named(jnp.asarray(x)))
         return named_arrays(values, self.problem._groups)
 
+    def _with_all(self, x: Array) -> Array:
+        states, values = states_of(self.problem), self._with_the_others(x)
+        return states.vector(values[name] for name in states.names)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Of its states among all."""
+        return np.flatnonzero(states_of(self.problem).spread([name in self.names for name in self.problem.initial]))
+
     def _mean(self, terms: Terms, x: Array, times: Array, past: Array | None = None) -> Array:
-        problem, states = self.problem, self._with_the_others(x)
-        controls = controls_of(problem).named(constant_controls(problem))
+        problem = self.problem
+        if self.has_delays:
+            # They take no average, so there is one time.
+            return taken(
+                delayed_terms(problem, terms is new_infections, times[0], self._with_all(x), past), self.places
+            )
+        states, controls = self._with_the_others(x), controls_of(problem).named(constant_controls(problem))
 
         def at(t: Array) -> Array:
-            values = label(problem.model.states, terms(t, *self._recalling(t, states, controls, past)))
+            values = label(problem.model.states, terms(problem, t, states, controls))
             return self.layout.vector((values[name] for name in self.names), "The term of '{}'")
 
         return jnp.mean(jax.vmap(at)(times), axis=0)
 
-    @property
-    def _delayed(self) -> Lags:
-        found = lags_of(self.problem)
-        assert found is not None
-        return found
+    def mean_rates(self, x: Array, times: Array) -> Array:
+        return self._mean(model_rates, x, times)
 
-    def lags(self) -> Array:
-        return self._delayed.values(self.problem)
+    def rates(self, x: Array) -> Array:
+        return self.image(x) - x if self.is_map else self.mean_rates(x, self.begin() + self.offsets)
+
+    def infections(self, x: Array) -> Array:
+        begin = cycle_of(self.problem).begin if self.is_map else self.begin()
+        return self._mean(new_infections, x, begin + self.offsets)
 
     def begin(self) -> ArrayLike:
         """The time from which the rates must stay the same."""
@@ -129,33 +150,25 @@ class Field(eqx.Module):
             return self.problem.start + 1.001 * jax.lax.stop_gradient(self.lags().max())
         return self.problem.start
 
-    def _recalling(self, t: Array, x: Named, u: Named, past: Array | None) -> tuple[Named, Named]:
-        if past is None:
-            return at_rest(self.problem, x, u) if self.has_delays else (x, u)
-        found, times = self._delayed, t - self.lags()
-        states, controls = jnp.split(past, [found.states.size], axis=1)
-        return (
-            Recalling(x, Earlier(times, Named(found.states.named(states)), timed_parameters(self.problem))),
-            Recalling(u, Earlier(times, Named(found.controls.named(controls)))),
-        )
+    def lags(self) -> Array:
+        return delays_of(self.problem).values(self.problem)
 
     def past_at(self, x: Array) -> Array:
         """A row of a past."""
-        states, values = states_of(self.problem), self._with_the_others(x)
-        whole = states.vector(values[name] for name in states.names)
-        return Delays(self.problem, self._delayed).present(whole, constant_controls(self.problem))
+        found, controls = delays_of(self.problem), constant_controls(self.problem)
+        return jnp.concatenate([taken(self._with_all(x), found.state_places), taken(controls, found.control_places)])
 
     def rates_after(self, x: Array, past: Array, elapsed: Array | None = None) -> Array:
         """With `elapsed`, at that time after the start."""
         times = self.begin() + self.offsets if elapsed is None else self.problem.start + elapsed[None]
-        return self._mean(OdeDynamics(self.problem).model_rates, x, times, past)
+        return self._mean(model_rates, x, times, past)
 
     def infections_after(self, x: Array, past: Array) -> Array:
-        return self._mean(self._new_infections, x, self.begin() + self.offsets, past)
+        return self._mean(new_infections, x, self.begin() + self.offsets, past)
 
     def history(self, elapsed: Array) -> Array:
         """The past at that time after the start, for the lags that reach back before it."""
-        return Delays(self.problem, self._delayed).history(self.problem.start + elapsed - self.lags())
+        return Delays(self.problem, delays_of(self.problem)).history(self.problem.start + elapsed - self.lags())
 
     def early_rates(self, x: Array, elapsed: Array, reaching: Array) -> Array:
         """If the states have been `x` since the start, and some lags are still `reaching` into the history."""
@@ -163,27 +176,14 @@ class Field(eqx.Module):
 
     def delayed_slopes(self, terms: Callable[[Array, Array], Array], x: Array) -> Array:
         """For each lag, the Jacobian of `terms(x, past)` at rest in the states that long ago."""
-        past = jnp.tile(self.past_at(x), (self._delayed.count, 1))
-        return jnp.moveaxis(jax.jacfwd(terms, 1)(x, past), 1, 0) @ jax.jacfwd(self.past_at)(x)
-
-    def mean_rates(self, x: Array, times: Array) -> Array:
-        return self._mean(OdeDynamics(self.problem).model_rates, x, times)
-
-    def rates(self, x: Array) -> Array:
-        return self.image(x) - x if self.is_map else self.mean_rates(x, self.begin() + self.offsets)
-
-    def _new_infections(self, t: Array, states: Named, controls: Named) -> list[ArrayLike]:
-        given = at_time(self.problem.model, t).infections(t, states, controls)
-        return [given.get(name, 0.0) for name in self.problem.model.states]
-
-    def infections(self, x: Array) -> Array:
-        begin = cycle_of(self.problem).begin if self.is_map else self.begin()
-        return self._mean(self._new_infections, x, begin + self.offsets)
+        found = delays_of(self.problem)
+        slopes = jax.jacfwd(terms, 1)(x, jnp.tile(self.past_at(x), (found.count, 1)))
+        return jnp.moveaxis(slopes[..., : found.states.size], 1, 0) @ (found.state_places[:, None] == self.places)
 
     def _on_all_states(self, function: Callable[[PeriodMap, Array], Array], x: Array) -> Array:
-        states, values = states_of(self.problem), self._with_the_others(x)
+        states = states_of(self.problem)
         moving = states.spread([name in self.names for name in states.names]).astype(bool)
-        whole = function(PeriodMap(self.problem, moving), states.vector(values[name] for name in states.names))
+        whole = function(PeriodMap(self.problem, moving), self._with_all(x))
         return whole if moving.all() else whole[..., np.flatnonzero(moving)]
 
     def course(self, x: Array, shares: np.ndarray | Array, infectivity: Array | None = None) -> Array:
@@ -192,7 +192,8 @@ class Field(eqx.Module):
 
         def of_all(period: PeriodMap, whole: Array) -> Array:
             def added(t: Array, whole: Array) -> Array:
-                terms = self._new_infections(t, states.named(whole), controls_of(self.problem).named(period.controls))
+                controls = controls_of(self.problem).named(period.controls)
+                terms = new_infections(self.problem, t, states.named(whole), controls)
                 return (infectivity - 1) * states.vector(terms, "The term of '{}'")  # type: ignore[operator]
 
             sizes = self._with_the_others(self.scales())
@@ -266,7 +267,16 @@ def _span_of(problem: Problem) -> ArrayLike:
 def _varies_in_time(field: Field) -> Array:
     shares = np.concatenate([[0], np.random.default_rng(0).uniform(size=_SAMPLED_TIMES), 1.37 * 2.0 ** np.arange(12)])
     offsets = _span_of(field.problem) * shares
-    rates = jax.vmap(lambda offset: with_fields(field, offsets=offset[None]).rates(field.probes(1)[0]))(offsets)
+
+    def rates_at(offset: Array) -> Array:
+        later, x = with_fields(field, offsets=offset[None]), field.probes(1)[0]
+        if not field.has_delays:
+            return later.rates(x)
+        # At rest, a term such as m(t) * (x(t - tau) - x) would hide its forcing.
+        earlier = field.probes(2)[1] / (1 + jnp.sum(field.lags()[:, None] > 1.001 * field.lags(), axis=1))[:, None]
+        return later.rates_after(x, jax.vmap(field.past_at)(earlier))
+
+    rates = jax.vmap(rates_at)(offsets)
     return jnp.any(jnp.abs(rates - rates[0]) > 100 * epsilon() * jnp.abs(rates[0]))
 
 

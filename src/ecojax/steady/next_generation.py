@@ -25,7 +25,7 @@ from ecojax.steady.field import Field, fails_to_repeat
 from ecojax.steady.period_map import nearly_zero
 from ecojax.steady.periodic_threshold import critical_modes, periodic_number, response_of_number, slippage
 from ecojax.steady.roots import FEW_STATES, SAME, Starts, all_faces, balance, find_roots, starts_on
-from ecojax.steady.susceptible import kept_entries, susceptible_again
+from ecojax.steady.susceptible import susceptible_again
 from ecojax.steady.transit import surplus
 from ecojax.steady.winding import has_no_growing_root
 
@@ -147,7 +147,7 @@ def _stability(flow: _Uninfected, conserved: Array, x: Array) -> tuple[Array, Ar
     block -= size * conserved.T @ conserved
     growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(block)).real)
     margin = epsilon() ** 0.7 * size
-    if flow.has_delays:
+    if not flow.recalled.isdisjoint(flow.names):
         return _stability_with_delays(flow, x, block, growth <= margin, margin)
     return jnp.isfinite(block).all() & (growth <= margin), growth >= -margin
 
@@ -341,7 +341,7 @@ def totals_kept(field: Field) -> tuple[Array, Array]:
     """The matrix that takes the initial values to the uninfected states' own, and those states' conserved totals."""
     hosts = _disease_free(with_copies(field) if field.has_delays else field)[1]
     assert hosts is not None
-    return hosts.recovery[~field.is_infected][:, kept_entries(field)], hosts.conserved
+    return hosts.recovery[~field.is_infected][:, field.places], hosts.conserved
 
 
 def why_undefined(field: Field, found: Reproduction) -> str:

@@ -16,7 +16,6 @@ from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon, smallest_normal
 from ecojax.simulation.solvers import TSIT5
 from ecojax.steady.field import Field
-from ecojax.steady.susceptible import kept_entries
 
 _STAGES, _STEPS_PER_STAGE = 4, 400
 _TOLERANCE = 2e-2
@@ -37,7 +36,7 @@ def orbit(field: Field, x: Array, times: Array) -> Array:
 @kernel
 def delayed_orbit(field: Field, before: Array, x: Array, times: Array) -> Array:
     """As `orbit`, for a model with delays whose states were `before` until the start."""
-    problem, kept, controls = field.problem, kept_entries(field), constant_controls(field.problem)
+    problem, kept, controls = field.problem, field.places, constant_controls(field.problem)
     history, initial = (states_of(problem).named(initial_vector(problem).at[kept].set(own)) for own in (before, x))
     bare = with_fields(problem, running_cost=None, terminal_cost=None, constraints=(), pulses=(), periods=None)
     history = Named(vars(history) | vars(controls_of(problem).named(controls)))

@@ -60,10 +60,16 @@ class Survey(NamedTuple):
 
 
 @kernel
-def survey(field: Field) -> Survey:
+def _survey(field: Field) -> Survey:
     # If nothing moves at all, the whole orthant is one continuum. What moves with a delay may cancel at rest.
-    conserved = jnp.where(field.has_delays or sampled_rates(field).any(), conserved_totals(field), 0)
+    conserved = jnp.where(bool(field.recalled) or sampled_rates(field).any(), conserved_totals(field), 0)
     return Survey(conserved, field.scales(), field.initial(), field.pace())  # type: ignore[arg-type]
+
+
+def survey(field: Field) -> Survey:
+    found = _survey(field)
+    # Counting those in transit would double the code of every kernel, and most models have no total to count them in.
+    return found._replace(conserved=found.conserved[:0]) if field.has_delays and not found.conserved.any() else found
 
 
 _find = kernel(find_roots)

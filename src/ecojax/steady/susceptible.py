@@ -46,11 +46,6 @@ def _transfers(field: Field, moves: Array) -> Array:
     return gains & (balanced | (signs >= 2))
 
 
-def kept_entries(field: Field) -> np.ndarray:
-    """Where the field's states are among all."""
-    return np.flatnonzero(states_of(field.problem).spread([name in field.names for name in field.problem.initial]))
-
-
 def susceptible_again(field: Field) -> Array:
     """A matrix that takes all the initial values to the field's with nobody infected."""
     whole = with_fields(field.between_pulses(), names=tuple(field.problem.initial))
@@ -69,5 +64,5 @@ def susceptible_again(field: Field) -> Array:
     sources = jax.lax.while_loop(lambda carry: carry[1], inherit, (sources, jnp.array(True)))[0]
     matrix = jnp.where(infected, jnp.arange(x.size)[:, None] == sources, jnp.eye(x.size))
     # A counter has no one to give back, unless it is a stage that only a delay empties.
-    kept = kept_entries(field)
+    kept = field.places
     return matrix[kept] * (np.isin(np.arange(x.size), kept) | (infected & field.has_delays))

@@ -51,7 +51,7 @@ def with_round_trips(field: Field, x: Array, at_rest: Array) -> Array:
 
 def surplus(field: Field, x: Array) -> Array:
     """A vector whose conserved totals are those of an equilibrium `x`, less those at the start."""
-    if not field.has_delays:
+    if not field.recalled:
         return x - field.initial()
     (begins, lengths, reaching), reference = _stretches(field), field.probes(1)[0]
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
