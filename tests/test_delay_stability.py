@@ -100,6 +100,8 @@ def test_roots_that_no_grid_can_reach_are_not_passed_over():
     present, delayed = np.array([[-1.0, 1000], [-1000, -1]]), [[[0, 0], [0, 3]]]
     assert not spectrum(present, delayed, [10]).is_sure
     assert spectrum(present, delayed, [0.1]).roots.real.max() > 0
+    # Too many states for any grid, but too weak a delay to matter.
+    assert spectrum(1e-3 - np.eye(200), [0.5 * np.eye(200)], [1]).is_sure
     assert spectrum([[-1000]], [[[-900]]], [10]).is_sure
 
 
@@ -277,9 +279,9 @@ def test_a_conserved_total_counts_those_in_transit(load):
     free, endemic = found = ej.equilibria(problem)
     assert found.counters == ("R",)
     assert (free.state.S, free.R0, free.stable) == (pytest.approx(1), pytest.approx(3), False)
-    assert (endemic.state.S, endemic.state.I) == pytest.approx((1 / 3, 2 / 9))
+    assert np.r_[endemic.state.S, endemic.state.I] == pytest.approx([1 / 3, 2 / 9])
     assert endemic.type == "conserved total; at the initial total, stable focus"
     assert ej.simulate(problem).states.I[-1] == pytest.approx(2 / 9, rel=1e-6)
     # Those who were infectious before the start come back too.
     free, endemic = ej.equilibria(problem.replace(before=0.2))
-    assert (free.state.S, free.R0, endemic.state.I) == pytest.approx((1.4, 4.2, (1.4 - 1 / 3) / 3))
+    assert np.r_[free.state.S, free.R0, endemic.state.I] == pytest.approx([1.4, 4.2, (1.4 - 1 / 3) / 3])

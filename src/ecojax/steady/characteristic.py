@@ -17,10 +17,10 @@ _LARGEST_MATRIX, _CHEAP_MATRIX = 2500, 120
 # Lags this much shorter than the fastest time scale only nudge the roots, and a grid on them would be mostly rounding.
 _BRIEF = 1e-5
 # How far one grid serves to the left of its centre, in units of 1/lag. Rounding grows as the exponential of this.
-_STRIDE = 4.0
+_FIRST_STRIDE, _STRIDE = 0.5, 4.0
 # Roots that decay this many times faster than any rate acts are not sought.
 _FARTHEST = 20
-_MOST_MOVES, _MOST_POLISHED, _NEWTON_STEPS = 40, 12, 8
+_MOST_MOVES, _MOST_POLISHED, _NEWTON_STEPS = 60, 12, 8
 # Relative to the rates: a root this near the axis may be one that a conserved total holds at zero.
 _NEAR_AXIS = 1e-7
 
@@ -189,14 +189,19 @@ class _Loop:
         return np.concatenate([upper, upper[estimates[estimates.imag >= 0].imag > 0].conj()])
 
     def _some_roots(self) -> _Part:
-        """Where no affordable grid finds all. Any that it finds to the right still prove instability."""
+        """Where no affordable grid finds all. Any that it finds to the right still prove instability.
+
+        The bound alone proves stability if the delayed terms are weak.
+        """
         guesses = np.linalg.eigvals(self.present).astype(complex)
         reaches = [reach for reach in _REACHES[:12] if self._size(reach) <= _LARGEST_MATRIX]
         roots = self._roots(reaches[-1], 0.0) if reaches else guesses[:0]
         # A mode that grows fast hardly feels the past.
         fast = np.array([self._newton(guess) for guess in guesses[guesses.real > 0]], dtype=complex)
         beyond = np.abs(fast) * self.longest > 2.02 * max(reaches, default=0)
-        return _Part(np.concatenate([self._polished(roots, 1e-6), fast[beyond]]), np.inf)
+        edge = -_NEAR_AXIS * self.pace
+        is_damped = self._is_clear(self.present, self.delayed, edge, 0.0)
+        return _Part(np.concatenate([self._polished(roots, 1e-6), fast[beyond]]), edge if is_damped else np.inf)
 
     def rightmost(self, wanted: int) -> _Part:
         """Every root that does not decay, and `wanted` of those that do if that is affordable."""
@@ -207,20 +212,20 @@ class _Loop:
         if (reach := self._reach_for(edge, _LARGEST_MATRIX)) is None:
             return self._some_roots()
         roots, largest = self._roots(reach, centre), max(_CHEAP_MATRIX, min(2 * self._size(reach), _LARGEST_MATRIX))
-        stride, slack = _STRIDE / self.longest, 1e-6 / self.longest
+        # The grid must grow as the exponential of each move, so they start short.
+        stride, slack = _FIRST_STRIDE / self.longest, 1e-6 / self.longest
         for _ in range(_MOST_MOVES):
             decaying = np.sort(roots.real[roots.real < -_NEAR_AXIS * self.pace])[::-1]
             if np.sum(decaying >= edge) >= wanted or edge <= -_FARTHEST * self.pace:
                 break
             goal = max(*decaying[wanted - 1 : wanted] - slack, edge - stride, -_FARTHEST * self.pace)
-            if self._covers(reach, centre, goal):
-                edge = goal
-            elif (wider := self._reach_for(goal, largest)) is not None:
-                reach, centre, edge, roots = wider, goal, goal, self._roots(wider, goal)
-            elif wanted > max(np.sum(decaying >= goal) // 2, 1) and decaying.size:
-                wanted = max(min(wanted, decaying.size) // 2, 1)
-            elif (stride := (edge - goal) / 2) < 0.1 / self.longest:
-                break
+            if not self._covers(reach, centre, goal):
+                if (wider := self._reach_for(goal, largest)) is None:
+                    if (stride := (edge - goal) / 2) < _FIRST_STRIDE / 4 / self.longest:
+                        break
+                    continue
+                reach, centre, roots = wider, goal, self._roots(wider, goal)
+            edge, stride = goal, min(2 * stride, _STRIDE / self.longest)
         # The first to decay is shown even where the bound cannot prove that it is the first.
         edge = min(edge, roots.real[roots.real < -_NEAR_AXIS * self.pace].max(initial=-np.inf) - slack)
         edge = edge if np.isfinite(edge) else centre - _NEAR_AXIS * self.pace

@@ -116,7 +116,9 @@ def _verdict_with_delays(spectrum: Spectrum, pace: float, blur: float) -> tuple[
         return None, "undecided"
     if stable is None or kind.startswith("non-hyperbolic"):
         return stable, kind
-    if is_complex(roots[-1:]).any():
+    if not roots.size:
+        return stable, "stable"
+    if is_complex(roots[-1]):
         return stable, "stable focus" if stable else "unstable focus"
     return stable, "stable node" if stable else "saddle"
 

@@ -59,7 +59,7 @@ def surplus(field: Field, x: Array) -> Array:
 
     def mean_early_rates(begin: Array, length: Array, reaches: Array) -> Array:
         rates = jax.vmap(lambda t: field.early_rates(reference, t, reaches))(begin + length * shares)
-        return np.tile(weights, _PANELS) / (2 * _PANELS) @ rates
+        return jnp.dot(np.tile(weights, _PANELS) / (2 * _PANELS), rates)
 
     # What the reference point adds to the two cancels.
     both = _after_a_change(field, reference, x), jax.vmap(mean_early_rates)(begins, lengths, reaching)
