@@ -27,10 +27,11 @@ _starts = click.option("--starts", type=int, help="Newton starts for each set of
 
 
 def _drafts_for(problem: "ecojax.Problem") -> AbstractContextManager[None]:
-    """With pulses, most kernels take far longer to compile than to run."""
+    """With pulses or delays, most kernels take far longer to compile than to run."""
+    from ecojax.core.past import has_delays
     from ecojax.simulation.xla import drafts
 
-    return drafts(bool(problem.pulses))
+    return drafts(bool(problem.pulses) or has_delays(problem))
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -71,8 +72,10 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
         | (dict(multipliers=b.eigenvalues) if found._field.is_map else {})
         for b in found.branches
     ]
+    absent = () if found._field.has_delays else ("frequency",)
+    points = [{key: value for key, value in _fields(p).items() if key not in absent} for p in found.points]
     return Answer(
-        dict(points=list(map(_fields, found.points)), branches=branches, counters=found.counters, caveat=found.caveat),
+        dict(points=points, branches=branches, counters=found.counters, caveat=found.caveat),
         lambda: say(found),
         types.SimpleNamespace(
             plot=functools.partial(found.plot, axis=axis), to_csv=found.to_csv, to_latex=found.to_latex

@@ -15,19 +15,22 @@ from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_between, require_known
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label
+from ecojax.core.past import at_rest, has_delays, refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import constant_controls, controls_of, horizon_range, initial_vector, resolve, states_of
 from ecojax.core.roster import Roster, named_arrays, roster
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import require_ode
+from ecojax.simulation.delays import Delays, taken
 from ecojax.simulation.kernels import compiled
-from ecojax.simulation.ode import OdeDynamics
+from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.roles import roles_of
 from ecojax.steady.cycle import MOST_PULSES, changing_pulses, cycle_of, require_periodic_pulses
-from ecojax.steady.dependence import without_counters
+from ecojax.steady.dependence import what_rates_recall, without_counters
 from ecojax.steady.period_map import PeriodMap
+from ecojax.steady.terms import delayed_terms, delays_of, model_rates, new_infections
 
 _AVERAGED_TIMES = 360
 _SAMPLED_TIMES = 200
@@ -35,7 +38,7 @@ _SAMPLED_TIMES = 200
 _MOST_STATES = 2500
 # Larger constants would be slow to compile.
 _MOST_CONSTANT_PROBES = 50_000
-Terms = Callable[[Array, Named, Named], Sequence[ArrayLike]]
+Terms = Callable[[Problem, Array, Named, Named], Sequence[ArrayLike]]
 Kind = Literal["ode", "discrete", "pulsed"]
 
 
@@ -43,6 +46,7 @@ class Field(eqx.Module):
     """The rates of some of a problem's states, averaged over `offsets` from the start time.
 
     With pulses it is a map, and its rates are the change over one period, from just before the first pulse.
+    With delays they are the rates at rest, where the past is like the present, unless a method is given a `past`.
 
     Attributes:
         names: the states that a vector `x` holds. The others stay at their initial values.
@@ -76,6 +80,17 @@ class Field(eqx.Module):
         return self.kind != "ode"
 
     @property
+    def has_delays(self) -> bool:
+        return has_delays(self.problem)
+
+    @property
+    def recalled(self) -> set[str]:
+        """The states and controls that its own rates read with a delay."""
+        if not self.has_delays:
+            return set()
+        return set().union(*map(what_rates_recall(self.problem).__getitem__, self.names))
+
+    @property
     def noise(self) -> float:
         """A bound on the error of a multiplier near the unit circle."""
         return dict(ode=0.0, discrete=epsilon() ** 0.8, pulsed=epsilon() ** 0.5)[self.kind]
@@ -95,34 +110,80 @@ class Field(eqx.Module):
         values = vars(self._initial_values()) | vars(self.layout.named(jnp.asarray(x)))
         return named_arrays(values, self.problem._groups)
 
-    def _mean(self, terms: Terms, x: Array, times: Array) -> Array:
-        problem, states = self.problem, self._with_the_others(x)
-        controls = controls_of(problem).named(constant_controls(problem))
+    def _with_all(self, x: Array) -> Array:
+        states, values = states_of(self.problem), self._with_the_others(x)
+        return states.vector(values[name] for name in states.names)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Of its states among all."""
+        return np.flatnonzero(states_of(self.problem).spread([name in self.names for name in self.problem.initial]))
+
+    def _mean(self, terms: Terms, x: Array, times: Array, past: Array | None = None) -> Array:
+        problem = self.problem
+        if self.has_delays:
+            # They take no average, so there is one time.
+            return taken(
+                delayed_terms(problem, terms is new_infections, times[0], self._with_all(x), past), self.places
+            )
+        states, controls = self._with_the_others(x), controls_of(problem).named(constant_controls(problem))
 
         def at(t: Array) -> Array:
-            values = label(problem.model.states, terms(t, states, controls))
+            values = label(problem.model.states, terms(problem, t, states, controls))
             return self.layout.vector((values[name] for name in self.names), "The term of '{}'")
 
         return jnp.mean(jax.vmap(at)(times), axis=0)
 
     def mean_rates(self, x: Array, times: Array) -> Array:
-        return self._mean(OdeDynamics(self.problem).model_rates, x, times)
+        return self._mean(model_rates, x, times)
 
     def rates(self, x: Array) -> Array:
-        return self.image(x) - x if self.is_map else self.mean_rates(x, self.problem.start + self.offsets)
-
-    def _new_infections(self, t: Array, states: Named, controls: Named) -> list[ArrayLike]:
-        given = at_time(self.problem.model, t).infections(t, states, controls)
-        return [given.get(name, 0.0) for name in self.problem.model.states]
+        return self.image(x) - x if self.is_map else self.mean_rates(x, self.begin() + self.offsets)
 
     def infections(self, x: Array) -> Array:
-        begin = cycle_of(self.problem).begin if self.is_map else self.problem.start
-        return self._mean(self._new_infections, x, begin + self.offsets)
+        begin = cycle_of(self.problem).begin if self.is_map else self.begin()
+        return self._mean(new_infections, x, begin + self.offsets)
+
+    def begin(self) -> ArrayLike:
+        """The time from which the rates must stay the same."""
+        if self.has_delays and getattr(self.problem.model, "_reads_history_of_definitions", False):
+            return self.problem.start + 1.001 * jax.lax.stop_gradient(self.lags().max())
+        return self.problem.start
+
+    def lags(self) -> Array:
+        return delays_of(self.problem).values(self.problem)
+
+    def past_at(self, x: Array) -> Array:
+        """A row of a past."""
+        found, controls = delays_of(self.problem), constant_controls(self.problem)
+        return jnp.concatenate([taken(self._with_all(x), found.state_places), taken(controls, found.control_places)])
+
+    def rates_after(self, x: Array, past: Array, elapsed: Array | None = None) -> Array:
+        """With `elapsed`, at that time after the start."""
+        times = self.begin() + self.offsets if elapsed is None else self.problem.start + elapsed[None]
+        return self._mean(model_rates, x, times, past)
+
+    def infections_after(self, x: Array, past: Array) -> Array:
+        return self._mean(new_infections, x, self.begin() + self.offsets, past)
+
+    def history(self, elapsed: Array) -> Array:
+        """The past at that time after the start, for the lags that reach back before it."""
+        return Delays(self.problem, delays_of(self.problem)).history(self.problem.start + elapsed - self.lags())
+
+    def early_rates(self, x: Array, elapsed: Array, reaching: Array) -> Array:
+        """If the states have been `x` since the start, and some lags are still `reaching` into the history."""
+        return self.rates_after(x, jnp.where(reaching[:, None], self.history(elapsed), self.past_at(x)), elapsed)
+
+    def delayed_slopes(self, terms: Callable[[Array, Array], Array], x: Array) -> Array:
+        """For each lag, the Jacobian of `terms(x, past)` at rest in the states that long ago."""
+        found = delays_of(self.problem)
+        slopes = jax.jacfwd(terms, 1)(x, jnp.tile(self.past_at(x), (found.count, 1)))
+        return jnp.moveaxis(slopes[..., : found.states.size], 1, 0) @ (found.state_places[:, None] == self.places)
 
     def _on_all_states(self, function: Callable[[PeriodMap, Array], Array], x: Array) -> Array:
-        states, values = states_of(self.problem), self._with_the_others(x)
+        states = states_of(self.problem)
         moving = states.spread([name in self.names for name in states.names]).astype(bool)
-        whole = function(PeriodMap(self.problem, moving), states.vector(values[name] for name in states.names))
+        whole = function(PeriodMap(self.problem, moving), self._with_all(x))
         return whole if moving.all() else whole[..., np.flatnonzero(moving)]
 
     def course(self, x: Array, shares: np.ndarray | Array, infectivity: Array | None = None) -> Array:
@@ -131,7 +192,8 @@ class Field(eqx.Module):
 
         def of_all(period: PeriodMap, whole: Array) -> Array:
             def added(t: Array, whole: Array) -> Array:
-                terms = self._new_infections(t, states.named(whole), controls_of(self.problem).named(period.controls))
+                controls = controls_of(self.problem).named(period.controls)
+                terms = new_infections(self.problem, t, states.named(whole), controls)
                 return (infectivity - 1) * states.vector(terms, "The term of '{}'")  # type: ignore[operator]
 
             sizes = self._with_the_others(self.scales())
@@ -205,7 +267,16 @@ def _span_of(problem: Problem) -> ArrayLike:
 def _varies_in_time(field: Field) -> Array:
     shares = np.concatenate([[0], np.random.default_rng(0).uniform(size=_SAMPLED_TIMES), 1.37 * 2.0 ** np.arange(12)])
     offsets = _span_of(field.problem) * shares
-    rates = jax.vmap(lambda offset: with_fields(field, offsets=offset[None]).rates(field.probes(1)[0]))(offsets)
+
+    def rates_at(offset: Array) -> Array:
+        later, x = with_fields(field, offsets=offset[None]), field.probes(1)[0]
+        if not field.has_delays:
+            return later.rates(x)
+        # At rest, a term such as m(t) * (x(t - tau) - x) would hide its forcing.
+        earlier = field.probes(2)[1] / (1 + jnp.sum(field.lags()[:, None] > 1.001 * field.lags(), axis=1))[:, None]
+        return later.rates_after(x, jax.vmap(field.past_at)(earlier))
+
+    rates = jax.vmap(rates_at)(offsets)
     return jnp.any(jnp.abs(rates - rates[0]) > 100 * epsilon() * jnp.abs(rates[0]))
 
 
@@ -232,6 +303,7 @@ def _examine(problem: Problem) -> tuple[Field, Array, Array | None]:
     """The field's names; whether it depends on time; and a map's period."""
     model = problem.model
     x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(constant_controls(problem))
+    x, u = at_rest(problem, x, u) if has_delays(problem) else (x, u)
     infected = tuple(at_time(model, problem.start).infections(problem.start, x, u))
     require_known("infected state", infected, model.states)
     kind: Kind = "ode" if not changing_pulses(problem) else "discrete" if roles_of(problem).is_discrete else "pulsed"
@@ -268,12 +340,17 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     """Of all states but the counters. `average` is True for the mean over the horizon, or a length of time."""
     require_problem(problem, horizon=average is True)
     require_ode(problem, what, "For it there are reproduction_number and growth_rate, which simulate also prints.")
+    if changing_pulses(problem):
+        refuse_delays(problem, f"{what} with pulses", "simulate takes both together.")
+    if average is not False:
+        refuse_delays(problem, f"{what} of a time average", "Set the forcing to 0, and leave out average.")
     require_periodic_pulses(problem, what)
     if changing_pulses(problem) and average is not False:
         raise InputError(f"{what} takes no average of a model with pulses. Leave it out: their period is followed.")
     if (size := states_of(problem).size) > _MOST_STATES:
         raise InputError(f"{what} takes at most {_MOST_STATES} states, and this model has {size}. Use fewer groups.")
     problem = untitled(problem)
+    require_sound_lags(problem)
     blank, varies, period = _examine(problem)
     offsets = np.zeros(1)
     if average is not False:
@@ -282,6 +359,7 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     elif not is_traced(varies) and varies:
         if period is not None:
             raise InputError(f"{what} {_why_no_map(problem, float(period))}")
+        refuse_delays(problem, f"{what} with rates that depend on time", "Set the forcing to 0.")
         raise InputError(
             f"{what} needs a model that does not depend on time, and this one does. Set its forcing to 0, or ask "
             "for its time average: --average PERIOD on the command line, average=PERIOD in Python."
