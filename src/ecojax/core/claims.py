@@ -19,7 +19,8 @@ class Claims:
 
     In each function `q` holds the costates under their own names, and `p` the parameters. For an
     age-structured model the state "density" has a costate too. If that is `q1`, then `q.q1_0` is its
-    value at age 0, and its equation gives dq1/dt + dq1/da.
+    value at age 0, and its equation gives dq1/dt + dq1/da. With delays, a costate equation or a law may read
+    any of its arguments at another time, as in `q(t + p.tau).q1` or `x(t - p.tau).prey`.
 
     Args:
         costates: for each state, the name of its costate.

@@ -25,6 +25,7 @@ from ecojax.expressions.terms import (
     tree_of,
 )
 from ecojax.expressions.tree import (
+    AT,
     Call,
     Entry,
     Reduction,
@@ -130,6 +131,8 @@ class Differentiator:
     Args:
         definitions: each after those that it uses.
         is_price: whether a factor holds a costate or a multiplier. Terms are collected around those.
+        advance: from the terms of a derivative in a variable at another time, and that time, what they add to the
+            derivative in the variable itself. Without it such a reading counts as constant.
     """
 
     def __init__(
@@ -137,8 +140,9 @@ class Differentiator:
         definitions: Mapping[str, Tree],
         variables: Collection[str],
         is_price: Callable[[Tree], bool] = lambda factor: False,
+        advance: Callable[[Iterable[Term], Tree], Term] | None = None,
     ) -> None:
-        self.varying, self.is_price = set(variables), is_price
+        self.varying, self.is_price, self.advance = set(variables), is_price, advance
         self.definitions: dict[str, Tree] = {}
         for name, tree in definitions.items():
             if self.varying.intersection(names_in(tree)):
@@ -154,7 +158,10 @@ class Differentiator:
 
         def add(weight: Term, tree: Tree, summed: tuple[Index, ...]) -> None:
             for (leaf, inner), terms in self._partials(with_distinct_sums(tree)).items():
-                found[str(name_of(leaf))] += [_placed(leaf, summed + inner, term) for term in scaled(terms, weight)]
+                read, own = leaf, scaled(terms, weight)
+                if self.advance and isinstance(leaf, Call):
+                    read, own = leaf.arguments[0], [self.advance(own, leaf.arguments[1])]
+                found[str(name_of(read))] += [_placed(read, summed + inner, term) for term in own]
 
         for piece in pieces:
             add(*piece)
@@ -203,6 +210,8 @@ class Differentiator:
         if is_call(factor, "+") or term_of(factor).factors != ((factor, 1.0),):
             return self._partials(factor)
         first, *rest = factor.arguments
+        if factor.function == AT:
+            return {(factor, ()): [Term()]} if self.advance and name_of(first) in self.varying else {}
         if factor.function in ("min", "max"):
             other = joined(factor.function, rest)
             return self._of_branches(Call("<=" if factor.function == "min" else ">=", (first, other)), first, other)

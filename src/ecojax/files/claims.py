@@ -24,6 +24,8 @@ def read_claims(document: dict[str, Any], entries: Entries, constraints: Sequenc
     of_constraints, of_thresholds = multipliers[: len(constraints)], multipliers[len(constraints) :]
     for name, constraint in zip(of_constraints, constraints, strict=True):
         entries.declare(name, "constraints", constraint.over)
+        if constraint.kind == "always":
+            entries.varying.add(name)
     for name in of_thresholds:
         entries.declare(name, "pulses")
     entries.groups = entries.groups.with_spare_indices(entries.homes)

@@ -7,11 +7,13 @@ import numpy as np
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.entries import in_brief
+from ecojax.core.errors import InputError
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
-from ecojax.core.readings import horizon_range, names_of, resolve
+from ecojax.core.readings import controls_of, horizon_range, known_bounds, names_of, resolve
 from ecojax.core.stamping import untitled
+from ecojax.core.values import Table
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.markup import Math
 from ecojax.expressions.text import CONDITION, text_of
@@ -20,6 +22,7 @@ from ecojax.expressions.typeset import Equation, lines_of, name_in_math
 from ecojax.plots.notation import lookalikes
 from ecojax.reports.page import Block, cell, table, text
 from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.lags import lags_of
 from ecojax.simulation.roles import Roles, roles_of
 from ecojax.verification.stages import Stages
 from ecojax.verification.written import Written
@@ -73,6 +76,35 @@ def _pulses(written: Written) -> Iterator[Block]:
         yield text(f"The right sides read the states just before the pulse.{order}")
 
 
+def _history(written: Written) -> Iterator[Block]:
+    """Of all that is read with a delay."""
+    problem = written.problem
+    if (lags := lags_of(problem)) is None:
+        return
+    idle = controls_of(problem).named(np.clip(0, *known_bounds(problem)))
+    lines, in_words = [], []
+    for name in (*lags.states.names, *lags.controls.names):
+        given = (vars(idle) | vars(problem.history)).get(name)
+        if given is None:
+            in_words.append(f"{name} is at its initial value")
+        elif isinstance(given, Table):
+            in_words.append(f"{name} follows a table")
+        elif not callable(given):
+            in_words.append(f"{name} is {_value(given)}")
+        else:
+            try:
+                lines += written.lines(name, written.history(name))
+            except InputError:
+                in_words.append(f"{name} follows a function in the model's own code")
+    before = f"before time {cell(problem.start)}"
+    if in_words:
+        yield text(f"In the history, {before}, {'; '.join(in_words)}.")
+    if lines:
+        yield text("The rest of the history is:" if in_words else f"The history, {before}, is:")
+        own = [Equation(Call(AT, (left, "t")), right) for left, right in lines]
+        yield Block("equations", lines_of(own, written.has_pi), name="history")
+
+
 def equations(problem: Problem) -> Iterator[Block]:
     if is_age_structured(problem):
         yield text(_AGE_EQUATIONS)
@@ -88,6 +120,7 @@ def equations(problem: Problem) -> Iterator[Block]:
         yield text("Time is discrete: only pulses change the states.")
     else:
         yield Block("equations", lines_of(rates, written.has_pi), name="equations")
+    yield from _history(written)
     yield from _pulses(written)
     parts = {
         "the integral of the running cost": written.running != 0,

@@ -16,6 +16,7 @@ from ecojax.core.groups import shape_of
 from ecojax.core.model import at_time
 from ecojax.core.moments import FinalStates
 from ecojax.core.named import Named
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, idle_controls, indices_of, values_at
 from ecojax.core.roster import named_arrays, shaped
@@ -156,8 +157,9 @@ def _call_each_claim(problem: Problem, claims: Claims, t: Array) -> list[object]
     p = named_arrays(vars(p) | {k: t**i + np.zeros(shape) for i, (k, shape) in enumerate(shapes, 2)}, problem._groups)
     q = claimed_costates(claims.costates, {name: 2 * x[name] for name in claims.costates} | {NEWBORN: 3 * t})
     final = with_earlier_states(x) if Stages(problem).roles.moments else x
+    given = [with_earlier_states(named) if has_delays(problem) else named for named in (x, u, q, p)]
     return [
-        [claim(t, x, u, q, p) for claim in (*claims.adjoint.values(), *claims.controls.values())],
+        [claim(t, *given) for claim in (*claims.adjoint.values(), *claims.controls.values())],
         [claim(t, x, u, q, p) for given in claims.jumps.values() for claim in _each(given)],
         [claim(t, final, p) for claim in claims.transversality.values()],
         [claim(t, x, u, p) for claim in claims.jacobian.values()],

@@ -51,6 +51,7 @@ class _Stationarity:
         bounds = [self._setting(end, conditions.over(name)) for name in problem.bounds for end in problem.bounds[name]]
         unpriced = [pulse.when for k, pulse in enumerate(conditions.pulses) if k not in conditions.normals]
         obstacles = {
+            "the model has delays": conditions.has_delays,
             "the model may derive other parameters from it": bool(problem._derivation.fields)
             and self.name in parameters_of(problem.model),
             "it moves the horizon": any(map(self._setting, horizons)),

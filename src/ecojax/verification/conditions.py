@@ -11,6 +11,8 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.groups import Index
 from ecojax.core.problem import Problem
 from ecojax.core.readings import indices_of, names_of
+from ecojax.expressions.advanced import Advancer, after_all_cut_offs, cut_off, may_be_now, with_shared_cut_offs
+from ecojax.expressions.delays import Shifter
 from ecojax.expressions.differentiation import Differentiator, Piece, places, require_short
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.indices import body_of, marked, renamed, unused
@@ -22,11 +24,13 @@ from ecojax.expressions.terms import (
     joined,
     negated,
     raised,
+    replaced,
     simplified,
     term_of,
     terms_of,
     times,
     tree_of,
+    with_name,
     without_leading_minus,
 )
 from ecojax.expressions.text import RELATIONS, text_of
@@ -44,11 +48,14 @@ from ecojax.expressions.tree import (
     whole_over,
 )
 from ecojax.expressions.typeset import Equation
+from ecojax.verification.delay_limits import require_delayed_costates
 from ecojax.verification.stages import Stages, names_of_multipliers
 from ecojax.verification.written import Written
 
 HAMILTONIAN = Call("hamiltonian", ())
 _STEPS = (*RELATIONS, "sign", "floor", "ceil", "mod")
+# It marks a control that is read at another time, which its law takes as given.
+_ELSEWHEN = "@"
 
 
 class Law(NamedTuple):
@@ -66,6 +73,23 @@ class Section(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def _is_read_elsewhen(control: str, node: Tree) -> bool:
+    return is_call(node, AT) and name_of(branches(node)[0]) == control
+
+
+def _times_of(control: str, tree: Tree) -> list[Tree]:
+    return [branches(node)[1] for node in nodes_in(tree) if _is_read_elsewhen(control, node)]
+
+
+def _with_other_times_marked(control: str, tree: Tree) -> Tree:
+    def mark(node: Tree) -> Tree | None:
+        if not _is_read_elsewhen(control, node):
+            return None
+        return Call(AT, (with_name(branches(node)[0], control + _ELSEWHEN), branches(node)[1]))
+
+    return replaced(tree, mark)
+
+
 class Conditions(Written):
     """For H = sign (running + multipliers . quantities) + costates . rates.
 
@@ -80,6 +104,8 @@ class Conditions(Written):
 
     def __init__(self, problem: Problem, claims: Claims | None = None, sign: int = 1, priced: bool = True) -> None:
         super().__init__(problem)
+        if self.has_delays:
+            require_delayed_costates(problem, "derive")
         self.sign, given = float(sign), claims.costates if claims else {}
         taken = {*names_of(problem), *given.values()}
         self.stages, (of_constraints, of_pulses) = Stages(problem), names_of_multipliers(problem, claims)
@@ -152,8 +178,23 @@ class Conditions(Written):
     def slopes(self, pulse: int | None = None) -> dict[str, list[Term]]:
         """Of H, or of a pulse's own, in the states and the controls."""
         if pulse not in self._found_slopes:
-            self._found_slopes[pulse] = self.gradient([*self.rates, *self.problem.bounds], self.pieces(pulse))
+            gradient = self._with_advanced_terms if self.has_delays else self.gradient
+            self._found_slopes[pulse] = gradient([*self.rates, *self.problem.bounds], self.pieces(pulse))
         return self._found_slopes[pulse]
+
+    def _timed_parameters(self) -> list[str]:
+        values = self.problem.values
+        return [name for name in values if callable(values[name]) and name not in self.problem.initial]
+
+    def _with_advanced_terms(self, variables: Iterable[str], pieces: Iterable[Piece]) -> dict[str, list[Term]]:
+        problem, variables = self.problem, list(variables)
+        start, horizon = float(problem.start), problem.horizon
+        end = simplified(Call("+", (self.setting(horizon) if callable(horizon) else float(horizon), start)))
+        on_paths = (name for name, c in zip(self.multipliers, problem.constraints, strict=False) if c.kind == "always")
+        varying = {*variables, *self.costates.values(), *on_paths, *self._timed_parameters()}
+        advance = Advancer(Shifter(self.definitions, varying, {}, start), end)
+        slopes = Differentiator(self.definitions, variables, self._is_price, advance).gradient(pieces)
+        return {name: with_shared_cut_offs(slopes[name]) for name in variables}
 
     @functools.cached_property
     def _final_slopes(self) -> dict[str, list[Term]]:
@@ -187,6 +228,9 @@ class Conditions(Written):
 
     def short_adjoint(self) -> tuple[list[Equation], list[Equation]]:
         """The costate equations, and the long derivatives of H in definitions that they read by name."""
+        if self.has_delays:
+            # A derivative that stood by name could not be read at a later time.
+            return list(map(self.adjoint, self.rates)), []
         slopes = self.gradient(self.rates, self.pieces(), by_name=True)
         adjoint = [
             Equation(self.adjoint(state).left, self.tree(negated(slopes[state]), self.over(state)))
@@ -218,6 +262,14 @@ class Conditions(Written):
         unsolved = self.slope(control, pulse)
         in_it, rows = Differentiator(self.definitions, [control]), marked(own, "%")
         tree = renamed(in_it.written_out(tree_of(slope)), places(own), rows)
+        until = None
+        if self.has_delays:
+            if any(map(may_be_now, _times_of(control, tree))):
+                return Law("condition", unsolved)
+            # A control that acts only after a lag does nothing near the end, so its law is of the time before.
+            if ending := cut_off(term_of(tree)):
+                until, tree = ending[0], tree_of([ending[1]])
+            tree = _with_other_times_marked(control, tree)
         reading = [node for node in nodes_in(tree) if control in names_in(node)]
         if not reading:
             return Law("switching", unsolved)
@@ -229,10 +281,12 @@ class Conditions(Written):
             return Law("condition", unsolved)
         plain = simplified(tree, lambda leaf: control if name_of(leaf) == control else leaf)
         bend = tree_of([bracket(self.gradient([control], [Piece(Term(), plain)])[control])])
-        if bend == 0 or control in names_in(bend):
+        if (after_all_cut_offs(bend) if self.has_delays else bend) == 0 or control in names_in(bend):
             return Law("condition", unsolved)
         rest = collected(terms_of(simplified(plain, lambda leaf: 0.0 if leaf == control else leaf)), self._is_price)
-        law = renamed(tree_of([times(bracket(negated(rest)), raised(bend, -1.0))]), rows, places(own))
+        law = tree_of([times(bracket(negated(rest)), raised(bend, -1.0))])
+        law = replaced(law, lambda node: with_name(node, control) if name_of(node) == control + _ELSEWHEN else None)
+        law = renamed(law if until is None else Call("if", (until, law, 0.0)), rows, places(own))
         return Law("law", Equation(entry_of(control, own), self.tree(terms_of(law), own)))
 
     def bound(self, control: str, side: int) -> Tree:
@@ -262,6 +316,12 @@ class Conditions(Written):
             None if form == "condition" else Equation(Call("optimal", (entry_of(control, self.over(control)),)), right)
         )
 
+    def is_delayed(self, control: str) -> bool:
+        if not self.has_delays:
+            return False
+        trees = (*(piece.tree for piece in self.pieces()), *self.definitions.values())
+        return any(_times_of(control, tree) for tree in trees)
+
     def reads_in_steps(self, names: Iterable[str], pieces: Iterable[Piece]) -> bool:
         """Whether they may move a jump of the pieces, which no derivative sees."""
         reader = Differentiator(self.definitions, set(names))
@@ -272,9 +332,7 @@ class Conditions(Written):
 
     def reads_timed_parameters(self, pieces: Iterable[Piece]) -> bool:
         """Those stand as plain names, so a derivative in `t` does not see them."""
-        values = self.problem.values
-        timed = [name for name in values if callable(values[name]) and name not in self.problem.initial]
-        reader = Differentiator(self.definitions, timed)
+        reader = Differentiator(self.definitions, self._timed_parameters())
         return any(not reader.varying.isdisjoint(names_in(piece.tree)) for piece in pieces)
 
     def jacobian(self, rate: Tree, row: str, column: str) -> tuple[tuple[Index, ...], Tree]:

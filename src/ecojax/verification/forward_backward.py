@@ -12,6 +12,7 @@ from jax import Array
 from ecojax.core.claims import Claims
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.errors import InputError, require_between, require_count
+from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import (
     bound_vectors,
@@ -228,8 +229,8 @@ def forward_backward(
     """Run the textbook sweep from no control: states forwards and costates backwards by RK4, then update.
 
     Args:
-        problem: an ODE problem with a fixed horizon and no constraints but its bounds. It has no pulses, chosen
-            constants or controls that are on or off.
+        problem: an ODE problem with a fixed horizon and no constraints but its bounds. It has no pulses, delays,
+            chosen constants or controls that are on or off.
         claims: a hand-derived system for H = running + costates . rates. By default, and for any
             equation left out, autodiff gives it.
         damping: the share of the old controls that each update keeps.
@@ -242,6 +243,7 @@ def forward_backward(
 
 
 def _require_plain_controls(problem: Problem) -> None:
+    refuse_delays(problem, "The forward-backward sweep", "Use solve.")
     refused = {
         "pulses": problem.pulses,
         "chosen constants (choose)": problem.choose,

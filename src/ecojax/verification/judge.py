@@ -57,9 +57,12 @@ def residuals(reading: Reading, convention: Convention, part: int | None = 0, pa
     The entries of a `patchy` claim may be undefined at different points, provided that each is tested at enough.
     """
     widest = max(reading, key=np.ndim)
-    claimed, paired, costed, size, own, lag = (np.broadcast_to(_along(side, widest), widest.shape) for side in reading)
-    discount = _along(convention.discount, widest)
-    costed = _along(convention.scale, widest) * np.exp(discount * lag) * costed + discount * own
+    sides = (np.broadcast_to(_along(side, widest), widest.shape) for side in reading)
+    claimed, paired, costed, size, own, lag, discounted, outwards = sides
+    scale, discount = _along(convention.scale, widest), _along(convention.discount, widest)
+    paired = paired + discounted if discount.any() else paired
+    costed = scale * np.exp(discount * lag) * costed + discount * own
+    claimed = np.where(outwards * scale * (paired + costed) > 0, np.nan, claimed)
     sizes = np.abs(claimed) + np.abs(paired) + np.abs(costed) + size
     gaps = claimed - paired - costed
     if part is not None:

@@ -22,6 +22,8 @@ class Reading(NamedTuple):
         size: of terms that may have cancelled.
         own: the equation's own costate, which a current-value convention adds a multiple of.
         lag: how much later than the point's own time it was read.
+        discounted: what a current-value convention adds to `paired`, since it discounts the advanced terms.
+        outwards: for a law that rests on a bound, the sign of a slope of H that keeps it there.
     """
 
     claimed: Any
@@ -30,6 +32,8 @@ class Reading(NamedTuple):
     size: Any = 0.0
     own: Any = 0.0
     lag: Any = 0.0
+    discounted: Any = 0.0
+    outwards: Any = 0.0
 
 
 def _like(name: str, claimed: Any, truth: Array) -> Array:
@@ -45,9 +49,20 @@ class Measurer:
         self.calculus = Calculus(self.problem, priced)
         self.p = self.calculus.named(vars(values_at(self.problem, point.t)) | point.arbitrary)
 
+    def _arguments(self, q: Values) -> tuple[Named, ...]:
+        """The `x`, `u`, `q` and `p` of a claim."""
+        costates = claimed_costates(self.claims.costates, q)
+        return self.calculus.view(self.point.x), self.calculus.named(self.point.u), costates, self.p
+
     def _claimed(self, name: str, function: Any, q: Values, like: Array) -> Array:
-        (t, x, u), costates = self.point[:3], claimed_costates(self.claims.costates, q)
-        return _like(name, function(t, self.calculus.view(x), self.calculus.named(u), costates, self.p), like)
+        return _like(name, function(self.point.t, *self._arguments(q)), like)
+
+    def _at_bounds(self, reading: Reading, is_lowest: Array, is_highest: Array) -> Reading:
+        """Where a law was clipped, H need not be stationary."""
+        return reading._replace(claimed=jnp.where(is_lowest | is_highest, jnp.nan, 0.0))
+
+    def _rates_at_rest(self, problem: Problem, x: Values, u: Values) -> list[Array]:
+        return list(Calculus(problem).rates(self.problem.start, x, u).values())
 
     def _truths(self, q: Values) -> dict[str, Reading]:
         """For each state, the right side of its costate's equation."""
@@ -107,9 +122,8 @@ class Measurer:
                 return jax.jvp(lambda value: slopes(place, value), (value,), (value,))
 
             both, bend = jax.vmap(of_entry)(jnp.arange(law.size), law.ravel())
-            # Where a law was clipped, H need not be stationary.
-            clipped = ((law == lower[name]) | (law == upper[name])).ravel()
-            return Reading(jnp.where(clipped, jnp.nan, 0.0), both[:, 0], both[:, 1], jnp.abs(bend).sum(axis=1))
+            reading = Reading(0.0, both[:, 0], both[:, 1], jnp.abs(bend).sum(axis=1))
+            return self._at_bounds(reading, (law == lower[name]).ravel(), (law == upper[name]).ravel())
 
         return {name: jax.tree.map(lambda *both: jnp.stack(both), read(name, u), read(name, u | laws)) for name in laws}
 
@@ -134,7 +148,7 @@ class Measurer:
         idle = jax.tree.map(jnp.zeros_like, self.point.u)
 
         def rates(x: Values, parameters: Values) -> Array:
-            return flat(Calculus(self.problem.replace(**parameters)).rates(t, x, idle).values())
+            return flat(self._rates_at_rest(self.problem.replace(**parameters), x, idle))
 
         def read(x: Array) -> Reading:
             given = dict(vars(states.named(x))), self.point.parameters

@@ -22,7 +22,7 @@ def _function(conditions: Conditions, control: str) -> Equation | None:
     law, pieces = conditions.law(control), conditions.pieces()
     if law.form == "switching" and not conditions.reads_in_steps([control], pieces):
         return law.equation
-    if conditions.over(control):
+    if conditions.over(control) or conditions.is_delayed(control):
         return None
     reading = Differentiator(conditions.definitions, [control]).varying
     part = conditions.total(piece for piece in pieces if not reading.isdisjoint(names_in(piece.tree)))
@@ -40,6 +40,8 @@ def switching(conditions: Conditions, control: str) -> Switching:
             f"`{control}` is on or off for whole periods. No derivative decides that: the costs must be compared.",
         )
     gap = "H at its upper bound less H at its lower"
+    if conditions.is_delayed(control):
+        gap += ", summed over the times at which H reads that value"
     meaning = "is dH/du" if function and isinstance(function.left, Call) else f"is {gap}"
     if problem.switches is not None:
         note = (

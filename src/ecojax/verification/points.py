@@ -16,7 +16,10 @@ _AGES, _MOST_WITNESSED = 12, 1000
 
 
 class Points(NamedTuple):
-    """Points 2k and 2k + 1 share their parameters, and the first two have the problem's own."""
+    """Points 2k and 2k + 1 share their parameters, and the first two have the problem's own.
+
+    With delays they lie on `paths`, which `on_paths` adds.
+    """
 
     t: Any
     x: dict[str, Any]
@@ -24,6 +27,7 @@ class Points(NamedTuple):
     q: dict[str, Any]
     parameters: dict[str, Any]
     arbitrary: dict[str, Any]
+    paths: Any = None
 
     def witness(self, index: int, costates: Mapping[str, str], groups: Groups) -> dict[str, float]:
         found: dict[str, float] = {}

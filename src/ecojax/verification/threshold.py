@@ -14,6 +14,7 @@ import numpy as np
 
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named
+from ecojax.core.past import has_delays
 from ecojax.core.readings import constant_controls, controls_of, resolve, values_at
 from ecojax.expressions.differentiation import Differentiator
 from ecojax.expressions.formula import Formula
@@ -162,6 +163,8 @@ def threshold(conditions: Conditions, seconds: float = SECONDS) -> Threshold:
         return Threshold(reason=NO_INFECTIONS)
     if problem.pulses:
         return Threshold(reason="the next-generation matrix of the rates would leave out the pulses")
+    if has_delays(problem):
+        return Threshold(reason="derive seeks none for a model with delays")
     try:
         field = field_of(problem, False, "R0")
     except InputError as error:

@@ -9,10 +9,11 @@ import numpy as np
 
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Index, shape_of
+from ecojax.core.tracing import RECALL
 from ecojax.expressions.differentiation import MOST_NODES
 from ecojax.expressions.indices import marked
 from ecojax.expressions.terms import is_call
-from ecojax.expressions.tree import UNARY, Call, Entry, Reduction, Subscript, Tree, branches, whole_over
+from ecojax.expressions.tree import AT, UNARY, Call, Entry, Reduction, Subscript, Tree, branches, whole_over
 
 Place = Sequence[Subscript]
 
@@ -126,10 +127,17 @@ def _sliced(array: _Array, equation: Any) -> _Array | None:
     )
 
 
+def _recalled(time: _Array, rows: _Array) -> _Array:
+    """The one row is the name itself, since the trace is of a model at rest."""
+    return _Array(lambda place: Call(AT, (rows.at([Subscript(None), *place]), time.at(()))), rows.axes[1:])
+
+
 def _applied(name: str, equation: Any, operands: Sequence[_Array]) -> _Array | None:
     options, rank = equation.params, len(equation.outvars[0].aval.shape)
     if name == "convert_element_type" and (equation.invars[0].aval.dtype.kind, options["new_dtype"].kind) == ("f", "i"):
         return None
+    if name == RECALL:
+        return _recalled(operands[0], operands[2])
     if name in _ENTRYWISE:
         return _entrywise(_ENTRYWISE[name], operands)
     if name == "integer_pow":
@@ -159,7 +167,7 @@ def _interpreted(trace: Any, inputs: Sequence[_Array]) -> list[_Array]:
         name = options.get("name", equation.primitive.name)
         if (nodes := 1 + sum(operand.nodes for operand in operands)) > MOST_NODES:
             raise InputError("The equations are too long to write out in symbols.")
-        if equation.primitive.name in ("jit", "custom_jvp_call") and name != "remainder":
+        if equation.primitive.name in ("jit", "custom_jvp_call") and name not in ("remainder", RECALL):
             results = _interpreted(options.get("jaxpr") or options["call_jaxpr"], operands)
         elif result := _applied(name, equation, operands):
             results = [result._replace(nodes=nodes)]

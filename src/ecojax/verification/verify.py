@@ -13,6 +13,7 @@ from ecojax.core.claims import Claims
 from ecojax.core.display import Displayed
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.groups import by_array
+from ecojax.core.past import has_delays, refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import states_of
 from ecojax.core.stamping import untitled
@@ -20,8 +21,12 @@ from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
 from ecojax.simulation.choose import is_age_structured, require_ode
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.lags import lags_of, require_sound_lags
 from ecojax.verification.calculus import arbitrary_shapes, multipliers_of, stamp_of_claims
 from ecojax.verification.conditions import Conditions
+from ecojax.verification.delay_limits import require_delayed_costates
+from ecojax.verification.delay_measure import DelayMeasurer
+from ecojax.verification.delay_slips import SHIFTED, DelayReader
 from ecojax.verification.forward_backward import run_sweep
 from ecojax.verification.judge import (
     CONVENTIONAL,
@@ -37,6 +42,7 @@ from ecojax.verification.judge import (
     slips,
 )
 from ecojax.verification.measure import Measurer, Reading
+from ecojax.verification.paths import POINTS_FOR_A_LAG, on_paths
 from ecojax.verification.points import Points, random_points
 from ecojax.verification.pulse_claims import PulseClaims, split_claims
 from ecojax.verification.pulse_measure import Placed, PulseMeasurer
@@ -117,19 +123,25 @@ def verify(
     claims = _checked(problem, problem.claims if claims is None else claims)
     between, at_pulses = split_claims(problem, claims)
     count = 2 * (require_count("points", points, 2 * FEWEST_POINTS, 10**6) // 2)
-    sample = random_points(problem, count, require_count("seed", seed, 0), arbitrary_shapes(problem, claims))
+    sample = _sample(problem, claims, count, require_count("seed", seed, 0))
     stamp = stamp_of_claims(problem, claims)
     try:
         readings, discount, moved = _measure(untitled(problem), claims, stamp, sample)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError("Write claims and models with jax.numpy, not numpy, math or a Python if.") from error
     with np.errstate(all="ignore"):
+        delays = None
+        if sample.paths is not None:
+            delays = DelayReader(lambda other: _measure(untitled(problem), claims, stamp, other)[:2], sample)
+            readings = delays.readings()
         convention = convention_of(readings, sample.t, discount)
         verdicts = [
             _verdict(problem, claims, kind, name, readings[kind][name], convention, sample)
             for kind, names in _names(between).items()
             for name in names
         ]
+        if delays:
+            verdicts = [_with_its_slip_in_time(verdict, delays, convention) for verdict in verdicts]
         for own, found in zip(at_pulses, moved, strict=True):
             verdicts += _verdicts_at_a_pulse(problem, own, readings, found, convention, sample)
         verdicts.sort(key=lambda verdict: (*CONVENTIONAL, verdict.kind).index(verdict.kind))
@@ -141,6 +153,20 @@ def verify(
     if consequence and not all(v.holds for v in verdicts if v.kind in CONVENTIONAL):
         result = dataclasses.replace(result, **_consequence(problem, claims, convention))
     return result
+
+
+def _sample(problem: Problem, claims: Claims, count: int, seed: int) -> Points:
+    shapes = arbitrary_shapes(problem, claims)
+    if (lags := lags_of(problem)) is None:
+        return random_points(problem, count, seed, shapes)
+    return on_paths(problem, random_points(problem, max(count, POINTS_FOR_A_LAG * lags.count), seed, shapes), seed)
+
+
+def _with_its_slip_in_time(verdict: Verdict, delays: DelayReader, convention: Convention) -> Verdict:
+    if verdict.holds or verdict.kind not in SHIFTED or verdict.points < FEWEST_POINTS or np.isnan(verdict.residual):
+        return verdict
+    slip = delays.slip(verdict.kind, verdict.name, convention)
+    return dataclasses.replace(verdict, note=f"{verdict.note}; {slip}") if slip else verdict
 
 
 def _names(claims: Claims) -> dict[str, list[str]]:
@@ -164,6 +190,14 @@ def _checked(problem: Problem, claims: Any) -> Claims:
                 "verify takes no claim on equilibria, a Jacobian or R0 for a model with pulses, which the rates "
                 "alone do not describe. Remove those claims."
             )
+    if has_delays(problem):
+        require_sound_lags(problem)
+        if claims.adjoint or claims.controls or claims.transversality or claims.jumps:
+            require_delayed_costates(problem, "verify")
+        if claims.jacobian:
+            refuse_delays(problem, "A claim on a Jacobian", "Each lag has a matrix of its own. Remove that claim.")
+        if claims.R0:
+            refuse_delays(problem, "A claim on R0", "Remove that claim.")
     return claims
 
 
@@ -172,7 +206,7 @@ def _measure(problem: Problem, claims: Claims, _: Stamp, sample: Points) -> Any:
     between, at_pulses = split_claims(problem, claims)
 
     def read(point: Points) -> tuple[dict[str, dict[str, Reading]], Array, list[Placed]]:
-        readings, discount = Measurer(problem, between, point).everything()
+        readings, discount = (Measurer if point.paths is None else DelayMeasurer)(problem, between, point).everything()
         readings, moved = readings | dict(jump={}), []
         for own in at_pulses:
             measurer = PulseMeasurer(problem, own.claims, point, own.pulse)
@@ -251,7 +285,8 @@ def _verdict(
         note = "H is not stationary there" if kind == "control" else "differs from the computed value"
     elif kind == "jacobian" and not agrees(residuals(reading, Convention())):
         note = "at zero control"
-    if not holds and gaps[0] <= TOLERANCE and gaps[1] <= TOLERANCE:
+    # With delays two times say little, since a slip may show only on one side of a cut-off.
+    if not holds and not (kind in SHIFTED and sample.paths) and gaps[0] <= TOLERANCE and gaps[1] <= TOLERANCE:
         note += "; the slip vanishes at the problem's own values"
     return Verdict(
         kind, name, holds, float(gaps[worst]), usable, sample.witness(worst, claims.costates, problem._groups), note
@@ -277,6 +312,8 @@ def _with_corrections(
 def _consequence(problem: Problem, claims: Claims, convention: Convention) -> dict[str, Any]:
     if problem.pulses:
         return dict(consequence="The claimed system was not solved: the forward-backward sweep takes no pulses.")
+    if has_delays(problem):
+        return dict(consequence="The claimed system was not solved: the forward-backward sweep takes no delays.")
     if claims.arbitrary:
         return dict(
             consequence=f"The claimed system cannot be solved: the problem does not define {claims.arbitrary[0]}."

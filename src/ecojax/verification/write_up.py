@@ -103,12 +103,23 @@ class WriteUp:
         }
         return *itertools.starmap(self._on_a_multiplier, multipliers), *(k for k, applies in notes.items() if applies)
 
+    def _on_delays(self) -> tuple[str, ...]:
+        advanced = (
+            "A state that H reads with a lag adds an advanced term: the derivative of H in the delayed state, with "
+            "everything in it read at `t` + lag. It is cut off where that is beyond the final time."
+        )
+        return (advanced, "Before the start, states and controls are their history.") * self.conditions.has_delays
+
     def _on_the_controls(self) -> tuple[str, ...]:
         forms, bend = (
             {law.form for law in self.laws.values()},
             "convex" if self.problem.sense == "minimize" else "concave",
         )
         notes = {
+            "For a delayed control dH/du includes its advanced terms, and H stands for the sum over all the times that "
+            "read its value. Where every term is cut off, the control has no effect.": any(
+                map(self.conditions.is_delayed, self.problem.bounds)
+            ),
             f"The controls {self.problem.sense} H. A clipped law does so where H is {bend} in it.": "law" in forms,
             "Where dH/du stays at 0 the control is singular, and these conditions leave it open.": "switching" in forms,
             "A control with no law makes its dH/du zero, or else rests on a bound.": "condition" in forms,
@@ -147,7 +158,7 @@ class WriteUp:
         found = self.threshold
         if found.reason == NO_INFECTIONS:
             return []
-        if self.pulses:
+        if self.pulses or self.conditions.has_delays:
             return [Section("Basic reproduction number", [], (f"There is no formula: {found.reason}.",))]
         infected = ", ".join(f"`{name}`" for name in found.infected)
         order = f"Rows and columns are {infected}. `R0` is the spectral radius of `F` times the inverse of `V`."
@@ -176,7 +187,7 @@ class WriteUp:
         between = " between pulses" * bool(self.pulses)
         flow = [
             Section(f"Hamiltonian{between}", [conditions.hamiltonian()], self._on_the_hamiltonians()),
-            Section(f"Costate equations{between}", adjoint + shared, (through,) * bool(shared)),
+            Section(f"Costate equations{between}", adjoint + shared, (through,) * bool(shared) + self._on_delays()),
         ]
         if not self.flows:
             flow, at_pulses[0] = [], at_pulses[0]._replace(notes=at_pulses[0].notes + flow[0].notes)

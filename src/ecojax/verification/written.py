@@ -11,6 +11,7 @@ from ecojax.core.groups import Index
 from ecojax.core.model import Model, at_time, parameters_of, with_parameters
 from ecojax.core.moments import FinalStates
 from ecojax.core.named import Named
+from ecojax.core.past import Earlier, Recalling, has_delays, history_of
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import indices_of, names_of, resolve
@@ -50,7 +51,7 @@ class Written:
     def __init__(self, problem: Problem) -> None:
         require_ode(problem, "Writing out equations")
         self.problem, self.groups = problem, problem._groups.with_spare_indices(names_of(problem))
-        self.has_pi = "pi" not in names_of(problem)
+        self.has_pi, self.has_delays = "pi" not in names_of(problem), has_delays(problem)
         self.definitions: dict[str, Tree] = {}
         self.initial_names = {
             state: self.unused_name(f"{state}_0", f"{state}_initial")
@@ -80,6 +81,12 @@ class Written:
         if isinstance(setting.function, Formula):
             return self.adopted(setting.function)
         return self._traced(lambda _, t, x, u, p: [setting(p)], [over])[0]
+
+    def history(self, name: str) -> Tree:
+        """Of a state or a control whose history is a function."""
+        if isinstance(formula := getattr(self.problem.history[name], "function", None), Formula):
+            return self.adopted(formula)
+        return self._traced(lambda _, t, x, u, p: [history_of(self.problem, name, t, p)], [self.over(name)])[0]
 
     def infections(self) -> dict[str, Tree]:
         return self._of_the_model("new_infections", "infections")
@@ -116,7 +123,9 @@ class Written:
                 following = (name for name in x if callable(problem.initial[name]) and name not in self.initial_names)
                 p |= {name: problem.initial[name](named_arrays(p, groups)) for name in following}
             earlier = ({state: given[f"{state}@{k}"] for state in x} for k in range(moments))
-            arguments = (named_arrays(values, groups) for values in (x, u, p, *earlier))
+            arguments = [named_arrays(values, groups) for values in (x, u, p, *earlier)]
+            if self.has_delays:
+                arguments[:2] = (Recalling(now, Earlier()) for now in arguments[:2])
             return function(with_parameters(model, own), given["t"], *arguments)
 
         return trees_of(of_values, inputs, outputs)

@@ -1,0 +1,34 @@
+"""The problems with delays whose costates we do not state."""
+
+from typing import NoReturn
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from ecojax.core.errors import InputError
+from ecojax.core.moments import FinalStates
+from ecojax.core.past import refuse_delays
+from ecojax.core.problem import Problem
+from ecojax.core.readings import has_free_horizon
+from ecojax.core.stamping import example_arguments
+
+
+def require_delayed_costates(problem: Problem, verb: str) -> None:
+    if problem.pulses:
+        refuse_delays(problem, f"With pulses, {verb}", "solve gives the costates as numbers.")
+    if problem.horizon is None or has_free_horizon(problem):
+        refuse_delays(problem, f"Without a fixed horizon, {verb}", "The advanced terms end a lag before it: give one.")
+
+    def recall(time: ArrayLike) -> NoReturn:
+        raise InputError(
+            f"{verb} takes no terminal cost with a delay, which makes the costates jump a lag before the end. "
+            "solve gives them as numbers."
+        )
+
+    def terminal(t: Array) -> None:
+        t, x, _, p = example_arguments(problem, t)
+        if problem.terminal_cost:
+            problem.terminal_cost(t, FinalStates(x, recall), p)
+
+    jax.eval_shape(terminal, 0.0)
