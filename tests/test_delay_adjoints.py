@@ -6,6 +6,8 @@ import pytest
 from helpers import answer, model_file
 
 import ecojax as ej
+from ecojax.core.moments import FinalStates
+from ecojax.core.named import Named
 from ecojax.reports.notebook import html_of
 from ecojax.verification.write_up import WriteUp
 
@@ -227,19 +229,6 @@ claims = { equilibria = { right = { N = "log(b/d)" }, wrong = { N = "1/d" } } }
     assert list(failing(ej.verify(load(tmp_path, text)))) == ["equilibrium wrong"]
 
 
-class Curve(ej.Named):
-    """A solution's curves as the argument of a claim."""
-
-    __slots__ = ("at",)
-
-    def __init__(self, at, t):
-        super().__init__(at(t))
-        object.__setattr__(self, "at", at)
-
-    def __call__(self, t):
-        return self.at(t)
-
-
 @pytest.mark.slow
 def test_derived_equations_give_the_costates_of_solve(tmp_path):
     problem = load(tmp_path, TWO_LAGS + WriteUp(load(tmp_path, TWO_LAGS)).claims())
@@ -247,7 +236,7 @@ def test_derived_equations_give_the_costates_of_solve(tmp_path):
     assert best.status.ok
 
     def curves(values, names, before):
-        return lambda t: ej.Named(
+        return lambda t: Named(
             {name: before(k, t) if t < 0 else np.interp(t, best.time, values[k]) for k, name in names.items()}
         )
 
@@ -256,7 +245,7 @@ def test_derived_equations_give_the_costates_of_solve(tmp_path):
     # The jumps, a lag from either end, fall between these times.
     edges = np.linspace(0, 4, 161)
     times = (edges[1:] + edges[:-1]) / 2
-    points = [(t, Curve(x, t), Curve(u, t), Curve(q, t), problem.values) for t in times]
+    points = [(t, *(FinalStates(at(t), at) for at in (x, u, q)), problem.values) for t in times]
     for state, name in claims.costates.items():
         rates = np.array([claims.adjoint[name](*point) for point in points])
         integrated = claims.transversality[name](4.0, x(4.0), problem.values) - np.cumsum(rates[::-1])[::-1] / 40

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ecojax.core.claims import Claims
+from ecojax.core.errors import InputError
 from ecojax.core.moments import FinalStates
 from ecojax.core.named import Named
 from ecojax.core.past import Earlier, Recalling, at_rest, timed_parameters
@@ -110,6 +111,8 @@ class DelayMeasurer(Measurer):
 
         def at_any_time(now: Named, later: Callable[[Array], Named]) -> Named:
             def recall(time: ArrayLike) -> Named:
+                if jnp.ndim(time):
+                    raise InputError("A claim reads one other time at once. For several lags, make a call for each.")
                 return later(time - t)
 
             return FinalStates(now, recall)
