@@ -232,7 +232,7 @@ claims = { equilibria = { right = { N = "log(b/d)" }, wrong = { N = "1/d" } } }
 @pytest.mark.slow
 def test_derived_equations_give_the_costates_of_solve(tmp_path):
     problem = load(tmp_path, TWO_LAGS + WriteUp(load(tmp_path, TWO_LAGS)).claims())
-    best, claims = ej.solve(problem), problem.claims
+    best, claims = ej.solve(problem, optimizer="spg", starts=1), problem.claims
     assert best.status.ok
 
     def curves(values, names, before):

@@ -29,7 +29,7 @@ class Advancer(NamedTuple):
     shifter: Shifter
     end: Tree
 
-    def __call__(self, terms: Iterable[Term], time: Tree) -> Term:
+    def term(self, terms: Iterable[Term], time: Tree) -> Term:
         """From the terms of a derivative in something that is read at that `time`."""
         lag, slope = _less("t", time), bracket(terms)
         if lag == 0:
@@ -45,8 +45,10 @@ class Advancer(NamedTuple):
         own = free_indices(lag)
         apart = marked(own, "&")
         later = self.shifter.at(tree_of([slope._replace(coefficient=1.0)]), Call("+", ("t", renamed(lag, own, apart))))
-        body = _tidied(renamed(later, apart, own))
-        return times(Term(slope.coefficient), term_of(Call("if", (Call("<", ("t", last)), body, 0.0))))
+        # A definition that is back at the present is past its history.
+        too_early = Call("<", ("t", start))
+        body = simplified(replaced(_tidied(renamed(later, apart, own)), lambda n: 0.0 if n == too_early else None))
+        return times(Term(slope.coefficient), term_of(simplified(Call("if", (Call("<", ("t", last)), body, 0.0)))))
 
 
 def cut_off(term: Term) -> tuple[Tree, Term] | None:

@@ -82,7 +82,8 @@ def _history(written: Written) -> Iterator[Block]:
     if (lags := lags_of(problem)) is None:
         return
     idle = controls_of(problem).named(np.clip(0, *known_bounds(problem)))
-    lines, in_words = [], []
+    lines: list[Equation] = []
+    in_words = []
     for name in (*lags.states.names, *lags.controls.names):
         given = (vars(idle) | vars(problem.history)).get(name)
         if given is None:

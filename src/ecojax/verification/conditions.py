@@ -192,7 +192,7 @@ class Conditions(Written):
         end = simplified(Call("+", (self.setting(horizon) if callable(horizon) else float(horizon), start)))
         on_paths = (name for name, c in zip(self.multipliers, problem.constraints, strict=False) if c.kind == "always")
         varying = {*variables, *self.costates.values(), *on_paths, *self._timed_parameters()}
-        advance = Advancer(Shifter(self.definitions, varying, {}, start), end)
+        advance = Advancer(Shifter(self.definitions, varying, {}, start), end).term
         slopes = Differentiator(self.definitions, variables, self._is_price, advance).gradient(pieces)
         return {name: with_shared_cut_offs(slopes[name]) for name in variables}
 

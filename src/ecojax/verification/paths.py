@@ -78,7 +78,7 @@ def _times(start: float, spans: np.ndarray, lags: np.ndarray, random: np.random.
 
 def are_distinct(lags: Numbers) -> np.ndarray:
     """Whether each differs from all before it."""
-    return ~np.tril(np.asarray(lags[:, :, None] == lags[:, None, :]), -1).any(axis=2)
+    return np.tril(np.asarray(lags[:, :, None] == lags[:, None, :]), -1).sum(axis=2) == 0
 
 
 def on_paths(problem: Problem, sample: Points, seed: int) -> Points:
