@@ -63,9 +63,28 @@ def failing(result):
     return {f"{v.kind} {v.name}": v.note for v in result.claims if not v.holds}
 
 
-def test_equations_derived_by_hand_hold(tmp_path):
-    result = ej.verify(load(tmp_path, TWO_LAGS + BY_HAND))
-    assert result.holds and not result.convention
+def test_derived_claims_hold_for_lags_that_are_zero_equal_or_too_long(tmp_path):
+    text = """
+states = { x = 1 }
+controls = { u = [-5, 5] }
+parameters = { a = 0, b = 1, c = 1, d = 30 }
+equations = { x = "x(t - a)*x(t - b)*x(t - c) + x(t - d)^2 + u(t - b)*u(t - c)" }
+problem = { horizon = 5, running = "x*u(t - a) + u^2" }
+"""
+    result = ej.verify(load(tmp_path, text + WriteUp(load(tmp_path, text)).claims()))
+    assert result.holds and result["control", "u"].points > 200
+
+
+def test_a_control_that_acts_only_after_a_lag_has_a_law_until_its_cut_off(tmp_path):
+    text = """
+states = { x = 1 }
+controls = { u = [-5, 5] }
+equations = { x = "x(t - 9)*x(t - 0) + u(t - 1)*x" }
+problem = { horizon = 5, running = "u(t - 1)^2" }
+"""
+    written = WriteUp(load(tmp_path, text)).data()["equations"]
+    assert written["u"] == "if(t < 4, -lambda_x(t + 1)*x(t + 1)/2, 0)"
+    assert written["lambda_x'"] == "-lambda_x*(x(t - 9) + u(t - 1))"
 
 
 def test_derive_shifts_everything_in_an_advanced_term(tmp_path):
@@ -105,15 +124,22 @@ def mutable_adjoint(t, x, u, q, p):
     return present - slip([1], 0, slip([7], -1, 1)) * jnp.where(t < last, advanced, 0)
 
 
+def second_adjoint(t, x, u, q, p):
+    later = t + p.b
+    return q.p * x.x + q.q - jnp.where(later < 4, q(later).q * (2 + jnp.sin(later)) * x(later - p.a).x / 2, 0)
+
+
 def mutable_law(t, x, u, q, p):
     last = jnp.where(p.mutant == 12, jnp.inf, 4 - jnp.where(p.mutant == 14, 1.5, 1) * p.b)
     return jnp.where(t < last, q(t + p.b).p * x(jnp.where(p.mutant == 13, t, t + p.b)).x / 2, 0)
 
 
-def test_each_mutant_is_flagged_with_its_slip(monkeypatch):
+def test_equations_derived_by_hand_hold_and_each_mutant_is_flagged_with_its_slip(monkeypatch):
     # A spare parameter chooses the mutation, so that all mutants share one compilation.
     monkeypatch.setattr("ecojax.verification.verify._with_corrections", lambda *given: given[3])
-    claims = ej.Claims(costates=dict(x="p", y="q"), adjoint=dict(p=mutable_adjoint), controls=dict(u=mutable_law))
+    claims = ej.Claims(
+        costates=dict(x="p", y="q"), adjoint=dict(p=mutable_adjoint, q=second_adjoint), controls=dict(u=mutable_law)
+    )
     problem = in_python(mutant=ej.Table([0], [0]))
     assert ej.verify(problem, claims).holds
     for mutant, (owner, words) in MUTANTS.items():
@@ -168,13 +194,6 @@ equations = { x = "r(t - b)*x - eaten - u*x(t - both)", y = "born(t - b) - y*u(t
 problem = { start = 1, horizon = "T", running = "x(t - a)^2*t + (u + u(t - b))^2 + v^2" }
 constraints = { always = ["x(t - a)*u <= 2"], total = ["y(t - b)*u(t - a) <= 3"], final = ["x(3) + y >= 0.1"] }
 """,
-    "lags of 0, equal and too long": """
-states = { x = 1 }
-controls = { u = [-5, 5], v = [-5, 5] }
-parameters = { a = 0, b = 1, c = 1, d = 30 }
-equations = { x = "x(t - a)*x(t - b)*x(t - c) + x(t - d)^2 + x(t - 9)*x(t - 0) + u(t - b)*u(t - c) + v(t - 1)*x" }
-problem = { horizon = 5, running = "x*u(t - a) + u^2 + v(t - 1)^2" }
-""",
     "groups": """
 indices = { i = ["a", "b", "c"], j = "i" }
 states = { "N[i]" = [1, 2, 3], z = 1 }
@@ -201,19 +220,18 @@ def test_derived_claims_hold(tmp_path, case):
 @pytest.mark.slow
 def test_current_value_costates_discount_the_advanced_term(tmp_path):
     text = """
-states = { x = 1 }
-controls = { u = [0, 1] }
+states = { x = 1, y = 1 }
 parameters = { a = 0.5, r = 0.1 }
-equations = { x = "x(t - a)^2 - u" }
-problem = { horizon = 4, running = "exp(-r*t)*(x + u^2)" }
+equations = { x = "x(t - a)^2", y = "y(t - a)^2" }
+problem = { horizon = 4, running = "exp(-r*t)*(x + y)" }
 [claims]
-costates = { x = "m" }
-controls = { u = "m/2" }
-adjoint = { m = "r*m - 1 - if(t < 4 - a, exp(-r*a)*m(t + a)*2*x, 0)" }
+costates = { x = "m", y = "n" }
+[claims.adjoint]
+m = "r*m - 1 - if(t < 4 - a, exp(-r*a)*m(t + a)*2*x, 0)"
+n = "r*n - 1 - if(t < 4 - a, n(t + a)*2*y, 0)"
 """
-    right = ej.verify(load(tmp_path, text))
-    assert right.holds and "current-value" in right.convention
-    assert list(failing(ej.verify(load(tmp_path, text.replace("exp(-r*a)*", ""))))) == ["adjoint m"]
+    result = ej.verify(load(tmp_path, text))
+    assert "current-value" in result.convention and list(failing(result)) == ["adjoint n"]
 
 
 @pytest.mark.slow
@@ -232,7 +250,7 @@ claims = { equilibria = { right = { N = "log(b/d)" }, wrong = { N = "1/d" } } }
 @pytest.mark.slow
 def test_derived_equations_give_the_costates_of_solve(tmp_path):
     problem = load(tmp_path, TWO_LAGS + WriteUp(load(tmp_path, TWO_LAGS)).claims())
-    best, claims = ej.solve(problem, optimizer="spg", starts=1), problem.claims
+    best, claims = ej.solve(problem), problem.claims
     assert best.status.ok
 
     def curves(values, names, before):
