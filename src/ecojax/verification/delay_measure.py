@@ -130,11 +130,6 @@ class DelayMeasurer(Measurer):
             at_any_time(self.p, parameters),
         )
 
-    def _at_bounds(self, reading: Reading, is_lowest: Array, is_highest: Array) -> Reading:
-        """A law that is cut off too early is 0, which is often a bound. So H must press it against that bound."""
-        outwards = (1.0 * is_lowest - is_highest) * (1 if self.problem.sense == "minimize" else -1)
-        return reading._replace(claimed=jnp.where(is_lowest & is_highest, jnp.nan, 0.0), outwards=outwards)
-
     def _rates_at_rest(self, problem: Problem, x: Values, u: Values) -> list[Array]:
         calculus = Calculus(problem)
         t = problem.start + (2 * self.point.paths.lags.max() if _starts_on_a_history(problem) else 0)

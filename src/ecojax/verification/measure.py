@@ -58,8 +58,9 @@ class Measurer:
         return _like(name, function(self.point.t, *self._arguments(q)), like)
 
     def _at_bounds(self, reading: Reading, is_lowest: Array, is_highest: Array) -> Reading:
-        """Where a law was clipped, H need not be stationary."""
-        return reading._replace(claimed=jnp.where(is_lowest | is_highest, jnp.nan, 0.0))
+        """Where a law was clipped H need not be stationary, but must press it against that bound."""
+        outwards = (1.0 * is_lowest - is_highest) * (1 if self.problem.sense == "minimize" else -1)
+        return reading._replace(claimed=jnp.where(is_lowest & is_highest, jnp.nan, 0.0), outwards=outwards)
 
     def _rates_at_rest(self, problem: Problem, x: Values, u: Values) -> list[Array]:
         return list(Calculus(problem).rates(self.problem.start, x, u).values())

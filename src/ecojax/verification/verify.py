@@ -196,8 +196,6 @@ def _checked(problem: Problem, claims: Any) -> Claims:
             require_delayed_costates(problem, "verify")
         if claims.jacobian:
             refuse_delays(problem, "A claim on a Jacobian", "Each lag has a matrix of its own. Remove that claim.")
-        if claims.R0:
-            refuse_delays(problem, "A claim on R0", "Remove that claim.")
     return claims
 
 
