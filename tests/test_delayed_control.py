@@ -89,7 +89,7 @@ def test_the_fixed_steps_have_order_four_and_exact_gradients():
         varied = problem.replace(**lags)
         moves = 1e-6 * np.eye(7)[..., None]
         differences = [(cost(varied, z + move, 0.02)[0] - cost(varied, z - move, 0.02)[0]) / 2e-6 for move in moves]
-        assert cost(varied, z, 0.02)[1].ravel() == pytest.approx(differences, rel=1e-6, abs=1e-7)
+        assert cost(varied, z, 0.02)[1].ravel() == pytest.approx(np.array(differences), rel=1e-6, abs=1e-7)
 
 
 @slow

@@ -142,6 +142,20 @@ def first_grid(problem: Problem, intervals: int) -> Grid:
     return Grid(known(fractions), known(np.array(spans)), known(len(spans)), known(pins))
 
 
+def periodic_grid(lags: np.ndarray, intervals: int) -> Grid:
+    """Of at most so many intervals, whose width divides as many as it can of these fractions of the horizon."""
+    if not (lags := lags[(lags * intervals >= 1) & (lags < 1)]).size:
+        width = 1 / intervals
+    else:
+        most = int(lags.min() * intervals + 1e-9)
+        widths = lags.min() / np.arange(most, most // 2, -1)
+        width = widths[
+            np.argmax((np.abs(lags / widths[:, None] - np.round(lags / widths[:, None])) < 1e-9).sum(axis=1))
+        ]
+    nodes = np.append(width * np.arange(np.ceil(1 / width - NEAR)), 1)
+    return Grid(known(nodes), known(np.diff(nodes)), known(nodes.size - 1))
+
+
 def with_rows(array: Array, rows: int, filler: float = 0) -> Array:
     """Cut or padded to that many rows."""
     if len(array) >= rows:

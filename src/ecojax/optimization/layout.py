@@ -27,6 +27,7 @@ from ecojax.optimization.decisions import DecisionSpace, Kinds
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.plan import node_times
 from ecojax.simulation.choose import dynamics_of, series_names, switches_for
+from ecojax.simulation.lags import lags_of
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.roles import roles_of
 
@@ -46,6 +47,7 @@ class Structure:
         depth: the most steps that one interval may take.
         moves: whether the grid has a plan whose anchors may move.
         is_discrete: whether the states change at pulses only.
+        is_periodic: whether the grid must repeat with the lags, and so can only be halved.
     """
 
     sign: float
@@ -70,6 +72,7 @@ class Structure:
     has_plan: bool
     moves: bool
     is_discrete: bool
+    is_periodic: bool
 
 
 def has_plan(problem: Problem) -> bool:
@@ -77,6 +80,15 @@ def has_plan(problem: Problem) -> bool:
     if problem.pulses or problem.on_off or roles_of(problem).moments:
         return True
     return bool(problem.choose and switches_for(problem).in_time)
+
+
+def needs_periodic_grid(problem: Problem) -> bool:
+    """Whether a control acts late on what a path constraint limits.
+
+    The constraint must then hold a lag after each node, or the control would swing unseen between the nodes there.
+    """
+    lags = lags_of(problem)
+    return lags is not None and bool(lags.controls.size) and any(c.kind == "always" for c in problem.constraints)
 
 
 def kinds_of(problem: Problem) -> Kinds:
@@ -166,6 +178,7 @@ class Layout:
             has_plan=has_plan(self.problem),
             moves=has_plan(self.problem) and bool(self.space.loose or self.space.free or self._chooses_times()),
             is_discrete=roles_of(self.problem).is_discrete,
+            is_periodic=needs_periodic_grid(self.problem),
         )
 
     def times(self, grid: Grid, decisions: Array) -> Array:

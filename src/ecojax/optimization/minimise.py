@@ -15,7 +15,9 @@ from ecojax.optimization.setup import Setup
 from ecojax.simulation.xla import drafts, is_drafting
 
 # What SPG may spend before Newton takes over: on the first start, and once SPG itself has found an optimum.
-_GRADIENTS_FROM_A_START, _GRADIENTS_ONCE_PROVEN, _GRADIENTS_WITH_ROWS = 60, 300, 400
+_GRADIENTS_FROM_A_START, _GRADIENTS_ONCE_PROVEN = 60, 300
+# With delays Newton's steps are far dearer, so L-BFGS has a try at constraints too, and goes on longer if it does well.
+_GRADIENTS_WITH_ROWS, _GRADIENTS_WITH_DELAYS = 400, 1500
 _MOST_ROUNDS = 12
 # Whatever the model, about so many steps of a draft take as long as compiling it properly.
 _STEPS_FOR_A_DRAFT = 150_000
@@ -48,9 +50,9 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
 
     def by_gradients() -> Candidate:
         borrowed = xp.isnan(candidate.mismatch)
-        # Only with delays, whose Newton steps are the dearest, do constraints come here.
         has_rows = bool(setup.structure.owners)
-        last = xp.minimum(start.iterations + (_GRADIENTS_WITH_ROWS if has_rows else _GRADIENTS_ONCE_PROVEN), cap)
+        most = _GRADIENTS_WITH_ROWS if has_rows else _GRADIENTS_WITH_DELAYS if nlp.room else _GRADIENTS_ONCE_PROVEN
+        last = xp.minimum(start.iterations + most, cap)
         trial = xp.where(
             effort.warm | borrowed | has_rows, last, xp.minimum(start.iterations + _GRADIENTS_FROM_A_START, cap)
         )

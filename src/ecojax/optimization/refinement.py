@@ -22,7 +22,7 @@ _FAILED_GRIDS = 3
 _GROSS_VIOLATION = 0.05
 # The cost is settled by then, so the controls get a limited number of grids, Newton steps and intervals.
 _GRIDS_FOR_CONTROLS, _STEPS_FOR_CONTROLS, _INTERVALS_FOR_CONTROLS = 6, 200, 6400
-# With delays a Newton step costs up to the cube of their number.
+# With delays each jump has echoes, and a Newton step costs up to the cube of the intervals.
 _INTERVALS_WITH_DELAYS = 700
 _NEWTON_STEPS = 500
 _FIRST_POLISH, _FINEST_POLISH = 0.1, 1e-5
@@ -95,11 +95,12 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
     cuts = cuts._replace(pieces=xp.maximum(cuts.pieces, grid.used[: cuts.pieces.size]))
     count = cuts.pieces.sum()
     usable = best.converged & setup.request.exact_controls & setup.structure.steps_are_free
+    usable &= not setup.structure.is_periodic
     usable &= count <= min(room, max(_INTERVALS_FOR_CONTROLS, grid.spans.size))
     unpolished = (state.review.stopping_error > control_tolerance(tolerance) / 3) & (state.polish > _FINEST_POLISH)
     for_controls = accurate & usable & (state.extra_grids < _GRIDS_FOR_CONTROLS) & ((count > grid.count) | unpolished)
     if best.nlp.room is not None:
-        for_controls &= ~best.needs_newton | (count <= _INTERVALS_WITH_DELAYS)
+        for_controls &= count <= _INTERVALS_WITH_DELAYS
     return _Plan(state, choose(usable, cuts, halving(grid)), best.converged, can_go_on & (for_cost | for_controls))
 
 
@@ -124,7 +125,8 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
     nodes, ends = coarse.nlp.grid.nodes, ramps_of(setup, coarse.nlp, coarse.iterate.decisions)[:2]
     if state.review is not None:
         shape = state.review.controls
-        nodes, ends = choose(plan.follows_review, (shape.nodes, (shape.opening, shape.closing)), (nodes, ends))
+        moved = nodes if setup.structure.is_periodic else shape.nodes
+        nodes, ends = choose(plan.follows_review, (moved, (shape.opening, shape.closing)), (nodes, ends))
     guess = on_finer_grid(setup, coarse, nodes, ends, plan.cuts, _capacity(setup, plan))
     predicted = guess.by_fixed_steps().lagrangian
 

@@ -19,8 +19,8 @@ from ecojax.core.values import is_traced
 from ecojax.optimization.calibration import MOST_MISMATCH
 from ecojax.optimization.derivative import differentiable
 from ecojax.optimization.flow import known
-from ecojax.optimization.grid import first_grid, padded
-from ecojax.optimization.layout import has_plan, kinds_of
+from ecojax.optimization.grid import first_grid, padded, periodic_grid
+from ecojax.optimization.layout import has_plan, kinds_of, needs_periodic_grid
 from ecojax.optimization.mesh import MOST_EXACT_CONTROLS
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.room import room_for_anchors, room_for_switches, with_more_room
@@ -32,7 +32,7 @@ from ecojax.optimization.timeline import Room
 from ecojax.simulation.choose import dynamics_of, is_age_structured, suits_implicit_steps, switches_for
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import is_tracing, kernel
-from ecojax.simulation.lags import require_sound_lags
+from ecojax.simulation.lags import known_lags, lags_of, require_sound_lags
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.pulses import require_moments_within
 from ecojax.simulation.roles import roles_of
@@ -74,8 +74,8 @@ def solve(
         guess: controls for the first start, in any form that `simulate` takes.
         optimizer: `"spg"` (spectral projected gradient), `"lbfgs"` (bounded quasi-Newton), `"newton"` (interior
             point) or any optax optimiser. The default is SPG, and Newton where there are constraints or SPG is
-            slow; with more than 32 states and controls it is L-BFGS.
-        max_iterations: the cap for each start, over all its grids: 5000, or 50000 for L-BFGS.
+            slow; with more than 32 states and controls it is L-BFGS, which with delays takes the place of SPG.
+        max_iterations: the cap for each start, over all its grids: 5000, 20000 with delays, or 50000 for L-BFGS.
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
             out of steps, except under `jit` or `vmap`.
     """
@@ -135,6 +135,9 @@ def prepare(
         problem, _first_intervals(problem) if intervals is None else require_count("intervals", intervals, most=10**6)
     )
     size, exact = int(grid.count) + spare, has_exact_controls(problem)
+    if needs_periodic_grid(problem) and intervals is None and problem.periods is None and not traced:
+        lags = np.asarray(known_lags(problem))[lags_of(problem).of_controls]  # type: ignore[union-attr]
+        grid = periodic_grid(lags / float(horizon_range(problem)[1]), int(grid.count))
     if intervals is None and not (is_planned and _needs_no_grid(problem)):
         # Unused room costs time in every iteration, and a traced search cannot come back for more.
         room = _USUAL_REFINEMENT if exact else _REFINEMENT_FOR_THE_COST
@@ -150,7 +153,7 @@ def prepare(
     unbounded = not all(np.isfinite(limit).all() for limit in plain)
     bounded = not unbounded and len(plain) == len(limits)
     chosen = _default_optimizer(problem, unbounded, traced) if optimizer is None else optimizer
-    usual = _USUAL_LBFGS_CAP if chosen == "lbfgs" else _USUAL_CAP
+    usual = _USUAL_LBFGS_CAP if chosen == "lbfgs" else _USUAL_CAP * (1 + 3 * has_delays(problem))
     cap = usual if max_iterations is None else require_count("max_iterations", max_iterations, most=10**7)
     options = Options(
         optimizer=chosen,
