@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import MODELS, REGULATOR, compilations, model_file
+from helpers import REGULATOR, compilations, model_file
 
 import ecojax as ej
 from ecojax.optimization.grid import first_grid
@@ -174,12 +174,39 @@ def test_robust_control_over_the_lag():
     assert found.risk == pytest.approx(1 + math.tanh(1.5 + math.atanh(gain)), rel=1e-4)
 
 
+TOO_LATE = """
+[states]
+x = 1
+[controls]
+u = [0, 2]
+[parameters]
+tau = 1.2
+sigma = 0.8
+[equations]
+x = "-u(t - sigma)"
+[history]
+u = 0.3
+[problem]
+horizon = 4
+running = "u^2"
+"""
+
+
 @slow
-def test_compare_agrees_with_solve():
-    problem = ej.load(MODELS / "incubation.toml")
-    table = ej.compare(problem).to_pandas()
-    assert table.cost.min() == pytest.approx(ej.solve(problem).cost, rel=2e-4)
-    assert table.cost.max() == pytest.approx(ej.cost(problem), rel=1e-6)
+def test_a_control_stops_two_lags_before_the_end_and_its_derivatives_follow_that(tmp_path):
+    problem = load(tmp_path, TOO_LATE + 'terminal = "x(t - tau)"')
+    for tau, sigma in [(1.2, 0.8), (1, 1), (0.713, 0.9)]:
+        found = ej.sensitivity(problem.replace(tau=tau, sigma=sigma))
+        assert found.value == pytest.approx(1 - 0.3 * sigma - (4 - tau - sigma) / 4, abs=1e-6)
+        assert [found.derivatives.tau, found.derivatives.sigma] == pytest.approx([0.25, -0.05], abs=1e-4)
+    assert np.isnan(jax.grad(lambda sigma: ej.solve(problem.replace(sigma=sigma)).cost)(0.0))
+
+
+@slow
+def test_a_target_that_reads_the_past(tmp_path):
+    best = ej.solve(load(tmp_path, TOO_LATE + '[constraints]\nfinal = ["x(t - tau) <= 0"]'), starts=1)
+    assert best.status == "converged"
+    assert best.cost == pytest.approx(0.76**2 / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize(

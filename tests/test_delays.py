@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import diffrax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, compilations, model_file
 from scipy.special import lambertw
@@ -195,6 +196,13 @@ def test_a_map_reads_the_generation_before(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_pulse_that_an_earlier_count_sets_off():
+    spray = ej.Pulse(lambda t, x, u, p: dict(x=x.x / 10), when=lambda t, x, p: x(t - 0.5).x >= 2)
+    run = ej.simulate(FEEDBACK.replace(a=1, tau=9, horizon=5, pulses=[spray]))
+    assert run.pulses.time == pytest.approx([1.5, 1.5 + 1.75 + 0.5], rel=1e-8)
+
+
+@pytest.mark.slow
 def test_a_sweep_and_a_fit_of_the_lag():
     lags = [0.05, 0.7, 1.4]
     found = ej.sweep(FEEDBACK, dict(tau=lags), gradient=True, outputs=["cost"])
@@ -203,6 +211,6 @@ def test_a_sweep_and_a_fit_of_the_lag():
     assert found.dcost_dtau.values == pytest.approx(slopes, rel=1e-4)
 
     times = np.linspace(0.5, 6, 12)
-    data = dict(time=times, seen=[by_steps(t - 0.25, -0.8, 1.23) for t in times])
+    data = pd.DataFrame(dict(time=times, seen=[by_steps(t - 0.25, -0.8, 1.23) for t in times]))
     fitted = ej.fit(FEEDBACK, data, time="time", observe={"x(t - 0.25)": "seen"}, estimate=["a", "tau"], starts=1)
     assert [fitted.estimates.a, fitted.estimates.tau] == pytest.approx([-0.8, 1.23], rel=1e-5)

@@ -19,7 +19,7 @@ def run(*arguments):
 
 # One example of each class of problem.
 EXAMPLES = (
-    "action_threshold angiogenesis lockdown_budget open_season rosenzweig_macarthur sterile_males stiff_drug timber "
+    "action_threshold angiogenesis incubation open_season rosenzweig_macarthur sterile_males stiff_drug "
     "vaccine_by_age vaccine_supply weekly_spraying yearly_harvest"
 )
 

@@ -210,7 +210,8 @@ def _slopes(
     found |= {name: np.where(steep, np.nan, found[name]) for name, steep in unbounded.items()}
     if undefined := ", ".join(f"'{name}'" for name in numbers if np.isnan(found[name]).any()):
         warnings.warn(
-            f"There is no derivative in {undefined}, as for the exponent of a negative base or under a root at 0.",
+            f"There is no derivative in {undefined}, as for the exponent of a negative base, under a root at 0, "
+            "or for an optimum whose control has a lag of 0.",
             stacklevel=3,
         )
     return np.concatenate([found[name] for name in numbers], axis=-1) if numbers else np.zeros(0)

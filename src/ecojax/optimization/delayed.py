@@ -14,8 +14,10 @@ from jax import Array
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.grid import Grid
+from ecojax.optimization.plan import clock_of
 from ecojax.optimization.timeline import INSET, Room, Timeline, inside, lay_out, stage_times
 from ecojax.optimization.transcription import Rollout, Transcription, put, row
+from ecojax.simulation.breakpoints import separation
 from ecojax.simulation.controls import Control
 from ecojax.simulation.delays import taken
 from ecojax.simulation.dense import dense_step, polynomial
@@ -56,7 +58,21 @@ class DelayedTranscription(Transcription):
         return lay_out(dynamics.delays, dynamics.breakpoints, self.grid, times, longest, self.shares, self.room)
 
     def follow_the_problem(self, chosen: Array) -> None:
+        """Of several things at one pin, it follows the last of the `turns`: there a control surely jumps."""
+        delays, before = self.dynamics.delays, self.grid.pins
+        assert delays is not None
         super().follow_the_problem(chosen)
+        if before is not None and self.grid.pins is not None:
+            turns, sides = delays.turns(), jnp.asarray(self.grid.instants)
+            reach = 8 * separation() * (jnp.abs(self.space.start) + self.space.horizons[1])
+            is_free = ~jnp.pad(sides, (0, 1)) & ~jnp.pad(sides, (1, 0))
+            numbers = jnp.where(jnp.abs(before[:, None] - turns) < reach, jnp.arange(turns.size), -1).max(
+                axis=1, initial=-1
+            )
+            pins = jnp.where(is_free & (numbers >= 0), jnp.append(turns, 0)[numbers], self.grid.pins)
+            self.grid = self.grid._replace(pins=pins)
+            if self.grid.plan is not None:
+                self.clock = clock_of(self.space, self.grid)
         self.timeline = self._laid_out()
 
     def _read(self, s: Array, cubics: Array) -> Array:

@@ -23,10 +23,11 @@ from ecojax.optimization.setup import Request
 from ecojax.optimization.staging import transcribed
 from ecojax.optimization.transcription import Transcription
 from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.delays import Delays
 from ecojax.simulation.kernels import compiled
 from ecojax.simulation.linear import solve_linear
 from ecojax.simulation.precision import epsilon, smallest_normal
-from ecojax.simulation.reverse import by_jacobian, constant, no_tangent
+from ecojax.simulation.reverse import by_jacobian, constant, no_tangent, without_derivative
 
 _DIRECTIONS_AT_ONCE = 16
 
@@ -46,13 +47,22 @@ def _fixed(problem: Problem, found: Optimum, stiff: bool) -> tuple[Transcription
     return stages, stages.scaled(found.decisions)
 
 
+def _at_nil_lags(problem: Problem) -> Array | float:
+    """As a control's lag leaves 0 a new arc opens before the end, for which no grid has a node."""
+    if (delays := Delays.of(problem)) is None:
+        return 0.0
+    return without_derivative(delays.lags, delays.is_nil & delays.found.of_controls)
+
+
 @compiled
 def lagrangian(problem: Problem, found: Optimum, stiff: bool, steps: Array | np.ndarray | None = None) -> Array:
     """In the user's sense. Its derivatives are those of the optimal cost. With `room_for_steps`, in reverse too."""
     stages = _stages(problem, found, stiff)
     rollout = stages.roll(_fixed(problem, found, stiff)[1], most_steps=None if steps is None else steps.size)
     path, final = found.multipliers
-    return stages.sign * (rollout.cost + jnp.sum(path * rollout.path) + jnp.sum(final * rollout.final))
+    return stages.sign * (rollout.cost + jnp.sum(path * rollout.path) + jnp.sum(final * rollout.final)) + _at_nil_lags(
+        problem
+    )
 
 
 def room_for_steps(found: Optimum) -> np.ndarray:
@@ -104,7 +114,7 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
     sizes = jnp.max(jnp.abs(matrix), axis=1)
     z, path, final = unravel(point - solve_linear(matrix / sizes[:, None], weight * (values - fixed) / sizes))
 
-    rollout = stages.roll(z)
+    rollout = stages.roll(z + _at_nil_lags(problem))
     decisions, count = stages.in_force(rollout), stages.grid.count
     chosen = stages.space.chosen(decisions[0])
     dynamics = stages.at(chosen).dynamics

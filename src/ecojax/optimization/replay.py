@@ -76,7 +76,9 @@ def log_room(grid: Grid) -> int:
 def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
     if not stages.rows.all:
         return jnp.zeros(0)
-    sizes = jnp.max(jnp.abs(values), axis=0), stages.unit[: stages.space.controls]
+    peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.dynamics.pulses
+    # A recorded state is as large as that state gets, though a target may take it to 0 at its moment.
+    sizes = peaks if pulses is None else pulses.with_records(times[0], peaks), stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
     sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)
     return sampled.max(axis=0)

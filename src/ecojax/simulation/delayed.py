@@ -217,10 +217,11 @@ class DelayedStepper(Stepper):
         memory = memory._replace(reading=_each(functools.partial(self._located, memory), memory.reading, oldest))
         next_echo = functools.partial(self._next_echo, memory, run.t)
         echoing, echoes, generations = _each(next_echo, memory.echoing, self.delays.lags)
-        echo = jnp.sum(jnp.where(jnp.arange(echoes.size) == jnp.argmin(echoes), echoes, 0))
-        stop = jnp.where(
-            echo < run.stop - margin, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop
-        )
+        # Of several at one time, the step's end moves with the sharpest.
+        sharpness = jnp.where(echoes <= echoes.min() + margin, generations, -1)
+        echo = jnp.sum(jnp.where(jnp.arange(echoes.size) == jnp.argmax(sharpness), echoes, 0))
+        is_first = echo < run.stop + jnp.where(sharpness.max() > self.generations, margin, -margin)
+        stop = jnp.where(is_first, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop)
 
         reader = copy.copy(self)
         reader._ring = memory.ring

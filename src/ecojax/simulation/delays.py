@@ -10,10 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.moments import with_times_read
 from ecojax.core.named import Named
-from ecojax.core.past import Earlier, Recalling, history_of, timed_parameters
+from ecojax.core.past import Earlier, Recalling, at_rest, history_of, timed_parameters
 from ecojax.core.problem import Problem
-from ecojax.core.readings import controls_of, horizon_range, idle_controls, initial_vector, states_of, values_at
+from ecojax.core.readings import (
+    controls_of,
+    horizon_range,
+    idle_controls,
+    initial_vector,
+    rates_of,
+    resolve,
+    states_of,
+    values_at,
+)
 from ecojax.core.roster import Roster, flat, shaped
 from ecojax.simulation.lags import Lags, lags_of
 from ecojax.simulation.precision import margin_of
@@ -119,13 +129,51 @@ class Delays:
     def controls(self, t: Array, u: Named, y: Array) -> Named:
         return self._recalling(t, u, self.found.controls, self.table(y)[:, self.found.states.size :])
 
-    def switching(self, t: Array, y: Array, u: Array, is_optimised: bool) -> list[Array]:
+    def switching(self, t: Array, y: Array, u: Array, is_optimised: bool) -> list[object]:
         """Quantities that switch wherever the delays make anything do so. One switch stands for the `times`."""
-        return [t < self.times(is_optimised), self._history(t - self.lags), self.present(y, u)]
+        found: list[object] = [t < self.times(is_optimised), self._history(t - self.lags), self.present(y, u)]
+        return found + [self._foreseen(t + lag) for lag in self._of_controls() if is_optimised]
+
+    def _of_controls(self) -> list[Array]:
+        return [self.lags[k] for k in np.flatnonzero(self.found.of_controls)]
+
+    def _foreseen(self, t: Array) -> list[object]:
+        """What switches with the time alone, and not at one of the `turns`. A control jumps a lag before it."""
+        problem, p = self.problem, values_at(self.problem, t)
+        x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(idle_controls(problem))
+        x, u = at_rest(problem, x, u)
+        along = [problem.running_cost, *(c.quantity for c in problem.constraints if c.kind == "total")]
+        periodic = [
+            (resolve(problem, one.start), resolve(problem, one.every))
+            for one in problem.pulses
+            if one.every is not None
+        ]
+        return [
+            vars(Named(rates_of(problem, t, x, u))),
+            [function(t, x, u, p) for function in along if function],
+            [jnp.floor((t - (problem.start if first is None else first)) / every) for first, every in periodic],
+        ]
+
+    def turns(self) -> Array:
+        """Where the best controls jump: each lag before the end, and before all else that makes their effect jump."""
+        problem, found = self.problem, self.found
+        end = problem.start + horizon_range(problem)[1]
+        x, p = states_of(problem).named(initial_vector(problem)), values_at(problem, end)
+        times = [
+            problem.start + self.lags,
+            *(resolve(problem, time) for one in problem.pulses for time in one.at or ()),
+        ]
+        times += [
+            time for c in problem.constraints if c.kind == "final" for time in with_times_read(c, end, x, x, p)[1]
+        ]
+        read_at_the_end = [end - self.lags[k] for k in np.flatnonzero(found.at_instants.any(axis=1))]
+        every = flat([*times, *read_at_the_end, end])
+        return flat([*read_at_the_end, *(every - lag for lag in self._of_controls())])
 
     def times(self, is_optimised: bool) -> Array:
-        """When each lag leaves the history; and, for the best control, when it is too late to act through each."""
+        """When each lag leaves the history; and where the best controls have a corner or a jump."""
         problem = self.problem
         if not is_optimised or problem.horizon is None:
             return problem.start + self.lags
-        return problem.start + jnp.concatenate([self.lags, horizon_range(problem)[1] - self.lags])
+        ends = problem.start + jnp.concatenate([self.lags, horizon_range(problem)[1] - self.lags])
+        return jnp.concatenate([ends, self.turns()])

@@ -189,4 +189,6 @@ def require_sound_lags(problem: Problem) -> None:
     for value, names in zip(np.asarray(values), lags.names, strict=True):
         if not value >= 0:
             written = f" in {', '.join(map(repr, names))}" if names else ""
-            raise InputError(f"The lag{written} is {value:g}, which would read the future. A lag must be 0 or more.")
+            raise InputError(
+                f"The lag{written} is {value:g}, which would read the future. Write t - lag, with a lag of 0 or more."
+            )

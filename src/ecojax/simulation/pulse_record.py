@@ -9,11 +9,13 @@ import numpy as np
 
 from ecojax.core.curves import by_entry
 from ecojax.core.named import Named
+from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, states_of, values_at
 from ecojax.core.stamping import untitled
 from ecojax.core.tabular import Tabular, condensed
-from ecojax.core.values import is_traced
+from ecojax.core.tracing import RECALL, Stamp
+from ecojax.core.values import Frozen, is_traced
 from ecojax.simulation.pulses import Log
 from ecojax.simulation.roles import roles_of
 
@@ -105,6 +107,13 @@ def with_both_sides(problem: Problem, log: Log, *curves: np.ndarray) -> tuple[np
     return times[order], states[order], controls[order]
 
 
+def _looks_back(problem: Problem, when: Frozen, states: np.ndarray) -> bool:
+    def holds(t: float, y: np.ndarray) -> object:
+        return when(t, at_rest(problem, states_of(problem).named(y), Named())[0], values_at(problem, t))
+
+    return has_delays(problem) and RECALL in Stamp(holds, 0.0, states).operations
+
+
 def warn_of_idle_pulses(problem: Problem, log: Log, t: float, states: np.ndarray) -> None:
     """Those of a known run whose condition holds and does not set them off. The run has these states at `t`."""
     log, first = (
@@ -112,7 +121,7 @@ def warn_of_idle_pulses(problem: Problem, log: Log, t: float, states: np.ndarray
         states_of(problem).known_vector(values_at(problem, problem.start)[k] for k in problem.initial),
     )
     for k, pulse in enumerate(problem.pulses):
-        if (when := pulse.when) is None:
+        if (when := pulse.when) is None or _looks_back(problem, when, first):
             continue
         rows = np.flatnonzero(log.acted[:, k])[-1:]
         points = [(problem.start, first), (t, states), *zip(log.time[rows], log.after[rows], strict=True)]

@@ -78,3 +78,14 @@ def reversible(function: Callable[[Any], Any], fast: Callable[[Any], Any]) -> Ca
     wrapped = jax.custom_jvp(lambda tree: fast(tree))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+@jax.custom_jvp
+def without_derivative(values: jax.Array, marked: jax.Array) -> jax.Array:
+    """Zero, but with a derivative of NaN in whatever moves a marked value. Forwards only."""
+    return jnp.zeros(())
+
+
+@without_derivative.defjvp
+def _undefined(primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, Any]) -> tuple[jax.Array, jax.Array]:
+    return jnp.zeros(()), jnp.where(jnp.any(primals[1] & (tangents[0] != 0)), jnp.nan, 0.0)
