@@ -133,8 +133,8 @@ def test_each_phrase_that_a_command_rewords_is_in_some_message():
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"a + 2*b"', '"x(t - 2)"', "present time only"),
-        ('"a + 2*b"', '"x(0)"', "present time only"),
+        ('"a + 2*b"', '"x(t - x)"', "depends on a state"),
+        ('"a + 2*b"', '"x(0)"', "fixed time"),
         ("a = 1", 'a = "beta.csv"', "file ="),
     ],
 )

@@ -137,7 +137,7 @@ def test_what_cannot_be_done_with_delays_is_refused(load):
         ej.equilibria(problem, average=1)
     with pytest.raises(ej.InputError, match="growth_rate takes no model with delays"):
         ej.growth_rate(problem)
-    with pytest.raises(ej.InputError, match="A lag must be 0 or more"):
+    with pytest.raises(ej.InputError, match="a lag of 0 or more"):
         ej.bifurcations(problem, dict(tau=(-0.1, 2)))
     # At rest this forcing would not show.
     with pytest.raises(ej.InputError, match="depend on time takes no model with delays"):

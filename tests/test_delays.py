@@ -85,6 +85,7 @@ def test_what_is_no_constant_lag_is_refused(tmp_path, rate, words):
         load(tmp_path, f'[states]\nx = 1\n[equations]\nx = "{rate}"\n[problem]\nhorizon = 1')
 
 
+@pytest.mark.slow
 def test_a_stored_file_with_histories_keeps_its_meaning():
     run = ej.simulate(ej.load(ROOT / "tests" / "formats" / "model-4.toml"), dict(u=1))
     assert run.states.x[-1] == pytest.approx((-0.5 + 2) + (2 * 5 + 2) + (0.5 * 0.25 + 2.5), rel=1e-9)

@@ -76,7 +76,7 @@ def test_each_example_model_loads_without_a_warning():
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+        for target in re.findall(r"\]\(([^)#]+)", re.sub(r"`[^`]*`", "", page.read_text(encoding="utf-8"))):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 

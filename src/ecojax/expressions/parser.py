@@ -280,7 +280,7 @@ class _Parser:
         if self.next.text == ",":
             self.refuse(self.next.place, f"'{name}' takes one argument, a time, as in {name}(t - tau).")
         self.close(opener)
-        if "t" not in names_in(time) and (set(names_in(time)) & set(self.varying) or not self.at_fixed_times):
+        if "t" not in names_in(time) and not self.at_fixed_times:
             self.refuse(
                 opener.place,
                 f"for a product write {name}*(...), and for a delay {name}(t - lag). Only a final constraint can read "

@@ -19,6 +19,7 @@ from ecojax.core.status import Code, first_of
 from ecojax.simulation.adaptive import Run, Step, Stepper
 from ecojax.simulation.delays import Delays, spread, taken
 from ecojax.simulation.dense import dense_step, polynomial
+from ecojax.simulation.precision import GOLDEN, is_single
 from ecojax.simulation.pulsed import PulsedStepper
 from ecojax.simulation.reverse import change
 from ecojax.simulation.solvers import UnrolledRungeKutta
@@ -27,7 +28,7 @@ _STEP_BUDGET, _USUAL_ROOM, _LEAST_ROOM, _USUAL_NUMBERS = 200_000, 4096, 256, 2**
 _MOST_PASSES, _SHARE_OF_A_PASS = 10, 0.1
 # In margins: two times this near are one instant, however each was rounded and merged with others.
 _ONE_INSTANT = 32
-_TERMS = 5
+_SET_APART, _TERMS = 3e-11, 5
 # The columns of a kept step. It serves from its edge on, and its polynomial's terms follow these.
 _EDGE, _ECHOES, _MARK, _BEGIN, _PACE, _INTERVAL, _HEAD = range(7)
 
@@ -220,8 +221,9 @@ class DelayedStepper(Stepper):
         # Of several at one time, the step's end moves with the sharpest.
         sharpness = jnp.where(echoes <= echoes.min() + margin, generations, -1)
         echo = jnp.sum(jnp.where(jnp.arange(echoes.size) == jnp.argmax(sharpness), echoes, 0))
-        is_first = echo < run.stop + jnp.where(sharpness.max() > self.generations, margin, -margin)
-        stop = jnp.where(is_first, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop)
+        stop = jnp.where(
+            echo < run.stop - margin, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop
+        )
 
         reader = copy.copy(self)
         reader._ring = memory.ring
@@ -280,5 +282,9 @@ class DelayedPulsedStepper(DelayedStepper, PulsedStepper):
     def _act(self, run: Run, on_time: Array) -> Run:
         """A pulse reads the past from just before any pulse then, as it reads the present."""
         moved = super()._act(self._with_tail(self._written(run), just_before=True), on_time)
-        marked = self._marked(moved, jnp.array(True), self.generations + 1, moved.t + moved.delay)
-        return self._with_tail(marked)
+        # The past holds it a little late. Its echoes then meet no other jump, and so carry their own derivatives.
+        late = 0 if is_single() else _SET_APART * self.span * (1 + moved.memory.count * GOLDEN % 1)
+        marked = self._marked(
+            moved._replace(t=moved.t + late), jnp.array(True), self.generations + 1, moved.t + moved.delay
+        )
+        return self._with_tail(marked._replace(t=moved.t))
