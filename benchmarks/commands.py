@@ -19,6 +19,7 @@ COMMANDS = [
     "solve yi2025",
     *(f"solve {MODELS / name}.toml" for name in EXAMPLES.split()),
     *(f"solve {path}" for path in sorted(Path(__file__).with_name("grouped").glob("*.toml"))),
+    f"simulate {MODELS / 'incubation.toml'}",
     "report rebelo2022 --out r.html",
 ]
 

@@ -94,7 +94,7 @@ def sweeps(problem, members=512):
             peer.purge_past()
             peer.constant_past([0.5])
             peer.set_parameters(tau)
-            peer.set_integration_parameters(rtol=rtol, atol=1e-12)
+            peer.set_integration_parameters(rtol=rtol, atol=1e-12, first_step=0.01, max_step=1)
             peer.adjust_diff()
             return peer.integrate(30)[0]
 

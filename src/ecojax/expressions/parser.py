@@ -275,17 +275,17 @@ class _Parser:
         return Entry(name, over, tuple(self.subscript(*pair, given.place) for pair in zip(texts, over, strict=True)))
 
     def time_of(self, name: str, opener: _Token) -> Tree:
-        """`x(1 - x)` is far likelier a product that lacks its sign."""
+        """With no `t`, as in `x(1 - x)`, it is likelier a product that lacks its sign."""
         time = self.sum()
         if self.next.text == ",":
             self.refuse(self.next.place, f"'{name}' takes one argument, a time, as in {name}(t - tau).")
         self.close(opener)
         if "t" not in names_in(time) and not self.at_fixed_times:
-            self.refuse(
-                opener.place,
-                f"for a product write {name}*(...), and for a delay {name}(t - lag). Only a final constraint can read "
-                "a state at a fixed time.",
+            is_product = bool(set(names_in(time)) & set(self.varying))
+            hint = (
+                f"For a product write {name}*(...)." if is_product else "Only a final constraint can read a fixed time."
             )
+            self.refuse(opener.place, f"a delay is written {name}(t - lag). {hint}")
         return time
 
     def name(self, token: _Token) -> Tree:
