@@ -26,6 +26,7 @@ _COST_SAMPLES, _CONSTRAINT_SAMPLES = 8, 4
 # Controls this far apart are probed together, as if H did not join them. A curvature only guides the grid.
 _CURVATURE_PROBES = 8
 _LONGEST_LOG = 2048
+_SHARE_OF_A_RECORD = 1e-2
 
 
 class Ramps(NamedTuple):
@@ -77,8 +78,10 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
     if not stages.rows.all:
         return jnp.zeros(0)
     peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.dynamics.pulses
-    # A recorded state is as large as that state gets, though a target may take it to 0 at its moment.
-    sizes = peaks if pulses is None else pulses.with_records(times[0], peaks), stages.unit[: stages.space.controls]
+    if pulses is not None:
+        # A target may take a recorded state to 0, which is no size to judge it by.
+        peaks = jnp.maximum(peaks, _SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
+    sizes = peaks, stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
     sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)
     return sampled.max(axis=0)
