@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -17,7 +18,7 @@ from ecojax.core.named import Named
 from ecojax.core.past import at_rest, history_of
 from ecojax.core.readings import rates_of, resolve, values_at
 from ecojax.core.roster import named_arrays
-from ecojax.core.tracing import Stamp
+from ecojax.core.tracing import RECALL, Stamp
 from ecojax.core.values import Frozen
 
 if TYPE_CHECKING:
@@ -67,6 +68,17 @@ def _call_each_function(problem: Problem, t: Array) -> list[object]:
     if isinstance(model, AgeModel):
         results += [model.mortality(x.ages, t, x, u), model.fertility(x.ages, t, x, u), model.initial_density(x.ages)]
     return [leaf for leaf in jax.tree.leaves(results) if not callable(leaf)]
+
+
+def looks_back(problem: Problem, quantity: Callable[[Array, Named, Named, Named], object]) -> bool:
+    """Whether a function of `(t, x, u, p)` reads an earlier time."""
+
+    def call(problem: Problem, t: Array) -> object:
+        t, x, u, p = example_arguments(problem, t)
+        return quantity(t, *at_rest(problem, x, u), p)
+
+    known = getattr(quantity, "_looks_back", None)
+    return RECALL in Stamp(call, untitled(problem), 0.0).operations if known is None else known
 
 
 def _functions_in(tree: object) -> list[Frozen]:

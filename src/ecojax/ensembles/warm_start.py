@@ -113,7 +113,7 @@ def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
 def warm_start(job: Job, central: np.ndarray, starts: int) -> WarmStart | None:
     """None if the central member has no optimum, or needs Newton's method for delays, which cannot be traced."""
     request, best = optimum(request_for(job, job.member(central)), None, True)
-    if not best.status.ok or (best.used_newton and best.room):
+    if not best.status.ok or (best.used_newton and request.options.has_delays):
         return None
     problem, count = request.problem, int(best.grid.count)
     guess = GivenControls(problem, Solution(problem, trimmed(best, problem), False, 0.0).controls), None
@@ -123,7 +123,9 @@ def warm_start(job: Job, central: np.ndarray, starts: int) -> WarmStart | None:
     intervals = (
         max(_INTERVALS, count // 2) if starts == 1 and not (request.exact_controls or has_plan(problem)) else None
     )
-    optimizer = request.options.optimizer or ("newton" if best.used_newton else "lbfgs" if best.room else "spg")
+    optimizer = request.options.optimizer or (
+        "newton" if best.used_newton else "lbfgs" if request.options.has_delays else "spg"
+    )
     request = request_for(job, problem, intervals, starts, optimizer, request.options.stiff).with_options(
         room=best.room
     )

@@ -20,9 +20,9 @@ from ecojax.core.past import at_rest
 from ecojax.core.problem import Problem, revised
 from ecojax.core.readings import initial_vector, states_of, values_at
 from ecojax.core.roster import named_arrays, shaped
-from ecojax.core.stamping import example_arguments, untitled
+from ecojax.core.stamping import example_arguments, looks_back, untitled
 from ecojax.core.status import Code, Status
-from ecojax.core.tracing import RECALL, Stamp
+from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.estimation import likelihood
 from ecojax.estimation.fitted import Fit, Transform
@@ -144,13 +144,6 @@ def _call_each_quantity(problem: Problem, shape: _Shape, t: Array) -> list[Array
     return [quantity(t, *at_rest(problem, x, u), p) for quantity in shape.quantities]
 
 
-def _looks_back(problem: Problem, quantity: Any) -> bool:
-    return (
-        RECALL
-        in Stamp(_call_each_quantity, untitled(problem), _Shape((), (Frozen(quantity),), "", False), 0.0).operations
-    )
-
-
 def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, transform: Transform) -> _Study:
     times = np.unique(
         np.concatenate(
@@ -163,7 +156,7 @@ def _study(problem: Problem, controls: Any, series: list[Series], shape: Any, tr
     )
     totals = [Constraint("total", s.function, at_most=0) for s in series if s.periods is not None]
     # A quantity that is observed with a delay must be among the problem's functions, where its lag is found.
-    watched = [Constraint("always", s.function, at_most=0) for s in series if _looks_back(problem, s.function)]
+    watched = [Constraint("always", s.function, at_most=0) for s in series if looks_back(problem, s.function)]
     bare = revised(
         untitled(problem),
         running_cost=None,

@@ -27,12 +27,12 @@ _OVERSIZED_SCALE, _OUTGROWN_UNIT = 5, 100
 
 def _method(setup: Setup) -> Method:
     return Method(
-        setup.options.optimizer or ("spg" if setup.options.room is None else "lbfgs"), not setup.options.bounded
+        setup.options.optimizer or ("lbfgs" if setup.options.has_delays else "spg"), not setup.options.bounded
     )
 
 
 def _newton(nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
-    if nlp.room is None:
+    if not nlp.has_delays:
         return newton(nlp, start, effort)
     from ecojax.optimization.delayed_newton import delayed_newton  # It takes a while to import SciPy's sparse matrices.
 
@@ -51,7 +51,9 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
     def by_gradients() -> Candidate:
         borrowed = xp.isnan(candidate.mismatch)
         has_rows = bool(setup.structure.owners)
-        most = _GRADIENTS_WITH_ROWS if has_rows else _GRADIENTS_WITH_DELAYS if nlp.room else _GRADIENTS_ONCE_PROVEN
+        most = (
+            _GRADIENTS_WITH_ROWS if has_rows else _GRADIENTS_WITH_DELAYS if nlp.has_delays else _GRADIENTS_ONCE_PROVEN
+        )
         last = xp.minimum(start.iterations + most, cap)
         trial = xp.where(
             effort.warm | borrowed | has_rows, last, xp.minimum(start.iterations + _GRADIENTS_FROM_A_START, cap)
@@ -90,7 +92,7 @@ def expect_optimiser(setup: Setup, candidate: Candidate) -> None:
     )
     with drafts(_is_brief(candidate)):
         if setup.options.optimizer == "newton":
-            if candidate.nlp.room is None:
+            if not candidate.nlp.has_delays:
                 newton.expect(candidate.nlp, candidate.iterate, effort)
         else:
             trial = effort.last if setup.options.optimizer is None else None

@@ -99,7 +99,7 @@ class InteriorPoint:
         penalty = Penalty(self.merit.scaled_multipliers(old), barrier, barrier)
         rollout = self.stages_at(penalty).roll(z)
         zero = jnp.zeros(())
-        gains = jnp.zeros((*z.shape, 1 + (rollout.nodes.shape[1] if self.nlp.room is None else 1)))
+        gains = jnp.zeros((*z.shape, 1 + (1 if self.nlp.has_delays else rollout.nodes.shape[1])))
         return Point(
             self.slacks(z),
             jnp.array(0),
@@ -137,7 +137,7 @@ class InteriorPoint:
         def decide(k: Any, state: Array) -> Array:
             z, gains = row(point.rollout.decisions, k), row(point.sweep.gains, k)
             # With delays there is no feedback, and the way bends instead.
-            offset = state - row(point.rollout.nodes, k) if self.nlp.room is None else fraction**2
+            offset = fraction**2 if self.nlp.has_delays else state - row(point.rollout.nodes, k)
             change = fraction * gains[:, 0] + matvec(gains[:, 1:], offset)
             room = self.stages.z_lower - z, self.stages.z_upper - z
             return z + jnp.clip(change, _TO_BOUNDARY * room[0], _TO_BOUNDARY * room[1])

@@ -61,6 +61,10 @@ class Nlp:
         return dataclasses.replace(new, room=new.room.enough_for(new.grid, float(new.step)))
 
     @property
+    def has_delays(self) -> bool:
+        return self.room is not None
+
+    @property
     def problem(self) -> Problem:
         return self.packed.unpack()
 

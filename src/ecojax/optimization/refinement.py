@@ -99,7 +99,7 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
     usable &= count <= min(room, max(_INTERVALS_FOR_CONTROLS, grid.spans.size))
     unpolished = (state.review.stopping_error > control_tolerance(tolerance) / 3) & (state.polish > _FINEST_POLISH)
     for_controls = accurate & usable & (state.extra_grids < _GRIDS_FOR_CONTROLS) & ((count > grid.count) | unpolished)
-    if best.nlp.room is not None:
+    if best.nlp.has_delays:
         for_controls &= count <= _INTERVALS_WITH_DELAYS
     return _Plan(state, choose(usable, cuts, halving(grid)), best.converged, can_go_on & (for_cost | for_controls))
 

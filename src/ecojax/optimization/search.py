@@ -154,8 +154,9 @@ def _simulable(setup: Setup, start: Candidate, retreats: Array) -> Candidate:
 
     def is_worth_another(state: tuple[Candidate, Array]) -> Array:
         replayed, attempts = state[0].replay, state[1]
-        # Milder controls do not cure stiffness, though a shorter horizon may end before a singularity.
-        curable = (replayed.code != int(Code.TOO_MANY_STEPS)) | setup.space.free
+        # Milder controls do not cure stiffness. A singularity may lie beyond a constraint, or beyond a shorter horizon.
+        has_strayed = (replayed.violations[: setup.structure.path_rows] > 0).any()
+        curable = (replayed.code != int(Code.TOO_MANY_STEPS)) | setup.space.free | has_strayed
         return (attempts == 0) | (~replayed.completed & curable & (attempts <= retreats))
 
     return repeat(is_worth_another, attempt, (start, xp.asarray(0)))[0]

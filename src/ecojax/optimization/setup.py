@@ -50,6 +50,10 @@ class Options:
     newton_may_retry: bool = False
     room: Room | None = None
 
+    @property
+    def has_delays(self) -> bool:
+        return self.room is not None
+
 
 class Request(NamedTuple):
     """What a search is asked for.

@@ -233,7 +233,7 @@ def _first_intervals(problem: Problem) -> int:
 def _known_search(request: Request, guess: Guess) -> Optimum:
     options = request.options
     is_quick = options.optimizer in (None, "spg") and not (
-        options.switches or options.refine or options.stiff or options.aged or options.room
+        options.switches or options.refine or options.stiff or options.aged or options.has_delays
     )
     if is_quick and request.grid.count <= _MOST_QUICK_INTERVALS and not is_drafting():
         # On one small grid the policy would take longer than its kernels, and is short enough to compile with them.

@@ -24,7 +24,12 @@ from ecojax.simulation.lags import Lags, lags_of
 # In margins: ends this near are one, and a stage reads from this far inside its step.
 _MERGED, INSET = 4, 8
 _ROOM_IF_SMALL, _ROOM_IF_LARGE, _SMALL, _GROWTH = 2048, 512, 8, 4
-_MOST_PAIRED_LAGS = 3
+_MOST_PAIRED_LAGS, _MOST_ECHOED_LAGS = 3, 4
+
+
+def _echo_every_node(lags: Lags) -> np.ndarray:
+    """For each lag. A control may jump at any node; and steps that read across nodes make the best controls ripple."""
+    return np.logical_or(lags.of_controls, lags.count <= _MOST_ECHOED_LAGS)
 
 
 def _pairs(problem: Problem, lags: Lags) -> list[tuple[int, int]]:
@@ -47,7 +52,7 @@ class Room:
         """Larger arrays need new code, and a traced search cannot come back for them."""
         if (lags := lags_of(problem)) is None:
             return None
-        per_node = 1 + int(lags.of_controls.sum())
+        per_node = 1 + int(_echo_every_node(lags).sum())
         steps = max(_ROOM_IF_SMALL, per_node * capacity) if states <= _SMALL else _ROOM_IF_LARGE
         return cls(1 << (steps - 1).bit_length(), per_node, 1 + lags.count + len(_pairs(problem, lags)))
 
@@ -100,8 +105,7 @@ def lay_out(
     found, frozen, near, end = delays.found, jax.lax.stop_gradient, _MERGED * delays.margin, times[-1]
     pairs = _pairs(delays.problem, found)
     offsets = jnp.concatenate([delays.lags, *((delays.lags[i] + delays.lags[j])[None] for i, j in pairs)])
-    # A control may jump at any node, but a state only at a pin.
-    at_every_node = np.pad(found.of_controls, (0, len(pairs)))
+    at_every_node = np.pad(_echo_every_node(found), (0, len(pairs)))
     is_pin = (jnp.arange(times.size) == 0) | (False if grid.pins is None else ~jnp.isnan(grid.pins))
     next_pin, instants = upcoming(is_pin), jnp.asarray(grid.instants)
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.core.moments import with_times_read
 from ecojax.core.named import Named
 from ecojax.core.past import Earlier, Recalling, at_rest, history_of, timed_parameters
 from ecojax.core.problem import Problem
@@ -27,6 +26,7 @@ from ecojax.core.readings import (
 from ecojax.core.roster import Roster, flat, shaped
 from ecojax.simulation.lags import Lags, lags_of
 from ecojax.simulation.precision import margin_of
+from ecojax.simulation.roles import moment_times
 
 
 def taken(vector: Array, places: np.ndarray) -> Array:
@@ -158,13 +158,10 @@ class Delays:
         """Where the best controls jump: each lag before the end, and before all else that makes their effect jump."""
         problem, found = self.problem, self.found
         end = problem.start + horizon_range(problem)[1]
-        x, p = states_of(problem).named(initial_vector(problem)), values_at(problem, end)
         times = [
             problem.start + self.lags,
             *(resolve(problem, time) for one in problem.pulses for time in one.at or ()),
-        ]
-        times += [
-            time for c in problem.constraints if c.kind == "final" for time in with_times_read(c, end, x, x, p)[1]
+            *moment_times(problem, end),
         ]
         read_at_the_end = [end - self.lags[k] for k in np.flatnonzero(found.at_instants.any(axis=1))]
         every = flat([*times, *read_at_the_end, end])

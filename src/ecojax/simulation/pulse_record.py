@@ -9,12 +9,11 @@ import numpy as np
 
 from ecojax.core.curves import by_entry
 from ecojax.core.named import Named
-from ecojax.core.past import at_rest, has_delays
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, states_of, values_at
-from ecojax.core.stamping import untitled
+from ecojax.core.stamping import looks_back, untitled
 from ecojax.core.tabular import Tabular, condensed
-from ecojax.core.tracing import RECALL, Stamp
 from ecojax.core.values import Frozen, is_traced
 from ecojax.simulation.pulses import Log
 from ecojax.simulation.roles import roles_of
@@ -107,11 +106,8 @@ def with_both_sides(problem: Problem, log: Log, *curves: np.ndarray) -> tuple[np
     return times[order], states[order], controls[order]
 
 
-def _looks_back(problem: Problem, when: Frozen, states: np.ndarray) -> bool:
-    def holds(t: float, y: np.ndarray) -> object:
-        return when(t, at_rest(problem, states_of(problem).named(y), Named())[0], values_at(problem, t))
-
-    return has_delays(problem) and RECALL in Stamp(holds, 0.0, states).operations
+def _is_delayed(problem: Problem, when: Frozen) -> bool:
+    return has_delays(problem) and looks_back(problem, lambda t, x, u, p: when(t, x, p))
 
 
 def warn_of_idle_pulses(problem: Problem, log: Log, t: float, states: np.ndarray) -> None:
@@ -121,7 +117,7 @@ def warn_of_idle_pulses(problem: Problem, log: Log, t: float, states: np.ndarray
         states_of(problem).known_vector(values_at(problem, problem.start)[k] for k in problem.initial),
     )
     for k, pulse in enumerate(problem.pulses):
-        if (when := pulse.when) is None or _looks_back(problem, when, first):
+        if (when := pulse.when) is None or _is_delayed(problem, when):
             continue
         rows = np.flatnonzero(log.acted[:, k])[-1:]
         points = [(problem.start, first), (t, states), *zip(log.time[rows], log.after[rows], strict=True)]

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError, require_known
-from ecojax.core.moments import FinalStates, with_times_read
+from ecojax.core.moments import FinalStates
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
@@ -28,7 +28,7 @@ from ecojax.core.roster import flat, roster, shaped
 from ecojax.core.values import is_traced
 from ecojax.simulation.conditions import Comparisons, comparisons_of
 from ecojax.simulation.precision import margin_of
-from ecojax.simulation.roles import Names, roles_of
+from ecojax.simulation.roles import Names, moment_times, roles_of
 
 if TYPE_CHECKING:
     from ecojax.simulation.dynamics import AbstractDynamics
@@ -38,18 +38,11 @@ def records_size(problem: Problem) -> int:
     return sum(roster(problem._groups, names).size for _, names in roles_of(problem).moments)
 
 
-def _moment_times(problem: Problem, end: ArrayLike) -> list[ArrayLike]:
-    """For a horizon that ends then."""
-    recalling = [c for c in problem.constraints if c.name in dict(roles_of(problem).moments)]
-    x, p = states_of(problem).named(np.ones(states_of(problem).size)), values_at(problem, end) if recalling else Named()
-    return [time for constraint in recalling for time in with_times_read(constraint, end, x, x, p)[1]]
-
-
 def require_moments_within(problem: Problem) -> None:
     if not (moments := roles_of(problem).moments) or is_traced(problem):
         return
     end = problem.start + horizon_range(problem)[1]
-    for (name, _), time in zip(moments, _moment_times(problem, end), strict=True):
+    for (name, _), time in zip(moments, moment_times(problem, end), strict=True):
         if not is_traced(time) and not problem.start <= time <= end + 1e-12 * abs(end):
             raise InputError(
                 f"'{name}' reads the time {time:g}, which is outside the horizon, from {problem.start:g} to {end:g}."
@@ -119,7 +112,7 @@ class Pulses:
             what = f"The timing of '{pulse.name}'"
             return shaped(what, first, ()), shaped(what, resolve(problem, pulse.every), ())
 
-        moments = [jnp.append(time, never) for time in _moment_times(problem, end)]
+        moments = [jnp.append(time, never) for time in moment_times(problem, end)]
         return Timetable([*moments, *map(of_pulse, problem.pulses)], problem.start, end, self.slack)
 
     def conditions(self, t: Array, y: Array) -> Array:

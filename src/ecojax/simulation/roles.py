@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Literal
+from jax.typing import ArrayLike
 
 from ecojax.core.age_model import AgeModel
 from ecojax.core.constraint import Constraint
@@ -16,7 +17,7 @@ from ecojax.core.moments import with_times_read
 from ecojax.core.named import Named
 from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
-from ecojax.core.readings import rates_of, values_at
+from ecojax.core.readings import rates_of, states_of, values_at
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.simulation.kernels import remembered
@@ -112,3 +113,10 @@ _NONE, _of_structure = Roles(None), remembered(Roles)
 def roles_of(problem: Problem) -> Roles:
     has_any = problem.pulses or any(constraint.kind == "final" for constraint in problem.constraints)
     return _of_structure(problem) if has_any and not isinstance(problem.model, AgeModel) else _NONE
+
+
+def moment_times(problem: Problem, end: ArrayLike) -> list[ArrayLike]:
+    """The earlier times that final constraints read, for a horizon that ends then."""
+    recalling = [c for c in problem.constraints if c.name in dict(roles_of(problem).moments)]
+    x, p = states_of(problem).named(np.ones(states_of(problem).size)), values_at(problem, end) if recalling else Named()
+    return [time for constraint in recalling for time in with_times_read(constraint, end, x, x, p)[1]]
