@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import REGULATOR, compilations, model_file
+from helpers import MODELS, REGULATOR, compilations, model_file
 
 import ecojax as ej
 from ecojax.optimization.grid import first_grid
@@ -127,6 +127,26 @@ def test_a_singular_arc_and_a_limit_on_the_state_that_a_late_control_must_meet(t
     assert best.cost == pytest.approx(0.37 + (1 - level**3) / 3 + level**2 * (3 - 0.37 - (1 - level)), rel=1e-4)
     assert best.controls(np.array([0.2, 1.5])).u == pytest.approx([-1, 0], abs=1e-2)
     assert best.multipliers["always x >= floor"] == pytest.approx(2 * level * (3 - 0.37 - (1 - level)), abs=1e-2)
+
+
+@slow
+def test_a_constraint_on_a_control_and_its_own_past(tmp_path):
+    text = LATE.replace("x >= floor", "u + u(t - tau) <= 1 + floor").replace('"x^2"', '"(u - 1)^2"')
+    best = ej.solve(load(tmp_path, text).replace(tau=0.7, floor=-0.2, horizon=2), starts=1, optimizer="lbfgs")
+    # Times a lag apart form chains: of three, with 0.6, 0.2 and 0.6; or of two, with 0.4 each.
+    assert best.status == "converged"
+    assert best.cost == pytest.approx(0.6 * (2 * 0.4**2 + 0.8**2) + 0.1 * 2 * 0.6**2, rel=1e-4)
+    assert best.controls(np.array([0.3, 0.65, 1, 1.35, 1.7])).u == pytest.approx([0.6, 0.4, 0.2, 0.4, 0.6], abs=1e-3)
+
+
+@slow
+def test_a_start_that_empties_the_stock_is_not_stiffness_and_the_best_catch_does_not_ripple():
+    problem = ej.load(MODELS / "delayed_fishery.toml")
+    best = ej.solve(problem, starts=1)
+    assert best.status == "converged" and not best._stiff
+    fine = ej.solve(problem, intervals=800, guess=best.controls)
+    middles = (fine.time[1:] + fine.time[:-1]) / 2
+    assert best.controls(middles).catch == pytest.approx(fine.controls.catch[:-1], abs=1e-3 * best.controls.catch.max())
 
 
 @slow

@@ -92,6 +92,9 @@ class Rows:
     This is done for rows on several ramps, and with `guard_states` for rows that the controls reach only through
     their second derivative or later.
 
+    A row that reads an earlier control can jump at any node, and the state has that control from before the node only.
+    So its value at the opening is found from the close, by going back along the slopes.
+
     A row on what only pulses read is enforced where their instant opens. A pulse's condition has rows too, which are
     nobody's: it turns true where its instant opens, or holds after the pulses that set it off. Elsewhere it is false,
     and so are its tangents. A compound one can hold for less than any interval, so it is also false at each corner
@@ -124,17 +127,19 @@ class Rows:
         )
         reads = [self._reads(row.constraint) for row in self.at_nodes]
         self._reads_controls = np.array([controls for controls, _ in reads], dtype=bool)
-        self.are_mixed = mixed = any(map(all, reads))
-        self.opening = [row for row, read in zip(self.at_nodes, self._reads_controls, strict=True) if mixed and read]
+        self.late = [i for i, row in enumerate(self.at_nodes) if self._reads_earlier_controls(row.constraint)]
+        self.are_mixed = mixed = any(map(all, reads)) or bool(self.late)
+        self.opening = [self.at_nodes[i] for i in np.flatnonzero(self._reads_controls) if mixed and i not in self.late]
         guard_ramps = mixed and controls_of(self.problem).size > 1
         guard_states = guard_states and dynamics.steps_are_free and not mixed
         self.guarded = [
             i
             for i, (row, read) in enumerate(zip(self.at_nodes, self._reads_controls, strict=True))
-            if not row.equality and (guard_ramps if read else guard_states and self._is_of_high_order(row.constraint))
+            if not (row.equality or i in self.late)
+            and (guard_ramps if read else guard_states and self._is_of_high_order(row.constraint))
         ]
         self.has_high_order = bool(self.guarded) and not mixed
-        self.closing = self.at_nodes + [self.at_nodes[i] for i in self.guarded]
+        self.closing = self.at_nodes + [self.at_nodes[i] for i in self.guarded + self.late]
         self.has_corners = any(map(self._is_compound, self.conditional))
         corners = resting * self.has_corners
         self.path = self.closing + 2 * resting + corners + self.opening + self.sudden + corners + turning + resting
@@ -172,7 +177,7 @@ class Rows:
         resting = marks.armed[:, pulses.has_condition] & flows
         follows = jnp.pad(~marks.acting[:-1, pulses.has_condition], ((1, 0), (0, 0)))
         columns = [
-            flows | ~_each(self.closing, [*reads, *[True] * len(self.guarded)]),
+            flows | ~_each(self.closing, [*reads, *[True] * len(self.guarded + self.late)]),
             (marks.armed & ~marks.acting)[:, pulses.has_condition],
             *[resting] * (1 + self.has_corners),
             jnp.broadcast_to(flows, (len(flows), _count(self.opening))),
@@ -229,7 +234,7 @@ class Rows:
         events = [False] * len(self.conditional)
         others = [True] * len(self.opening) + [False] * len(self.sudden)
         events *= 2 + self.has_corners
-        return _each(self.path, [*reads, *reads[self.guarded], *events, *others, *events])
+        return _each(self.path, [*reads, *reads[self.guarded + self.late], *events, *others, *events])
 
     def read_the_time(self) -> bool:
         return any(self._needs(self._quantity(row.constraint))[1] for row in self.at_nodes)
@@ -252,15 +257,23 @@ class Rows:
 
     def _needs(self, function: Callable[[Array, Named, Named], Array]) -> tuple[bool, bool, bool]:
         """Whether it reads the controls, the time and the states."""
+        controls, earlier, time, states = self._inputs(function)
+        # An earlier control is settled by then, as a state is.
+        return controls, time, states or earlier
+
+    def _reads_earlier_controls(self, constraint: Constraint) -> bool:
+        return self.dynamics.delays is not None and self._inputs(self._quantity(constraint))[1]
+
+    def _inputs(self, function: Callable[[Array, Named, Named], Array]) -> list[bool]:
+        """Whether it reads the controls, earlier controls, the time and the states."""
         dynamics = self.dynamics
         x, u = jax.eval_shape(
             dynamics.point, 0.0, jax.eval_shape(dynamics.initial), np.zeros(controls_of(self.problem).size)
         )
         program = Program(jax.make_jaxpr(lambda u, t, x: function(t, x, u))(u, 0.0, x))
-        read = [slot for slot in program.needed_for(program.outputs) if slot < program.inputs]
-        # An earlier control is settled by then, as a state is.
-        time = len(jax.tree.leaves(u))
-        return any(slot < len(u) for slot in read), time in read, any(slot >= len(u) and slot != time for slot in read)
+        read, time = program.needed_for(program.outputs), len(jax.tree.leaves(u))
+        edges = 0, len(u), time, time + 1, program.inputs
+        return [any(begin <= slot < end for slot in read) for begin, end in itertools.pairwise(edges)]
 
     def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
         def value(row: Row) -> Array:
@@ -297,15 +310,14 @@ class Rows:
         return jnp.append(values, _finite(jnp.stack(excesses, axis=1) + clearances[pulses.has_condition]))
 
     def _on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
-        if not self.guarded:
+        if not (self.guarded or self.late):
             return self._at_node(t, y, u)
-        breakpoints = self.dynamics.breakpoints
-        before = t if breakpoints is None else t - breakpoints.margin
-        change = width, width * self.dynamics.drift(before, y, u), rise
-        values, slopes = jax.jvp(
-            functools.partial(self.along, self.closing[len(self.at_nodes) :]), (before, y, u), change
-        )
-        return jnp.concatenate([self._at_node(t, y, u), values - slopes / 2])
+        margin = 0 if self.dynamics.breakpoints is None else self.dynamics.breakpoints.margin
+        guarded, late = ([self.at_nodes[i] for i in numbers] for numbers in (self.guarded, self.late))
+        gain = width * self.dynamics.drift(t - margin, y, u)
+        values, slopes = jax.jvp(functools.partial(self.along, guarded), (t - margin, y, u), (width, gain, rise))
+        reopened = self.along(late, t - width + margin, y - gain, u - rise)
+        return jnp.concatenate([self._at_node(t, y, u), values - slopes / 2, reopened])
 
     def _at_node(self, t: Array, y: Array, u: Array) -> Array:
         """A limit may jump at this time, or hold at it alone. The states must meet the strictest of the three."""
@@ -324,7 +336,7 @@ class Rows:
         """Path multipliers, with those of each tangent shared between the two nodes that it lies between."""
         if not self.guarded:
             return multipliers
-        tangents = slice(self.node_count, self.closing_count)
+        tangents = slice(self.node_count, self.node_count + _count([self.at_nodes[i] for i in self.guarded]))
         shared = (multipliers[:, tangents] + jnp.pad(multipliers[1:, tangents], ((0, 1), (0, 0)))) / 2
         guarded = _each(self.at_nodes, (i in self.guarded for i in range(len(self.at_nodes))))
         return multipliers.at[:, np.flatnonzero(guarded)].add(shared).at[:, tangents].set(0)

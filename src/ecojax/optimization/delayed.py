@@ -140,8 +140,12 @@ class DelayedTranscription(Transcription):
         rise = jnp.pad((end_controls - start)[None, found.states.size :], ((0, TERMS - 2), (0, 0)))
         cubic = jnp.vstack([start, jnp.concatenate([taken(step.terms, found.state_places), rise], axis=1)])
         table = jnp.where(own[2][:, None], polynomial(cubic, shares[2]), tables[2])
+        slopes = None
+        if self.rows.late:
+            first = jnp.where(own[0][:, None], polynomial(cubic, shares[0] * self.shares[0]), tables[0])
+            slopes = (table - first) / jnp.where(end > begin, (1 - self.shares[0]) * (end - begin), jnp.inf)
         table = delays.with_initial_values(table, jnp.abs(times[2] - edges[0]) <= INSET * delays.margin)
-        return jnp.concatenate([step.y, delays.tail(table)]), cubic
+        return jnp.concatenate([step.y, delays.tail(table, slopes)]), cubic
 
     def stepped(self, k: Array, s: Array, state: Array, z: Array, tables: Array) -> tuple[Array, Array]:
         t0, t1, y, decision = self._unpack(k, state, z)

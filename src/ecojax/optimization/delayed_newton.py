@@ -38,7 +38,8 @@ def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_f
     )
     found, tail = delays.found, size - stages.held - delays.size
     # The tangent of a row reads the rates.
-    is_read = found.pairs if stages.rows.guarded else found.at_instants
+    is_read = found.pairs if stages.rows.guarded or stages.rows.late else found.at_instants
+    is_read = np.stack([is_read, found.at_instants & bool(stages.rows.late)])
     live = np.concatenate([np.arange(tail), tail + np.flatnonzero(is_read), np.arange(size - stages.held, size)])
     reads = np.flatnonzero(np.tile(found.pairs.ravel(), stages.shares.size))
     cuts, width = [live.size, live.size + rollout.decisions.shape[1]], live.size + rollout.decisions.shape[1]

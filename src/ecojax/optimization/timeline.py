@@ -27,15 +27,22 @@ _ROOM_IF_SMALL, _ROOM_IF_LARGE, _SMALL, _GROWTH = 2048, 512, 8, 4
 _MOST_PAIRED_LAGS, _MOST_ECHOED_LAGS = 3, 4
 
 
-def _echo_every_node(lags: Lags) -> np.ndarray:
-    """For each lag. A control may jump at any node; and steps that read across nodes make the best controls ripple."""
-    return np.logical_or(lags.of_controls, lags.count <= _MOST_ECHOED_LAGS)
+class _Echo(NamedTuple):
+    """So many lags after each node, or only after each pin, a step ends."""
+
+    lags: tuple[int, ...]
+    of_every_node: bool
 
 
-def _pairs(problem: Problem, lags: Lags) -> list[tuple[int, int]]:
-    """The second echo of a pulse is still a corner, which is worth a step of its own."""
-    is_paired = problem.pulses and lags.count <= _MOST_PAIRED_LAGS
-    return list(itertools.combinations_with_replacement(range(lags.count), 2)) if is_paired else []
+def _echoes(problem: Problem, found: Lags) -> list[_Echo]:
+    """A control may jump at any node, and a state at a pin. Steps that read across the corner make controls ripple."""
+    of_states, are_few = [row[: found.states.size].any() for row in found.pairs], found.count <= _MOST_ECHOED_LAGS
+    echoes = [_Echo((k,), are_few or bool(found.of_controls[k])) for k in range(found.count)]
+    for i, j in itertools.combinations_with_replacement(range(found.count * (found.count <= _MOST_PAIRED_LAGS)), 2):
+        is_late = bool((found.of_controls[i] and of_states[j]) or (found.of_controls[j] and of_states[i]))
+        # The second echo of a pulse or of a late control is still a corner.
+        echoes += [_Echo((i, j), is_late)] * (is_late or bool(problem.pulses))
+    return echoes
 
 
 @jax.tree_util.register_static
@@ -52,9 +59,10 @@ class Room:
         """Larger arrays need new code, and a traced search cannot come back for them."""
         if (lags := lags_of(problem)) is None:
             return None
-        per_node = 1 + int(_echo_every_node(lags).sum())
+        echoes = _echoes(problem, lags)
+        per_node = 1 + sum(echo.of_every_node for echo in echoes)
         steps = max(_ROOM_IF_SMALL, per_node * capacity) if states <= _SMALL else _ROOM_IF_LARGE
-        return cls(1 << (steps - 1).bit_length(), per_node, 1 + lags.count + len(_pairs(problem, lags)))
+        return cls(1 << (steps - 1).bit_length(), per_node, 1 + len(echoes))
 
     def enough_for(self, grid: Grid, step: float) -> "Room":
         pins = 1 + (0 if grid.pins is None else int(np.isfinite(grid.pins).sum()))
@@ -103,9 +111,9 @@ def lay_out(
 ) -> Timeline:
     """`times` are the nodes', and `shares` those of the stages within a step."""
     found, frozen, near, end = delays.found, jax.lax.stop_gradient, _MERGED * delays.margin, times[-1]
-    pairs = _pairs(delays.problem, found)
-    offsets = jnp.concatenate([delays.lags, *((delays.lags[i] + delays.lags[j])[None] for i, j in pairs)])
-    at_every_node = np.pad(_echo_every_node(found), (0, len(pairs)))
+    landed = _echoes(delays.problem, found)
+    offsets = jnp.stack([sum(delays.lags[k] for k in echo.lags) for echo in landed])
+    at_every_node = np.array([echo.of_every_node for echo in landed])
     is_pin = (jnp.arange(times.size) == 0) | (False if grid.pins is None else ~jnp.isnan(grid.pins))
     next_pin, instants = upcoming(is_pin), jnp.asarray(grid.instants)
 

@@ -89,6 +89,8 @@ class DelayedStepper(Stepper):
         self.kept = self.roominess << (max(usual, 4 * self.times.size) - 1).bit_length()
         self.generations = _echoes_of_a_jump(self.delays.found.count)
         self._ring: Any = None
+        found = self.delays.found
+        self._watches_late_controls = self.watch is not None and found.at_instants[:, found.states.size :].any()
 
     def _kept(self, memory: Memory, step: Array, in_hand: Array) -> Array:
         """The start of its row. One at a time, since XLA takes a gather to read the whole ring, and splits the loop."""
@@ -206,6 +208,18 @@ class DelayedStepper(Stepper):
             y = self._with_tail(run._replace(t=t, y=y, memory=memory), in_hand=found.row).y
         return Step(y, jnp.pad(found.error, (0, delays.size)), found.is_solved, run.memory._replace(latest=found.row))
 
+    def _peaks(self, run: Run, t: Array, y: Array) -> Array:
+        """A control and an earlier one that jump together are a few rounding errors apart, which is not watched."""
+        peaks, has_opened = super()._peaks(run, t, y), t - self.times[run.interval] > _ONE_INSTANT * self.margin
+        return jnp.where(has_opened, peaks, run.peaks) if self._watches_late_controls else peaks
+
+    def _watched_before(self, run: Run, stop: Array) -> Run:
+        """From the start of a step that has some length. An earlier control may just have jumped."""
+        if not self._watches_late_controls:
+            return run
+        lasts = jnp.minimum(stop, self.times[run.interval + 1]) - run.t > _ONE_INSTANT * self.margin
+        return run._replace(peaks=jnp.where(lasts, super()._peaks(run, run.t, run.y), run.peaks))
+
     def _written(self, run: Run) -> Run:
         """With the last step in the ring. Any reading of the ring before a write would make XLA copy it."""
         memory = run.memory
@@ -225,7 +239,7 @@ class DelayedStepper(Stepper):
             echo < run.stop - margin, echo + jax.lax.stop_gradient(jnp.maximum(run.t + margin - echo, 0)), run.stop
         )
 
-        reader = copy.copy(self)
+        run, reader = self._watched_before(run, stop), copy.copy(self)
         reader._ring = memory.ring
         moved = super(DelayedStepper, reader)._attempt(run._replace(stop=stop, memory=memory._replace(ring=None)))
 
