@@ -286,3 +286,15 @@ def test_a_conserved_total_counts_those_in_transit(load):
     # Those who were infectious before the start come back too.
     free, endemic = ej.equilibria(problem.replace(before=0.2))
     assert np.r_[free.state.S, free.R0, endemic.state.I] == pytest.approx([1.4, 4.2, (1.4 - 1 / 3) / 3])
+
+
+@slow
+def test_the_history_of_a_control_does_not_move_the_disease_free_state(load):
+    problem = load("""
+    states = { S = 0.97, I = 0.03 }
+    controls = { v = [0, 0.1] }
+    equations = { S = "-0.6*S*I - v(t - 3)*S", I = "0.6*S*I - 0.2*I" }
+    history = { v = 0.02 }
+    infections = { I = "0.6*S*I" }
+    """)
+    assert ej.reproduction_number(problem) == pytest.approx(3)

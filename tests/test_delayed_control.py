@@ -140,6 +140,14 @@ def test_a_constraint_on_a_control_and_its_own_past(tmp_path):
 
 
 @slow
+def test_a_limit_on_the_rise_from_one_period_to_the_next(tmp_path):
+    text = LATE.replace("x >= floor", "u - u(t - tau) <= floor").replace('"x^2"', '"(u - 1)^2"')
+    best = ej.solve(load(tmp_path, text).replace(tau=7, floor=0.2, horizon=35, periods=7), starts=1, optimizer="lbfgs")
+    assert best.status == "converged"
+    assert best.controls(np.arange(3, 35, 7)).u == pytest.approx([0.2, 0.4, 0.6, 0.8, 1], abs=1e-3)
+
+
+@slow
 def test_a_start_that_empties_the_stock_is_not_stiffness_and_the_best_catch_does_not_ripple():
     problem = ej.load(MODELS / "delayed_fishery.toml")
     best = ej.solve(problem, starts=1)

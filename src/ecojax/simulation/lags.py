@@ -109,7 +109,7 @@ class Lags:
             )
             for pairs in ({(key, name) for key in read for name in read[key]}, suddenly)
         )
-        self.of_controls = self.pairs[:, self.states.size :].any(axis=1)
+        self.of_controls: np.ndarray = np.asarray(self.pairs[:, self.states.size :].any(axis=1))
         paths = [path for path, _ in jax.tree.flatten_with_path(problem)[0]]
         self.names = [
             [

@@ -167,8 +167,10 @@ class Field(eqx.Module):
         return self._mean(new_infections, x, self.begin() + self.offsets, past)
 
     def history(self, elapsed: Array) -> Array:
-        """The past at that time after the start, for the lags that reach back before it."""
-        return Delays(self.problem, delays_of(self.problem)).history(self.problem.start + elapsed - self.lags())
+        """The past at that time after the start, for the lags that reach back before it. No control ever varied."""
+        found = delays_of(self.problem)
+        given = Delays(self.problem, found).history(self.problem.start + elapsed - self.lags())
+        return jnp.where(np.arange(found.width) < found.states.size, given, self.past_at(self.initial()))
 
     def early_rates(self, x: Array, elapsed: Array, reaching: Array) -> Array:
         """If the states have been `x` since the start, and some lags are still `reaching` into the history."""
