@@ -196,3 +196,10 @@ def test_an_optimum_meets_pontryagins_conditions_and_a_perturbed_control_does_no
     assert np.isfinite(dataclasses.astuple(evidence)).all()
     assert not best.pontryagin(ej.Schedule(best.time, dict(u=0.95 * best.controls.u, g=best.controls.g))).holds
     assert np.isnan(solved("rebelo2022/seasonal").pontryagin().hamiltonian_drift)
+
+
+def test_a_law_that_rests_on_a_bound_must_be_pressed_against_it():
+    problem, right = REGULATOR.replace(u=(0, 1)), regulator_claims(1)
+    never = dataclasses.replace(right, controls=dict(u=lambda t, x, u, q, p: -1 - q.q**2))
+    assert ej.verify(problem, right, consequence=False).holds
+    assert failing(ej.verify(problem, never, consequence=False)) == {"control u"}
