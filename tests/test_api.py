@@ -114,7 +114,8 @@ def test_the_json_keys_are_those_recorded(run):
 
 def test_every_command_has_its_json_keys_recorded():
     assert set(json.loads(JSON_KEYS.read_text())) == {*QUICK_RUNS, *SLOW_RUNS}
-    assert {run.split()[0] for run in QUICK_RUNS + SLOW_RUNS} == set(main.commands)
+    # It serves until it is stopped, so test_explore.py has its key.
+    assert {run.split()[0] for run in QUICK_RUNS + SLOW_RUNS} == set(main.commands) - {"explore"}
 
 
 def test_a_model_file_in_format_1_opens():

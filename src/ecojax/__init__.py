@@ -31,6 +31,7 @@ if _typing.TYPE_CHECKING:
     from ecojax.ensembles.sweep import open_sweep as open_sweep
     from ecojax.ensembles.sweep import sweep as sweep
     from ecojax.estimation.fit import fit as fit
+    from ecojax.exploration.explore import explore as explore
     from ecojax.optimization.solution import Solution as Solution
     from ecojax.optimization.solve import solve as solve
     from ecojax.reports.report import report as report
@@ -62,6 +63,7 @@ _HOMES = {
     "compare": "analysis.compare",
     "cost": "simulation.simulate",
     "equilibria": "steady.equilibria",
+    "explore": "exploration.explore",
     "fit": "estimation.fit",
     "forward_backward": "verification.forward_backward",
     "growth_rate": "steady.reproduction",

@@ -13,16 +13,13 @@ import ecojax
 from ecojax.cli.ensembles import ranges, table_options
 from ecojax.cli.figures import FIGURES, Drawing, items_in
 from ecojax.cli.flags import say
-from ecojax.cli.frame import Answer, assignments, numbers, verb
+from ecojax.cli.frame import Answer, assignments, average_option, changes_in, verb
 from ecojax.core.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TABLES = (".csv", ".tex")
-_average = click.option(
-    "--average", type=float, metavar="PERIOD", help="Average a seasonal model over this length of time."
-)
 _starts = click.option("--starts", type=int, help="Newton starts for each set of states present.  [default: 24 to 256]")
 
 
@@ -39,7 +36,7 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 @verb(*FIGURES, *_TABLES)
-@_average
+@average_option
 @_starts
 def equilibria(problem: Any, average: float | None, starts: int | None) -> Answer:
     """Find the non-negative equilibria, their stability and R0. With periodic pulses, the fixed points."""
@@ -60,7 +57,7 @@ def equilibria(problem: Any, average: float | None, starts: int | None) -> Answe
     metavar="NAME=LO:HI",
     help="A parameter or control, and its range.",
 )
-@_average
+@average_option
 @_starts
 @click.option("--axis", type=click.Choice(["parameter", "R0"]), default="parameter", help="What the figure runs over.")
 def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | None, axis: Any) -> Answer:
@@ -195,8 +192,7 @@ def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, b
     )
 
     def to_toml(path: Path) -> None:
-        changes = {k: numbers("--set", v) for k, v in assignments("--set", given["changes"], "NAME=VALUE").items()}
-        write_values(given["target"], problem._groups, changes | vars(found.estimates), path)
+        write_values(given["target"], problem._groups, changes_in(given["changes"]) | vars(found.estimates), path)
 
     keys = ("estimates", "standard_errors", "unidentified", "deviance", "dispersion")
     answer = dict(status=found.status.name, intervals=found.intervals(), correlations=found.correlations.to_dict())

@@ -128,6 +128,9 @@ def verb(*kinds: str, choices: str = "show log size") -> Callable[[Callable[...,
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 force_option = click.option("--force", is_flag=True, help="Replace files that exist.")
+average_option = click.option(
+    "--average", type=float, metavar="PERIOD", help="Average a seasonal model over this length of time."
+)
 
 
 def on_target(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -201,13 +204,16 @@ def numbers(place: str, text: str) -> Any:
     return values[0] if len(values) == 1 else tuple(values)
 
 
+def changes_in(texts: Sequence[str]) -> dict[str, Any]:
+    return {k: numbers(f"--set {k}", v) for k, v in assignments("--set", texts, "NAME=VALUE").items()}
+
+
 def load_target(target: str, changes: Sequence[str]) -> Any:
     from ecojax.catalogue import load
     from ecojax.core.problem import revised
 
     problem = load(target)
-    values = {k: numbers(f"--set {k}", v) for k, v in assignments("--set", changes, "NAME=VALUE").items()}
-    return revised(problem, title=problem.title or target).replace(**values)
+    return revised(problem, title=problem.title or target).replace(**changes_in(changes))
 
 
 @contextlib.contextmanager

@@ -33,6 +33,9 @@ class Source(NamedTuple):
     text: str
     encoding: str = "utf-8"
 
+    def encoded(self) -> bytes:
+        return self.text.encode(self.encoding, "surrogateescape")
+
 
 def read_source(path: str | os.PathLike[str]) -> Source:
     raw = read_bytes(path, MAX_BYTES)
@@ -81,20 +84,25 @@ def _set_value(document: Any, groups: Groups, name: str, value: Any) -> None:
     lines[key] = list(new) if isinstance(new, tuple) else new
 
 
+def with_values(source: Source, groups: Groups, values: Mapping[str, object]) -> Source:
+    """Its comments and layout are kept."""
+    import tomlkit
+
+    document = tomlkit.parse(source.text)
+    for name in sorted(values, key=lambda name: bool(groups.locate(name)[1])):
+        _set_value(document, groups, name, values[name])
+    return source._replace(text=tomlkit.dumps(document))
+
+
 def write_values(
     source: str | os.PathLike[str], groups: Groups, values: Mapping[str, float], path: str | os.PathLike[str]
 ) -> None:
-    """A copy of a model file with new values, and with its comments and layout kept."""
-    import tomlkit
-
-    text, encoding = read_source(source)
-    document = tomlkit.parse(text)
-    for name in sorted(values, key=lambda name: bool(groups.locate(name)[1])):
-        _set_value(document, groups, name, values[name])
+    """A copy of a model file with new values."""
+    new = with_values(read_source(source), groups, values)
     if (
-        re.search(r"[{,]\s*file\s*=", _without_comments(text))
+        re.search(r"[{,]\s*file\s*=", _without_comments(new.text))
         and Path(path).resolve().parent != Path(source).resolve().parent
     ):
         warnings.warn("The new model file needs copies of the tables that the old one reads, beside it.", stacklevel=2)
     with new_file(path) as scratch:
-        scratch.write_text(tomlkit.dumps(document), encoding=encoding, errors="surrogateescape")
+        scratch.write_text(new.text, encoding=new.encoding, errors="surrogateescape")

@@ -14,6 +14,7 @@ from ecojax.papers import (
     yi2025,
     yi2025_claims,
 )
+from ecojax.papers.paper import Paper
 
 PAPERS = {
     "qiu2024": qiu2024.PAPER,
@@ -44,3 +45,8 @@ def scenario(name: str) -> Problem:
     name = full_name(name)
     printed = CLAIMS[name.split("/")[0]].PRINTED
     return SCENARIOS[name].build().replace(title=f"{name}: {SCENARIOS[name].summary}", claims=printed)
+
+
+def paper_of(problem: Problem) -> Paper | None:
+    """That of a built-in scenario, which its title names."""
+    return PAPERS.get(problem.title.split(":")[0].split("/")[0])

@@ -1,6 +1,7 @@
 """One look for every figure: colours safe for colour-blind readers, and dashes that survive greyscale."""
 
 import sys
+import threading
 from collections.abc import Iterable
 from typing import Any
 
@@ -48,7 +49,8 @@ def line(index: int) -> dict[str, Any]:
 def new_figure(width: float, height: float, look: Look) -> Figure:
     """A figure that `pyplot.show` and notebooks know of, where either is in use."""
     size = look.size or (width, height + 0.25 * bool(look.title))
-    if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
+    has_pyplot = "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules
+    if has_pyplot and threading.current_thread() is threading.main_thread():
         import matplotlib.pyplot as plt
 
         figure = plt.figure(figsize=size, layout="constrained", FigureClass=PrintFigure)
@@ -118,17 +120,25 @@ def evenly(time: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
     return [np.interp(times, time, column) for column in np.reshape(values, (len(time), -1)).T]
 
 
+def _has_sign(values: np.ndarray) -> bool:
+    return bool(values.min() < -1e-9 * values.max())
+
+
+def needs_log(curves: Iterable[np.ndarray]) -> bool:
+    """Their values are evenly spaced."""
+    known = [curve[np.isfinite(curve)] for curve in curves]
+    values = np.concatenate([[], *known])
+    return bool(values.any()) and not _has_sign(values) and _looks_flat(known)
+
+
 def scale(axes: Axes, curves: Iterable[np.ndarray], log: bool | None) -> None:
     """Give the vertical axis a log scale if that is asked for, or if None is and some curve needs one."""
     known = [curve[np.isfinite(curve)] for curve in curves]
     values = np.concatenate([[], *known])
-    if log is False or not values.any():
-        return
-    has_sign = values.min() < -1e-9 * values.max()
-    if log is None and (has_sign or not _looks_flat(known)):
+    if not values.any() or not (needs_log(known) if log is None else log):
         return
     top = np.abs(values).max()
-    if has_sign:
+    if _has_sign(values):
         axes.set_yscale("symlog", linthresh=top / _MANY_ORDERS)
         return
     axes.set_yscale("log", nonpositive="mask")

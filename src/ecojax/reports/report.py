@@ -21,7 +21,7 @@ from ecojax.expressions.typeset import name_in_math
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
-from ecojax.papers.index import PAPERS, SCENARIOS
+from ecojax.papers.index import SCENARIOS, paper_of
 from ecojax.reports import advice, statement
 from ecojax.reports.latex import latex_files
 from ecojax.reports.notebook import verdicts
@@ -39,8 +39,7 @@ class _Sections:
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem, self.tolerance = problem, tolerance
-        name = problem.title.split(":")[0]
-        self.scenario, self.paper = SCENARIOS.get(name), PAPERS.get(name.split("/")[0])
+        self.scenario, self.paper = SCENARIOS.get(problem.title.split(":")[0]), paper_of(problem)
         self.has_choice = bool(problem.bounds or problem.choose) and has_cost(problem)
 
     @functools.cached_property

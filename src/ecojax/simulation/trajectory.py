@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from ecojax.core.status import Status
 from ecojax.core.storage import new_file
 from ecojax.core.tabular import labelled_dataset
 from ecojax.core.values import is_traced
+from ecojax.plots.look import Panel
 from ecojax.simulation.age import AgeDynamics
 from ecojax.simulation.choose import is_age_structured, series_names, series_of
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices, with_pulses
@@ -103,6 +105,18 @@ class AbstractCourse(Displayed, eqx.Module):
     def _baseline(self) -> Curves | None:
         return None
 
+    def _drawable(self) -> tuple[str, ...]:
+        return *series_of(self.problem).names, *self.problem.bounds
+
+    def _panels(self, names: Sequence[str]) -> list[Panel]:
+        problem, states, controls = self.problem, (self.states, self._baseline()), (self.controls, None)
+        shown = [
+            panel_of(problem, name, *(controls if split_entry(name)[0] in problem.bounds else states))
+            for name in chosen_names(problem._groups, names, series_of(problem).names, tuple(problem.bounds))
+        ]
+        pulses = self.pulses if problem.pulses else None
+        return shown if pulses is None else [with_pulses(problem, panel, pulses) for panel in shown]
+
     def plot(self, *names: str, log: Log = None, size: Size = None) -> "Figure":
         """Draw the states, beside any without control, and the controls against their bounds.
 
@@ -114,21 +128,11 @@ class AbstractCourse(Displayed, eqx.Module):
         from ecojax.plots.ages import draw_ages
         from ecojax.plots.courses import draw_course
 
-        problem, states, baseline = self.problem, self.states, self._baseline()
-        groups, known = problem._groups, (series_of(problem).names, tuple(problem.bounds))
-        look = with_choices(look_of(problem), size, log, sum(known, ()), groups)
-        shown = [
-            panel_of(
-                problem, name, *((self.controls, None) if split_entry(name)[0] in known[1] else (states, baseline))
-            )
-            for name in chosen_names(groups, names, *known)
-        ]
-        if problem.pulses:
-            pulses = self.pulses
-            shown = [with_pulses(problem, panel, pulses) for panel in shown]
+        problem, known = self.problem, self._drawable()
+        look, shown = with_choices(look_of(problem), size, log, known, problem._groups), self._panels(names)
         notes = [str(self.status)] * (not self.status.ok)
-        if len(shown) < (count := sum(map(len, known))) and not names:
-            notes.append(f"{len(shown)} of {count} curves")
+        if len(shown) < len(known) and not names:
+            notes.append(f"{len(shown)} of {len(known)} curves")
         look = dataclasses.replace(look, title=(look.title + "".join(f" [{note}]" for note in notes)).strip())
         if names or not is_age_structured(problem):
             return draw_course(shown, look, are_constants=bool(problem.choose) and not problem.bounds)

@@ -300,13 +300,17 @@ def fails_to_repeat(field: Field) -> Array:
     return jnp.stack(found).any()
 
 
+def infected_states(problem: Problem) -> tuple[str, ...]:
+    """Those that the model's `infections` names."""
+    x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(constant_controls(problem))
+    x, u = at_rest(problem, x, u) if has_delays(problem) else (x, u)
+    return tuple(at_time(problem.model, problem.start).infections(problem.start, x, u))
+
+
 @compiled
 def _examine(problem: Problem) -> tuple[Field, Array, Array | None]:
     """The field's names; whether it depends on time; and a map's period."""
-    model = problem.model
-    x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(constant_controls(problem))
-    x, u = at_rest(problem, x, u) if has_delays(problem) else (x, u)
-    infected = tuple(at_time(model, problem.start).infections(problem.start, x, u))
+    model, infected = problem.model, infected_states(problem)
     require_known("infected state", infected, model.states)
     kind: Kind = "ode" if not changing_pulses(problem) else "discrete" if roles_of(problem).is_discrete else "pulsed"
     field = Field(problem, np.zeros(1), model.states, infected, kind)

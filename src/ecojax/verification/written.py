@@ -88,6 +88,14 @@ class Written:
             return self.adopted(formula)
         return self._traced(lambda _, t, x, u, p: [history_of(self.problem, name, t, p)], [self.over(name)])[0]
 
+    def timed(self, name: str) -> Tree:
+        """Of a parameter or a weight that is a function of time."""
+        return self._traced(lambda _, t, x, u, p: [self.problem.values[name](t)], [self.over(name)])[0]
+
+    def along_the_path(self, function: Frozen) -> Tree:
+        """Of another function of `(t, x, u, p)`."""
+        return self._of(function, (), False)
+
     def infections(self) -> dict[str, Tree]:
         return self._of_the_model("new_infections", "infections")
 
@@ -112,11 +120,12 @@ class Written:
         inputs = {name: groups.arrays.get(name, ()) for name in ("t", *model.states, *model.controls, *numbers)}
         inputs |= {name: inputs[state] for state, name in self.initial_names.items()}
         inputs |= {f"{state}@{k}": inputs[state] for k in range(moments) for state in model.states}
+        initial = {name: resolve(problem, problem.initial[name]) for name in model.states}
 
         def of_values(*values: object) -> Sequence[object]:
             given = dict(zip(inputs, values, strict=True))
             x, u, own = ({name: given[name] for name in names} for names in (model.states, model.controls, numbers))
-            p = vars(problem.values) | {name: resolve(problem, problem.initial[name]) for name in x} | own
+            p = vars(problem.values) | initial | own
             if problem.choose:
                 # A derivative in a chosen constant must reach it through the initial values too.
                 p |= {state: given[name] for state, name in self.initial_names.items()}
@@ -190,8 +199,8 @@ class Written:
     def named(self, tree: Tree, scope: Sequence[Index] = ()) -> Tree:
         return with_named_sums(tree, self.groups, scope)
 
-    def lines(self, name: str, tree: Tree) -> Iterator[Equation]:
-        """One for each line that gives a name or some of its entries. A long list of numbers is left out."""
+    def lines(self, name: str, tree: Tree, in_full: bool = False) -> Iterator[Equation]:
+        """One for each line that gives a name or some of its entries. By default a long list of numbers is left out."""
         if not isinstance(tree, Whole):
             yield Equation(name, self.named(tree))
             return
@@ -203,7 +212,7 @@ class Written:
             yield Equation(entry_of(name, own), self.named(body_of(tree, own), own))
             return
         for subscripts, body in tree.parts[
-            : None if len(tree.parts) <= _MOST_PARTS or not self._is_a_list(tree) else 0
+            : None if in_full or len(tree.parts) <= _MOST_PARTS or not self._is_a_list(tree) else 0
         ]:
             old = list(dict.fromkeys(part.running for part in subscripts if part.running))
             new = unused(self.groups, old)

@@ -1,0 +1,1 @@
+"""A live page, on which the answer follows the sliders."""

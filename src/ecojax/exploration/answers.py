@@ -1,0 +1,100 @@
+"""What the page shows for one problem: its optimum or its simulation, and R0."""
+
+import dataclasses
+import functools
+import warnings
+
+import numpy as np
+
+from ecojax.core.curves import Schedule, outlines, ramped_schedule
+from ecojax.core.errors import InputError
+from ecojax.core.problem import Problem
+from ecojax.core.readings import has_cost, has_free_horizon, horizon_range
+from ecojax.core.stamping import untitled
+from ecojax.exploration.dials import Settings
+from ecojax.optimization.flow import known
+from ecojax.optimization.optimum import trimmed
+from ecojax.optimization.solution import Solution
+from ecojax.optimization.solve import optimum, prepare, solve
+from ecojax.plots.look import Panel
+from ecojax.simulation.choose import is_age_structured
+from ecojax.simulation.controls import GivenControls
+from ecojax.simulation.simulate import simulate
+from ecojax.simulation.trajectory import AbstractCourse
+from ecojax.steady.field import infected_states
+from ecojax.steady.reproduction import reproduction_number
+
+# Every guess has so many, so that none needs new code.
+_GUESS_INTERVALS = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    """A `result` that can be drawn, or else a `failure`.
+
+    Attributes:
+        is_final: whether it is that of the full search, and not of a warm start.
+        tuned: the problem before any control was held off.
+        rows: the summary.
+        notes: the warnings that came with it.
+    """
+
+    is_final: bool
+    result: AbstractCourse | None = None
+    failure: str = ""
+    settings: Settings = dataclasses.field(default_factory=Settings)
+    tuned: Problem | None = None
+    panels: tuple[Panel, ...] = ()
+    rows: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def is_optimised(problem: Problem) -> bool:
+    return has_cost(problem) and bool(problem.bounds or problem.choose or has_free_horizon(problem))
+
+
+def _stretched(last: Solution, problem: Problem) -> Schedule:
+    """Its controls, over this problem's horizon."""
+    shares, curves = np.linspace(0, 1, _GUESS_INTERVALS + 1), outlines(last.controls)
+    middles = last.time[0] + last.horizon * (shares + 0.5 / _GUESS_INTERVALS)
+    values = np.column_stack([np.interp(middles, *curve) for curve in curves.values()])
+    horizon = last.horizon if has_free_horizon(problem) else float(horizon_range(problem)[1])
+    return ramped_schedule(tuple(curves), problem.start + horizon * shares, values, 0 * values)
+
+
+def warm_solve(problem: Problem, last: Solution) -> Solution:
+    """From one start, and refined for the cost alone. It may stay with an optimum that is no longer the best."""
+    request = prepare(problem, starts=1, stiff=last._stiff)._replace(exact_controls=known(False))
+    guess = (GivenControls(problem, _stretched(last, problem)), known(last.horizon)) if problem.bounds else None
+    request, found = optimum(request, guess, False)
+    return Solution(problem, trimmed(found, untitled(problem)), request.options.stiff, float(request.tolerance))
+
+
+def answer_to(problem: Problem, last: Solution | None = None) -> Answer:
+    """With a `last` optimum to start from, it is provisional."""
+    warm = last if is_optimised(problem) else None
+    find = functools.partial(warm_solve, last=warm) if warm else solve if is_optimised(problem) else simulate
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        result: AbstractCourse = find(problem)
+        if not result.status.ok:
+            return Answer(warm is None, failure=f"{result.status}: {result.status.message}")
+        # A warm start's controls are not refined, and its one start says nothing of others.
+        rows = [row for row in result._rows() if warm is None or row[0] not in ("controls", "starts")]
+        panels, count = result._panels(()), len(result._drawable())
+    notes = list(dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning))
+    notes += [f"{len(panels)} of {count} curves are drawn. The table has all."] * (len(panels) < count)
+    return Answer(warm is None, result, panels=tuple(panels), rows=tuple(rows), notes=tuple(notes))
+
+
+def has_R0(problem: Problem) -> bool:
+    return is_age_structured(problem) or bool(infected_states(problem))
+
+
+def R0_in_words(problem: Problem, average: bool | float) -> str:
+    """Or why there is none."""
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            number = f"{reproduction_number(problem, average=average):.6g}"
+    except InputError as error:
+        return str(error)
+    return " ".join([number, *(f"({one.message})" for one in caught if one.category is UserWarning)])
