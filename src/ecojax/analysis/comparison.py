@@ -24,6 +24,21 @@ _LONGEST_WORDS, _MOST_STRATEGIES = 36, 9
 
 @dataclasses.dataclass(frozen=True)
 class Strategy:
+    """The best that can be done with some of the controls.
+
+    Attributes:
+        name: as in the table: "no control", "best constant", or the controls, as in "u + g".
+        controls: the names of the controls that it uses.
+        constant: whether they are held constant over time.
+        status: how its solve ended.
+        cost: the problem's own cost.
+        burden: the harm that remains.
+        spending: the price of the controls.
+        time: the times at which the curves are given.
+        states: the states, by name, as in a `Solution`.
+        schedule: the controls over time, as a `Schedule`.
+    """
+
     name: str
     controls: tuple[str, ...]
     constant: bool
@@ -41,8 +56,8 @@ class Comparison(Tabular):
     """What `compare` returns.
 
     Attributes:
-        strategies: no control, each subset of the controls, then the best constant controls. Each has
-            `name`, `controls`, `constant`, `status`, `cost`, `burden`, `spending`, `time`, `states` and `schedule`.
+        strategies: a `Strategy` for no control, for each subset of the controls, and then, unless the horizon is free,
+            for the best constant controls.
         trade_off: rows of weight, spending and burden, at the optimum of burden + weight * spending.
     """
 

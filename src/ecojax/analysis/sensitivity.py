@@ -52,7 +52,7 @@ class Sensitivity(Tabular):
         derivatives: its derivative in each parameter, weight and initial value; NaN unless `status.ok`, and
             for a name in which there is none.
         elasticities: the percentage by which it changes for one percent in each.
-        status: of the solve behind it.
+        status: how the solve behind it ended.
     """
 
     value: float

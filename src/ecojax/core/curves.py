@@ -58,9 +58,11 @@ class AbstractCurves(eqx.Module):
         return len(self._names)
 
     def keys(self) -> tuple[str, ...]:
+        """The names of the curves."""
         return self._names
 
     def items(self) -> list[tuple[str, Any]]:
+        """Each name with its values."""
         return [(name, self[name]) for name in self._names]
 
     def __repr__(self) -> str:

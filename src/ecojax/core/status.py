@@ -149,7 +149,8 @@ class Status(eqx.Module):
 
     Attributes:
         ok: whether the result can be used. Under `jit` or `vmap` this is an array.
-        time: where a simulation failed.
+        time: when a simulation failed.
+        code: a whole number that stands for `name`, for use under `jit` or `vmap`.
         name: `"converged"`, `"completed"` or the name of the failure.
         message: the cause, with the time and state where they apply, and a remedy.
     """

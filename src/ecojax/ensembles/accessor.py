@@ -22,7 +22,28 @@ if TYPE_CHECKING:
 
 @xr.register_dataset_accessor("ecojax")
 class SweepTools:
-    """The `.ecojax` accessor of the dataset that `sweep` returns. Plots return matplotlib figures."""
+    """The `.ecojax` accessor of the dataset that `sweep` returns. Plots return matplotlib figures.
+
+    That dataset is xarray's, and has these variables along `member`. With `runs = sweep(...)`, read one as
+    `runs.cost`, and call a tool as `runs.ecojax.prcc()`. A member that failed has NaN outputs.
+
+    Variables:
+        member: each member's number, which it keeps through sorting and selection.
+        NAME: the value of each varied name.
+        status: how the member's run ended, as a word.
+        ok: whether it succeeded.
+        error: its estimated relative error; NaN for a simulation that was run adaptively.
+        cost: its cost.
+        final_STATE: each state at the final time.
+        peak_STATE: each state's largest value.
+        curve_STATE: with "trajectories", each state over `time`; with `optimize`, each control too.
+        R0: with "R0" among the outputs, the basic reproduction number.
+        disease_free: beside R0, the states that are present where it is taken.
+        dcost_dNAME: with `gradient`, the derivative of the cost in each varied name.
+        baseline_cost: with `optimize`, the cost without control.
+        chosen_NAME: with `optimize`, each chosen constant.
+        relaxed_cost: with `optimize` and `on_off`, as in `Solution`.
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset = restored(dataset)

@@ -49,13 +49,13 @@ class RobustSolution(Tabular):
     """What `solve_robust` returns. Each risk is the mean or the CVaR of the cost.
 
     Attributes:
-        status: of the optimisation.
+        status: how the optimisation ended.
         time: the grid.
         controls: the robust schedule.
         nominal_controls: the optimum of the problem as it was given.
-        risk: of the robust schedule, on the members that it was optimised for.
-        fresh_risk: of the robust schedule, on 1024 fresh members; NaN if the members came from a table.
-        nominal_risk: of the nominal schedule, on the same fresh members.
+        risk: that of the robust schedule, on the members that it was optimised for.
+        fresh_risk: that of the robust schedule, on 1024 fresh members; NaN if the members came from a table.
+        nominal_risk: that of the nominal schedule, on the same fresh members.
     """
 
     status: Status
@@ -114,7 +114,7 @@ def solve_robust(
         vary: the uncertain parameters, weights and initial values, as in `sweep`.
         samples: how many members to optimise over.
         cvar: a level such as 0.9, to optimise the mean of the worst 10% in place of the mean of all.
-        seed: of the members.
+        seed: the random seed of the members.
         tolerance: as in `solve`.
     """
     require_problem(problem)

@@ -70,7 +70,7 @@ def sweep(
         samples: the number of members (1024). On a grid, the number of values of each range (21).
             For "saltelli", the base count: there are `samples * (names + 2)` members.
         design: how to sample. Sobol indices need "saltelli".
-        seed: of the sample.
+        seed: the random seed of the sample.
         optimize: solve each member's control problem. Each chosen constant is then an output, `chosen_NAME`.
         starts: for each member: the central member's optimum, then others as in `solve`.
         gradient: add `dcost_dNAME`, the derivative of the simulated cost in each varied name.
@@ -80,7 +80,7 @@ def sweep(
             dicts of functions `(time, x, p)` of whole trajectories. Groups are dimensions of the outputs.
         times: how many even times trajectories have.
         tolerance: the relative error allowed in each member: 1e-5, or 1e-4 with `optimize`, or 1e-3 in float32.
-        precision: of the arithmetic.
+        precision: "float64", or "float32" for arithmetic with fewer digits.
         out: a folder to keep finished chunks in. Running the same sweep again resumes it.
         client: a `dask.distributed.Client` to run the chunks on.
         chunk: members in a chunk. No result depends on it.

@@ -72,7 +72,7 @@ def fit(
         errors: the distribution of the errors. "normal" is plain least squares.
         bounds: `(lower, upper)` by name. Without them, a positive first guess stays positive.
         starts: how many guesses to try: the first, then random ones around it.
-        seed: of those guesses.
+        seed: the random seed of those guesses.
         controls: those in force when the data were taken, as in `simulate`.
         origin: the date of the problem's start. The default is the first date. With it, a spreadsheet's
             date serials count as dates.

@@ -50,10 +50,10 @@ class Fit(Tabular):
 
     Attributes:
         status: `"converged"`, or why not.
-        estimates: by name.
+        estimates: the fitted values, by name.
         problem: the problem with those values, ready for `solve`.
         unidentified: the names that the data cannot pin down or tell apart.
-        deviance: for normal errors, the sum of squares.
+        deviance: how far the model is from the data. For normal errors it is the sum of squares.
         dispersion: for negative binomial errors, k in the variance mean + mean^2 / k.
     """
 
@@ -81,7 +81,7 @@ class Fit(Tabular):
 
     @property
     def correlations(self) -> Any:
-        """Of the estimates, as a data frame."""
+        """The correlations of the estimates, as a data frame."""
         import pandas as pd
 
         sizes = np.sqrt(np.diag(self._covariance))

@@ -31,8 +31,8 @@ class Evidence:
     """Each figure is relative and should be near 0. It is NaN where the condition does not apply.
 
     Attributes:
-        adjoint_residual: of the costate equations, off the arcs where a path constraint acts.
-        transversality: of the final costates, and of the Hamiltonian if the horizon is free.
+        adjoint_residual: the error in the costate equations, off the arcs where a path constraint acts.
+        transversality: the error in the final costates, and in the Hamiltonian if the horizon is free.
         hamiltonian_gap: the cost that taking the best control of each interval in H would save.
         hamiltonian_drift: how far H is from constant, if the problem does not depend on time.
         curvature: how far H curves the wrong way in the controls that are off their bounds.

@@ -62,22 +62,24 @@ class Solution(AbstractCourse):
 
     Attributes:
         status: `"converged"`, or the failure with its cause and remedy.
-        cost: of the returned controls, by the adaptive solver: `running_cost` plus `terminal_cost`.
-        baseline_cost: with each control as near to zero as its bounds allow.
+        cost: the cost of the returned controls, by the adaptive solver: `running_cost` plus `terminal_cost`.
+        running_cost: the part of `cost` that is integrated over time, with the costs of any pulses.
+        terminal_cost: the part of `cost` that is counted at the final time.
+        baseline_cost: the cost with each control as near to zero as its bounds allow.
         error: an estimate of the relative distance from `cost` to the optimum of the continuous problem.
         control_error: an estimate of the largest error in a control, relative to its largest value and away from
             its jumps. NaN with `intervals` or `periods`.
-        violation: the worst of the constraints, relative to its size, between grid times too.
+        violation: by how much the worst constraint is broken, relative to its size, between grid times too.
         horizon: the length of time, which `solve` chose if it was free.
         time: the grid, which is finer where the controls need it.
         states: by name, `states.prey` or `states["prey"]`; at any time, `states(t).prey`.
-        controls: likewise, as a `Schedule`.
-        costates: likewise, under the states' names: the derivative of the remaining cost in each state.
+        controls: the best controls, as a `Schedule`. They are read like `states`.
+        costates: the derivative of the remaining cost in each state. They are read like `states`, by the same names.
         baseline: the states without control.
         multipliers: for each constraint, the derivative of the optimal cost in its limit.
         switching_function: the derivative of the Hamiltonian in each control, averaged over each interval.
         residual: the scaled first-order optimality residual at which the optimiser stopped.
-        iterations: spent on the best start, over all its grids.
+        iterations: the optimiser's steps on the best start, over all its grids.
         history: `history.cost` and `history.residual` at each of those iterations.
         start_costs: what each start converged to on the first grid, or NaN. One that comes within 0.5% of an earlier
             optimum's controls is given that optimum's cost. They disagree if they differ by 0.1%.

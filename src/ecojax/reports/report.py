@@ -175,7 +175,7 @@ def report(
 
     Args:
         problem: what to report on.
-        path: of the page.
+        path: where to write the page.
         latex: a folder for each figure as PDF, each table and set of equations as LaTeX, and `report.tex`.
         tolerance: as in `solve`.
         overwrite: whether to replace the page, and files of the same names in that folder.

@@ -189,8 +189,10 @@ class Trajectory(AbstractCourse):
         time: the times at which the curves are given.
         states: by name, `states.prey` or `states["prey"]`; at any time, `states(t).prey`.
             An age-structured model has `states.population` too.
-        controls: likewise.
-        cost: `running_cost` (the integral) plus `terminal_cost`.
+        controls: the controls that were applied. They are read like `states`.
+        cost: `running_cost` plus `terminal_cost`.
+        running_cost: the part of `cost` that is integrated over time, with the costs of any pulses.
+        terminal_cost: the part of `cost` that is counted at the final time.
         problem: the problem that was simulated.
     """
 

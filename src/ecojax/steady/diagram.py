@@ -34,6 +34,17 @@ _Cycle = tuple[float, dict[str, np.ndarray]]
 
 @dataclasses.dataclass(frozen=True)
 class Bifurcation:
+    """A value of the parameter at which equilibria meet or change their stability.
+
+    Attributes:
+        kind: "hopf", "fold", "transcritical" or "pitchfork". With pulses, "neimark-sacker" and "period-doubling" take
+            the place of "hopf".
+        parameter: the value at which it happens.
+        state: the equilibrium there, by name.
+        direction: "forward" or "backward" where an infection invades; else empty.
+        frequency: at a Hopf point of a model with delays, that of the oscillation in radians per unit time; else None.
+    """
+
     kind: str
     parameter: float
     state: Named
@@ -43,6 +54,16 @@ class Bifurcation:
 
 @dataclasses.dataclass(frozen=True)
 class Branch:
+    """One equilibrium, followed as the parameter changes. Each array has an entry for each point along it.
+
+    Attributes:
+        parameter: the values of the parameter.
+        states: the equilibrium, by name. With pulses, just before the first.
+        stable: whether it is stable.
+        eigenvalues: a row for each point. With pulses they are the multipliers. With delays they are the rightmost
+            roots, and each row is filled up with NaN.
+    """
+
     parameter: np.ndarray
     states: Named
     stable: np.ndarray
@@ -54,14 +75,9 @@ class Diagram(Tabular):
     """What `bifurcations` returns.
 
     Attributes:
-        name: of the parameter.
-        points: each with a `kind` ("hopf", "fold", "transcritical" or "pitchfork"; with pulses,
-            "neimark-sacker" and "period-doubling" in place of "hopf"), a `parameter`, a `state` and, where an
-            infection invades, a `direction` ("forward" or "backward"). With delays a Hopf point has the `frequency`
-            of the oscillation, in radians per unit time; otherwise that is None.
-        branches: each with arrays `parameter`, `states` (by name), `stable` and `eigenvalues`. With pulses
-            the eigenvalues are the multipliers, and the states are from just before the first pulse. With delays
-            they are the rightmost roots, and each row is filled up with NaN.
+        name: the name of the parameter that was varied.
+        points: each `Bifurcation` that was found.
+        branches: each `Branch` of equilibria.
         cycles: rows of the parameter, then each state's least values, then its greatest, on stable limit cycles.
             With pulses, on any lasting oscillation from period to period.
         counters: the states that no rate reads. They are NaN throughout.

@@ -101,18 +101,15 @@ def states_to_draw(field: Field, names: Sequence[str]) -> list[str]:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Equilibria(Tabular, Sequence[Equilibrium]):
-    """What `equilibria` returns: a sequence, with those of fewest states first.
+    """What `equilibria` returns: a sequence of `Equilibrium`, with those of fewest states first.
 
-    Each has `state`, `present`, `stable` (None where the eigenvalues cannot decide), `type`,
-    `jacobian`, `eigenvalues`, `coefficients`, `hurwitz` and `R0`. A continuum is given by one of its points.
-    With pulses each is a fixed point over their period: `state` is from just before the first pulse and `after`
-    from just after, and it is stable if its `multipliers` are all less than 1 in size. With delays its
-    `eigenvalues` are the rightmost roots of the characteristic equation.
+    Loop over it, or take one by its place, as in `found[0].state`. A continuum is given by one of its points.
+    With pulses each is a fixed point over their period, and is stable if its `multipliers` are all less than 1 in size.
 
     Attributes:
         counters: the states that no rate reads. They are NaN in `state`, and no part of the Jacobian.
         caveat: why the list may be incomplete, if the search saw a sign of that; or why R0 is missing.
-        period: that of the pulses; or None.
+        period: the common period of the pulses; or None.
     """
 
     counters: tuple[str, ...]

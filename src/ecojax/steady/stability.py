@@ -22,10 +22,10 @@ class Equilibrium:
         stable: True or False; or None where the eigenvalues cannot decide.
         type: such as "stable focus", "saddle", "non-hyperbolic" or "continuum". With pulses, such as
             "stable, alternating".
-        jacobian: with pulses, that of the map, whose `eigenvalues` are the multipliers. With delays, the sum of those
-            in the present and the delayed states.
-        eigenvalues: with delays, the rightmost roots of the characteristic equation.
-        coefficients: of the characteristic polynomial, from the highest power down. Empty above 20 states, or
+        jacobian: the derivative of each rate in each state. With pulses, that of the map, whose `eigenvalues` are the
+            multipliers. With delays, the sum of those in the present and the delayed states.
+        eigenvalues: those of the Jacobian. With delays, the rightmost roots of the characteristic equation.
+        coefficients: those of the characteristic polynomial, from the highest power down. Empty above 20 states, or
             if delays leave no polynomial.
         hurwitz: the Routh-Hurwitz determinants, which are all positive exactly if it is stable. Empty with pulses.
         R0: at a disease-free state that is stable without infection; else None.

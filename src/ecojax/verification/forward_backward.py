@@ -52,7 +52,10 @@ class ForwardBackward:
         status: `"converged"` if the controls settled, which says nothing of whether the claims are right.
         cost: the true cost of the last controls, by the adaptive solver.
         history: the relative change that each pass asked of the controls.
-        time: with `states`, `controls` and `costates`, the curves, as in a `Solution`.
+        time: the times at which the curves are given.
+        states: the states of the last pass, by name, as in a `Solution`.
+        controls: the controls of the last pass, as a `Schedule`.
+        costates: the costates of the last pass, under the states' names.
     """
 
     status: Status

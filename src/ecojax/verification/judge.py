@@ -20,6 +20,7 @@ class Verdict:
 
     Attributes:
         kind: "adjoint", "jump", "transversality", "control", "equilibrium", "jacobian" or "R0".
+        name: the costate, control, equilibrium or entry that the claim is about.
         holds: whether it agreed at every point, of which there were enough.
         residual: the largest disagreement, relative to the size of the terms.
         points: at how many points it could be evaluated.

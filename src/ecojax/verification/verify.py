@@ -59,8 +59,7 @@ class Verification(Displayed):
     A claim made under the name of a pulse, or on an amount that several read, is named as in `"spray,p1"`.
 
     Attributes:
-        claims: a verdict on each claim, with `kind`, `name`, `holds`, `residual`, `points`,
-            `witness`, `note` and `correct`.
+        claims: a `Verdict` on each claim.
         holds: whether they all hold.
         convention: the convention that the costates follow, if it is not H = running + costates . rates.
         consequence: in words, what solving with a wrong costate equation or control law comes to.
@@ -116,7 +115,7 @@ def verify(
         problem: what the claims are about.
         claims: by default the problem's own: a model file's `[claims]`, or what a paper prints.
         points: how many random points to use.
-        seed: of those points.
+        seed: the random seed of those points.
         consequence: whether to solve with a wrong system, to see what the slip costs.
     """
     require_problem(problem, horizon=False)
