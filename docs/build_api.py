@@ -6,19 +6,22 @@ import textwrap
 from pathlib import Path
 
 import ecojax as ej
-from ecojax.analysis.comparison import Comparison
+from ecojax.analysis.comparison import Comparison, Strategy
 from ecojax.analysis.sensitivity import Sensitivity
 from ecojax.ensembles.accessor import SweepTools
 from ecojax.ensembles.robust import RobustSolution
 from ecojax.estimation.fitted import Fit
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.simulation.pulse_record import PulseRecord
-from ecojax.steady.diagram import Diagram
+from ecojax.steady.diagram import Bifurcation, Branch, Diagram
 from ecojax.steady.equilibria import Equilibria
+from ecojax.steady.stability import Equilibrium
 from ecojax.verification.forward_backward import ForwardBackward
+from ecojax.verification.judge import Verdict
 from ecojax.verification.verify import Verification
 
 BUILT_BY_USERS = (ej.Problem, ej.Constraint, ej.Pulse, ej.Schedule, ej.Table, ej.Claims)
+PUBLIC_RESULTS = (ej.Solution, ej.Trajectory, ej.Status)
 RESULTS = (
     PulseRecord,
     Evidence,
@@ -32,60 +35,115 @@ RESULTS = (
     Fit,
     Comparison,
 )
+# What the results hold in their lists.
+PARTS = {Verification: [Verdict], Equilibria: [Equilibrium], Diagram: [Bifurcation, Branch], Comparison: [Strategy]}
+ALL_RESULTS = [each for kind in PUBLIC_RESULTS + RESULTS for each in (kind, *PARTS.get(kind, []))]
+# Their annotations allow for more than this.
+RETURNS = dict(sweep="SweepTools", open_sweep="SweepTools", sensitivity="Sensitivity")
+INTRODUCTION = """# API reference
+
+Every public name in Python, after `import ecojax as ej`. For the commands see [Commands](commands.md), and for
+`jit`, `vmap` and `grad` see [Using JAX](jax.md).
+
+Arguments after a `*` must be given by name, as in `ej.solve(problem, starts=20)`. Where values come "by name",
+`best.states.prey` and `best.states["prey"]` are the same. NaN, "not a number", marks a value that does not exist.
+This page is built from the docstrings by `python docs/build_api.py`."""
+
+
+def parameters(function):
+    return [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
 
 
 def signature(function):
     """The arguments and their defaults, without types."""
-    parameters = inspect.signature(function).parameters.values()
-    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    plain = [p.replace(annotation=p.empty) for p in parameters(function)]
     return str(inspect.Signature(plain)).replace("<factory>", "{}")
 
 
-def prose(thing):
-    text = re.sub(r"\n {8}", " ", inspect.cleandoc(thing.__doc__))
-    return re.sub(r"(?m)^ {4}(\w+):", r"- `\1`:", re.sub(r"(?m)^(Args|Attributes):$", r"\1:\n", text))
+def parsed(thing):
+    """A docstring's prose, and the entries of each of its sections."""
+    prose, *rest = re.split(r"(?m)^(Args|Attributes|Variables):\n", inspect.cleandoc(thing.__doc__))
+    entries = (dict(re.findall(r"(?m)^ {4}(\w+): (.*)", re.sub(r"\n {8}", " ", text))) for text in rest[1::2])
+    return prose.strip(), dict(zip(rest[::2], entries, strict=True))
 
 
 def members(kind):
-    own = {
-        k: v for base in reversed(kind.__mro__) if base.__module__.startswith("ecojax") for k, v in vars(base).items()
-    }
-    for name in own:
+    """The public methods and properties that have a docstring of their own."""
+    ours = [base for base in reversed(kind.__mro__) if base.__module__.startswith("ecojax")]
+    for name in dict.fromkeys(name for base in ours for name in vars(base) if not name.startswith("_")):
         member = getattr(kind, name, None)
-        documented = (callable(member) or isinstance(member, property)) and member.__doc__
-        if (
-            documented
-            and not name.startswith("_")
-            and not member.__doc__.startswith(("attrgetter", "Return a callable"))
-        ):
-            call = "" if isinstance(member, property) else signature(member)
-            yield f"- `.{name}{call}`: {' '.join(member.__doc__.split())}"
+        text = (callable(member) or isinstance(member, property)) and member.__doc__
+        if text and not text.startswith(("attrgetter", "Return a callable")):
+            yield name, member
 
 
-def entry(name, thing):
-    call = thing.__init__ if thing in BUILT_BY_USERS else None if inspect.isclass(thing) else thing
-    parts = [f"### {name}"]
-    if call:
-        parts.append("```text\n" + textwrap.fill(name + signature(call), 100, subsequent_indent="    ") + "\n```")
-    parts.append(prose(thing))
-    if inspect.isclass(thing) and (listed := list(members(thing))):
-        parts += ["Members:", "\n".join(listed)]
-    return "\n\n".join(parts)
+def line(text):
+    return " ".join(text.split())
+
+
+def attributes(kind):
+    listed = parsed(kind)[1].get("Attributes", {})
+    for name, member in members(kind):
+        if isinstance(member, property):
+            listed[name] = line(f"{listed.get(name, '')} {member.__doc__}")
+    return listed
+
+
+def link(name):
+    return f"[`{name}`](#{name.lower()})"
+
+
+def table(header, rows):
+    def sentence(text):
+        return re.sub(r"^[a-z](?=[a-z]*\b)", lambda first: first[0].upper(), text)
+
+    lines = [header, ["---"] * len(header), *((*cells, sentence(text)) for *cells, text in rows)]
+    return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |" for cells in lines)
+
+
+def method(name, member):
+    prose, sections = parsed(member)
+    arguments = (f"\n  - `{argument}`: {text}" for argument, text in sections.get("Args", {}).items())
+    return f"- `.{name}{signature(member)}`: {line(prose)}{''.join(arguments)}"
+
+
+def entry(name, thing, classes):
+    is_class = inspect.isclass(thing)
+    call = thing.__init__ if thing in BUILT_BY_USERS else None if is_class else thing
+    prose, sections = parsed(thing)
+    parts = [prose]
+    listed = {"Argument": sections.get("Args"), "Variable": sections.get("Variables")}
+    listed |= {"Attribute": attributes(thing)} if is_class else {}
+    parts += [table([k, "Meaning"], [(f"`{n}`", text) for n, text in own.items()]) for k, own in listed.items() if own]
+    if is_class and (methods := [method(*item) for item in members(thing) if callable(item[1])]):
+        parts += ["Methods:", "\n".join(methods)]
+    if not is_class:
+        returned = inspect.signature(thing).return_annotation
+        result = RETURNS.get(name, getattr(returned, "__name__", returned))
+        parts += [f"For the result see `{result}`."] * (result in classes)
+    others = "|".join(other for other in classes if other != name)
+    text = re.sub(f"`({others})`", lambda found: link(found[1]), "\n\n".join(parts))
+    code = call and "```text\n" + textwrap.fill(name + signature(call), 100, subsequent_indent="    ") + "\n```"
+    return "\n\n".join(filter(None, [f"### {name}", code, text]))
 
 
 def page():
     public = {name: getattr(ej, name) for name in ej.__all__}
     groups = {
         "Verbs": {k: v for k, v in public.items() if not inspect.isclass(v)},
-        "Classes": {k: v for k, v in public.items() if inspect.isclass(v)},
-        "Other results": {kind.__name__: kind for kind in RESULTS},
+        "Stating a problem": {k: v for k, v in public.items() if inspect.isclass(v) and v not in PUBLIC_RESULTS},
+        "Results": {kind.__name__: kind for kind in ALL_RESULTS},
     }
-    sections = [
-        f"## {title}\n\n" + "\n\n".join(entry(*item) for item in group.items()) for title, group in groups.items()
-    ]
-    return (
-        "# API reference\n\nBuilt from the docstrings by `python docs/build_api.py`.\n\n" + "\n\n".join(sections) + "\n"
+    classes = [*groups["Stating a problem"], *groups["Results"]]
+    contents = "\n".join(
+        f"- [{title}](#{title.lower().replace(' ', '-')}): {', '.join(map(link, group))}"
+        for title, group in groups.items()
     )
+    sections = [
+        f"## {title}\n\n" + "\n\n".join(entry(*item, classes) for item in group.items())
+        for title, group in groups.items()
+    ]
+    return "\n\n".join([INTRODUCTION, contents, *sections]) + "\n"
 
 
 if __name__ == "__main__":
