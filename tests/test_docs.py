@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import re
 import runpy
@@ -15,7 +16,21 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"```(python|toml|console)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    return re.findall(r"```(python|toml|console|output)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def assert_is_quoted_from(quote, printed):
+    """Line by line. Numbers may differ in their last digits, and the count of the work in any."""
+    number = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+
+    def parts(line):
+        return re.sub(number, "#", line).split(), [float(found) for found in re.findall(number, line)]
+
+    lines = list(map(parts, printed.splitlines()))
+    for line in quote.splitlines():
+        words, numbers = parts(line)
+        close = pytest.approx(numbers, rel=1 if words[:1] == ["work"] else 1e-3, abs=1e-5)
+        assert line == "..." or any(own == words and values == close for own, values in lines), f"{line}\n{printed}"
 
 
 @pytest.mark.parametrize(
@@ -29,16 +44,19 @@ def blocks(page):
 def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
-    names, printed = {}, ""
+    names, printed, latest = {}, "", ""
     for kind, code in blocks(page):
         if kind == "python":
             exec(code, names)
         elif kind == "toml":
-            (tmp_path / "model.toml").write_text(code)
+            with open("model.toml", "a" if code.startswith("# Add to model.toml") else "w", encoding="utf-8") as file:
+                file.write(code)
+        elif kind == "output":
+            assert_is_quoted_from(code, latest)
         for line in code.splitlines() if kind == "console" else ():
             result = command(*shlex.split(line)[1:])
             assert result.exit_code == 0, result.output
-            printed += result.stdout
+            printed, latest = printed + result.stdout, result.stdout
     assert printed + capsys.readouterr().out
 
 
@@ -76,8 +94,23 @@ def test_each_example_model_loads_without_a_warning():
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", re.sub(r"`[^`]*`", "", page.read_text(encoding="utf-8"))):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        text = re.sub(r"`[^`]*`", "", page.read_text(encoding="utf-8"))
+        for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)", text):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name} links to {target}"
+            if heading:
+                titles = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8"))
+                anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+                assert heading in anchors, f"{page.name} links to {target}#{heading}"
+
+
+def test_the_api_reference_describes_all_that_a_result_has():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    for kind in builder["ALL_RESULTS"]:
+        fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+        own = [name for base in kind.__mro__ if base.__module__.startswith("ecojax") for name in vars(base)]
+        described = {*builder["attributes"](kind), *dict(builder["members"](kind))}
+        assert {name for name in fields + own if not name.startswith("_")} == described, kind.__name__
 
 
 def test_the_api_reference_is_current():
