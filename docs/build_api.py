@@ -11,6 +11,7 @@ from ecojax.analysis.sensitivity import Sensitivity
 from ecojax.ensembles.accessor import SweepTools
 from ecojax.ensembles.robust import RobustSolution
 from ecojax.estimation.fitted import Fit
+from ecojax.exploration.explore import LivePage
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.simulation.pulse_record import PulseRecord
 from ecojax.steady.diagram import Bifurcation, Branch, Diagram
@@ -34,6 +35,7 @@ RESULTS = (
     Diagram,
     Fit,
     Comparison,
+    LivePage,
 )
 # What the results hold in their lists.
 PARTS = {Verification: [Verdict], Equilibria: [Equilibrium], Diagram: [Bifurcation, Branch], Comparison: [Strategy]}

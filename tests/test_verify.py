@@ -11,8 +11,9 @@ from ecojax.core.named import label
 from ecojax.expressions.evaluation import evaluate
 from ecojax.expressions.terms import terms_of, tree_of
 from ecojax.papers.index import CLAIMS
-from ecojax.verification.conditions import Conditions
+from ecojax.verification.conditions import Conditions, on_thresholds
 from ecojax.verification.traced import trees_of
+from ecojax.verification.write_up import WriteUp
 
 SLIPS = {
     "qiu2024": {
@@ -203,3 +204,12 @@ def test_a_law_that_rests_on_a_bound_must_be_pressed_against_it():
     never = dataclasses.replace(right, controls=dict(u=lambda t, x, u, q, p: -1 - q.q**2))
     assert ej.verify(problem, right, consequence=False).holds
     assert failing(ej.verify(problem, never, consequence=False)) == {"control u"}
+
+
+def test_the_jump_of_the_costates_at_a_threshold_is_not_passed_over_in_silence():
+    problem = REGULATOR.replace(running_cost=lambda t, x, u, p: x.x**2 + p.w * u.u**2 + jnp.where(x.x > 0.5, 1, 0))
+    with pytest.warns(UserWarning, match="costates jump too"):
+        assert ej.verify(problem, regulator_claims(1)).holds
+    assert "costates jump too" in " ".join(WriteUp(problem).text().split())
+    triggered = REGULATOR.replace(pulses=[ej.Pulse(lambda t, x, u, p: dict(x=0.1), when=lambda t, x, p: x.x > 2)])
+    assert not on_thresholds(triggered)

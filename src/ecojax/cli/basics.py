@@ -87,7 +87,7 @@ def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
 @click.option("--intervals", type=int, help="Solve on this grid, and do not refine it.")
 @click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4]")
 @click.option("--optimizer", type=click.Choice(["spg", "lbfgs", "newton"]), help="By default ecojax chooses.")
-@click.option("--max-iterations", type=int, help="The cap for each start.  [default: 5000; for L-BFGS 50000]")
+@click.option("--max-iterations", type=int, help="The cap for each start.  [default: 5000 to 50000]")
 @_stiff
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""

@@ -11,6 +11,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.groups import Index
 from ecojax.core.problem import Problem
 from ecojax.core.readings import indices_of, names_of
+from ecojax.core.stamping import untitled
 from ecojax.expressions.advanced import Advancer, after_all_cut_offs, cut_off, may_be_now, with_shared_cut_offs
 from ecojax.expressions.delays import Shifter
 from ecojax.expressions.differentiation import Differentiator, Piece, places, require_short
@@ -48,6 +49,7 @@ from ecojax.expressions.tree import (
     whole_over,
 )
 from ecojax.expressions.typeset import Equation
+from ecojax.simulation.choose import switches_for
 from ecojax.verification.delay_limits import require_delayed_costates
 from ecojax.verification.stages import Stages, names_of_multipliers
 from ecojax.verification.written import Written
@@ -56,6 +58,15 @@ HAMILTONIAN = Call("hamiltonian", ())
 _STEPS = (*RELATIONS, "sign", "floor", "ceil", "mod")
 # It marks a control that is read at another time, which its law takes as given.
 _ELSEWHEN = "@"
+
+
+def on_thresholds(problem: Problem) -> tuple[str, ...]:
+    """What the costate equations leave out."""
+    note = (
+        "A rate or the cost switches at a threshold on a state. The costate equations hold on either side of it. If "
+        "it jumps there and the states cross, the costates jump too, which is neither derived nor checked."
+    )
+    return (note,) * switches_for(untitled(problem)).rates_have_thresholds
 
 
 class Law(NamedTuple):

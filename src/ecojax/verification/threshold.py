@@ -171,7 +171,7 @@ def threshold(conditions: Conditions, seconds: float = SECONDS) -> Threshold:
         return Threshold(reason=str(error).split(".")[0])
     truth = on_host(reproduction(field))
     if why := why_undefined(field, truth):
-        return Threshold(reason=why.removesuffix("."))
+        return Threshold(reason=why.removeprefix("R0 is undefined: ").removesuffix("."))
     found = Threshold(tuple(name for name in field.names if name in field.infected), value=float(truth.R0))
     if problem._groups.arrays:
         reason = "over groups it is the spectral radius of a matrix"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,7 +24,7 @@ from ecojax.simulation.choose import is_age_structured, require_ode
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.lags import lags_of, require_sound_lags
 from ecojax.verification.calculus import arbitrary_shapes, multipliers_of, stamp_of_claims
-from ecojax.verification.conditions import Conditions
+from ecojax.verification.conditions import Conditions, on_thresholds
 from ecojax.verification.delay_limits import require_delayed_costates
 from ecojax.verification.delay_measure import DelayMeasurer
 from ecojax.verification.delay_slips import SHIFTED, DelayReader
@@ -149,6 +150,8 @@ def verify(
             verdict = _verdict(problem, claims, "R0", "R0", reading, convention, near)
             verdicts.append(dataclasses.replace(verdict, note=verdict.note or note))
     result = Verification(tuple(_with_corrections(problem, claims, at_pulses, verdicts, convention)), convention.name)
+    for note in on_thresholds(problem) if claims.adjoint else ():
+        warnings.warn(note, stacklevel=2)
     if consequence and not all(v.holds for v in verdicts if v.kind in CONVENTIONAL):
         result = dataclasses.replace(result, **_consequence(problem, claims, convention))
     return result

@@ -18,7 +18,7 @@ from ecojax.expressions.tree import Call, Tree, entry_of
 from ecojax.expressions.typeset import LINE, Equation, latex_of, lines_of, name_in_math, typeset
 from ecojax.plots.notation import lookalikes
 from ecojax.verification.chosen import on_chosen
-from ecojax.verification.conditions import Conditions, Law, Section
+from ecojax.verification.conditions import Conditions, Law, Section, on_thresholds
 from ecojax.verification.jumps import AtPulse, at_given_times, times_read
 from ecojax.verification.on_off import switching
 from ecojax.verification.threshold import NO_INFECTIONS, threshold
@@ -185,9 +185,10 @@ class WriteUp:
         adjoint, shared = conditions.short_adjoint()
         through = "The derivative of H in a definition includes its effect through the definitions that use it."
         between = " between pulses" * bool(self.pulses)
+        notes = self._on_delays() + on_thresholds(self.problem)
         flow = [
             Section(f"Hamiltonian{between}", [conditions.hamiltonian()], self._on_the_hamiltonians()),
-            Section(f"Costate equations{between}", adjoint + shared, (through,) * bool(shared) + self._on_delays()),
+            Section(f"Costate equations{between}", adjoint + shared, (through,) * bool(shared) + notes),
         ]
         if not self.flows:
             flow, at_pulses[0] = [], at_pulses[0]._replace(notes=at_pulses[0].notes + flow[0].notes)
