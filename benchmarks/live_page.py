@@ -14,7 +14,7 @@ MOVE = """([name, value]) => new Promise(done => {
     const begun = performance.now()
     const look = () => {
         const is_painted = sources.every((one, k) => one.data !== before[k]) && views.every(view => !view._needs_paint)
-        is_painted ? done(performance.now() - begun) : setTimeout(look)
+        is_painted ? done(performance.now() - begun) : setTimeout(look, 2)
     }
     Bokeh.documents[0].get_model_by_name(name).value = value
     look()

@@ -26,6 +26,10 @@ from ecojax.steady.reproduction import reproduction_number
 
 # Every guess has so many, so that none needs new code.
 _GUESS_INTERVALS = 200
+# Between the nodes of a coarse grid a constraint is met only roughly.
+_PROVISIONAL_TOLERANCE, _WITH_CONSTRAINTS = 1e-3, 2e-2
+# A warm start's controls are not refined, and its one start says nothing of others.
+_ONLY_WHEN_FINAL = ("controls", "starts")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,11 +67,12 @@ def _stretched(last: Solution, problem: Problem) -> Schedule:
 
 
 def warm_solve(problem: Problem, last: Solution) -> Solution:
-    """From one start, and refined for the cost alone. It may stay with an optimum that is no longer the best."""
-    request = prepare(problem, starts=1, stiff=last._stiff)._replace(exact_controls=known(False))
+    """From one start, on a coarse grid. It may stay with an optimum that is no longer the best."""
+    tolerance = _WITH_CONSTRAINTS if problem.constraints else _PROVISIONAL_TOLERANCE
+    request = prepare(problem, tolerance, starts=1, stiff=last._stiff).with_options(stays_coarse=True)
     guess = (GivenControls(problem, _stretched(last, problem)), known(last.horizon)) if problem.bounds else None
     request, found = optimum(request, guess, False)
-    return Solution(problem, trimmed(found, untitled(problem)), request.options.stiff, float(request.tolerance))
+    return Solution(problem, trimmed(found, untitled(problem)), request.options.stiff, tolerance)
 
 
 def answer_to(problem: Problem, last: Solution | None = None) -> Answer:
@@ -78,8 +83,8 @@ def answer_to(problem: Problem, last: Solution | None = None) -> Answer:
         result: AbstractCourse = find(problem)
         if not result.status.ok:
             return Answer(warm is None, failure=f"{result.status}: {result.status.message}")
-        # A warm start's controls are not refined, and its one start says nothing of others.
-        rows = [row for row in result._rows() if warm is None or row[0] not in ("controls", "starts")]
+        rows = [row for row in result._rows() if warm is None or row[0] not in _ONLY_WHEN_FINAL]
+        rows[0] = rows[0] if warm is None else ("status", "provisional")
         panels, count = result._panels(()), len(result._drawable())
     notes = list(dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning))
     notes += [f"{len(panels)} of {count} curves are drawn. The table has all."] * (len(panels) < count)

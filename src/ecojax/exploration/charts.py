@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-from bokeh.models import Column, ColumnDataSource, DataRange1d, PlainText
+from bokeh.models import ColumnDataSource, DataRange1d, Pane, PlainText
 from bokeh.palettes import viridis
 from bokeh.plotting import figure
 from markupsafe import Markup
@@ -105,7 +105,7 @@ class Charts:
 
     def __init__(self) -> None:
         self.grid, self.legend = (
-            Column(markup.block(), stylesheets=[_GRID], sizing_mode="stretch_width"),
+            Pane(stylesheets=[_GRID]),
             markup.block(),
         )
         self._sources: dict[str, tuple[ColumnDataSource, bool]] = {}
@@ -124,7 +124,7 @@ class Charts:
             source.data = _data(now.get(name), then.get(name), is_log)
         if is_new:
             controls_first, time = sorted(panels, key=lambda panel: panel.bounds is None), look.labels.get("t", "time")
-            self.grid.children = [_figure(*self._sources[p.name], _title(p, look), time) for p in controls_first]
+            self.grid.elements = [_figure(*self._sources[p.name], _title(p, look), time) for p in controls_first]
         self.legend.text = str(_legend(panels, bool(pinned)))
         self.fade(False)
 

@@ -28,7 +28,7 @@ from ecojax.papers.index import paper_of
 from ecojax.simulation.roles import roles_of
 
 _MOST_LISTED_ENTRIES, _MANY_DIALS = 2000, 12
-_GRID = """:host { display: grid !important; grid-template-columns: minmax(0, 5fr) minmax(0, 6fr) 5.6em;
+_GRID = """:host { display: grid !important; grid-template-columns: minmax(0, 3fr) minmax(0, 2fr) 5.6em;
 gap: 3px 8px; }
 :host > * { align-self: center !important; }"""
 _WHOLE_ROW = {"grid-column": "1 / -1"}

@@ -16,6 +16,8 @@ from ecojax.optimization.solution import Solution
 
 # In seconds: how long the sliders must rest before the full search begins, and how long work may hold up newer work.
 _REST, PATIENCE = 0.15, 0.2
+# The curves wait for an R0 that takes no longer.
+_QUICK = 0.02
 # Python's record of warnings belongs to the process, so all pages take turns.
 COMPUTING = threading.RLock()
 
@@ -60,6 +62,7 @@ class Follower:
 
     def __init__(self, tell: Callable[[News], None], average: bool | float = False) -> None:
         self._tell, self._average = tell, average
+        self._R0_is_quick = False
         self._waiting: Question | None = None
         self._is_stopped, self._changed = False, threading.Condition()
         self._last: tuple[Edition, Solution] | None = None
@@ -96,17 +99,24 @@ class Follower:
     def _attend_to(self, question: Question) -> None:
         last = self._last[1] if self._last and self._last[0] is question.edition else None
         answer = self._answer(question, last, PATIENCE)
-        if answer.result is not None or answer.is_final:
-            self._tell(News(question.number, answer))
-        if question.edition.has_R0 and answer.tuned is not None and not self._has_news():
-            with COMPUTING:
-                R0 = R0_in_words(held_off(answer.tuned, question.settings.off), self._average)
-            self._tell(News(question.number, R0=R0))
+        R0 = self._R0(question, answer) if self._R0_is_quick else None
+        self._tell(News(question.number, answer if answer.result is not None or answer.is_final else None, R0))
+        if R0 is None and not self._has_news():
+            self._tell(News(question.number, R0=self._R0(question, answer)))
         if not answer.is_final and not self._has_news(_REST * (answer.result is not None)):
             self._tell(News(question.number, self._answer(question, None, 0)))
         elif last is None and self._last is not None and not self._has_news():
             # The first move of a slider then finds its code compiled.
             answered(question, self._last[1])
+
+    def _R0(self, question: Question, answer: Answer) -> str | None:
+        if not question.edition.has_R0 or answer.tuned is None:
+            return None
+        with COMPUTING:
+            began = time.monotonic()
+            words = R0_in_words(held_off(answer.tuned, question.settings.off), self._average)
+        self._R0_is_quick = time.monotonic() - began < _QUICK
+        return words
 
     def _answer(self, question: Question, last: Solution | None, patience: float) -> Answer:
         began, heard = time.monotonic(), [""]

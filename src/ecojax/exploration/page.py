@@ -5,7 +5,7 @@ import io
 from typing import Any, NamedTuple, get_args
 
 from bokeh.document import Document
-from bokeh.models import Button, Column, Row, Select
+from bokeh.models import Button, Pane, Row, Select
 
 from ecojax.core.errors import InputError
 from ecojax.core.problem import title_of
@@ -31,11 +31,10 @@ _TEMPLATE = """
 {% block preamble %}<meta name="viewport" content="width=device-width, initial-scale=1">{% endblock %}
 """
 # On a phone the answer stays in view above the sliders.
-_SIDE_BY_SIDE = """:host { display: grid !important; grid-template: 100vh / 350px minmax(0, 1fr); }
+_SIDE_BY_SIDE = """:host { display: grid !important; grid-template: 100vh / clamp(340px, 33vw, 460px) minmax(0, 1fr); }
 @media (max-width: 760px) { :host { grid-template: 60dvh 40dvh / minmax(0, 1fr); } }"""
-_PANE = """:host { overflow: hidden auto; padding: 10px 14px; gap: 6px;
-width: 100% !important; height: 100% !important; }
-:host > * { flex: none !important; max-height: none !important; }"""
+_PANE = """:host { overflow: hidden auto; padding: 10px 14px; display: block; }
+:host > * { width: 100% !important; margin-bottom: 6px !important; }"""
 _DIALS = """:host { background: #f7f7f7; }
 @media (max-width: 760px) { :host { order: 2; border-top: 1px solid #bbb; } }"""
 
@@ -57,7 +56,7 @@ class Page:
         self._file_trouble, self._first_number = "", 0
         self._heading, self._trouble = markup.block(), markup.block(name="trouble")
         self._status, self._summary = markup.block(name="status"), markup.block(name="summary")
-        self._charts, self._dials = Charts(), Column(stylesheets=[_PANE, _DIALS])
+        self._charts, self._dials = Charts(), Pane(stylesheets=[_PANE, _DIALS])
         self._axes = Select(options=[(k, f"{k} axes") for k in get_args(Axes)], value="automatic", margin=0)
         self._axes.on_change("value", lambda attr, old, new: self._draw())
         self._pinning, reset = (Button(label=k, name=k.lower(), margin=0) for k in ("Pin", "Reset"))
@@ -67,11 +66,10 @@ class Page:
         wrapping: Any = {"flex-wrap": "wrap", "gap": "6px", "align-items": "center"}
         tools = Row(self._pinning, reset, self._axes, downloads, styles=wrapping)
         parts = self._heading, self._trouble, self._status, self._charts.grid, self._charts.legend, tools, self._summary
-        for part in parts:
-            part.sizing_mode = "stretch_width"
-        results = Column(children=list(parts), stylesheets=[_PANE])
+        # Within a Row or a Column, a change to one part would lay out all the others again.
+        results = Pane(elements=list(parts), stylesheets=[_PANE])
         document.template = _TEMPLATE
-        document.add_root(Row(self._dials, results, stylesheets=[_SIDE_BY_SIDE], sizing_mode="stretch_width"))
+        document.add_root(Pane(elements=[self._dials, results], stylesheets=[_SIDE_BY_SIDE]))
         self.follower = Follower(self._hear, average)
         self._open(edition, Settings())
 
@@ -87,7 +85,7 @@ class Page:
         self.edition, self.document.title = edition, title_of(edition.problem)
         self._heading.text = str(markup.element("h1", self.document.title))
         self._console = Console(edition.problem, settings, self._ask, self._complain)
-        self._dials.children = [self._console.grid]
+        self._dials.elements = [self._console.grid]
         self._ask()
         self._first_number = self._question.number
         self._mark_as_stale(self._first_number)
@@ -117,16 +115,16 @@ class Page:
         is_latest = news.number == self._question.number
         if news.number < self._first_number:
             return
+        self._R0 = self._R0 if news.R0 is None else (news.number, news.R0)
         if news.progress is not None:
             self._mark_as_stale(news.number, news.progress)
-        elif news.R0 is not None:
-            self._R0 = news.number, news.R0
-            self._write_summary()
         elif news.answer is not None and (is_latest or news.answer.result is not None):
             self._shown = news.number, news.answer
             self._draw()
             if is_latest and news.answer.tuned is not None:
                 self._console.follow(news.answer.tuned)
+        elif news.R0 is not None and news.number == self._shown[0]:
+            self._write_summary()
 
     @property
     def _confirmed(self) -> Answer | None:
@@ -143,6 +141,7 @@ class Page:
             cost = f"Cost {answer.result.cost:.6g}. " * has_cost(problem)
             self._say(standing, cost + _STANDINGS[is_optimised(problem), standing])
         self._write_summary()
+        self._summary.styles = dict(opacity="1")
         self._pinning.disabled = self._pin is None and (self._confirmed is None or answer.result is None)
 
     def _rows(self) -> dict[str, str]:
@@ -155,7 +154,7 @@ class Page:
         answer = self._shown[1]
         notes = [*self.edition.notes, *answer.notes]
         table = markup.summary(self._rows(), self._pin and self._pin.rows)
-        self._summary.update(text=str(table + markup.paragraphs(notes, "muted")), styles=dict(opacity="1"))
+        self._summary.text = str(table + markup.paragraphs(notes, "muted"))
 
     def _pin_or_unpin(self) -> None:
         if self._pin is None and (answer := self._confirmed) is not None:

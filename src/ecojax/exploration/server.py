@@ -11,6 +11,7 @@ from typing import Any
 import tornado.httpserver
 import tornado.httputil
 import tornado.ioloop
+import tornado.iostream
 import tornado.netutil
 import tornado.routing
 import tornado.web
@@ -38,6 +39,14 @@ class _FromThePageItself(tornado.routing.Matcher):
     def match(self, request: tornado.httputil.HTTPServerRequest) -> dict[str, Any] | None:
         own = f"http://{request.host}"
         return {} if request.host in self.hosts and request.headers.get("Origin", own) == own else None
+
+
+class _PromptServer(tornado.httpserver.HTTPServer):
+    def handle_stream(self, stream: tornado.iostream.IOStream, address: tuple[str, int]) -> None:
+        """An answer is many small writes, which Nagle's algorithm holds up for 40 ms. Tornado would turn it back on."""
+        stream.set_nodelay(True)
+        stream.set_nodelay = lambda value: None  # type: ignore[method-assign]
+        super().handle_stream(stream, address)
 
 
 class _Refusal(tornado.web.RequestHandler):
@@ -114,7 +123,7 @@ class Server:
         )
         others = tornado.web.Application(default_handler_class=_Refusal, log_function=lambda handler: None)
         rules = [(_FromThePageItself(hosts), pages), (tornado.routing.AnyMatches(), others)]
-        http = tornado.httpserver.HTTPServer(tornado.routing.RuleRouter(rules))  # type: ignore[arg-type]
+        http = _PromptServer(tornado.routing.RuleRouter(rules))  # type: ignore[arg-type]
         http.add_sockets(self._sockets)
         server = BaseServer(tornado.ioloop.IOLoop.current(), pages, http)
         server.start()

@@ -205,7 +205,7 @@ def _unrefined(setup: Setup, best: Candidate) -> Refinement:
 
 
 def on_the_final_grid(setup: Setup, best: Candidate) -> Refinement:
-    return (_refined if setup.options.refine else _unrefined)(setup, best)
+    return (_refined if setup.options.seeks_finer_grids else _unrefined)(setup, best)
 
 
 def unless_beaten(setup: Setup, found: Refinement, witness: Candidate) -> Refinement:
@@ -229,7 +229,7 @@ def unless_beaten(setup: Setup, found: Refinement, witness: Candidate) -> Refine
 
 def final_code(setup: Setup, state: Refinement) -> Array:
     xp, best = namespace(state.change), state.best
-    judged = state if setup.options.refine else state._replace(grid_error=xp.zeros_like(state.change))
+    judged = state if setup.options.seeks_finer_grids else state._replace(grid_error=xp.zeros_like(state.change))
     capped = best.iterate.iterations >= setup.request.max_iterations
     code = xp.where(best.converged & ~judged.is_accurate, int(Code.INACCURATE), best.code)
     code = xp.where((code == int(Code.INACCURATE)) & capped & setup.options.refine, int(Code.MAX_ITERATIONS), code)

@@ -34,6 +34,7 @@ class Options:
         newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
         room: for the fixed steps, if there are delays.
         newton_may_retry: whether to search again with Newton if the optimiser, which ecojax chose, fails.
+        stays_coarse: whether to stop on the first grid, in arrays and code that are those of a search that refines.
     """
 
     optimizer: Optimizer
@@ -49,6 +50,11 @@ class Options:
     newton_takes_over: bool = True
     newton_may_retry: bool = False
     room: Room | None = None
+    stays_coarse: bool = False
+
+    @property
+    def seeks_finer_grids(self) -> bool:
+        return self.refine and not self.stays_coarse
 
     @property
     def has_delays(self) -> bool:
