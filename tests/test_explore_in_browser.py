@@ -58,8 +58,9 @@ def confirmed_cost(page, changed):
 
 
 def curves(page):
-    return page.evaluate("""[...Bokeh.documents[0].all_models].filter(model => model.type == "ColumnDataSource")
-        .map(source => source.data.ys.map(line => line[line.length - 1]))""")
+    """For each chart, where its lines end."""
+    return page.evaluate("""[...Bokeh.documents[0].all_models].filter(model => model.type == "GlyphRenderer")
+        .map(drawn => drawn.data_source.data[drawn.glyph.ys.field].map(line => line.at(-1)))""")
 
 
 def downloaded(page, words):

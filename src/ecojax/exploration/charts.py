@@ -1,9 +1,10 @@
 """The states and controls as Bokeh figures, whose curves are replaced in place."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+from bokeh.core.properties import field as field_of
 from bokeh.models import ColumnDataSource, DataRange1d, Pane, PlainText
 from bokeh.palettes import viridis
 from bokeh.plotting import figure
@@ -57,7 +58,7 @@ def _bounds(panel: Panel) -> Iterator[_Line]:
             yield _Line(np.array(panel.span or panel.series.time[[0, -1]]), np.full(2, bound), GREY, "dotted", 1)
 
 
-def _data(panel: Panel | None, pinned: Panel | None, is_log: bool) -> dict[str, list[object]]:
+def _drawn(panel: Panel | None, pinned: Panel | None, is_log: bool) -> list[_Line]:
     lines = [] if pinned is None else list(_lines(pinned, pinned.series, _PINNED, "dotted", 2.5))
     if panel is not None:
         lines += _bounds(panel)
@@ -66,7 +67,17 @@ def _data(panel: Panel | None, pinned: Panel | None, is_log: bool) -> dict[str, 
     if is_log and lines:
         least = _LEAST_ON_A_LOG_AXIS * min(filter(None, (np.nanmax(line.ys, initial=0) for line in lines)), default=1)
         lines = [line._replace(ys=np.where(line.ys > least, line.ys, np.nan)) for line in lines]
-    return {name: [getattr(line, name) for line in lines] for name in _Line._fields}
+    return lines
+
+
+def _columns(charts: Mapping[str, list[_Line]]) -> dict[str, list[object]]:
+    """Of one length, with empty lines to fill them."""
+    count, empty = max(map(len, charts.values()), default=0), _Line(np.zeros(0), np.zeros(0), GREY, "solid", 0)
+    return {
+        f"{field} {name}": [getattr(line, field) for line in (*[empty] * (count - len(lines)), *lines)]
+        for name, lines in charts.items()
+        for field in _Line._fields
+    }
 
 
 def _is_log(panel: Panel, axes: Axes) -> bool:
@@ -81,7 +92,7 @@ def _title(panel: Panel, look: Look) -> str:
     return words + f", {shown} of {count} groups" * (shown < count)
 
 
-def _figure(source: ColumnDataSource, is_log: bool, title: str, time: str) -> figure:
+def _figure(source: ColumnDataSource, panel: Panel, is_log: bool, look: Look) -> figure:
     chart = figure(
         height=200,
         sizing_mode="stretch_width",
@@ -93,8 +104,9 @@ def _figure(source: ColumnDataSource, is_log: bool, title: str, time: str) -> fi
         min_border_right=14,
         outline_line_color=None,
     )
-    chart.multi_line("xs", "ys", line_color="colour", line_dash="dash", line_width="width", source=source)
-    chart.title.text, chart.xaxis.axis_label = PlainText(title), PlainText(time)
+    xs, ys, colour, dash, width = (f"{field} {panel.name}" for field in _Line._fields)
+    chart.multi_line(xs, ys, line_color=colour, line_dash=field_of(dash), line_width=width, source=source)
+    chart.title.text, chart.xaxis.axis_label = PlainText(_title(panel, look)), PlainText(look.labels.get("t", "time"))
     chart.xaxis.axis_label_text_font_style, chart.xaxis.ticker.desired_num_ticks = "normal", 4
     chart.grid.grid_line_color, chart.axis.minor_tick_line_color = "#eeeeee", None
     return chart
@@ -108,7 +120,9 @@ class Charts:
             Pane(stylesheets=[_GRID]),
             markup.block(),
         )
-        self._sources: dict[str, tuple[ColumnDataSource, bool]] = {}
+        # All share one source, so that they change in one message and one frame.
+        self._source = ColumnDataSource()
+        self._are_log: dict[str, bool] = {}
         self._made_for: object = None
 
     def fade(self, is_stale: bool) -> None:
@@ -118,13 +132,13 @@ class Charts:
         """With no `panels`, only the pinned curves stay."""
         wanted = [(panel.name, panel.series.groups) for panel in panels], look.labels, axes
         if is_new := bool(panels) and wanted != self._made_for:
-            self._made_for, self._sources = wanted, {p.name: (ColumnDataSource(), _is_log(p, axes)) for p in panels}
+            self._made_for, self._source = wanted, ColumnDataSource()
+            self._are_log = {panel.name: _is_log(panel, axes) for panel in panels}
         now, then = ({panel.name: panel for panel in some} for some in (panels, pinned))
-        for name, (source, is_log) in self._sources.items():
-            source.data = _data(now.get(name), then.get(name), is_log)
+        self._source.data = _columns({k: _drawn(now.get(k), then.get(k), log) for k, log in self._are_log.items()})
         if is_new:
-            controls_first, time = sorted(panels, key=lambda panel: panel.bounds is None), look.labels.get("t", "time")
-            self.grid.elements = [_figure(*self._sources[p.name], _title(p, look), time) for p in controls_first]
+            controls_first = sorted(panels, key=lambda panel: panel.bounds is None)
+            self.grid.elements = [_figure(self._source, p, self._are_log[p.name], look) for p in controls_first]
         self.legend.text = str(_legend(panels, bool(pinned)))
         self.fade(False)
 
