@@ -18,7 +18,7 @@ Axes = Literal["automatic", "linear", "logarithmic"]
 _MOST_GROUPS, _LEAST_ON_A_LOG_AXIS, _PINNED = 30, 1e-9, COLOURS[3]
 # A bound is drawn if the control then still fills this share of its chart.
 _LEAST_SHARE = 0.05
-_GRID = """:host { display: grid !important; grid-template-columns: repeat(auto-fill, minmax(280px, 1fr)); gap: 6px; }
+_GRID = """:host { display: grid !important; grid-template-columns: repeat(auto-fill, minmax(260px, 1fr)); gap: 6px; }
 @media (max-width: 760px) { :host { grid-template-columns: repeat(auto-fill, minmax(165px, 1fr)); } }"""
 
 

@@ -35,6 +35,7 @@ _SIDE_BY_SIDE = """:host { display: grid !important; grid-template: 100vh / clam
 @media (max-width: 760px) { :host { grid-template: 60dvh 40dvh / minmax(0, 1fr); } }"""
 _PANE = """:host { overflow: hidden auto; padding: 10px 14px; display: block; }
 :host > * { width: 100% !important; margin-bottom: 6px !important; }"""
+_IN_VIEW = {"position": "sticky", "top": "-10px", "z-index": "1"}
 _DIALS = """:host { background: #f7f7f7; }
 @media (max-width: 760px) { :host { order: 2; border-top: 1px solid #bbb; } }"""
 
@@ -55,7 +56,7 @@ class Page:
         self._pin: _Pin | None = None
         self._file_trouble, self._first_number = "", 0
         self._heading, self._trouble = markup.block(), markup.block(name="trouble")
-        self._status, self._summary = markup.block(name="status"), markup.block(name="summary")
+        self._status, self._summary = markup.block(name="status", styles=_IN_VIEW), markup.block(name="summary")
         self._charts, self._dials = Charts(), Pane(stylesheets=[_PANE, _DIALS])
         self._axes = Select(options=[(k, f"{k} axes") for k in get_args(Axes)], value="automatic", margin=0)
         self._axes.on_change("value", lambda attr, old, new: self._draw())
