@@ -11,8 +11,10 @@ import runpy
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import ROOT, command
+import scipy.linalg
+from helpers import REGULATOR, ROOT, command
 
 import ecojax as ej
 from ecojax.cli import main
@@ -68,7 +70,7 @@ SLOW_RUNS = [
 
 def public_surface():
     things = {name: getattr(ej, name) for name in ej.__all__}
-    things |= {kind.__name__: kind for kind in runpy.run_path(str(ROOT / "docs" / "build_api.py"))["RESULTS"]}
+    things |= {kind.__name__: kind for kind in runpy.run_path(str(ROOT / "docs" / "build_api.py"))["ALL_RESULTS"]}
     surface = {
         f"ecojax {name}": [option for p in command.params for option in p.opts]
         for name, command in main.commands.items()
@@ -122,6 +124,23 @@ def test_a_model_file_in_format_1_opens():
     problem = ej.load(ROOT / "tests" / "formats" / "model-1.toml")
     assert dict(problem.values) == dict(beta=0.4, gamma=1 / 7, mu=0.001, price=5, S=0.99, I=0.01, R=0)
     assert (problem.horizon, problem.bounds.u) == (100, (0, 0.1))
+
+
+def test_a_model_file_with_a_series_and_claims_at_a_pulse_opens():
+    problem = ej.load(ROOT / "tests" / "formats" / "model-5.toml")
+    assert problem.values.r(0.5) == 0.25
+    assert [verdict.kind for verdict in ej.verify(problem).claims if verdict.holds] == ["adjoint", "jump"]
+
+
+def test_a_stored_table_of_controls_opens_with_its_slopes():
+    run = ej.simulate(REGULATOR, ROOT / "tests" / "formats" / "controls-1.csv")
+    assert run.states.x[-1] == pytest.approx(1 + 0.75 - 1)
+
+
+def test_a_stored_sweep_with_groups_opens():
+    found = ej.open_sweep(ROOT / "tests" / "formats" / "sweep-1-groups")
+    right = scipy.linalg.expm(0.3 * np.array([[1, 2], [3, 4]]))[:, 0]
+    assert found.final_x.sel(i=["north", "south"]).values == pytest.approx(np.outer([1, 2], right), rel=1e-4)
 
 
 if __name__ == "__main__":

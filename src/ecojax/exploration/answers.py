@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import warnings
 
 import numpy as np
@@ -53,6 +54,14 @@ class Answer:
     notes: tuple[str, ...] = ()
 
 
+def in_words(error: Exception) -> str:
+    """The page outlives any error. One that is not the input's fault leaves its traceback in the log."""
+    if isinstance(error, InputError):
+        return str(error)
+    logging.getLogger("ecojax").error("The live page met an error.", exc_info=error)
+    return f"{type(error).__name__}: {error}"
+
+
 def is_optimised(problem: Problem) -> bool:
     return has_cost(problem) and bool(problem.bounds or problem.choose or has_free_horizon(problem))
 
@@ -100,6 +109,6 @@ def R0_in_words(problem: Problem, average: bool | float) -> str:
     try:
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             number = f"{reproduction_number(problem, average=average):.6g}"
-    except InputError as error:
-        return str(error)
+    except Exception as error:
+        return in_words(error)
     return " ".join([number, *(f"({one.message})" for one in caught if one.category is UserWarning)])

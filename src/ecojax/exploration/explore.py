@@ -14,11 +14,7 @@ from ecojax.exploration.origin import Origin
 
 
 class LivePage:
-    """What `explore` returns. A notebook shows it; a script calls `wait`.
-
-    Attributes:
-        url: its address, which only this computer can open.
-    """
+    """What `explore` returns. A notebook shows it; a script calls `wait`."""
 
     def __init__(
         self, target: Problem | str | os.PathLike[str], changes: Mapping[str, object], average: bool | float, port: int
@@ -28,7 +24,11 @@ class LivePage:
         from ecojax.exploration.server import Server
 
         self._server = Server(Origin(target, changes), average, require_count("port", port, 0, 65535))
-        self.url = self._server.url
+
+    @property
+    def url(self) -> str:
+        """Its address, which only this computer can open."""
+        return self._server.url
 
     def wait(self, *, browser: bool = True) -> None:
         """Open it in the browser, and serve it until Ctrl-C is pressed."""

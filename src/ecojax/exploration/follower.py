@@ -1,15 +1,13 @@
 """A thread that answers the latest settings, and drops those that the user has left behind."""
 
 import dataclasses
-import logging
 import threading
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ecojax.core import progress
-from ecojax.core.errors import InputError
-from ecojax.exploration.answers import Answer, R0_in_words, answer_to
+from ecojax.exploration.answers import Answer, R0_in_words, answer_to, in_words
 from ecojax.exploration.dials import Settings, held_off, tuned
 from ecojax.exploration.origin import Edition
 from ecojax.optimization.solution import Solution
@@ -50,18 +48,15 @@ def answered(question: Question, last: Solution | None = None) -> Answer:
             problem = tuned(question.edition.problem, question.settings.moved)
             answer = answer_to(held_off(problem, question.settings.off), last)
         return dataclasses.replace(answer, settings=question.settings, tuned=problem)
-    except InputError as error:
-        return Answer(last is None, failure=str(error))
     except Exception as error:
-        logging.getLogger("ecojax").exception("The page could not answer.")
-        return Answer(last is None, failure=f"{type(error).__name__}: {error}")
+        return Answer(last is None, failure=in_words(error))
 
 
 class Follower:
     """It calls `tell` from its own thread."""
 
     def __init__(self, tell: Callable[[News], None], average: bool | float = False) -> None:
-        self._tell, self._average = tell, average
+        self._listener, self._average = tell, average
         self._R0_is_quick = False
         self._waiting: Question | None = None
         self._is_stopped, self._changed = False, threading.Condition()
@@ -82,6 +77,11 @@ class Follower:
     def join(self) -> None:
         self._thread.join()
 
+    def _tell(self, news: News) -> None:
+        with self._changed:
+            if not self._is_stopped:
+                self._listener(news)
+
     def _has_news(self, within: float | None = 0) -> bool:
         with self._changed:
             return self._changed.wait_for(lambda: self._waiting is not None or self._is_stopped, within)
@@ -101,13 +101,16 @@ class Follower:
         answer = self._answer(question, last, PATIENCE)
         R0 = self._R0(question, answer) if self._R0_is_quick else None
         self._tell(News(question.number, answer if answer.result is not None or answer.is_final else None, R0))
+        if not answer.is_final:
+            if self._has_news(_REST * (answer.result is not None)):
+                return
+            answer = self._answer(question, None, 0)
+            self._tell(News(question.number, answer))
+        elif isinstance(answer.result, Solution) and not self._has_news():
+            # The first move of a slider then finds its code compiled.
+            answered(question, answer.result)
         if R0 is None and not self._has_news():
             self._tell(News(question.number, R0=self._R0(question, answer)))
-        if not answer.is_final and not self._has_news(_REST * (answer.result is not None)):
-            self._tell(News(question.number, self._answer(question, None, 0)))
-        elif last is None and self._last is not None and not self._has_news():
-            # The first move of a slider then finds its code compiled.
-            answered(question, self._last[1])
 
     def _R0(self, question: Question, answer: Answer) -> str | None:
         if not question.edition.has_R0 or answer.tuned is None:

@@ -22,6 +22,7 @@ from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 
 from ecojax.core.errors import InputError
+from ecojax.exploration.answers import in_words
 from ecojax.exploration.follower import COMPUTING
 from ecojax.exploration.origin import Edition, Origin
 from ecojax.exploration.page import DOWNLOADS, Page
@@ -149,8 +150,8 @@ class Server:
         try:
             with COMPUTING:
                 return self._origin.read()
-        except InputError as error:
-            return error
+        except Exception as error:
+            return InputError(in_words(error))
 
     def _announce(self, found: Edition | InputError) -> None:
         self._mistake, self._edition = (found, self._edition) if isinstance(found, InputError) else (None, found)
