@@ -26,8 +26,8 @@ def page():
         assert found, "These tests need Chromium."
         browser = playwright.chromium.launch(executable_path=found, args=["--disable-background-networking"])
         page, troubles = browser.new_page(viewport=dict(width=1280, height=900)), []
-        page.on("pageerror", troubles.append)
-        page.on("dialog", troubles.append)
+        page.on("pageerror", lambda error: troubles.append(error))
+        page.on("dialog", lambda dialog: troubles.append(dialog))
         page.on("request", lambda sent: sent.url.startswith(("http://127.0.0.1:", "data:")) or troubles.append(sent))
         yield page
         assert not troubles
