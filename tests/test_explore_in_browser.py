@@ -1,8 +1,8 @@
 """The live page in a headless Chromium, which must be on the PATH."""
 
+import contextlib
 import io
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -17,6 +17,8 @@ import ecojax as ej
 
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=120_000)
+# What a shell starts in the background ignores Ctrl-C.
+COMMAND = "import signal, ecojax.cli; signal.signal(signal.SIGINT, signal.default_int_handler); ecojax.cli.main()"
 
 
 @pytest.fixture
@@ -71,7 +73,7 @@ def downloaded(page, words):
 
 def test_the_command_follows_a_slider_as_solve_does(page, tmp_path):
     problem = ej.load("rebelo2022/seasonal").replace(K=40)
-    run = "from ecojax.cli import main; main()", "explore", "rebelo2022/seasonal", "--set", "K=40", "--json"
+    run = COMMAND, "explore", "rebelo2022/seasonal", "--set", "K=40", "--json"
     with subprocess.Popen([sys.executable, "-c", *run], stdout=subprocess.PIPE) as server:
         try:
             printed = json.loads(server.stdout.readline())
@@ -100,7 +102,10 @@ def test_the_command_follows_a_slider_as_solve_does(page, tmp_path):
             again = ej.load(model_file(tmp_path, downloaded(page, "model file").decode()))
             assert ej.cost(again, best.controls) == pytest.approx(best.cost, rel=1e-6)
         finally:
-            server.send_signal(signal.SIGINT if os.name == "posix" else signal.SIGTERM)
+            server.send_signal(signal.SIGINT)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                server.wait(120)
+            server.kill()
     assert server.returncode == 0
 
 
