@@ -198,3 +198,24 @@ def test_the_state_that_a_large_model_runs_to_is_found_and_followed():
     # R0 goes as the root of beta_M, and the branch leaves the disease-free state where it is 1.
     onset = 0.3 / ej.reproduction_number(problem) ** 2
     assert any(point.parameter == pytest.approx(onset, rel=1e-5) for point in diagram.points)
+
+
+@pytest.mark.slow
+def test_a_mean_over_time_follows_a_short_season_and_its_derivative(tmp_path):
+    text = """
+    states = { I = 0.01 }
+    parameters = { day = 100, days = 0.1 }
+    definitions = { new = "if(mod(t, 365) >= day and mod(t, 365) < day + days, 365*(1 + t/1000), 0)*I*(1 - I)" }
+    equations = { I = "new - I" }
+    infections = { I = "new" }
+    """
+    problem = ej.load(model_file(tmp_path, text))
+
+    def R0(days):
+        return ej.reproduction_number(problem.replace(days=days), average=365)
+
+    for days in (0.1, 7, 46):  # The last ends on the edge of a cell.
+        assert R0(days) == pytest.approx(days * (1.1 + days / 2000), rel=1e-10)
+        assert jax.grad(R0)(float(days)) == pytest.approx(1.1 + days / 1000, rel=1e-6)
+    (invasion,) = ej.bifurcations(problem, dict(days=(0.2, 3)), average=365).points
+    assert R0(invasion.parameter) == pytest.approx(1, rel=1e-6)

@@ -129,3 +129,11 @@ def test_units_do_not_change_the_answer():
         other_cost, other_worth = solve_in(*units)
         assert other_cost == pytest.approx(cost, rel=1e-4)
         assert other_worth == pytest.approx(worth, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_budget_of_nothing_can_be_met():
+    nothing = ej.Constraint("total", lambda t, x, u, p: -u.u, at_most=0)
+    best = ej.solve(REGULATOR.replace(u=(-3, 0), constraints=[nothing]))
+    assert best.status == "converged"
+    assert best.cost == pytest.approx(2, rel=1e-6)

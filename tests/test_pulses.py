@@ -335,3 +335,18 @@ def test_a_mistake_in_a_pulse_is_named(tmp_path, pulse, message):
 def test_robust_control_refuses_pulses_by_name():
     with pytest.raises(ej.InputError, match="takes no pulses"):
         ej.solve_robust(ej.load(MODELS / "yearly_harvest.toml"), dict(R=(1.5, 2.5)))
+
+
+@pytest.mark.slow
+def test_a_rival_start_that_wins_unfinished_is_taken_to_its_optimum(tmp_path):
+    # Shulgin, Stone and Agur (1998). Between pulses I falls to 1e-24. The optimum is SciPy's SLSQP's, on log I.
+    text = """
+    states = { S = 0.06, I = 0.0001, R = 0.9399 }
+    controls = { p = [0, 0.9] }
+    equations = { S = "0.02 - (1800*I + 0.02)*S", I = "1800*I*S - 100.02*I", R = "100*I - 0.02*R" }
+    pulses = [{ every = 2, change = { S = "(1 - p)*S", R = "R + p*S" }, cost = "0.05*p^2" }]
+    problem = { horizon = 10, running = "1800*S*I" }
+    """
+    best = ej.solve(ej.load(model_file(tmp_path, text)))
+    assert best.status == "converged" and not best.starts_agree
+    assert best.cost == pytest.approx(0.0572240, rel=1e-5)

@@ -68,9 +68,9 @@ _MESSAGES = {
         "of optimizer to ecojax."
     ),
     Code.STALLED: (
-        "The optimiser makes no more progress, yet the optimality conditions are not met. Leave the choice of "
-        "optimizer to ecojax, and give a guess or more starts. Write a kink with abs, min or max, not with a "
-        "conditional or a table of a state. An age-structured model's kinks must be smoothed."
+        "The optimiser makes no more progress, yet the optimality conditions are not met. First "
+        "give a guess or more starts, and leave the choice of optimizer to ecojax. If the model has a kink, write it "
+        "with abs, min or max, not with a conditional or a table of a state; with age structure, smooth it."
     ),
     Code.INFEASIBLE: (
         "No schedule was found that meets the constraint '{subject}'. Relax it, widen the controls' "

@@ -26,7 +26,7 @@ _COST_SAMPLES, _CONSTRAINT_SAMPLES = 8, 4
 # Controls this far apart are probed together, as if H did not join them. A curvature only guides the grid.
 _CURVATURE_PROBES = 8
 _LONGEST_LOG = 2048
-_SHARE_OF_A_RECORD = 1e-2
+_SHARE_OF_A_RECORD, _SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
 
 
 class Ramps(NamedTuple):
@@ -74,6 +74,21 @@ def log_room(grid: Grid) -> int:
     return min(grid.spans.size // 2 + 1, _LONGEST_LOG)
 
 
+def _totals_at_full_effort(stages: Transcription, times: Array, y: Array) -> Array | float:
+    """Roughly, in their places in `y`. A budget of 0 takes its total to 0, which is no size to judge it by."""
+    dynamics, space = stages.dynamics, stages.space
+    if not dynamics.totals:
+        return 0.0
+    way = jnp.where(space.upper - space.idle >= space.idle - space.lower, 1, -1)
+    u = jnp.clip(space.idle + way * stages.unit[: space.controls], space.lower, space.upper)
+    gains = (times[-1] - times[0]) * jnp.abs(dynamics.drift(times[0], y, u))
+    if (pulses := dynamics.pulses) is not None:
+        gains += jnp.abs(pulses.act(times[0], y, u, jnp.ones(pulses.count, dtype=bool)) - y)
+    places = np.arange(y.size) - dynamics.size - 1
+    is_total = (places >= 0) & (places < len(constraint_names(stages.problem, "total")))
+    return jnp.where(is_total & jnp.isfinite(gains), gains, 0)
+
+
 def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
     if not stages.rows.all:
         return jnp.zeros(0)
@@ -81,6 +96,7 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
     if pulses is not None:
         # A target may take a recorded state to 0, which is no size to judge it by.
         peaks = jnp.maximum(peaks, _SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
+    peaks = jnp.maximum(peaks, _SHARE_OF_FULL_EFFORT * _totals_at_full_effort(stages, times, values[0]))
     sizes = peaks, stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
     sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)

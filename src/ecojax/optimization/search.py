@@ -163,12 +163,13 @@ def _simulable(setup: Setup, start: Candidate, retreats: Array) -> Candidate:
 
 
 class _Starts(NamedTuple):
-    """The best start so far, the signed cost that each has converged to or NaN, and how many have been tried."""
+    """The best start, the signed cost that each has converged to or NaN, how many have been tried, and which won."""
 
     best: Candidate
     witness: Candidate
     costs: Array
     tried: Array
+    winner: Array
 
 
 def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
@@ -206,11 +207,25 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
             found = choose(start.replay.jumped & beats(untouched, found), untouched, found)
 
         costs = xp.where((xp.arange(count) == starts.tried) & found.converged, found.replay.cost, starts.costs)
-        best = choose(first | beats(found, leader), found, leader)
-        return _Starts(best._replace(needs_newton=found.needs_newton), witness, costs, starts.tried + 1)
+        best, winner = choose(first | beats(found, leader), (found, starts.tried), (leader, starts.winner))
+        return _Starts(best._replace(needs_newton=found.needs_newton), witness, costs, starts.tried + 1, winner)
 
-    untried = _Starts(blank, blank, xp.full(count, np.nan, dtype=blank.mismatch.dtype), xp.asarray(0))
-    return repeat(lambda starts: starts.tried < count, try_next, untried)
+    none = xp.asarray(0)
+    untried = _Starts(blank, blank, xp.full(count, np.nan, dtype=blank.mismatch.dtype), none, none)
+    starts = repeat(lambda starts: starts.tried < count, try_next, untried)
+    best = starts.best
+    if is_known(best.mismatch) and count > 1 and _was_cut_short(setup, best):
+        cold = xp.asarray(False), xp.asarray(newton_steps), xp.ones_like(best.mismatch)
+        again = attempted(setup, best, Effort(*cold, xp.nan * best.iterate.decisions))
+        costs = xp.where((xp.arange(count) == starts.winner) & again.converged, again.replay.cost, starts.costs)
+        return starts._replace(best=again if beats(again, best) else best, costs=costs)
+    return starts
+
+
+def _was_cut_short(setup: Setup, rival: Candidate) -> Array:
+    """Whether it has won before its steps were short enough, which no finer grid would mend."""
+    is_unfinished = (rival.code == int(Code.MAX_ITERATIONS)) & (rival.iterate.iterations < setup.request.max_iterations)
+    return is_unfinished & ~rival.steps_suffice
 
 
 def _expect_kernels(setup: Setup, blank: Candidate) -> None:

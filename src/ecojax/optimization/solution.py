@@ -326,7 +326,7 @@ class Solution(AbstractCourse):
                 ("starts", f"{failed} of {len(self.start_costs)} did not converge, and may hide a better optimum")
             )
         if not self.starts_agree:
-            costs = ", ".join(f"{cost:.5g}" for cost in np.sort(self.start_costs) if np.isfinite(cost))
+            costs = ", ".join(dict.fromkeys(f"{cost:.5g}" for cost in np.sort(self.start_costs) if np.isfinite(cost)))
             rows.append(
                 (
                     "local optima",

@@ -27,12 +27,12 @@ from ecojax.simulation.kernels import compiled
 from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.roles import roles_of
+from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.cycle import MOST_PULSES, changing_pulses, cycle_of, require_periodic_pulses
 from ecojax.steady.dependence import what_rates_recall, without_counters
 from ecojax.steady.period_map import PeriodMap
 from ecojax.steady.terms import delayed_terms, delays_of, model_rates, new_infections
 
-_AVERAGED_TIMES = 360
 _SAMPLED_TIMES = 200
 # Jacobians are dense, and their eigenvalues cost the cube of this.
 _MOST_STATES = 2500
@@ -43,7 +43,7 @@ Kind = Literal["ode", "discrete", "pulsed"]
 
 
 class Field(eqx.Module):
-    """The rates of some of a problem's states, averaged over `offsets` from the start time.
+    """The rates of some of a problem's states, as their `mean` over time.
 
     With pulses it is a map, and its rates are the change over one period, from just before the first pulse.
     With delays they are the rates at rest, where the past is like the present, unless a method is given a `past`.
@@ -55,13 +55,14 @@ class Field(eqx.Module):
     """
 
     problem: Problem
-    offsets: np.ndarray
+    mean: Mean
     names: tuple[str, ...] = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
     kind: Kind = eqx.field(static=True)
 
     def varied(self, **values: object) -> Self:
-        return with_fields(self, problem=self.problem.replace(**values))
+        problem = self.problem.replace(**values)
+        return with_fields(self, problem=problem, mean=self.mean.following(problem))
 
     @property
     def layout(self) -> Roster:
@@ -119,7 +120,9 @@ class Field(eqx.Module):
         """Of its states among all."""
         return np.flatnonzero(states_of(self.problem).spread([name in self.names for name in self.problem.initial]))
 
-    def _mean(self, terms: Terms, x: Array, times: Array, past: Array | None = None) -> Array:
+    def _mean(
+        self, terms: Terms, x: Array, times: Array, past: Array | None = None, weights: Array | None = None
+    ) -> Array:
         problem = self.problem
         if self.has_delays:
             # They take no average, so there is one time.
@@ -132,17 +135,22 @@ class Field(eqx.Module):
             values = label(problem.model.states, terms(problem, t, states, controls))
             return self.layout.vector((values[name] for name in self.names), "The term of '{}'")
 
-        return jnp.mean(jax.vmap(at)(times), axis=0)
+        values = jax.vmap(at)(times)
+        return jnp.mean(values, axis=0) if weights is None else jnp.sum(weights[:, None] * values, axis=0)
+
+    def _own_mean(self, terms: Terms, x: Array, begin: ArrayLike, past: Array | None = None) -> Array:
+        timed = with_fields(self, problem=self.mean.as_timed(self.problem))
+        return timed._mean(terms, x, jnp.add(begin, self.mean.offsets), past, self.mean.weights)
 
     def mean_rates(self, x: Array, times: Array) -> Array:
         return self._mean(model_rates, x, times)
 
     def rates(self, x: Array) -> Array:
-        return self.image(x) - x if self.is_map else self.mean_rates(x, self.begin() + self.offsets)
+        return self.image(x) - x if self.is_map else self._own_mean(model_rates, x, self.begin())
 
     def infections(self, x: Array) -> Array:
         begin = cycle_of(self.problem).begin if self.is_map else self.begin()
-        return self._mean(new_infections, x, begin + self.offsets)
+        return self._own_mean(new_infections, x, begin)
 
     def begin(self) -> ArrayLike:
         """The time from which the rates must stay the same."""
@@ -160,11 +168,10 @@ class Field(eqx.Module):
 
     def rates_after(self, x: Array, past: Array, elapsed: Array | None = None) -> Array:
         """With `elapsed`, at that time after the start."""
-        times = self.begin() + self.offsets if elapsed is None else self.problem.start + elapsed[None]
-        return self._mean(model_rates, x, times, past)
+        return self._own_mean(model_rates, x, self.begin() if elapsed is None else self.problem.start + elapsed, past)
 
     def infections_after(self, x: Array, past: Array) -> Array:
-        return self._mean(new_infections, x, self.begin() + self.offsets, past)
+        return self._own_mean(new_infections, x, self.begin(), past)
 
     def history(self, elapsed: Array) -> Array:
         """The past at that time after the start, for the lags that reach back before it. No control ever varied."""
@@ -271,7 +278,7 @@ def _varies_in_time(field: Field) -> Array:
     offsets = _span_of(field.problem) * shares
 
     def rates_at(offset: Array) -> Array:
-        later, x = with_fields(field, offsets=offset[None]), field.probes(1)[0]
+        later, x = with_fields(field, mean=Mean.at(offset)), field.probes(1)[0]
         if not field.has_delays:
             return later.rates(x)
         # At rest, a term such as m(t) * (x(t - tau) - x) would hide its forcing.
@@ -313,12 +320,12 @@ def _examine(problem: Problem) -> tuple[Field, Array, Array | None]:
     model, infected = problem.model, infected_states(problem)
     require_known("infected state", infected, model.states)
     kind: Kind = "ode" if not changing_pulses(problem) else "discrete" if roles_of(problem).is_discrete else "pulsed"
-    field = Field(problem, np.zeros(1), model.states, infected, kind)
+    field = Field(problem, Mean.at(0.0), model.states, infected, kind)
     if field.is_map:
         # This is what says so if a pulse returns the wrong thing.
         jax.eval_shape(field.after_first_pulses, field.initial())
     field = with_fields(field, names=without_counters(problem))
-    blank = with_fields(field, problem=None, offsets=None)
+    blank = with_fields(field, problem=None, mean=None)
     if field.is_map:
         return blank, fails_to_repeat(field), cycle_of(problem).period
     return blank, _varies_in_time(field), None
@@ -358,10 +365,10 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     problem = untitled(problem)
     require_sound_lags(problem)
     blank, varies, period = _examine(problem)
-    offsets = np.zeros(1)
+    mean = Mean.at(0.0)
     if average is not False:
         span = horizon_range(problem)[1] if average is True else require_between("average", average, 1e-300, 1e300)
-        offsets = span * (np.arange(_AVERAGED_TIMES) + 0.5) / _AVERAGED_TIMES
+        mean = mean_over(problem, span)
     elif not is_traced(varies) and varies:
         if period is not None:
             raise InputError(f"{what} {_why_no_map(problem, float(period))}")
@@ -370,7 +377,7 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
             f"{what} needs a model that does not depend on time, and this one does. Set its forcing to 0, or ask "
             "for its time average: --average PERIOD on the command line, average=PERIOD in Python."
         )
-    return with_fields(blank, problem=problem, offsets=offsets)
+    return with_fields(blank, problem=problem, mean=mean)
 
 
 def counters_of(field: Field) -> tuple[str, ...]:

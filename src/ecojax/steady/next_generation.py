@@ -74,7 +74,7 @@ class _Uninfected(Field):
 
     def early_rates(self, x: Array, elapsed: Array, reaching: Array) -> Array:
         """Those who were infected before the start move on, as by recovering, but have infected nobody."""
-        whole = Field(self.problem, self.offsets, tuple(self.problem.initial), self.infected, self.kind)
+        whole = Field(self.problem, self.mean, tuple(self.problem.initial), self.infected, self.kind)
         history, reaching = self.history(elapsed), reaching[:, None]
         is_infected = whole.past_at(1.0 * whole.is_infected) != whole.past_at(jnp.zeros(whole.size))
         healthy = jnp.where(is_infected, 0, history + self.past_at(self.initial()) - whole.past_at(whole.initial()))
@@ -88,7 +88,7 @@ class _Uninfected(Field):
 def _uninfected(field: Field, recovery: Array, still: Array) -> _Uninfected:
     names = tuple(name for name in field.names if name not in field.infected)
     origin = field.layout.named(recovery @ initial_vector(field.problem))
-    return _Uninfected(field.problem, field.offsets, names, field.infected, field.kind, origin, still)
+    return _Uninfected(field.problem, field.mean, names, field.infected, field.kind, origin, still)
 
 
 def _embedded(field: Field, uninfected: Array) -> Array:
