@@ -48,12 +48,25 @@ def new(file: Path, as_json: bool) -> None:
     )
 
 
+def _without_noise(result: Any) -> dict[str, Any]:
+    """The controls. An interior-point method leaves one a hair's breadth from its bound."""
+    import numpy as np
+
+    from ecojax.core.readings import known_bounds
+
+    found = dict(result.controls.items())
+    for name, *bounds in zip(found, *known_bounds(result.problem), strict=True):
+        for bound in bounds if np.isfinite(bounds).all() else ():
+            found[name] = np.where(np.abs(found[name] - bound) < 1e-9 * np.ptp(bounds), bound, found[name])
+    return found
+
+
 def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
     peaks = result.peaks
 
     def display() -> None:
         say(f"{result}\n{note}".strip())
-        show.curves(result.time, {**result.states, **result.controls}, peaks)
+        show.curves(result.time, {**result.states, **_without_noise(result)}, peaks)
 
     status = result.status
     data = dict(status=status.name, message=in_flags(status.message), cost=result.cost, **more)

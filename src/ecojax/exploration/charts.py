@@ -1,11 +1,12 @@
 """The states and controls as Bokeh figures, whose curves are replaced in place."""
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 from bokeh.core.properties import field as field_of
-from bokeh.models import ColumnDataSource, DataRange1d, Pane, PlainText
+from bokeh.models import ColumnDataSource, DataRange1d, Pane, PlainText, PrintfTickFormatter
 from bokeh.palettes import viridis
 from bokeh.plotting import figure
 from markupsafe import Markup
@@ -18,6 +19,8 @@ Axes = Literal["automatic", "linear", "logarithmic"]
 _MOST_GROUPS, _LEAST_ON_A_LOG_AXIS, _PINNED = 30, 1e-9, COLOURS[3]
 # A bound is drawn if the control then still fills this share of its chart.
 _LEAST_SHARE = 0.05
+# In letters, on a phone.
+_TITLE_WIDTH = 22
 _GRID = """:host { display: grid !important; grid-template-columns: repeat(auto-fill, minmax(260px, 1fr)); gap: 6px; }
 @media (max-width: 760px) { :host { grid-template-columns: repeat(auto-fill, minmax(165px, 1fr)); } }"""
 
@@ -89,7 +92,7 @@ def _is_log(panel: Panel, axes: Axes) -> bool:
 def _title(panel: Panel, look: Look) -> str:
     words = look.labels.get(panel.name) or "control " * (panel.bounds is not None) + panel.name
     count, shown = len(panel.series.groups), len(_shown_groups(panel.series))
-    return words + f", {shown} of {count} groups" * (shown < count)
+    return textwrap.fill(words + f", {shown} of {count} groups" * (shown < count), _TITLE_WIDTH)
 
 
 def _figure(source: ColumnDataSource, panel: Panel, is_log: bool, look: Look) -> figure:
@@ -107,7 +110,10 @@ def _figure(source: ColumnDataSource, panel: Panel, is_log: bool, look: Look) ->
     xs, ys, colour, dash, width = (f"{field} {panel.name}" for field in _Line._fields)
     chart.multi_line(xs, ys, line_color=colour, line_dash=field_of(dash), line_width=width, source=source)
     chart.title.text, chart.xaxis.axis_label = PlainText(_title(panel, look)), PlainText(look.labels.get("t", "time"))
-    chart.xaxis.axis_label_text_font_style, chart.xaxis.ticker.desired_num_ticks = "normal", 4
+    chart.xaxis.axis_label_text_font_style, chart.xaxis.ticker.desired_num_ticks = "normal", 3
+    if not is_log:
+        chart.yaxis.formatter = PrintfTickFormatter(format="%.6g")
+    chart.title.align, chart.title.text_font_size = "center", "12px"
     chart.grid.grid_line_color, chart.axis.minor_tick_line_color = "#eeeeee", None
     return chart
 

@@ -39,9 +39,10 @@ def _number_in(text: str) -> float:
     """Such as 0.2, 1/7 or inf."""
     if text.strip().lower() in ("inf", "+inf", "-inf"):
         return float(text)
-    if not isinstance(value := parse(text), float):
-        raise InputError(f"'{text}' is not a number.")
-    return value
+    with contextlib.suppress(InputError):
+        if isinstance(value := parse(text), float):
+            return value
+    raise InputError(f"'{text}' is not a number, such as 0.25, 1e-5 or 1/7.")
 
 
 class _Knob:
@@ -56,8 +57,9 @@ class _Knob:
             markup.element("b", name) + " " + markup.element("span", meaning, "muted"),
         )
         # A slider's own title would be read as HTML.
-        self.slider = Slider(start=0, end=1, value=0, show_value=False, margin=(0, 6), sizing_mode="stretch_width")
+        self.slider = Slider(start=0, end=1, value=0, show_value=False, tooltips=False, margin=(0, 6))
         self.box = TextInput(margin=0, sizing_mode="stretch_width", stylesheets=[_FIELD])
+        self.slider.sizing_mode = "stretch_width"
         self.slider.name, self.box.name = f"slider {name}", f"box {name}"
         self.widgets: list[UIElement] = [markup.block(label), self.slider, self.box]
         entries = problem._groups.entries(dial.name)

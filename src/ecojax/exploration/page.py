@@ -41,6 +41,7 @@ _DIALS = """:host { background: #f7f7f7; }
 
 
 class _Pin(NamedTuple):
+    number: int
     panels: tuple[Panel, ...]
     rows: dict[str, str]
 
@@ -73,6 +74,11 @@ class Page:
         document.add_root(Pane(elements=[self._dials, results], stylesheets=[_SIDE_BY_SIDE]))
         self.follower = Follower(self._hear, average)
         self._open(edition, Settings())
+
+    def expect_reload(self) -> None:
+        """Reading must wait for any work that cannot be stopped."""
+        self._file_trouble = "The model file has changed, and is not yet read. This page is of the file as it was."
+        self._complain()
 
     def reload(self, found: Edition | InputError) -> None:
         if isinstance(found, InputError):
@@ -117,6 +123,8 @@ class Page:
         if news.number < self._first_number:
             return
         self._R0 = self._R0 if news.R0 is None else (news.number, news.R0)
+        if news.R0 is not None and self._pin is not None and self._pin.number == news.number:
+            self._pin.rows["R0"] = news.R0
         if news.progress is not None:
             self._mark_as_stale(news.number, news.progress)
         elif news.answer is not None and (is_latest or news.answer.result is not None):
@@ -159,7 +167,7 @@ class Page:
 
     def _pin_or_unpin(self) -> None:
         if self._pin is None and (answer := self._confirmed) is not None:
-            self._pin = _Pin(answer.panels, self._rows())
+            self._pin = _Pin(self._shown[0], answer.panels, self._rows())
         else:
             self._pin = None
         self._pinning.label = "Pin" if self._pin is None else "Unpin"

@@ -143,7 +143,11 @@ class Server:
             before, seen = seen, self._origin.version()
             if seen == before != self._version:
                 self._version = seen
-                self._announce(await asyncio.to_thread(self._read))
+                reading = asyncio.ensure_future(asyncio.to_thread(self._read))
+                if (await asyncio.wait([reading], timeout=_SECONDS_BETWEEN_LOOKS))[1]:
+                    for page in self._pages.values():
+                        page.document.add_next_tick_callback(page.expect_reload)
+                self._announce(await reading)
         server.stop()
 
     def _read(self) -> Edition | InputError:

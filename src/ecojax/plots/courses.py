@@ -40,6 +40,8 @@ def _draw_bounds(axes: Axes, values: np.ndarray, bounds: np.ndarray) -> None:
                 note = f"{words} bound {bound:g}"
                 axes.text(0.98, place, note, size=SMALL - 1, color=GREY, ha="right", va=edge, transform=axes.transAxes)
                 axes.margins(y=0.14)
+    # A flat control has been given a range of its own, which a bound within it would not narrow.
+    axes.autoscale_view()
 
 
 def _draw_heat_map(axes: Axes, panel: Panel, look: Look) -> None:

@@ -66,11 +66,18 @@ class WriteUp:
         times = Call("+", tuple(time for quantity in self.conditions.quantities for time in times_read(quantity)))
         return "t" in Formula(times, self.conditions.definitions).inputs
 
+    def _ends_at_its_own_T(self) -> bool:
+        formula = getattr(self.problem.horizon, "function", None)
+        return isinstance(formula, Formula) and formula.trees == "T" and self.problem.start == 0
+
     def _on_the_end(self) -> tuple[str, ...]:
         is_free, is_given = has_free_horizon(self.problem), len(self._ending()) > len(self.transversality)
         notes = {
             "Both sides are taken at the final time.": True,
             "That is after any pulses at that time.": self.pulses,
+            "On the left `T` stands for the final time, and not for the model's own `T`.": (
+                "T" in names_of(self.problem) and not self._ends_at_its_own_T()
+            ),
             "The condition on H holds if the horizon does not end at a pulse.": is_given and self.pulses,
             "No condition is given for the free horizon.": is_free and not is_given,
         }
