@@ -31,7 +31,7 @@ _NUDGE = 0.01
 # With fixed steps this far out, what the optimiser took for feasible says nothing.
 _GROSS_MISMATCH = 0.01
 # A condition stays false by this many tolerances of its size, until this share of the horizon before it turns true.
-_CLEARANCE, _IMMINENT = 0.3, 1e-3
+_CLEARANCE, _IMMINENT, _TOLERANCES_IMMINENT = 0.3, 1e-3, 10
 # Errors in the times of events add up, and must stay within that clearance.
 _SHARE_WITH_EVENTS, _SHORTEST_WITH_EVENTS = 0.05, 1e-3
 
@@ -153,7 +153,9 @@ def _armed(setup: Setup, candidate: Candidate) -> Candidate:
     due = upcoming(turns)[1:]
     # The anchor before an event does not hold it back either, so that it can come up to that and leap.
     last_anchor = grid.nodes[begin[xp.maximum(due - 1, 0)]]
-    is_near = (grid.nodes[due] - grid.nodes[closes] < _IMMINENT) | (last_anchor == grid.nodes[closes])
+    # A wider clearance takes longer to cross.
+    window = xp.maximum(_IMMINENT, _TOLERANCES_IMMINENT * candidate.nlp.tolerance)
+    is_near = (grid.nodes[due] - grid.nodes[closes] < window) | (last_anchor == grid.nodes[closes])
     is_imminent = xp.take_along_axis(turns, due, axis=0) & is_near
     # Nor may it turn true at a breakpoint, unless its pulse is to act there.
     is_false = latest(excesses[begin] < 0, -1) > latest(grid.marks.acting, -1)

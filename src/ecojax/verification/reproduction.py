@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.claims import Claims
+from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.readings import values_at
 from ecojax.core.tracing import Stamp
@@ -53,7 +54,11 @@ def read_reproduction(problem: Problem, claims: Claims, stamp: Stamp, sample: Po
     The points are near the problem's own parameters, since further off another disease-free state may be the
     stable one. A formula may take N for the size of the population, though the initial values do not follow N.
     """
-    field = field_of(problem, False, "R0")
+    try:
+        field = field_of(problem, False, "R0")
+    except InputError as error:
+        reason = str(error).partition(", or ask for its time average")[0].removesuffix(".")
+        raise InputError(f"{reason}. To check the other claims, leave out that on R0.") from None
     near = {name: v[0] + 0.1 * (v - v[0]) * (np.abs(v - v[0]) <= np.abs(v[0])) for name, v in sample.parameters.items()}
     initial = {name: float(value) for name, value in vars(problem.initial).items() if getattr(value, "ndim", 1) == 0}
     fixed = {name: np.full(sample.t.size, value) for name, value in initial.items()}
