@@ -109,3 +109,12 @@ def test_the_command_fits_dated_rows_and_keeps_the_comments(tmp_path):
     )
     assert found["estimates"]["r"] == pytest.approx(np.log(2))
     assert (tmp_path / "new.toml").read_text() == model.read_text().replace("0.3", repr(found["estimates"]["r"]))
+
+
+@pytest.mark.slow
+def test_a_frequency_is_sought_among_its_many_minima(tmp_path):
+    text = 'states = { x = 0 }\nparameters = { w = 5.6 }\nequations = { x = "w*cos(w*t)" }'
+    problem, time = ej.load(model_file(tmp_path, text)), np.linspace(0.1, 30, 150)
+    options = dict(data=pd.DataFrame(dict(t=time, x=np.sin(5 * time))), time="t", observe=dict(x="x"), estimate="w")
+    assert ej.fit(problem, starts=1, **options).deviance > 1
+    assert ej.fit(problem, **options).estimates.w == pytest.approx(5)

@@ -254,3 +254,18 @@ def test_the_periodic_R0_has_derivatives(load):
     assert np.isnan(found.pop("n"))
     exact = jax.grad(lambda values: vaccinated_R0(**values))(values)
     assert np.array(jax.tree.leaves(found)) == pytest.approx(np.array(jax.tree.leaves(exact)), rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A branch through")
+def test_a_multiplier_that_overflows_is_unstable_and_hides_no_threshold(tmp_path):
+    text = """
+    states = { I = 0.1 }
+    parameters = { r = 1 }
+    equations = { I = "r*I*(1 - I)" }
+    pulses = [{ every = 1, change = { I = "1e-9*I" } }]
+    """
+    diagram = ej.bifurcations(ej.load(model_file(tmp_path, text)), dict(r=(1, 900)))
+    assert [point.parameter for point in diagram.points] == pytest.approx([9 * np.log(10)], rel=1e-5)
+    (empty,) = (branch for branch in diagram.branches if not np.any(branch.states.I))
+    assert not np.any(np.asarray(empty.stable)[empty.parameter > 21])

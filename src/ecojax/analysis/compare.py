@@ -175,7 +175,7 @@ class _Contest:
             best.controls,
             best.constant,
             best.found.status,
-            float(self.sign * best.found.cost),
+            float(self.sign * best.found.cost) + 0.0,
             burden,
             spending,
             best.solution.time,

@@ -121,9 +121,14 @@ def solve_robust(
     level = 0.0 if cvar is None else require_between("cvar", cvar, 0, 0.999)
     members = choose_members(problem, vary, samples, "sobol", seed)
     fixed = {"horizon", "max_age", *problem.bounds}
-    if problem.constraints or has_free_horizon(problem) or fixed & set(by_array(members.names)):
+    if problem.constraints:
         raise InputError(
-            "Robust control takes no constraints, and needs the same horizon, bounds and max_age for all members."
+            "Robust control takes no constraints. Put a price on that quantity in the cost instead; or solve, and "
+            "give the schedule to sweep as its controls."
+        )
+    if varied := sorted(fixed & set(by_array(members.names))) + ["horizon"] * has_free_horizon(problem):
+        raise InputError(
+            f"Robust control needs the same horizon, bounds and max_age for all members. Fix '{varied[0]}'."
         )
     if problem.pulses or problem.choose or problem.on_off:
         raise InputError(

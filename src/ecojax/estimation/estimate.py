@@ -33,6 +33,8 @@ from ecojax.simulation.precision import finest_rtol, smallest_normal
 
 _STEPS = 200
 _DENSE = 400
+# Of the starts about the first guess; then, where minima are many, about the best so far.
+_SCATTER, _CLOSER_SCATTERS = 0.7, (0.1, 0.02)
 
 
 class Series(NamedTuple):
@@ -203,6 +205,17 @@ def _transform(problem: Problem, names: tuple[str, ...], bounds: Mapping[str, An
     return transform, transform.free(np.array(values, dtype=float))
 
 
+def _misfit(result: Any) -> float:
+    return float(np.nan_to_num(np.sum(result[3] ** 2), nan=np.inf))
+
+
+def _stands_alone(results: list[Any], study: _Study) -> bool:
+    """Whether the best is clearly better than all the others, of which there is at least one."""
+    best, *others = sorted(map(_misfit, results))
+    exact = 1e-12 * (np.sum(study.observed**2) if study.shape.errors == "normal" else study.observed.size)
+    return bool(others) and others[0] > 1.001 * best + exact
+
+
 def estimate(
     problem: Problem,
     series: list[Series],
@@ -221,10 +234,8 @@ def estimate(
     study = _study(problem, controls, series, shape, transform)
     if study.observed.size <= len(names):
         raise InputError(f"{study.observed.size} observations cannot determine {len(names)} numbers and their errors.")
-    guesses = (
-        first
-        + np.random.default_rng(seed).normal(size=(starts, first.size)) * np.sign(np.arange(starts))[:, None] * 0.7
-    )
+    random = np.random.default_rng(seed)
+    guesses = first + random.normal(size=(starts, first.size)) * np.sign(np.arange(starts))[:, None] * _SCATTER
     dispersion = 10.0
 
     def run(start: np.ndarray) -> Any:
@@ -236,7 +247,17 @@ def estimate(
     if found[-1] == "too_many_steps":
         study = study._replace(shape=dataclasses.replace(shape, stiff=True))
         found = run(first)
-    found = min([found, *map(run, guesses[1:])], key=lambda result: np.nan_to_num(np.sum(result[3] ** 2), nan=np.inf))
+    results = [found, *map(run, guesses[1:])]
+    for scatter in _CLOSER_SCATTERS:
+        if _stands_alone(results, study):
+            results += map(run, min(results, key=_misfit)[0] + scatter * random.normal(size=guesses.shape))
+    found = min(results, key=_misfit)
+    if _stands_alone(results, study):
+        warnings.warn(
+            "Only one start reached the best fit, and others ended at other minima, so a better one may exist. Look at "
+            "the figure, and give more starts, narrower bounds or a nearer first guess.",
+            stacklevel=3,
+        )
     for _ in range(50 if errors == "negative-binomial" and found[-1].ok else 0):
         dispersion, before = likelihood.best_dispersion(study.observed, found[1]), dispersion
         found = run(found[0])

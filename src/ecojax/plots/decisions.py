@@ -67,6 +67,17 @@ def _mark(axes: Axes, x: np.ndarray, y: np.ndarray, efficient: np.ndarray) -> No
             axes.plot(x[chosen], y[chosen], "o", color=COLOURS[0], markerfacecolor=fill, markersize=5, label=words)
 
 
+def _frontier(curve: np.ndarray, strategies: np.ndarray) -> np.ndarray:
+    """Rows of spending and burden. A straight line between two weights would pass above an optimum between them."""
+    known = curve[np.isfinite(curve).all(axis=1)]
+    known = known[np.argsort(known[:, 0])]
+    if not len(known):
+        return known
+    below = strategies[:, 1] < np.interp(strategies[:, 0], known[:, 0], known[:, 1], left=np.nan, right=np.nan)
+    points = np.concatenate([known, strategies[below]])
+    return points[np.argsort(points[:, 0])]
+
+
 def _number(axes: Axes, points: np.ndarray, curve: np.ndarray) -> None:
     """Each number goes on the side of its marker that is clearest of the markers, the curve and the other numbers."""
     axes.autoscale_view()
@@ -113,7 +124,9 @@ def draw_ranking(strategies: Sequence[Standing], curve: np.ndarray, look: Look) 
         label(axes, look.words(name), "")
     plane, spending, burden = below.add_subplot(), columns["spending"], columns["burden"]
     if len(curve):
-        plane.plot(curve[:, 1], curve[:, 2], **MUTED, label="best trade-off")
+        plane.plot(
+            *_frontier(curve[:, 1:], np.column_stack([spending, burden])[efficient]).T, **MUTED, label="best trade-off"
+        )
     _mark(plane, spending, burden, efficient)
     _widen(plane, "x", spending, look.wants_log("spending"))
     _widen(plane, "y", burden, look.wants_log("burden"))

@@ -84,7 +84,11 @@ def _bars(
     """The names above the `least` share of the largest, from the smallest, and a figure with a row for each."""
     seen = {k: abs(v) for k, v in sizes.items() if np.isfinite(v)}
     names = [k for k in sorted(seen, key=seen.__getitem__) if seen[k] > least * max(seen.values())][-_MOST_BARS:]
-    figure = new_figure(5.6 if look.labels.keys() & names else 4.6, 0.9 + height * max(len(names), 4), look)
+    figure = new_figure(
+        6.4 if any(name.partition("[")[0] in look.labels for name in names) else 4.6,
+        0.9 + height * max(len(names), 4),
+        look,
+    )
     axes = figure.add_subplot()
     axes.set_yticks(range(len(names)), list(map(look.with_symbol, names)))
     axes.set_ylim(-0.7, max(len(names), 1) - 0.3)

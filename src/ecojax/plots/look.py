@@ -63,7 +63,11 @@ class Look:
 
     def with_symbol(self, name: str) -> str:
         """Of a parameter or an initial value."""
-        label, symbol = self._label(name), "initial " * (name.partition("[")[0] in self.states) + typeset(name)
+        whole = name.partition("[")[0]
+        label, symbol = (
+            self.labels.get(name, self.labels.get(whole)),
+            "initial " * (whole in self.states) + typeset(name),
+        )
         return symbol if label is None else f"{plain(label, 45)}, {symbol}"
 
     def summary(self, name: str, kind: str = "", width: int = _UNLIMITED) -> str:

@@ -109,9 +109,8 @@ class _Atlas:
             turned = pair[0].tangent[-1] * pair[1].tangent[-1] < 0
             # Each group adds an eigenvalue that crosses on a branch which is unstable already.
             is_minor = self.is_partial and not turned and all(point.unstable for point in pair)
-            is_minor |= (
-                not turned and self.field.is_map and np.abs(pair[0].eigenvalues).max(initial=0) > _LARGEST_MULTIPLIER
-            )
+            is_huge = not np.abs(pair[0].eigenvalues).max(initial=0) <= _LARGEST_MULTIPLIER
+            is_minor |= not turned and self.field.is_map and is_huge and all(point.unstable for point in pair)
             for before, after in [] if is_minor else curve.crossings(*pair):
                 if turned or not (self.is_partial and before.unstable and after.unstable):
                     self.note(curve, before, turned)
@@ -137,7 +136,7 @@ class _Atlas:
     def note(self, curve: Curve, point: Point, turned: bool) -> None:
         where, direction = curve.unscaled(point.z), ""
         # At a kink of a map, a multiplier can jump over the unit circle.
-        is_jump = self.field.is_map and np.abs(point.growth.real).min() > 1e-3
+        is_jump = self.field.is_map and not np.abs(point.growth.real).min() <= 1e-3
         if is_jump or self.leaves_its_face(curve, point):
             return
         if oscillation := self.oscillation(point):

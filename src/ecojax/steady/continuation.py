@@ -36,6 +36,9 @@ class Point(NamedTuple):
 
     @property
     def unstable(self) -> int:
+        """A multiplier that overflows leaves NaN, and counts as one."""
+        if np.isnan(self.growth).any() and self.system is None:
+            return 1
         return int(np.sum(self.growth.real > max(1e-12 * np.abs(self.growth).max(initial=0), self.noise)))
 
     def beside_axis(self, unstable: int) -> np.ndarray:

@@ -57,8 +57,7 @@ def read_reproduction(problem: Problem, claims: Claims, stamp: Stamp, sample: Po
     try:
         field = field_of(problem, False, "R0")
     except InputError as error:
-        reason = str(error).partition(", or ask for its time average")[0].removesuffix(".")
-        raise InputError(f"{reason}. To check the other claims, leave out that on R0.") from None
+        raise InputError(f"{error} To check the other claims, leave out that on R0.") from None
     near = {name: v[0] + 0.1 * (v - v[0]) * (np.abs(v - v[0]) <= np.abs(v[0])) for name, v in sample.parameters.items()}
     initial = {name: float(value) for name, value in vars(problem.initial).items() if getattr(value, "ndim", 1) == 0}
     fixed = {name: np.full(sample.t.size, value) for name, value in initial.items()}
