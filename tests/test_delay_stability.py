@@ -150,6 +150,7 @@ def test_hutchinsons_hopf_points_are_a_quarter_period_and_whole_ones(tmp_path, l
     assert [(p["kind"], p["direction"]) for p in points] == [("hopf", "")] * 3
     assert [1.8 * p["parameter"] for p in points] == pytest.approx(np.pi / 2 + 2 * np.pi * np.arange(3), abs=1e-7)
     assert [p["frequency"] for p in points] == pytest.approx([1.8] * 3, abs=1e-7)
+    assert f"regained only at tau = {np.pi / 3.6:.7g}." in repr(ej.bifurcations(load(HUTCHINSON), dict(tau=(0, 10))))
 
 
 @slow

@@ -217,5 +217,7 @@ def test_a_mean_over_time_follows_a_short_season_and_its_derivative(tmp_path):
     for days in (0.1, 7, 46):  # The last ends on the edge of a cell.
         assert R0(days) == pytest.approx(days * (1.1 + days / 2000), rel=1e-10)
         assert jax.grad(R0)(float(days)) == pytest.approx(1.1 + days / 1000, rel=1e-6)
+    found = answer("sensitivity", model_file(tmp_path, text), "--of", "R0", "--average", "365")
+    assert found["derivatives"]["days"] == pytest.approx(1.1001, rel=1e-6)
     (invasion,) = ej.bifurcations(problem, dict(days=(0.2, 3)), average=365).points
     assert R0(invasion.parameter) == pytest.approx(1, rel=1e-6)

@@ -14,6 +14,7 @@ from ecojax.cli.flags import in_flags, say
 from ecojax.cli.frame import (
     Answer,
     assignments,
+    average_option,
     finish,
     force_option,
     load_target,
@@ -55,9 +56,12 @@ def table_options(command: Callable[..., object]) -> Callable[..., Any]:
     show_default=True,
     help="The optimal cost, or R0.",
 )
-def sensitivity(problem: Any, of: Any) -> Answer:
+@average_option
+def sensitivity(problem: Any, of: Any, average: float | None) -> Answer:
     """Differentiate the optimal cost, or R0, in every parameter."""
-    found = ecojax.sensitivity(problem, of=of)
+    if average is not None and of != "R0":
+        raise InputError("--average goes with --of R0.")
+    found = ecojax.sensitivity(problem, of=of, **({} if average is None else dict(average=average)))
     data = dict(
         status=found.status.name,
         value=found.value,

@@ -11,7 +11,7 @@ from ecojax.core.errors import InputError
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
-from ecojax.core.readings import controls_of, horizon_range, known_bounds, names_of, resolve
+from ecojax.core.readings import controls_of, horizon_range, known_bounds, names_of, resolve, values_at
 from ecojax.core.stamping import untitled
 from ecojax.core.values import Table
 from ecojax.expressions.formula import Formula
@@ -33,7 +33,7 @@ _AGE_EQUATIONS = (
 )
 _WHEN = dict(always="at every time", final="at the end", total="summed over time")
 _WHEN_AT_PULSES = dict(always="at each pulse", total="summed over the pulses")
-_LABELS_LISTED, _ROWS_IN_A_COLUMN = 8, 6
+_LABELS_LISTED, _ROWS_IN_A_COLUMN, _MOST_ROWS = 8, 6, 30
 
 
 def symbols_for(problem: Problem, names: Iterable[object]) -> dict[str, Math]:
@@ -162,6 +162,19 @@ def _compact(heading: str, what: str, values: Mapping[str, str], meanings: Mappi
     yield table(headers, (list(itertools.chain(*row)) for row in beside), f"{heading}s")
 
 
+def _arrays(problem: Problem) -> Iterator[Block]:
+    """Those that a few words cannot give, if a page can."""
+    for name, value in vars(values_at(problem, problem.start)).items():
+        over = problem._groups.arrays.get(name, ())
+        is_timed = callable(problem.values[name]) and name not in problem.initial
+        if is_timed or len(over) not in (1, 2) or " values from " not in _value(value):
+            continue
+        rows = np.reshape(value, (over[0].size, -1))
+        if len(rows) <= _MOST_ROWS and rows.shape[1] <= _LABELS_LISTED:
+            headers = [name_in_math(name), *(over[1].labels if over[1:] else ["value"])]
+            yield table(headers, ([label, *row] for label, row in zip(over[0].labels, rows.tolist(), strict=True)))
+
+
 def _ranges(problem: Problem, pairs: Named) -> dict[str, list[str]]:
     return {k: list(dict.fromkeys(_value(resolve(problem, end)) for end in ends)) for k, ends in vars(pairs).items()}
 
@@ -202,6 +215,7 @@ def values(problem: Problem, meanings: Mapping[str, str]) -> Iterator[Block]:
     yield from _controls(problem, meanings)
     parameters = {name: _value(value) for name, value in vars(problem.values).items() if name not in initial}
     yield from _compact("parameter", "value", parameters, meanings)
+    yield from _arrays(problem)
     if chosen := {name: " to ".join(ends) for name, ends in _ranges(problem, problem.choose).items()}:
         yield text("The optimiser chooses these parameters or initial values, starting from the values above.")
         yield from _compact("constant", "range", chosen, meanings)

@@ -176,7 +176,18 @@ class Diagram(Tabular):
 
     def _parts(self) -> list[Any]:
         table = condensed(self.to_pandas()) if self.points else "No bifurcation was found."
-        return [f"{len(self.branches)} branches over {self.name}", table, *notes_on(self._field, self.caveat)]
+        notes = [*self._on_stability(), *notes_on(self._field, self.caveat)]
+        return [f"{len(self.branches)} branches over {self.name}", table, *notes]
+
+    def _on_stability(self) -> list[str]:
+        """A lag makes ever more roots cross, of which few matter."""
+        if not (self._field.has_delays and self.points):
+            return []
+        values = np.array([point.parameter for point in self.points])
+        flips = (value for b in self.branches for value in b.parameter[1:][b.stable[1:] != b.stable[:-1]])
+        changes = sorted({values[np.argmin(np.abs(values - flip))] for flip in flips})
+        where = f"only at {self.name} = {', '.join(f'{value:.7g}' for value in changes)}" if changes else "nowhere"
+        return [f"Stability is lost or regained {where}."] * (len(changes) < len(set(values)))
 
     def _to_R0(self) -> Callable[[Any], Any]:
         from scipy.interpolate import PchipInterpolator

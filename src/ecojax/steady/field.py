@@ -375,8 +375,8 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
         refuse_delays(problem, f"{what} with rates that depend on time", "Set the forcing to 0.")
         raise InputError(
             f"{what} needs a model that does not depend on time, and this one does. Set its forcing to 0. "
-            "equilibria, bifurcations and explore can instead take its time average: --average PERIOD on the command "
-            "line, average=PERIOD in Python."
+            "equilibria, bifurcations, sensitivity and explore can instead take its time average: --average PERIOD on "
+            "the command line, average=PERIOD in Python."
         )
     return with_fields(blank, problem=problem, mean=mean)
 
