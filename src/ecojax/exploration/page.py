@@ -60,7 +60,7 @@ class Page:
         self._status, self._summary = markup.block(name="status", styles=_IN_VIEW), markup.block(name="summary")
         self._charts, self._dials = Charts(), Pane(stylesheets=[_PANE, _DIALS])
         self._axes = Select(options=[(k, f"{k} axes") for k in get_args(Axes)], value="automatic", margin=0)
-        self._axes.on_change("value", lambda attr, old, new: self._draw())
+        self._axes.on_change("value", lambda attr, old, new: self._redraw())
         self._pinning, reset = (Button(label=k, name=k.lower(), margin=0) for k in ("Pin", "Reset"))
         self._pinning.on_click(self._pin_or_unpin)
         reset.on_click(lambda: self._open(self.edition, Settings()))
@@ -153,6 +153,11 @@ class Page:
         self._summary.styles = dict(opacity="1")
         self._pinning.disabled = self._pin is None and (self._confirmed is None or answer.result is None)
 
+    def _redraw(self) -> None:
+        """With no new answer, so the old one may be stale."""
+        self._draw()
+        self._mark_as_stale(self._question.number)
+
     def _rows(self) -> dict[str, str]:
         number, answer = self._shown
         R0 = {"R0": self._R0[1] if self._R0[0] == number else "..."} if self.edition.has_R0 else {}
@@ -171,7 +176,7 @@ class Page:
         else:
             self._pin = None
         self._pinning.label = "Pin" if self._pin is None else "Unpin"
-        self._draw()
+        self._redraw()
 
     def download(self, name: str) -> bytes:
         """Of the present settings, and never of a provisional answer."""
