@@ -115,7 +115,7 @@ class Switches:
         has_instants: whether any is an equality, which may hold at one time alone.
         timing: the places of the leaves that they read.
         crossed: the thresholds on what is integrated.
-        rates_have_thresholds: whether one of those reads a state, and is no pulse's condition.
+        crosses_in_states: whether one of those reads a state.
         unseen: the thresholds that no path need cross: on the controls alone, in a terminal cost or in a constraint.
         roots: the roots and powers of a state or control, which may have no derivative at 0.
     """
@@ -152,8 +152,7 @@ class Switches:
         jumps = [s for s in found if self._varying(s) - {self._time} and s.name not in (*_KINKS, *_EQUALITIES)]
         self.kinks = [s for s in found if self._varying(s) - {self._time} and s.name in _KINKS]
         self.crossed = [s for s in jumps if s.result in flow or s.result not in anywhere]
-        integrated = program.needed_for(program.outputs[sum(bool(p.when) for p in problem.pulses) : sizes[0]])
-        self.rates_have_thresholds = any(s.result in integrated and self._states in self._varying(s) for s in jumps)
+        self.crosses_in_states = any(self._states in self._varying(s) for s in self.crossed)
         self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
         self.roots = [o for o in program.operations if self._is_root(o) and o.outputs[0] in anywhere]
         self._warn_of_what_is_hidden(aged)

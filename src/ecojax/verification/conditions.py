@@ -8,6 +8,7 @@ import numpy as np
 
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
+from ecojax.core.copies import with_fields
 from ecojax.core.groups import Index
 from ecojax.core.problem import Problem
 from ecojax.core.readings import indices_of, names_of
@@ -66,7 +67,8 @@ def on_thresholds(problem: Problem) -> tuple[str, ...]:
         "A rate or the cost switches at a threshold on a state. The costate equations hold on either side of it. If "
         "it jumps there and the states cross, the costates jump too, which is neither derived nor checked."
     )
-    return (note,) * switches_for(untitled(problem)).rates_have_thresholds
+    unconditional = tuple(with_fields(pulse, when=None) for pulse in problem.pulses)
+    return (note,) * switches_for(with_fields(untitled(problem), pulses=unconditional)).crosses_in_states
 
 
 class Law(NamedTuple):
