@@ -1,9 +1,11 @@
 """What the page shows for one problem: its optimum or its simulation, and R0."""
 
+import contextlib
 import dataclasses
 import functools
 import logging
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -62,6 +64,15 @@ def in_words(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """On leaving, the list has the words of each warning for the user, once."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        yield notes
+    notes += dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning)
+
+
 def is_optimised(problem: Problem) -> bool:
     return has_cost(problem) and bool(problem.bounds or problem.choose or has_free_horizon(problem))
 
@@ -88,14 +99,13 @@ def answer_to(problem: Problem, last: Solution | None = None) -> Answer:
     """With a `last` optimum to start from, it is provisional."""
     warm = last if is_optimised(problem) else None
     find = functools.partial(warm_solve, last=warm) if warm else solve if is_optimised(problem) else simulate
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with noting_warnings() as notes:
         result: AbstractCourse = find(problem)
         if not result.status.ok:
             return Answer(warm is None, failure=f"{result.status}: {result.status.message}")
         rows = [row for row in result._rows() if warm is None or row[0] not in _ONLY_WHEN_FINAL]
         rows[0] = rows[0] if warm is None else ("status", "provisional")
         panels, count = result._panels(()), len(result._drawable())
-    notes = list(dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning))
     notes += [f"{len(panels)} of {count} curves are drawn. The table has all."] * (len(panels) < count)
     return Answer(warm is None, result, panels=tuple(panels), rows=tuple(rows), notes=tuple(notes))
 
@@ -107,8 +117,8 @@ def has_R0(problem: Problem) -> bool:
 def R0_in_words(problem: Problem, average: bool | float) -> str:
     """Or why there is none."""
     try:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        with noting_warnings() as notes:
             number = f"{reproduction_number(problem, average=average):.6g}"
     except Exception as error:
         return in_words(error)
-    return " ".join([number, *(f"({one.message})" for one in caught if one.category is UserWarning)])
+    return " ".join([number, *(f"({note})" for note in notes)])

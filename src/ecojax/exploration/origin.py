@@ -2,14 +2,13 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from ecojax.catalogue import is_file, load
 from ecojax.core.problem import Problem, require_problem, revised
-from ecojax.exploration.answers import has_R0
+from ecojax.exploration.answers import has_R0, noting_warnings
 from ecojax.exploration.dials import Settings, as_in_a_file, held_off, tuned
 from ecojax.files.export import exported
 from ecojax.files.source import Source, read_source, with_values
@@ -56,12 +55,11 @@ class Origin:
 
     def read(self) -> Edition:
         problem, source = self._target, read_source(self.path) if self.path else None
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        with noting_warnings() as notes:
             if isinstance(problem, str | os.PathLike):
                 problem = load(self.path or problem)
                 problem = problem if problem.title or not self.path else revised(problem, title=self.path.name)
             require_problem(problem, horizon=False)
             problem = problem.replace(**self._changes)
         require_problem(problem)
-        notes = tuple(str(warning.message) for warning in caught if warning.category is UserWarning)
-        return Edition(problem, source, self._changes, notes, has_R0(problem))
+        return Edition(problem, source, self._changes, tuple(notes), has_R0(problem))

@@ -121,7 +121,7 @@ class Effort(NamedTuple):
     trial: Array | None = None
 
     @classmethod
-    def cold(cls, start: Iterate, steps: int) -> "Effort":
+    def cold(cls, start: Iterate, steps: int | Array) -> "Effort":
         """With no leader and no polish."""
         xp = namespace(start.residual)
         return cls(xp.asarray(False), xp.asarray(steps), xp.ones_like(start.residual), xp.nan * start.decisions)

@@ -191,10 +191,8 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
         borrowed = start._replace(nlp=leader.nlp, replay=leader.replay, mismatch=xp.nan * leader.mismatch)
         start = branch(~borrows, lambda: _simulable(setup, start, xp.where(first, _RETREATS, 0)), borrowed)
 
-        effort = Effort(
-            warm=xp.asarray(False),
+        effort = Effort.cold(blank.iterate, newton_steps)._replace(
             last=xp.where(xp.isfinite(starts.costs).any(), _NEWTON_STEPS_OF_A_RIVAL, newton_steps),
-            polish=xp.ones_like(blank.mismatch),
             leader=xp.where(leader.converged & (not setup.structure.moves), leader.iterate.decisions, xp.nan),
         )
         with progress.stage("start {} of {}", starts.tried + 1, count):
@@ -215,8 +213,7 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
     starts = repeat(lambda starts: starts.tried < count, try_next, untried)
     best = starts.best
     if is_known(best.mismatch) and count > 1 and _was_cut_short(setup, best):
-        cold = xp.asarray(False), xp.asarray(newton_steps), xp.ones_like(best.mismatch)
-        again = attempted(setup, best, Effort(*cold, xp.nan * best.iterate.decisions))
+        again = attempted(setup, best, Effort.cold(best.iterate, newton_steps))
         costs = xp.where((xp.arange(count) == starts.winner) & again.converged, again.replay.cost, starts.costs)
         return starts._replace(best=again if beats(again, best) else best, costs=costs)
     return starts
