@@ -137,3 +137,12 @@ def test_a_budget_of_nothing_can_be_met():
     best = ej.solve(REGULATOR.replace(u=(-3, 0), constraints=[nothing]))
     assert best.status == "converged"
     assert best.cost == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_state_that_tallies_a_budget_of_nothing_can_stay_at_zero():
+    nothing = ej.Constraint("final", lambda t, x, p: x.x, at_most=0)
+    wish = REGULATOR.replace(x=0, u=(0, 3), running_cost=lambda t, x, u, p: (u.u - 1) ** 2, constraints=[nothing])
+    best = ej.solve(wish)
+    assert best.status == "converged"
+    assert best.cost == pytest.approx(2, rel=1e-6)

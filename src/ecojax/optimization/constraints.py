@@ -19,15 +19,12 @@ from ecojax.core.past import with_values
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, indices_of, resolve, values_at
 from ecojax.core.roster import flat, shaped
+from ecojax.optimization.condition_rows import ConditionRows
 from ecojax.optimization.grid import Grid
-from ecojax.simulation.conditions import Comparisons
 from ecojax.simulation.dynamics import AbstractDynamics
 from ecojax.simulation.instants import at_instant
 from ecojax.simulation.program import Program
 from ecojax.simulation.roles import roles_of
-
-# In intervals, beyond which only the direction of a corner matters.
-_FAR_CORNER = 100.0
 
 
 class Row(NamedTuple):
@@ -44,6 +41,15 @@ class Row(NamedTuple):
         return math.prod(np.shape(self.limit))
 
 
+class _Inputs(NamedTuple):
+    """Whether a function reads each of these."""
+
+    controls: bool
+    earlier_controls: bool
+    time: bool
+    states: bool
+
+
 def _count(rows: Sequence[Row]) -> int:
     return sum(row.size for row in rows)
 
@@ -51,33 +57,6 @@ def _count(rows: Sequence[Row]) -> int:
 def _each(rows: Sequence[Row], values: Iterable[object], kind: type = bool) -> np.ndarray:
     """A value for each row, as one for each of its entries."""
     return np.repeat(np.array(list(values), dtype=kind), [row.size for row in rows])
-
-
-def _finite(rows: Array) -> Array:
-    """Where the time alone decides a condition, its row is a constant."""
-    return jnp.where(jnp.isinf(rows), jnp.sign(rows), rows)
-
-
-def _at_a_corner(excess: Callable[[Array], Array], margins: Array, slopes: Array, bends: Array) -> Array:
-    """The excess where one comparison takes over from another, or at the end of the interval that is nearest to that.
-
-    Each margin is a parabola, given at the close with its derivatives per interval.
-    """
-
-    def at(share: Array | float) -> Array:
-        return margins + share * (slopes + share * bends / 2)
-
-    def to_meet(share: Array | float) -> Array:
-        gaps, speeds = (values - values[deciding] for values in (at(share), slopes + share * bends))
-        is_near = jnp.abs(gaps) < _FAR_CORNER * jnp.abs(speeds)
-        far = jnp.where(gaps * speeds > 0, -_FAR_CORNER, _FAR_CORNER)
-        return jnp.where(is_near, -gaps / jnp.where(is_near, speeds, 1), far)
-
-    deciding = jnp.argmin(jnp.abs(at(-0.5) - excess(at(-0.5))))
-    ways = to_meet(-0.5)
-    other = jnp.argmin(jnp.where(jnp.arange(ways.size) == deciding, jnp.inf, jnp.abs(ways)))
-    share = jnp.clip(ways[other] - 0.5, -1, 0)
-    return excess(at(jnp.clip(share + to_meet(share)[other], -1, 0)))
 
 
 class Rows:
@@ -96,9 +75,7 @@ class Rows:
     So its value at the opening is found from the close, by going back along the slopes.
 
     A row on what only pulses read is enforced where their instant opens. A pulse's condition has rows too, which are
-    nobody's: it turns true where its instant opens, or holds after the pulses that set it off. Elsewhere it is false,
-    and so are its tangents. A compound one can hold for less than any interval, so it is also false at each corner
-    where two comparisons meet, and just after each breakpoint.
+    nobody's: see `ConditionRows`.
     """
 
     def __init__(self, dynamics: AbstractDynamics, guard_states: bool = False) -> None:
@@ -125,10 +102,10 @@ class Rows:
             [Row(Constraint("always", pulse.when, at_most=0), -1, 1.0, 0.0, equality) for pulse in self.conditional]  # type: ignore[arg-type]
             for equality in (True, False)
         )
-        reads = [self._reads(row.constraint) for row in self.at_nodes]
-        self._reads_controls = np.array([controls for controls, _ in reads], dtype=bool)
-        self.late = [i for i, row in enumerate(self.at_nodes) if self._reads_earlier_controls(row.constraint)]
-        self.are_mixed = mixed = any(map(all, reads)) or bool(self.late)
+        reads = [self._inputs(self._quantity(row.constraint)) for row in self.at_nodes]
+        self._reads_controls = np.array([read.controls for read in reads], dtype=bool)
+        self.late = [i for i, read in enumerate(reads) if read.earlier_controls]
+        self.are_mixed = mixed = bool(self.late) or any(read.controls and (read.time or read.states) for read in reads)
         self.opening = [self.at_nodes[i] for i in np.flatnonzero(self._reads_controls) if mixed and i not in self.late]
         guard_ramps = mixed and controls_of(self.problem).size > 1
         guard_states = guard_states and dynamics.steps_are_free and not mixed
@@ -188,33 +165,16 @@ class Rows:
         ]
         return jnp.concatenate(columns, axis=1) & grid.used[:, None]
 
-    def excesses(self, t: Array, y: Array) -> Array:
-        """By how much each pulse's condition holds."""
-        found = (self._comparisons(pulse, t, y) for pulse in self.conditional)
-        return flat(excess(margins) for margins, excess in found)
-
-    def _comparisons(self, pulse: Pulse, t: Array, y: Array) -> Comparisons:
-        return self.dynamics.pulses.comparisons(pulse, t, y)  # type: ignore[union-attr]
+    @property
+    def conditions(self) -> ConditionRows:
+        assert self.dynamics.pulses is not None
+        return ConditionRows(self.dynamics, self.dynamics.pulses, self.conditional, self.has_corners)
 
     def _is_compound(self, pulse: Pulse) -> bool:
         """Whether its condition reads the time, or has several comparisons."""
         y = jax.eval_shape(self.dynamics.initial)
-        margins = jax.eval_shape(lambda t, y: self._comparisons(pulse, t, y).margins, 0.0, y)
-        return margins.size > 1 or self._needs(lambda t, x, u: pulse.when(t, x, values_at(self.problem, t)))[1]  # type: ignore[misc]
-
-    def _within(self, pulse: Pulse, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
-        """The excess where an interval closes, on the tangents of its comparisons, and at any corner."""
-
-        def moving(t: Array, y: Array, u: Array) -> tuple[Array, Array]:
-            change = width, width * self.dynamics.drift(t, y, u)
-            return jax.jvp(lambda t, y: self._comparisons(pulse, t, y).margins, (t, y), change)
-
-        excess, (margins, slopes) = self._comparisons(pulse, t, y).excess, moving(t, y, u)
-        values = [excess(margins), excess(margins - slopes / 2)]
-        if margins.size < 2:
-            return jnp.stack(values + values[:1] * self.has_corners)
-        bends = jax.jvp(moving, (t, y, u), (width, width * self.dynamics.drift(t, y, u), rise))[1][1]
-        return jnp.stack([*values, _at_a_corner(excess, margins, slopes, bends)])
+        margins = jax.eval_shape(lambda t, y: self.dynamics.pulses.comparisons(pulse, t, y).margins, 0.0, y)  # type: ignore[union-attr]
+        return margins.size > 1 or self._inputs(lambda t, x, u: pulse.when(t, x, values_at(self.problem, t))).time  # type: ignore[misc]
 
     def _at_pulses(self, t: Array, y: Array, u: Array, acting: Array, otherwise: float) -> Array:
         def value(row: Row) -> Array:
@@ -237,15 +197,10 @@ class Rows:
         return _each(self.path, [*reads, *reads[self.guarded + self.late], *events, *others, *events])
 
     def read_the_time(self) -> bool:
-        return any(self._needs(self._quantity(row.constraint))[1] for row in self.at_nodes)
+        return any(self._inputs(self._quantity(row.constraint)).time for row in self.at_nodes)
 
     def _quantity(self, constraint: Constraint) -> Callable[[Array, Named, Named], Array]:
         return lambda t, x, u: self.dynamics.quantity(constraint, t, x, u, values_at(self.problem, t))
-
-    def _reads(self, constraint: Constraint) -> tuple[bool, bool]:
-        """Whether a path constraint reads the controls, and whether it reads the states or the time."""
-        controls, time, states = self._needs(self._quantity(constraint))
-        return controls, time or states
 
     def _is_of_high_order(self, constraint: Constraint) -> bool:
         def rate(t: Array, x: Named, u: Named) -> Array:
@@ -253,19 +208,9 @@ class Rows:
             change = with_values(jax.tree.map(jnp.zeros_like, x), list(rates))
             return jax.jvp(lambda x: self._quantity(constraint)(t, x, u), (x,), (change,))[1]
 
-        return not self._needs(rate)[0]
+        return not self._inputs(rate).controls
 
-    def _needs(self, function: Callable[[Array, Named, Named], Array]) -> tuple[bool, bool, bool]:
-        """Whether it reads the controls, the time and the states."""
-        controls, earlier, time, states = self._inputs(function)
-        # An earlier control is settled by then, as a state is.
-        return controls, time, states or earlier
-
-    def _reads_earlier_controls(self, constraint: Constraint) -> bool:
-        return self.dynamics.delays is not None and self._inputs(self._quantity(constraint))[1]
-
-    def _inputs(self, function: Callable[[Array, Named, Named], Array]) -> list[bool]:
-        """Whether it reads the controls, earlier controls, the time and the states."""
+    def _inputs(self, function: Callable[[Array, Named, Named], Array]) -> _Inputs:
         dynamics = self.dynamics
         x, u = jax.eval_shape(
             dynamics.point, 0.0, jax.eval_shape(dynamics.initial), np.zeros(controls_of(self.problem).size)
@@ -273,7 +218,7 @@ class Rows:
         program = Program(jax.make_jaxpr(lambda u, t, x: function(t, x, u))(u, 0.0, x))
         read, time = program.needed_for(program.outputs), len(jax.tree.leaves(u))
         edges = 0, len(u), time, time + 1, program.inputs
-        return [any(begin <= slot < end for slot in read) for begin, end in itertools.pairwise(edges)]
+        return _Inputs(*(any(begin <= slot < end for slot in read) for begin, end in itertools.pairwise(edges)))
 
     def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
         def value(row: Row) -> Array:
@@ -292,22 +237,18 @@ class Rows:
         if acting is None or not (self.sudden or self.conditional):
             return values
         values = jnp.concatenate([values, self._at_pulses(t, y, u, acting, 0.0)])
-        if not self.conditional or clearances is None or (pulses := self.dynamics.pulses) is None:
+        if not self.conditional or clearances is None:
             return values
-        set_off = self.excesses(t + pulses.slack, pulses.act(t, y, u, acting & ~pulses.has_condition))
-        clearances = clearances[pulses.has_condition]
-        after = [self.excesses(t + pulses.slack, y) + clearances] if self.has_corners else []
-        return jnp.concatenate([values, *map(_finite, (*after, self.excesses(t, y), clearances - set_off))])
+        return jnp.append(values, self.conditions.on_opening(t, y, u, acting, clearances))
 
     def on_closing(
         self, t: Array, y: Array, u: Array, width: Array, rise: Array, clearances: Array | None = None
     ) -> Array:
         """`rise` is that of the controls over the interval."""
         values = self._on_closing(t, y, u, width, rise)
-        if clearances is None or (pulses := self.dynamics.pulses) is None or not self.conditional:
+        if not self.conditional or clearances is None:
             return values
-        excesses = [self._within(pulse, t - pulses.slack, y, u, width, rise) for pulse in self.conditional]
-        return jnp.append(values, _finite(jnp.stack(excesses, axis=1) + clearances[pulses.has_condition]))
+        return jnp.append(values, self.conditions.on_closing(t, y, u, width, rise, clearances))
 
     def _on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
         if not (self.guarded or self.late):
@@ -387,13 +328,8 @@ class Rows:
 
     def everywhere(self, t: Array, y: Array, u: Array) -> Array:
         """Every row as if it held at this point."""
-
-        def excess(pulse: Pulse) -> Array:
-            """Out of season, one of its comparisons still gives its size."""
-            margins, joined = self._comparisons(pulse, t, y)
-            return jnp.where(jnp.isinf(whole := joined(margins)), margins[:1].sum(), whole)
-
-        sudden, events = self.along(self.sudden, t, y, u), flat(map(excess, self.conditional))
+        sudden = self.along(self.sudden, t, y, u)
+        events = self.conditions.sizes(t, y) if self.conditional else jnp.zeros(0)
         return jnp.concatenate([self._on_the_path(t, y, u, sudden, events), self.at_end(t, y)])
 
     def violations(self, peaks: Array, t: Any, y: Array) -> Array:

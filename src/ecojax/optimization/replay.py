@@ -74,19 +74,23 @@ def log_room(grid: Grid) -> int:
     return min(grid.spans.size // 2 + 1, _LONGEST_LOG)
 
 
-def _totals_at_full_effort(stages: Transcription, times: Array, y: Array) -> Array | float:
-    """Roughly, in their places in `y`. A budget of 0 takes its total to 0, which is no size to judge it by."""
+def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Array:
+    """Roughly how large the totals and the states that start at 0 could become, in their places in `y`.
+
+    A budget of 0 keeps its tally at 0, which is no size to judge it by.
+    """
     dynamics, space = stages.dynamics, stages.space
-    if not dynamics.totals:
-        return 0.0
+    places = np.arange(y.size) - dynamics.size
+    is_total = (places > 0) & (places <= len(constraint_names(stages.problem, "total")))
+    is_empty = (places < 0) & (y == 0)
     way = jnp.where(space.upper - space.idle >= space.idle - space.lower, 1, -1)
     u = jnp.clip(space.idle + way * stages.unit[: space.controls], space.lower, space.upper)
-    gains = (times[-1] - times[0]) * jnp.abs(dynamics.drift(times[0], y, u))
+    rates, turnover = jax.jvp(lambda y: dynamics.drift(times[0], y, u), (y,), (is_empty.astype(y.dtype),))
+    # A state that decays gathers for its lifetime only.
+    gains = jnp.abs(rates) / jnp.maximum(1 / (times[-1] - times[0]), jnp.where(is_empty, jnp.abs(turnover), 0))
     if (pulses := dynamics.pulses) is not None:
         gains += jnp.abs(pulses.act(times[0], y, u, jnp.ones(pulses.count, dtype=bool)) - y)
-    places = np.arange(y.size) - dynamics.size - 1
-    is_total = (places >= 0) & (places < len(constraint_names(stages.problem, "total")))
-    return jnp.where(is_total & jnp.isfinite(gains), gains, 0)
+    return jnp.where((is_total | is_empty) & jnp.isfinite(gains), gains, 0)
 
 
 def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
@@ -96,7 +100,7 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
     if pulses is not None:
         # A target may take a recorded state to 0, which is no size to judge it by.
         peaks = jnp.maximum(peaks, _SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
-    peaks = jnp.maximum(peaks, _SHARE_OF_FULL_EFFORT * _totals_at_full_effort(stages, times, values[0]))
+    peaks = jnp.maximum(peaks, _SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
     sizes = peaks, stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
     sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)
@@ -175,7 +179,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     values, log, excesses = path.values, None, None
     if rows.conditional and (log := path.log) is not None:
         values = _on_both_sides(nlp.grid, values, log)
-        excesses = jax.vmap(rows.excesses)(times + dynamics.pulses.slack, values)  # type: ignore[union-attr]
+        excesses = jax.vmap(rows.conditions.excesses)(times + dynamics.pulses.slack, values)  # type: ignore[union-attr]
     by_choice = _sizes_by_choice(given, ramps.chosen, *end, ramps.closing[0])
     assert path.maxima is not None
     return Replay(
