@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import MODELS, ROOT, answer, model_file
+from helpers import GROWTH, MODELS, ROOT, answer, model_file
 
 import ecojax as ej
 from ecojax.core.readings import values_at
@@ -221,3 +221,11 @@ def test_a_mean_over_time_follows_a_short_season_and_its_derivative(tmp_path):
     assert found["derivatives"]["days"] == pytest.approx(1.1001, rel=1e-6)
     (invasion,) = ej.bifurcations(problem, dict(days=(0.2, 3)), average=365).points
     assert R0(invasion.parameter) == pytest.approx(1, rel=1e-6)
+
+
+def test_one_state_is_drawn_as_its_rate_with_the_equilibria_on_the_axis():
+    lines = ej.equilibria(GROWTH).plot().axes[0].lines
+    n, rate = max((line.get_data() for line in lines), key=lambda data: len(data[0]))
+    assert rate == pytest.approx(n * (1 - n / 10))
+    marks = {line.get_label(): line.get_xydata()[0] for line in lines}
+    assert marks["stable"] == pytest.approx([10, 0]) and marks["unstable"] == pytest.approx([0, 0])

@@ -68,6 +68,20 @@ def draw_portrait(
     return figure
 
 
+def draw_phase_line(
+    name: str, graph: np.ndarray, points: np.ndarray, stable: Sequence[bool | None], look: Look, is_delayed: bool
+) -> Figure:
+    """`graph` has a row of states, and one of their rates."""
+    figure = new_figure(4.6, 3.4, look)
+    axes = figure.add_subplot()
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.plot(*graph, color=COLOURS[0], linewidth=1.4)
+    _mark_equilibria(axes, np.column_stack([points, 0 * points]), stable)
+    label(axes, look.summary(name, width=30), "rate of change" + ", after a constant past" * is_delayed)
+    legend(figure)
+    return figure
+
+
 def draw_cobweb(
     name: str, graph: np.ndarray, path: np.ndarray, points: np.ndarray, stable: Sequence[bool | None], look: Look
 ) -> Figure:

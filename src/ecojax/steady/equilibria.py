@@ -19,7 +19,7 @@ from ecojax.steady.characteristic import Linearised, Spectrum, rightmost_roots
 from ecojax.steady.cycle import changing_pulses
 from ecojax.steady.field import Field, all_states, counters_of, field_of, period_of
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_refused, why_undefined
-from ecojax.steady.portraits import cobweb, portrait
+from ecojax.steady.portraits import cobweb, phase_line, portrait
 from ecojax.steady.roots import SAME
 from ecojax.steady.search import Root, Search, survey
 from ecojax.steady.stability import Equilibrium, classify, count_of, free_eigenvalues
@@ -164,13 +164,13 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         """A phase portrait in two or three states (by default the first), with the equilibria marked.
 
         A state over groups is drawn as its total. `log` applies to two states; see `Solution.plot`. With pulses a dot
-        marks each period, and a model of one state is drawn as a cobweb.
+        marks each period. A model of one state is drawn as its rate against the state, or with pulses as a cobweb.
         """
         field = self._field
         states = tuple(states_to_draw(field, states or field.names[:3]))
         look = with_choices(self._look, size, log, field.names, field.problem._groups)
-        if field.is_map and field.size == len(states) == 1:
-            return cobweb(field, self, states[0], look)
+        if field.size == len(states) == 1:
+            return (cobweb if field.is_map else phase_line)(field, self, states[0], look)
         if len(states) not in (2, 3):
             raise InputError("A phase portrait needs two or three states.")
         return portrait(field, self, states, look)

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jax import Array
 
 from ecojax.plots.look import Look
+from ecojax.simulation.kernels import kernel
 from ecojax.steady.field import Field
 from ecojax.steady.runs import course, delayed_orbit, iterates, orbit
 from ecojax.steady.search import survey
@@ -17,6 +20,11 @@ if TYPE_CHECKING:
 _PERIODS = dict(discrete=200, pulsed=40)
 # A map's run is drawn until it is this many times as far out as the equilibria and the starts.
 _FARTHEST = 20
+
+
+@kernel
+def _rates(field: Field, points: Array) -> Array:
+    return jax.lax.map(field.rates, points)
 
 
 def _points(field: Field, found: Sequence[Equilibrium]) -> np.ndarray:
@@ -50,6 +58,15 @@ def portrait(field: Field, found: Sequence[Equilibrium], states: Sequence[str], 
         span = 40 / np.median(rates[rates > 0]) if (rates > 0).any() else 10.0
         paths = [np.asarray(orbit(field, x, span * np.linspace(0, 1, 1500) ** 1.5)) @ totals for x in origins]
     return draw_portrait(states, paths, points @ totals, [e.stable for e in found], look, orbits)
+
+
+def phase_line(field: Field, found: Sequence[Equilibrium], state: str, look: Look) -> "Figure":
+    from ecojax.plots.phases import draw_phase_line
+
+    points, (_, scales, *_) = _points(field, found)[:, 0], survey(field)
+    values = np.linspace(0, 1.15 * (points.max(initial=0) or scales[0]), 400)
+    graph = np.stack([values, np.asarray(_rates(field, values[:, None]))[:, 0]])
+    return draw_phase_line(state, graph, points, [e.stable for e in found], look, field.has_delays)
 
 
 def cobweb(field: Field, found: Sequence[Equilibrium], state: str, look: Look) -> "Figure":
