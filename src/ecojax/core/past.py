@@ -17,6 +17,7 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import Groups
 from ecojax.core.model import parameters_read_at_t
 from ecojax.core.named import Named
+from ecojax.core.readings import pulse_effects
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import RECALL
 from ecojax.core.values import Frozen, Table, as_number
@@ -121,7 +122,7 @@ def has_delays(problem: Problem) -> bool:
         problem.terminal_cost,
         *(c.quantity for c in problem.constraints if c.kind != "final"),
     ]
-    parts += [part for pulse in problem.pulses for part in (pulse.change, pulse.cost, pulse.when)]
+    parts += [*pulse_effects(problem), *(pulse.when for pulse in problem.pulses)]
     return any(getattr(one, "_looks_back", False) for one in (problem.model, *(p.function for p in parts if p)))
 
 

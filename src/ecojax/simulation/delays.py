@@ -18,6 +18,7 @@ from ecojax.core.readings import (
     horizon_range,
     idle_controls,
     initial_vector,
+    integrands,
     rates_of,
     resolve,
     states_of,
@@ -142,7 +143,6 @@ class Delays:
         problem, p = self.problem, values_at(self.problem, t)
         x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(idle_controls(problem))
         x, u = at_rest(problem, x, u)
-        along = [problem.running_cost, *(c.quantity for c in problem.constraints if c.kind == "total")]
         periodic = [
             (resolve(problem, one.start), resolve(problem, one.every))
             for one in problem.pulses
@@ -150,7 +150,7 @@ class Delays:
         ]
         return [
             vars(Named(rates_of(problem, t, x, u))),
-            [function(t, x, u, p) for function in along if function],
+            [function(t, x, u, p) for function in integrands(problem)],
             [jnp.floor((t - (problem.start if first is None else first)) / every) for first, every in periodic],
         ]
 

@@ -14,11 +14,11 @@ from ecojax.core.model import at_time
 from ecojax.core.named import Named
 from ecojax.core.past import Earlier, Recalling, has_delays, timed_parameters
 from ecojax.core.problem import Problem
-from ecojax.core.readings import controls_of, rates_of, states_of, values_at
+from ecojax.core.readings import controls_of, integrands, pulse_effects, rates_of, states_of, values_at
 from ecojax.core.roster import Roster, roster
 from ecojax.core.stamping import untitled
 from ecojax.core.tracing import RECALL, digest_of, jaxprs_within, trace_of
-from ecojax.core.values import Frozen, is_traced
+from ecojax.core.values import is_traced
 from ecojax.simulation.kernels import kernel, remembered
 from ecojax.simulation.program import Program
 
@@ -30,18 +30,14 @@ _RESHAPINGS = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze",
 def _every_function(problem: Problem, t: Array, x: Named, u: Named) -> list[object]:
     """What is integrated comes first, in one group."""
     p = values_at(problem, t)
-    integrands = [problem.running_cost, *(c.quantity for c in problem.constraints if c.kind == "total")]
-    along: list[Frozen | None] = [
-        c.quantity for c in problem.constraints if c.kind == "always" or (c.kind == "total" and problem.pulses)
-    ]
-    along += [part for pulse in problem.pulses for part in (pulse.change, pulse.cost)]
+    along = [c.quantity for c in problem.constraints if c.kind == "always" or (c.kind == "total" and problem.pulses)]
     return [
         [
             vars(Named(rates_of(problem, t, x, u))),
             vars(Named(at_time(problem.model, t).infections(t, x, u))),
-            [function(t, x, u, p) for function in integrands if function],
+            [function(t, x, u, p) for function in integrands(problem)],
         ],
-        [function(t, x, u, p) for function in along if function],
+        [function(t, x, u, p) for function in along + pulse_effects(problem)],
         [function(t, x, p) for function in (problem.terminal_cost, *(one.when for one in problem.pulses)) if function],
     ]
 

@@ -21,7 +21,15 @@ from ecojax.core.model import at_time
 from ecojax.core.moments import with_times_read
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
-from ecojax.core.readings import controls_of, has_free_horizon, rates_of, states_of, values_at
+from ecojax.core.readings import (
+    controls_of,
+    has_free_horizon,
+    integrands,
+    pulse_effects,
+    rates_of,
+    states_of,
+    values_at,
+)
 from ecojax.core.roster import shaped
 from ecojax.core.tracing import RECALL, jaxprs_within, trace_of
 from ecojax.simulation.controls import GivenControls
@@ -93,15 +101,14 @@ def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: A
         density = y[-1] + 0 * ages
         x = Named(vars(x) | dict(population=y[-1], ages=ages, density=density, integral=jnp.sum))
         flow += [model.mortality(ages, t, x, named), model.fertility(ages, t, x, named)]
-    flow += [rates_of(problem, t, x, named), problem.running_cost and problem.running_cost(t, x, named, p)]
-    flow += [c.quantity(t, x, named, p) for c in problem.constraints if c.kind == "total"]
+    flow += [rates_of(problem, t, x, named), *(function(t, x, named, p) for function in integrands(problem))]
     read = [c.quantity(t, x, named, p) for c in problem.constraints if c.kind == "always"]
     ending = [
         with_times_read(c, t, x, states_of(problem).named(y) if delays else x, p)[0]
         for c in problem.constraints
         if c.kind == "final"
     ]
-    ending += [f(t, x, named, p) for pulse in problem.pulses for f in (pulse.change, pulse.cost) if f]
+    ending += [function(t, x, named, p) for function in pulse_effects(problem)]
     conditions = [shaped(f"The condition of '{one.name}'", one.when(t, x, p), ()) for one in problem.pulses if one.when]
     return [*conditions, *flow], read, [*ending, problem.terminal_cost and problem.terminal_cost(t, x, p)]
 
