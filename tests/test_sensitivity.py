@@ -66,6 +66,10 @@ def test_robust_control_matches_the_closed_form_and_beats_the_nominal_schedule()
     cautious = ej.solve_robust(REGULATOR.replace(w=4), dict(x=(1, 3)), samples=16, cvar=0.75)
     assert cautious.status == "converged"
     assert cautious.fresh_risk == pytest.approx(optimum(w=4, x=2.75) + 2 / 48, rel=2e-3)
+    assert "worst 25% of 16 members" in str(cautious)
+    # A grid has no fresh members, and its gain is on its own.
+    listed = ej.solve_robust(REGULATOR, dict(x=[1, 3]))
+    assert float(str(listed).partition("gain")[2]) == pytest.approx(2 - optimum(), rel=5e-3)
 
 
 def test_second_derivatives_are_refused_and_not_given_wrongly():

@@ -50,12 +50,12 @@ class RobustSolution(Tabular):
 
     Attributes:
         status: how the optimisation ended.
-        time: the grid.
+        time: the grid of `controls`.
         controls: the robust schedule.
-        nominal_controls: the optimum of the problem as it was given.
+        nominal_controls: the optimum of the problem as it was given, on a grid of its own. Call it with a time.
         risk: that of the robust schedule, on the members that it was optimised for.
-        fresh_risk: that of the robust schedule, on 1024 fresh members; NaN if the members came from a table.
-        nominal_risk: that of the nominal schedule, on the same fresh members.
+        fresh_risk: that of the robust schedule, on 1024 fresh members; NaN if the members came from a table or a grid.
+        nominal_risk: that of the nominal schedule, on the same fresh members, and NaN likewise.
     """
 
     status: Status
@@ -67,6 +67,8 @@ class RobustSolution(Tabular):
     nominal_risk: float
     _problem: Problem
     _costs: dict[str, np.ndarray]
+    _level: float
+    _members: int
 
     def to_pandas(self) -> Any:
         """The robust schedule, as `simulate` reads it."""
@@ -90,9 +92,19 @@ class RobustSolution(Tabular):
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("status", str(self.status))] + [("cause", self.status.message)] * (not self.status.ok)
-        fresh = f"{self.fresh_risk:.7g}, against {self.nominal_risk:.7g} with the nominal schedule"
-        rows += [("risk", f"{self.risk:.7g}")] + [("on fresh members", fresh)] * bool(np.isfinite(self.nominal_risk))
-        return rows
+        worst = f"the worst {100 * (1 - self._level):.3g}% of " * bool(self._level)
+        rows.append(("risk", f"{self.risk:.7g}, the mean cost of {worst}{self._members} members"))
+        robust, nominal = (risk_of(costs, self._level, self._problem.sense) for costs in self._costs.values())
+        if not np.isfinite(robust + nominal):
+            failures = (f"{np.isnan(costs).sum()} with the {name} schedule" for name, costs in self._costs.items())
+            return [*rows, ("gain", f"unknown, since some members failed: {' and '.join(failures)}")]
+        if np.isfinite(self.fresh_risk):
+            rows.append(("on fresh members", f"{robust:.7g}, against {nominal:.7g} with the nominal schedule"))
+        else:
+            rows.append(("nominal schedule", f"{nominal:.7g} on the same members"))
+        gain = nominal - robust if self._problem.sense == "minimize" else robust - nominal
+        advice = ". The schedule may suit its own members only: give more samples" * bool(gain < 0)
+        return [*rows, ("gain", f"{gain:.3g}{advice * bool(np.isfinite(self.fresh_risk))}")]
 
     def __repr__(self) -> str:
         return summary("Robust control", self._rows())
@@ -180,4 +192,5 @@ def solve_robust(
     tried = {"robust": costs(best.controls, *trial), "nominal": costs(nominal.controls, *trial)}
     fresh, usual = (risk(values) if has_fresh else np.nan for values in tried.values())
     own = risk(costs(best.controls) if has_fresh else tried["robust"])
-    return RobustSolution(best.status, best.time, best.controls, nominal.controls, own, fresh, usual, problem, tried)
+    schedules = best.time, best.controls, nominal.controls
+    return RobustSolution(best.status, *schedules, own, fresh, usual, problem, tried, level, len(members.values))

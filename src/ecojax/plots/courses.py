@@ -146,7 +146,9 @@ def draw_robust(shown: Sequence[Panel], costs: Mapping[str, np.ndarray], look: L
     robust, nominal = costs
     Painter(look, (robust, nominal)).draw(all_axes, shown)
     axes = all_axes[-1]
-    for (name, values), style in zip(costs.items(), (line(0), MUTED), strict=True):
+    # With groups, each colour is taken.
+    own = line(0) | dict(color="black") if any(panel.series.groups for panel in shown) else line(0)
+    for (name, values), style in zip(costs.items(), (own, MUTED), strict=True):
         axes.plot(np.sort(values), np.arange(1, values.size + 1) / values.size, **style, label=name)
     if look.wants_log("cost"):
         axes.set_xscale("log")
