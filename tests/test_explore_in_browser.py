@@ -124,12 +124,15 @@ def test_a_model_without_controls_is_simulated_reloaded_and_never_shown_stale(pa
     live = ej.explore(path := model_file(tmp_path, OUTBREAK))
     page.goto(live.url)
     expect(row(page, "R0").nth(1)).to_have_text("2")
+    expect(page.locator("p.confirmed")).to_have_text("R0 2. Simulated.")
     assert page.title() == page.locator("h1").inner_text() == MARKUP
     assert not page.locator("img").count()
 
     type_in(page, "I0", "1/4")
     expect(row(page, "changed").nth(1)).to_have_text("I0 = 0.25")
     page.wait_for_function("Bokeh.documents[0].get_model_by_name('box S').value == '0.75'")
+    type_in(page, "gamma", "1/70000")
+    page.wait_for_function("Bokeh.documents[0].get_model_by_name('box gamma').value == '1.429e-05'")
     type_in(page, "beta", "two")
     expect(page.locator("p.failed")).to_contain_text("beta stays as it was")
     type_in(page, "horizon", "-1")
@@ -137,10 +140,17 @@ def test_a_model_without_controls_is_simulated_reloaded_and_never_shown_stale(pa
     assert curves(page) == [[], []] and not row(page, "R0").count()
     type_in(page, "horizon", "5")
 
+    expect(page.locator("p.confirmed")).to_be_visible()
+    page.get_by_role("button", name="Pin").click()
+    expect(row(page, "changed")).to_have_count(3)
+
     path.write_text(OUTBREAK.replace("gamma*I", "gama*I"))
     expect(page.locator("p.failed")).to_contain_text("gama")
     path.write_text(saved := OUTBREAK.replace("gamma = 1", "gamma = 0.5"))
     expect(row(page, "R0").nth(1)).to_have_text("4")
+    expect(row(page, "model file").nth(2)).to_have_text("an earlier version")
+    page.get_by_role("button", name="Unpin").click()
+    expect(row(page, "changed")).to_have_count(2)
     assert not page.locator("p.failed").count()
     run = ej.simulate(ej.load(path).replace(I0=0.25, horizon=5))
     assert sorted(lines[-1] for lines in curves(page)) == pytest.approx(sorted([run.states.S[-1], run.states.I[-1]]))

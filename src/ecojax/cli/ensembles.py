@@ -95,7 +95,8 @@ def _members(options: dict[str, Any]) -> Iterable[object]:
 @click.option(
     "--samples",
     type=int,
-    help="The number of members; on a grid, of values for each name.  [default: 1024; 21]",
+    help="The number of members, which saltelli multiplies by the names plus 2. On a grid, the number of values "
+    "for each name.  [default: 1024; on a grid 21]",
 )
 @click.option("--design", type=click.Choice(["sobol", "latin", "grid", "saltelli"]), default="sobol", show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)

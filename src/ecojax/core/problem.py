@@ -264,7 +264,7 @@ class Problem(Displayed, eqx.Module):
         rows = {"groups": Named((k, v if isinstance(v, str) else len(v)) for k, v in self.groups.items())}
         rows |= {"initial": brief(self.initial), "parameters": brief({**parameters_of(self.model), **self.weights})}
         lower, upper = (brief({k: self.bounds[k][i] for k in self.bounds}) for i in (0, 1))
-        rows["bounds"] = Named((k, f"[{lower[k]}, {upper[k]}]") for k in self.bounds)
+        rows["bounds"] = Named((k, f"[{lower[k]}, {upper[k]}]".replace(" each", "")) for k in self.bounds)
         rows["choose"] = Named((k, f"[{in_brief(a)}, {in_brief(b)}]") for k, (a, b) in vars(self.choose).items())
         horizon = " to ".join(map(str, self.horizon)) if has_free_horizon(self) else self.horizon
         lines = [f"  {key:<11}{str(entries)[1:-1]}" for key, entries in rows.items() if entries]

@@ -1,6 +1,7 @@
 """Results that are tables."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ _LATEX = {
 
 
 def as_latex(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX))
+    return re.sub("-(?=-)", "-{}", text.translate(str.maketrans(_LATEX)))
 
 
 def latex_table(columns: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -27,8 +27,8 @@ from ecojax.expressions.parser import parse
 from ecojax.papers.index import paper_of
 from ecojax.simulation.roles import roles_of
 
-_MOST_LISTED_ENTRIES, _MANY_DIALS = 2000, 12
-_GRID = """:host { display: grid !important; grid-template-columns: minmax(0, 3fr) minmax(0, 2fr) 5.6em;
+_MOST_LISTED_ENTRIES, _MANY_DIALS, _BOX_LETTERS = 2000, 12, 9
+_GRID = """:host { display: grid !important; grid-template-columns: minmax(0, 3fr) minmax(0, 2fr) 7.2em;
 gap: 3px 8px; }
 :host > * { align-self: center !important; }"""
 _WHOLE_ROW = {"grid-column": "1 / -1"}
@@ -43,6 +43,11 @@ def _number_in(text: str) -> float:
         if isinstance(value := parse(text), float):
             return value
     raise InputError(f"'{text}' is not a number, such as 0.25, 1e-5 or 1/7.")
+
+
+def _to_fit_a_box(value: float) -> str:
+    """A box that cut off the end of a number would hide its exponent."""
+    return next(text for digits in range(10, 0, -1) if len(text := f"{value:.{digits}g}") <= _BOX_LETTERS)
 
 
 class _Knob:
@@ -87,7 +92,7 @@ class _Knob:
     def show(self, anew: bool = False) -> None:
         value, slider = self.console.value_of(self.dial), self.slider
         with self._quietly():
-            self.box.value, slider.disabled = f"{value:.10g}", math.isinf(value)
+            self.box.value, slider.disabled = _to_fit_a_box(value), math.isinf(value)
             if anew or not slider.start <= value <= slider.end:
                 slider.update(**self._span(value))
             slider.value = min(max(value, slider.start), slider.end)
@@ -109,8 +114,8 @@ class _Knob:
     def _slid(self, attr: str, old: float, new: float) -> None:
         if not self.is_quiet:
             with self._quietly():
-                self.box.value = f"{new:.10g}"
-            self.console.move(self.dial, float(self.box.value))
+                self.box.value = _to_fit_a_box(new)
+            self.console.move(self.dial, float(f"{new:.10g}"))
 
     def _typed(self, attr: str, old: str, new: str) -> None:
         if self.is_quiet:

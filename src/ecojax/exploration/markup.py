@@ -21,6 +21,7 @@ td:first-child { min-width: 9em; }
 .confirmed { border-color: #009E73; background: #eef8f4; }
 .provisional { border-color: #E69F00; background: #fdf6e6; }
 .failed { border-color: #D55E00; background: #fcefe6; white-space: pre-wrap; }
+.quoted { font-family: monospace; }
 .key span { display: inline-block; width: 1.8em; margin-right: 0.4em; vertical-align: middle; }
 """
 

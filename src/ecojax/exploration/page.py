@@ -67,7 +67,7 @@ class Page:
         downloads = markup.block("Download: " + markup.links({v: f"{address}/{k}" for k, v in DOWNLOADS.items()}))
         wrapping: Any = {"flex-wrap": "wrap", "gap": "6px", "align-items": "center"}
         tools = Row(self._pinning, reset, self._axes, downloads, styles=wrapping)
-        parts = self._heading, self._trouble, self._status, self._charts.grid, self._charts.legend, tools, self._summary
+        parts = self._heading, self._trouble, tools, self._status, self._charts.legend, self._charts.grid, self._summary
         # Within a Row or a Column, a change to one part would lay out all the others again.
         results = Pane(elements=list(parts), stylesheets=[_PANE])
         document.template = _TEMPLATE
@@ -89,6 +89,8 @@ class Page:
 
     def _open(self, edition: Edition, settings: Settings) -> None:
         self._file_trouble = self._file_trouble if edition is self.edition else ""
+        if self._pin is not None and edition is not self.edition:
+            self._pin.rows["model file"] = "an earlier version"
         self.edition, self.document.title = edition, title_of(edition.problem)
         self._heading.text = str(markup.element("h1", self.document.title))
         self._console = Console(edition.problem, settings, self._ask, self._complain)
@@ -98,7 +100,9 @@ class Page:
         self._mark_as_stale(self._first_number)
 
     def _complain(self, words: str = "") -> None:
-        self._trouble.text = str(markup.paragraphs(filter(None, (self._file_trouble, words)), "failed"))
+        # A mistake in a file is shown by a caret below its line.
+        in_file = markup.paragraphs(filter(None, [self._file_trouble]), "failed quoted")
+        self._trouble.text = str(in_file + markup.paragraphs(filter(None, [words]), "failed"))
 
     def _ask(self) -> None:
         self._question = question = Question(self._question.number + 1, self.edition, self._console.settings)
@@ -134,6 +138,8 @@ class Page:
                 self._console.follow(news.answer.tuned)
         elif news.R0 is not None and news.number == self._shown[0]:
             self._write_summary()
+            if is_latest:
+                self._write_standing()
 
     @property
     def _confirmed(self) -> Answer | None:
@@ -143,15 +149,21 @@ class Page:
     def _draw(self) -> None:
         answer, problem = self._shown[1], self.edition.problem
         self._charts.show(answer.panels, self._pin.panels if self._pin else (), look_of(problem), self._axes.value)
-        if answer.result is None:
-            self._say("failed", answer.failure)
-        else:
-            standing = "provisional" if self._confirmed is None else "confirmed"
-            cost = f"Cost {answer.result.cost:.6g}. " * has_cost(problem)
-            self._say(standing, cost + _STANDINGS[is_optimised(problem), standing])
+        self._write_standing()
         self._write_summary()
         self._summary.styles = dict(opacity="1")
         self._pinning.disabled = self._pin is None and (self._confirmed is None or answer.result is None)
+
+    def _write_standing(self) -> None:
+        answer, problem = self._shown[1], self.edition.problem
+        if answer.result is None:
+            self._say("failed", answer.failure)
+            return
+        standing = "provisional" if self._confirmed is None else "confirmed"
+        cost = f"Cost {answer.result.cost:.6g}. " * has_cost(problem)
+        # An R0 that comes with words stands in the table alone.
+        R0 = f"R0 {R0}. " if (R0 := self._rows().get("R0", "...")) != "..." and " " not in R0 else ""
+        self._say(standing, cost + R0 + _STANDINGS[is_optimised(problem), standing])
 
     def _redraw(self) -> None:
         """With no new answer, so the old one may be stale."""

@@ -212,6 +212,6 @@ def lines_of(equations: Sequence[Equation], has_pi: bool = True) -> list[tuple[M
 
 def latex_of(lines: Iterable[tuple[Math, Sequence[Math]]]) -> str:
     """It needs amsmath."""
-    onwards = " \\notag \\\\\n    &\\quad {} "
+    onwards = " \\notag \\\\*\n    &\\quad {} "
     rows = (f"  {left.latex} &= {onwards.join(line.latex for line in right)}" for left, right in lines)
     return "{\\allowdisplaybreaks\n\\begin{align}\n" + " \\\\\n".join(rows) + "\n\\end{align}}"

@@ -36,7 +36,8 @@ def _edges(column: np.ndarray) -> np.ndarray:
     if levels.size > 1 and levels.size**2 <= 4 * column.size:
         middles = (levels[1:] + levels[:-1]) / 2
         return np.r_[2 * levels[0] - middles[0], middles, 2 * levels[-1] - middles[-1]]
-    return np.histogram_bin_edges(column, int(np.clip(np.sqrt(column.size / 4), 2, 60)))
+    # Saltelli's design repeats each value, which fills no further cell.
+    return np.histogram_bin_edges(column, int(np.clip(np.sqrt(levels.size / 4), 2, 60)))
 
 
 def _means(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -70,7 +71,7 @@ def draw_heatmap(
     figure, (axes,) = panels(1, look)
     norm = LogNorm() if is_log else None
     mesh = axes.pcolormesh(_edges(x), _edges(y), means, cmap="viridis", norm=norm, rasterized=True)
-    colour_bar(axes, mesh, look.outcome(names[2]))
+    colour_bar(axes, mesh, look.outcome(names[2]) + ", mean over the other names" * others)
     if R0 is not None:
         _draw_threshold(axes, x, y, R0, others)
     label(axes, look.with_symbol(names[0]), look.with_symbol(names[1]))

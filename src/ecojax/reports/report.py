@@ -118,6 +118,7 @@ class _Sections:
     def sensitivities(self) -> Iterator[Block]:
         caption = "The percentage change in the optimal cost for one percent in each value."
         yield figure(self.influences.plot(), caption, "sensitivities")
+        yield text("In this table a state's name stands for its initial value.")
         yield from self._shown(self.influences, "sensitivities")
 
     def strategies(self) -> Iterator[Block]:

@@ -176,7 +176,10 @@ def _arrays(problem: Problem) -> Iterator[Block]:
 
 
 def _ranges(problem: Problem, pairs: Named) -> dict[str, list[str]]:
-    return {k: list(dict.fromkeys(_value(resolve(problem, end)) for end in ends)) for k, ends in vars(pairs).items()}
+    def words(end: object) -> str:
+        return _value(resolve(problem, end)).removesuffix(" each")
+
+    return {name: list(dict.fromkeys(map(words, ends))) for name, ends in vars(pairs).items()}
 
 
 def _controls(problem: Problem, meanings: Mapping[str, str]) -> Iterator[Block]:

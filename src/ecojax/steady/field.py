@@ -345,7 +345,7 @@ def _why_no_map(problem: Problem, period: float) -> str:
         )
     return (
         f"needs a model that repeats with its pulses, every {period:.9g}, and this one depends on time in another way. "
-        "Set its forcing to 0, or give the forcing a period that divides that of the pulses."
+        "Make its rates constant, or give them a period that divides that of the pulses."
     )
 
 
@@ -356,7 +356,7 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     if changing_pulses(problem):
         refuse_delays(problem, f"{what} with pulses", "simulate takes both together.")
     if average is not False:
-        refuse_delays(problem, f"{what} of a time average", "Set the forcing to 0, and leave out average.")
+        refuse_delays(problem, f"{what} of a time average", "Make the rates constant, and leave out average.")
     require_periodic_pulses(problem, what)
     if changing_pulses(problem) and average is not False:
         raise InputError(f"{what} takes no average of a model with pulses. Leave it out: their period is followed.")
@@ -372,9 +372,9 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     elif not is_traced(varies) and varies:
         if period is not None:
             raise InputError(f"{what} {_why_no_map(problem, float(period))}")
-        refuse_delays(problem, f"{what} with rates that depend on time", "Set the forcing to 0.")
+        refuse_delays(problem, f"{what} with rates that depend on time", "Make the rates constant.")
         raise InputError(
-            f"{what} needs a model that does not depend on time, and this one does. Set its forcing to 0. "
+            f"{what} needs a model that does not depend on time, and this one does. Make its rates constant. "
             "equilibria, bifurcations, sensitivity and explore can instead take its time average: --average PERIOD on "
             "the command line, average=PERIOD in Python."
         )
