@@ -17,3 +17,9 @@ def _private_cache(tmp_path_factory):
     # For what the tests compile with their own jit.
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def _small_sweeps_like_large_ones(monkeypatch):
+    """So that a few members test the search that many would share."""
+    monkeypatch.setattr("ecojax.ensembles.warm_start.FEW_MEMBERS", 0)

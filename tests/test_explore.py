@@ -174,3 +174,14 @@ def test_what_cannot_be_served_is_refused_by_name(tmp_path, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     result = command("explore", "rebelo2022")
     assert result.exit_code == 2 and 'pip install ".[explore]"' in result.stderr
+
+
+def test_a_page_takes_over_the_port_of_an_earlier_one():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    first = ej.explore(REGULATOR, port=port)
+    assert status_of(f"{first.url}download/guess/model.toml") == 404
+    second = ej.explore(REGULATOR, port=port)
+    assert status_of(first.url) == 404 and status_of(second.url) == 200
+    second.close()
+    ej.explore(REGULATOR, port=port).close()

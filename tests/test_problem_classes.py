@@ -135,7 +135,7 @@ def test_units_do_not_change_the_answer():
 def test_a_budget_of_nothing_can_be_met():
     nothing = ej.Constraint("total", lambda t, x, u, p: -u.u, at_most=0)
     best = ej.solve(REGULATOR.replace(u=(-3, 0), constraints=[nothing]))
-    assert best.status == "converged"
+    assert best.status == "converged" and "means nothing" in str(best)
     assert best.cost == pytest.approx(2, rel=1e-6)
 
 

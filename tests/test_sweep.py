@@ -270,3 +270,11 @@ def test_steps_that_span_whole_seasons_fool_no_member(horizon, outputs, tmp_path
         found = ej.sweep(problem, dict(f=frequencies), outputs=["final", *outputs])
         exact = [ej.simulate(problem.replace(f=f)).states.n[-1] for f in frequencies]
         np.testing.assert_allclose(found.final_n, exact, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_few_members_that_do_not_fit_in_lanes_compile_no_search_of_their_own(monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.delattr("ecojax.ensembles.evaluate.by_optimising")
+    found = ej.sweep(REGULATOR.replace(u=(-np.inf, np.inf)), dict(w=[1, 4]), optimize=True, outputs=["cost", "peak"])
+    assert found.cost.values == pytest.approx([np.tanh(2), 2 * np.tanh(1)], rel=1e-4)

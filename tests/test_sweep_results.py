@@ -97,3 +97,10 @@ def test_an_existing_sweep_resumes_whatever_its_name(tmp_path):
     first = ej.sweep(GROWTH, dict(K=[8, 5]), outputs=OUTPUTS, out=tmp_path / "x")
     again = ej.sweep(GROWTH, dict(K=[8, 5]), outputs=OUTPUTS, out=(tmp_path / "x").rename(tmp_path / "x.png"))
     xr.testing.assert_identical(first, again)
+
+
+def test_too_few_members_for_a_figure_are_refused_before_the_sweep(tmp_path):
+    options = "--vary", "r0=1:2", "--samples", 3, "--out", tmp_path / "runs", "--figure", tmp_path / "prcc.png"
+    result = command("sweep", "rebelo2022/seasonal", *options)
+    assert result.exit_code == 2 and "at least 4 members" in result.stderr
+    assert not list(tmp_path.iterdir())

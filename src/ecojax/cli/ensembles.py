@@ -132,6 +132,8 @@ def sweep(
     """Simulate or optimise an ensemble. --show names outputs, such as peak_I, or for a fan the states."""
     from ecojax.cli.findings import Findings, figure_for
     from ecojax.core.readings import has_cost
+    from ecojax.ensembles.design import choose_members
+    from ecojax.ensembles.indices import require_enough_for_prcc
 
     require_output("--table", table, (".csv", ".tex"), force)
     require_output("--figure", figure, FIGURES, force)
@@ -141,6 +143,10 @@ def sweep(
     plot = figure_for(plot, options["design"], len(list(members)), wanted, drawing) if figure else ""
     wanted += ["trajectories"] * (plot == "fan" and "trajectories" not in wanted)
     problem = load_target(target, changes)
+    if table or plot == "prcc":
+        sample = choose_members(problem, members, options["samples"], options["design"], options["seed"])
+        remedy = "Give more, or leave out --table." if table else "Give more, or draw --plot fan."
+        require_enough_for_prcc(len(sample.values), len(sample.names), remedy)
     with _client(scheduler) as client:
         dataset = ecojax.sweep(problem, members, outputs=wanted, client=client, **options)
     found = Findings(dataset, [] if plot == "fan" else drawing.names, has_cost(problem))

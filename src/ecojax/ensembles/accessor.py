@@ -107,8 +107,7 @@ class SweepTools:
     def prcc(self, output: str = "cost") -> xr.Dataset:
         """Partial rank correlations `prcc` and `p_value` for each `name`; and over any time or groups of the output."""
         values = self._sound(self._array(output))
-        if len(values) < len(self._varied) + 3:
-            raise InputError(f"PRCC needs at least {len(self._varied) + 3} members that succeeded.")
+        indices.require_enough_for_prcc(len(values), len(self._varied))
         found = indices.prcc(self._inputs(values), values.values.reshape(len(values), -1))
         return self._indices(values, dict(zip(("prcc", "p_value"), found, strict=True)))
 

@@ -52,12 +52,13 @@ class Work:
     steps: int = 0
     warm: WarmStart | None = None
 
-    def tuned(self, central: np.ndarray) -> "Work":
+    def tuned(self, members: np.ndarray) -> "Work":
         if not self.alike:
             return self
+        central = np.median(members, axis=0)
         with jax.enable_x64(self.float64):
             if self.optimize:
-                return dataclasses.replace(self, warm=warm_start(self.job, central, self.starts))
+                return dataclasses.replace(self, warm=warm_start(self.job, central, self.starts, len(members)))
             steps = _FEWEST_STEPS
             while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
                 excess = self._error_of(central, steps) / (_CENTRAL_SHARE * float(self.job.tolerance))

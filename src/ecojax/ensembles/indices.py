@@ -3,7 +3,14 @@
 import numpy as np
 from scipy import stats
 
+from ecojax.core.errors import InputError
+
 _RESAMPLES = 999
+
+
+def require_enough_for_prcc(members: int, names: int, remedy: str = "") -> None:
+    if members < names + 3:
+        raise InputError(f"PRCC needs at least {names + 3} members that succeeded, not {members}. {remedy}".strip())
 
 
 def prcc(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

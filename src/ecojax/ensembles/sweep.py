@@ -125,9 +125,7 @@ def sweep(
         stepped, alike = with_shared_breakpoints(job, members.values, optimize)
         run = spread.locally(job) if client is None else spread.on_cluster(stepped, client)
         with fresh_casts(other_precision and reads_outside_arrays(job)):
-            yield from run(
-                Work(stepped, optimize, float64, starts, alike).tuned(np.median(members.values, axis=0)), todo
-            )
+            yield from run(Work(stepped, optimize, float64, starts, alike).tuned(members.values), todo)
 
     for number, found in _with_progress(finished(), len(todo), progress) if todo else ():
         found = dict(zip(members.names, chunks[number].T, strict=True)) | found

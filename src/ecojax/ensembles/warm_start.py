@@ -25,6 +25,8 @@ from ecojax.simulation.controls import GivenControls
 _INTERVALS, _ITERATIONS = 200, 1000
 # A member's cost is not judged against less than this share of the central one.
 _LEAST_COST = 1e-2
+# So many are solved one by one sooner than the whole search is compiled.
+FEW_MEMBERS = 16
 
 
 def request_for(
@@ -110,14 +112,20 @@ def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
     )
 
 
-def warm_start(job: Job, central: np.ndarray, starts: int) -> WarmStart | None:
-    """None if the central member has no optimum, or needs Newton's method for delays, which cannot be traced."""
+def warm_start(job: Job, central: np.ndarray, starts: int, members: int) -> WarmStart | None:
+    """None if each member is better solved by itself.
+
+    So it is if the central member has no optimum, or needs Newton's method for delays, which cannot be traced; and
+    for a few members that do not fit in lanes.
+    """
     request, best = optimum(request_for(job, job.member(central)), None, True)
     if not best.status.ok or (best.used_newton and request.options.has_delays):
         return None
     problem, count = request.problem, int(best.grid.count)
     guess = GivenControls(problem, Solution(problem, trimmed(best, problem), False, 0.0).controls), None
     in_lanes = _scaled_starts(request, guess, starts) if _fits_in_lanes(request, best) else None
+    if in_lanes is None and members <= FEW_MEMBERS:
+        return None
     starts = starts if in_lanes is None else 1
     # A lone start needs no coarse grid to be compared on.
     intervals = (

@@ -12,6 +12,8 @@ from ecojax.core.errors import InputError, require_count
 from ecojax.core.problem import Problem
 from ecojax.exploration.origin import Origin
 
+_ON_GIVEN_PORTS: dict[int, "LivePage"] = {}
+
 
 class LivePage:
     """What `explore` returns. A notebook shows it; a script calls `wait`."""
@@ -23,7 +25,13 @@ class LivePage:
             raise InputError('explore needs Bokeh. In your clone of ecojax, run: pip install ".[explore]"')
         from ecojax.exploration.server import Server
 
-        self._server = Server(Origin(target, changes), average, require_count("port", port, 0, 65535))
+        port = require_count("port", port, 0, 65535)
+        # A notebook's cell is run again and again.
+        if earlier := _ON_GIVEN_PORTS.pop(port, None):
+            earlier.close()
+        self._server = Server(Origin(target, changes), average, port)
+        if port:
+            _ON_GIVEN_PORTS[port] = self
 
     @property
     def url(self) -> str:
@@ -58,6 +66,6 @@ def explore(problem: Problem | str | os.PathLike[str], *, average: bool | float 
     Args:
         problem: or a scenario's name; or a model file's path, and the page then reloads when that is saved.
         average: for R0, as in `equilibria`.
-        port: by default, any that is free.
+        port: by default, any that is free. A page that this program serves there already is closed.
     """
     return LivePage(problem, {}, average, port)

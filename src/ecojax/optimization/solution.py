@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecojax.core.choices import chosen_entries, with_chosen
+from ecojax.core.constraint import Constraint
 from ecojax.core.curves import Curves, Schedule, by_entry, ramped_schedule
 from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
@@ -25,6 +26,7 @@ from ecojax.core.readings import (
     has_free_horizon,
     idle_in_words,
     known_bounds,
+    resolve,
     states_of,
 )
 from ecojax.core.stamping import untitled
@@ -49,6 +51,8 @@ from ecojax.simulation.trajectory import AbstractCourse, Trajectory, on_host, ov
 
 _SWITCHES_SHOWN = 8
 _EDGE = 1e-6
+# A control that moves by less than this share of its range.
+_UNUSED = 1e-6
 
 
 def _finding(path: str) -> Any:
@@ -316,10 +320,7 @@ class Solution(AbstractCourse):
             rows.append(("violation", f"{self.violation:.1e} (relative)"))
         if self.status.ok:
             for constraint in problem.constraints:
-                worth = self.multipliers[constraint.name]
-                rows.append(
-                    (f"multiplier of {constraint.name}", in_brief(worth) if constraint.over else f"{worth + 0:.6g}")
-                )
+                rows.append((f"multiplier of {constraint.name}", self._worth_in_words(constraint)))
         rows.append(("work", f"{len(self.time) - 1} intervals, {self.iterations} iterations"))
         if self.status.ok and (failed := int(np.isnan(self.start_costs).sum())):
             rows.append(
@@ -334,6 +335,19 @@ class Solution(AbstractCourse):
                 )
             )
         return rows
+
+    def _worth_in_words(self, constraint: Constraint) -> str:
+        """Where a limit of 0 holds a control at its bound, any multiplier that is large enough is right."""
+        worth, problem = self.multipliers[constraint.name], self.problem
+        words = in_brief(worth) if constraint.over else f"{worth + 0:.6g}"
+        is_nothing = any(np.any(resolve(problem, limit) == 0) for _, limit, _ in constraint._sides())
+        if not (is_nothing and np.any(worth)):
+            return words
+        lower, upper = known_bounds(problem)
+        widths = np.where(np.isfinite(upper - lower), upper - lower, 1)
+        spreads = np.array([np.ptp(self.controls[name]) for name in self.controls])
+        doubt = ", which means nothing if this limit of 0 is what keeps a control unused"
+        return words + doubt * bool(np.any(spreads < _UNUSED * widths))
 
     def _baseline(self) -> Curves:
         return self.baseline
