@@ -350,3 +350,9 @@ def test_a_rival_start_that_wins_unfinished_is_taken_to_its_optimum(tmp_path):
     best = ej.solve(ej.load(model_file(tmp_path, text)))
     assert best.status == "converged" and not best.starts_agree
     assert best.cost == pytest.approx(0.0572240, rel=1e-5)
+
+
+def test_the_summary_says_when_a_pulse_takes_more_than_there_is():
+    problem = culled(every=6)
+    assert "below zero" not in str(ej.simulate(problem))
+    assert "takes n from 1 to -0.002 at t = 0" in str(ej.simulate(problem.replace(left=-0.002)))

@@ -144,12 +144,13 @@ class Console:
             for heading, dials in dials_of(problem).items()
         ]
         self._knobs = [knob for _, knobs in self._sections for knob in knobs]
+        self._unfound = markup.block(markup.element("p", "No name matches.", "muted"), styles=_WHOLE_ROW, visible=False)
         widgets: list[UIElement] = [self._switch(name) for name in problem.bounds]
         if len(self._knobs) > _MANY_DIALS:
             finder = TextInput(placeholder="Find a name", name="find", margin=0, sizing_mode="stretch_width")
             finder.styles = _WHOLE_ROW
             finder.on_change("value_input", self._sought)
-            widgets.append(finder)
+            widgets += [finder, self._unfound]
         for heading, knobs in self._sections:
             widgets += [heading, *(widget for knob in knobs for widget in knob.widgets)]
         self.grid = Column(children=widgets, stylesheets=[_GRID], sizing_mode="stretch_width")
@@ -187,3 +188,4 @@ class Console:
                 for widget in knob.widgets:
                     widget.visible = new.strip().casefold() in knob.words.casefold()
             heading.visible = any(knob.slider.visible for knob in knobs)
+        self._unfound.visible = not any(heading.visible for heading, _ in self._sections)

@@ -227,16 +227,12 @@ class Solution(AbstractCourse):
     def pontryagin(self, controls: Any = None) -> Evidence:
         """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
         require_ode(self.problem, "The check of Pontryagin's conditions")
-        refuse_delays(
-            self.problem,
-            "The check of Pontryagin's conditions",
-            "The residual says how well the optimum meets its own.",
-        )
+        instead = f"The search's own measure of optimality, the residual, is {self.residual:.0e}."
+        refuse_delays(self.problem, "The check of Pontryagin's conditions", instead)
         if self._found.grid.plan is not None:
-            raise InputError(
-                "The check of Pontryagin's conditions takes no pulses, on_off, conditions at given times, or chosen "
-                "constants beside jumps in time. The residual says how well the optimum meets its own conditions."
-            )
+            others = "conditions at given times, or chosen constants beside jumps in time"
+            kind = "pulses" if self.problem.pulses else "on_off" if self.problem.on_off else others
+            raise InputError(f"The check of Pontryagin's conditions takes no {kind}. {instead}")
         if not self.problem.bounds and self.problem.choose:
             raise InputError("The check of Pontryagin's conditions needs a control, and there are only constants.")
         if (count := controls_of(self.problem).size) > MOST_CONTROLS:
@@ -316,6 +312,8 @@ class Solution(AbstractCourse):
                 else "where they chatter or barely affect the cost"
             )
             rows.append(("controls", f"uncertain in places by {min(self.control_error, 1):.0e} of their size, {doubt}"))
+        if problem.pulses and self.status.ok:
+            rows += self.pulses._overdrawn()
         if problem.constraints:
             rows.append(("violation", f"{self.violation:.1e} (relative)"))
         if self.status.ok:

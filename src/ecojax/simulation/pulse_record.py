@@ -19,6 +19,8 @@ from ecojax.simulation.pulses import Log
 from ecojax.simulation.roles import roles_of
 
 _ROWS_SHOWN = 20
+# A constraint may leave a state below zero by the tolerance.
+_OVERDRAWN = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -58,6 +60,16 @@ class PulseRecord(Tabular):
         table.insert(0, "pulse", names, allow_duplicates=True)
         table.insert(len(table.columns), "cost", self.cost, allow_duplicates=True)
         return table
+
+    def _overdrawn(self) -> list[tuple[str, str]]:
+        """A row for the summary, if a pulse took more of a state than there was."""
+        for name, before in vars(self.before).items():
+            after = vars(self.after)[name]
+            if (is_over := (before > 0) & (after < -_OVERDRAWN * before)).any():
+                k = is_over.argmax()
+                fall = f"a pulse takes {name} from {before[k]:.4g} to {after[k]:.4g} at t = {self.time[k]:.6g}"
+                return [("below zero", f"{fall}. For a population, check its change.")]
+        return []
 
     def _parts(self) -> list[Any]:
         if is_traced(self.time) or np.ndim(self.time) > 1:

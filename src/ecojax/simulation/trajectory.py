@@ -230,7 +230,8 @@ class Trajectory(AbstractCourse):
         beyond = (np.maximum(lower - applied, applied - upper) > 1e-9 * np.abs(applied)).any(axis=0)
         if names := by_array(itertools.compress(self.controls, beyond)):
             rows.append(("controls", f"as given, though outside the bounds of {', '.join(names)}"))
-        rows += [("pulses", str(len(self.pulses)))] if self.problem.pulses else []
+        if self.problem.pulses:
+            rows += [("pulses", str(len(pulses := self.pulses))), *pulses._overdrawn()]
         return rows + [(f"{k}({self.time[-1]:g})", in_brief(np.asarray(v))) for k, v in ends.items()]
 
 
