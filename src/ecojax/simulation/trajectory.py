@@ -231,7 +231,8 @@ class Trajectory(AbstractCourse):
         if names := by_array(itertools.compress(self.controls, beyond)):
             rows.append(("controls", f"as given, though outside the bounds of {', '.join(names)}"))
         if self.problem.pulses:
-            rows += [("pulses", str(len(pulses := self.pulses))), *pulses._overdrawn()]
+            pulses = self.pulses
+            rows += [("pulses", str(len(pulses))), *pulses._overdrawn()]
         return rows + [(f"{k}({self.time[-1]:g})", in_brief(np.asarray(v))) for k, v in ends.items()]
 
 
