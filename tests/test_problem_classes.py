@@ -146,3 +146,12 @@ def test_a_state_that_tallies_a_budget_of_nothing_can_stay_at_zero():
     best = ej.solve(wish)
     assert best.status == "converged"
     assert best.cost == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_tally_is_judged_by_its_limit_however_wide_the_bounds():
+    tenth = ej.Constraint("final", lambda t, x, p: x.x, at_most=0.1)
+    wish = REGULATOR.replace(x=0, u=(0, 1e12), running_cost=lambda t, x, u, p: (u.u - 1) ** 2, constraints=[tenth])
+    best = ej.solve(wish.replace(horizon=1))
+    assert best.status == "converged"
+    assert best.cost == pytest.approx(0.81, rel=1e-6)

@@ -98,13 +98,12 @@ class RobustSolution(Tabular):
         if not np.isfinite(robust + nominal):
             failures = (f"{np.isnan(costs).sum()} with the {name} schedule" for name, costs in self._costs.items())
             return [*rows, ("gain", f"unknown, since some members failed: {' and '.join(failures)}")]
-        if np.isfinite(self.fresh_risk):
-            rows.append(("on fresh members", f"{robust:.7g}, against {nominal:.7g} with the nominal schedule"))
-        else:
-            rows.append(("nominal schedule", f"{nominal:.7g} on the same members"))
         gain = nominal - robust if self._problem.sense == "minimize" else robust - nominal
+        if np.isnan(self.fresh_risk):
+            return [*rows, ("nominal schedule", f"{nominal:.7g} on the same members"), ("gain", f"{gain:.3g}")]
+        rows.append(("on fresh members", f"{robust:.7g}, against {nominal:.7g} with the nominal schedule"))
         advice = ". The schedule may suit its own members only: give more samples" * bool(gain < 0)
-        return [*rows, ("gain", f"{gain:.3g}{advice * bool(np.isfinite(self.fresh_risk))}")]
+        return [*rows, ("gain", f"{gain:.3g}{advice}")]
 
     def __repr__(self) -> str:
         return summary("Robust control", self._rows())

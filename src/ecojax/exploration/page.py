@@ -162,7 +162,8 @@ class Page:
         standing = "provisional" if self._confirmed is None else "confirmed"
         cost = f"Cost {answer.result.cost:.6g}. " * has_cost(problem)
         # An R0 that comes with words stands in the table alone.
-        R0 = f"R0 {R0}. " if (R0 := self._rows().get("R0", "...")) != "..." and " " not in R0 else ""
+        number, words = self._R0
+        R0 = f"R0 {words}. " * (number == self._shown[0] and " " not in words)
         self._say(standing, cost + R0 + _STANDINGS[is_optimised(problem), standing])
 
     def _redraw(self) -> None:

@@ -82,7 +82,7 @@ def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Ar
     dynamics, space = stages.dynamics, stages.space
     places = np.arange(y.size) - dynamics.size
     is_total = (places > 0) & (places <= len(constraint_names(stages.problem, "total")))
-    is_empty = (places < 0) & (y == 0)
+    is_empty = (places < 0) & (y == 0) & (stages.rows.limits() == 0).any()
     way = jnp.where(space.upper - space.idle >= space.idle - space.lower, 1, -1)
     u = jnp.clip(space.idle + way * stages.unit[: space.controls], space.lower, space.upper)
     rates, turnover = jax.jvp(lambda y: dynamics.drift(times[0], y, u), (y,), (is_empty.astype(y.dtype),))

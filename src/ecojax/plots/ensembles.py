@@ -71,7 +71,7 @@ def draw_heatmap(
     figure, (axes,) = panels(1, look)
     norm = LogNorm() if is_log else None
     mesh = axes.pcolormesh(_edges(x), _edges(y), means, cmap="viridis", norm=norm, rasterized=True)
-    colour_bar(axes, mesh, look.outcome(names[2]) + ", mean over the other names" * others)
+    colour_bar(axes, mesh, look.outcome(names[2]) + "\nmean over the other names" * others)
     if R0 is not None:
         _draw_threshold(axes, x, y, R0, others)
     label(axes, look.with_symbol(names[0]), look.with_symbol(names[1]))
