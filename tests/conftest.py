@@ -23,3 +23,9 @@ def _private_cache(tmp_path_factory):
 def _small_sweeps_like_large_ones(monkeypatch):
     """So that a few members test the search that many would share."""
     monkeypatch.setattr("ecojax.ensembles.warm_start.FEW_MEMBERS", 0)
+
+
+@pytest.fixture
+def few_fresh_members(monkeypatch):
+    """Trying a robust schedule on all of them can take longer than finding it."""
+    monkeypatch.setattr("ecojax.ensembles.robust._FRESH_MEMBERS", 64)

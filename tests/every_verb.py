@@ -13,7 +13,7 @@ import numpy as np
 from generated import epidemic
 
 import ecojax as ej
-from ecojax.ensembles import warm_start
+from ecojax.ensembles import robust, warm_start
 from ecojax.verification.write_up import WriteUp
 
 import jax  # isort: skip  (importing ecojax must come first)
@@ -21,6 +21,7 @@ import jax.numpy as jnp  # isort: skip
 
 # Two members then take the way of many.
 warm_start.FEW_MEMBERS = 0
+robust._FRESH_MEMBERS = 16
 DAYS = np.linspace(0, 10, 3651)
 WARMTH = 1 + np.sin(DAYS)
 

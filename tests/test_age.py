@@ -124,7 +124,7 @@ class Renewal(ej.AgeModel):
 
 
 @pytest.mark.slow
-def test_fitting_comparing_and_robust_control_apply():
+def test_fitting_comparing_and_robust_control_apply(few_fresh_members):
     problem = ej.Problem(
         Renewal(cells=50), horizon=1, bounds=dict(cull=(0, 1)), running_cost=lambda t, x, u, p: x.population + u.cull**2
     )

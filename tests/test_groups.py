@@ -218,7 +218,7 @@ def test_constraints_for_each_group_and_on_a_sum(load, grouped, scalar, optimize
 
 @pytest.mark.slow
 @pytest.mark.parametrize("in_python", [False, True])
-def test_every_other_verb_agrees_with_the_scalars(pair, in_python):
+def test_every_other_verb_agrees_with_the_scalars(pair, in_python, few_fresh_members):
     grouped, scalar = IN_PYTHON if in_python else pair[0], pair[1]
 
     def both(verb):
