@@ -19,8 +19,8 @@ from ecojax.verification.write_up import WriteUp
 import jax  # isort: skip  (importing ecojax must come first)
 import jax.numpy as jnp  # isort: skip
 
-# Two members then take the way of many.
-warm_start.FEW_MEMBERS = 0
+# Their two members share one search, as many would. Other tests do that for jumps, groups and a free horizon.
+SWEPT_AS_MANY = ("Constraints", "Scheduled pulses", "Delays", "Age structure", "arrays")
 robust._FRESH_MEMBERS = 16
 DAYS = np.linspace(0, 10, 3651)
 WARMTH = 1 + np.sin(DAYS)
@@ -183,6 +183,8 @@ def failure_of(result):
 
 def run(kind, folder):
     told = set()
+    if kind in SWEPT_AS_MANY:
+        warm_start.FEW_MEMBERS = 0
 
     def telling(verb, call):
         def told_call(*arguments, **options):
