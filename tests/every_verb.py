@@ -21,7 +21,6 @@ import jax.numpy as jnp  # isort: skip
 
 # Their two members share one search, as many would. Other tests do that for jumps, groups and a free horizon.
 SWEPT_AS_MANY = ("Constraints", "Scheduled pulses", "Delays", "Age structure", "arrays")
-robust._FRESH_MEMBERS = 16
 DAYS = np.linspace(0, 10, 3651)
 WARMTH = 1 + np.sin(DAYS)
 
@@ -183,6 +182,7 @@ def failure_of(result):
 
 def run(kind, folder):
     told = set()
+    robust._FRESH_MEMBERS = 16
     if kind in SWEPT_AS_MANY:
         warm_start.FEW_MEMBERS = 0
 
