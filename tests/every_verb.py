@@ -39,7 +39,7 @@ class Pest(ej.Model):
     unused: float = 1.0
 
     def rates(self, t, x, u):
-        late = jax.lax.cond(t > 5, lambda: jnp.interp(t, DAYS, WARMTH), lambda: jnp.interp(5.0, DAYS, WARMTH))
+        late = jax.lax.cond(t > 0.5, lambda: jnp.interp(t, DAYS, WARMTH), lambda: jnp.interp(0.5, DAYS, WARMTH))
         return dict(n=(self.r * (jnp.interp(t, DAYS, WARMTH) + late + 1e-6 * warmth_of_the_day(t)) - u.u) * x.n)
 
 
@@ -114,7 +114,7 @@ KINDS = {
     ),
 }
 ARRAYS = ej.Problem(
-    Pest(), initial=dict(n=1), horizon=10, bounds=dict(u=(0, 1)), running_cost=lambda t, x, u, p: x.n + u.u**2
+    Pest(), initial=dict(n=1), horizon=1, bounds=dict(u=(0, 1)), running_cost=lambda t, x, u, p: x.n + u.u**2
 )
 
 
