@@ -5,6 +5,11 @@ import pytest
 import ecojax  # noqa: F401  (turns on float64 before any test imports JAX)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name != "test_every_verb.py")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     """Tests share compiled code with one another, and leave the user's cache alone."""

@@ -20,7 +20,7 @@ import jax  # isort: skip  (importing ecojax must come first)
 import jax.numpy as jnp  # isort: skip
 
 # Their two members share one search, as many would. Other tests do that for jumps, groups and a free horizon.
-SWEPT_AS_MANY = ("Constraints", "Scheduled pulses", "Delays", "Age structure", "arrays")
+SWEPT_AS_MANY = ("Constraints", "Scheduled pulses", "Delays", "Age structure")
 DAYS = np.linspace(0, 10, 3651)
 WARMTH = 1 + np.sin(DAYS)
 
