@@ -104,7 +104,6 @@ def beside_peers():
     problems = [PROBLEM.replace(alpha=alpha, r0=r0) for alpha, r0 in values[:16]]
     peers = [Shooting(problem, 200).multiple() for problem in problems]
     exact = np.array([ej.solve(problem, tolerance=1e-6, starts=8).cost for problem in problems])
-    sweep(8, optimize=True), sweep(8, optimize=True, starts=1)
     entrants = {
         "ecojax": lambda: sweep(1000, optimize=True).cost.values,
         "ecojax, starts=1": lambda: sweep(1000, optimize=True, starts=1).cost.values,
