@@ -20,7 +20,7 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 from scipy.integrate import solve_ivp  # noqa: E402
 
-from ecojax.core.problem import untitled  # noqa: E402
+from ecojax.core.stamping import untitled  # noqa: E402
 from ecojax.ensembles import evaluate  # noqa: E402
 from ecojax.ensembles.job import Request  # noqa: E402
 from ecojax.ensembles.sweep import _job  # noqa: E402
@@ -91,12 +91,11 @@ def beside_peers():
         "ecojax kernel, 200 steps": lambda: march(job, values, 200.0),
         "C, 200 steps": in_c(values, 200),
         "ecojax sweep": lambda: sweep(MEMBERS).cost.values,
+        "ecojax sweep, float32": lambda: sweep(MEMBERS, precision="float32").cost.values,
         "vmap of diffeqsolve": lambda: np.asarray(by_diffeqsolve(values)),
         "solve_ivp loop": lambda: by_scipy(values[:SAMPLE], 1e-6),
     }
     (times, costs), exact = race(entrants, 3), by_scipy(values[:SAMPLE], 1e-12)
-    costs["ecojax sweep, float32"] = sweep(MEMBERS, precision="float32").cost.values
-    times["ecojax sweep, float32"] = seconds(lambda: sweep(MEMBERS, precision="float32"))[0]
     row("simulation", "microseconds a member", "largest relative error")
     for name, time in times.items():
         row(name, 1e6 * time / len(costs[name]), np.abs(costs[name][:SAMPLE] / exact - 1).max())

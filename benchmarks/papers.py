@@ -7,6 +7,7 @@ from timing import header, race, row, seconds, use_cores
 
 use_cores(1)
 
+import jax  # noqa: E402
 from peers import Shooting, numpy_sweep  # noqa: E402
 
 import ecojax as ej  # noqa: E402
@@ -29,3 +30,12 @@ for name in ("qiu2024/2", "rahmani2020/vi", "rebelo2022/seasonal"):
     for solver, time in times.items():
         cost = "does not settle" if math.isnan(costs[solver]) else f"{costs[solver]:.7g}"
         row(name, solver, built[solver][0], 1e3 * time, time / times["ecojax"], cost)
+
+problem, jitted = ej.load("rebelo2022/seasonal"), jax.jit(lambda problem: ej.solve(problem).cost)
+defaults = {"solve": lambda: ej.solve(problem).cost, "solve under jit": lambda: float(jitted(problem))}
+jax.clear_caches()
+firsts = {name: seconds(function)[0] for name, function in defaults.items()}
+times, costs = race(defaults)
+row("rebelo2022/seasonal by default", "first call s", "warm ms", "cost")
+for name, time in times.items():
+    row(name, firsts[name], 1e3 * time, f"{costs[name]:.7g}")

@@ -55,6 +55,9 @@ for name in sys.argv[1:] or [*NAMES.split(), "angiogenesis"]:
     )
 print(f"Geometric mean {np.exp(np.mean(np.log(ratios))):.3g}, least {min(ratios):.3g}")
 
-problem = ej.load("amalia2018/1")
-times, _ = race({"one start": lambda: ej.solve(problem, starts=1), "four starts": lambda: ej.solve(problem)}, rounds=2)
-print("amalia2018/1:", ", ".join(f"{time:.3g} s from {name}" for name, time in times.items()))
+row("with no peer", "first call s", "one start s", "four starts s")
+for name, target in {"amalia2018/1": "amalia2018/1", "vaccine_supply": MODELS / "vaccine_supply.toml"}.items():
+    problem = ej.load(target)
+    first = seconds(lambda p=problem: ej.solve(p))[0]
+    times, _ = race({starts: lambda p=problem, n=starts: ej.solve(p, starts=n) for starts in (1, 4)}, rounds=2)
+    row(name, first, *times.values())

@@ -1,3 +1,4 @@
+import ast
 import dataclasses
 import json
 import re
@@ -90,6 +91,19 @@ def test_the_notebook_runs_and_shows_tables_and_equations(tmp_path, monkeypatch)
 @pytest.mark.filterwarnings("error")
 def test_each_example_model_loads_without_a_warning():
     assert all(ej.load(path).title for path in MODELS.glob("*.toml"))
+
+
+def test_what_the_benchmarks_import_from_ecojax_exists():
+    """They reach below the public names, and no test runs them."""
+    imports = [
+        (script, node)
+        for script in (ROOT / "benchmarks").glob("*.py")
+        for node in ast.walk(ast.parse(script.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("ecojax")
+    ]
+    assert imports
+    for script, node in imports:
+        exec(compile(ast.Module([node], []), script, "exec"), {})
 
 
 def test_links_lead_somewhere():
