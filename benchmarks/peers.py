@@ -1,5 +1,6 @@
 """The same problems for CasADi and NumPy, translated from their traced equations."""
 
+import contextlib
 import math
 import operator
 import subprocess
@@ -165,12 +166,13 @@ class Shooting:
                 "structure_detection": "auto",
                 "equality": equality,
             }
+        folder = tempfile.mkdtemp() if compiled else "."
         if compiled:
-            flags = {"flags": ["-O2", "-march=native"], "directory": tempfile.mkdtemp() + "/"}
+            flags = {"flags": ["-O2", "-march=native"], "directory": folder + "/"}
             options = options | {"jit": True, "compiler": "shell", "jit_options": flags}
-        nlp = ca.nlpsol(
-            "nlp", solver, dict(x=ca.vertcat(*w), f=self.sign * (cost + terminal), g=ca.vertcat(*g)), options
-        )
+        program = dict(x=ca.vertcat(*w), f=self.sign * (cost + terminal), g=ca.vertcat(*g))
+        with contextlib.chdir(folder):  # CasADi leaves a C file in the working directory.
+            nlp = ca.nlpsol("nlp", solver, program, options)
         given = {name: ca.DM(values) for name, values in given.items()}
         return lambda: self.sign * float(nlp(**given)["f"]) if solver == "fatrop" else self._checked(nlp, given)
 
