@@ -136,13 +136,6 @@ def test_unstable_dynamics_do_not_slacken_the_tolerance():
     assert unstable.cost == pytest.approx(1 + np.sqrt(2), rel=1e-4)
 
 
-@pytest.mark.slow
-def test_bounds_far_wider_than_the_control_do_not_slacken_it():
-    wide = ej.solve(ej.load(MODELS / "chemotherapy.toml").replace(dose=(0, 1e5)))
-    assert wide.status == "converged"
-    assert wide.cost == pytest.approx(20.573327, rel=3e-5)
-
-
 def test_a_start_that_leaves_the_domain_is_made_milder(tmp_path):
     # Eating a cake: the mid-range start eats more than there is. The best rate is constant.
     text = '[states]\nx=1\n[controls]\nu=[0,9]\n[equations]\nx="-u"\n[problem]\nhorizon=1\nsense="max"\n'

@@ -55,6 +55,7 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Any:
     return code
 
 
+_HUGE_BOUNDS = " If a huge bound, such as 1e9, stands for none, write inf in its place."
 _MESSAGES = {
     Code.CONVERGED: "The optimality conditions and the error tolerance are met.",
     Code.COMPLETED: "The simulation reached the final time.",
@@ -71,10 +72,11 @@ _MESSAGES = {
         "The optimiser makes no more progress, yet the optimality conditions are not met. First "
         "give a guess or more starts, and leave the choice of optimizer to ecojax. If the model has a kink, write it "
         "with abs, min or max, not with a conditional or a table of a state; with age structure, smooth it."
+        + _HUGE_BOUNDS
     ),
     Code.INFEASIBLE: (
         "No schedule was found that meets the constraint '{subject}'. Relax it, widen the controls' "
-        "bounds or lengthen the horizon."
+        "bounds or lengthen the horizon." + _HUGE_BOUNDS
     ),
     Code.TOO_MANY_STEPS: (
         "The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. Look for a "

@@ -11,7 +11,7 @@ from ecojax.optimization.grid import with_rows
 from ecojax.optimization.nlp import Iterate, Nlp, Scales
 from ecojax.optimization.plan import anchors_around, latest, upcoming
 from ecojax.optimization.planning import Timing
-from ecojax.optimization.replay import FixedSteps, Ramps, Replay, by_fixed_steps, replay
+from ecojax.optimization.replay import FixedSteps, Ramps, Replay, by_fixed_steps, cost_gradient, replay
 from ecojax.optimization.setup import Setup
 
 # The share of the tolerance that the fixed steps may use up, and what is enough for a mere start.
@@ -189,9 +189,24 @@ def _cost_of_a_nudge(setup: Setup, candidate: Candidate) -> Array:
     return xp.where(xp.isfinite(cost), xp.abs(cost) / _NUDGE**2, 0)
 
 
+def _gain_in_reach(setup: Setup, candidate: Candidate) -> Array:
+    """What is still to be had from a schedule that costs nothing, if its scale is the quadratic cost of a full move.
+
+    Within very wide bounds that scale would hide any slope from the optimiser.
+    """
+    xp, (lower, upper) = namespace(candidate.mismatch), setup.space.box()
+    nlp, decisions = candidate.nlp, candidate.iterate.decisions
+    gradient = cost_gradient(nlp, decisions) if setup.structure.owners else candidate.iterate.gradient
+    room = xp.where(gradient < 0, upper - decisions, decisions - lower)
+    gains = xp.nan_to_num(xp.abs(gradient)) * xp.where(xp.isinf(room), nlp.scales.decisions, room)
+    linear = xp.where(nlp.grid.used[:, None], gains, 0).sum()
+    return xp.minimum(linear * (linear / nlp.scales.cost), nlp.scales.cost)
+
+
 def _scales(setup: Setup, candidate: Candidate, optimised: Array) -> Scales:
     xp, old, truth = namespace(candidate.mismatch), candidate.nlp.scales, candidate.replay
     cost = branch(~optimised & (truth.cost_size == 0), lambda: _cost_of_a_nudge(setup, candidate), truth.cost_size)
+    cost = branch(optimised & (truth.cost_size == 0), lambda: _gain_in_reach(setup, candidate), cost)
     scales = old._replace(cost=xp.where(cost > 0, cost, old.cost))
     if not setup.options.bounded:
         lower, upper = setup.space.box()

@@ -12,7 +12,7 @@ from ecojax.optimization.plan import controls_taken
 from ecojax.optimization.reconstruction import Reconstruction, neighbours, reconstruct
 from ecojax.optimization.replay import hamiltonian_slopes
 from ecojax.optimization.setup import Setup
-from ecojax.simulation.precision import epsilon
+from ecojax.simulation.precision import epsilon, smallest_normal
 
 # The widths to aim for at the default tolerance, as fractions of the horizon. A switch between bounds is known to half
 # an interval. The others are interpolated far more closely, and on a singular arc short intervals only add noise.
@@ -32,8 +32,8 @@ _REMAINDER = 1 / 4
 _LEAST_CURVATURE = 1e-2
 # H counts as linear in a control if it curves by less than this share of that.
 _LINEAR = 1e-3
-# Of the range of a control, a size below which it is noise.
-_NOISE = 1e-6
+# A control is noise below these shares of both its range and the change in it that would double the cost.
+_NOISE_IN_RANGE, _NOISE_IN_COST = 1e-6, 1e-3
 # Each control has junctions of its own, and a grid that placed those of more would have thousands of intervals.
 MOST_EXACT_CONTROLS = 8
 
@@ -80,6 +80,15 @@ def _junction_widths(grid: Grid, controls: Reconstruction, fineness: Array) -> A
     return xp.concatenate([xp.full(1, xp.inf), wanted])
 
 
+def _noise(setup: Setup, nlp: Nlp, switching: Array, curvatures: Array) -> Array:
+    """For each control, the least size to judge it by. Its range will not do, since 1e9 may stand for no bound."""
+    xp, space, cost = namespace(nlp.step), setup.space, nlp.scales.cost
+    ranges = space.upper - space.lower
+    ranges = xp.where(xp.isfinite(ranges), ranges, nlp.scales.decisions[: space.controls])
+    leverage = (xp.abs(switching) / cost + xp.sqrt(xp.abs(curvatures) / cost)).max(axis=0)
+    return xp.minimum(_NOISE_IN_RANGE * ranges, _NOISE_IN_COST / xp.maximum(leverage, smallest_normal()))
+
+
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     """`guess` has the decisions that the coarser grid before this one predicted."""
     nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, namespace(best.mismatch)
@@ -89,10 +98,8 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     grid, decisions, guess, switching, slopes = in_use(over_time, nlp.grid.count, len(guess))
 
     switching = xp.where(xp.isfinite(switching), switching, 0)
-    ranges = xp.where(
-        xp.isfinite(space.upper - space.lower), space.upper - space.lower, nlp.scales.decisions[: space.controls]
-    )
-    controls = reconstruct(space, grid, decisions, switching, _NOISE * ranges)
+    curvatures = xp.where(grid.used[:, None], slopes.curvature, 0)
+    controls = reconstruct(space, grid, decisions, switching, _noise(setup, nlp, switching, curvatures))
     sizes, widths = xp.where(controls.sizes > 0, controls.sizes, 1), grid.widths
     used, level = widths[:, None] > 0, sum(space.split(decisions)) / 2
     if setup.stepwise.any():

@@ -23,7 +23,8 @@ from ecojax.simulation.trajectory import summary
 _LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=3e-2, curvature=1e-6)
 # It holds the Hessian of H at every step, and moves each control in turn.
 MOST_CONTROLS = 64
-_MOVES = np.concatenate([sign * np.array([1, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, 0.001]) for sign in (1, -1)])
+# As shares of a control's range, which may be many decades wider than any move that helps.
+_MOVES = np.outer([1, -1], [1, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, *np.logspace(-3, -20, 18)]).ravel()
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -162,12 +163,11 @@ class _Extremal:
         )
         return jnp.maximum(gap, jnp.where(held, 0, _ratio(jnp.abs(slope), size + jnp.abs(by_time))))
 
-    def figures(self) -> Array:
+    def figures(self, optimal_sizes: Array) -> Array:
         stages, count = self.stages, self.stages.space.controls
         lower, upper = stages.lower[:count], stages.upper[:count]
-        reach = jnp.where(
-            jnp.isfinite(upper - lower), upper - lower, jnp.maximum(jnp.abs(self.u).max(axis=(0, 1)), 1e-12)
-        )
+        sizes = jnp.maximum(jnp.abs(self.u).max(axis=(0, 1)), optimal_sizes)
+        reach = jnp.where(jnp.isfinite(upper - lower), upper - lower, jnp.maximum(sizes, 1e-12))
         period = jnp.cumsum(self.grid.spans > 0) - 1
 
         def terms(t: Array, y: Array, u: Array, q: Array) -> Array:
@@ -213,11 +213,11 @@ class _Extremal:
 
 
 @kernel
-def _figures(problem: Problem, stiff: bool, costates: Array | None, *arguments: Any) -> Array:
+def _figures(problem: Problem, stiff: bool, costates: Array | None, optimal_sizes: Array, *arguments: Any) -> Array:
     extremal = _Extremal(problem, stiff, *arguments)
     if costates is not None and extremal.dynamics.has_kinks:
         extremal.adopt(costates)
-    return extremal.figures()
+    return extremal.figures(optimal_sizes)
 
 
 def evidence(problem: Problem, stiff: bool, found: Optimum, ramps: Ramps, are_its_own: bool) -> Evidence:
@@ -227,5 +227,6 @@ def evidence(problem: Problem, stiff: bool, found: Optimum, ramps: Ramps, are_it
     pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / found.step)))
     rounding = np.maximum(found.rounding, epsilon())
     costates = found.course.costates if are_its_own else None
-    figures = _figures(problem, stiff, costates, grid, ramps, found.multipliers, rounding, np.arange(pieces) / pieces)
+    sizes, cuts = np.abs(found.course.controls).max(axis=0), np.arange(pieces) / pieces
+    figures = _figures(problem, stiff, costates, sizes, grid, ramps, found.multipliers, rounding, cuts)
     return Evidence(*map(float, figures))

@@ -233,9 +233,6 @@ def final_code(setup: Setup, state: Refinement) -> Array:
     capped = best.iterate.iterations >= setup.request.max_iterations
     code = xp.where(best.converged & ~judged.is_accurate, int(Code.INACCURATE), best.code)
     code = xp.where((code == int(Code.INACCURATE)) & capped & setup.options.refine, int(Code.MAX_ITERATIONS), code)
-    if any(setup.space.kinds.conditional):
-        # It is the plan of events that could not be met, and none of the user's constraints.
-        code = xp.where(
-            (code == int(Code.INFEASIBLE)) & (best.violation <= best.nlp.tolerance), int(Code.STALLED), code
-        )
+    # The user's constraints are met. It is a plan of events that is not, or the optimiser that has lost its way.
+    code = xp.where((code == int(Code.INFEASIBLE)) & (best.violation <= best.nlp.tolerance), int(Code.STALLED), code)
     return xp.where((code == int(Code.MAX_ITERATIONS)) & ~capped, int(Code.STALLED), code)

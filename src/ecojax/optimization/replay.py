@@ -230,6 +230,15 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array],
     return FixedSteps(rollout.cost, rollout.cost + priced, state_error, jnp.abs(rollout.final - true_final))
 
 
+@kernel
+def cost_gradient(nlp: Nlp, decisions: Array) -> Array:
+    """As an iterate's, but without the pull of the constraints."""
+    stages = nlp.transcription()
+    rollout = stages.roll(stages.scaled(decisions))
+    gradient = stages.gradient(rollout, 1.0, jnp.zeros_like(rollout.path), jnp.zeros_like(rollout.final))[0]
+    return gradient / jnp.where(stages.unit > 0, stages.unit, jnp.nan)
+
+
 class HamiltonianSlopes(NamedTuple):
     """In each control, per unit of the grid's time: the derivative at each end of an interval, and the second."""
 

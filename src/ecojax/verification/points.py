@@ -60,7 +60,9 @@ def random_points(problem: Problem, count: int, seed: int, arbitrary: Mapping[st
         if not 0 < high - low < np.inf:
             low = low if np.isfinite(low) else min(high, 1) - 2
             high = low + 2
-        return random.uniform(low, high, count)
+        nearest = np.clip(np.clip(0, low, high) + np.array([[-2], [2]]), low, high)
+        lows, highs = np.where(plain, nearest, [[low], [high]])
+        return random.uniform(lows, highs, count)
 
     numbers = {**parameters_of(problem.model), **vars(problem.weights)}
     numbers = {name: value for name, value in numbers.items() if name not in problem._derivation.fields}

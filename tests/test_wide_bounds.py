@@ -1,0 +1,76 @@
+"""People write 1e9 for no bound. A search may then fail, but no answer or check may be the slacker for it."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import MODELS, REGULATOR, model_file
+
+import ecojax as ej
+
+# Doing nothing costs exactly 0. The best control is (1 - t)/2, at a cost of -1/12.
+INVESTMENT = REGULATOR.replace(x=0, horizon=1, running_cost=lambda t, x, u, p: u.u**2 - x.x)
+
+
+@pytest.mark.parametrize("bound", [1e3, 1e9])
+def test_pontryagins_check_still_rejects_a_wrong_control(bound):
+    best = ej.solve(REGULATOR.replace(u=(-bound, bound)))
+    assert best.pontryagin().holds
+    assert best.pontryagin(dict(u=-0.2)).hamiltonian_gap > 0.05
+
+
+def test_the_control_is_as_exact_and_its_error_as_honest():
+    best, t = ej.solve(REGULATOR.replace(horizon=20, u=(-1e9, 1e9))), np.linspace(0, 20, 4001)
+    assert best.status == "converged"
+    assert np.abs(best.controls(t).u + np.sinh(20 - t) / np.cosh(20)).max() <= best.control_error <= 1e-3
+
+
+def test_verify_still_finds_a_small_slip(tmp_path):
+    text = """
+        states = { x = 1 }
+        controls = { u = [0, 1e12] }
+        equations = { x = "-0.1*x - u*x" }
+        problem = { horizon = 5, running = "x^2 + u^2" }
+        claims = { costates = { x = "q" }, adjoint = { q = "-2*x + q*(DECAY + u)" } }
+    """
+    for decay, is_right in (("0.1", True), ("0.101", False)):
+        problem = ej.load(model_file(tmp_path, text.replace("DECAY", decay)))
+        assert ej.verify(problem, consequence=False).holds == is_right
+
+
+@pytest.mark.slow
+def test_a_chemotherapy_is_not_slackened():
+    wide = ej.solve(ej.load(MODELS / "chemotherapy.toml").replace(dose=(0, 1e5)))
+    assert wide.status == "converged"
+    assert wide.cost == pytest.approx(20.573327, rel=3e-5)
+
+
+@pytest.mark.slow
+def test_corners_are_still_refined():
+    tracking = REGULATOR.replace(horizon=10, u=(0, 1e12), running_cost=lambda t, x, u, p: 1 + (u.u - jnp.sin(t)) ** 2)
+    best, t = ej.solve(tracking), np.linspace(0, 10, 4001)
+    assert best.status == "converged"
+    assert np.abs(best.controls(t).u - np.maximum(np.sin(t), 0)).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limits", [[], [ej.Constraint("always", lambda t, x, u, p: x.x, at_least=-5, at_most=5)]])
+def test_a_start_that_costs_nothing_is_not_taken_for_the_optimum(limits):
+    best = ej.solve(INVESTMENT.replace(u=(-1e9, 1e9), constraints=limits), starts=1)
+    assert best.status == "converged"
+    assert best.cost == pytest.approx(-1 / 12, rel=1e-4)
+    # Rounding leaves no control between 0 and 1e4.
+    lost = ej.solve(INVESTMENT.replace(u=(-1e20, 1e20), constraints=limits), starts=1)
+    assert lost.status == "stalled"
+    assert "write inf" in lost.status.message
+
+
+@pytest.mark.slow
+def test_doing_nothing_is_kept_where_it_is_best():
+    best = ej.solve(INVESTMENT.replace(u=(-1e12, 0)))
+    assert best.status == "converged"
+    assert best.cost == 0
+
+
+@pytest.mark.slow
+def test_pontryagins_check_rejects_no_control_where_there_is_no_bound():
+    assert not ej.solve(REGULATOR.replace(u=(-np.inf, np.inf))).pontryagin(dict(u=0.0)).holds
