@@ -11,7 +11,7 @@ import ecojax as ej
 INVESTMENT = REGULATOR.replace(x=0, horizon=1, running_cost=lambda t, x, u, p: u.u**2 - x.x)
 
 
-@pytest.mark.parametrize("bound", [1e3, 1e9])
+@pytest.mark.parametrize("bound", [1e4, 1e9])
 def test_pontryagins_check_still_rejects_a_wrong_control(bound):
     best = ej.solve(REGULATOR.replace(u=(-bound, bound)))
     assert best.pontryagin().holds
