@@ -74,3 +74,49 @@ def test_doing_nothing_is_kept_where_it_is_best():
 @pytest.mark.slow
 def test_pontryagins_check_rejects_no_control_where_there_is_no_bound():
     assert not ej.solve(REGULATOR.replace(u=(-np.inf, np.inf))).pontryagin(dict(u=0.0)).holds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", [1e9, 1e12])
+def test_a_control_is_not_left_idle_for_being_small_in_its_range(bound):
+    """The cost is linear in all but the least of the range. The best control is s/sqrt(1 - s^2), with s = (1 - t)/2."""
+    gentle = INVESTMENT.replace(u=(0, bound), running_cost=lambda t, x, u, p: jnp.sqrt(1 + u.u**2) - 1 - x.x / 2)
+    best = ej.solve(gentle, optimizer="newton", starts=1, intervals=50)
+    assert best.status != "converged" or best.cost == pytest.approx(np.sqrt(3) / 4 + np.pi / 6 - 1, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bound", "limits"), [(np.inf, []), (1, [ej.Constraint("always", lambda t, x, u, p: x.x, at_most=5)])]
+)
+def test_newton_finds_that_doing_nothing_costs_nothing(bound, limits):
+    waste = REGULATOR.replace(u=(0, bound), running_cost=lambda t, x, u, p: u.u * x.x + u.u**2, constraints=limits)
+    best = ej.solve(waste)
+    assert (best.status, best.cost) == ("converged", 0)
+
+
+@pytest.mark.slow
+def test_no_bound_leaves_a_corner_in_its_place(tmp_path):
+    text = """
+        states = { x = 0 }
+        controls = { u = [0, inf] }
+        equations = { x = "u/(1 + u) - 0.5*x" }
+        problem = { horizon = 5, sense = "maximize", running = "x - 0.2*u" }
+    """
+    best = ej.solve(ej.load(model_file(tmp_path, text)))
+    # The costate is 2 - 2 exp((t - 5)/2), and the control stops where that is 0.2.
+    assert best.switching_times.u == pytest.approx([5 + 2 * np.log(0.9)], abs=5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", ["1e6", "inf"])
+def test_the_error_of_a_control_that_barely_affects_the_cost_is_honest(tmp_path, bound):
+    text = """
+        states = { x = 1, y = 1 }
+        controls = { u = [-5, 5], v = [0, BOUND] }
+        equations = { x = "-u", y = "-v" }
+        problem = { horizon = 2, running = "x^2 + u^2 + 1e-6*(y^2 + v^2)" }
+    """
+    best, t = ej.solve(ej.load(model_file(tmp_path, text.replace("BOUND", bound)))), np.linspace(0, 2, 1001)
+    assert best.status == "converged"
+    assert np.abs(best.controls(t).v - np.sinh(2 - t) / np.cosh(2)).max() <= 2 * best.control_error

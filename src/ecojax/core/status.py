@@ -62,7 +62,7 @@ _MESSAGES = {
     Code.INACCURATE: (
         "The cost, or a constraint between the grid's times, misses the tolerance. If you set intervals, give more or "
         "leave them out; for an age-structured model give more cells. Otherwise the finest grid is too coarse: "
-        "loosen the tolerance, shorten the horizon, or bound a control that wants to be an impulse."
+        "loosen the tolerance, shorten the horizon, or bound a control that wants to be an impulse." + _HUGE_BOUNDS
     ),
     Code.MAX_ITERATIONS: (
         "The iteration cap came before the optimality conditions were met. Raise max_iterations, or leave the choice "

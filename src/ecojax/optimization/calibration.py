@@ -11,7 +11,7 @@ from ecojax.optimization.grid import with_rows
 from ecojax.optimization.nlp import Iterate, Nlp, Scales
 from ecojax.optimization.plan import anchors_around, latest, upcoming
 from ecojax.optimization.planning import Timing
-from ecojax.optimization.replay import FixedSteps, Ramps, Replay, by_fixed_steps, cost_gradient, replay
+from ecojax.optimization.replay import FixedSteps, Ramps, Replay, by_fixed_steps, gradients_at, replay
 from ecojax.optimization.setup import Setup
 
 # The share of the tolerance that the fixed steps may use up, and what is enough for a mere start.
@@ -28,6 +28,8 @@ _FASTEST_SHRINKING = 0.1
 # Below this share of its terms, a limit counts as 0.
 _NEGLIGIBLE_LIMIT = 1e-9
 _NUDGE = 0.01
+# A schedule from which this share of the cost's scale is still to be had is no optimum, and that scale has hidden it.
+_PLAIN_GAIN = 1e-3
 # With fixed steps this far out, what the optimiser took for feasible says nothing.
 _GROSS_MISMATCH = 0.01
 # A condition stays false by this many tolerances of its size, until this share of the horizon before it turns true.
@@ -195,12 +197,15 @@ def _gain_in_reach(setup: Setup, candidate: Candidate) -> Array:
     Within very wide bounds that scale would hide any slope from the optimiser.
     """
     xp, (lower, upper) = namespace(candidate.mismatch), setup.space.box()
-    nlp, decisions = candidate.nlp, candidate.iterate.decisions
-    gradient = cost_gradient(nlp, decisions) if setup.structure.owners else candidate.iterate.gradient
-    room = xp.where(gradient < 0, upper - decisions, decisions - lower)
-    gains = xp.nan_to_num(xp.abs(gradient)) * xp.where(xp.isinf(room), nlp.scales.decisions, room)
-    linear = xp.where(nlp.grid.used[:, None], gains, 0).sum()
-    return xp.minimum(linear * (linear / nlp.scales.cost), nlp.scales.cost)
+    nlp, iterate, options = candidate.nlp, candidate.iterate, setup.options
+    gradients = xp.stack([iterate.gradient] * 2)
+    # Newton's own gradient is from before it put the controls on their bounds.
+    if setup.structure.owners or options.optimizer == "newton" or (not options.optimizer and options.newton_takes_over):
+        gradients = gradients_at(nlp, iterate.decisions, (iterate.path_multipliers, iterate.final_multipliers))
+    room = xp.where(gradients < 0, upper - iterate.decisions, iterate.decisions - lower)
+    gains = xp.nan_to_num(xp.abs(gradients)) * xp.where(xp.isinf(room), nlp.scales.decisions, room)
+    free, constrained = xp.where(nlp.grid.used[:, None], gains, 0).sum(axis=(1, 2)) / nlp.scales.cost
+    return nlp.scales.cost * xp.minimum(free**2, xp.where(constrained > _PLAIN_GAIN, _PLAIN_GAIN, 1))
 
 
 def _scales(setup: Setup, candidate: Candidate, optimised: Array) -> Scales:

@@ -129,10 +129,14 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     pieces = xp.where(errors > allowed, xp.minimum(xp.sqrt(2 * errors / allowed), _MOST_PIECES), 1)
     pieces, errors = xp.maximum(pieces, 1 + (remainder > allowed)), xp.maximum(errors, remainder)
     pieces = xp.maximum(xp.minimum(pieces, widths[:, None] / narrowest), 1).max(axis=1)
-    stopping_error = xp.where(best.needs_newton, 0, newton_step(switching).max())
+    steps = newton_step(switching)
+    stopping_error = xp.where(best.needs_newton, 0, steps.max())
+    # Newton's barrier holds a control that barely affects the cost away from its bound, and no grid mends that.
+    barrier_error = xp.where(slopes.curvature > least_curvature, steps, 0).max()
+    error = xp.maximum(errors.max(), xp.maximum(stopping_error, barrier_error))
     junction_widths = _junction_widths(grid, controls, fineness)
     moved = xp.diff(controls.nodes)
-    return Review(controls, xp.maximum(errors.max(), stopping_error), stopping_error, moved / pieces, junction_widths)
+    return Review(controls, error, stopping_error, moved / pieces, junction_widths)
 
 
 def wanted_subdivision(found: Review, halve: Array) -> Subdivision:

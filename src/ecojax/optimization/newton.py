@@ -33,6 +33,8 @@ _SOFTNESS_AT_HIGH_ORDER = 2e-10
 _POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
 # A decision is on its bound if it is this near it, and if its slack fell with the barrier (El-Bakry, Tapia and Zhang).
 _ACTIVE_SLACK, _ACTIVE_DECAY = 1e-4, 0.25
+# Of its dual, the slack of a control that is on its bound throughout.
+_IDLE_SLACK = 1e-4
 
 
 class Point(NamedTuple):
@@ -250,14 +252,32 @@ class InteriorPoint:
         )
         return jax.lax.cond(centred & (code == RUNNING) & ~(sharpest & good), self.tighten, lambda p: p, point)
 
+    def put_on_bounds(self, z: Array, active: Array) -> Array:
+        lower, upper = self.bounded & active
+        return jnp.where(lower, self.stages.z_lower, jnp.where(upper, self.stages.z_upper, z))
+
+    def with_idle_controls(self, point: Point, z: Array, is_near: Array) -> Array:
+        """A control that never leaves its bound has no wider slack to be judged by, so the merit decides."""
+        is_idle = jnp.all(is_near | ~self.stages.decides, axis=1, keepdims=True) & self.stages.decides.any(axis=0)
+        idle = self.put_on_bounds(z, is_idle & (point.code == int(Code.CONVERGED)))
+
+        def is_no_worse() -> Array:
+            value = self.merit.value(self.stages_at(point.penalty).roll(idle), point.penalty)
+            return value <= self.merit.value(point.rollout, point.penalty) + point.penalty.barrier
+
+        return jnp.where(jax.lax.cond((idle != z).any(), is_no_worse, lambda: jnp.array(False)), idle, z)
+
     def result(self, point: Point) -> Iterate:
         stages, z = self.stages, point.rollout.decisions
         slacks = self.slacks(z)
         widest = jnp.max(jnp.where(stages.decides, slacks, 0), axis=1, keepdims=True)
-        decayed = (slacks < _ACTIVE_DECAY * point.earlier_slacks) & (slacks < _ACTIVE_SLACK * widest)
+        # The method may stop before its first step at the last barrier, so that step counts as taken.
+        ahead = jnp.minimum(slacks, self.slacks(z + point.sweep.gains[:, :, 0]))
+        falls = ahead < _ACTIVE_DECAY * point.earlier_slacks
+        decayed = falls & (slacks < _ACTIVE_SLACK * widest)
         pressed = slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier * widest)
-        active = self.bounded & (pressed | (decayed & (self.effort.polish < 1)))
-        z = jnp.where(active[0], stages.z_lower, jnp.where(active[1], stages.z_upper, z))
+        z = self.put_on_bounds(z, pressed | (decayed & (self.effort.polish < 1)))
+        z = self.with_idle_controls(point, z, falls & (slacks < _IDLE_SLACK * point.bound_duals))
         return self.merit.iterate(
             point.rollout._replace(decisions=z),
             self.merit.response(self.merit.rows(point.rollout), point.penalty)[0],

@@ -231,12 +231,15 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array],
 
 
 @kernel
-def cost_gradient(nlp: Nlp, decisions: Array) -> Array:
-    """As an iterate's, but without the pull of the constraints."""
+def gradients_at(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array]) -> Array:
+    """Of the cost alone, and with the pull of the constraints, as an iterate's is."""
     stages = nlp.transcription()
     rollout = stages.roll(stages.scaled(decisions))
-    gradient = stages.gradient(rollout, 1.0, jnp.zeros_like(rollout.path), jnp.zeros_like(rollout.final))[0]
-    return gradient / jnp.where(stages.unit > 0, stages.unit, jnp.nan)
+
+    def gradient(pull: Array) -> Array:
+        return stages.gradient(rollout, 1.0, pull * multipliers[0], pull * multipliers[1])[0]
+
+    return jax.lax.map(gradient, jnp.array([0.0, 1.0])) / jnp.where(stages.unit > 0, stages.unit, jnp.nan)
 
 
 class HamiltonianSlopes(NamedTuple):
