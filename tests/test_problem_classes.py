@@ -72,6 +72,7 @@ def test_an_unreachable_target_is_infeasible_and_named():
 @pytest.mark.slow
 def test_mixed_constraints_and_an_equality_between_controls():
     best = solved("vaccine_supply")
+    assert best.control_error < 1e-2, "noise in the multipliers is no error in the controls"
     x, u = best.states, best.controls
     np.testing.assert_allclose(u.share1 + u.share2, 1, atol=1e-6)
     assert (u.rate * (u.share1 * x.S1 + u.share2 * x.S2)).max() == pytest.approx(0.012, rel=1e-4)

@@ -132,7 +132,9 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     steps = newton_step(switching)
     stopping_error = xp.where(best.needs_newton, 0, steps.max())
     # Newton's barrier holds a control that barely affects the cost away from its bound, and no grid mends that.
-    barrier_error = xp.where(slopes.curvature > least_curvature, steps, 0).max()
+    # A step beyond the barrier's reach is noise from the multipliers.
+    reach = xp.sqrt(nlp.barrier * nlp.scales.cost / xp.maximum(curvature, smallest_normal())) / sizes
+    barrier_error = xp.where(slopes.curvature > least_curvature, xp.minimum(steps, reach), 0).max()
     error = xp.maximum(errors.max(), xp.maximum(stopping_error, barrier_error))
     junction_widths = _junction_widths(grid, controls, fineness)
     moved = xp.diff(controls.nodes)

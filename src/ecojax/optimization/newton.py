@@ -72,7 +72,7 @@ class InteriorPoint:
         self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.used[:, None], stages.weights, 0)
-        self.enough_barrier = jnp.maximum(jnp.clip(1e-5 * nlp.tolerance, 1e-11, 1e-9), 10 * epsilon())
+        self.enough_barrier = nlp.barrier
         polished = jnp.maximum(_POLISHED_BARRIER * self.enough_barrier, 10 * epsilon())
         self.least_barrier = jnp.where(effort.polish < 1, polished, self.enough_barrier)
 

@@ -78,6 +78,12 @@ class Nlp:
         xp = namespace(self.tolerance)
         return xp.maximum(xp.minimum(1e-6, self.tolerance / 10), 0.3 * epsilon() ** 0.5)
 
+    @property
+    def barrier(self) -> Array:
+        """The barrier at which Newton may stop, relative to the cost."""
+        xp = namespace(self.tolerance)
+        return xp.maximum(xp.clip(1e-5 * self.tolerance, 1e-11, 1e-9), 10 * epsilon())
+
     def transcription(self, stepped: bool = True) -> Transcription:
         room = self.room if stepped else None
         return transcribed(self.problem, self.stiff, self.grid, self.scales.decisions, self.step, room)
