@@ -86,6 +86,14 @@ def test_a_control_is_not_left_idle_for_being_small_in_its_range(bound):
 
 
 @pytest.mark.slow
+def test_a_benefit_that_saturates_in_the_least_of_the_range_is_still_taken():
+    saturating = INVESTMENT.replace(running_cost=lambda t, x, u, p: u.u + 4 / (1 + u.u))
+    for bound in (1e9, 1e12):
+        best = ej.solve(saturating.replace(u=(0, bound)), optimizer="newton", starts=1, intervals=50)
+        assert (best.status, best.cost) == ("converged", pytest.approx(3, rel=1e-9))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bound", "limits"), [(np.inf, []), (1, [ej.Constraint("always", lambda t, x, u, p: x.x, at_most=5)])]
 )
