@@ -1,8 +1,12 @@
+import gc
 import os
 
 import pytest
 
 import ecojax  # noqa: F401  (turns on float64 before any test imports JAX)
+
+# Tracing makes many objects and little garbage.
+gc.set_threshold(200_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -4,6 +4,7 @@ Each line of output is a verb, then "done", "refused" by name, or "failed" with 
 """
 
 import functools
+import gc
 import importlib
 import sys
 from pathlib import Path
@@ -39,7 +40,7 @@ class Pest(ej.Model):
     unused: float = 1.0
 
     def rates(self, t, x, u):
-        late = jax.lax.cond(t > 0.5, lambda: jnp.interp(t, DAYS, WARMTH), lambda: jnp.interp(0.5, DAYS, WARMTH))
+        late = jax.lax.cond(t > 0.5, lambda: jnp.asarray(WARMTH)[(2 * t).astype(int)], lambda: WARMTH[-1])
         return dict(n=(self.r * (jnp.interp(t, DAYS, WARMTH) + late + 1e-6 * warmth_of_the_day(t)) - u.u) * x.n)
 
 
@@ -224,4 +225,5 @@ def run(kind, folder):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(200_000)
     run(*sys.argv[1:])

@@ -136,7 +136,7 @@ def test_all_verbs_agree_on_the_cost_of_the_same_controls():
         ej.sweep(problem, dict(r=[0.01]), controls=best.controls).cost.item(),
         ej.sweep(problem, dict(day=[33.37, 50]), controls=best.controls).cost.values[0],
         ej.sweep(problem, dict(day=[33.37, 50, 70]), optimize=True).cost.values[0],
-        jax.jit(lambda day: ej.solve(problem.replace(day=day)).cost)(33.37),
+        jax.jit(lambda day: ej.solve(problem.replace(day=day), intervals=400, starts=1).cost)(33.37),
         ej.forward_backward(problem).cost,
     ]
     assert costs == pytest.approx([best.cost] * 6, rel=2e-5)
