@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MODELS, REGULATOR
+from helpers import MODELS, REGULATOR, answer, model_file
 
 import ecojax as ej
 
@@ -138,6 +138,24 @@ def test_a_budget_of_nothing_can_be_met():
     best = ej.solve(REGULATOR.replace(u=(-3, 0), constraints=[nothing]))
     assert best.status == "converged" and "means nothing" in str(best)
     assert best.cost == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_worth_of_a_budget_of_nothing_is_never_given_without_a_caveat(tmp_path):
+    text = """
+    states = { x = 1 }
+    controls = { u = [0, 3] }
+    parameters = { budget = 0 }
+    equations = { x = "-u" }
+    problem = { horizon = 1, running = "(u - 1)^2" }
+    constraints = { total = ["u <= budget"] }
+    """
+    path = model_file(tmp_path, text)
+    assert "'total u <= budget' means nothing" in answer("solve", path)["message"]
+    with pytest.warns(UserWarning, match="'total u <= budget' means nothing"):
+        ej.sensitivity(ej.load(path))
+    assert "means nothing" not in answer("solve", path, "--set", "budget=0.01")["message"]
+    assert ej.sensitivity(ej.load(path).replace(budget=0.01)).derivatives.budget == pytest.approx(-1.98, rel=1e-4)
 
 
 @pytest.mark.slow

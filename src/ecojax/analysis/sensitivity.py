@@ -22,7 +22,7 @@ from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.tabular import Tabular, labelled_dataset
 from ecojax.optimization.derivative import lagrangian, room_for_steps
-from ecojax.optimization.solution import Solution
+from ecojax.optimization.solution import ARBITRARY_WORTH, Solution
 from ecojax.optimization.solve import solve
 from ecojax.plots.look import Look
 from ecojax.simulation.choose import is_age_structured, series_of, switches_for
@@ -120,6 +120,11 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
         if status.ok:
             given = solution._found, solution._stiff, room_for_steps(solution._found) if in_reverse else None
             derivatives = _slopes(lambda varied: lagrangian(varied, *given), problem, numbers, in_reverse)
+        for constraint in filter(solution._has_arbitrary_worth, problem.constraints):
+            warnings.warn(
+                f"The derivative in the limit of '{constraint.name}' {ARBITRARY_WORTH}. Try a small limit instead.",
+                stacklevel=2,
+            )
     if status.ok and numbers and np.isnan(derivatives).all():
         status = Status(int(Code.NO_DERIVATIVE))
     derivatives = np.where(np.abs(derivatives) * np.maximum(np.abs(values), 1) < _NOTHING * abs(value), 0, derivatives)

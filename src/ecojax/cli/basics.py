@@ -48,7 +48,7 @@ def new(file: Path, as_json: bool) -> None:
     )
 
 
-def _without_noise(result: Any) -> dict[str, Any]:
+def _snapped_to_bounds(result: Any) -> dict[str, Any]:
     """The controls. An interior-point method leaves one a hair's breadth from its bound."""
     import numpy as np
 
@@ -66,10 +66,10 @@ def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
 
     def display() -> None:
         say(f"{result}\n{note}".strip())
-        show.curves(result.time, {**result.states, **_without_noise(result)}, peaks)
+        show.curves(result.time, {**result.states, **_snapped_to_bounds(result)}, peaks)
 
     status = result.status
-    data = dict(status=status.name, message=in_flags(status.message), cost=result.cost, **more)
+    data = dict(status=status.name, message=in_flags(status.message), cost=result.cost) | more
     data.update(time=result.time, states=result.states, controls=result.controls, peaks=peaks)
     if result.problem.pulses:
         data.update(pulses=vars(result.pulses))
@@ -104,6 +104,7 @@ def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
 @_stiff
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""
+    from ecojax.optimization.solution import ARBITRARY_WORTH
     from ecojax.simulation.xla import drafts
 
     with drafts():
@@ -114,4 +115,7 @@ def solve(problem: Any, **options: Any) -> Answer:
         *("slopes", "control_error"),
     )
     keys += ("chosen",) * bool(problem.choose) + ("relaxed_cost",) * bool(problem.on_off)
-    return _course_answer(best, **{key: getattr(best, key) for key in keys})
+    arbitrary = filter(best._has_arbitrary_worth, problem.constraints)
+    caveats = "".join(f" The multiplier of '{constraint.name}' {ARBITRARY_WORTH}." for constraint in arbitrary)
+    message = in_flags(best.status.message) + caveats
+    return _course_answer(best, message=message, **{key: getattr(best, key) for key in keys})

@@ -49,6 +49,7 @@ from ecojax.simulation.simulate import simulate
 from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import AbstractCourse, Trajectory, on_host, over_time
 
+ARBITRARY_WORTH = "means nothing if this limit of 0 is what keeps a control unused"
 _SWITCHES_SHOWN = 8
 _EDGE = 1e-6
 # A control that moves by less than this share of its range.
@@ -335,17 +336,19 @@ class Solution(AbstractCourse):
         return rows
 
     def _worth_in_words(self, constraint: Constraint) -> str:
-        """Where a limit of 0 holds a control at its bound, any multiplier that is large enough is right."""
-        worth, problem = self.multipliers[constraint.name], self.problem
+        worth = self.multipliers[constraint.name]
         words = in_brief(worth) if constraint.over else f"{worth + 0:.6g}"
-        is_nothing = any(np.any(resolve(problem, limit) == 0) for _, limit, _ in constraint._sides())
-        if not (is_nothing and np.any(worth)):
-            return words
-        lower, upper = known_bounds(problem)
+        return words + f", which {ARBITRARY_WORTH}" * self._has_arbitrary_worth(constraint)
+
+    def _has_arbitrary_worth(self, constraint: Constraint) -> bool:
+        """Where a limit of 0 holds a control at its bound, any multiplier that is large enough is right."""
+        is_nothing = any(np.any(resolve(self.problem, limit) == 0) for _, limit, _ in constraint._sides())
+        if not (self.status.ok and is_nothing and np.any(self.multipliers[constraint.name])):
+            return False
+        lower, upper = known_bounds(self.problem)
         widths = np.where(np.isfinite(upper - lower), upper - lower, 1)
         spreads = np.array([np.ptp(self.controls[name]) for name in self.controls])
-        doubt = ", which means nothing if this limit of 0 is what keeps a control unused"
-        return words + doubt * bool(np.any(spreads < _UNUSED * widths))
+        return bool(np.any(spreads < _UNUSED * widths))
 
     def _baseline(self) -> Curves:
         return self.baseline
