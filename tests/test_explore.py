@@ -17,6 +17,7 @@ from helpers import REGULATOR, command, compilations, model_file
 
 import ecojax as ej
 from ecojax.core.readings import initial_vector, known_bounds
+from ecojax.exploration.console import Console
 from ecojax.exploration.dials import Dial, Settings, carried_over, dials_of, held_off, reading, span_around, tuned
 from ecojax.exploration.follower import COMPUTING, Follower, Question
 from ecojax.exploration.origin import Origin
@@ -82,6 +83,32 @@ def test_the_model_file_has_the_present_values_and_the_users_own_is_untouched(pa
     assert initial_vector(again).tolist() == [1.5, 3.5]
     assert known_bounds(again).tolist() == [[0.5, 0], [3, 3]]
     assert text.startswith(b"# Kept") == has_file and patches.read_text() == PATCHES
+
+
+def test_a_dial_that_is_put_back_is_unchanged_unless_that_holds_it_against_others(patches):
+    console = Console(ej.load(patches), Settings(), lambda: None, pytest.fail)
+    for dial, value in [(Dial("r"), 0.25), (Dial("most"), 3), (Dial("r"), 0.5), (Dial("K"), 1), (Dial("u", 1), 2)]:
+        console.move(dial, value)
+    assert console.settings.moved == {Dial("most"): 3, Dial("u", 1): 2}
+
+
+def test_the_dial_of_a_derived_field_shows_its_present_value():
+    class Decay(ej.Model):
+        states = ("x",)
+        half_life: float = 2.0
+        rate: float = 0.0
+
+        def __post_init__(self):
+            self.rate = math.log(2) / self.half_life
+
+        def rates(self, t, x, u):
+            return dict(x=-self.rate * x.x)
+
+    problem = ej.Problem(Decay(), initial=dict(x=1), horizon=1)
+    console = Console(problem, Settings(), lambda: None, pytest.fail)
+    console.move(Dial("half_life"), 4)
+    console.follow(tuned(problem, console.settings.moved))
+    assert console.value_of(Dial("rate")) == pytest.approx(math.log(2) / 4)
 
 
 def test_a_value_that_is_changed_in_the_file_wins_over_its_slider(patches):

@@ -21,6 +21,7 @@ from ecojax.exploration.dials import (
     is_factor,
     reading,
     span_around,
+    with_move,
     words_for,
 )
 from ecojax.expressions.parser import parse
@@ -161,7 +162,7 @@ class Console:
         return reading(self._tuned if follows_others(self.problem, dial) else self.problem, dial)
 
     def move(self, dial: Dial, value: float) -> None:
-        self.settings = dataclasses.replace(self.settings, moved={**self.settings.moved, dial: value})
+        self.settings = with_move(self.problem, self.settings, dial, value)
         self.changed()
 
     def follow(self, tuned: Problem) -> None:

@@ -82,9 +82,13 @@ def is_factor(problem: Problem, dial: Dial) -> bool:
     return not dial.place and np.unique(values_of(problem, dial)).size > 1
 
 
+def _is_tied(problem: Problem, dial: Dial) -> bool:
+    return bool(dial.place) or callable(_own_setting(problem, dial)) or dial.name in problem._derivation.fields
+
+
 def follows_others(problem: Problem, dial: Dial) -> bool:
-    """Whether other dials can change its value, so long as it has not been moved itself."""
-    return bool(dial.place) or (callable(_own_setting(problem, dial)) and not is_factor(problem, dial))
+    """Whether other dials can change its reading, so long as it has not been moved itself."""
+    return _is_tied(problem, dial) and not is_factor(problem, dial)
 
 
 def reading(problem: Problem, dial: Dial) -> float:
@@ -99,6 +103,14 @@ def entry_of(problem: Problem, dial: Dial) -> str:
 def words_for(problem: Problem, dial: Dial) -> str:
     ends = ("lower", "upper") if dial.name in problem.bounds else ("shortest", "longest")
     return entry_of(problem, dial) + ("" if dial.side is None else f", {ends[dial.side]}")
+
+
+def with_move(problem: Problem, settings: Settings, dial: Dial, value: float) -> Settings:
+    """A dial that is put back is no longer moved, unless others would then move it."""
+    moved = {**settings.moved, dial: value}
+    if value == reading(problem, dial) and not _is_tied(problem, dial):
+        del moved[dial]
+    return dataclasses.replace(settings, moved=moved)
 
 
 def settings_in_words(problem: Problem, settings: Settings) -> str:
