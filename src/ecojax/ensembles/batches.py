@@ -9,6 +9,7 @@ from ecojax.core.named import Named
 from ecojax.core.readings import constraint_names, controls_of, states_of
 from ecojax.ensembles.job import Job
 from ecojax.simulation.choose import dynamics_of
+from ecojax.simulation.lanes import batches_of
 
 Columns = dict[str, np.ndarray]
 PEAK_WATCHES = 512
@@ -52,10 +53,6 @@ def members_that_fit(bytes_each: int, most: int, memory: float | None = None) ->
 
 
 def in_batches(function: Callable[[np.ndarray], Named], values: np.ndarray, size: int) -> Columns:
-    """Batches of one size, so that there is one compilation."""
-    parts = []
-    for begin in range(0, len(values), size):
-        batch = values[begin : begin + size]
-        found = vars(function(batch[np.minimum(np.arange(size), len(batch) - 1)]))
-        parts.append({name: np.asarray(column)[: len(batch)] for name, column in found.items()})
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    found = (vars(function(values[batch])) for batch in batches_of(len(values), size))
+    parts = [{name: np.asarray(column) for name, column in part.items()} for part in found]
+    return {name: np.concatenate([part[name] for part in parts])[: len(values)] for name in parts[0]}

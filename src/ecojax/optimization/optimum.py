@@ -161,7 +161,7 @@ def _reported(setup: Setup, found: Refinement) -> _Schedule:
     return branch(found.is_accurate, reconstructed, own)
 
 
-def _without_noise(best: Candidate) -> tuple[Array, Array]:
+def _multipliers_that_matter(best: Candidate) -> tuple[Array, Array]:
     """The multipliers, with 0 for a slack row. An interior-point method leaves it a trace."""
     path, final, scales = best.iterate.path_multipliers, best.iterate.final_multipliers, best.nlp.scales
     xp = namespace(final)
@@ -196,7 +196,7 @@ def report(setup: Setup, found: Refinement, start_costs: Array, obstacles: Obsta
             replayed.values,
             replayed.terminal_cost,
             iterate.costates,
-            _without_noise(best),
+            _multipliers_that_matter(best),
         ),
         baseline=baseline.values[:, : structure.states],
         baseline_cost=structure.sign * baseline.cost,

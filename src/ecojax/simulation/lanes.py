@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,6 +15,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 _LANES = 128
+
+
+def batches_of(count: int, size: int) -> Iterator[np.ndarray]:
+    """Row numbers in batches of one size, so that there is one compilation. The last row fills the last batch."""
+    return (np.arange(begin, begin + size).clip(max=count - 1) for begin in range(0, count, size))
 
 
 def one_by_one(function: Function) -> Function:

@@ -12,6 +12,7 @@ from jax import Array
 
 from ecojax.core.errors import require_count
 from ecojax.simulation.kernels import kernel
+from ecojax.simulation.lanes import batches_of
 from ecojax.simulation.xla import drafts
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.faces import faces_to_search
@@ -84,11 +85,10 @@ def _linearise(field: Field, conserved: Array, x: Array) -> tuple[Array, Array, 
 
 
 def _in_batches(function: Callable[..., Arrays], size: int, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Batches of one size, so that there is one compilation. They are too much work for a draft."""
+    """They are too much work for a draft."""
     total = len(arrays[0])
-    batches = (np.arange(begin, begin + size).clip(max=total - 1) for begin in range(0, total, size))
     with drafts(False):
-        results = [function(*(array[batch] for array in arrays)) for batch in batches]
+        results = [function(*(array[batch] for array in arrays)) for batch in batches_of(total, size)]
     return [np.concatenate(parts)[:total] for parts in zip(*results, strict=True)]
 
 
