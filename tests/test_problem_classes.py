@@ -141,21 +141,26 @@ def test_a_budget_of_nothing_can_be_met():
 
 
 @pytest.mark.slow
-def test_the_worth_of_a_budget_of_nothing_is_never_given_without_a_caveat(tmp_path):
+def test_the_worth_of_a_budget_that_leaves_no_room_is_given_with_a_caveat(tmp_path):
     text = """
     states = { x = 1 }
-    controls = { u = [0, 3] }
-    parameters = { budget = 0 }
+    controls = { u = ["least", 3] }
+    parameters = { budget = 0, least = 0, aim = 1 }
     equations = { x = "-u" }
-    problem = { horizon = 1, running = "(u - 1)^2" }
+    problem = { horizon = 1, running = "(u - aim)^2" }
     constraints = { total = ["u <= budget"] }
     """
-    path = model_file(tmp_path, text)
-    assert "'total u <= budget' means nothing" in answer("solve", path)["message"]
-    with pytest.warns(UserWarning, match="'total u <= budget' means nothing"):
-        ej.sensitivity(ej.load(path))
-    assert "means nothing" not in answer("solve", path, "--set", "budget=0.01")["message"]
-    assert ej.sensitivity(ej.load(path).replace(budget=0.01)).derivatives.budget == pytest.approx(-1.98, rel=1e-4)
+    path, caveat = model_file(tmp_path, text), "'total u <= budget' means nothing"
+    problem = ej.load(path)
+    assert caveat in answer("solve", path)["message"]
+    assert caveat in answer("sensitivity", path)["message"]
+    for cramped in (dict(budget=0), dict(budget=1e-9), dict(budget=1e-7), dict(budget=0.1, least=0.1)):
+        with pytest.warns(UserWarning, match=caveat):
+            assert caveat in str(ej.sensitivity(problem.replace(**cramped)))
+    for roomy, worth in (dict(budget=1e-3), -1.998), (dict(budget=2), 0), (dict(budget=2, aim=-1), 0):
+        best = ej.solve(problem.replace(**roomy))
+        assert "means nothing" not in str(best)
+        assert ej.sensitivity(best).derivatives.budget == pytest.approx(worth, rel=1e-4, abs=1e-8)
 
 
 @pytest.mark.slow

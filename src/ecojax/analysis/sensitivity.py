@@ -22,7 +22,7 @@ from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.tabular import Tabular, labelled_dataset
 from ecojax.optimization.derivative import lagrangian, room_for_steps
-from ecojax.optimization.solution import ARBITRARY_WORTH, Solution
+from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
 from ecojax.plots.look import Look
 from ecojax.simulation.choose import is_age_structured, series_of, switches_for
@@ -61,6 +61,7 @@ class Sensitivity(Tabular):
     status: Status
     _quantity: str
     _look: Look
+    _caveats: tuple[str, ...] = ()
 
     def to_pandas(self) -> Any:
         """One row for each name, the most influential first."""
@@ -86,7 +87,7 @@ class Sensitivity(Tabular):
         table = self.to_pandas()
         shown = table.head(_ROWS_SHOWN) if len(by_array(table.index)) < len(table) else table
         rest = [f"and {len(table) - len(shown)} of less influence"] * (len(shown) < len(table))
-        return [f"Sensitivity of {self._quantity}, {self.value:.8g}", shown, *rest]
+        return [f"Sensitivity of {self._quantity}, {self.value:.8g}", shown, *rest, *self._caveats]
 
 
 def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any) -> Any:
@@ -111,6 +112,7 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     in_reverse = sum(map(np.size, numbers.values())) > _MOST_FORWARDS and not is_age_structured(problem)
     in_reverse &= of == "R0" or not has_delays(problem)
     entries, values = _entries_of(problem, numbers), np.concatenate([(), *numbers.values()], axis=None)
+    caveats: list[str] = []
     if of == "R0":
         value, status = reproduction_number(problem, **options), Status(int(Code.COMPLETED))
         derivatives = _slopes_of_R0(problem, numbers, options, in_reverse)
@@ -120,18 +122,16 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
         if status.ok:
             given = solution._found, solution._stiff, room_for_steps(solution._found) if in_reverse else None
             derivatives = _slopes(lambda varied: lagrangian(varied, *given), problem, numbers, in_reverse)
-        for constraint in filter(solution._has_arbitrary_worth, problem.constraints):
-            warnings.warn(
-                f"The derivative in the limit of '{constraint.name}' {ARBITRARY_WORTH}. Try a small limit instead.",
-                stacklevel=2,
-            )
+        caveats = solution._caveats("The derivative in the limit of")
+    for caveat in caveats:
+        warnings.warn(caveat, stacklevel=2)
     if status.ok and numbers and np.isnan(derivatives).all():
         status = Status(int(Code.NO_DERIVATIVE))
     derivatives = np.where(np.abs(derivatives) * np.maximum(np.abs(values), 1) < _NOTHING * abs(value), 0, derivatives)
     elasticities = derivatives * values / (value or np.nan)
     named = (Named(zip(entries, column.tolist(), strict=True)) for column in (derivatives, elasticities))
     quantity = "R0" if of == "R0" else "the optimal cost"
-    return Sensitivity(value, next(named), next(named), status, quantity, look_of(problem))
+    return Sensitivity(value, next(named), next(named), status, quantity, look_of(problem), tuple(caveats))
 
 
 def _numbers_of(problem: Problem) -> Numbers:

@@ -104,7 +104,6 @@ def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
 @_stiff
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""
-    from ecojax.optimization.solution import ARBITRARY_WORTH
     from ecojax.simulation.xla import drafts
 
     with drafts():
@@ -115,7 +114,5 @@ def solve(problem: Any, **options: Any) -> Answer:
         *("slopes", "control_error"),
     )
     keys += ("chosen",) * bool(problem.choose) + ("relaxed_cost",) * bool(problem.on_off)
-    arbitrary = filter(best._has_arbitrary_worth, problem.constraints)
-    caveats = "".join(f" The multiplier of '{constraint.name}' {ARBITRARY_WORTH}." for constraint in arbitrary)
-    message = in_flags(best.status.message) + caveats
+    message = " ".join([in_flags(best.status.message), *best._caveats("The multiplier of")])
     return _course_answer(best, message=message, **{key: getattr(best, key) for key in keys})

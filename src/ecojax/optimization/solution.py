@@ -49,7 +49,7 @@ from ecojax.simulation.simulate import simulate
 from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import AbstractCourse, Trajectory, on_host, over_time
 
-ARBITRARY_WORTH = "means nothing if this limit of 0 is what keeps a control unused"
+_ARBITRARY_WORTH = "means nothing if this limit leaves a control next to no room"
 _SWITCHES_SHOWN = 8
 _EDGE = 1e-6
 # A control that moves by less than this share of its range.
@@ -338,17 +338,31 @@ class Solution(AbstractCourse):
     def _worth_in_words(self, constraint: Constraint) -> str:
         worth = self.multipliers[constraint.name]
         words = in_brief(worth) if constraint.over else f"{worth + 0:.6g}"
-        return words + f", which {ARBITRARY_WORTH}" * self._has_arbitrary_worth(constraint)
+        return words + f", which {_ARBITRARY_WORTH}" * self._has_arbitrary_worth(constraint)
+
+    def _caveats(self, subject: str) -> list[str]:
+        """A sentence for each constraint whose worth is in doubt."""
+        doubtful = filter(self._has_arbitrary_worth, self.problem.constraints)
+        return [f"{subject} '{constraint.name}' {_ARBITRARY_WORTH}." for constraint in doubtful]
 
     def _has_arbitrary_worth(self, constraint: Constraint) -> bool:
-        """Where a limit of 0 holds a control at its bound, any multiplier that is large enough is right."""
-        is_nothing = any(np.any(resolve(self.problem, limit) == 0) for _, limit, _ in constraint._sides())
-        if not (self.status.ok and is_nothing and np.any(self.multipliers[constraint.name])):
+        """Where a limit holds a control at its bound, any multiplier that is large enough is right.
+
+        Where all that the controls gain is within the tolerance, the cost is right whatever the multiplier.
+        """
+        problem = self.problem
+        if not (self.status.ok and problem.bounds):
             return False
-        lower, upper = known_bounds(self.problem)
-        widths = np.where(np.isfinite(upper - lower), upper - lower, 1)
+        is_priced = np.any(self.multipliers[constraint.name])
         spreads = np.array([np.ptp(self.controls[name]) for name in self.controls])
-        return bool(np.any(spreads < _UNUSED * widths))
+        is_comparable = self._found.baseline_violation <= self._tolerance
+        is_comparable &= not (problem.choose or has_free_horizon(problem))
+        if is_comparable and abs(self.cost - self.baseline_cost) <= self._tolerance * abs(self.cost):
+            return bool(is_priced or spreads.any())
+        is_nothing = any(np.any(resolve(problem, limit) == 0) for _, limit, _ in constraint._sides())
+        lower, upper = known_bounds(problem)
+        widths = np.where(np.isfinite(upper - lower), upper - lower, 1)
+        return bool(is_priced and is_nothing and np.any(spreads < _UNUSED * widths))
 
     def _baseline(self) -> Curves:
         return self.baseline
