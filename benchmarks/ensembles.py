@@ -1,80 +1,22 @@
-"""Sweeps of rebelo2022/seasonal. With no argument, beside their peers on one core.
+"""Sweeps of rebelo2022/seasonal on the CPU. With no argument, beside their peers on one core.
 
-`ensembles.py throughput [CORES]` times ecojax alone, and runs unchanged on a GPU.
+`ensembles.py throughput [CORES]` times ecojax alone.
 """
 
-import ctypes
-import math
-import subprocess
+import os
 import sys
-import tempfile
-from pathlib import Path
 
 from timing import ALL_CORES, header, peak_megabytes, race, row, seconds, use_cores
 
 use_cores(int(sys.argv[2]) if len(sys.argv) > 2 else len(ALL_CORES) if len(sys.argv) > 1 else 1)
+os.environ["JAX_PLATFORMS"] = "cpu"
 
-import ecojax as ej  # noqa: E402, I001  (before JAX, for float64)
-import diffrax  # noqa: E402
-import jax  # noqa: E402
 import numpy as np  # noqa: E402
-from scipy.integrate import solve_ivp  # noqa: E402
+from seasonal import PROBLEM, STEPS, by_diffeqsolve, by_kernel, by_scipy, in_c, sweep  # noqa: E402
 
-from ecojax.core.stamping import untitled  # noqa: E402
-from ecojax.ensembles import evaluate  # noqa: E402
-from ecojax.ensembles.job import Request  # noqa: E402
-from ecojax.ensembles.sweep import _job  # noqa: E402
-from ecojax.simulation.lanes import in_lanes  # noqa: E402
-from ecojax.simulation.kernels import kernel  # noqa: E402
+import ecojax as ej  # noqa: E402
 
-PROBLEM, VARY = ej.load("rebelo2022/seasonal"), dict(alpha=(0.2, 0.4), r0=(1.5, 2.5))
-START, MEMBERS, SAMPLE = [9.73862, 4.87921, 5.54317, 0], 16384, 64
-
-
-def sweep(samples, **options):
-    return ej.sweep(PROBLEM, VARY, samples=samples, outputs=["cost"], **options)
-
-
-def rates(t, y, alpha, r0, cos):
-    S, I, Z, _ = y
-    infection, healthy, infected = alpha * S * I, 0.04 * S * Z / (0.21 + S), 0.5 * I * Z
-    growth = r0 * (1 + 0.3 * cos(math.pi * t / 2 + math.pi)) * S * (1 - (S + I) / 50)
-    return (
-        growth - infection - healthy,
-        infection - infected - 0.15 * I,
-        0.5 * healthy + 0.15 * infected - Z * (0.21 + 0.11 * Z),
-        S + I,
-    )
-
-
-def in_c(values, steps):
-    library, source = Path(tempfile.mkdtemp()) / "seasonal.so", Path(__file__).with_name("seasonal.c")
-    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-fPIC", "-shared"]
-    subprocess.run(["gcc", *flags, source, "-o", library, "-lm"], check=True)
-    shared = [value for name, value in PROBLEM.values.items() if name not in (*VARY, *PROBLEM.initial)]
-    costs, arrays = ctypes.CDLL(library).costs, [np.array([*shared, 0, 0]), *values.T.copy(), np.zeros(len(values))]
-
-    def run():
-        costs(ctypes.c_long(len(values)), ctypes.c_long(steps), *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
-        return arrays[-1]
-
-    return run
-
-
-def by_scipy(values, rtol):
-    return np.array(
-        [solve_ivp(rates, (0, 9), START, args=(*row, math.cos), rtol=rtol, atol=1e-12).y[3, -1] for row in values]
-    )
-
-
-@jax.jit
-@jax.vmap
-def by_diffeqsolve(values):
-    term = diffrax.ODETerm(lambda t, y, _: jax.numpy.stack(rates(t, y, *values, jax.numpy.cos)))
-    controller = diffrax.PIDController(1e-6, 1e-12)
-    return diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0, 9, None, jax.numpy.array(START), stepsize_controller=controller
-    ).ys[0, 3]
+MEMBERS, SAMPLE = 16384, 64
 
 
 def beside_peers():
@@ -82,14 +24,9 @@ def beside_peers():
 
     members = sweep(MEMBERS)
     values = np.column_stack([members.alpha, members.r0])
-    job = _job(untitled(PROBLEM), Request(tuple(VARY), ("cost",), (), False), None, 2, 1e-5)
-    march = kernel(
-        lambda job, values, steps: in_lanes(lambda block: evaluate.march(job, block, steps)[1], values, len(values)),
-        True,
-    )
     entrants = {
-        "ecojax kernel, 200 steps": lambda: march(job, values, 200.0),
-        "C, 200 steps": in_c(values, 200),
+        f"ecojax kernel, {STEPS} steps": by_kernel(values),
+        f"C, {STEPS} steps": in_c(values),
         "ecojax sweep": lambda: sweep(MEMBERS).cost.values,
         "ecojax sweep, float32": lambda: sweep(MEMBERS, precision="float32").cost.values,
         "vmap of diffeqsolve": lambda: np.asarray(by_diffeqsolve(values)),
@@ -114,7 +51,7 @@ def beside_peers():
         row(name, len(costs), 1e3 * time / len(costs), np.isnan(costs).sum(), np.sum(costs[:16] > 1.001 * exact))
 
 
-header(f"Ensembles on {jax.default_backend()}")
+header("Ensembles")
 if len(sys.argv) == 1:
     beside_peers()
 else:

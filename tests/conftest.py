@@ -5,8 +5,21 @@ import pytest
 
 import ecojax  # noqa: F401  (turns on float64 before any test imports JAX)
 
+import jax  # isort: skip
+
+# The second stands in for a GPU.
+jax.config.update("jax_num_cpu_devices", 2)
+# Each worker would claim three quarters of a real one.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 # Tracing makes many objects and little garbage.
 gc.set_threshold(200_000)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A machine with a GPU need not have what the other tests import, such as a browser's driver."""
+    is_needless = config.option.markexpr == "gpu" and collection_path.name != "test_devices.py"
+    return is_needless or None
 
 
 def pytest_collection_modifyitems(items):
@@ -17,21 +30,21 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     """Tests share compiled code with one another, and leave the user's cache alone."""
-    import jax
-
     folder = tmp_path_factory.getbasetemp()
     folder = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")
     folder = os.environ.get("ECOJAX_TEST_CACHE", folder)
     os.environ["ECOJAX_CACHE"] = os.path.join(folder, "ecojax")
-    # For what the tests compile with their own jit.
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    # For what the tests, and the processes that they start, compile with their own jit.
+    for option, value in dict(jax_compilation_cache_dir=folder, jax_persistent_cache_min_compile_time_secs=0.3).items():
+        jax.config.update(option, value)
+        os.environ[option.upper()] = str(value)
 
 
-@pytest.fixture(autouse=True)
-def _small_sweeps_like_large_ones(monkeypatch):
-    """So that a few members test the search that many would share."""
-    monkeypatch.setattr("ecojax.ensembles.warm_start.FEW_MEMBERS", 0)
+@pytest.fixture(params=["as few", pytest.param("as many", marks=pytest.mark.slow)])
+def few_or_many(request, monkeypatch):
+    """A small optimised sweep as it is, and then by the search that many members would share."""
+    if request.param == "as many":
+        monkeypatch.setattr("ecojax.ensembles.warm_start.FEW_MEMBERS", 0)
 
 
 @pytest.fixture

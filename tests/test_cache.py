@@ -65,7 +65,7 @@ def test_only_our_own_code_has_a_key_without_a_trace(tmp_path):
 @pytest.mark.parametrize("changed", ["_machine", "_source"])
 def test_another_processor_or_version_has_other_keys(changed, monkeypatch):
     before = fingerprint.of_a_call("call")
-    monkeypatch.setattr(fingerprint, changed, lambda: "another")
+    monkeypatch.setattr(fingerprint, changed, lambda *_: "another")
     assert fingerprint.of_a_call("call") != before
 
 

@@ -211,7 +211,7 @@ def test_whole_periods_against_every_pattern(periods):
 
 
 @pytest.mark.slow
-def test_an_optimised_sweep_gives_each_member_its_constants():
+def test_an_optimised_sweep_gives_each_member_its_constants(few_or_many):
     problem = ej.load(MODELS / "action_threshold.toml")
     members = ej.sweep(problem, dict(price=[100, 2000]), optimize=True)
     assert members.chosen_threshold.values == pytest.approx(

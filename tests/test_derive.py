@@ -115,6 +115,7 @@ def test_the_claims_of_generated_epidemics(seed, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.latex
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_the_latex_compiles_and_fits_the_page(vector_model, tmp_path):
     targets = [vector_model, *(MODELS / f"{name}.toml" for name in ("tuberculosis", "vaccine_by_age", "timber"))]

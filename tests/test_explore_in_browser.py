@@ -15,7 +15,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import ecojax as ej
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.browser]
 expect.set_options(timeout=120_000)
 # What a shell starts in the background ignores Ctrl-C.
 COMMAND = "import signal, ecojax.cli; signal.signal(signal.SIGINT, signal.default_int_handler); ecojax.cli.main()"

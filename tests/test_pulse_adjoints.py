@@ -453,6 +453,7 @@ def test_the_statement_shows_pulses_and_choices(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.latex
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_the_latex_compiles(tmp_path):
     body = "".join(derived(tmp_path, text)["latex"] for text in (ORCHARD.replace("spray", "a & b_c"), LESLIE, FISHERY))

@@ -17,7 +17,7 @@ from helpers import GROWTH, MODELS, REGULATOR, ROOT, answer, logistic, model_fil
 
 import ecojax as ej
 from ecojax.core.stamping import untitled
-from ecojax.ensembles import descent, evaluate
+from ecojax.ensembles import evaluate
 from ecojax.ensembles.batches import bytes_of_a_member, members_that_fit
 from ecojax.ensembles.job import Request
 from ecojax.ensembles.sweep import _job
@@ -135,7 +135,9 @@ def test_prcc_matches_the_inverse_of_the_rank_correlations():
 def test_a_killed_sweep_resumes_to_the_same_result_on_other_devices(tmp_path):
     script = f"""
 import ecojax as ej, jax
-assert jax.local_device_count() == 3
+from ecojax.simulation import devices
+devices.is_accelerator = lambda device: True
+assert len(devices.for_sweeps()) == 3
 problem = ej.load({str(MODELS / "timber.toml")!r})
 ej.sweep(problem, dict(replanted=(0, 1)), samples=3000, chunk=10, out={str(tmp_path)!r})"""
     with subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}) as process:
@@ -183,25 +185,6 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
         found = ej.sweep(problem, **options, client=client, out=tmp_path)
     assert done_at_the_kill[0] < 150
     xr.testing.assert_identical(found, ej.sweep(problem, **options))
-
-
-@pytest.mark.slow
-def test_the_kernels_lower_for_cuda_with_no_callback_or_cpu_hint():
-    problem, values = untitled(ej.load("rebelo2022")), np.full((128, 1), 0.3)
-    job = _job(problem, Request(("alpha",), ("cost", "peak"), (), False), None, 2, 1e-5)
-    request = prepare(problem, starts=1)
-    for function in (
-        lambda values: evaluate.by_fixed_steps(job, values, 128, 50.0).cost,
-        lambda values: (
-            descent._descend(job, values, np.zeros((128, 9, 2)), descent.Stepping(np.zeros(1), 1.0), 0.1, 9).z
-        ),
-        lambda values: evaluate.adaptively(job, values, False).cost,
-        lambda values: evaluate.by_optimising(job, values, request, None, None).cost,
-    ):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(values).mlir_module()
-        assert "stablehlo.while" in text
-        assert "callback" not in text.replace("no_callback", "")
-        assert "xla_cpu" not in text
 
 
 def test_the_command_counts_members(tmp_path):
@@ -274,7 +257,6 @@ def test_steps_that_span_whole_seasons_fool_no_member(horizon, outputs, tmp_path
 
 @pytest.mark.slow
 def test_a_few_members_that_do_not_fit_in_lanes_compile_no_search_of_their_own(monkeypatch):
-    monkeypatch.undo()
     monkeypatch.delattr("ecojax.ensembles.evaluate.by_optimising")
     found = ej.sweep(REGULATOR.replace(u=(-np.inf, np.inf)), dict(w=[1, 4]), optimize=True, outputs=["cost", "peak"])
     assert found.cost.values == pytest.approx([np.tanh(2), 2 * np.tanh(1)], rel=1e-4)

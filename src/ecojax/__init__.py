@@ -9,8 +9,7 @@ import typing as _typing
 
 from ecojax.core import display as _display
 from ecojax.core import environment as _environment  # noqa: F401  (it must come before any use of JAX)
-
-__version__ = "0.1.0"
+from ecojax.core.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from ecojax import papers as papers

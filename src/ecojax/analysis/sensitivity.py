@@ -25,6 +25,7 @@ from ecojax.optimization.derivative import lagrangian, room_for_steps
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
 from ecojax.plots.look import Look
+from ecojax.simulation import devices
 from ecojax.simulation.choose import is_age_structured, series_of, switches_for
 from ecojax.simulation.figures import Size, look_of, with_choices
 from ecojax.simulation.roles import roles_of
@@ -171,6 +172,7 @@ def _in_turn(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return jacobian
 
 
+@devices.on_cpu()
 def _slopes(
     function: Callable[[Problem], Array], problem: Problem, numbers: Numbers, in_reverse: bool = False
 ) -> np.ndarray:

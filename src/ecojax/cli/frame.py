@@ -15,12 +15,12 @@ from typing import Any
 
 import click
 
-from ecojax import __version__
 from ecojax.cli.figures import FIGURES, Drawing, figure_options
 from ecojax.cli.flags import in_flags, say
 from ecojax.core import progress
 from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file, require_free
+from ecojax.core.version import __version__
 
 
 class BadInput(click.ClickException):

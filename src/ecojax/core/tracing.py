@@ -111,7 +111,9 @@ class Stamp:
         self.digest = self._current()
 
     def trace(self) -> ClosedJaxpr:
-        return trace_of(self._function, *self._shapes)
+        # The precision that a kernel asks of its products is no part of what the user wrote.
+        with jax.default_matmul_precision(None):
+            return trace_of(self._function, *self._shapes)
 
     def _current(self) -> str | None:
         try:

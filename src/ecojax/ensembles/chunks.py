@@ -14,14 +14,8 @@ import numpy as np
 from ecojax.core.named import Named
 from ecojax.core.status import Code
 from ecojax.ensembles import evaluate
-from ecojax.ensembles.batches import (
-    PEAK_WATCHES,
-    Columns,
-    bytes_of_a_member,
-    in_batches,
-    members_that_fit,
-    most_members,
-)
+from ecojax.ensembles.batches import PEAK_WATCHES, Columns, batch_size, bytes_of_a_member, in_batches, limits
+from ecojax.ensembles.design import centre_of
 from ecojax.ensembles.job import Job
 from ecojax.ensembles.warm_start import WarmStart, request_for, warm_start
 from ecojax.optimization.solve import optimum
@@ -55,7 +49,7 @@ class Work:
     def tuned(self, members: np.ndarray) -> "Work":
         if not self.alike:
             return self
-        central = np.median(members, axis=0)
+        central = centre_of(members)
         with jax.enable_x64(self.float64):
             if self.optimize:
                 return dataclasses.replace(self, warm=warm_start(self.job, central, self.starts, len(members)))
@@ -81,16 +75,16 @@ class Work:
     def _fixed(self, steps: int, values: np.ndarray, wariness: float = 1) -> Columns:
         job = self.job._replace(tolerance=self.job.tolerance / wariness)
         rows = self.job.nodes.size if self.job.request.needs_curves else 1
-        size = members_that_fit(bytes_of_a_member(self.job, rows), most_members()[0])
+        size = batch_size(len(values), bytes_of_a_member(self.job, rows), limits().fixed_steps)
 
         def evaluated(rows: np.ndarray) -> Named:
-            return evaluate.by_fixed_steps(job, values[rows], rows[-1] - rows[0] + 1, np.float64(steps))
+            return evaluate.by_fixed_steps(job, values.take(rows, axis=0), rows[-1] - rows[0] + 1, np.float64(steps))
 
         return in_batches(evaluated, np.arange(len(values)), size)
 
     def _adaptive(self, job: Job, stiff: bool, values: np.ndarray) -> Columns:
         rows = max(job.nodes.size, PEAK_WATCHES * ("peak" in job.request.outputs and is_age_structured(job.problem)))
-        size = members_that_fit(bytes_of_a_member(job, rows, stiff=stiff), most_members()[1])
+        size = batch_size(len(values), bytes_of_a_member(job, rows, stiff=stiff), limits().adaptive)
         return in_batches(lambda batch: evaluate.adaptively(job, batch, stiff), values, size)
 
     def _solved_afresh(self, values: np.ndarray) -> Columns:
@@ -125,6 +119,8 @@ class Work:
             for way, mends in self._ways():
                 if not found:
                     found = way(values)
+                elif (found["code"] <= Code.COMPLETED).all():
+                    break
                 elif (redo := np.isin(found["code"], mends)).any():
                     for name, column in way(values[redo]).items():
                         found[name][redo] = column

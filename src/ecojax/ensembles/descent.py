@@ -15,7 +15,7 @@ from jax import Array
 
 from ecojax.core.named import Named
 from ecojax.core.readings import bound_vectors
-from ecojax.ensembles.batches import in_batches
+from ecojax.ensembles.batches import batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.job import Job
 from ecojax.optimization.penalty import optimality_residual
 from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
@@ -23,7 +23,6 @@ from ecojax.simulation.kernels import kernel
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.solvers import RK4
 
-LANES = 64
 # A block waits for its slowest lane. So after each of these numbers of gradients, the unfinished form new blocks.
 _ROUNDS = (12, 8, 12, 24, 48, 200)
 # A start is compared at this residual, which leaves about its square in the cost.
@@ -69,7 +68,7 @@ class _Lanes(NamedTuple):
     gradients: Array
 
 
-@functools.partial(kernel, wide=True)
+@functools.partial(kernel, batched=True, wide=True)
 def _descend(job: Job, values: Array, z: Array, stepping: Stepping, enough: Array, most: Array) -> Named:
     count = z.shape[1]
     optimizer = spectral_projected_gradient(0.0, 1.0)
@@ -101,12 +100,13 @@ def _minimised(
     job: Job, values: np.ndarray, z: np.ndarray, stepping: Stepping, enough: float
 ) -> tuple[np.ndarray, np.ndarray]:
     z, costs, going = z.copy(), np.zeros(len(z)), np.arange(len(z))
+    bytes_each = bytes_of_a_member(job, z.shape[1] * stepping.steps.size, optimize=True)
 
     def block(most: int, rows: np.ndarray) -> Named:
         return _descend(job, values[rows], z[rows], stepping, enough, most)
 
     for most in _ROUNDS:
-        found = in_batches(functools.partial(block, most), going, LANES)
+        found = in_batches(functools.partial(block, most), going, batch_size(going.size, bytes_each, limits().descent))
         z[going], costs[going], going = found["z"], found["cost"], going[~found["finished"]]
         if not going.size:
             break

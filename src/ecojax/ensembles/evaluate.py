@@ -88,7 +88,7 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
     return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves)
 
 
-@functools.partial(kernel, wide=True)
+@functools.partial(kernel, batched=True, wide=True)
 def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
     """With `2 * steps` steps, and an error estimated from `steps`."""
 
@@ -114,7 +114,7 @@ def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
     return in_lanes(block, values, used)
 
 
-@kernel
+@functools.partial(kernel, batched=True)
 def adaptively(job: Job, values: Array, stiff: bool) -> Named:
     def evaluate(row: Array) -> tuple[Outputs, Array]:
         problem = job.member(row)
@@ -168,7 +168,7 @@ def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
     return Named(outputs | dict(baseline_cost=found.baseline_cost, error=found.error, code=code))
 
 
-@kernel
+@functools.partial(kernel, batched=True)
 def by_optimising(job: Job, values: Array, request: Request, guess: Guess, proposals: Array | None) -> Named:
     """`proposals` has for each member a guess of its own, on the first grid and scaled to its bounds."""
 
@@ -184,7 +184,10 @@ def by_optimising(job: Job, values: Array, request: Request, guess: Guess, propo
 
 @kernel
 def reproduction_numbers(job: Job, values: Array) -> Named:
-    """`disease_free` has the states present where R0 is taken, then whether it has rivals, and whether it exists."""
+    """`disease_free` has the states present where R0 is taken, then whether it has rivals, and whether it exists.
+
+    This runs on the CPU, since a GPU would call the host's LAPACK for each member's eigenvalues.
+    """
 
     def number(row: Array) -> Named:
         problem = job.member(row)
@@ -200,4 +203,4 @@ def reproduction_numbers(job: Job, values: Array) -> Named:
         ]
         return Named(dict(R0=found.R0, disease_free=jnp.stack(flags)))
 
-    return each_member(number, values)
+    return jax.lax.map(number, values)

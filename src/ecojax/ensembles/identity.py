@@ -1,7 +1,6 @@
 """What tells one sweep from another with the same names and numbers: on resuming, and on a cluster."""
 
 import hashlib
-from importlib.metadata import version
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from ecojax.core.readings import horizon_range
 from ecojax.core.stamping import stamp_of
 from ecojax.core.tracing import digest_of, stamps_in
 from ecojax.core.values import Table
+from ecojax.core.version import __version__
 from ecojax.ensembles.job import Job
 from ecojax.optimization.constraints import Rows
 from ecojax.simulation.choose import dynamics_of
@@ -70,7 +70,7 @@ def identity_of(job: Job, values: np.ndarray) -> dict[str, object]:
         numbers=hashlib.sha256(numbers).hexdigest(),
         probes=np.nan_to_num(_probes(job, rows, random.uniform(size=32)), posinf=0, neginf=0).tolist(),
         computation=computation_of(job),
-        traced_with=f"ecojax {version('ecojax-control')}, jax {jax.__version__}",
+        traced_with=f"ecojax {__version__}, jax {jax.__version__}",
     )
 
 

@@ -7,6 +7,7 @@ from jax import Array
 from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
+from ecojax.ensembles.design import corners_of
 from ecojax.ensembles.job import Job
 from ecojax.optimization.layout import has_plan
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
@@ -37,7 +38,7 @@ def with_shared_breakpoints(job: Job, values: np.ndarray, optimize: bool) -> tup
     if not (switches.in_time or switches.crossed or optimize):
         return job, True
     # Some members, and the corners of their box, show which of the problem's numbers differ.
-    rows = [values.min(axis=0), values.max(axis=0), *values[:: max(1, len(values) // 4)]]
+    rows = [*corners_of(values), *values[:: max(1, len(values) // 4)]]
     problems = [job.member(row) for row in rows]
     same_horizon = len({float(horizon_range(problem)[1]) for problem in problems}) == 1
     if optimize:

@@ -3,10 +3,10 @@
 import concurrent.futures
 import functools
 import itertools
-import os
 import pickle
+import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from ecojax.ensembles.batches import Columns
 from ecojax.ensembles.chunks import Work
 from ecojax.ensembles.identity import calls_lapack, proof_of, reads_outside_arrays
 from ecojax.ensembles.job import Job
+from ecojax.simulation import devices
 from ecojax.simulation.kernels import fresh_casts
 
 Runner = Callable[[Work, Mapping[int, np.ndarray]], Iterator[tuple[int, Columns]]]
@@ -37,20 +38,32 @@ def _as_finished(
             yield running.pop(future), future.result()
 
 
-def locally(job: Job) -> Runner:
-    devices = jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _threads_for(job: Job, device: jax.Device) -> int:
+    if devices.is_accelerator(device):
+        # One prepares a chunk while the device runs the other's.
+        return 2
     # On a CPU a batched LAPACK call waits for XLA's threads from inside one of them. Enough at once would deadlock.
-    cpu_width = 1 if calls_lapack(job) else max(len(devices), cores)
-    width = cpu_width if jax.default_backend() == "cpu" else len(devices)
+    return 1 if calls_lapack(job) else devices.cores()
+
+
+def locally(job: Job, shared_by: Sequence[jax.Device]) -> Runner:
+    """Return a runner that gives each chunk to whichever of these devices is free."""
+    free: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+    for device in list(shared_by) * _threads_for(job, shared_by[0]):
+        free.put(device)
+    width = free.qsize()
 
     def wait(futures: Any) -> Any:
         return concurrent.futures.wait(futures, return_when="FIRST_COMPLETED")
 
     def run(work: Work, chunks: Mapping[int, np.ndarray]) -> Iterator[tuple[int, Columns]]:
         def run_chunk(number: int) -> Columns:
-            with jax.default_device(devices[number % len(devices)] if len(devices) > 1 else None):
-                return work.run(chunks[number])
+            device = free.get()
+            try:
+                with devices.placed_on(device):
+                    return work.run(chunks[number])
+            finally:
+                free.put(device)
 
         with concurrent.futures.ThreadPoolExecutor(width) as pool:
             yield from _as_finished(lambda number: pool.submit(run_chunk, number), wait, chunks, width)

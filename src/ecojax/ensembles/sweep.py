@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from importlib.metadata import version
 from typing import Any, Literal
 
 import jax
@@ -18,15 +17,17 @@ from ecojax.core.stamping import untitled
 from ecojax.core.status import status_names
 from ecojax.core.tracing import without_addresses
 from ecojax.core.values import Frozen
+from ecojax.core.version import __version__
 from ecojax.ensembles import spread
-from ecojax.ensembles.batches import Columns, most_members
+from ecojax.ensembles.batches import Columns, usual_chunk
 from ecojax.ensembles.chunks import Work
-from ecojax.ensembles.design import Members, choose_members
+from ecojax.ensembles.design import Members, choose_members, corners_of
 from ecojax.ensembles.identity import identity_of, reads_outside_arrays
 from ecojax.ensembles.job import Job, Request, stamp_of_outputs
 from ecojax.ensembles.results import Results
 from ecojax.ensembles.shared import with_shared_breakpoints
 from ecojax.ensembles.store import FORMAT, Store
+from ecojax.simulation import devices
 from ecojax.simulation.choose import is_age_structured, series_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import fresh_casts, renew_stamps
@@ -107,9 +108,12 @@ def sweep(
     if other_precision or out is not None or client is not None:
         # What is stored or sent is traced now, so code that was compiled earlier must compute the same.
         renew_stamps(job)
-    by_steps, by_loops = most_members()
-    usual = 4 * by_loops if is_age_structured(problem) else 16 * by_loops if optimize else 4 * by_steps
-    size = require_count("chunk", usual if chunk is None else chunk)
+    stepped, alike = with_shared_breakpoints(job, members.values, optimize)
+    # R0, and a solve of its own for each member, run on the CPU and take most of the time. They need all its cores.
+    is_serial = not alike if optimize else "R0" in job.request.outputs
+    shared_by = [devices.cpu()] if is_serial else devices.for_sweeps()
+    with devices.placed_on(shared_by[0]):
+        size = require_count("chunk", usual_chunk(job, optimize) if chunk is None else chunk)
     header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size, starts=starts)
     store = None if out is None else Store(out)
     if store is not None:
@@ -122,10 +126,11 @@ def sweep(
         results.add(number, store.read(number))  # type: ignore[union-attr]
 
     def finished() -> Iterator[tuple[int, Columns]]:
-        stepped, alike = with_shared_breakpoints(job, members.values, optimize)
-        run = spread.locally(job) if client is None else spread.on_cluster(stepped, client)
+        run = spread.locally(job, shared_by) if client is None else spread.on_cluster(stepped, client)
         with fresh_casts(other_precision and reads_outside_arrays(job)):
-            yield from run(Work(stepped, optimize, float64, starts, alike).tuned(members.values), todo)
+            with devices.placed_on(shared_by[0]):
+                work = Work(stepped, optimize, float64, starts, alike).tuned(members.values)
+            yield from run(work, todo)
 
     for number, found in _with_progress(finished(), len(todo), progress) if todo else ():
         found = dict(zip(members.names, chunks[number].T, strict=True)) | found
@@ -186,7 +191,7 @@ def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -
     if not (named or custom):
         raise InputError(f"Ask for at least one output: {', '.join(_OUTPUTS)}.")
     if "R0" in named and not is_age_structured(problem):
-        for values in (members.values.min(axis=0), members.values.max(axis=0)):
+        for values in corners_of(members.values):
             field_of(problem.replace(**dict(zip(members.names, values, strict=True))), False, "R0")
     taken = {
         *_RESERVED,
@@ -218,7 +223,7 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
     optional = {key: value for key, value in dict(groups=arrays, labels=problem.labels).items() if value}
     return optional | dict(
         format=FORMAT,
-        ecojax=version("ecojax-control"),
+        ecojax=__version__,
         title=problem.title,
         problem=without_addresses(repr(problem)).splitlines()[1:],
         series=list(dict.fromkeys([*series_of(problem).names, *problem.bounds])),

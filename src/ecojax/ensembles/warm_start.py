@@ -8,7 +8,7 @@ from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.status import Code
 from ecojax.ensembles import descent, evaluate
-from ecojax.ensembles.batches import Columns, bytes_of_a_member, in_batches, members_that_fit, most_members
+from ecojax.ensembles.batches import Columns, batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.job import Job
 from ecojax.optimization.flow import known
 from ecojax.optimization.grid import first_grid, padded
@@ -69,26 +69,29 @@ class WarmStart(NamedTuple):
         intervals = int(self.request.grid.count)
         return descent.on_a_finer_grid(job, values, z, intervals, self._stepping(intervals))
 
-    def _searched(self, job: Job, values: np.ndarray, request: Request, z: np.ndarray | None) -> Columns:
+    def _searched(self, job: Job, values: np.ndarray, request: Request, z: np.ndarray | None, chunk: int) -> Columns:
+        """Search for these members, in batches that suit the whole `chunk`, so that a second try needs no new code."""
+
         def search(rows: np.ndarray) -> Named:
             guesses = (self.guess, None) if z is None else (None, z[rows])
             return evaluate.by_optimising(job, values[rows], request, *guesses)
 
         bytes_each = bytes_of_a_member(job, request.grid.nodes.size, optimize=True)
-        return in_batches(search, np.arange(len(values)), members_that_fit(bytes_each, most_members()[1]))
+        return in_batches(search, np.arange(len(values)), batch_size(chunk, bytes_each, limits().search))
 
     def optimise(self, job: Job, values: np.ndarray) -> Columns:
         job, request = job._replace(problem=self.problem), self.request
         z = self._proposals(job, values)
         if z is None or request.options.refine:
-            return self._searched(job, values, request, z)
+            return self._searched(job, values, request, z, len(values))
         # Both grids have the finer one's capacity, and so share their code.
         finer = first_grid(self.problem, 2 * z.shape[1])
         coarser = request._replace(grid=padded(request.grid, int(finer.count)))
-        found = self._searched(job, values, coarser, np.concatenate([z, z], axis=1))
+        found = self._searched(job, values, coarser, np.concatenate([z, z], axis=1), len(values))
         if (rough := found["code"] == Code.INACCURATE).any():
             halved = np.repeat(z[rough], 2, axis=1)
-            for name, column in self._searched(job, values[rough], request._replace(grid=finer), halved).items():
+            again = self._searched(job, values[rough], request._replace(grid=finer), halved, len(values))
+            for name, column in again.items():
                 found[name][rough] = column
         return found
 

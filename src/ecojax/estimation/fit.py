@@ -16,6 +16,7 @@ from ecojax.estimation.likelihood import ERRORS
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import Vocabulary, parse
 from ecojax.expressions.tree import AT, Call, Whole, name_of, nodes_in
+from ecojax.simulation import devices
 from ecojax.simulation.choose import series_names
 from ecojax.tables import cells
 from ecojax.tables.reader import RawTable
@@ -40,6 +41,7 @@ def function_of(problem: Problem, place: str, quantity: Any) -> Callable[..., An
         return Formula(tree, definitions)
 
 
+@devices.on_cpu()
 def fit(
     problem: Problem,
     data: Any,

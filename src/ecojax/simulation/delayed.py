@@ -66,6 +66,13 @@ class _Pass(NamedTuple):
     number: Array
 
 
+def ring_shape(states: int, times: int) -> tuple[int, int]:
+    """Return how many steps a run usually keeps, and the numbers of each, given its delayed states and its times."""
+    width = _TERMS * states + _HEAD
+    usual = min(max(_USUAL_NUMBERS // width, _LEAST_ROOM), _USUAL_ROOM)
+    return 1 << (max(usual, 4 * times) - 1).bit_length(), width
+
+
 def _each(function: Callable[..., Any], *arrays: Array) -> Any:
     """Of their entries, in turn."""
     shape = arrays[0].shape
@@ -85,8 +92,7 @@ class DelayedStepper(Stepper):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.places, self.margin = self.delays.found.state_places, self.delays.margin
-        usual = min(max(_USUAL_NUMBERS // (_TERMS * self.places.size + _HEAD), _LEAST_ROOM), _USUAL_ROOM)
-        self.kept = self.roominess << (max(usual, 4 * self.times.size) - 1).bit_length()
+        self.kept = self.roominess * ring_shape(self.places.size, self.times.size)[0]
         self.generations = _echoes_of_a_jump(self.delays.found.count)
         self._ring: Any = None
         found = self.delays.found

@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef
 
 from ecojax.core import progress
-from ecojax.simulation import cache, fingerprint
+from ecojax.simulation import cache, devices, fingerprint
 from ecojax.simulation.packing import Kinds, Packed, size_of
 
 
@@ -48,10 +48,8 @@ def _compilers(process: int) -> concurrent.futures.Executor:
 def _loaded(key: str | None) -> jax.stages.Compiled | None:
     if isinstance(entry := cache.read(key), tuple):
         with contextlib.suppress(Exception):
-            code, takes, gives = entry
-            return serialize_executable.deserialize_and_load(
-                code, takes, gives, execution_devices=jax.local_devices()[:1]
-            )
+            (code, takes, gives), device = entry, devices.in_use()
+            return serialize_executable.deserialize_and_load(code, takes, gives, device.client, [device])
     return None
 
 
@@ -73,7 +71,7 @@ def _survives_pickling(results: _Results) -> bool:
 
 
 class Executable:
-    """Making one starts the compiler. The first call waits for it.
+    """Making one starts the compiler, for the device in use. The first call waits for it.
 
     Args:
         function: of the packed arguments.
@@ -90,7 +88,7 @@ class Executable:
         options: dict[str, object],
     ) -> None:
         self._code: jax.stages.Compiled | None = None
-        keeps = jax.config.values["jax_default_device"] is None and cache.is_on()
+        keeps = cache.is_on()
         shortcut = fingerprint.of_a_call(call, options) if keeps else None
         if isinstance(entry := cache.read(shortcut), tuple):
             key, self._results = entry

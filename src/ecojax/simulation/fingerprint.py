@@ -20,6 +20,7 @@ from jax.tree_util import PyTreeDef
 
 from ecojax.core.tracing import Stamp, digest_of
 from ecojax.core.values import Frozen
+from ecojax.simulation import devices
 
 _PACKAGE = Path(__file__).parent.parent
 # Their versions stand for their code.
@@ -44,8 +45,7 @@ def _processor() -> object:
 
 
 @functools.cache
-def _machine() -> str:
-    device = jax.local_devices()[0]
+def _machine(device: jax.Device) -> str:
     return _hashed(
         *(library.__version__ for library in _LIBRARIES),
         sys.version,
@@ -53,6 +53,7 @@ def _machine() -> str:
         _processor(),
         device.client.platform_version,
         device.device_kind,
+        device.id,
         os.environ.get("XLA_FLAGS"),
     )
 
@@ -107,7 +108,7 @@ def _parts(thing: object) -> tuple[object, ...]:
 def of_a_call(*call: object) -> str | None:
     """A key that needs no tracing. There is one if all the code is ours: for model files and built-in scenarios."""
     try:
-        return _hashed(_machine(), _source(), sorted(jax.config.values.items()), *_words(call))
+        return _hashed(_machine(devices.in_use()), _source(), sorted(jax.config.values.items()), *_words(call))
     except (_ForeignError, RecursionError):
         return None
 
@@ -117,4 +118,4 @@ def of_a_program(traced: jax.stages.Traced, text: str, options: dict[str, object
     if "_callback" in text:
         return None
     # From jax 0.12 the text leaves out the values of large arrays, though they are saved with the code.
-    return _hashed(_machine(), options, text, "jax.const" in text and digest_of(traced.jaxpr))
+    return _hashed(_machine(devices.in_use()), options, text, "jax.const" in text and digest_of(traced.jaxpr))

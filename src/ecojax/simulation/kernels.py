@@ -14,9 +14,12 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from ecojax.core.tracing import stamps_in
+from ecojax.core.values import is_traced
+from ecojax.simulation import devices
 from ecojax.simulation.executable import Executable
 from ecojax.simulation.lanes import Function, one_by_one
 from ecojax.simulation.packing import Packed, can_be_packed, kinds_of
+from ecojax.simulation.precision import full_products
 from ecojax.simulation.xla import compiler_options, is_drafting
 
 Result = TypeVar("Result")
@@ -28,7 +31,8 @@ MOST_PROGRAMS = 96
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _analysed(analyse: Callable[..., object], structure: Any, shapes: tuple[tuple[int, ...], ...], _: bool) -> object:
     kind = jax.dtypes.canonicalize_dtype(float)
-    return analyse(*jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]))
+    with full_products():
+        return analyse(*jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]))
 
 
 def remembered(analyse: Function) -> Function:
@@ -93,29 +97,40 @@ class _Call(Generic[Result]):
 
     Attributes:
         arrays: the leaves, if they are known and can be packed.
+        device: the CPU, unless the function is batched or is part of a caller's program.
     """
 
     def __init__(
-        self, function: Callable[..., Result], arguments: Sequence[object], on_host: bool, wide: bool = False
+        self,
+        function: Callable[..., Result],
+        arguments: Sequence[object],
+        on_host: bool,
+        batched: bool = False,
+        wide: bool = False,
     ) -> None:
         self.function, self.arguments, self.on_host, self.wide = function, arguments, on_host, wide
         self.static = tuple([argument if type(argument) in (bool, str) else None for argument in arguments])
         moving = [a if s is None else None for a, s in zip(arguments, self.static, strict=True)]
         self.leaves, self.structure = jax.tree.flatten(moving)
-        self.arrays = None if is_tracing() else _plain_arrays(self.leaves)
+        tracing = is_tracing()
+        self.arrays = None if tracing else _plain_arrays(self.leaves)
+        is_part = tracing or (self.arrays is None and is_traced(self.leaves))
+        self.device = devices.in_use() if batched or is_part else devices.cpu()
+        self.side_by_side = (batched or is_part) and devices.is_accelerator(self.device)
         self.kinds = kinds_of(self.arrays or [])
-        self.key: tuple[Hashable, ...] = function, on_host, self.static, self.structure
+        self.key: tuple[Hashable, ...] = function, on_host, self.static, self.structure, self.side_by_side
         if self.arrays is None or not can_be_packed(self.kinds):
             self.arrays = None
         else:
-            self.key += (self.kinds, jax.enable_x64.value, is_drafting(), jax.default_device.value)
+            self.key += (self.kinds, jax.enable_x64.value, is_drafting(), self.device.platform, self.device.id)
 
     def _made(self) -> Callable[..., Result]:
         # What is kept must not hold the call's numbers.
         function, static, structure, kinds = self.function, self.static, self.structure, self.kinds
 
         def applied(given: Sequence[object]) -> Result:
-            return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
+            with full_products():
+                return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
 
         def of_leaves(*leaves: jax.Array) -> Result:
             renew_stamps(given := jax.tree.unflatten(structure, leaves))
@@ -127,16 +142,18 @@ class _Call(Generic[Result]):
         of_leaves.__name__ = of_vector.__name__ = function.__name__
         if self.arrays is None:
             # A batched loop would wait for its slowest member.
-            return jax.jit(one_by_one(of_leaves) if self.on_host else of_leaves)
+            return jax.jit(one_by_one(of_leaves) if self.on_host and not self.side_by_side else of_leaves)
         renew_stamps(self.arguments)
-        return Executable(of_vector, self.key, kinds, self.on_host, compiler_options(self.wide, is_drafting()))
+        with devices.placed_on(self.device):
+            return Executable(of_vector, self.key, kinds, self.on_host, compiler_options(self.wide, is_drafting()))
 
     def program(self) -> Callable[..., Result]:
         return _programs.get(self.key, self._made)
 
     def result(self) -> Result:
         if self.arrays is None:
-            return self.program()(*self.leaves)
+            with devices.placed_on(self.device):
+                return self.program()(*self.leaves)
         dtype = np.float64 if jax.enable_x64.value else np.float32
         return self.program()(np.concatenate([(), *self.arrays], axis=None, dtype=dtype))
 
@@ -156,22 +173,28 @@ def compiled(function: Function) -> Function:
 class kernel(Generic[Result]):
     """`compiled`, for work that is not differentiated. Known inputs give NumPy results.
 
-    A `wide` kernel works on many members at once.
+    Args:
+        function: what to compile.
+        batched: whether it takes a batch of members, and so runs on the device in use. Any other runs on the CPU.
+        wide: whether a CPU has those members in its vector lanes.
     """
 
-    def __init__(self, function: Callable[..., Result], wide: bool = False) -> None:
-        self.function, self.wide = function, wide
+    def __init__(self, function: Callable[..., Result], batched: bool = False, wide: bool = False) -> None:
+        self.function, self.batched, self.wide = function, batched, wide
+
+    def _call(self, arguments: Sequence[object]) -> _Call[Result]:
+        return _Call(self.function, arguments, True, self.batched, self.wide)
 
     def __call__(self, *arguments: object) -> Result:
-        return _Call(self.function, arguments, True, self.wide).result()
+        return self._call(arguments).result()
 
     def is_ready(self, *arguments: object) -> bool:
         """Whether it has been called or expected with arguments of these shapes."""
-        return _Call(self.function, arguments, True).key in _programs
+        return self._call(arguments).key in _programs
 
     def expect(self, *arguments: object) -> None:
         """Start to compile for arguments of these shapes, and do not wait."""
-        _Call(self.function, arguments, True, self.wide).program()
+        self._call(arguments).program()
 
 
 @contextlib.contextmanager

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ecojax.simulation.devices import on_accelerator
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
@@ -38,22 +40,20 @@ def in_lanes(function: Callable[[Array], Result], rows: Array, used: ArrayLike) 
 
     Results after the first `used` rows mean nothing.
     """
+    if on_accelerator():
+        return function(rows)
+    size = math.gcd(len(rows), _LANES)
+    stacked, traced = rows.reshape(-1, size, rows.shape[1]), jax.jit(function, inline=True)
+    shapes = jax.eval_shape(traced, stacked[0])
 
-    def blocks(rows: Array) -> Result:
-        size = math.gcd(len(rows), _LANES)
-        stacked, traced = rows.reshape(-1, size, rows.shape[1]), jax.jit(function, inline=True)
-        shapes = jax.eval_shape(traced, stacked[0])
+    def fill(i: Array, found: Result) -> Result:
+        return jax.tree.map(lambda whole, part: whole.at[i].set(part), found, traced(stacked[i]))
 
-        def fill(i: Array, found: Result) -> Result:
-            return jax.tree.map(lambda whole, part: whole.at[i].set(part), found, traced(stacked[i]))
-
-        empty = jax.tree.map(lambda part: jnp.zeros((len(stacked), *part.shape), part.dtype), shapes)
-        found = jax.lax.fori_loop(0, -(-jnp.asarray(used) // size), fill, empty)
-        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
-
-    return jax.lax.platform_dependent(rows, cpu=blocks, default=function)
+    empty = jax.tree.map(lambda part: jnp.zeros((len(stacked), *part.shape), part.dtype), shapes)
+    found = jax.lax.fori_loop(0, -(-jnp.asarray(used) // size), fill, empty)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
 
 
 def each_member(function: Callable[[Any], Any], rows: Any) -> Any:
     """Apply a function of one row: in turn on a CPU, and through `vmap` elsewhere."""
-    return jax.lax.platform_dependent(rows, cpu=lambda rows: jax.lax.map(function, rows), default=jax.vmap(function))
+    return jax.vmap(function)(rows) if on_accelerator() else jax.lax.map(function, rows)

@@ -4,6 +4,8 @@
 import, since a sweep may change the precision.
 """
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +32,11 @@ def finest_rtol() -> float:
 
 def is_single() -> bool:
     return epsilon() > 1e-10
+
+
+def full_products() -> contextlib.AbstractContextManager[object]:
+    """Return a context in which matrix products keep all their digits. In float32 a GPU would keep only three."""
+    return jax.default_matmul_precision("highest") if is_single() else contextlib.nullcontext()
 
 
 def margin_of(start: ArrayLike, horizon: ArrayLike) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecojax.core.environment import FLAG_MAY_BE_LATE
+from ecojax.simulation import devices
 
 # On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
 # bring the time to compile a search down to a third.
@@ -50,8 +51,8 @@ def is_drafting() -> bool:
 
 
 def compiler_options(wide: bool, draft: bool) -> dict[str, object]:
-    """`wide` asks for the widest vector registers."""
-    if jax.default_backend() != "cpu":
+    """Return the options for the device in use. `wide` asks for the widest vector registers."""
+    if devices.in_use().platform != "cpu":
         return {}
     if FLAG_MAY_BE_LATE:
         _warn_if_loops_are_split()
