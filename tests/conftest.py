@@ -16,6 +16,12 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 gc.set_threshold(200_000)
 
 
+def pytest_configure(config):
+    """The GPU's tests are in one file, which a single worker would take too long over."""
+    if config.option.markexpr == "gpu" and config.option.dist == "loadfile":
+        config.option.dist = "worksteal"
+
+
 def pytest_ignore_collect(collection_path, config):
     """A machine with a GPU need not have what the other tests import, such as a browser's driver."""
     is_needless = config.option.markexpr == "gpu" and collection_path.name != "test_devices.py"
@@ -40,7 +46,7 @@ def _private_cache(tmp_path_factory):
         os.environ[option.upper()] = str(value)
 
 
-@pytest.fixture(params=["as few", pytest.param("as many", marks=pytest.mark.slow)])
+@pytest.fixture(params=["as few", "as many"])
 def few_or_many(request, monkeypatch):
     """A small optimised sweep as it is, and then by the search that many members would share."""
     if request.param == "as many":

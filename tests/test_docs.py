@@ -15,6 +15,26 @@ import ecojax as ej
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+# The headline numbers that each page's examples print. The tutorial quotes its own, and the tests of each subject hold
+# such answers against mathematics.
+ANSWERS = {
+    "README.md": [1.34408, 6.06228],
+    "age-structure.md": [22.2876],
+    "choices.md": [0.584147, 15.203],
+    "delays.md": [33.1957, 2.29827, 1.01556],
+    "ensembles.md": [84.7938, -0.92483, 96.9475, 101.496, 87.7813],
+    "equilibria.md": [-0.125, 4 / 3, 16 / 27, 0.675],
+    "figures.md": [2.33806, 85.0836],
+    "from-matlab.md": [85.3532],
+    "groups.md": [47.4794, 1.47313, 0.237855],
+    "jax.md": [47.2175],
+    "jumps.md": [247831, 801.35],
+    "models.md": [20.5733, 2.29679],
+    "problems.md": [2.89743, 2.83328],
+    "pulses.md": [461.104, 2.05889],
+}
+
 
 def blocks(page):
     return re.findall(r"```(python|toml|console|output)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
@@ -22,10 +42,9 @@ def blocks(page):
 
 def assert_is_quoted_from(quote, printed):
     """Line by line. Numbers may differ in their last digits, and the count of the work in any."""
-    number = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 
     def parts(line):
-        return re.sub(number, "#", line).split(), [float(found) for found in re.findall(number, line)]
+        return re.sub(NUMBER, "#", line).split(), [float(found) for found in re.findall(NUMBER, line)]
 
     lines = list(map(parts, printed.splitlines()))
     for line in quote.splitlines():
@@ -58,7 +77,11 @@ def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch, capsys):
             result = command(*shlex.split(line)[1:])
             assert result.exit_code == 0, result.output
             printed, latest = printed + result.stdout, result.stdout
-    assert printed + capsys.readouterr().out
+    printed += capsys.readouterr().out
+    assert printed
+    assert not re.search(r"\bnan\b", printed)
+    numbers = [float(found) for found in re.findall(NUMBER, printed)]
+    assert [wanted for wanted in ANSWERS.get(page.name, []) if pytest.approx(wanted, rel=2e-4) not in numbers] == []
 
 
 @pytest.mark.slow

@@ -45,6 +45,7 @@ def states_of(found):
 @pytest.mark.parametrize("paper", ["qiu2024", "rahmani2020", "amalia2018", "rebelo2022"])
 def test_each_feasible_closed_form_is_found_once_and_r0_decides_stability(paper):
     base, random, feasible = ej.load(paper), np.random.default_rng(0), set()
+    verdicts, numbers = [], []
     for _ in range(40):
         names = [name for name in base.values if name not in base.initial and name not in base.weights]
         problem = base.replace(**{name: base.values[name] * 10 ** random.uniform(-0.8, 0.8) for name in names})
@@ -57,7 +58,11 @@ def test_each_feasible_closed_form_is_found_once_and_r0_decides_stability(paper)
         for e in found:
             assert e.stable == (e.hurwitz > 0).all() or e.stable is None
             assert e.R0 is None or e.stable == (e.R0 < 1)
+            verdicts.append(e.stable)
+        numbers += [e.R0 for e in found if e.R0 is not None]
     assert len(feasible) >= 3
+    assert verdicts.count(None) < min(verdicts.count(True), verdicts.count(False))
+    assert min(numbers) < 1 < max(numbers)
 
 
 @pytest.mark.parametrize(

@@ -118,14 +118,14 @@ def test_a_schedule_stays_where_it_is_as_the_horizon_varies():
 
 
 @pytest.mark.slow
-def test_periods_keep_their_length_as_the_horizon_varies():
+def test_periods_keep_their_length_as_the_horizon_varies(few_or_many):
     problem = REGULATOR.replace(periods=1)
     found = ej.sweep(problem, dict(horizon=[1, 2.5]), optimize=True, outputs=["cost"])
     np.testing.assert_allclose(found.cost, [13 / 16, ej.solve(problem.replace(horizon=2.5)).cost], rtol=1e-5)
 
 
 @pytest.mark.slow
-def test_all_verbs_agree_on_the_cost_of_the_same_controls():
+def test_all_verbs_agree_on_the_cost_of_the_same_controls(few_or_many):
     problem = HERD.replace(day=33.37, width=0.01)
     best = ej.solve(problem)
     assert best.status == "converged"

@@ -82,7 +82,7 @@ def test_a_control_is_not_left_idle_for_being_small_in_its_range(bound):
     """The cost is linear in all but the least of the range. The best control is s/sqrt(1 - s^2), with s = (1 - t)/2."""
     gentle = INVESTMENT.replace(u=(0, bound), running_cost=lambda t, x, u, p: jnp.sqrt(1 + u.u**2) - 1 - x.x / 2)
     best = ej.solve(gentle, optimizer="newton", starts=1, intervals=50)
-    assert best.status != "converged" or best.cost == pytest.approx(np.sqrt(3) / 4 + np.pi / 6 - 1, rel=1e-3)
+    assert (best.status, best.cost) == ("converged", pytest.approx(np.sqrt(3) / 4 + np.pi / 6 - 1, rel=1e-3))
 
 
 @pytest.mark.slow
