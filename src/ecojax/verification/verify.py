@@ -20,6 +20,7 @@ from ecojax.core.readings import states_of
 from ecojax.core.stamping import untitled
 from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
+from ecojax.simulation import devices
 from ecojax.simulation.choose import is_age_structured, require_ode
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.lags import lags_of, require_sound_lags
@@ -102,6 +103,7 @@ class Verification(Displayed):
         return "\n".join(lines + [self.consequence] * bool(self.consequence))
 
 
+@devices.on_cpu()
 def verify(
     problem: Problem,
     claims: Claims | None = None,
