@@ -23,9 +23,10 @@ interpreter() {
 environment() {
   local folder
   folder="$work/python-$(echo "$*" | cksum | cut -d ' ' -f 1)"
-  if [ ! -d "$folder" ]; then
+  if [ ! -e "$folder/installed" ]; then
     "$(interpreter "$1")" -m venv "$folder"
     "$folder/bin/pip" install --quiet "${@:2}"
+    touch "$folder/installed"
   fi
   source "$folder/bin/activate"
 }

@@ -5,6 +5,7 @@ within eight minutes. `gpu.py CASE ...` runs those cases with no time limit. Wit
 times smaller. The exit code is 1 if a case fails or disagrees with the CPU.
 """
 
+import argparse
 import contextlib
 import functools
 import os
@@ -31,7 +32,7 @@ def each_in_its_own_process():
     for case, limit in LIMITS.items():
         limit = min(limit, deadline - time.monotonic())
         try:
-            code = subprocess.run([sys.executable, __file__, case], timeout=limit).returncode
+            code = subprocess.run([sys.executable, __file__, "--rows-only", case], timeout=limit).returncode
         except subprocess.TimeoutExpired:
             code = f"stopped after {limit:.0f} s"
         if code:
@@ -41,10 +42,16 @@ def each_in_its_own_process():
     return bool(failed)
 
 
-if len(sys.argv) == 1:
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(LIMITS))
+parser.add_argument("--rows-only", action="store_true", help="leave out the columns' headings")
+ARGUMENTS = parser.parse_args()
+if not ARGUMENTS.cases:
     sys.exit(each_in_its_own_process())
-if unknown := set(sys.argv[1:]) - set(LIMITS):
+if unknown := set(ARGUMENTS.cases) - set(LIMITS):
     sys.exit(f"There is no case {', '.join(unknown)}. The cases are {', '.join(LIMITS)}.")
+if not ARGUMENTS.rows_only:
+    row(*COLUMNS)
 
 os.environ.setdefault("ECOJAX_CACHE", "off")
 
@@ -110,9 +117,20 @@ def sweeps(case, problem, vary, sizes, sample, tolerance, **options):
         # Each of the two may be off by its tolerance.
         show(case, "sweep", members, first, warm, gap, 2 * tolerance, f"{found.attrs['failed']} failed")
     with devices.on_cpu():
-        again = min(seconds(lambda: run(table))[0] for _ in range(2))
+        # The usual chunks would leave most cores with none of so few members.
+        shared = functools.partial(run, table, chunk=-(-len(table) // devices.cores()))
+        again = min(seconds(shared)[0] for _ in range(3))
     lead = again / len(table) * members / warm
-    show(case, f"sweep on {devices.cores()} CPU cores", len(table), "", again, 0.0, 0, f"{lead:.3g} times as long")
+    show(
+        case,
+        f"sweep on {devices.cores()} CPU cores",
+        len(table),
+        "",
+        again,
+        0.0,
+        0,
+        f"{lead:.3g} times as long, at that rate",
+    )
 
 
 def kernels(precision, members, tolerance):
@@ -180,7 +198,7 @@ CASES = dict(
     optimised=lambda: sweeps("optimised", seasonal.PROBLEM, seasonal.VARY, [2**14], 2**11, 1e-4, optimize=True),
 )
 
-for name in sys.argv[1:]:
+for name in ARGUMENTS.cases:
     if name == "float64":
         print(f"On {len(devices.for_sweeps())} x {devices.in_use().device_kind}", flush=True)
     with going_on(name):

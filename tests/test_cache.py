@@ -41,7 +41,7 @@ def test_no_code_serves_another_model(folder, tmp_path, monkeypatch):
     for rate, value in (("r*x", 6), ("r + x", 5), ("r*x", 6), ("r*x*1.0000001", 6.0000006)):
         problem = ej.load(model_file(tmp_path, TEXT.format(rate)))
         assert rate_in_a_new_process(problem, monkeypatch) == pytest.approx(value, rel=1e-12)
-    assert len(list(folder.iterdir())) == 3
+    assert len(list(folder.glob("*.ecojax"))) == 3
 
 
 def test_an_outside_array_is_part_of_the_key_down_to_its_last_entry(folder, monkeypatch):
@@ -72,7 +72,7 @@ def test_another_processor_or_version_has_other_keys(changed, monkeypatch):
 @pytest.mark.parametrize("damage", [lambda data: data[:99], lambda data: data[:-9] + bytes(9), lambda data: b""])
 def test_a_damaged_entry_is_replaced_in_silence(damage, folder, monkeypatch, recwarn):
     rate_in_a_new_process(REGULATOR, monkeypatch)
-    (entry,) = folder.iterdir()
+    (entry,) = folder.glob("*.ecojax")
     entry.write_bytes(damage(entry.read_bytes()))
     assert cache.read(entry.stem) is None
     assert rate_in_a_new_process(REGULATOR.replace(a=4), monkeypatch) == 4
@@ -88,15 +88,30 @@ def test_the_entries_used_last_are_kept_and_other_files_left_alone(folder, monke
     (folder / "mine.txt").write_bytes(bytes(9000))
     cache.read("a")
     cache.write("d", bytes(1000))
-    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "mine"]
+    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "mine", "secret"]
+
+
+def test_an_entry_that_someone_else_made_is_never_unpickled(folder, tmp_path, monkeypatch):
+    class Program:
+        def __reduce__(self):
+            return open, (tmp_path / "ran", "w")
+
+    cache.write("a", 1)
+    with monkeypatch.context() as other_user:
+        other_user.setenv("ECOJAX_CACHE", str(tmp_path / "theirs"))
+        other_user.setattr(cache, "_secret_in", lambda _: b"another secret")
+        cache.write("a", Program())
+    (tmp_path / "theirs" / "a.ecojax").replace(folder / "a.ecojax")
+    assert cache.read("a") is None
+    assert not (tmp_path / "ran").exists()
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="it needs Unix permissions")
-def test_it_is_off_on_request_and_in_a_folder_that_others_can_write_to(folder, monkeypatch):
+def test_it_is_off_on_request_and_where_others_can_read_its_secret(folder, monkeypatch):
     cache.write("a", 1)
-    folder.chmod(0o777)
+    (folder / "secret").chmod(0o644)
     assert cache.read("a") is None
-    folder.chmod(0o700)
+    (folder / "secret").chmod(0o600)
     assert cache.read("a") == 1
     monkeypatch.setenv("ECOJAX_CACHE", "off")
     assert not cache.is_on()

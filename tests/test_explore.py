@@ -4,6 +4,7 @@ import asyncio
 import importlib.util
 import math
 import queue
+import shutil
 import socket
 import urllib.error
 import urllib.parse
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 import tornado.httpclient
 import tornado.websocket
-from helpers import REGULATOR, command, compilations, model_file
+from helpers import MODELS, REGULATOR, command, compilations, model_file
 
 import ecojax as ej
 from ecojax.core.readings import initial_vector, known_bounds
@@ -90,6 +91,32 @@ def test_a_dial_that_is_put_back_is_unchanged_unless_that_holds_it_against_other
     for dial, value in [(Dial("r"), 0.25), (Dial("most"), 3), (Dial("r"), 0.5), (Dial("K"), 1), (Dial("u", 1), 2)]:
         console.move(dial, value)
     assert console.settings.moved == {Dial("most"): 3, Dial("u", 1): 2}
+
+
+def test_a_factor_multiplies_what_the_other_dials_give(patches):
+    problem = tuned(ej.load(patches), {Dial("n"): 0.5, Dial("K"): 2, Dial("K", place=(0,)): 20})
+    assert initial_vector(problem).tolist() == [5, 3]
+
+
+def test_all_groups_shows_those_that_were_not_set_alone():
+    console = Console(problem := ej.load(MODELS / "vaccine_by_age.toml"), Settings(), lambda: None, pytest.fail)
+    console.move(Dial("I", place=(0,)), 99)
+    console.follow(tuned(problem, console.settings.moved))
+    assert console.value_of(Dial("I")) == 10
+
+
+def test_an_edit_of_a_table_is_seen_and_an_edit_of_a_value_ends_its_override(tmp_path):
+    for name in ("vaccine_by_age.toml", "contacts.csv"):
+        shutil.copy(MODELS / name, tmp_path)
+    origin = Origin(path := tmp_path / "vaccine_by_age.toml", dict(beta=0.03, gamma=0.3))
+    origin.read()
+    version = origin.version()
+    (tmp_path / "contacts.csv").write_text((MODELS / "contacts.csv").read_text() + "\n")
+    assert origin.version() != version
+    path.write_text(path.read_text().replace("beta = 0.024", "beta = 0.01"))
+    for edition in (origin.read(), origin.read()):
+        assert (edition.problem.values.beta, edition.problem.values.gamma) == (0.01, 0.3)
+        assert "--set overrides gamma," in edition.notes[-1]
 
 
 def test_the_dial_of_a_derived_field_shows_its_present_value():

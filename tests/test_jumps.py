@@ -100,13 +100,36 @@ def test_each_way_to_write_a_jump(form, tmp_path):
 
 
 @pytest.mark.slow
-def test_too_many_jumps_are_refused_and_a_hidden_one_is_pointed_out():
-    def hidden(t):
-        return jax.lax.fori_loop(0, 3, lambda k, total: total + jnp.where(t > k, 1.0, 0), 0.0)
-
+def test_too_many_jumps_are_refused():
     assert ej.simulate(REGULATOR, dict(u=lambda t: jnp.mod(t, 1e-6))).status == "too_many_jumps"
-    with pytest.warns(UserWarning, match="no jump can be located"):
-        ej.simulate(REGULATOR, dict(u=hidden))
+
+
+def doses(t, days):
+    """Each lasts a millionth of a day, and adds 1."""
+
+    def dose(total, day):
+        return total + jnp.where((t > day) & (t < day + 1e-6), 1e6, 0), total
+
+    return jax.lax.scan(dose, 0.0, days)[0]
+
+
+def test_a_jump_inside_a_scan_is_located():
+    run = ej.simulate(REGULATOR, dict(u=lambda t: doses(t, jnp.array([0.3, 0.7, 1.1]))))
+    assert run.states.x[-1] == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    "control",
+    [
+        lambda t: doses(t, jnp.linspace(0, 1, 1000)),
+        lambda t: jax.lax.while_loop(lambda k: k < t, lambda k: k + 1, 0.0),
+        lambda t: jax.pure_callback(np.floor, jax.ShapeDtypeStruct((), float), t, vmap_method="sequential"),
+    ],
+    ids=["long scan", "while_loop", "callback"],
+)
+def test_a_jump_that_cannot_be_located_is_refused(control):
+    with pytest.raises(ej.InputError, match="jump"):
+        ej.simulate(REGULATOR, dict(u=control))
 
 
 @pytest.mark.slow

@@ -257,7 +257,7 @@ def test_the_periodic_R0_has_derivatives(load):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:A branch through")
+@pytest.mark.filterwarnings("ignore:A branch could not")
 def test_a_multiplier_that_overflows_is_unstable_and_hides_no_threshold(tmp_path):
     text = """
     states = { I = 0.1 }

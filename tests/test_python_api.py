@@ -67,26 +67,45 @@ def test_a_new_problem_differs_from_the_last_exactly_if_what_it_reads_does(hold)
 
 
 def test_an_outside_value_in_rates_is_never_served_from_old_code(monkeypatch):
-    unused = decay()
+    used, unused = decay(), decay(terminal_cost=lambda t, x, p: 2 * x.n)
+    assert ej.cost(used) == pytest.approx(np.exp(-1))
     monkeypatch.setattr(OUTSIDE, "rate", 2.0)
-    with pytest.warns(UserWarning, match="has changed since the problem was built"):
-        assert ej.cost(unused) == pytest.approx(np.exp(-2))
+    for older in (used, used.replace(r=3), unused):
+        with pytest.raises(ej.InputError, match="has changed since the problem was built"):
+            ej.cost(older)
     for rate in (1.0, 2.0):
         OUTSIDE.rate = rate
         assert ej.cost(decay()) == pytest.approx(np.exp(-rate))
 
 
-def test_replacing_a_number_calls_no_function():
-    calls = []
+def test_each_problem_calls_its_own_callback():
+    def terminal(t, x, p):
+        return x.n * jax.pure_callback(price, jax.ShapeDtypeStruct((), float), vmap_method="sequential")
+
+    for value in (1.0, 2.0):
+        price = functools.partial(np.float64, value)
+        assert ej.cost(decay(terminal_cost=terminal)) == pytest.approx(value / np.e)
+
+
+def test_problems_that_differ_in_a_derivative_rule_alone_share_no_code():
+    def with_slope(slope):
+        same = jax.custom_jvp(lambda n: n)
+        same.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        box["same"] = same
+        return jax.tree.structure(decay(terminal_cost=terminal))
 
     def terminal(t, x, p):
-        calls.append(t)
-        return x.n
+        return box["same"](x.n)
 
-    ej.cost(problem := decay(terminal_cost=terminal))
-    calls.clear()
-    assert ej.cost(problem.replace(r=2, n=3, horizon=0.5, u=(0, 2), title="other")) == pytest.approx(3 / np.e)
-    assert not calls
+    box = {}
+    assert with_slope(1.0) == with_slope(1.0) != with_slope(2.0)
+
+
+def test_replacing_a_number_compiles_nothing():
+    ej.cost(problem := decay())
+    with compilations() as compiled:
+        assert ej.cost(problem.replace(r=2, n=3, horizon=0.5, u=(0, 2), title="other")) == pytest.approx(3 / np.e)
+    assert not compiled
 
 
 @pytest.mark.slow

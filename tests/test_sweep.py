@@ -164,6 +164,19 @@ def test_a_sweep_stored_in_format_1_opens():
 
 
 @pytest.mark.slow
+def test_a_cluster_with_no_workers_is_refused(monkeypatch):
+    import distributed
+
+    monkeypatch.setattr("ecojax.ensembles.spread.SECONDS_WITHOUT_WORKERS", 2)
+    with (
+        distributed.LocalCluster(n_workers=0, processes=False, dashboard_address=None) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.raises(ej.InputError, match="has had no workers"),
+    ):
+        ej.sweep(GROWTH, dict(r=[1, 2]), client=client)
+
+
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
     import distributed
 

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from ecojax.core.named import label
 from ecojax.expressions.evaluation import evaluate
 from ecojax.expressions.terms import terms_of, tree_of
 from ecojax.papers.index import CLAIMS
-from ecojax.verification.conditions import Conditions, on_thresholds
+from ecojax.verification.conditions import Conditions
 from ecojax.verification.traced import trees_of
 from ecojax.verification.write_up import WriteUp
 
@@ -206,10 +207,44 @@ def test_a_law_that_rests_on_a_bound_must_be_pressed_against_it():
     assert failing(ej.verify(problem, never, consequence=False)) == {"control u"}
 
 
-def test_the_jump_of_the_costates_at_a_threshold_is_not_passed_over_in_silence():
-    problem = REGULATOR.replace(running_cost=lambda t, x, u, p: x.x**2 + p.w * u.u**2 + jnp.where(x.x > 0.5, 1, 0))
-    with pytest.warns(UserWarning, match="costates jump too"):
-        assert ej.verify(problem, regulator_claims(1)).holds
-    assert "costates jump too" in " ".join(WriteUp(problem).text().split())
-    triggered = REGULATOR.replace(pulses=[ej.Pulse(lambda t, x, u, p: dict(x=0.1), when=lambda t, x, p: x.x > 2)])
-    assert not on_thresholds(triggered)
+CROSSING = """states = {{ x = 0.5, y = 1 }}
+controls = {{ u = [-0.5, 0.5] }}
+parameters = {{ c = 1, toll = 2 }}
+equations = {{ x = "{}", y = "-y" }}
+problem = {{ horizon = 2, running = "10*u^2 + y + {}", terminal = "x" }}
+"""
+
+
+def with_derived_claims(folder, text, without=""):
+    """The claims that derive gives, less the tables whose heading holds some words."""
+    claims = WriteUp(ej.load(model_file(folder, text))).claims()
+    tables = [table for table in re.split(r"(?m)^(?=\[)", claims) if not (without and without in table)]
+    return text + "".join(tables)
+
+
+@pytest.mark.filterwarnings("ignore:.*nothing uses")
+def test_the_costates_jump_at_a_threshold_is_derived_and_checked(tmp_path):
+    def verified(text):
+        return ej.verify(ej.load(model_file(tmp_path, text)), consequence=False)
+
+    text = CROSSING.format("if(x > c, 3, 1) + u", "if(x > c, toll, 0)")
+    assert verified(with_derived_claims(tmp_path, text))["jump", "x > c,lambda_x"].holds
+    bare = with_derived_claims(tmp_path, text, without="jumps")
+    assert failing(missing := verified(bare)) == {"jump threshold,lambda_x"}
+    assert "lambda_x(t-) = lambda_x + nu_1" in missing["jump", "threshold,lambda_x"].correct
+    # H is the same on both sides: q(t-) (1 + u) = toll + q (3 + u).
+    jump = '[claims.jumps."x > c"]\nlambda_x = "{}"'
+    assert verified(bare + jump.format("(toll + lambda_x*(3 + u))/(1 + u)")).holds
+    assert failing(verified(bare + jump.format("lambda_x*(3 + u)/(1 + u)"))) == {"jump x > c,lambda_x"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*nothing uses")
+@pytest.mark.parametrize(
+    ("rate", "jumps"),
+    [("if(x > c, x, c) + u", False), ("if(x + y > 0, x/(x + y), 0) + u", False), ("1 + floor(3*x) + u", True)],
+    ids=["a corner", "a guard", "a staircase"],
+)
+def test_a_jump_is_missed_only_where_the_rates_jump(rate, jumps, tmp_path):
+    text = with_derived_claims(tmp_path, CROSSING.format(rate, "0"), without="jumps")
+    assert ej.verify(ej.load(model_file(tmp_path, text)), consequence=False).holds != jumps

@@ -32,7 +32,7 @@ from ecojax.core.values import Frozen
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, Trajectories, trimmed
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import has_exact_controls, optimum, prepare
+from ecojax.optimization.solve import finest_tolerance, has_exact_controls, optimum, prepare
 from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.figures import look_of
@@ -45,6 +45,8 @@ MOST_CONTROLS = 6
 # How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.
 _GUESS_TIMES = 100
 _PROBES = 4
+# The costs' errors stay within this many tolerances of what the controls change, as far as `solve` can go.
+_OF_THE_CHANGE = 10
 
 
 class _Solved(NamedTuple):
@@ -152,6 +154,16 @@ class _Contest:
         solution = Solution(problem, trimmed(found, problem), stiff, self.tolerance)
         return _Solved(name, active, constant, found, stiff, solution)
 
+    def solve_subsets(self, names: tuple[str, ...]) -> list[_Solved]:
+        optima: list[_Solved] = []
+        for active in (subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)):
+            # Starting from the best of its subsets, a strategy cannot end worse than they are.
+            subsets = [s.solution for s in optima if s.found.status.ok and set(s.controls) < set(active)]
+            guess = min(subsets, key=lambda s: s.cost, default=None)
+            with progress.stage("strategy {} of {}", len(optima) + 1, 2 ** len(names)):
+                optima.append(self.solve(" + ".join(active) or "no control", active, guess))
+        return optima
+
     def audit(self, best: _Solved) -> tuple[Array, Array]:
         course, idle = best.found.course, np.clip(0, *self.bounds)
         # Where a bound is infinite, probe as far as the schedule goes.
@@ -195,6 +207,25 @@ class _Contest:
         return Margins(self.tolerance, self.tolerance * spending, self.tolerance * burden)
 
 
+def _solved_contest(problem: Problem, names: tuple[str, ...], tolerance: float) -> tuple[_Contest, list[_Solved]]:
+    """Solve for each subset of the controls, finely enough to tell what they change from what they cannot."""
+
+    def sound_costs(optima: list[_Solved]) -> np.ndarray:
+        return np.array([best.found.cost for best in optima if best.found.status.ok])
+
+    contest = _Contest(problem, tolerance)
+    optima = contest.solve_subsets(names)
+    while (costs := sound_costs(optima)).size > 1 and costs.any():
+        needed = max(tolerance * _OF_THE_CHANGE * np.ptp(costs) / np.abs(costs).max(), finest_tolerance())
+        if needed > contest.tolerance / 2:
+            break
+        finer = _Contest(problem, float(needed))
+        if sound_costs(again := finer.solve_subsets(names)).size < costs.size:
+            break
+        contest, optima = finer, again
+    return contest, optima
+
+
 def compare(
     problem: Problem,
     *,
@@ -215,7 +246,8 @@ def compare(
         spending: likewise, the price. The default is what the controls add to those terms of the
             running cost and the pulses' costs that they only raise. A term that they both raise and lower is refused.
         trade_off: how many weights to trace the trade-off curve with.
-        tolerance: as in `solve`. Strategies that agree within it are ties.
+        tolerance: as in `solve`, and finer where the controls change less than a twentieth of the cost. Strategies
+            that agree within it are ties.
     """
     require_problem(problem)
     prepare(problem, tolerance)
@@ -227,14 +259,7 @@ def compare(
             f"compare needs 1 to {MOST_CONTROLS} free controls, not {len(names)}. Hold the others constant."
         )
     require_count("trade_off", trade_off, 0, 1000)
-    contest = _Contest(problem, tolerance)
-    optima: list[_Solved] = []
-    for active in (subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)):
-        # Starting from the best of its subsets, a strategy cannot end worse than they are.
-        subsets = [s.solution for s in optima if s.found.status.ok and set(s.controls) < set(active)]
-        guess = min(subsets, key=lambda s: s.cost, default=None)
-        with progress.stage("strategy {} of {}", len(optima) + 1, 2 ** len(names)):
-            optima.append(contest.solve(" + ".join(active) or "no control", active, guess))
+    contest, optima = _solved_contest(problem, names, tolerance)
     whole = len(optima) - 1
     if not has_free_horizon(problem):
         optima.append(contest.solve("best constant", names, None, constant=True))

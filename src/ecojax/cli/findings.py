@@ -1,6 +1,5 @@
 """What the command sweep says of its dataset."""
 
-import contextlib
 import itertools
 import warnings
 from collections.abc import Sequence
@@ -68,7 +67,9 @@ class Findings(Tabular):
         self.spread = self.outputs.quantile(list(_QUANTILES.values())).set_axis(list(_QUANTILES))
         self.shown = [entries[k] for name in shown for k in places_of(name, entries).flat]
         self.shown = self.shown or [name for name in entries if name != "cost" or has_cost]
-        self.indices = {kind: self._indices(kind) for kind in ("prcc", "sobol")}
+        self.kinds = ["prcc"] + ["sobol"] * (dataset.attrs["design"] == "saltelli")
+        self.notes: list[str] = []
+        self.indices = {kind: self._indices(kind) for kind in self.kinds}
 
     def _of(self, kind: str, output: str, confidence: float | None = None) -> xr.Dataset:
         # The command has already said how many members failed.
@@ -76,37 +77,47 @@ class Findings(Tabular):
             return self.dataset.ecojax.prcc(output) if kind == "prcc" else self.dataset.ecojax.sobol(output, confidence)
 
     def _indices(self, kind: str) -> dict[str, dict[str, Any]]:
-        """For each output and each varied name. There are none if the sweep does not allow them."""
+        """Return them for each output and each varied name, and note why any are missing."""
         found: dict[str, dict[str, Any]] = {}
-        with contextlib.suppress(InputError):
-            for output, entries in self.arrays.items():
+        for output, entries in self.arrays.items():
+            try:
                 indices = self._of(kind, output)
-                names = indices.name.values.tolist()
-                columns = {str(k): v.values.reshape(len(names), -1) for k, v in indices.items()}
-                for j, entry in enumerate(entries):
-                    found[entry] = {name: {k: v[i, j] for k, v in columns.items()} for i, name in enumerate(names)}
+            except InputError as refusal:
+                self.notes += [str(refusal)] * (kind == "sobol" and str(refusal) not in self.notes)
+                continue
+            names = indices["name"].values.tolist()
+            columns = {str(k): v.values.reshape(len(names), -1) for k, v in indices.items()}
+            for j, entry in enumerate(entries):
+                found[entry] = {name: {k: v[i, j] for k, v in columns.items()} for i, name in enumerate(names)}
         return found
 
     def data(self) -> dict[str, object]:
         prcc = {output: {k: row["prcc"] for k, row in rows.items()} for output, rows in self.indices["prcc"].items()}
-        found = dict(members=self.dataset.members, failed=len(self.failures), outputs=self.spread.to_dict(), prcc=prcc)
-        found |= dict(sobol=self.indices["sobol"]) if self.dataset.design == "saltelli" else {}
+        found = dict(
+            members=self.dataset.sizes["member"], failed=len(self.failures), outputs=self.spread.to_dict(), prcc=prcc
+        )
+        found |= dict(sobol=self.indices["sobol"], notes=self.notes) if "sobol" in self.kinds else {}
         return found | dict(failures=self.failures.reset_index().to_dict("records"))
 
     def show(self) -> None:
-        click.echo(f"{self.dataset.members} members, {len(self.failures)} failed")
+        click.echo(f"{self.dataset.sizes['member']} members, {len(self.failures)} failed")
         shown = self.shown[:_ROWS_SHOWN]
         show.table(["output", *_QUANTILES], ([name, *self.spread[name]] for name in shown))
         kind, key, title = (
-            ("sobol", "total", "total Sobol index") if self.indices["sobol"] else ("prcc", "prcc", "PRCC")
+            ("sobol", "total", "total Sobol index") if self.indices.get("sobol") else ("prcc", "prcc", "PRCC")
         )
-        if self.indices[kind] and shown:
-            rows = pd.DataFrame({k: {name: row[key] for name, row in self.indices[kind][k].items()} for k in shown})
+        if known := [name for name in shown if name in self.indices[kind]]:
+            rows = pd.DataFrame({k: {name: row[key] for name, row in self.indices[kind][k].items()} for k in known})
+            flat = ", ".join(rows.columns[rows.isna().all()])
             rows = rows.T if len(rows) <= _COLUMNS_SHOWN else rows.iloc[:, :_COLUMNS_SHOWN]
             show.table(
                 [title, *rows],
                 ([name, *(f"{x:.3f}" if x == x else "" for x in row)] for name, *row in rows.itertuples()),
             )
+            if flat:
+                click.echo(f"No name drives {flat}, as far as the solver's error lets one tell.")
+        for note in self.notes:
+            click.echo(note)
         if len(shown) < len(self.shown):
             click.echo(f"--show chooses among the {len(self.shown)} outputs, and --json has them all.")
         if len(self.failures):
@@ -118,8 +129,7 @@ class Findings(Tabular):
             raise InputError("--table needs an output that is a number: cost, final, peak or R0.")
 
         def rows(output: str) -> pd.DataFrame:
-            kinds = ["prcc"] + ["sobol"] * (self.dataset.design == "saltelli")
-            return pd.concat([self._of(kind, output, 0.95).to_dataframe() for kind in kinds], axis=1)
+            return pd.concat([self._of(kind, output, 0.95).to_dataframe() for kind in self.kinds], axis=1)
 
         return pd.concat({output: rows(output) for output in self.shown}, names=["output"])
 

@@ -36,7 +36,8 @@ class _Commands(click.Group):
         warnings.showwarning = _show_warning
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
-                stream.reconfigure(errors="replace")
+                # Windows would give a pipe its local code page, which has no Greek.
+                stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
         # Importing JAX and tracing make many objects and little garbage. Collecting less often saves seconds.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
@@ -209,11 +210,12 @@ def changes_in(texts: Sequence[str]) -> dict[str, Any]:
 
 
 def load_target(target: str, changes: Sequence[str]) -> Any:
-    from ecojax.catalogue import load
+    from ecojax.catalogue import is_file, load
     from ecojax.core.problem import revised
 
     problem = load(target)
-    return revised(problem, title=problem.title or target).replace(**changes_in(changes))
+    title = problem.title or (Path(target).name if is_file(target) else target)
+    return revised(problem, title=title).replace(**changes_in(changes))
 
 
 @contextlib.contextmanager

@@ -27,7 +27,8 @@ class Claims:
         adjoint: for each costate, its rate of change as a function `(t, x, u, q, p)`. In discrete time, with one
             pulse and no running cost, it is the recursion instead, as in `jumps`.
         jumps: for each costate, its value just before a pulse as a function `(t, x, u, q, p)` of the states just
-            before and the costates just after. With several pulses, one such dict under the name of each.
+            before and the costates just after. With several pulses, one such dict under the name of each. For a
+            threshold in the rates or the cost, one under its condition, as in `{"x > c": dict(q=...)}`.
         transversality: for each costate, its final value as a function `(t, x, p)`.
         controls: for each control, its unclipped law as a function `(t, x, u, q, p)`. For the amount of a pulse the
             arguments are as in `jumps`.
@@ -36,7 +37,7 @@ class Claims:
         R0: the basic reproduction number as a function of `p`.
         arbitrary: names in `p` that the claims use and the problem does not define. They get random values.
             `nu_1` is the multiplier of the first constraint, whose quantity then joins H or the terminal cost. Those
-            of the pulses with a condition are numbered on from the constraints'.
+            of the pulses with a condition are numbered on from the constraints', and the next serves all thresholds.
     """
 
     costates: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -74,7 +75,11 @@ def _claims_from(parts: dict[str, Any]) -> Claims:
 
 
 def multiplier_names(count: int, taken: Collection[str]) -> list[str]:
+    """Return so many names, and one more for the thresholds in the rates or the cost."""
     stem = "nu"
     while any(f"{stem}_{k + 1}" in taken for k in range(count)):
         stem += "_c"
-    return [f"{stem}_{k + 1}" for k in range(count)]
+    names = [f"{stem}_{k + 1}" for k in range(count + 1)]
+    while names[-1] in taken:
+        names[-1] += "_c"
+    return names

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ecojax.core.age_model import AgeModel, check_age_model, with_cells
@@ -380,6 +381,19 @@ def require_problem(problem: Any, *, horizon: bool = True) -> None:
             "The problem has no horizon. Give one: horizon under [problem] in a model file, "
             "--set horizon=VALUE on the command line, or horizon=VALUE in Python."
         )
+    if horizon and not jax.config.read("jax_enable_x64") and starts_late(problem):
+        raise InputError(
+            f"In float32 the time has too few digits for a start of {problem.start:g} with so short a horizon. Count "
+            "the time from 0, or leave JAX_ENABLE_X64 unset."
+        )
+    if problem._stamp is not None:
+        problem._stamp.require_unchanged()
+
+
+def starts_late(problem: Problem) -> bool:
+    """Return whether the start takes up two or more of the time's digits, as a calendar year or day may."""
+    horizon = horizon_range(problem)[1]
+    return not is_traced((problem.start, horizon)) and bool(abs(problem.start) > 100 * horizon)
 
 
 def revised(problem: Problem, **arguments: Any) -> Problem:

@@ -89,13 +89,18 @@ def _functions_in(tree: object) -> list[Frozen]:
 def stamp_of(problem: Problem) -> Stamp:
     """What the model, the costs, the constraints and the settings compute as of now."""
     horizon, bounds = (tuple(_functions_in(settings)) for settings in (problem.horizon, problem.bounds))
-    return Stamp(_call_each_function, with_fields(untitled(problem), horizon=horizon, bounds=bounds, _stamp=None), 0.0)
+    bare = with_fields(untitled(problem), horizon=horizon, bounds=bounds, _stamp=None)
+    is_built_in = all(str(getattr(part, "__module__", "")).startswith("ecojax.papers.") for part in _code_of(problem))
+    return Stamp(_call_each_function, bare, 0.0, may_change=not is_built_in)
+
+
+def _code_of(problem: Problem) -> list[object]:
+    return [problem.model, *(frozen.function for frozen in _functions_in(untitled(problem)))]
 
 
 def stamp_if_needed(problem: Problem) -> Stamp | None:
     """A model file's equations read nothing from outside, and a large one is slow to trace."""
-    parts = [problem.model, *(frozen.function for frozen in _functions_in(untitled(problem)))]
-    return None if all(getattr(part, "_self_contained", False) for part in parts) else stamp_of(problem)
+    return None if all(getattr(part, "_self_contained", False) for part in _code_of(problem)) else stamp_of(problem)
 
 
 def untitled(problem: Problem) -> Problem:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,8 +14,10 @@ def require_free(path: str | os.PathLike[str], overwrite: bool = False) -> Path:
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    if path.exists() and not overwrite:
+    if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or remove it first.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a device or a pipe. Give the name of a file.")
     return path
 
 
@@ -24,15 +27,35 @@ def require_empty(folder: str | os.PathLike[str], overwrite: bool = False) -> No
         raise InputError(f"{folder} already exists and is not an empty folder. Choose another, or pass overwrite=True.")
 
 
+def _take_permissions(path: Path, old: os.stat_result) -> None:
+    mode, new = stat.S_IMODE(old.st_mode), path.stat()
+    try:
+        if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+            os.chown(path, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+    except PermissionError:
+        # The rights of the old file's group must not pass to another group.
+        mode &= ~stat.S_IRWXG
+    path.chmod(mode)
+
+
 @contextlib.contextmanager
 def new_file(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
-    """A scratch path that becomes `path` once it is whole."""
+    """Yield a scratch path that becomes `path` once it is whole.
+
+    A file that is replaced keeps its permissions, and a link goes on pointing to it.
+    """
     path = require_free(path, overwrite)
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        old = target.stat() if target.exists() else None
+        scratch.touch(0o600 if old else 0o666)
         yield scratch
-        os.replace(scratch, require_free(path, overwrite))
+        if old:
+            _take_permissions(scratch, old)
+        require_free(path, overwrite)
+        os.replace(scratch, target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
     finally:

@@ -2,37 +2,38 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ecojax.core.display import Displayed
 from ecojax.core.groups import Groups, by_array
+from ecojax.core.latex import as_latex, latex_table
 from ecojax.core.storage import new_file
 
 _MOST_COLUMNS = 12
-_LATEX = {
-    **{letter: "\\" + letter for letter in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "|": r"\textbar{}"},
-}
-
-
-def as_latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", text.translate(str.maketrans(_LATEX)))
-
-
-def latex_table(columns: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """From cells that are LaTeX already."""
-    head = [" & ".join(headers) + r" \\", r"\hline"] if headers else []
-    body = (" & ".join(row) + r" \\" for row in rows)
-    return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *head, *body, r"\end{tabular}", ""])
+# Where the decimal mark is a comma, a spreadsheet begins a new cell at each semicolon, even inside quotes.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-=+@])|^(?=[\t\r])")
 
 
 def as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    """Put an apostrophe before any text that a spreadsheet would run as a formula."""
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+
+
+def csv_of(frame: Any) -> str:
+    """Return a data frame with its index as CSV, in which all text stays text."""
+    table = frame.reset_index(allow_duplicates=True)
+    for place, kind in enumerate(table.dtypes):
+        if kind.kind == "O":
+            table.isetitem(place, table.iloc[:, place].map(as_text))
+    return str(table.rename(columns=as_text).to_csv(index=False))
+
+
+def write_csv(frame: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
+    with new_file(path, overwrite) as scratch:
+        scratch.write_text(csv_of(frame), encoding="utf-8", newline="")
 
 
 class Tabular(Displayed):
@@ -49,8 +50,7 @@ class Tabular(Displayed):
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the table as CSV."""
-        with new_file(path, overwrite) as scratch:
-            self.to_pandas().reset_index().map(as_text).rename(columns=as_text).to_csv(scratch, index=False)
+        write_csv(self.to_pandas(), path, overwrite)
 
     def to_latex(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the table as a LaTeX tabular."""

@@ -19,6 +19,14 @@ from ecojax.simulation.figures import MOST_PANELS, Log, Size, with_choices
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Of the sweep's tolerance, about the error of a member that was run adaptively and so has no estimate.
+_OF_THE_TOLERANCE = 1e-2
+
+
+def _exists(values: xr.DataArray) -> np.ndarray:
+    """Return whether each member has this output."""
+    return np.asarray(values.notnull().values.reshape(len(values), -1).any(axis=1))
+
 
 @xr.register_dataset_accessor("ecojax")
 class SweepTools:
@@ -26,6 +34,7 @@ class SweepTools:
 
     That dataset is xarray's, and has these variables along `member`. With `runs = sweep(...)`, read one as
     `runs.cost`, and call a tool as `runs.ecojax.prcc()`. A member that failed has NaN outputs.
+    An output that varies by no more than its error has NaN indices.
 
     Variables:
         member: each member's number, which it keeps through sorting and selection.
@@ -37,7 +46,7 @@ class SweepTools:
         final_STATE: each state at the final time.
         peak_STATE: each state's largest value.
         curve_STATE: with "trajectories", each state over `time`; with `optimize`, each control too.
-        R0: with "R0" among the outputs, the basic reproduction number.
+        R0: with "R0" among the outputs, the basic reproduction number; NaN where there is none, whatever the status.
         disease_free: beside R0, the states that are present where it is taken.
         dcost_dNAME: with `gradient`, the derivative of the cost in each varied name.
         baseline_cost: with `optimize`, the cost without control.
@@ -73,7 +82,22 @@ class SweepTools:
             raise InputError("There is no member here that succeeded.")
         if failed := int(self._failed.sum()):
             warnings.warn(f"This leaves out the {failed} members that failed.", stacklevel=3)
-        return values.isel(member=self._ok)
+        exists = _exists(values)
+        if lacking := int((self._ok & ~exists).sum()):
+            if lacking == self._ok.sum():
+                raise InputError(f"No member here has {values.name}.")
+            warnings.warn(f"This leaves out the {lacking} members that have no {values.name}.", stacklevel=3)
+        return values.isel(member=self._ok & exists)
+
+    def _significant(self, values: xr.DataArray) -> np.ndarray:
+        """Return a row of outputs for each member, with none of the digits that are the solver's error."""
+        dataset = self._dataset
+        adaptive = _OF_THE_TOLERANCE * dataset.attrs.get("tolerance", 0)
+        error = dataset.error.fillna(adaptive).values[self._ok].max() if "error" in dataset else adaptive
+        found = indices.significant(values.values.reshape(len(values), -1), float(error))
+        if not np.ptp(found, axis=0).any():
+            warnings.warn(f"{values.name} varies by no more than its error, so it has no indices.", stacklevel=3)
+        return found
 
     def _number(self, name: str) -> xr.DataArray:
         """An output with one value for each member that succeeded."""
@@ -108,14 +132,19 @@ class SweepTools:
         """Partial rank correlations `prcc` and `p_value` for each `name`; and over any time or groups of the output."""
         values = self._sound(self._array(output))
         indices.require_enough_for_prcc(len(values), len(self._varied))
-        found = indices.prcc(self._inputs(values), values.values.reshape(len(values), -1))
+        found = indices.prcc(self._inputs(values), self._significant(values))
         return self._indices(values, dict(zip(("prcc", "p_value"), found, strict=True)))
 
     def sobol(self, output: str = "cost", confidence: float | None = 0.95) -> xr.Dataset:
         """Sobol indices `first` and `total` for each `name`. A `confidence` adds limits such as `first_low`."""
         dataset = self._dataset
-        if dataset.attrs["design"] != "saltelli" or self._failed.any():
-            raise InputError("Sobol indices need a whole sweep with design='saltelli' in which no member failed.")
+        if dataset.attrs["design"] != "saltelli":
+            raise InputError("Sobol indices need a whole sweep with design='saltelli'.")
+        if lacking := int((self._failed | (self._ok & ~_exists(self._array(output)))).sum()):
+            raise InputError(
+                f"There are no Sobol indices{f' of {output}' * (not self._failed.any())}: they need every member, and "
+                f"{lacking} {'failed' if self._failed.any() else 'have none'}. Narrow the ranges."
+            )
         level = None if confidence is None else require_between("confidence", confidence, 0.5, 0.999)
         values = self._sound(self._array(output))
         values = values.isel(member=np.argsort(values.member.values))
@@ -125,7 +154,8 @@ class SweepTools:
                 "Sobol indices need a whole sweep: each member once, in any order, with its own number. "
                 "Compute them before selecting members."
             )
-        design = values.values.reshape(len(values), -1), len(self._varied)
+        varies = np.ptp(self._significant(values), axis=0) > 0
+        design = values.values.reshape(len(values), -1) * varies, len(self._varied)
         parts = {"": indices.sobol(*design)}
         if level:
             parts["_low"], parts["_high"] = indices.sobol_limits(*design, level, int(dataset.attrs["seed"]))
@@ -156,7 +186,7 @@ class SweepTools:
         x, y, values = x or self._varied[0], y or self._varied[1], self._number(output)
         require_known("varied name", [x, y], self._varied)
         columns = {x: values[x].values, y: values[y].values, output: values.values}
-        R0 = self._dataset.R0.values[self._ok] if "R0" in self._dataset.data_vars else None
+        R0 = self._dataset.R0.sel(member=values.member).values if "R0" in self._dataset.data_vars else None
         return draw_heatmap(columns, (x, y, output), R0, len(self._varied) > 2, self._look(size, log, [output]))
 
     def tornado(self, output: str = "cost", *, of: Literal["prcc", "sobol"] = "prcc", size: Size = None) -> "Figure":

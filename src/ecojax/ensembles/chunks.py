@@ -127,7 +127,8 @@ class Work:
             if "R0" in self.job.request.outputs:
                 at_once = 1 if self.job.problem._groups.arrays else _R0_AT_ONCE
                 found |= in_batches(functools.partial(evaluate.reproduction_numbers, self.job), values, at_once)
-        aside = ("code", "error", "baseline_cost", "relaxed_cost", "disease_free")
+        # R0 does not come from the run, so neither fails with the other.
+        aside = ("code", "error", "baseline_cost", "relaxed_cost", "R0", "disease_free")
         results = [column for name, column in found.items() if name not in aside]
         finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0)
         code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(np.int8)

@@ -20,6 +20,7 @@ from ecojax.optimization.search import run_search
 from ecojax.optimization.setup import Request
 from ecojax.optimization.starts import Guess
 from ecojax.simulation.choose import dynamics_of, is_age_structured
+from ecojax.simulation.forcing import even_coarseness
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.lanes import each_member, in_lanes
 from ecojax.simulation.ode import OdeDynamics
@@ -35,6 +36,24 @@ _RICHARDSON, _RICHARDSON_OF_A_PEAK = 8, 1.5
 _UNEVENNESS = 0.02**0.5
 # Right outputs can hide wrong populations, so those that nobody asked for must be within this many tolerances.
 _UNASKED_STATES = 100
+
+
+def _steps_across(width: Array, steps: Array) -> Array:
+    return jnp.ceil(width * steps - 1e-3).clip(1).astype(int)
+
+
+def _is_resolved(job: Job, row: Array, steps: Array) -> Array:
+    """Return whether the finer run's steps see all that depends on the time. If not, both runs may miss it alike."""
+    problem = job.member(row)
+    if (reach := dynamics_of(problem, False, job.controls).reach) is None:
+        return jnp.array(True)
+    times = job.times(problem)
+
+    def worst(k: Array, so_far: Array) -> Array:
+        count = 2 * _steps_across(job.nodes[k + 1] - job.nodes[k], steps)
+        return jnp.maximum(so_far, even_coarseness(reach, times[k], times[k + 1] - times[k], count))
+
+    return jax.lax.fori_loop(0, times.size - 1, worst, jnp.zeros(())) <= 1
 
 
 def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[Outputs, Array]:
@@ -56,7 +75,7 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
 
     def cross(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array | None]:
         begin, width = job.nodes[k], job.nodes[k + 1] - job.nodes[k]
-        count = refinement * jnp.ceil(width * steps - 1e-3).clip(1).astype(int)
+        count = refinement * _steps_across(width, steps)
 
         def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             # The finer run's steps are long and short by turns, so that no period can fool both runs alike.
@@ -106,6 +125,7 @@ def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
             sizes *= gain * (_UNASKED_STATES if name == "_end" else 1)
             errors.append(jnp.where(gaps == 0, 0, gaps / sizes).reshape(len(values), -1).max(axis=1))
         error = jnp.nan_to_num(jnp.max(jnp.stack(errors), axis=0), nan=jnp.inf)
+        error = jnp.where(jax.vmap(lambda row: _is_resolved(job, row, steps))(values), error, jnp.inf)
         code = first_of((error <= job.tolerance, Code.COMPLETED), otherwise=Code.INACCURATE)
         return Named(
             {name: pair[1] for name, pair in vars(both).items() if name != "_end"} | dict(error=error, code=code)

@@ -13,6 +13,18 @@ def require_enough_for_prcc(members: int, names: int, remedy: str = "") -> None:
         raise InputError(f"PRCC needs at least {names + 3} members that succeeded, not {members}. {remedy}".strip())
 
 
+def significant(outputs: np.ndarray, error: float) -> np.ndarray:
+    """Round outputs to their relative error, so that those which differ by no more are equal.
+
+    An error has a trend in the inputs like any other function of them, and its ranks or variance would look real.
+    """
+    sizes, unit = np.abs(outputs).astype(float), 4 * max(error, 100 * float(np.finfo(outputs.dtype).eps))
+    # The common value of a column must lie in the middle of its bin.
+    middle = np.where((median := np.median(sizes, axis=0)) > 0, median, 1)
+    with np.errstate(divide="ignore"):
+        return np.sign(outputs) * middle * np.exp(unit * np.round(np.log(sizes / middle) / unit))
+
+
 def prcc(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Partial rank correlations and their two-sided p-values: a row for each input, a column for each output."""
     ranks, targets = (stats.rankdata(values, axis=0) - (len(inputs) + 1) / 2 for values in (inputs, outputs))
@@ -38,11 +50,12 @@ def is_saltelli(inputs: np.ndarray) -> bool:
 def sobol(outputs: np.ndarray, names: int) -> np.ndarray:
     """The first-order and the total indices, each laid out as in `prcc`, from the outputs of a Saltelli design."""
     blocks = np.moveaxis(outputs.reshape(names + 2, -1, outputs.shape[1]), 2, 1).copy()
+    varies = np.where(np.ptp(outputs, axis=0) > 0, 1, np.nan)
     if names == 1:
-        return np.ones((2, 1, outputs.shape[1]))
+        return np.ones((2, 1, 1)) * varies
     with np.errstate(all="ignore"):
         found = stats.sobol_indices(func=dict(f_A=blocks[0], f_B=blocks[1], f_AB=blocks[2:]), n=blocks.shape[2])
-    return np.reshape([found.first_order, found.total_order], (2, -1, names)).swapaxes(1, 2)
+    return np.reshape([found.first_order, found.total_order], (2, -1, names)).swapaxes(1, 2) * varies
 
 
 def sobol_limits(outputs: np.ndarray, names: int, confidence: float, seed: int) -> np.ndarray:

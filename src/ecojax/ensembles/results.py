@@ -64,5 +64,6 @@ class Results:
         coordinates["member"] = np.arange(header["members"])
         coordinates |= {index: np.array(labels) for own in axes.values() for index, labels in own.items()}
         attributes = {key: header[key] for key in _ATTRIBUTES} | dict(failed=int((codes > Code.COMPLETED).sum()))
+        attributes |= dict(tolerance=header["options"]["tolerance"])
         attributes |= {key: json.dumps(header[key]) for key in ("labels", "states") if key in header}
         return Dataset(variables, coordinates, attributes)

@@ -1,11 +1,13 @@
 """Running chunks on every local core and device, or on a Dask cluster."""
 
 import concurrent.futures
+import contextlib
 import functools
 import itertools
 import pickle
 import queue
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -21,6 +23,8 @@ from ecojax.simulation import devices
 from ecojax.simulation.kernels import fresh_casts
 
 Runner = Callable[[Work, Mapping[int, np.ndarray]], Iterator[tuple[int, Columns]]]
+# Long enough for a cluster to replace a lost worker.
+SECONDS_WITHOUT_WORKERS = 30
 _unpacking = threading.Lock()
 
 
@@ -100,12 +104,23 @@ def on_cluster(job: Job, client: Any) -> Runner:
 
     proof, float64 = proof_of(job), jax.config.read("jax_enable_x64")
 
+    def wait(futures: Any) -> Any:
+        idle_since = time.monotonic()
+        while time.monotonic() - idle_since < SECONDS_WITHOUT_WORKERS:
+            with contextlib.suppress(TimeoutError):
+                return distributed.wait(futures, timeout=1, return_when="FIRST_COMPLETED")
+            idle_since = time.monotonic() if client.nthreads() else idle_since
+        raise InputError(
+            f"The Dask cluster has had no workers for {SECONDS_WITHOUT_WORKERS} seconds. Start some, and run the sweep "
+            "again. If they are in a queue, call client.wait_for_workers(1) first."
+        )
+
     def run(work: Work, chunks: Mapping[int, np.ndarray]) -> Iterator[tuple[int, Columns]]:
         # As a task, the parcel is made again if its worker dies; scattered data would be lost.
         parcel = client.submit(tuple, [cloudpickle.dumps(work), proof, float64], pure=False)
         yield from _as_finished(
             lambda number: client.submit(_run_chunk, parcel, chunks[number], pure=False),
-            lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED"),
+            wait,
             chunks,
             max(sum(client.nthreads().values()), 2),
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ecojax.core.errors import InputError, require_between, require_count, require_known
 from ecojax.core.groups import split_entry
-from ecojax.core.problem import Problem, require_problem
+from ecojax.core.problem import Problem, require_problem, starts_late
 from ecojax.core.readings import has_free_horizon
 from ecojax.core.stamping import untitled
 from ecojax.core.status import status_names
@@ -30,7 +30,7 @@ from ecojax.ensembles.store import FORMAT, Store
 from ecojax.simulation import devices
 from ecojax.simulation.choose import is_age_structured, series_of
 from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import fresh_casts, renew_stamps
+from ecojax.simulation.kernels import fresh_casts
 from ecojax.steady.field import field_of
 from ecojax.steady.next_generation import NO_HOSTS
 
@@ -102,12 +102,12 @@ def sweep(
     tolerance = require_between(
         "tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1
     )
+    if not float64 and problem.start != 0:
+        corners = (problem.replace(**dict(zip(members.names, row, strict=True))) for row in corners_of(members.values))
+        float64 = jax.config.read("jax_enable_x64") and any(map(starts_late, corners))
     job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
     require_count("starts", starts, most=1000)
     other_precision = float64 != jax.config.read("jax_enable_x64")
-    if other_precision or out is not None or client is not None:
-        # What is stored or sent is traced now, so code that was compiled earlier must compute the same.
-        renew_stamps(job)
     stepped, alike = with_shared_breakpoints(job, members.values, optimize)
     # R0, and a solve of its own for each member, run on the CPU and take most of the time. They need all its cores.
     is_serial = not alike if optimize else "R0" in job.request.outputs
@@ -146,6 +146,8 @@ def sweep(
             f"{dataset.attrs['failed']} of {header['members']} members failed. See .ecojax.failures().",
             stacklevel=2,
         )
+    if "R0" in job.request.outputs and (lacking := int(dataset.R0.isnull().sum())):
+        warnings.warn(f"{lacking} members have no R0, since they have no stable state without infection.", stacklevel=2)
     if "disease_free" in dataset and len(kinds := set(dataset.disease_free.values) - {""}) > 1:
         warnings.warn(
             f"The members' R0 belong to different disease-free states, with these present: {'; '.join(sorted(kinds))}. "

@@ -32,6 +32,7 @@ class _EnsembleDynamics(AbstractDynamics):
         self.model = problem.model
         self.central = dynamics_of(self.model.base, stiff)
         self.breakpoints = self.central.breakpoints
+        self.reach = self.central.reach and self._shortest_reach
         self.shape = len(self.model.rows), self.central.size + 1
         self.size, self.steps_are_free = self.shape[0] * self.shape[1], self.central.steps_are_free
         self.tail = tail_size(self.model.base)
@@ -39,6 +40,9 @@ class _EnsembleDynamics(AbstractDynamics):
 
     def _member(self, row: Array) -> AbstractDynamics:
         return dynamics_of(self.model.member(row), self.stiff)
+
+    def _shortest_reach(self, t: Array) -> Array:
+        return jax.vmap(lambda row: self._member(row).reach(t))(self.model.rows).min()  # type: ignore[misc]
 
     def apart(self, y: Array) -> Array:
         """A row for each member."""

@@ -108,7 +108,7 @@ def _fits_in_lanes(request: Request, best: Optimum) -> bool:
 
 def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
     facts, grid = facts_of(request), first_grid(request.problem, FIRST_INTERVALS)
-    setup, (lower, upper) = Setup(request, facts.structure, facts.space), facts.space.box()
+    setup, (lower, upper) = Setup(request, facts.structure, facts.space, facts.step), facts.space.box()
     others = [first_decisions(setup, grid, facts.units, known(index)) for index in range(1, count)]
     return (np.array([guessed_decisions(setup, grid, guess), *others]) - lower) / np.where(
         upper > lower, upper - lower, 1

@@ -20,6 +20,7 @@ from ecojax.exploration.dials import (
     follows_others,
     is_factor,
     reading,
+    reading_among,
     span_around,
     with_move,
     words_for,
@@ -159,7 +160,9 @@ class Console:
     def value_of(self, dial: Dial) -> float:
         if dial in self.settings.moved:
             return self.settings.moved[dial]
-        return reading(self._tuned if follows_others(self.problem, dial) else self.problem, dial)
+        if follows_others(self.problem, dial):
+            return reading_among(self._tuned, dial, self.settings.moved)
+        return reading(self.problem, dial)
 
     def move(self, dial: Dial, value: float) -> None:
         self.settings = with_move(self.problem, self.settings, dial, value)

@@ -5,9 +5,10 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 
-from ecojax.core.groups import entry_name
+from ecojax.core.groups import entry_name, split_entry
 from ecojax.core.model import parameters_of
 from ecojax.core.problem import Problem
 from ecojax.core.readings import has_free_horizon, resolve
@@ -95,6 +96,13 @@ def reading(problem: Problem, dial: Dial) -> float:
     return 1.0 if is_factor(problem, dial) else float(np.ravel(values_of(problem, dial)[dial.place])[0])
 
 
+def reading_among(problem: Problem, dial: Dial, moved: Mapping[Dial, float]) -> float:
+    """Return the value of one entry; or for a whole array, that of the entries that have not been set themselves."""
+    values = values_of(problem, dial)
+    free = (place for place in np.ndindex(values.shape) if dial._replace(place=place) not in moved)
+    return float(values[dial.place or next(free, (0,) * values.ndim)])
+
+
 def entry_of(problem: Problem, dial: Dial) -> str:
     indices = problem._groups.arrays.get(dial.name, ())
     return entry_name(dial.name, (index.labels[k] for index, k in zip(indices, dial.place, strict=False)))
@@ -119,11 +127,13 @@ def settings_in_words(problem: Problem, settings: Settings) -> str:
 
 
 def tuned(problem: Problem, moved: Mapping[Dial, float]) -> Problem:
-    """Whole arrays are set first, and single entries on top of them."""
+    """Whole arrays are set first, and single entries on top of them. A factor multiplies what the other dials give."""
     wholes: dict[str, object] = {}
     for dial, value in moved.items():
         if not dial.place:
-            given = values_of(problem, dial)
+            others = {k: v for k, v in moved.items() if k.name != dial.name}
+            follows = is_factor(problem, dial) and _is_tied(problem, dial)
+            given = values_of(tuned(problem, others) if follows else problem, dial)
             new = value * given if is_factor(problem, dial) else np.full(given.shape, value)
             wholes[dial.name] = _with_side(wholes.get(dial.name, _setting(problem, dial.name)), dial.side, new)
     problem = problem.replace(**wholes) if wholes else problem
@@ -144,6 +154,16 @@ def held_off(problem: Problem, names: frozenset[str]) -> Problem:
     """Each as near to 0 as its bounds allow."""
     idle = {name: np.clip(0, *(values_of(problem, Dial(name, side)) for side in (0, 1))) for name in names}
     return problem.replace(**{name: (value, value) for name, value in idle.items()}) if names else problem
+
+
+def is_given_alike(name: str, old: Problem, new: Problem) -> bool:
+    """Return whether two versions of a model file give the same for a name that `replace` takes."""
+
+    def given(problem: Problem) -> object:
+        whole = split_entry(name)[0]
+        return _setting(problem, whole) if _is_taken(problem, whole) else getattr(problem, whole, None)
+
+    return bool(eqx.tree_equal(given(old), given(new)))
 
 
 def carried_over(settings: Settings, old: Problem, new: Problem) -> Settings:

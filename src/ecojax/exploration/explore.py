@@ -5,13 +5,16 @@ import html
 import importlib.util
 import os
 import sys
+import tempfile
 import webbrowser
 from collections.abc import Mapping
+from pathlib import Path
 
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.problem import Problem
 from ecojax.exploration.origin import Origin
 
+_FORWARD = '<!doctype html><meta http-equiv="refresh" content="0; url={0}"><a href="{0}">Open the page</a>'
 _ON_GIVEN_PORTS: dict[int, "LivePage"] = {}
 
 
@@ -41,9 +44,12 @@ class LivePage:
     def wait(self, *, browser: bool = True) -> None:
         """Open it in the browser, and serve it until Ctrl-C is pressed."""
         print(f"Serving {self.url}\nPress Ctrl-C to stop.", file=sys.stderr, flush=True)
-        with contextlib.suppress(KeyboardInterrupt):
+        with contextlib.suppress(KeyboardInterrupt), tempfile.TemporaryDirectory() as private:
             if browser:
-                webbrowser.open(self.url)
+                # Other users can read a browser's command line, so the address goes by a file that they cannot.
+                forward = Path(private, "ecojax.html")
+                forward.write_text(_FORWARD.format(html.escape(self.url)), encoding="utf-8")
+                webbrowser.open(forward.as_uri())
             # Windows delivers Ctrl-C only between waits.
             while not self._server.stopping.wait(0.5):
                 pass

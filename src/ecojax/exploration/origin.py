@@ -9,9 +9,11 @@ from typing import NamedTuple
 from ecojax.catalogue import is_file, load
 from ecojax.core.problem import Problem, require_problem, revised
 from ecojax.exploration.answers import has_R0, noting_warnings
-from ecojax.exploration.dials import Settings, as_in_a_file, held_off, tuned
+from ecojax.exploration.dials import Settings, as_in_a_file, held_off, is_given_alike, tuned
+from ecojax.files.data import tables_named_in
 from ecojax.files.export import exported
 from ecojax.files.source import Source, read_source, with_values
+from ecojax.files.toml import read_toml
 
 
 class Edition(NamedTuple):
@@ -38,6 +40,13 @@ class Edition(NamedTuple):
         return with_values(self.source, problem._groups, values).encoded()
 
 
+def _version_of(path: Path) -> object:
+    with contextlib.suppress(OSError, ValueError):
+        found = path.stat()
+        return found.st_mtime_ns, found.st_size, found.st_ino
+    return None
+
+
 class Origin:
     """A problem, a scenario or a model file, with some changes as `replace` takes them."""
 
@@ -45,21 +54,33 @@ class Origin:
         self._target, self._changes = target, changes
         is_named = isinstance(target, str | os.PathLike)
         self.path = Path(target).absolute() if is_named and is_file(target) else None  # type: ignore[arg-type]
+        self._as_given: Problem | None = None
+        with noting_warnings():
+            self._watched = self._files()
+
+    def _files(self) -> list[Path]:
+        return [] if self.path is None else [self.path, *tables_named_in(read_toml(self.path), self.path.parent)]
 
     def version(self) -> object:
-        """It changes whenever the file is saved."""
-        with contextlib.suppress(OSError):
-            found = self.path and self.path.stat()
-            return found and (found.st_mtime_ns, found.st_size, found.st_ino)
-        return None
+        """It changes whenever the model file, or a table that it reads, is saved."""
+        return list(map(_version_of, self._watched))
 
     def read(self) -> Edition:
+        """Read it afresh. A value that has been edited in the file is no longer changed."""
         problem, source = self._target, read_source(self.path) if self.path else None
+        with noting_warnings():
+            self._watched = self._files()
         with noting_warnings() as notes:
             if isinstance(problem, str | os.PathLike):
                 problem = load(self.path or problem)
                 problem = problem if problem.title or not self.path else revised(problem, title=self.path.name)
             require_problem(problem, horizon=False)
-            problem = problem.replace(**self._changes)
-        require_problem(problem)
-        return Edition(problem, source, self._changes, tuple(notes), has_R0(problem))
+            before = self._as_given or problem
+            changes = {name: value for name, value in self._changes.items() if is_given_alike(name, before, problem)}
+            changed = problem.replace(**changes)
+        require_problem(changed)
+        self._as_given, self._changes = problem, changes
+        overrides = [f"--set overrides {', '.join(changes)}, until the file gives a new value."] * bool(
+            changes and source
+        )
+        return Edition(changed, source, changes, (*notes, *overrides), has_R0(changed))

@@ -5,11 +5,13 @@ import io
 from typing import Any, NamedTuple, get_args
 
 from bokeh.document import Document
-from bokeh.models import Button, Pane, Row, Select
+from bokeh.events import ConnectionLost
+from bokeh.models import Button, CustomJS, Pane, Row, Select
 
 from ecojax.core.errors import InputError
 from ecojax.core.problem import title_of
 from ecojax.core.readings import has_cost
+from ecojax.core.tabular import csv_of
 from ecojax.exploration import markup
 from ecojax.exploration.answers import Answer, is_optimised
 from ecojax.exploration.charts import Axes, Charts
@@ -27,6 +29,7 @@ _STANDINGS = {
     (False, "provisional"): "Catching up ...",
     (False, "confirmed"): "Simulated.",
 }
+_STOPPED = "The server has stopped, so the curves no longer follow the sliders. Run explore again."
 _TEMPLATE = """
 {% block preamble %}<meta name="viewport" content="width=device-width, initial-scale=1">{% endblock %}
 """
@@ -55,8 +58,8 @@ class Page:
         self._shown: tuple[int, Answer] = 0, Answer(False)
         self._R0: tuple[int, str] = 0, ""
         self._pin: _Pin | None = None
-        self._file_trouble, self._first_number = "", 0
-        self._heading, self._trouble = markup.block(), markup.block(name="trouble")
+        self._file_trouble, self._complaint, self._first_number = "", "", 0
+        self._heading, self._standing = markup.block(), ("provisional", "")
         self._status, self._summary = markup.block(name="status", styles=_IN_VIEW), markup.block(name="summary")
         self._charts, self._dials = Charts(), Pane(stylesheets=[_PANE, _DIALS])
         self._axes = Select(options=[(k, f"{k} axes") for k in get_args(Axes)], value="automatic", margin=0)
@@ -67,17 +70,19 @@ class Page:
         downloads = markup.block("Download: " + markup.links({v: f"{address}/{k}" for k, v in DOWNLOADS.items()}))
         wrapping: Any = {"flex-wrap": "wrap", "gap": "6px", "align-items": "center"}
         tools = Row(self._pinning, reset, self._axes, downloads, styles=wrapping)
-        parts = self._heading, self._trouble, tools, self._status, self._charts.legend, self._charts.grid, self._summary
+        parts = self._heading, tools, self._status, self._charts.legend, self._charts.grid, self._summary
         # Within a Row or a Column, a change to one part would lay out all the others again.
         results = Pane(elements=list(parts), stylesheets=[_PANE])
         document.template = _TEMPLATE
         document.add_root(Pane(elements=[self._dials, results], stylesheets=[_SIDE_BY_SIDE]))
+        stopped = dict(status=self._status, text=str(markup.element("p", _STOPPED, "failed")))
+        document.js_on_event(ConnectionLost, CustomJS(args=stopped, code="status.setv({text}, {sync: false})"))
         self.follower = Follower(self._hear, average)
         self._open(edition, Settings())
 
     def expect_reload(self) -> None:
         """Reading must wait for any work that cannot be stopped."""
-        self._file_trouble = "The model file has changed, and is not yet read. This page is of the file as it was."
+        self._file_trouble = "A file has changed, and is not yet read. This page is of the file as it was."
         self._complain()
 
     def reload(self, found: Edition | InputError) -> None:
@@ -100,9 +105,8 @@ class Page:
         self._mark_as_stale(self._first_number)
 
     def _complain(self, words: str = "") -> None:
-        # A mistake in a file is shown by a caret below its line.
-        in_file = markup.paragraphs(filter(None, [self._file_trouble]), "failed quoted")
-        self._trouble.text = str(in_file + markup.paragraphs(filter(None, [words]), "failed"))
+        self._complaint = words
+        self._say(*self._standing)
 
     def _ask(self) -> None:
         self._question = question = Question(self._question.number + 1, self.edition, self._console.settings)
@@ -117,7 +121,14 @@ class Page:
             self._summary.styles, self._pinning.disabled = dict(opacity="0.25"), self._pin is None
 
     def _say(self, kind: str, words: str) -> None:
-        self._status.text = str(markup.element("p", words, kind))
+        """Write the bar, which stays in view. It confirms nothing while what the user last gave has been refused."""
+        self._standing = kind, words
+        # A mistake in a file is shown by a caret below its line.
+        troubles = markup.paragraphs(filter(None, [self._file_trouble]), "failed quoted")
+        troubles += markup.paragraphs(filter(None, [self._complaint]), "failed")
+        if troubles and kind == "confirmed":
+            kind, words = "provisional", "The curves are from before that."
+        self._status.text = str(troubles + markup.paragraphs(filter(None, [words]), kind))
 
     def _hear(self, news: News) -> None:
         self.document.add_next_tick_callback(functools.partial(self._take, news))
@@ -201,7 +212,7 @@ class Page:
             if answer.result is None:
                 raise InputError(answer.failure)
             if name == "table.csv":
-                return str(answer.result.to_pandas().to_csv()).encode()
+                return csv_of(answer.result.to_pandas()).encode()
             image, log = io.BytesIO(), dict(linear=False, logarithmic=True).get(self._axes.value)
             answer.result.plot(log=log).savefig(image, format=name.partition(".")[2])
             return image.getvalue()

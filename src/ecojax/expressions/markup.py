@@ -4,7 +4,7 @@ import dataclasses
 import html
 from collections.abc import Iterable, Sequence
 
-from ecojax.core.tabular import as_latex
+from ecojax.core.latex import as_latex, with_symbols
 from ecojax.plots.notation import GREEK, Symbol, symbol_of
 
 # In points, at a type size of 10.
@@ -88,7 +88,7 @@ def _symbol(own: Symbol, more: Sequence[Math], lowered: bool) -> Math:
     is_italic_word = own.is_word and not (lowered and len(own.head) > 2)
     tag = '<mi style="font-style: italic">' if is_italic_word else "<mi>"
     mathml = f"<mn>{shown}</mn>" if shown.isdecimal() else f"{tag}{shown}</mi>"
-    head = Math(Symbol(own.head).tex(lowered), mathml, _width(shown) + 0.6)
+    head = Math(with_symbols(Symbol(own.head).tex(lowered)), mathml, _width(shown) + 0.6)
     below = [*(_symbol(part, (), True) for part in own.subscripts), *more]
     return scripts(head, together(below, sign(",", 3)) if below else None)
 

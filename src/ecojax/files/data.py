@@ -1,6 +1,7 @@
 """Values that a model file takes from a table, or that it gives over time."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,15 @@ def _path(folder: Path, given: dict[str, Any]) -> Path:
     if "\0" in given["file"] or not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"'{given['file']}' is outside the model file's folder. Put it there, or below.")
     return path
+
+
+def tables_named_in(part: object, folder: Path) -> Iterator[Path]:
+    """Yield the files that a model file, or a part of one, may read."""
+    if isinstance(part, dict) and "file" in part:
+        with contextlib.suppress(InputError):
+            yield _path(folder, dict(file=part["file"]))
+    for inner in part.values() if isinstance(part, dict) else part if isinstance(part, list) else ():
+        yield from tables_named_in(inner, folder)
 
 
 def array_from(folder: Path, given: dict[str, Any], over: Sequence[Index]) -> np.ndarray:

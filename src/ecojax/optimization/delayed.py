@@ -15,7 +15,7 @@ from jax import Array
 from ecojax.core.problem import Problem
 from ecojax.optimization.grid import Grid
 from ecojax.optimization.plan import clock_of
-from ecojax.optimization.timeline import INSET, Room, Timeline, inside, lay_out, stage_times
+from ecojax.optimization.timeline import Room, Timeline, inside, lay_out, stage_times
 from ecojax.optimization.transcription import Rollout, Transcription, put, row
 from ecojax.simulation.breakpoints import separation
 from ecojax.simulation.controls import Control
@@ -144,7 +144,7 @@ class DelayedTranscription(Transcription):
         if self.rows.late:
             first = jnp.where(own[0][:, None], polynomial(cubic, shares[0] * self.shares[0]), tables[0])
             slopes = (table - first) / jnp.where(end > begin, (1 - self.shares[0]) * (end - begin), jnp.inf)
-        table = delays.with_initial_values(table, jnp.abs(times[2] - edges[0]) <= INSET * delays.margin)
+        table = delays.with_initial_values(table, times[2])
         return jnp.concatenate([step.y, delays.tail(table, slopes)]), cubic
 
     def stepped(self, k: Array, s: Array, state: Array, z: Array, tables: Array) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ from ecojax.optimization.grid import Grid, Subdivision, subdivided
 from ecojax.optimization.nlp import Iterate, Nlp
 from ecojax.optimization.plan import controls_taken
 from ecojax.optimization.reconstruction import Reconstruction, neighbours, reconstruct
-from ecojax.optimization.replay import hamiltonian_slopes
+from ecojax.optimization.replay import HamiltonianSlopes, hamiltonian_slopes
 from ecojax.optimization.setup import Setup
-from ecojax.simulation.precision import epsilon, smallest_normal
+from ecojax.simulation.precision import GOLDEN, epsilon, smallest_normal
 
 # The widths to aim for at the default tolerance, as fractions of the horizon. A switch between bounds is known to half
 # an interval. The others are interpolated far more closely, and on a singular arc short intervals only add noise.
@@ -24,6 +24,8 @@ _JUNCTION_ERROR = 3e-5
 _JUNCTION_REFINEMENT, _MOST_PIECES = 32, 8
 # Widths grow by this much for each unit of distance from a junction.
 _GRADING = 0.6
+# Where all controls rest on bounds, an interval's two halves differ by up to the root of this.
+_MOST_UNEVEN = 9.0
 # An estimate is rough, so it must come to this share of the allowed error.
 _SAFETY = 0.5
 # What is left of the change that halving an interval made, for a method of second order and a margin.
@@ -32,6 +34,8 @@ _REMAINDER = 1 / 4
 _LEAST_CURVATURE = 1e-2
 # H counts as linear in a control if it curves by less than this share of that.
 _LINEAR = 1e-3
+# A pull has its greatest value at one time alone. Over the interval it gains at most this share of what that would.
+_MEAN_OF_A_PULL = 1 / 4
 # A control is noise below these shares of both its range and the change in it that would double the cost.
 _NOISE_IN_RANGE, _NOISE_IN_COST = 1e-6, 1e-3
 # Each control has junctions of its own, and a grid that placed those of more would have thousands of intervals.
@@ -44,6 +48,8 @@ class Review(NamedTuple):
     Attributes:
         error: an estimate of the largest, relative to each control's largest value, away from its jumps.
         stopping_error: the part of that which comes from the optimiser's residual.
+        gains: for each interval, the share of the cost that a control would gain by leaving its bound for a part of it.
+            It is infinite if the interval is too long to tell.
         widths: what each interval should have.
         junction_widths: what the intervals beside each node should have; infinite where they will do.
     """
@@ -51,6 +57,7 @@ class Review(NamedTuple):
     controls: Reconstruction
     error: Array
     stopping_error: Array
+    gains: Array
     widths: Array
     junction_widths: Array
 
@@ -80,13 +87,24 @@ def _junction_widths(grid: Grid, controls: Reconstruction, fineness: Array) -> A
     return xp.concatenate([xp.full(1, xp.inf), wanted])
 
 
-def _noise(setup: Setup, nlp: Nlp, switching: Array, curvatures: Array) -> Array:
-    """For each control, the least size to judge it by. Its range will not do, since 1e9 may stand for no bound."""
+def _ranges(setup: Setup, nlp: Nlp, switching: Array, curvatures: Array) -> tuple[Array, Array]:
+    """Return each control's range, and the change in it that would double the cost. 1e9 may stand for no bound."""
     xp, space, cost = namespace(nlp.step), setup.space, nlp.scales.cost
     ranges = space.upper - space.lower
     ranges = xp.where(xp.isfinite(ranges), ranges, nlp.scales.decisions[: space.controls])
     leverage = (xp.abs(switching) / cost + xp.sqrt(xp.abs(curvatures) / cost)).max(axis=0)
-    return xp.minimum(_NOISE_IN_RANGE * ranges, _NOISE_IN_COST / xp.maximum(leverage, smallest_normal()))
+    return ranges, 1 / xp.maximum(leverage, smallest_normal())
+
+
+def _pull_off_bounds(sides: Array, mean: Array, slopes: HamiltonianSlopes) -> Array:
+    """Return the steepest slope of H, within each interval, that draws a control away from the bound that it is on.
+
+    The slope is taken as the parabola that has its values at both ends, and its mean.
+    """
+    xp, (first, last) = namespace(mean), (sides * end for end in (slopes.opening, slopes.closing))
+    bulge = 6 * (sides * mean - (first + last) / 2)
+    top = xp.where(bulge > 0, xp.clip(0.5 + (last - first) / xp.where(bulge > 0, 2 * bulge, 1), 0, 1), last > first)
+    return xp.maximum(first + (last - first) * top + bulge * top * (1 - top), 0)
 
 
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
@@ -99,7 +117,9 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
 
     switching = xp.where(xp.isfinite(switching), switching, 0)
     curvatures = xp.where(grid.used[:, None], slopes.curvature, 0)
-    controls = reconstruct(space, grid, decisions, switching, _noise(setup, nlp, switching, curvatures))
+    ranges, doubling = _ranges(setup, nlp, switching, curvatures)
+    noise = xp.minimum(_NOISE_IN_RANGE * ranges, _NOISE_IN_COST * doubling)
+    controls = reconstruct(space, grid, decisions, switching, noise)
     sizes, widths = xp.where(controls.sizes > 0, controls.sizes, 1), grid.widths
     used, level = widths[:, None] > 0, sum(space.split(decisions)) / 2
     if setup.stepwise.any():
@@ -116,10 +136,14 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     errors = controls.errors / sizes
     change = xp.abs(level - sum(space.split(guess)) / 2) / sizes
     remainder = xp.where(used & ~controls.junctions.windows, _REMAINDER * change, 0)
+    gains = xp.zeros_like(widths)
     if not setup.structure.limits_controls:
         # A control that leaves its bound for less than an interval shows only in the Hamiltonian.
-        departure = xp.maximum(newton_step(slopes.opening), newton_step(slopes.closing))
-        errors = xp.maximum(errors, xp.where((controls.sides != 0) & ~controls.junctions.windows, departure, 0))
+        pull = xp.where(used & ~controls.junctions.windows, _pull_off_bounds(controls.sides, switching, slopes), 0)
+        errors = xp.maximum(errors, newton_step(controls.sides * pull))
+        move = xp.minimum(pull / xp.maximum(slopes.curvature, smallest_normal()), xp.maximum(sizes, doubling))
+        gains = widths * (pull * xp.minimum(move, ranges)).sum(axis=1) * _MEAN_OF_A_PULL / nlp.scales.cost
+    gains = xp.where(slopes.coarseness > 1, xp.inf, gains)
 
     allowed = _SAFETY * control_tolerance(nlp.tolerance)
     fineness = xp.maximum(control_tolerance(nlp.tolerance) / 1e-3, 1e8 * epsilon())
@@ -129,6 +153,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     pieces = xp.where(errors > allowed, xp.minimum(xp.sqrt(2 * errors / allowed), _MOST_PIECES), 1)
     pieces, errors = xp.maximum(pieces, 1 + (remainder > allowed)), xp.maximum(errors, remainder)
     pieces = xp.maximum(xp.minimum(pieces, widths[:, None] / narrowest), 1).max(axis=1)
+    pieces = xp.maximum(pieces, xp.ceil(slopes.coarseness))
     steps = newton_step(switching)
     stopping_error = xp.where(best.needs_newton, 0, steps.max())
     # Newton's barrier holds a control that barely affects the cost away from its bound, and no grid mends that.
@@ -138,7 +163,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     error = xp.maximum(errors.max(), xp.maximum(stopping_error, barrier_error))
     junction_widths = _junction_widths(grid, controls, fineness)
     moved = xp.diff(controls.nodes)
-    return Review(controls, error, stopping_error, moved / pieces, junction_widths)
+    return Review(controls, error, stopping_error, gains, moved / pieces, junction_widths)
 
 
 def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
@@ -153,6 +178,10 @@ def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
     typical = xp.where(growth == 1, first, (last - first) / xp.log(xp.where(growth == 1, 2, growth)))
     # An interval only a little too wide is left whole.
     pieces = xp.clip(xp.ceil(widths / typical - 0.3), 1, 2 * _MOST_PIECES)
+    # A cycle of the states could otherwise meet every node in one phase, and hide a pull on the controls.
+    rests = (pieces == 2) & (graded[:-1] > widths) & (graded[1:] > widths) & (found.controls.sides != 0).all(axis=1)
+    rests &= xp.isfinite(found.gains)
+    growth = xp.where(rests, _MOST_UNEVEN ** (2 * (GOLDEN * xp.arange(len(widths)) % 1) - 1), growth)
     return Subdivision(xp.where(widths > 0, pieces, 0).astype(int), growth)
 
 

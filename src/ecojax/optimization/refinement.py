@@ -7,7 +7,7 @@ from jax import Array
 from ecojax.core import progress
 from ecojax.core.status import Code
 from ecojax.optimization.calibration import Candidate, price_of_clearances, ramps_of, relative_violation
-from ecojax.optimization.flow import choose, is_known, namespace, repeat
+from ecojax.optimization.flow import branch, choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Subdivision, halving
 from ecojax.optimization.mesh import Review, control_tolerance, lie_flat, on_finer_grid, review, wanted_subdivision
 from ecojax.optimization.nlp import Effort
@@ -32,6 +32,8 @@ _GROWTH = 4
 _SPARE_NODES = 8
 # In tolerances, a gap between two costs that is more than the errors of both.
 _CLEARLY = 3
+# A guess that costs this share more than the schedule that it was drawn from has taken another path.
+_STRAYED = 1e-3
 
 
 class Refinement(NamedTuple):
@@ -55,7 +57,7 @@ class Refinement(NamedTuple):
 
     @property
     def error(self) -> Array:
-        return self.best.mismatch + self.grid_error
+        return self.best.mismatch + self.grid_error + (0 if self.review is None else self.review.gains.sum())
 
     @property
     def is_accurate(self) -> Array:
@@ -88,9 +90,8 @@ def _planned(setup: Setup, state: Refinement) -> _Plan:
         return _Plan(state, halving(grid), xp.asarray(False), can_go_on & for_cost)
 
     # On its bounds a control is exact already, unless a constraint must be watched more closely there.
-    improvable = (
-        (state.review.controls.sides == 0).any(axis=1) | xp.isinf(state.change) | (setup.structure.path_rows > 0)
-    )
+    improvable = (state.review.controls.sides == 0).any(axis=1) | (state.review.gains > 0)
+    improvable |= xp.isinf(state.change) | (setup.structure.path_rows > 0)
     cuts = wanted_subdivision(state.review, ~accurate & improvable)
     cuts = cuts._replace(pieces=xp.maximum(cuts.pieces, grid.used[: cuts.pieces.size]))
     count = cuts.pieces.sum()
@@ -120,15 +121,31 @@ def _next_polish(state: Refinement) -> Array:
     return xp.where(state.review.stopping_error > wanted, xp.clip(enough, _FINEST_POLISH, state.polish), state.polish)
 
 
+def _guess(setup: Setup, plan: _Plan) -> tuple[Candidate, Array]:
+    """Return the coarse optimum on the finer grid, with its Lagrangian there.
+
+    The reconstructed controls are mostly the better start. But unstable dynamics can turn their small difference into
+    another path altogether, which leads to another optimum.
+    """
+    coarse, review = plan.state.best, plan.state.review
+
+    def from_lines(nodes: Array, opening: Array, closing: Array) -> tuple[Candidate, Array]:
+        guess = on_finer_grid(setup, coarse, nodes, (opening, closing), plan.cuts, _capacity(setup, plan))
+        return guess, guess.by_fixed_steps().lagrangian
+
+    own = coarse.nlp.grid.nodes, *ramps_of(setup, coarse.nlp, coarse.iterate.decisions)[:2]
+    if review is None:
+        return from_lines(*own)
+    shape = review.controls
+    smoothed = own[0] if setup.structure.is_periodic else shape.nodes, shape.opening, shape.closing
+    found = from_lines(*choose(plan.follows_review, smoothed, own))
+    has_strayed = found[1] > coarse.lagrangian + _STRAYED * coarse.nlp.scales.cost
+    return branch(plan.follows_review & has_strayed, lambda: from_lines(*own), found)
+
+
 def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
     state, coarse, xp = plan.state, plan.state.best, namespace(plan.wanted)
-    nodes, ends = coarse.nlp.grid.nodes, ramps_of(setup, coarse.nlp, coarse.iterate.decisions)[:2]
-    if state.review is not None:
-        shape = state.review.controls
-        moved = nodes if setup.structure.is_periodic else shape.nodes
-        nodes, ends = choose(plan.follows_review, (moved, (shape.opening, shape.closing)), (nodes, ends))
-    guess = on_finer_grid(setup, coarse, nodes, ends, plan.cuts, _capacity(setup, plan))
-    predicted = guess.by_fixed_steps().lagrangian
+    guess, predicted = _guess(setup, plan)
 
     was_accurate = state.is_accurate
     polish = xp.where(setup.request.exact_controls, _next_polish(state), 1.0)
@@ -161,8 +178,9 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
         # Controls that chatter get no better on any grid.
         stuck = refined.review.error > xp.maximum(state.review.error / 2, control_tolerance(fine.nlp.tolerance))
         refined = refined._replace(extra_grids=refined.extra_grids + (was_accurate & stuck))
-    # An answer that was good enough is not given up for one that failed.
-    lost = was_accurate & (~fine.converged | ~fine.steps_suffice)
+    # An answer that was good enough is not given up for one that failed, or for a worse local optimum.
+    is_worse = fine.lagrangian > coarse.lagrangian + _CLEARLY * fine.nlp.tolerance * fine.nlp.scales.cost
+    lost = was_accurate & (~fine.converged | ~fine.steps_suffice | (is_worse & (not setup.structure.path_rows)))
     return choose(lost, state._replace(extra_grids=xp.asarray(_GRIDS_FOR_CONTROLS)), refined)
 
 
@@ -199,7 +217,9 @@ def _unrefined(setup: Setup, best: Candidate) -> Refinement:
     coarser = best.by_fixed_steps(decisions)
     # The error falls with the square of the width, so the coarser grid's is four times this one's.
     grid_error = xp.abs(coarser.lagrangian - best.lagrangian) / (3 * best.nlp.scales.cost)
-    grid_error = xp.where((grid.count > 1) | (not setup.has_arcs), grid_error, xp.inf)
+    # With fewer than two intervals to a season, no coarser grid tells what a finer one would gain.
+    tells = (grid.count > 1) & (grid.widths.max() < xp.pi * setup.longest_step)
+    grid_error = xp.where(tells | (not setup.has_arcs), grid_error, xp.inf)
     none = xp.asarray(0)
     return Refinement(best, None, grid_error, grid_error, none, none, xp.ones_like(grid_error))
 

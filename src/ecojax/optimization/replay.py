@@ -14,6 +14,7 @@ from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.transcription import Transcription, ramp, row
 from ecojax.simulation.controls import Control
 from ecojax.simulation.dynamics import AbstractDynamics
+from ecojax.simulation.forcing import coarseness
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.lags import lags_of
 from ecojax.simulation.pulses import Log
@@ -243,11 +244,16 @@ def gradients_at(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array]) -
 
 
 class HamiltonianSlopes(NamedTuple):
-    """In each control, per unit of the grid's time: the derivative at each end of an interval, and the second."""
+    """In each control, per unit of the grid's time: the derivative at each end of an interval, and the second.
+
+    Attributes:
+        coarseness: how many times too long each interval is for its ends to tell what happens between them.
+    """
 
     opening: Array
     closing: Array
     curvature: Array
+    coarseness: Array
 
 
 def _slopes_ahead(dynamics: AbstractDynamics, grid: Grid, *points: Array) -> tuple[Array, Array]:
@@ -310,4 +316,6 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
         # An ensemble's members have their own lags, and the switching function alone must guide its grid.
         first = first.at[:, lags.control_places].set(0)
     opening, closing = jnp.split(jnp.nan_to_num(first), 2)
-    return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)))
+    reach = dynamics.reach or (lambda _: jnp.array(jnp.inf))
+    too_long = jax.vmap(lambda begin, end: coarseness(reach, begin, end))(times[:-1], times[1:])
+    return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)), too_long)

@@ -34,6 +34,7 @@ from ecojax.optimization.scan import scanned
 from ecojax.optimization.setup import Request, Setup
 from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions, milder, natural_units
 from ecojax.optimization.travel import attempted, with_best_count
+from ecojax.simulation.forcing import MOST_EVEN_STEPS, even_steps
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.pulses import Log
@@ -49,6 +50,7 @@ class Facts(NamedTuple):
     Attributes:
         grid: with a node at each breakpoint, if there are any.
         units: of the decision columns that lack a bound.
+        step: the longest, as a fraction of the horizon, that resolves all that depends smoothly on the time.
     """
 
     structure: Structure
@@ -56,6 +58,7 @@ class Facts(NamedTuple):
     grid: Grid | None
     units: Array
     obstacles: Obstacles
+    step: Array
 
 
 def _require_fixed_limits(problem: Problem) -> None:
@@ -71,8 +74,8 @@ def _require_fixed_limits(problem: Problem) -> None:
 
 
 @kernel
-def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool, refine: bool) -> Facts:
-    """`breakpoints` has an entry for each that the grid has room for."""
+def _facts(packed: Packed, grid: Grid | None, count: Array, breakpoints: Array, bounded: bool, refine: bool) -> Facts:
+    """`count` is that of the first grid's intervals, and `breakpoints` has an entry for each that it has room for."""
     problem = packed.unpack()
     layout = Layout(problem, tilted=refine and problem.periods is None)
     _require_fixed_limits(problem)
@@ -84,7 +87,11 @@ def _facts(packed: Packed, grid: Grid | None, breakpoints: Array, bounded: bool,
     if grid is not None and not has_plan(problem) and (known := layout.dynamics.breakpoints) is not None:
         grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
     units = jnp.ones(layout.space.width) if bounded else natural_units(layout)
-    return Facts(layout.structure, layout.space, grid, units, obstacles(layout, breakpoints.size))
+    step, space = jnp.ones(()), layout.space
+    if (reach := layout.dynamics.reach) is not None and layout.dynamics.steps_are_free:
+        steps = even_steps(reach, space.start, space.horizons[1], count)
+        step = jnp.where(steps > count, 1 / jnp.minimum(steps, MOST_EVEN_STEPS), step)
+    return Facts(layout.structure, space, grid, units, obstacles(layout, breakpoints.size), step)
 
 
 def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
@@ -103,9 +110,9 @@ def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
     step = (
         request.grid.widths.max() / (1 + any(setup.space.kinds.conditional)) if structure.moves else grid.widths.max()
     )
-    nlp = Nlp(request.packed, grid, step, scales, request.tolerance, setup.options.stiff).replace(
-        room=setup.options.room
-    )
+    nlp = Nlp(
+        request.packed, grid, xp.minimum(step, setup.longest_step), scales, request.tolerance, setup.options.stiff
+    ).replace(room=setup.options.room)
     iterate = Iterate(
         decisions=filled(0, capacity, setup.space.width),
         path_multipliers=filled(0, capacity, structure.path_rows),
@@ -240,14 +247,16 @@ def _expect_kernels(setup: Setup, blank: Candidate) -> None:
 def facts_of(request: Request) -> Facts:
     options = request.options
     grid = request.grid if options.breakpoints else None
-    return _facts(request.packed, grid, np.zeros(options.breakpoints), options.bounded, options.refine)
+    return _facts(
+        request.packed, grid, request.grid.count, np.zeros(options.breakpoints), options.bounded, options.refine
+    )
 
 
 @np.errstate(all="ignore")
 def run_search(request: Request, guess: Guess) -> Optimum:
     """The numbers in `request` must be all NumPy's, or all traced."""
     facts = facts_of(request)
-    setup = Setup(request, facts.structure, facts.space)
+    setup = Setup(request, facts.structure, facts.space, facts.step)
     grid, space = facts.grid or request.grid, facts.space
     if facts.structure.has_plan:
         constants = generic(space, space.constants(space.choices[2], space.horizons.mean())[space.loose :])

@@ -88,12 +88,14 @@ class Setup(NamedTuple):
     """A request, with what the policy must know of its problem.
 
     Attributes:
+        longest_step: as a fraction of the horizon, the longest that resolves all that depends smoothly on the time.
         is_rounded: whether the controls that are to be on or off have been made so.
     """
 
     request: Request
     structure: Structure
     space: DecisionSpace
+    longest_step: Array
     is_rounded: bool = False
 
     @property

@@ -105,7 +105,6 @@ def prepare(
     stiff: bool | None = None,
 ) -> Request:
     """Check the options of `solve`, and choose what they leave open."""
-    require_problem(problem)
     if not (problem.bounds or problem.choose or has_free_horizon(problem)):
         raise InputError(
             "The model has no controls, so there is nothing to choose. Add one, name a constant to choose, or use "
@@ -115,8 +114,7 @@ def prepare(
         raise InputError("The problem has no cost. Give a running cost, a terminal cost or both.")
     if not (optimizer in (None, "spg", "lbfgs", "newton") or isinstance(optimizer, optax.GradientTransformation)):
         raise InputError(f"optimizer must be 'spg', 'lbfgs', 'newton' or an optax optimiser, not {optimizer!r}.")
-    finest = 1e-10 if jax.config.read("jax_enable_x64") else 1e-4
-    tolerance = require_between("tolerance", tolerance, finest, 0.1)
+    tolerance = require_between("tolerance", tolerance, finest_tolerance(), 0.1)
     traced = is_traced(problem) or is_tracing()
     problem, is_planned = untitled(problem), has_plan(untitled(problem))
     require_moments_within(problem)
@@ -173,6 +171,10 @@ def prepare(
         most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
     )
     return Request(Packed.of(problem), options, grid, known(tolerance), known(cap), known(exact))
+
+
+def finest_tolerance() -> float:
+    return 1e-10 if jax.config.read("jax_enable_x64") else 1e-4
 
 
 def has_exact_controls(problem: Problem) -> bool:

@@ -48,9 +48,10 @@ def _means(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _draw_threshold(axes: Axes, x: np.ndarray, y: np.ndarray, R0: np.ndarray, depends_on_others: bool) -> None:
     from matplotlib.tri import Triangulation
 
-    if depends_on_others or x.size > _MOST_TRIANGULATED:
+    x, y, R0 = (values[np.isfinite(R0)] for values in (x, y, R0))
+    if x.size and (depends_on_others or x.size > _MOST_TRIANGULATED):
         x, y, R0 = (means[np.isfinite(means)] for means in [_means(x, y, values) for values in (x, y, R0)])
-    if not (R0.min() < 1 < R0.max() and np.ptp(x) and np.ptp(y) and x.size > 3):
+    if not (x.size > 3 and R0.min() < 1 < R0.max() and np.ptp(x) and np.ptp(y)):
         return
     triangles = Triangulation(x / np.ptp(x), y / np.ptp(y)).triangles
     contour = axes.tricontour(Triangulation(x, y, triangles), R0, [1], colors="white", linewidths=1.4)

@@ -15,7 +15,8 @@ _EQUILIBRIA = {
     False: ("unstable", "o", "white"),
     None: ("undecided", "D", "#999999"),
 }
-_POINTS = dict(hopf="s", fold="o", transcritical="^", pitchfork="v") | {"neimark-sacker": "s", "period-doubling": "D"}
+_POINTS = dict(hopf="s", fold="o", transcritical="^", pitchfork="v")
+_POINTS |= {"neimark-sacker": "s", "period-doubling": "D", "border-collision": "X"}
 
 
 def _mark_equilibria(axes: Axes, points: np.ndarray, stable: Sequence[bool | None]) -> None:

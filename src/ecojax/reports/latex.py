@@ -3,7 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 
-from ecojax.core.tabular import as_latex, latex_table
+from ecojax.core.latex import as_latex, latex_table
 from ecojax.expressions.markup import Math
 from ecojax.expressions.typeset import latex_of
 from ecojax.reports.page import Block

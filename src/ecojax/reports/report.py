@@ -175,13 +175,18 @@ def report(
 
     Args:
         problem: what to report on.
-        path: where to write the page.
+        path: where to write the page. Its name ends in `.html`.
         latex: a folder for each figure as PDF, each table and set of equations as LaTeX, and `report.tex`.
         tolerance: as in `solve`.
         overwrite: whether to replace the page, and files of the same names in that folder.
     """
     require_problem(problem, horizon=False)
     require_between("tolerance", tolerance, 1e-10, 0.1)
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"A report is a web page, so {path} must end in .html. For a PDF, print that page from a browser, or ask "
+            "for LaTeX too."
+        )
     require_free(path, overwrite)
     if latex is not None:
         require_empty(latex, overwrite)

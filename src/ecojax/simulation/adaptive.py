@@ -17,6 +17,7 @@ from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.simulation.breakpoints import Breakpoints
 from ecojax.simulation.controls import Control
 from ecojax.simulation.dynamics import Watch
+from ecojax.simulation.forcing import Reach
 from ecojax.simulation.instants import watch_instant
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.thresholds import Thresholds, hermite_peak
@@ -96,6 +97,7 @@ class Stepper:
     wants_maxima: bool = False
     stiff: bool = False
     breakpoints: Breakpoints | None = None
+    reach: Reach | None = None
     thresholds: Thresholds | None = None
 
     def __post_init__(self) -> None:
@@ -143,6 +145,8 @@ class Stepper:
     def _attempt(self, run: Run) -> Run:
         k, frozen = run.interval, jax.lax.stop_gradient
         end, longest = self._goal(run), self.span / _FEWEST_STEPS
+        if self.reach is not None:
+            longest = jnp.minimum(longest, self.reach(run.t))
         if self.watch is not None:
             longest = jnp.minimum(longest, (self.times[k + 1] - self.times[k]) / _WATCHES_PER_INTERVAL)
         if self.breakpoints is not None:

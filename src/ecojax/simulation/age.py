@@ -22,6 +22,7 @@ from ecojax.core.readings import initial_vector
 from ecojax.core.status import Code, first_of
 from ecojax.simulation.controls import Control, GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
+from ecojax.simulation.forcing import even_coarseness
 from ecojax.simulation.instants import watch_instant
 from ecojax.simulation.solvers import RK4, Radau
 
@@ -212,6 +213,10 @@ class AgeDynamics(AbstractDynamics):
         error = jax.lax.stop_gradient(jnp.max(gaps / jnp.where(sizes > 0, sizes, 1)) / 3)
         correction = terminal - self.terminal_cost(end, values[-1])
         code, time, subject = self._diagnose(times, values)
+        if self.reach is not None:
+            cells = jax.lax.stop_gradient((times[0], self.step_count(times[0], end), self.width))
+            is_coarse = even_coarseness(self.reach, cells[0], cells[1] * cells[2], cells[1]) > 1
+            code = first_of((is_coarse, Code.INACCURATE), otherwise=code)
         if self.breakpoints is not None:
             code = first_of((self.breakpoints.are_too_many(), Code.TOO_MANY_JUMPS), otherwise=code)
         largest = jax.vmap(self.series)(times, values).max(axis=0) if maxima else None

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ecojax.simulation.precision import GOLDEN, is_single, margin_of
+from ecojax.simulation.precision import GOLDEN, margin_of, separation
 from ecojax.simulation.reverse import change
 from ecojax.simulation.switches import Bands, Switches
 
@@ -24,11 +24,6 @@ MOST_BREAKPOINTS = 100_000
 # The first and the longest stride of the search along a curved switch, as shares of the horizon.
 _FIRST_STRIDE, _LONGEST_STRIDE = 1e-7, 1 / 128
 _MOST_PROBES = 10_000
-
-
-def separation() -> float:
-    """The share by which `set_apart` moves a number, at least; and half of that at most."""
-    return 2e-5 if is_single() else 1e-9
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -101,11 +96,13 @@ class Breakpoints(eqx.Module):
         """
         self, t, end = jax.lax.stop_gradient((self, jnp.asarray(t, dtype=float), jnp.asarray(end, dtype=float)))
         margin, first, curved = self.margin, self._bands(t), self.switches.curved
+        reach = self.switches.reach(self.numbers)
 
         def probe(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             early, late, stride, count = carry
             distance = jnp.min(self._distances(early, curved))
-            distance = jnp.minimum(distance, stride) if curved else distance
+            if curved:
+                distance = jnp.minimum(distance, stride if reach is None else jnp.minimum(stride, reach(early)))
             tried = early + jnp.where(distance > margin / 2, distance - margin / 4, margin / 2)
             tried = jnp.minimum(jnp.minimum(tried, (early + late) / 2), end)
             switched = self._bands(tried).differ(first).any()

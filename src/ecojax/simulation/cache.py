@@ -1,66 +1,95 @@
-"""The folder in which compiled code outlives the process. Any failure here costs no more than compiling again."""
+"""The folder in which compiled code outlives the process. Any failure here costs no more than compiling again.
+
+An entry is a program, and loading it runs it. So each is sealed with a secret that only the user can read, and whoever
+else can write to the folder, or to one above it, cannot make an entry that is loaded.
+"""
 
 import contextlib
 import hashlib
+import hmac
 import os
 import pickle
+import secrets
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import platformdirs
 
 MOST_BYTES = 500 * 2**20
-_SUFFIX = ".ecojax"
+_SUFFIX, _SECRET = ".ecojax", "secret"
+# No other private file of the user's, whose content might be known, can pass for the secret.
+_SECRET_MARK = b"ecojax cache secret\n"
+_IS_WINDOWS = os.name == "nt"
 
 
-def _folder() -> Path | None:
-    """Its entries are code, so it will not do if others can write to it."""
+class _Store(NamedTuple):
+    folder: Path
+    secret: bytes
+
+    def seal(self, key: str, content: bytes) -> bytes:
+        return hmac.digest(self.secret, key.encode() + content, "sha256")
+
+
+def _secret_in(folder: Path) -> bytes | None:
+    """Return the user's secret, which is made on first use; or None if anyone else could know it."""
+    path = folder / _SECRET
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        _put(path, _SECRET_MARK + secrets.token_bytes(32))
+    # The open file is judged, since its name could come to mean another in the meantime.
+    with path.open("rb") as file:
+        status, secret = os.fstat(file.fileno()), file.read()
+    is_private = _IS_WINDOWS or (status.st_uid == os.getuid() and not status.st_mode & 0o077)
+    return secret if is_private and secret.startswith(_SECRET_MARK) else None
+
+
+def _store() -> _Store | None:
     chosen, of_jax = os.environ.get("ECOJAX_CACHE", ""), os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
     if chosen.lower() in ("off", "0", "false", "no"):
         return None
     try:
-        local = of_jax and "://" not in of_jax
-        folder = Path(chosen or (Path(of_jax, "ecojax") if local else platformdirs.user_cache_path("ecojax")))
-        folder = folder.expanduser()
+        own, local = platformdirs.user_cache_path("ecojax"), of_jax and "://" not in of_jax
+        folder = Path(chosen or (Path(of_jax, "ecojax") if local else own)).expanduser()
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        status = folder.stat()
+        # Windows does not tell Python who may read a file, but keeps the user's own folder private.
+        secret = _secret_in(own if _IS_WINDOWS else folder)
     except (OSError, RuntimeError):
         return None
-    shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-    return None if shared else folder
+    return _Store(folder, secret) if secret else None
 
 
 def is_on() -> bool:
-    return _folder() is not None
+    return _store() is not None
 
 
-def _seal(key: str, content: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + content).digest()
+def _put(path: Path, content: bytes) -> None:
+    """Write a file for the user alone. A reader sees all of it or none."""
+    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as scratch:
+        scratch.write(content)
+    os.replace(scratch.name, path)
 
 
 def read(key: str | None) -> object:
-    """None if there is no such entry, or if it is damaged."""
-    if key is None or (folder := _folder()) is None:
+    """Return None if there is no such entry, or if it does not bear the user's seal."""
+    if key is None or (store := _store()) is None:
         return None
     with contextlib.suppress(Exception):
-        path = folder / (key + _SUFFIX)
+        path = store.folder / (key + _SUFFIX)
         data, size = path.read_bytes(), hashlib.sha256().digest_size
-        if data[:size] == _seal(key, data[size:]):
+        if hmac.compare_digest(data[:size], store.seal(key, data[size:])):
             path.touch()
             return pickle.loads(data[size:])
     return None
 
 
 def write(key: str | None, entry: object) -> None:
-    """A reader sees the whole entry or none."""
-    if key is None or (folder := _folder()) is None:
+    if key is None or (store := _store()) is None:
         return
     with contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError):
         content = pickle.dumps(entry)
-        with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as scratch:
-            scratch.write(_seal(key, content) + content)
-        os.replace(scratch.name, folder / (key + _SUFFIX))
-        _evict(folder)
+        _put(store.folder / (key + _SUFFIX), store.seal(key, content) + content)
+        _evict(store.folder)
 
 
 def _evict(folder: Path) -> None:

@@ -28,6 +28,8 @@ _STEP_BUDGET, _USUAL_ROOM, _LEAST_ROOM, _USUAL_NUMBERS = 200_000, 4096, 256, 2**
 _MOST_PASSES, _SHARE_OF_A_PASS = 10, 0.1
 # In margins: two times this near are one instant, however each was rounded and merged with others.
 _ONE_INSTANT = 32
+# In margins: the longest stretch of steps that are each too short to keep.
+_MOST_UNKEPT = 8 * _ONE_INSTANT
 _SET_APART, _TERMS = 3e-11, 5
 # The columns of a kept step. It serves from its edge on, and its polynomial's terms follow these.
 _EDGE, _ECHOES, _MARK, _BEGIN, _PACE, _INTERVAL, _HEAD = range(7)
@@ -141,12 +143,12 @@ class DelayedStepper(Stepper):
     def _with_tail(self, run: Run, just_before: bool = False, in_hand: Array | None = None) -> Run:
         """At a jump in the past it is from just after; or from `just_before`, though never from before the start."""
         in_hand = self._row(run, jnp.zeros(())) if in_hand is None else in_hand
-        t, instant = run.t if just_before else self._inside(run.t), _ONE_INSTANT * self.margin
-        at = functools.partial(self._table, run.memory, in_hand, earlier=instant * just_before)
+        t = run.t if just_before else self._inside(run.t)
+        at = functools.partial(self._table, run.memory, in_hand, earlier=self.delays.slack * just_before)
         needs_rates = self.thresholds is not None or run.pulsing is not None
         table, rates = jax.jvp(at, (t,), (jnp.ones_like(t),)) if needs_rates else (at(t), None)
         if just_before:
-            table = self.delays.with_initial_values(table, jnp.abs(t - self.delays.lags - self.begin) <= instant)
+            table = self.delays.with_initial_values(table, t - self.delays.lags)
         return run._replace(y=self.delays.renewed(run.y, table, rates))
 
     def _marked(self, run: Run, happens: Array, echoes: Array | int, time: Array, is_edge: bool = True) -> Run:
@@ -234,7 +236,7 @@ class DelayedStepper(Stepper):
 
     def _attempt(self, run: Run) -> Run:
         memory, margin = self._written(run).memory, self.margin
-        oldest = run.t - self.delays.lags - 2 * _ONE_INSTANT * margin
+        oldest = run.t - self.delays.lags - 2 * self.delays.slack
         memory = memory._replace(reading=_each(functools.partial(self._located, memory), memory.reading, oldest))
         next_echo = functools.partial(self._next_echo, memory, run.t)
         echoing, echoes, generations = _each(next_echo, memory.echoing, self.delays.lags)
@@ -255,10 +257,12 @@ class DelayedStepper(Stepper):
         in_hand, moved = jnp.where(is_kept, row, self._row(moved, jnp.zeros(()))), moved._replace(memory=memory)
         y = jax.lax.cond(has_passed | has_crossed, lambda: self._with_tail(moved, in_hand=in_hand).y, lambda: moved.y)
         forgets = (memory.count - jnp.maximum(memory.reading, 0) >= self.kept - 2) & (self.delays.lags < self.span)
+        # If every step is that short, as it can be in float32, the past is lost.
+        is_lost = is_single() & ~is_kept & ~has_crossed & (moved.t - memory.head[_EDGE] > _MOST_UNKEPT * margin)
         moved = moved._replace(
             y=y,
             stop=jnp.where(has_passed, moved.stop, run.stop),
-            failure=first_of((forgets.any(), Code.LONG_LAG), otherwise=moved.failure),
+            failure=first_of((forgets.any(), Code.LONG_LAG), (is_lost, Code.TOO_MANY_STEPS), otherwise=moved.failure),
             memory=memory._replace(
                 count=memory.count + is_kept,
                 head=jnp.where(is_kept, jnp.stack([moved.t, 0, moved.t]), memory.head),

@@ -26,7 +26,7 @@ from ecojax.core.readings import (
 )
 from ecojax.core.roster import Roster, flat, shaped
 from ecojax.simulation.lags import Lags, lags_of
-from ecojax.simulation.precision import margin_of
+from ecojax.simulation.precision import margin_of, separation
 from ecojax.simulation.roles import moment_times
 
 
@@ -59,6 +59,8 @@ class Delays:
         self.problem, self.found, self.lags = problem, found, found.values(problem)
         self.size = tail_size(problem)
         self.margin = margin_of(problem.start, 1.0 if problem.horizon is None else horizon_range(problem)[1])
+        # A time that is read this near a jump is that of the jump, also while lags are set apart to be differentiated.
+        self.slack = 32 * self.margin + 4 * separation() * jax.lax.stop_gradient(self.lags.max())
         self.is_nil = self.lags <= 4 * self.margin
 
     @classmethod
@@ -88,9 +90,9 @@ class Delays:
         rows = jax.vmap(row)(times.ravel())
         return rows.reshape(*times.shape, self.found.width)
 
-    def with_initial_values(self, table: Array, are_at_start: Array) -> Array:
-        """The states at the very start are the initial values, whatever the history."""
-        size = self.found.states.size
+    def with_initial_values(self, table: Array, times: Array) -> Array:
+        """Put the initial values in each row of a table whose time is the very start, whatever the history."""
+        size, are_at_start = self.found.states.size, jnp.abs(times - self.problem.start) <= self.slack
         initial = jnp.pad(taken(initial_vector(self.problem), self.found.state_places), (0, self.found.controls.size))
         return jnp.where(are_at_start[:, None] & (np.arange(self.found.width) < size), initial, table)
 

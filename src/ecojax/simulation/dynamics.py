@@ -30,6 +30,7 @@ from ecojax.core.status import Status
 from ecojax.simulation.breakpoints import Breakpoints, set_apart
 from ecojax.simulation.controls import Control, GivenControls
 from ecojax.simulation.delays import Delays
+from ecojax.simulation.forcing import Reach
 from ecojax.simulation.pulses import Log, Pulses, records_size
 from ecojax.simulation.roles import roles_of
 from ecojax.simulation.switches import Switches, switches_of
@@ -76,6 +77,7 @@ class AbstractDynamics(abc.ABC):
         steps_are_free: whether steps may be shortened at will, with no new compilation.
         roominess: a factor on the number of steps that a run with delays keeps.
         controls: those that the user gave, if any. Their jumps are breakpoints too.
+        reach: how far a step may go, if anything depends smoothly on the time.
     """
 
     problem: Problem
@@ -85,6 +87,7 @@ class AbstractDynamics(abc.ABC):
     controls: GivenControls | None = None
     switches: Switches | None = None
     breakpoints: Breakpoints | None = None
+    reach: Reach | None = None
     thresholds: Thresholds | None = None
     pulses: Pulses | None = None
     delays: Delays | None = None
@@ -97,6 +100,7 @@ class AbstractDynamics(abc.ABC):
             for place in switches.timing if apart else ():
                 self.numbers[place] = set_apart(place, jnp.asarray(self.numbers[place], dtype=float), horizon)
             self.breakpoints = Breakpoints(switches, self.numbers, start, horizon)
+        self.reach = switches.reach(self.numbers)
         self.problem, self.controls = jax.tree.unflatten(structure, self.numbers)
         return switches
 

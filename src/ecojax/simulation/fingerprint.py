@@ -14,8 +14,10 @@ import diffrax
 import equinox
 import jax
 import jaxlib
+import lineax
 import numpy as np
 import optax
+import optimistix
 from jax.tree_util import PyTreeDef
 
 from ecojax.core.tracing import Stamp, digest_of
@@ -24,7 +26,7 @@ from ecojax.simulation import devices
 
 _PACKAGE = Path(__file__).parent.parent
 # Their versions stand for their code.
-_LIBRARIES = (jax, jaxlib, np, diffrax, equinox, optax)
+_LIBRARIES = (jax, jaxlib, np, diffrax, equinox, optax, optimistix, lineax)
 _KNOWN_HOMES = {"builtins", "ecojax", *(library.__name__ for library in _LIBRARIES)}
 
 

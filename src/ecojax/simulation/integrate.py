@@ -19,7 +19,7 @@ from ecojax.simulation.choose import dynamics_of, is_age_structured
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.dynamics import AbstractDynamics, Path
 from ecojax.simulation.kernels import compiled
-from ecojax.simulation.landing import Landing
+from ecojax.simulation.landing import Landing, WithinReach
 from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import epsilon, finest_rtol
@@ -85,6 +85,8 @@ class Integrator(eqx.Module):
             controller = Landing(controller, breakpoints, t1, adaptive)  # type: ignore[arg-type, call-arg]
         elif not adaptive:
             controller = diffrax.ConstantStepSize()
+        if adaptive and dynamics.reach is not None:
+            controller = WithinReach(controller, dynamics.reach)  # type: ignore[arg-type, call-arg]
 
         def rates(t: Any, y: Array, _: object) -> Array:
             t = t if breakpoints is None else breakpoints.inside(t, t0, t1)

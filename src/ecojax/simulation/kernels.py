@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from ecojax.core.tracing import stamps_in
+from ecojax.core.tracing import require_unchanged
 from ecojax.core.values import is_traced
 from ecojax.simulation import devices
 from ecojax.simulation.executable import Executable
@@ -70,13 +70,10 @@ class _Programs:
             program = self._kept[key] = make()
             return program
 
-    def clear(self) -> None:
+    def clear_with_all_traces(self) -> None:
         with self._lock:
             self._kept.clear()
         _analysed.cache_clear()
-
-    def clear_with_all_traces(self) -> None:
-        self.clear()
         self._dropped = 0
         eqx.clear_caches()
         jax.clear_caches()
@@ -84,12 +81,6 @@ class _Programs:
 
 
 _programs = _Programs()
-
-
-def renew_stamps(tree: object) -> None:
-    """Code traced now must not be kept under a stamp that outside values have left behind."""
-    if any([stamp.renew() for stamp in stamps_in(tree)]):  # noqa: C419  (each one must be renewed)
-        _programs.clear()
 
 
 class _Call(Generic[Result]):
@@ -133,7 +124,7 @@ class _Call(Generic[Result]):
                 return function(*(a if s is None else s for a, s in zip(given, static, strict=True)))
 
         def of_leaves(*leaves: jax.Array) -> Result:
-            renew_stamps(given := jax.tree.unflatten(structure, leaves))
+            require_unchanged(given := jax.tree.unflatten(structure, leaves))
             return applied(given)
 
         def of_vector(vector: jax.Array) -> Result:
@@ -143,7 +134,7 @@ class _Call(Generic[Result]):
         if self.arrays is None:
             # A batched loop would wait for its slowest member.
             return jax.jit(one_by_one(of_leaves) if self.on_host and not self.side_by_side else of_leaves)
-        renew_stamps(self.arguments)
+        require_unchanged(self.arguments)
         with devices.placed_on(self.device):
             return Executable(of_vector, self.key, kinds, self.on_host, compiler_options(self.wide, is_drafting()))
 

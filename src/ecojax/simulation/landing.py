@@ -1,14 +1,16 @@
-"""A diffrax step-size controller whose steps land on a model's breakpoints."""
+"""diffrax step-size controllers whose steps land on a model's breakpoints, and resolve its features in time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ecojax.simulation.breakpoints import Breakpoints
+from ecojax.simulation.forcing import Reach
 
 
 class _State(NamedTuple):
@@ -19,17 +21,10 @@ class _State(NamedTuple):
     wanted: Array
 
 
-class Landing(diffrax.AbstractAdaptiveStepSizeController):
-    """diffrax's own `jump_ts` needs all the jumps in an array, whose length cannot depend on the parameters.
+class _AbstractWrapper(diffrax.AbstractAdaptiveStepSizeController):
+    """A controller that shortens the steps of another, and has its tolerances."""
 
-    Attributes:
-        adaptive: whether `inner` chooses the steps. If not, they keep their first length.
-    """
-
-    inner: diffrax.PIDController
-    breakpoints: Breakpoints
-    end: Array
-    adaptive: bool
+    inner: eqx.AbstractVar[diffrax.AbstractAdaptiveStepSizeController]
 
     @property  # type: ignore[misc]
     def rtol(self) -> Any:  # type: ignore[override]
@@ -43,8 +38,36 @@ class Landing(diffrax.AbstractAdaptiveStepSizeController):
     def norm(self) -> Callable[[Any], Any]:  # type: ignore[override]
         return self.inner.norm
 
-    def wrap(self, direction: Any) -> "Landing":
+    def wrap(self, direction: Any) -> Self:
         return self
+
+
+class WithinReach(_AbstractWrapper):
+    """No step is longer than the `reach` from its beginning."""
+
+    inner: diffrax.AbstractAdaptiveStepSizeController
+    reach: Reach
+
+    def init(self, terms: Any, t0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        end, state = self.inner.init(terms, t0, *rest)
+        return jnp.minimum(end, t0 + self.reach(t0)), state
+
+    def adapt_step_size(self, *step: Any) -> Any:  # type: ignore[override]
+        keep, begin, end, *rest = self.inner.adapt_step_size(*step)
+        return keep, begin, jnp.minimum(end, begin + self.reach(jnp.asarray(begin))), *rest
+
+
+class Landing(_AbstractWrapper):
+    """diffrax's own `jump_ts` needs all the jumps in an array, whose length cannot depend on the parameters.
+
+    Attributes:
+        adaptive: whether `inner` chooses the steps. If not, they keep their first length.
+    """
+
+    inner: diffrax.PIDController
+    breakpoints: Breakpoints
+    end: Array
+    adaptive: bool
 
     def _clipped(self, t: Array, stop: Array) -> Array:
         last = stop - self.breakpoints.margin

@@ -155,7 +155,7 @@ class OdeDynamics(AbstractDynamics):
         self, solver: diffrax.AbstractSolver, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any
     ) -> Stepper:
         accuracy = jnp.maximum(rtol, finest_rtol()), jax.lax.stop_gradient(self.negligible())
-        jumps: Any = dict(breakpoints=self.breakpoints, thresholds=self.thresholds)
+        jumps: Any = dict(breakpoints=self.breakpoints, reach=self.reach, thresholds=self.thresholds)
         jumps |= {name: part for name in ("pulses", "delays") if (part := getattr(self, name))}
         kind = _STEPPERS["pulses" in jumps, "delays" in jumps]
         jumps |= dict(roominess=self.roominess) if self.delays else {}

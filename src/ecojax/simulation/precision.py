@@ -34,6 +34,11 @@ def is_single() -> bool:
     return epsilon() > 1e-10
 
 
+def separation() -> float:
+    """Return the least share by which a jump's time moves while it is differentiated. Twice that is the most."""
+    return 2e-5 if is_single() else 1e-9
+
+
 def full_products() -> contextlib.AbstractContextManager[object]:
     """Return a context in which matrix products keep all their digits. In float32 a GPU would keep only three."""
     return jax.default_matmul_precision("highest") if is_single() else contextlib.nullcontext()

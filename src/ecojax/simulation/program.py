@@ -1,17 +1,19 @@
 """A traced function as one flat list of operations, so that parts of it can be examined and run on their own."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from ecojax.core.tracing import name_of, trace_of
+from ecojax.core.tracing import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 
 _CALLS = ("jit", "closed_call", "checkpoint", "remat2")
-_CALLS_WITH_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+LONGEST_OPEN_LOOP = 256
 Rules = Mapping[int, Callable[..., Array]]
 """By the slot of an operation's result, a function to compute it with instead."""
 
@@ -23,6 +25,19 @@ class Operation(NamedTuple):
     outputs: tuple[int, ...]
 
 
+def _unrolled(scan: JaxprEqn, *inputs: Array) -> list[Array]:
+    """Compute a `scan` with no loop. What it goes over or stacks has one more axis outside its body than inside."""
+    body, length = scan.params["jaxpr"], scan.params["length"]
+    body = body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+    fixed = [x for x, kind in zip(inputs, body.in_avals, strict=True) if jnp.shape(x) == kind.shape]
+    carried = sum(outer.aval.shape == inner.shape for outer, inner in zip(scan.outvars, body.out_avals, strict=True))  # type: ignore[attr-defined]
+    constants, carry, rows = fixed[: len(fixed) - carried], fixed[len(fixed) - carried :], {}
+    for k in reversed(range(length)) if scan.params["reverse"] else range(length):
+        results = jaxpr_as_fun(body)(*constants, *carry, *(x[k] for x in inputs[len(fixed) :]))
+        carry, rows[k] = results[:carried], results[carried:]
+    return [*carry, *(jnp.stack(column) for column in zip(*(rows[k] for k in range(length)), strict=True))]
+
+
 def _is_relu(call: JaxprEqn) -> bool:
     """It is a plain `max`, whose own derivative only settles the value at 0."""
     return [inner.params.get("name") for inner in call.params["call_jaxpr"].eqns] == ["relu"]
@@ -32,7 +47,10 @@ class Program:
     """Every value has a numbered slot, and the inputs come first.
 
     Args:
-        open_all: also list the operations inside branches, and inside functions with their own derivatives.
+        open_all: also list the operations inside branches, short loops and functions with their own derivatives.
+
+    Attributes:
+        in_own_derivatives: the slots that are computed inside such a function.
     """
 
     def __init__(self, trace: ClosedJaxpr, open_all: bool = False) -> None:
@@ -41,6 +59,7 @@ class Program:
         self.inputs = len(self.types)
         self.constants: dict[int, Any] = {}
         self._copies: dict[int, int] = {}
+        self.in_own_derivatives: set[int] = set()
         self._open_all = open_all
         self.outputs = self._append(trace, range(self.inputs))
 
@@ -67,8 +86,15 @@ class Program:
 
     def _apply(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
         name, options = name_of(equation), equation.params
-        if name in _CALLS or (name in _CALLS_WITH_OWN_DERIVATIVES and (self._open_all or _is_relu(equation))):
+        if name in _CALLS:
             return self._append(options["jaxpr"] if "jaxpr" in options else options["call_jaxpr"], inputs)
+        elif name in CALLS_WITH_OWN_DERIVATIVES and (self._open_all or _is_relu(equation)):
+            first, results = len(self.types), self._append(options["call_jaxpr"], inputs)
+            self.in_own_derivatives.update(range(first, len(self.types)))
+            return results
+        elif self._open_all and name == "scan" and 0 < options["length"] <= LONGEST_OPEN_LOOP:
+            shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)  # type: ignore[attr-defined]
+            return self._append(trace_of(functools.partial(_unrolled, equation), *shapes), inputs)
         elif self._open_all and name == "cond":
             for branch in options["branches"]:
                 self._append(branch, inputs[1:])

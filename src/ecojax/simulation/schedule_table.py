@@ -59,6 +59,6 @@ def read_schedule(problem: Problem, source: "str | os.PathLike[str] | pd.DataFra
     if not is_traced(problem.start) and times[0] > problem.start + 1e-9 * np.abs(times).max():
         table.refuse(time, 0, f"is after the start, {problem.start:g}. Add a row for the start.")
     taken = {*problem.bounds, *problem.initial}
-    sloping = [name for name in free if slope_column(name) in table.header and slope_column(name) not in taken]
+    sloping = [name for name in free if name_key(slope_column(name)) in headers and slope_column(name) not in taken]
     slopes = {name: table.filled(slope_column(name))[kept] for name in sloping}
     return Schedule(times[kept], {name: values[name][kept] for name in free}, slopes)

@@ -1,7 +1,6 @@
 """The verbs `simulate` and `cost`."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import diffrax
@@ -96,13 +95,10 @@ def simulate(
         raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
     require_sound_lags(bare)
     switches = switches_of(bare, given)
-    if (problem.pulses or has_delays(problem)) and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
-        raise InputError("A model with pulses or delays needs a solver with an error estimate. Leave out solver.")
-    if switches.crossed and not (aged or isinstance(solver, diffrax.AbstractAdaptiveSolver | None)):
-        warnings.warn(
-            "A solver with no error estimate cannot locate the model's thresholds on states, and derivatives do not "
-            "see them. Leave out solver.",
-            stacklevel=2,
+    has_events = problem.pulses or has_delays(problem) or switches.crossed
+    if has_events and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
+        raise InputError(
+            "A model with pulses, delays or thresholds needs a solver with an error estimate. Leave out solver."
         )
     method = solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff)))
     integrator = Integrator(

@@ -6,7 +6,6 @@ breakpoints, and a jump that reads a state or a control is a threshold.
 
 import enum
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -31,11 +30,12 @@ from ecojax.core.readings import (
     values_at,
 )
 from ecojax.core.roster import shaped
-from ecojax.core.tracing import RECALL, jaxprs_within, trace_of
+from ecojax.core.tracing import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.delays import Delays, tail_size
+from ecojax.simulation.forcing import Reach, features_in, reach_of
 from ecojax.simulation.kernels import remembered
-from ecojax.simulation.program import Operation, Program
+from ecojax.simulation.program import LONGEST_OPEN_LOOP, Operation, Program
 
 _ORDERINGS, _EQUALITIES = ("lt", "le", "gt", "ge"), ("eq", "ne")
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
@@ -87,6 +87,17 @@ def _band(name: str, operands: Sequence[Array]) -> tuple[Array, Array, Array]:
     return value, jnp.where(value >= 0, 0.0, -jnp.inf), jnp.where(value <= 0, 0.0, jnp.inf)
 
 
+def _may_jump(part: object) -> bool:
+    """Return whether a parameter of an operation is code that compares or rounds floating-point numbers."""
+    return any(
+        e.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
+        if name_of(e) in (*_ORDERINGS, *_ROUNDINGS, "rem")
+        else name_of(e) not in CALLS_WITH_OWN_DERIVATIVES and any(map(_may_jump, e.params.values()))
+        for jaxpr in jaxprs_in_params(dict(part=part))
+        for e in jaxpr.eqns
+    )
+
+
 def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: Array, u: Array) -> tuple[object, ...]:
     """What is integrated, after the pulses' conditions; what is read along the way; and what only at instants."""
     model, p = at_time(problem.model, t), values_at(problem, t)
@@ -121,6 +132,7 @@ class Switches:
         curved: whether any of those is not linear in the time.
         has_instants: whether any is an equality, which may hold at one time alone.
         timing: the places of the leaves that they read.
+        features: the smooth functions of the time alone that can be sharp.
         crossed: the thresholds on what is integrated.
         crosses_in_states: whether one of those reads a state.
         unseen: the thresholds that no path need cross: on the controls alone, in a terminal cost or in a constraint.
@@ -148,9 +160,9 @@ class Switches:
         # Nothing reads the results inside a branch, which are listed only for their switches.
         in_branches = any(operation.name == "cond" for operation in program.operations)
         found = [s for s in self._switches() if s.result in anywhere or in_branches]
-        found += self._summits(
-            anywhere, program.needed_for(k for s in found if s.name not in _KINKS for k in s.operands)
-        )
+        found += self._summits(program.needed_for(k for s in found if s.name not in _KINKS for k in s.operands))
+        on_the_way = [o for o in program.operations if in_branches or not along.isdisjoint(o.outputs)]
+        self.features = features_in(program, on_the_way, self._is_timed)
         ending_only = set() if has_free_horizon(problem) else anywhere - along
         self.in_time = [s for s in found if self._varying(s) == {self._time} and s.result not in ending_only]
         self.curved = any(self._is_curved(switch) for switch in self.in_time)
@@ -162,7 +174,12 @@ class Switches:
         self.crosses_in_states = any(self._states in self._varying(s) for s in self.crossed)
         self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
         self.roots = [o for o in program.operations if self._is_root(o) and o.outputs[0] in anywhere]
-        self._warn_of_what_is_hidden(aged)
+        self._refuse_what_is_hidden(None if in_branches else anywhere)
+        if aged and self.crossed:
+            raise InputError(
+                "An age-structured model cannot have a threshold on a state or a control, since its steps would not "
+                "locate the crossing. Smooth the switch with tanh, or write a corner with maximum or minimum."
+            )
         for pulse, condition in zip((p for p in problem.pulses if p.when), program.outputs, strict=False):
             self._require_crossing(pulse.name, program.needed_for([condition]), found)
 
@@ -204,8 +221,11 @@ class Switches:
             if any(self._shapes[slot] for slot in inputs) and self._is_switch(name, inputs, outputs[0]):
                 yield Switch(name, inputs, outputs[0])
 
-    def _summits(self, anywhere: set[int], compared: set[int]) -> Iterator[Switch]:
-        """The middle of each bell curve in time, and of each bell or S-curve that a switch reads.
+    def _is_timed(self, slot: int) -> bool:
+        return bool(self._shapes[slot]) and max(self._reads[slot]) == self._time
+
+    def _summits(self, compared: set[int]) -> Iterator[Switch]:
+        """The middle of each bell or S-curve of a state or a control that a switch reads.
 
         Away from it such a curve is so flat that no step sees it coming.
         """
@@ -213,10 +233,9 @@ class Switches:
         in_exponent = self.program.needed_for(o.inputs[0] for o in operations if o.name == "exp")
         for name, _, inputs, outputs in operations:
             is_power = name in ("pow", "integer_pow", "square") or (name == "mul" and inputs[0] == inputs[1])
-            bell, summit = is_power and outputs[0] in in_exponent, Switch("summit", inputs[:1], next(iter(outputs), -1))
-            is_a_pulse = bell and summit.result in anywhere and self._varying(summit) == {self._time}
-            if is_a_pulse or ((bell or name in ("tanh", "logistic")) and summit.result in compared):
-                yield summit
+            is_flat = (is_power and outputs[0] in in_exponent) or name in ("tanh", "logistic")
+            if is_flat and outputs[0] in compared and not self._is_timed(inputs[0]):
+                yield Switch("summit", inputs[:1], outputs[0])
 
     def _varying(self, switch: Switch) -> set[int]:
         return {i for slot in switch.operands for i in self._reads[slot] if i >= self._time}
@@ -229,28 +248,28 @@ class Switches:
         reads_a_state = any(i > self._time for slot in operation.inputs[:1] for i in self._reads[slot])
         return operation.name in ("pow", "sqrt", "cbrt") and reads_a_state
 
-    def _warn_of_what_is_hidden(self, aged: bool) -> None:
-        def may_jump(operation: Operation) -> bool:
-            inner = (j for jaxpr in jaxprs_in_params(operation.equation.params) for j in jaxprs_within(jaxpr))
-            return operation.name.endswith("callback") or any(
-                e.primitive.name in (*_ORDERINGS, *_ROUNDINGS, "rem") and e.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
-                for jaxpr in inner
-                for e in jaxpr.eqns
-            )
+    def _refuse_what_is_hidden(self, needed: set[int] | None) -> None:
+        """Refuse a loop or a callback that may hold a jump. `needed` has the slots that matter, if that is known."""
+        for name, equation, _, outputs in self.program.operations:
+            reads = {i for slot in outputs for i in self._reads[slot] if needed is None or slot in needed}
+            if name.endswith("callback") and self._time in reads:
+                raise InputError(
+                    "The model passes the time to a callback, in which no jump or sharp change can be found. Write "
+                    "that function with jax.numpy, or give its values as a Table."
+                )
+            # A library's iteration has its own derivative, and so is smooth.
+            if name in ("scan", "while") and self.program.in_own_derivatives.isdisjoint(outputs):
+                # On the states alone, a test that ends a loop is taken for one of convergence.
+                parts = [v for k, v in equation.params.items() if k != "cond_jaxpr" or self._time in reads]
+                if max(reads, default=0) >= self._time and any(map(_may_jump, parts)):
+                    raise InputError(
+                        f"The model compares or rounds numbers inside a while_loop, or a scan of over "
+                        f"{LONGEST_OPEN_LOOP} turns, where a jump cannot be located. Write it on whole arrays, with "
+                        "jnp.where, or as a Table."
+                    )
 
-        timed = [o for o in self.program.operations if o.outputs and self._time in self._reads[o.outputs[0]]]
-        if any(may_jump(o) for o in timed if o.name not in ("cond", "searchsorted", RECALL)):
-            warnings.warn(
-                "The model reads the time inside a JAX loop or a callback, where no jump can be located, so a short "
-                "one may be stepped over. Write it with jnp.where, a Table or a Schedule.",
-                stacklevel=2,
-            )
-        if aged and self.crossed:
-            warnings.warn(
-                "An age-structured model's thresholds on states are not located: its steps cross them to first order, "
-                "and derivatives do not see them. Smooth each with tanh.",
-                stacklevel=2,
-            )
+    def reach(self, numbers: Sequence[object]) -> Reach | None:
+        return reach_of(self.features, self.program, numbers)
 
     def bands(self, switches: Sequence[Switch], inputs: Sequence[object]) -> Bands:
         values = iter(self.program.run(inputs, [slot for switch in switches for slot in switch.operands]))
@@ -259,9 +278,7 @@ class Switches:
 
     def entries_in_time(self) -> int | None:
         """The most breakpoints that there can be, if each switch can switch only once."""
-        if self.curved or any(
-            s.name not in (*_ORDERINGS, *_EQUALITIES, "searchsorted", "summit") for s in self.in_time
-        ):
+        if self.curved or any(s.name not in (*_ORDERINGS, *_EQUALITIES, "searchsorted") for s in self.in_time):
             return None
         return sum(max(self.program.size_of(slot) for slot in switch.operands) for switch in self.in_time)
 

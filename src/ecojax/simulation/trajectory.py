@@ -24,8 +24,7 @@ from ecojax.core.problem import Problem, title_of
 from ecojax.core.readings import has_cost, known_bounds
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Status
-from ecojax.core.storage import new_file
-from ecojax.core.tabular import labelled_dataset
+from ecojax.core.tabular import labelled_dataset, write_csv
 from ecojax.core.values import is_traced
 from ecojax.plots.look import Panel
 from ecojax.simulation.age import AgeDynamics
@@ -168,8 +167,7 @@ class AbstractCourse(Displayed, eqx.Module):
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the curves to a CSV file."""
-        with new_file(path, overwrite) as scratch:
-            self.to_pandas().to_csv(scratch)
+        write_csv(self.to_pandas(), path, overwrite)
 
     def _rows(self) -> list[tuple[str, str]]:
         """A batched or traced result has none."""

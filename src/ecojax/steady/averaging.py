@@ -1,5 +1,7 @@
 """The times and weights of a model's mean over time."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,13 +12,17 @@ from jax.typing import ArrayLike
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
+from ecojax.core.readings import horizon_range
 from ecojax.core.values import is_traced
-from ecojax.simulation.breakpoints import MOST_BREAKPOINTS, Breakpoints
+from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
+from ecojax.simulation.forcing import MOST_EVEN_STEPS, even_coarseness, even_steps
 from ecojax.simulation.kernels import compiled, is_tracing, kernel
 from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.switches import switches_of
 
-_CELLS, _LEAST_ROOM, _ROOM_IF_TRACED = 360, 32, 1024
+_CELLS, _LEAST_ROOM, _BREAKPOINTS_IF_TRACED = 360, 32, 256
+# A mean has no error control, so its cells are this many times shorter than steps that merely resolve a feature.
+_CELLS_TO_A_STEP = 8
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
@@ -25,20 +31,22 @@ class Mean(eqx.Module):
 
     Attributes:
         room: for how many breakpoints within the `span`. With more, the weights are NaN.
+        cells: into how many equal parts the span is cut. If a feature in time needs more, the weights are NaN.
     """
 
     offsets: Array
     weights: Array
     span: ArrayLike = 0.0
     room: int = eqx.field(default=0, static=True)
+    cells: int = eqx.field(default=0, static=True)
 
     @classmethod
     def at(cls, offset: Array | float) -> "Mean":
         return cls(offset + np.zeros(1), np.ones(1))  # type: ignore[arg-type]
 
     def following(self, problem: Problem) -> "Mean":
-        """Other values may move the breakpoints."""
-        return _between_breakpoints(self, problem) if self.room else self
+        """Other values may move the breakpoints, or sharpen the features."""
+        return _fitted(self, problem) if self.cells else self
 
     def as_timed(self, problem: Problem) -> Problem:
         """While it is differentiated its jumps are set a little apart, and the rates must jump where the cells do."""
@@ -47,38 +55,63 @@ class Mean(eqx.Module):
         return with_fields(OdeDynamics.of(with_fields(problem, horizon=self.span)).problem, horizon=problem.horizon)
 
 
-def _breakpoints(problem: Problem, span: ArrayLike) -> Breakpoints:
-    found = OdeDynamics.of(with_fields(problem, horizon=span)).breakpoints
-    assert found is not None
-    return found
-
-
 @kernel
-def _count(problem: Problem, span: Array) -> Array:
-    return _breakpoints(problem, span).listed(0)[1]
+def _needs(problem: Problem, span: Array) -> tuple[Array | int, Array | int]:
+    """Return the number of breakpoints within the span, and the number of cells that it needs."""
+    dynamics = OdeDynamics.of(with_fields(problem, horizon=span))
+    count = 0 if dynamics.breakpoints is None else dynamics.breakpoints.listed(0)[1]
+    if dynamics.reach is None:
+        return count, _CELLS
+    return count, _CELLS_TO_A_STEP * even_steps(dynamics.reach, problem.start, span, _CELLS // _CELLS_TO_A_STEP)
 
 
 @compiled
-def _between_breakpoints(mean: Mean, problem: Problem) -> Mean:
-    """Two Gauss points in each cell, of which none holds a jump or a corner."""
-    breakpoints = _breakpoints(problem, mean.span)
-    times, count = breakpoints.listed(mean.room)
-    cuts = jnp.where(jnp.isfinite(times), jax.vmap(breakpoints.moving)(times), problem.start) - problem.start
-    edges = jnp.sort(jnp.concatenate([mean.span * np.linspace(0, 1, _CELLS + 1), cuts]))
+def _fitted(mean: Mean, problem: Problem) -> Mean:
+    """Take the middle of each cell, which is exact for smooth seasons; or two Gauss points, if jumps cut the cells."""
+    dynamics = OdeDynamics.of(with_fields(problem, horizon=mean.span))
+    edges, points, is_sound = mean.span * jnp.linspace(0, 1, mean.cells + 1), np.array([0.5]), jnp.array(True)
+    if (breakpoints := dynamics.breakpoints) is not None:
+        times, count = breakpoints.listed(mean.room)
+        cuts = jnp.where(jnp.isfinite(times), jax.vmap(breakpoints.moving)(times), problem.start) - problem.start
+        edges, points, is_sound = jnp.sort(jnp.concatenate([edges, cuts])), _GAUSS, count <= mean.room
+    if dynamics.reach is not None:
+        # Other values than those that the cells were chosen for may use up half of their margin.
+        steps = 2 * mean.cells // _CELLS_TO_A_STEP
+        is_sound &= even_coarseness(dynamics.reach, problem.start, mean.span, steps) <= 1
     widths = jnp.diff(edges)[:, None]
-    weights = jnp.where(count <= mean.room, 1, jnp.nan) * jnp.tile(widths, 2) / (2 * mean.span)
-    offsets = edges[:-1, None] + widths * _GAUSS
-    return Mean(offsets.ravel(), weights.ravel(), mean.span, mean.room)
+    weights = jnp.where(is_sound, 1, jnp.nan) * jnp.tile(widths, points.size) / (points.size * mean.span)
+    return with_fields(mean, offsets=(edges[:-1, None] + widths * points).ravel(), weights=weights.ravel())
+
+
+def holds_somewhere(problem: Problem, holds: Callable[[Array], Array]) -> Array:
+    """Return whether a test of the time since the start holds after some breakpoint, or along some sharp feature."""
+    dynamics, end = OdeDynamics.of(jax.lax.stop_gradient(problem)), problem.start + horizon_range(problem)[1]
+    breakpoints, reach = dynamics.breakpoints, dynamics.reach
+    if breakpoints is None and reach is None:
+        return jnp.array(False)
+
+    def look_further(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, _, count = carry
+        later = jnp.minimum(end, t + (jnp.inf if reach is None else reach(t)))
+        if breakpoints is not None:
+            later = jnp.minimum(later, breakpoints.find(t, later) + breakpoints.margin)
+        return jax.lax.stop_gradient((later, holds((t + later) / 2 - problem.start), count + 1))
+
+    first = jax.lax.stop_gradient(jnp.asarray(problem.start, dtype=float)), jnp.array(False), jnp.array(0)
+    return jax.lax.while_loop(lambda c: (c[0] < end) & ~c[1] & (c[2] < MOST_BREAKPOINTS), look_further, first)[1]
 
 
 def mean_over(problem: Problem, span: ArrayLike) -> Mean:
-    """Even times are exact for smooth seasons."""
-    even = Mean(span * ((np.arange(_CELLS) + 0.5) / _CELLS), np.full(_CELLS, 1 / _CELLS), span)  # type: ignore[arg-type]
-    if not switches_of(with_fields(problem, horizon=span), None).in_time:
-        return even
-    room = _ROOM_IF_TRACED
+    count, cells = _BREAKPOINTS_IF_TRACED, _CELLS
     if not (is_traced((problem, span)) or is_tracing()):
-        if (count := int(_count(problem, span))) > MOST_BREAKPOINTS:
-            raise InputError(f"The model changes abruptly over {MOST_BREAKPOINTS} times. Average over a shorter time.")
-        room = max(_LEAST_ROOM, 1 << (2 * count).bit_length())
-    return Mean(even.offsets, even.weights, span, room).following(problem)
+        count, cells = map(int, _needs(problem, span))
+    if count > MOST_BREAKPOINTS:
+        raise InputError(f"The model changes abruptly over {MOST_BREAKPOINTS} times. Average over a shorter time.")
+    if cells > _CELLS_TO_A_STEP * MOST_EVEN_STEPS:
+        raise InputError(
+            "The model changes too quickly for a mean over so long a time. Average over a shorter one, or write each "
+            "sharp change as a jump, with if."
+        )
+    has_jumps = bool(switches_of(with_fields(problem, horizon=span), None).in_time)
+    room = has_jumps * max(_LEAST_ROOM, 1 << (2 * count).bit_length())
+    return Mean(jnp.zeros(0), jnp.zeros(0), span, room, cells).following(problem)

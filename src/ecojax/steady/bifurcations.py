@@ -87,15 +87,13 @@ class _Atlas:
         if self.covers(z) or (start := curve.correct(z, 1.0 * (np.arange(z.size) == x.size))) is None:
             return
         points, whole = curve.follow(start)
+        ends = [points[-1]] * (not whole)
         if len(points) < 10 or np.linalg.norm(points[-1].z - z) > np.linalg.norm(points[-1].z - points[-2].z):
             back, whole_back = curve.follow(start._replace(tangent=-start.tangent))
-            points, whole = (
-                [p._replace(tangent=-p.tangent) for p in back[:0:-1]] + points,
-                whole and whole_back,
-            )
-        if not whole:
-            where = f"{self.name} = {curve.unscaled(z)[-1]:.6g}"
-            self.caveats[f"A branch through {where} could not be followed to its end."] = None
+            ends += [back[-1]] * (not whole_back)
+            points = [p._replace(tangent=-p.tangent) for p in back[:0:-1]] + points
+        for end in ends:
+            self.caveats[f"A branch could not be followed past {self.name} = {curve.unscaled(end.z)[-1]:.6g}."] = None
         if doubtful and share in _SEEDS and not self.is_partial:
             self.caveats[
                 "Branches may be missing, above all unstable ones: the scattered starts all but missed one of "
@@ -113,7 +111,7 @@ class _Atlas:
             is_minor |= not turned and self.field.is_map and is_huge and all(point.unstable for point in pair)
             for before, after in [] if is_minor else curve.crossings(*pair):
                 if turned or not (self.is_partial and before.unstable and after.unstable):
-                    self.note(curve, before, turned)
+                    self.note(curve, before, after, turned)
                 refined += [before, after]
             refined.append(pair[1])
         self.traced.append((curve, refined))
@@ -133,13 +131,16 @@ class _Atlas:
         critical = max(point.eigenvalues[distances <= distances.min() + 1e-7], key=np.real)
         return "neimark-sacker" if is_complex(critical) else "period-doubling" * bool(critical.real < 0)
 
-    def note(self, curve: Curve, point: Point, turned: bool) -> None:
+    def note(self, curve: Curve, point: Point, after: Point, turned: bool) -> None:
         where, direction = curve.unscaled(point.z), ""
-        # At a kink of a map, a multiplier can jump over the unit circle.
-        is_jump = self.field.is_map and not np.abs(point.growth.real).min() <= 1e-3
-        if is_jump or self.leaves_its_face(curve, point):
+        if self.leaves_its_face(curve, point) or not np.isfinite(point.growth).all():
             return
-        if oscillation := self.oscillation(point):
+        if np.abs(point.growth.real).min() > 1e-6 * np.abs(point.growth).max() and curve.is_a_corner(point, after):
+            # The eigenvalues jump over the axis.
+            kind = "fold" if turned else "border-collision"
+        elif self.field.is_map and np.abs(point.growth.real).min() > 1e-3:
+            return
+        elif oscillation := self.oscillation(point):
             kind = oscillation
         elif turned and abs(point.tangent[-1]) < 1e-4:
             kind = "fold"

@@ -18,6 +18,8 @@ _LONGEST, _SHORTEST = 0.01, 1e-7
 _MOST_POINTS = 5000
 _FARTHEST = 1e4
 _MOST_HALVINGS = 8
+# The step round a corner, which is longer than any that was refused on the way to it.
+_ROUND_A_CORNER = 100 * _SHORTEST
 
 
 class Point(NamedTuple):
@@ -133,9 +135,13 @@ class Curve:
             sound = new is not None and (new.z[:-1] >= 0.5 * last.z[:-1]).all() and new.tangent @ last.tangent > 0.99
             if new is None or not sound or np.linalg.norm(new.z - guess) > 0.3 * np.linalg.norm(new.z - last.z) + 1e-9:
                 step /= 2
-                if step < _SHORTEST:
-                    return points, bool(last.z[:-1][self.present].min(initial=1) < 1e-4)
-                continue
+                if step >= _SHORTEST:
+                    continue
+                if last.z[:-1][self.present].min(initial=1) < 1e-4:
+                    return points, True
+                if (new := self._round_a_corner(last)) is None:
+                    return points, False
+                step, ending = _ROUND_A_CORNER, False
             points.append(new)
             step = min(1.5 * step, _LONGEST)
             closed = (
@@ -144,6 +150,28 @@ class Curve:
             if ending or closed or np.abs(new.z).max() > _FARTHEST:
                 return points, True
         return points, False
+
+    def _round_a_corner(self, last: Point) -> Point | None:
+        """Return the first point beyond a corner of `min`, `max` or `abs`, where the curve may even turn back."""
+        step = _ROUND_A_CORNER * max(1, np.abs(last.z[:-1]).max())
+        table = np.asarray(self.evaluate(self.unscaled(last.z + step * last.tangent)))
+        slopes, way = (table[:, 1:] * self.unit)[np.ix_(self.rows, self.moving)], np.zeros(last.z.size)
+        if not np.isfinite(slopes).all():
+            return None
+        way[self.moving] = np.linalg.svd(slopes / (np.abs(slopes).sum(axis=1, keepdims=True) + np.finfo(float).tiny))[
+            2
+        ][-1]
+        # The equations beyond the corner have that tangent, but they hold along only one half of it.
+        for onwards in (way, -way):
+            new = self.correct(last.z + step * onwards, onwards)
+            if new is not None and new.tangent @ onwards > 0.999 and np.linalg.norm(new.z - last.z) < 1.1 * step:
+                return new
+        return None
+
+    def is_a_corner(self, before: Point, after: Point) -> bool:
+        """Return whether the Jacobian jumps between two points that are all but equal."""
+        first, second = (self.jacobian(point.z) * self.unit[:-1] / self.unit[:-1, None] for point in (before, after))
+        return bool(np.abs(first - second).max() > 1e-3 * np.abs(first).max())
 
     def _halfway(self, first: Point, second: Point) -> Point | None:
         chord = second.z - first.z

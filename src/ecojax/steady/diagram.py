@@ -38,7 +38,7 @@ class Bifurcation:
 
     Attributes:
         kind: "hopf", "fold", "transcritical" or "pitchfork". With pulses, "neimark-sacker" and "period-doubling" take
-            the place of "hopf".
+            the place of "hopf". At a "border-collision" the stability changes at a corner of `min`, `max` or `abs`.
         parameter: the value at which it happens.
         state: the equilibrium there, by name.
         direction: "forward" or "backward" where an infection invades; else empty.

@@ -27,7 +27,7 @@ from ecojax.simulation.kernels import compiled
 from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.roles import roles_of
-from ecojax.steady.averaging import Mean, mean_over
+from ecojax.steady.averaging import Mean, holds_somewhere, mean_over
 from ecojax.steady.cycle import MOST_PULSES, changing_pulses, cycle_of, require_periodic_pulses
 from ecojax.steady.dependence import what_rates_recall, without_counters
 from ecojax.steady.period_map import PeriodMap
@@ -285,8 +285,12 @@ def _varies_in_time(field: Field) -> Array:
         earlier = field.probes(2)[1] / (1 + jnp.sum(field.lags()[:, None] > 1.001 * field.lags(), axis=1))[:, None]
         return later.rates_after(x, jax.vmap(field.past_at)(earlier))
 
-    rates = jax.vmap(rates_at)(offsets)
-    return jnp.any(jnp.abs(rates - rates[0]) > 100 * epsilon() * jnp.abs(rates[0]))
+    def differ(rates: Array) -> Array:
+        return jnp.any(jnp.abs(rates - sampled[0]) > 100 * epsilon() * jnp.abs(sampled[0]))
+
+    sampled = jax.vmap(rates_at)(offsets)
+    problem = with_fields(field.problem, horizon=_span_of(field.problem))
+    return differ(sampled) | holds_somewhere(problem, lambda offset: differ(rates_at(offset)))
 
 
 def fails_to_repeat(field: Field) -> Array:

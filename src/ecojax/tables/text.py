@@ -31,8 +31,9 @@ class Decoded(NamedTuple):
 
 
 def name_key(name: object) -> str:
-    """One spelling for names that differ in case, width or spacing."""
-    return re.sub(r"[\s_\u200b-]+", " ", unicodedata.normalize("NFKC", str(name))).strip().casefold()
+    """One spelling for names that differ in case, width or spacing, or in the apostrophes that `as_text` adds."""
+    plain = re.sub(r"(?<=[;\t\r])'", "", unicodedata.normalize("NFKC", str(name)))
+    return re.sub(r"[\s_\u200b-]+", " ", plain).strip().casefold()
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:

@@ -139,7 +139,7 @@ def claimed_costates(names: Any, q: Values) -> Named:
 
 def multipliers_of(problem: Problem, claims: Claims | None) -> dict[str, Constraint]:
     """Each constraint under the name that claims and `derive` give to its multiplier."""
-    return dict(zip(names_of_multipliers(problem, claims)[0], problem.constraints, strict=True))
+    return dict(zip(names_of_multipliers(problem, claims).constraints, problem.constraints, strict=True))
 
 
 def arbitrary_shapes(problem: Problem, claims: Claims) -> dict[str, tuple[int, ...]]:

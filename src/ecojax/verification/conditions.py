@@ -8,11 +8,9 @@ import numpy as np
 
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
-from ecojax.core.copies import with_fields
 from ecojax.core.groups import Index
 from ecojax.core.problem import Problem
 from ecojax.core.readings import indices_of, names_of
-from ecojax.core.stamping import untitled
 from ecojax.expressions.advanced import Advancer, after_all_cut_offs, cut_off, may_be_now, with_shared_cut_offs
 from ecojax.expressions.delays import Shifter
 from ecojax.expressions.differentiation import Differentiator, Piece, places, require_short
@@ -50,7 +48,6 @@ from ecojax.expressions.tree import (
     whole_over,
 )
 from ecojax.expressions.typeset import Equation
-from ecojax.simulation.choose import switches_for
 from ecojax.verification.delay_limits import require_delayed_costates
 from ecojax.verification.stages import Stages, names_of_multipliers
 from ecojax.verification.written import Written
@@ -61,14 +58,10 @@ _STEPS = (*RELATIONS, "sign", "floor", "ceil", "mod")
 _ELSEWHEN = "@"
 
 
-def on_thresholds(problem: Problem) -> tuple[str, ...]:
-    """What the costate equations leave out."""
-    note = (
-        "A rate or the cost switches at a threshold on a state. The costate equations hold on either side of it. If "
-        "it jumps there and the states cross, the costates jump too, which is neither derived nor checked."
-    )
-    unconditional = tuple(with_fields(pulse, when=None) for pulse in problem.pulses)
-    return (note,) * switches_for(with_fields(untitled(problem), pulses=unconditional)).crosses_in_states
+def gap_in(comparison: Tree) -> Tree:
+    """Return its greater side less its lesser."""
+    greater, lesser = branches(comparison)[:: 1 if is_call(comparison, ">", ">=") else -1]
+    return simplified(Call("+", (greater, Call("negate", (lesser,)))))
 
 
 class Law(NamedTuple):
@@ -113,6 +106,7 @@ class Conditions(Written):
         costates: for each state, the claims' name for it or else our own.
         multipliers: a name for each constraint; none if the conditions are not to be `priced`.
         normals: for each pulse at a threshold, the name of the multiplier that keeps it there.
+        at_crossings: likewise, for the thresholds in the rates and the cost.
     """
 
     def __init__(self, problem: Problem, claims: Claims | None = None, sign: int = 1, priced: bool = True) -> None:
@@ -121,14 +115,15 @@ class Conditions(Written):
             require_delayed_costates(problem, "derive")
         self.sign, given = float(sign), claims.costates if claims else {}
         taken = {*names_of(problem), *given.values()}
-        self.stages, (of_constraints, of_pulses) = Stages(problem), names_of_multipliers(problem, claims)
+        self.stages = Stages(problem)
+        of_constraints, of_pulses, self.at_crossings = names_of_multipliers(problem, claims)
         self.multipliers = of_constraints if priced else []
         self.normals = {k: name for k, name in of_pulses.items() if self.stages.triggers[k] == "threshold"}
         stem = "lambda"
         for other in ("psi", "q", "costate"):
             stem = other if any(f"{stem}_{state}" in taken for state in self.rates if state not in given) else stem
         self.costates = {state: given.get(state, f"{stem}_{state}") for state in self.rates}
-        self._prices = {*self.costates.values(), *self.multipliers, *self.normals.values()}
+        self._prices = {*self.costates.values(), *self.multipliers, *self.normals.values(), self.at_crossings}
         self._found_slopes: dict[int | None, dict[str, list[Term]]] = {}
 
     def _is_price(self, factor: Tree) -> bool:
@@ -174,8 +169,7 @@ class Conditions(Written):
                 summed = summed._replace(tree=simplified(Call("+", (summed.tree, Call("negate", (rate,))))))
             found.append(summed)
         if pulse in self.normals:
-            greater, lesser = branches(when)[:: 1 if is_call(when, ">", ">=") else -1]
-            found.append(self.piece(self.normals[pulse], simplified(Call("+", (greater, Call("negate", (lesser,)))))))
+            found.append(self.piece(self.normals[pulse], gap_in(when)))
         return found
 
     def final_pieces(self) -> list[Piece]:

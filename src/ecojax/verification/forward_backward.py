@@ -29,6 +29,7 @@ from ecojax.core.status import RUNNING, Code, Status, first_of
 from ecojax.core.tracing import Stamp
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
 from ecojax.simulation.choose import require_ode
+from ecojax.simulation.forcing import even_steps
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.linear import solve_positive
 from ecojax.simulation.ode import OdeDynamics
@@ -219,6 +220,12 @@ def _beside_breakpoints(problem: Problem) -> Array:
     return jnp.concatenate([times - breakpoints.margin, times + breakpoints.margin, ends])
 
 
+@kernel
+def _resolving_steps(problem: Problem, fewest: Array) -> Array:
+    reach = OdeDynamics.of(problem).reach
+    return fewest if reach is None else even_steps(reach, problem.start, horizon_range(problem)[1], fewest)
+
+
 def forward_backward(
     problem: Problem,
     claims: Claims | None = None,
@@ -238,7 +245,8 @@ def forward_backward(
             equation left out, autodiff gives it.
         damping: the share of the old controls that each update keeps.
         accelerate: whether to use Anderson's acceleration.
-        intervals: RK4 steps. If the integration diverges the sweep is tried once more with 8 times as many.
+        intervals: RK4 steps, or a multiple of them where seasons or sharp features in time need more. If the
+            integration diverges the sweep is tried once more with 8 times as many.
         tolerance: the relative change in the controls at which to stop.
         max_iterations: the cap on passes.
     """
@@ -286,7 +294,8 @@ def run_sweep(
         _beside_breakpoints(untitled(problem)) if switches_of(untitled(problem), None).in_time else np.zeros(0)
     )
     beside_jumps = beside_jumps[np.isfinite(beside_jumps)]
-    for steps in require_count("intervals", intervals, 2, 10**6) * np.array([1, 8]):
+    fewest = np.asarray(require_count("intervals", intervals, 2, 10**6))
+    for steps in int(_resolving_steps(untitled(problem), fewest)) * np.array([1, 8]):
         time = np.union1d(problem.start + np.linspace(0, horizon_range(problem)[1], steps + 1), beside_jumps)
         last, slopes, cost = _sweep(
             untitled(problem), claims, stamp, time, history, tuple(np.float64(s) for s in settings)

@@ -27,7 +27,10 @@ def _jumps(problem: Problem, claims: Claims, stages: Stages) -> list[tuple[int, 
     """Each table of them: its pulse, the kind of its verdicts, what their names begin with, and its claims."""
     names = [pulse.name for pulse in problem.pulses]
     if claims.jumps and not names:
-        raise InputError("There are claims on jumps, but the problem has no pulses.")
+        raise InputError(
+            "There are claims on jumps, but the problem has no pulses. Those at a threshold go under its condition: "
+            '[claims.jumps."x > 1"] in a model file, jumps={"x > 1": ...} in Python.'
+        )
     by_pulse = all(isinstance(given, Mapping) for given in claims.jumps.values())
     recursion = claims.adjoint if stages.is_stepwise else {}
     if len(names) > 1 and (recursion or not by_pulse):

@@ -42,22 +42,22 @@ def _own_time(problem: Problem, pulse: Pulse, t: Array) -> Array:
     return first + period * jnp.floor((t - problem.start) / period)
 
 
-def _inner(one: Values, other: Values) -> Array:
+def inner(one: Values, other: Values) -> Array:
     return jnp.asarray(sum(jnp.sum(one[name] * other[name]) for name in one))
 
 
-def _on_threshold(gap: Gap, t: Array, given: Values) -> Values:
+def on_threshold(gap: Gap, t: Array, given: Values) -> Values:
     """By Newton's method, with each state moving in proportion to its size. They are NaN if that fails."""
 
     def step(_: int, x: Values) -> Values:
         value, normal = jax.value_and_grad(gap, 1)(t, x)
         way = {name: given[name] ** 2 * normal[name] for name in x}
-        slope = _inner(normal, way)
+        slope = inner(normal, way)
         return {name: x[name] - jnp.where(slope == 0, 0, value / slope) * way[name] for name in x}
 
     x = jax.lax.fori_loop(0, _NEWTON_STEPS, step, given)
     value, normal = jax.value_and_grad(gap, 1)(t, x)
-    size = _inner(jax.tree.map(jnp.abs, normal), {name: jnp.abs(x[name]) + jnp.abs(given[name]) for name in x})
+    size = inner(jax.tree.map(jnp.abs, normal), {name: jnp.abs(x[name]) + jnp.abs(given[name]) for name in x})
     return {name: jnp.where((size == 0) | (jnp.abs(value) <= _ON_THRESHOLD * size), x[name], jnp.nan) for name in x}
 
 
@@ -72,10 +72,10 @@ class PulseMeasurer(Measurer):
         if Stages(problem).triggers[pulse] == "threshold":
             of_vector = gap_of(varied, pulse)
             self.gap = lambda t, x: of_vector(t, states.vector(x[name] for name in states.names))
-            x = _on_threshold(self.gap, t, x)
+            x = on_threshold(self.gap, t, x)
         super().__init__(problem, claims, point._replace(t=t, x=x))
         self.between, self.calculus = self.calculus, PulseCalculus(self.problem, self.calculus.multipliers, pulse)
-        self.multiplier = point.arbitrary.get(names_of_multipliers(problem, claims)[1].get(pulse, ""))
+        self.multiplier = point.arbitrary.get(names_of_multipliers(problem, claims).pulses.get(pulse, ""))
 
     def _from_continuity(self, gap: Gap, q: Values) -> tuple[Array, Array]:
         """The multiplier's paired and costed parts, and the size of the terms that they are made of.

@@ -1,7 +1,7 @@
 """Which Hamiltonian each control and constraint belongs to: that between pulses, or a pulse's own."""
 
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from ecojax.core.claims import Claims, multiplier_names
 from ecojax.core.constraint import Constraint
+from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
@@ -19,6 +20,7 @@ from ecojax.core.tracing import trace_of
 from ecojax.simulation.kernels import remembered
 from ecojax.simulation.program import Program
 from ecojax.simulation.roles import Names, roles_of
+from ecojax.simulation.switches import switches_of
 
 Trigger = Literal["timed", "threshold", "compound"]
 """No state moves the time of a "timed" pulse. A "compound" condition has no one smooth threshold."""
@@ -27,12 +29,33 @@ _ORDERINGS = ("gt", "ge", "lt", "le")
 _STEPS = (*_ORDERINGS, "eq", "ne", "floor", "ceil", "round", "sign", "rem", "cond")
 
 
-def names_of_multipliers(problem: Problem, claims: Claims | None) -> tuple[list[str], dict[int, str]]:
-    """Those of the constraints; and by its place in the list, that of each pulse with a condition."""
+class Multipliers(NamedTuple):
+    """The names of the multipliers.
+
+    Attributes:
+        pulses: by its place in the list, that of each pulse with a condition.
+        crossings: the one name for that of every threshold in the rates or the cost.
+    """
+
+    constraints: list[str]
+    pulses: dict[int, str]
+    crossings: str
+
+
+def without_conditions(problem: Problem) -> Problem:
+    """Return the problem with no pulse's condition, so that its thresholds are those of its rates and its cost."""
+    return with_fields(untitled(problem), pulses=tuple(with_fields(pulse, when=None) for pulse in problem.pulses))
+
+
+def has_thresholds(problem: Problem) -> bool:
+    return switches_of(without_conditions(problem), None).crosses_in_states
+
+
+def names_of_multipliers(problem: Problem, claims: Claims | None) -> Multipliers:
     taken, count = [*names_of(problem), *(claims.costates.values() if claims else ())], len(problem.constraints)
     conditional = [k for k, pulse in enumerate(problem.pulses) if pulse.when]
-    names = multiplier_names(count + len(conditional), taken)
-    return names[:count], dict(zip(conditional, names[count:], strict=True))
+    *names, last = multiplier_names(count + len(conditional), taken)
+    return Multipliers(names[:count], dict(zip(conditional, names[count:], strict=True)), last)
 
 
 def new_values(pulse: Pulse, t: object, x: Named, u: Named, p: Named) -> dict[str, Array]:

@@ -112,11 +112,9 @@ def _question(conditions: Conditions, field: Field, state: np.ndarray) -> Questi
 
 
 def _asked(question: Question, seconds: float) -> dict[str, Any]:
-    # The folder that holds this package comes first, and the user's own is left out.
-    start = (
-        f"import runpy, sys; sys.path[0] = sys.argv[1]; runpy.run_module('{Question.__module__}', run_name='__main__')"
-    )
-    command = [sys.executable, "-W", "ignore", "-c", start, str(Path(__file__).parents[2])]
+    # Without -P, Python would import any file in the current folder that is named like one of its own modules.
+    start = "import runpy, sys; sys.path.insert(0, sys.argv[1]); runpy.run_module(sys.argv[2], run_name='__main__')"
+    command = [sys.executable, "-P", "-W", "ignore", "-c", start, str(Path(__file__).parents[2]), Question.__module__]
     findings: dict[str, Any] = dict(reason="SymPy could not solve the equations")
     try:
         output = subprocess.run(command, input=pickle.dumps(question), capture_output=True, timeout=seconds).stdout

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,7 +24,9 @@ from ecojax.simulation.choose import is_age_structured, require_ode
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.lags import lags_of, require_sound_lags
 from ecojax.verification.calculus import arbitrary_shapes, multipliers_of, stamp_of_claims
-from ecojax.verification.conditions import Conditions, on_thresholds
+from ecojax.verification.conditions import Conditions
+from ecojax.verification.crossing_measure import Crossed, CrossingClaims, read_claimed, read_unclaimed, split_crossings
+from ecojax.verification.crossings import corrections_at_thresholds
 from ecojax.verification.delay_limits import require_delayed_costates
 from ecojax.verification.delay_measure import DelayMeasurer
 from ecojax.verification.delay_slips import SHIFTED, DelayReader
@@ -49,8 +50,9 @@ from ecojax.verification.points import Points, random_points
 from ecojax.verification.pulse_claims import PulseClaims, split_claims
 from ecojax.verification.pulse_measure import Placed, PulseMeasurer
 from ecojax.verification.reproduction import read_reproduction
-from ecojax.verification.stages import Stages, names_of_multipliers
+from ecojax.verification.stages import Stages, has_thresholds, names_of_multipliers
 
+_UNCLAIMED = "threshold"
 _PARTS = dict(adjoint="adjoint", transversality="transversality", control="controls", equilibrium="equilibria")
 
 
@@ -58,7 +60,8 @@ _PARTS = dict(adjoint="adjoint", transversality="transversality", control="contr
 class Verification(Displayed):
     """What `verify` returns. `result["adjoint", "p1"]` gives one verdict.
 
-    A claim made under the name of a pulse, or on an amount that several read, is named as in `"spray,p1"`.
+    A claim made under the name of a pulse, or on an amount that several read, is named as in `"spray,p1"`. A jump at
+    a threshold is named as in `"x > 1,p1"`, or `"threshold,p1"` if it is missing.
 
     Attributes:
         claims: a `Verdict` on each claim.
@@ -123,12 +126,13 @@ def verify(
     """
     require_problem(problem, horizon=False)
     claims = _checked(problem, problem.claims if claims is None else claims)
-    between, at_pulses = split_claims(problem, claims)
+    others, at_crossings = split_crossings(problem, claims)
+    between, at_pulses = split_claims(problem, others)
     count = 2 * (require_count("points", points, 2 * FEWEST_POINTS, 10**6) // 2)
     sample = _sample(problem, claims, count, require_count("seed", seed, 0))
     stamp = stamp_of_claims(problem, claims)
     try:
-        readings, discount, moved = _measure(untitled(problem), claims, stamp, sample)
+        readings, discount, moved, crossed = _measure(untitled(problem), claims, stamp, sample)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError("Write claims and models with jax.numpy, not numpy, math or a Python if.") from error
     with np.errstate(all="ignore"):
@@ -146,14 +150,13 @@ def verify(
             verdicts = [_with_its_slip_in_time(verdict, delays, convention) for verdict in verdicts]
         for own, found in zip(at_pulses, moved, strict=True):
             verdicts += _verdicts_at_a_pulse(problem, own, readings, found, convention, sample)
+        verdicts += _verdicts_at_thresholds(problem, claims, at_crossings, crossed, convention, sample)
         verdicts.sort(key=lambda verdict: (*CONVENTIONAL, verdict.kind).index(verdict.kind))
         if claims.R0 is not None:
             reading, near, note = read_reproduction(problem, claims, stamp, sample)
             verdict = _verdict(problem, claims, "R0", "R0", reading, convention, near)
             verdicts.append(dataclasses.replace(verdict, note=verdict.note or note))
     result = Verification(tuple(_with_corrections(problem, claims, at_pulses, verdicts, convention)), convention.name)
-    for note in on_thresholds(problem) if claims.adjoint else ():
-        warnings.warn(note, stacklevel=2)
     if consequence and not all(v.holds for v in verdicts if v.kind in CONVENTIONAL):
         result = dataclasses.replace(result, **_consequence(problem, claims, convention))
     return result
@@ -205,9 +208,10 @@ def _checked(problem: Problem, claims: Any) -> Claims:
 
 @kernel
 def _measure(problem: Problem, claims: Claims, _: Stamp, sample: Points) -> Any:
-    between, at_pulses = split_claims(problem, claims)
+    others, at_crossings = split_crossings(problem, claims)
+    between, at_pulses = split_claims(problem, others)
 
-    def read(point: Points) -> tuple[dict[str, dict[str, Reading]], Array, list[Placed]]:
+    def read(point: Points) -> tuple[dict[str, dict[str, Reading]], Array, list[Placed], list[Crossed]]:
         readings, discount = (Measurer if point.paths is None else DelayMeasurer)(problem, between, point).everything()
         readings, moved = readings | dict(jump={}), []
         for own in at_pulses:
@@ -216,9 +220,39 @@ def _measure(problem: Problem, claims: Claims, _: Stamp, sample: Points) -> Any:
             for (kind, name), (part, subject) in own.names.items():
                 readings[kind][name] = found[part][subject]
             moved.append(Placed(measurer.point.t, measurer.point.x, found["unmoved"]))
-        return readings, discount, moved
+        crossed = [read_claimed(problem, own, point) for own in at_crossings]
+        for (condition, *_), one in zip(at_crossings, crossed, strict=True):
+            readings["jump"] |= {f"{condition},{name}": reading for name, reading in one.readings.items()}
+        if between.adjoint and has_thresholds(problem):
+            crossed.append(read_unclaimed(problem, between, at_crossings, point))
+        return readings, discount, moved, crossed
 
     return jax.lax.map(read, sample)
+
+
+def _verdicts_at_thresholds(
+    problem: Problem,
+    claims: Claims,
+    claimed: list[CrossingClaims],
+    crossed: list[Crossed],
+    convention: Convention,
+    sample: Points,
+) -> Iterator[Verdict]:
+    """Judge the jumps that are claimed. One that is missing, for a costate whose equation is given, fails."""
+    is_worked_out = names_of_multipliers(problem, claims).crossings not in claims.arbitrary
+    for own, (t, x, readings) in zip(claimed, crossed, strict=False):
+        for name, reading in readings.items():
+            key, there = f"{own.condition},{name}", sample._replace(t=t, x=x)
+            verdict = _verdict(problem, own.claims, "jump", key, reading, convention, there)
+            has_proviso = verdict.holds and is_worked_out and problem.bounds
+            yield dataclasses.replace(verdict, note="if no control jumps at the threshold") if has_proviso else verdict
+    for t, x, readings in crossed[len(claimed) :]:
+        for name, reading in readings.items():
+            if ((gaps := gaps_of("jump", reading, convention)) > TOLERANCE).any():
+                worst, usable = int(np.nanargmax(gaps)), int(np.isfinite(gaps).sum())
+                witness = sample._replace(t=t, x=x).witness(worst, claims.costates, problem._groups)
+                note = "is missing: this costate jumps where the states cross a threshold"
+                yield Verdict("jump", f"{_UNCLAIMED},{name}", False, float(gaps[worst]), usable, witness, note)
 
 
 def _verdicts_at_a_pulse(
@@ -239,7 +273,7 @@ def _verdicts_at_a_pulse(
 def _takes_controls_as_continuous(problem: Problem, own: PulseClaims) -> bool:
     """A claim that works out a threshold's multiplier has one name for a control's values on both sides."""
     roles = Stages(problem).roles
-    is_worked_out = names_of_multipliers(problem, own.claims)[1][own.pulse] not in own.claims.arbitrary
+    is_worked_out = names_of_multipliers(problem, own.claims).pulses[own.pulse] not in own.claims.arbitrary
     return is_worked_out and bool(roles.lasting or set(problem.bounds) - roles.amounts)
 
 
@@ -308,12 +342,17 @@ def _with_corrections(
         places = {key: (subject, own.pulse) for own in at_pulses for key, (_, subject) in own.names.items()}
         wrong = [(v.kind, v.name) for v in verdicts if not v.holds]
         right = {(kind, name): algebra.correction(kind, *places.get((kind, name), (name,))) for kind, name in wrong}
+        for kind, name in wrong:
+            if kind == "jump" and (kind, name) not in places:
+                right[kind, name] = corrections_at_thresholds(algebra, name.rpartition(",")[2])
     return [dataclasses.replace(v, correct=right.get((v.kind, v.name), "")) for v in verdicts]
 
 
 def _consequence(problem: Problem, claims: Claims, convention: Convention) -> dict[str, Any]:
     if problem.pulses:
         return dict(consequence="The claimed system was not solved: the forward-backward sweep takes no pulses.")
+    if has_thresholds(problem):
+        return dict(consequence="The claimed system was not solved: the forward-backward sweep takes no thresholds.")
     if has_delays(problem):
         return dict(consequence="The claimed system was not solved: the forward-backward sweep takes no delays.")
     if claims.arbitrary:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.entries import in_brief
+from ecojax.core.latex import as_latex
 from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls, controls_of, has_free_horizon, names_of
-from ecojax.core.tabular import as_latex
 from ecojax.expressions import markup
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.text import text_of
@@ -18,7 +18,8 @@ from ecojax.expressions.tree import Call, Tree, entry_of
 from ecojax.expressions.typeset import LINE, Equation, latex_of, lines_of, name_in_math, typeset
 from ecojax.plots.notation import lookalikes
 from ecojax.verification.chosen import on_chosen
-from ecojax.verification.conditions import Conditions, Law, Section, on_thresholds
+from ecojax.verification.conditions import Conditions, Law, Section
+from ecojax.verification.crossings import at_thresholds, crossings_of
 from ecojax.verification.jumps import AtPulse, at_given_times, times_read
 from ecojax.verification.on_off import switching
 from ecojax.verification.threshold import NO_INFECTIONS, threshold
@@ -49,6 +50,7 @@ class WriteUp:
         self.slopes = [s.function for s in self.switching if s.function]
         self.slopes += [conditions.slope(k) for k in problem.bounds if k in roles.lasting and k not in problem.on_off]
         self.pulses = [AtPulse(conditions, k) for k in range(len(problem.pulses))]
+        self.crossings = crossings_of(conditions)
         self.given_times, self.chosen = at_given_times(conditions), on_chosen(conditions, self.pulses)
         self.threshold = threshold(conditions)
 
@@ -192,16 +194,16 @@ class WriteUp:
         adjoint, shared = conditions.short_adjoint()
         through = "The derivative of H in a definition includes its effect through the definitions that use it."
         between = " between pulses" * bool(self.pulses)
-        notes = self._on_delays() + on_thresholds(self.problem)
         flow = [
             Section(f"Hamiltonian{between}", [conditions.hamiltonian()], self._on_the_hamiltonians()),
-            Section(f"Costate equations{between}", adjoint + shared, (through,) * bool(shared) + notes),
+            Section(f"Costate equations{between}", adjoint + shared, (through,) * bool(shared) + self._on_delays()),
         ]
         if not self.flows:
             flow, at_pulses[0] = [], at_pulses[0]._replace(notes=at_pulses[0].notes + flow[0].notes)
         controls = Section("Controls", unsolved + self.slopes + self.optimal, self._on_the_controls())
         ending = Section("Transversality conditions", self._ending(), self._on_the_end())
-        found = [Section("Definitions", conditions.defining()), *flow, *at_pulses, self.given_times, ending, controls]
+        jumps = [*at_pulses, *at_thresholds(conditions, self.crossings), self.given_times]
+        found = [Section("Definitions", conditions.defining()), *flow, *jumps, ending, controls]
         on_R0 = self._on_R0()
         found += [self.chosen, *(section for section in on_R0 if section.equations or section is on_R0[-1])]
         return [section for section in found if section.equations or section.notes]
@@ -265,7 +267,9 @@ class WriteUp:
             return text if text.isascii() and text.isidentifier() else quoted(text)
 
         alone = "claims.jumps" if self.flows else "claims.adjoint"
-        jumps = {f"claims.jumps.{key(own.name)}" if len(self.pulses) > 1 else alone: own.jumps for own in self.pulses}
+        are_named = len(self.pulses) + len(self.crossings) > 1
+        jumps = {f"claims.jumps.{key(own.name)}" if are_named else alone: own.jumps for own in self.pulses}
+        jumps |= {f"claims.jumps.{key(own.condition)}": own.jumps for own in self.crossings}
         tables = {
             "claims": {} if self.threshold.R0 is None else {"R0": self._text(self.threshold.R0)},
             "claims.costates": {self._text(entry_of(k, conditions.over(k))): q for k, q in conditions.costates.items()},
@@ -289,6 +293,7 @@ class WriteUp:
         others = [*self.slopes, *at_pulses, *self.given_times.equations, *self.chosen.equations]
         return dict(
             equations=self._table([*flow, *self._ending(), *laws, *others]),
+            thresholds={own.condition: self._table([*own.jumps, own.balance]) for own in self.crossings},
             definitions=self._table(self.conditions.defining()),
             optimal_controls=self._table([*self.optimal, *(law for own in self.pulses for law in own.optimal())]),
             notes=[note.replace("`", "") for section in self.sections() for note in section.notes],
