@@ -136,3 +136,20 @@ def test_fitting_comparing_and_robust_control_apply(few_fresh_members):
     robust = ej.solve_robust(problem, dict(births=(1, 4)), samples=8)
     assert robust.status == "converged"
     assert robust.fresh_risk < robust.nominal_risk
+
+
+def test_a_threshold_on_the_population_is_refused():
+    class Crowded(ej.AgeModel):
+        max_age: float = 10.0
+
+        def mortality(self, a, t, x, u):
+            return jnp.where(x.population > 5, 1.0, 0.1)
+
+        def fertility(self, a, t, x, u):
+            return 0.3
+
+        def initial_density(self, a):
+            return 1.0
+
+    with pytest.raises(ej.InputError, match="cannot have a threshold"):
+        ej.simulate(ej.Problem(Crowded(), horizon=1))

@@ -160,3 +160,16 @@ def test_a_cost_with_no_sound_split_asks_for_what_is_missing():
         ej.compare(problem, burden=parts["burden"])
     table = ej.compare(problem, **parts, trade_off=0).to_pandas()
     np.testing.assert_allclose([table.burden, table.spending], [[2, 0, 0], [0, 2, 2]], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_constant_in_the_cost_changes_no_ranking(tmp_path):
+    text = """states = {{ x = 1 }}
+    controls = {{ u = [0, 5], v = [0, 5] }}
+    equations = {{ x = "-u - v" }}
+    problem = {{ horizon = 1, running = "x^2 + u^2 + 2*v^2 + {}" }}"""
+    plain, raised = (
+        ej.compare(ej.load(model_file(tmp_path, text.format(k))), trade_off=0).to_pandas() for k in (0, 2000)
+    )
+    assert raised.standing.tolist() == plain.standing.tolist()
+    np.testing.assert_allclose(raised.ICER, plain.ICER, rtol=2e-3)

@@ -4,6 +4,7 @@ import math
 from fractions import Fraction
 
 import diffrax
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +13,6 @@ from scipy.special import lambertw
 
 import ecojax as ej
 
-import jax  # isort: skip  (importing ecojax must come first)
 import jax.numpy as jnp  # isort: skip
 
 
@@ -215,3 +215,17 @@ def test_a_sweep_and_a_fit_of_the_lag():
     data = pd.DataFrame(dict(time=times, seen=[by_steps(t - 0.25, -0.8, 1.23) for t in times]))
     fitted = ej.fit(FEEDBACK, data, time="time", observe={"x(t - 0.25)": "seen"}, estimate=["a", "tau"], starts=1)
     assert [fitted.estimates.a, fitted.estimates.tau] == pytest.approx([-0.8, 1.23], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_pulse_that_reads_the_very_start_does_so_under_grad_too(tmp_path):
+    """It takes h times the initial value, 2, and not the history, 1."""
+    text = """states = { x = 2 }
+    parameters = { tau = 1, h = 0.3 }
+    equations = { x = "0*x(t - tau)" }
+    history = { x = 1 }
+    pulses = [{ at = 1, change = { x = "x - h*x(t - tau)" } }]
+    problem = { horizon = 3, terminal = "x" }"""
+    problem = ej.load(model_file(tmp_path, text))
+    cost, slopes = jax.value_and_grad(lambda z: ej.cost(problem.replace(h=z[0], tau=z[1])))(np.array([0.3, 1.0]))
+    assert (cost, slopes[0]) == pytest.approx((1.4, -2))

@@ -149,7 +149,7 @@ def test_several_devices_share_a_sweep_and_keep_their_own_code(programs, monkeyp
     # The second time their code comes from the disk.
     for _ in range(2):
         programs.clear()
-        kernels._programs.clear()
+        monkeypatch.setattr(kernels, "_programs", kernels._Programs())
         found = ej.sweep(GROWTH, dict(r=(0.1, 2)), samples=1000, outputs=["cost"])
         np.testing.assert_allclose(found.cost, exact_growth(5, found.r), rtol=1e-5)
         assert {device for _, device in programs} == set(jax.local_devices())

@@ -234,3 +234,23 @@ def test_one_state_is_drawn_as_its_rate_with_the_equilibria_on_the_axis():
     assert rate == pytest.approx(n * (1 - n / 10))
     marks = {line.get_label(): line.get_xydata()[0] for line in lines}
     assert marks["stable"] == pytest.approx([10, 0]) and marks["unstable"] == pytest.approx([0, 0])
+
+
+def test_a_branch_turns_back_at_the_corner_of_a_min(tmp_path):
+    """Treatment has a capacity of 3. The branch meets it where S = 55 and beta S = 1.5."""
+    text = """states = { S = 50, I = 5 }
+    parameters = { beta = 0.01 }
+    equations = { S = "10 - 0.1*S - beta*S*I", I = "beta*S*I - 0.3*I - 1.2*min(I, 3)" }"""
+    diagram = ej.bifurcations(ej.load(model_file(tmp_path, text)), dict(beta=(0.005, 0.04)))
+    assert [point.kind for point in diagram.points] == ["transcritical", "fold", "hopf", "fold"]
+    assert diagram.points[-1].parameter == pytest.approx(3 / 110, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_stability_can_change_at_a_corner(tmp_path):
+    """At the equilibrium x = a the trace is -1 up to a = 1, and 1 beyond."""
+    text = """states = { x = 1, y = 1 }
+    parameters = { a = 0.5 }
+    equations = { x = "5 - y - x + 2*max(x - 1, 0)", y = "x - a" }"""
+    (point,) = ej.bifurcations(ej.load(model_file(tmp_path, text)), dict(a=(0.2, 2))).points
+    assert (point.kind, point.parameter) == ("border-collision", pytest.approx(1, rel=1e-5))

@@ -77,3 +77,11 @@ status = ej.simulate(GROWTH.replace(K=-1)).status
 assert status == "blow_up", status
 assert_allclose(status.time, np.log(2), rtol=1e-4)
 """)
+
+
+def test_a_start_that_takes_the_digits_of_the_time_is_refused():
+    in_float32("""
+import pytest
+with pytest.raises(ej.InputError, match="Count the time from 0"):
+    ej.simulate(GROWTH.replace(start=2020))
+""")

@@ -58,7 +58,9 @@ def test_no_step_passes_over_a_spike(spike, load):
 def test_each_kind_of_model_sees_it_and_so_does_its_gradient(rate, rest, load):
     problem = load(WINDOW + rate, rest, running="x")
     cost, slope = jax.value_and_grad(lambda day: ej.cost(problem.replace(day=day)))(200.3)
-    assert (cost, slope) == pytest.approx((365 + 365 - 200.8, -1), rel=1e-5)
+    assert cost == pytest.approx(365 + 365 - 200.8, rel=1e-7)
+    # A step's error of 1e-8 lasts for 165 days, and its derivative is larger by 1/w.
+    assert slope == pytest.approx(-1, abs=1e-8 * 165 / 0.02)
 
 
 @pytest.mark.slow
@@ -127,10 +129,10 @@ def test_seasons_that_the_states_make_are_taken_too(tmp_path):
     text = """states = { s = 0, c = 1 }
     controls = { u = [0, 2] }
     equations = { s = "2*pi*c", c = "-2*pi*s" }
-    problem = { horizon = 200, running = "0.1 + u^2 - 2*u*(s - 0.5)" }"""
+    problem = { horizon = 100, running = "0.1 + u^2 - 2*u*(s - 0.5)" }"""
     best = ej.solve(ej.load(model_file(tmp_path, text)))
     assert best.status == "converged"
-    assert best.cost == pytest.approx(200 * (0.1 - seasonal_gain(0.5)), rel=3e-4)
+    assert best.cost == pytest.approx(100 * (0.1 - seasonal_gain(0.5)), rel=3e-4)
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ def test_a_report_is_a_web_page_that_names_no_folder(tmp_path):
 
 
 def test_no_label_becomes_a_formula_and_the_table_can_be_read_back(tmp_path):
-    text = """indices = { place = ["north;=1+1", "south;@sum(A1)"] }
+    text = """indices = { place = ["north;+1+1", "south;@sum(A1)"] }
     states = { "n[place]" = 1 }
     controls = { "u[place]" = [0, 1] }
     equations = { "n[place]" = "-u[place]*n[place]" }
@@ -71,13 +71,13 @@ def test_no_label_becomes_a_formula_and_the_table_can_be_read_back(tmp_path):
     run.to_csv(tmp_path / "run.csv")
     for delimiter in ",;":
         rows = csv.reader(io.StringIO((tmp_path / "run.csv").read_text(encoding="utf-8")), delimiter=delimiter)
-        assert not [cell for cell in next(rows) if cell.startswith(("=", "@"))]
+        assert not [cell for cell in next(rows) if cell.startswith(("+", "@"))]
     assert ej.cost(problem, tmp_path / "run.csv") == pytest.approx(run.cost)
 
 
 def test_greek_names_pass_through_a_pipe_in_any_code_page(tmp_path):
-    shown = [sys.executable, "-m", "ecojax", "show", model_file(tmp_path, GREEK)]
-    assert "β" in subprocess.check_output(shown, env=os.environ | dict(PYTHONIOENCODING="cp1252")).decode("utf-8")
+    shown = [sys.executable, "-m", "ecojax", "simulate", model_file(tmp_path, GREEK)]
+    assert "Σ" in subprocess.check_output(shown, env=os.environ | dict(PYTHONIOENCODING="cp1252")).decode("utf-8")
 
 
 def test_greek_text_is_spelt_out_in_latex():
@@ -98,7 +98,7 @@ def test_latex_sets_a_report_with_greek_names(tmp_path):
 def test_no_file_in_the_current_folder_is_run(tmp_path):
     for name in ("contextlib", "functools", "random", "sympy"):
         (tmp_path / f"{name}.py").write_text(f"open('ran-{name}', 'w').close()")
-    derive = [sys.executable, "-P", "-m", "ecojax", "derive", MODELS / "tuberculosis.toml"]
+    derive = [sys.executable, "-P", "-m", "ecojax", "derive", MODELS / "vaccine_by_age.toml"]
     assert "R0 =" in subprocess.check_output(derive, cwd=tmp_path, text=True)
     assert not list(tmp_path.glob("ran-*"))
 

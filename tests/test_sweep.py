@@ -273,3 +273,14 @@ def test_a_few_members_that_do_not_fit_in_lanes_compile_no_search_of_their_own(m
     monkeypatch.delattr("ecojax.ensembles.evaluate.by_optimising")
     found = ej.sweep(REGULATOR.replace(u=(-np.inf, np.inf)), dict(w=[1, 4]), optimize=True, outputs=["cost", "peak"])
     assert found.cost.values == pytest.approx([np.tanh(2), 2 * np.tanh(1)], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_float32_gives_way_where_a_calendar_start_takes_its_digits(tmp_path):
+    text = """states = { n = 0.5 }
+    parameters = { r = 0.3 }
+    equations = { n = "r*n*(1 - n(t - 5))" }
+    problem = { start = 45000, horizon = 100 }"""
+    problem = ej.load(model_file(tmp_path, text))
+    single = ej.sweep(problem, dict(r=[0.3]), outputs=["final"], precision="float32")
+    assert single.final_n.item() == pytest.approx(ej.simulate(problem).states.n[-1], rel=1e-3)

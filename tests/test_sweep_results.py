@@ -1,9 +1,10 @@
+import re
 import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import GROWTH, REGULATOR, command
+from helpers import GROWTH, REGULATOR, command, model_file
 
 import ecojax as ej
 
@@ -104,3 +105,39 @@ def test_too_few_members_for_a_figure_are_refused_before_the_sweep(tmp_path):
     result = command("sweep", "rebelo2022/seasonal", *options)
     assert result.exit_code == 2 and "at least 4 members" in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:.*no indices")
+def test_an_output_that_varies_by_its_error_alone_has_no_indices():
+    runs = ej.sweep(GROWTH.replace(horizon=60), dict(r=(0.6, 2), n=(1, 2)), samples=256, design="saltelli")
+    with pytest.warns(UserWarning, match="no more than its error"):
+        assert runs.ecojax.prcc("final_n").prcc.isnull().all()
+    assert runs.ecojax.sobol("final_n", None).total.isnull().all()
+
+
+@pytest.mark.slow
+def test_a_member_with_no_R0_keeps_its_other_outputs(tmp_path):
+    """Where b > 0.5 the susceptible grow without limit."""
+    text = """states = { S = 1000, I = 10 }
+    parameters = { b = 0.5, c = 0.001 }
+    equations = { S = "10 + (b - 0.5)*S - c*S*I", I = "c*S*I - 0.8*I" }
+    infections = { I = "c*S*I" }
+    problem = { horizon = 10, running = "I" }"""
+    problem, vary = ej.load(model_file(tmp_path, text)), dict(b=(0.3, 0.7), c=(0.0005, 0.001))
+    with pytest.warns(UserWarning, match="32 members have no R0"):
+        both = ej.sweep(problem, vary, samples=64, outputs=["cost", "R0"])
+    np.testing.assert_allclose(both.cost, ej.sweep(problem, vary, samples=64, outputs=["cost"]).cost)
+    with pytest.warns(UserWarning, match="leaves out the 32 members that have no R0"):
+        assert (both.ecojax.prcc("R0").prcc > 0.8).all()
+    assert both.ecojax.heatmap("cost").axes
+
+
+def test_the_command_says_why_there_are_no_sobol_indices(tmp_path):
+    text = """states = { x = 1 }
+    parameters = { design = 1, members = 1 }
+    equations = { x = "design*members*x^2" }
+    problem = { horizon = 1 }"""
+    varied = "--vary", "design=0.1:1.5", "--vary", "members=0.5:1"
+    shown = command("sweep", model_file(tmp_path, text), *varied, "--design", "saltelli", "--samples", 64).stdout
+    assert re.search(r"no Sobol indices: they need every member, and \d+ failed", shown)
+    assert "PRCC" in shown

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import stat
 import uuid
 from collections.abc import Iterator
@@ -46,18 +47,18 @@ def new_file(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[
     """
     path = require_free(path, overwrite)
     target = Path(os.path.realpath(path))
-    scratch = target.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    # In a private folder, so that nobody can open it before it has its permissions.
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial") / path.name
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        old = target.stat() if target.exists() else None
-        scratch.touch(0o600 if old else 0o666)
+        # On Windows the file would keep that folder's restrictions.
+        scratch.parent.mkdir(0o777 if os.name == "nt" else 0o700)
         yield scratch
-        if old:
-            _take_permissions(scratch, old)
+        if target.exists():
+            _take_permissions(scratch, target.stat())
         require_free(path, overwrite)
         os.replace(scratch, target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
     finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
+        shutil.rmtree(scratch.parent, ignore_errors=True)

@@ -252,7 +252,11 @@ def _with_agreeing_step(setup: Setup, candidate: Candidate, optimised: Array) ->
         final = (optimised * fixed.final_errors / nlp.scales.violations[structure.path_rows :]).max(initial=0.0)
         error = xp.maximum(xp.abs(fixed.cost - truth.cost) / nlp.scales.cost, final)
         error = xp.where(xp.isnan(error), xp.inf, error if structure.steps_are_free else error / _AGE_REPLAY_GAIN)
-        agrees = (error <= allowed) & ((fixed.state_error <= _STATE_ERROR) | (not structure.steps_are_free))
+        agrees = error <= allowed
+        if structure.steps_are_free:
+            # A cycle's peaks may all lie between the nodes.
+            peaks = xp.fmax(xp.abs(truth.values[:, : structure.states]).max(axis=0), xp.abs(truth.maxima))
+            agrees &= (fixed.state_errors <= _STATE_ERROR * (peaks + 1e-28)).all()
         first = choose(trial.steps == present, (error, fixed.lagrangian), trial[2:])
         return _StepTrial(xp.where(agrees, trial.steps, xp.ceil(_STEP_GROWTH * trial.steps)), agrees, *first)
 

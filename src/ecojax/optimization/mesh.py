@@ -96,15 +96,25 @@ def _ranges(setup: Setup, nlp: Nlp, switching: Array, curvatures: Array) -> tupl
     return ranges, 1 / xp.maximum(leverage, smallest_normal())
 
 
-def _pull_off_bounds(sides: Array, mean: Array, slopes: HamiltonianSlopes) -> Array:
+def _pull_off_bounds(sides: Array, slopes: HamiltonianSlopes, bulge: Array) -> Array:
     """Return the steepest slope of H, within each interval, that draws a control away from the bound that it is on.
 
-    The slope is taken as the parabola that has its values at both ends, and its mean.
+    The slope is taken as the parabola through its values at both ends that lies `bulge / 4` above their chord.
     """
-    xp, (first, last) = namespace(mean), (sides * end for end in (slopes.opening, slopes.closing))
-    bulge = 6 * (sides * mean - (first + last) / 2)
+    xp, (first, last) = namespace(bulge), (sides * end for end in (slopes.opening, slopes.closing))
     top = xp.where(bulge > 0, xp.clip(0.5 + (last - first) / xp.where(bulge > 0, 2 * bulge, 1), 0, 1), last > first)
     return xp.maximum(first + (last - first) * top + bulge * top * (1 - top), 0)
+
+
+def _bulges_nearby(bulges: Array, widths: Array) -> Array:
+    """Return the largest that each interval's own curvature, or a neighbour's, would give it.
+
+    An interval that spans a whole cycle of the states may show none by chance.
+    """
+    xp, width = namespace(bulges), neighbours(widths[:, None], 1)
+    bulge = neighbours(xp.where(width(0) > 0, xp.abs(bulges), 0), 1)
+    ratios = (xp.minimum(width(0) / xp.where(width(k) > 0, width(k), 1), _MOST_PIECES) for k in (-1, 0, 1))
+    return xp.stack([bulge(k) * ratio**2 for k, ratio in zip((-1, 0, 1), ratios, strict=True)]).max(axis=0)
 
 
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
@@ -139,8 +149,10 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     gains = xp.zeros_like(widths)
     if not setup.structure.limits_controls:
         # A control that leaves its bound for less than an interval shows only in the Hamiltonian.
-        pull = xp.where(used & ~controls.junctions.windows, _pull_off_bounds(controls.sides, switching, slopes), 0)
-        errors = xp.maximum(errors, newton_step(controls.sides * pull))
+        bulges, sides = 6 * switching - 3 * (slopes.opening + slopes.closing), controls.sides
+        rests = used & (sides != 0) & ~controls.junctions.windows
+        errors = xp.maximum(errors, newton_step(sides * rests * _pull_off_bounds(sides, slopes, sides * bulges)))
+        pull = rests * _pull_off_bounds(sides, slopes, _bulges_nearby(bulges, widths))
         move = xp.minimum(pull / xp.maximum(slopes.curvature, smallest_normal()), xp.maximum(sizes, doubling))
         gains = widths * (pull * xp.minimum(move, ranges)).sum(axis=1) * _MEAN_OF_A_PULL / nlp.scales.cost
     gains = xp.where(slopes.coarseness > 1, xp.inf, gains)

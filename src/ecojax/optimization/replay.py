@@ -205,13 +205,13 @@ class FixedSteps(NamedTuple):
     """What the NLP makes of some decisions, beside the true states.
 
     Attributes:
-        state_error: the largest, relative to each state's peak.
+        state_errors: the largest of each state.
         final_errors: of each constraint row that holds at the end.
     """
 
     cost: Array
     lagrangian: Array
-    state_error: Array
+    state_errors: Array
     final_errors: Array
 
 
@@ -225,10 +225,9 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array],
     index = jnp.arange(len(states))[:, None]
     used = (index > 0) & (index <= nlp.grid.count)
     gaps = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
-    state_error = jnp.max(jnp.where(gaps == 0, 0, gaps / (jnp.max(jnp.abs(true_states), axis=0) + 1e-28)))
     rows = stages.at(stages.space.chosen(decisions[0])).rows
     true_final = rows.at_end(stages.times(nlp.grid, decisions)[-1], true_values[-1])
-    return FixedSteps(rollout.cost, rollout.cost + priced, state_error, jnp.abs(rollout.final - true_final))
+    return FixedSteps(rollout.cost, rollout.cost + priced, gaps, jnp.abs(rollout.final - true_final))
 
 
 @kernel

@@ -26,6 +26,9 @@ from ecojax.simulation.forcing import even_coarseness
 from ecojax.simulation.instants import watch_instant
 from ecojax.simulation.solvers import RK4, Radau
 
+# Steps that merely see a feature in time are too long to extrapolate from.
+_MOST_COARSENESS = 1 / 3
+
 
 def _integral(widths: Array, values: Array) -> Array:
     return jnp.sum(widths * values)
@@ -214,8 +217,8 @@ class AgeDynamics(AbstractDynamics):
         correction = terminal - self.terminal_cost(end, values[-1])
         code, time, subject = self._diagnose(times, values)
         if self.reach is not None:
-            cells = jax.lax.stop_gradient((times[0], self.step_count(times[0], end), self.width))
-            is_coarse = even_coarseness(self.reach, cells[0], cells[1] * cells[2], cells[1]) > 1
+            steps = self.step_count(times[0], end)
+            is_coarse = even_coarseness(self.reach, times[0], steps * self.width, steps) > _MOST_COARSENESS
             code = first_of((is_coarse, Code.INACCURATE), otherwise=code)
         if self.breakpoints is not None:
             code = first_of((self.breakpoints.are_too_many(), Code.TOO_MANY_JUMPS), otherwise=code)

@@ -111,7 +111,7 @@ class _Atlas:
             is_minor |= not turned and self.field.is_map and is_huge and all(point.unstable for point in pair)
             for before, after in [] if is_minor else curve.crossings(*pair):
                 if turned or not (self.is_partial and before.unstable and after.unstable):
-                    self.note(curve, before, after, turned)
+                    self.note(curve, before, turned, curve.is_a_corner(before, after, [points[0], points[-1]]))
                 refined += [before, after]
             refined.append(pair[1])
         self.traced.append((curve, refined))
@@ -131,11 +131,11 @@ class _Atlas:
         critical = max(point.eigenvalues[distances <= distances.min() + 1e-7], key=np.real)
         return "neimark-sacker" if is_complex(critical) else "period-doubling" * bool(critical.real < 0)
 
-    def note(self, curve: Curve, point: Point, after: Point, turned: bool) -> None:
+    def note(self, curve: Curve, point: Point, turned: bool, is_corner: bool) -> None:
         where, direction = curve.unscaled(point.z), ""
         if self.leaves_its_face(curve, point) or not np.isfinite(point.growth).all():
             return
-        if np.abs(point.growth.real).min() > 1e-6 * np.abs(point.growth).max() and curve.is_a_corner(point, after):
+        if is_corner:
             # The eigenvalues jump over the axis.
             kind = "fold" if turned else "border-collision"
         elif self.field.is_map and np.abs(point.growth.real).min() > 1e-3:

@@ -168,10 +168,12 @@ class Curve:
                 return new
         return None
 
-    def is_a_corner(self, before: Point, after: Point) -> bool:
-        """Return whether the Jacobian jumps between two points that are all but equal."""
-        first, second = (self.jacobian(point.z) * self.unit[:-1] / self.unit[:-1, None] for point in (before, after))
-        return bool(np.abs(first - second).max() > 1e-3 * np.abs(first).max())
+    def is_a_corner(self, before: Point, after: Point, others: list[Point]) -> bool:
+        """Return whether the Jacobian jumps between two points that are all but equal. `others` show its usual size."""
+        points, scales = (before, after, *others), self.unit[:-1]
+        jacobians = np.nan_to_num([self.jacobian(point.z) * scales / scales[:, None] for point in points])
+        sizes = np.abs(jacobians).max(axis=0)
+        return bool((np.abs(jacobians[0] - jacobians[1]) > 1e-2 * sizes + 1e-6 * sizes.max()).any())
 
     def _halfway(self, first: Point, second: Point) -> Point | None:
         chord = second.z - first.z
