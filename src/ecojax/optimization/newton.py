@@ -29,7 +29,7 @@ _SOFTNESS_WHEN_MET = 2e-7
 # A soft limit that the controls reach only indirectly rounds their corners by a high root of its softness.
 _SOFTNESS_AT_HIGH_ORDER = 2e-10
 # To polish is to take the barrier this much lower, and to go on until no decision moves by more than this share of its
-# range, for at most so many steps.
+# range, nor the multipliers by this share of their sum, for at most so many steps.
 _POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
 # A decision is on its bound if it is this near it, and if its slack fell with the barrier (El-Bakry, Tapia and Zhang).
 _ACTIVE_SLACK, _ACTIVE_DECAY = 1e-4, 0.25
@@ -224,6 +224,9 @@ class InteriorPoint:
         )
         stuck, last = point.damping > _MOST_DAMPING, point.iterations + 1 >= self.effort.last
         still = jnp.max(jnp.where(self.weights > 0, jnp.abs(sweep.gains[:, :, 0]), 0)) <= _POLISHED_MOVE
+        estimates = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
+        drift = jnp.where(self.merit.equality, 0, jnp.abs(estimates - point.row_duals)).sum()
+        still &= drift <= _POLISHED_MOVE * (1 + jnp.abs(estimates).sum())
         sharpest = penalty.barrier <= 1.01 * self.least_barrier
         # The multipliers magnify what is left of the violation, so they are right only after a step.
         polished = (

@@ -299,13 +299,18 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
         first, second = jax.vmap(lambda way: jax.jvp(slopes, (u,), (way,)), out_axes=(None, 0))(ways)
         return first, jnp.sum(ways * second, axis=0)
 
+    opening, closing = costates[:-1], costates[1:]
+    if dynamics.delays is not None and nlp.grid.pins is not None:
+        # A past state that is read at one instant makes the costates jump at a pin, and the node has only one side.
+        is_pin = ~jnp.isnan(nlp.grid.pins)[:, None]
+        opening, closing = jnp.where(is_pin[:-1], closing, opening), jnp.where(is_pin[1:], opening, closing)
     controls = np.arange(stages.space.controls)
     ways = jnp.asarray(controls % _CURVATURE_PROBES == controls[:_CURVATURE_PROBES, None], dtype=float)
     points = (
         jnp.concatenate([times[:-1] + inset, times[1:] - inset]),
         jnp.concatenate([values[:-1], values[1:]]),
         jnp.concatenate([ramps.opening, ramps.closing]),
-        jnp.concatenate([costates[:-1], costates[1:]]),
+        jnp.concatenate([opening, closing]),
     )
     first, second = jax.vmap(derivatives)(*points)
     if (delays := dynamics.delays) is not None and delays.found.controls.size:
