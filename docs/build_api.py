@@ -11,6 +11,9 @@ from ecojax.analysis.sensitivity import Sensitivity
 from ecojax.ensembles.accessor import SweepTools
 from ecojax.ensembles.robust import RobustSolution
 from ecojax.estimation.fitted import Fit
+from ecojax.estimation.forecast import Forecast
+from ecojax.estimation.posterior import Posterior
+from ecojax.estimation.stored import SavedFit
 from ecojax.exploration.explore import LivePage
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.simulation.pulse_record import PulseRecord
@@ -21,7 +24,7 @@ from ecojax.verification.forward_backward import ForwardBackward
 from ecojax.verification.judge import Verdict
 from ecojax.verification.verify import Verification
 
-BUILT_BY_USERS = (ej.Problem, ej.Constraint, ej.Pulse, ej.Schedule, ej.Table, ej.Claims)
+BUILT_BY_USERS = (ej.Problem, ej.Constraint, ej.Pulse, ej.Schedule, ej.Table, ej.Observation, ej.Claims)
 PUBLIC_RESULTS = (ej.Solution, ej.Trajectory, ej.Status)
 RESULTS = (
     PulseRecord,
@@ -34,6 +37,9 @@ RESULTS = (
     Equilibria,
     Diagram,
     Fit,
+    Forecast,
+    Posterior,
+    SavedFit,
     Comparison,
     LivePage,
 )

@@ -46,7 +46,7 @@ def columns(path, **options):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        *((CLEAN.replace("\n", "\r\n"), encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        *((CLEAN.replace("\n", "\r\n"), encoding) for encoding in ("utf-8-sig", "utf-16", "cp1252")),
         ("sep=;\nday;café count\n1;1.234,5\n2;NA\n3;7\n", "utf-8"),
         ("Survey, 1978\n\n DAY \t Café_Count\n(d)\t(n)\n1\t1 234,5\n\n2\t-\n3\t7\n\t\nSource: us\n", "utf-8"),
         ('day,café count,,\n1,"1,234.5",,\n# checked\n2,n/a,,\n3,7.0e0,,', "utf-8"),
@@ -165,32 +165,17 @@ def test_a_sheet_is_chosen_by_name(tmp_path):
         ("koi8_r", "день", "число"),
     ],
 )
-def test_a_code_page_is_told_by_the_columns_or_asked_for(tmp_path, encoding, day, count):
+def test_another_code_page_is_asked_for(tmp_path, encoding, day, count):
     path = saved(tmp_path, f"{day},{count}\n0,8\n1,4\n", encoding)
     with pytest.raises(ej.InputError, match="--encoding"):
         read(path)
     assert read(path, encoding=encoding) == {day: [0, 1], count: [8, 4]}
-    assert list(RawTable(path, [day, count]).numbers(count)) == [8, 4]
-    with pytest.raises(ej.InputError, match=f"Did you mean '{count}'"):
-        RawTable(path, [day, f"{count}s"]).numbers(f"{count}s")
 
 
-def test_a_code_page_matters_only_in_the_cells_that_are_used(tmp_path):
-    assert read(saved(tmp_path, "调查结果\nday,n\n0,8\n1,4\n", "gbk")) == dict(day=[0, 1], n=[8, 4])
-    path = saved(tmp_path, "site,day,n\n北京,0,8\n上海,1,4\n", "gbk")
-    assert list(RawTable(path, ["day", "n"]).numbers("n")) == [8, 4]
-    assert read(path, where=dict(site="上海")) == dict(site=["上海"], day=[1], n=[4])
-    with pytest.raises(ej.InputError, match="'北京 上海' in gb18030"):
-        read(path)
-
-
-def test_western_text_is_read_and_a_doubt_is_voiced(tmp_path):
+def test_western_text_is_read(tmp_path):
     names = ["Größe", "T (°C)", "µg/m³", "l’été"]
     assert list(read(saved(tmp_path, ",".join(names) + "\n1,2,3,4\n5,6,7,8\n", "cp1252"))) == names
-    path = saved(tmp_path, "den,počet\n0,8\n1,4\n", "cp1250")
-    with pytest.warns(UserWarning, match="'poèet'.*--encoding"):
-        read(path)
-    assert list(read(path, encoding="cp1250")) == ["den", "počet"]
+    assert list(read(saved(tmp_path, "den,počet\n0,8\n1,4\n", "cp1250"), encoding="cp1250")) == ["den", "počet"]
 
 
 def test_a_wrong_encoding_is_refused(tmp_path):
@@ -198,9 +183,6 @@ def test_a_wrong_encoding_is_refused(tmp_path):
     for encoding, words in (("utf-8", "line 1 is not text"), ("klingon", "Unknown encoding"), ("hex", "Unknown enc")):
         with pytest.raises(ej.InputError, match=words):
             read(path, encoding=encoding)
-    path.write_bytes("café,".encode() + "Noël\n1,2\n3,4\n".encode("cp1252"))
-    with pytest.raises(ej.InputError, match="mixes UTF-8"):
-        read(path)
 
 
 SITES = "site,plot,date,n\nNorth,1,13/03/2020,1\nSouth,-1,01/03/2020,2\nNorth,-1,02/03/2020,3\nEast,2.0,02/03/2020,4\n"

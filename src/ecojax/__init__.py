@@ -22,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from ecojax.core.curves import Schedule as Schedule
     from ecojax.core.errors import InputError as InputError
     from ecojax.core.model import Model as Model
+    from ecojax.core.observation import Observation as Observation
     from ecojax.core.problem import Problem as Problem
     from ecojax.core.pulse import Pulse as Pulse
     from ecojax.core.status import Status as Status
@@ -30,6 +31,7 @@ if _typing.TYPE_CHECKING:
     from ecojax.ensembles.sweep import open_sweep as open_sweep
     from ecojax.ensembles.sweep import sweep as sweep
     from ecojax.estimation.fit import fit as fit
+    from ecojax.estimation.stored import open_fit as open_fit
     from ecojax.exploration.explore import explore as explore
     from ecojax.optimization.solution import Solution as Solution
     from ecojax.optimization.solve import solve as solve
@@ -51,6 +53,7 @@ _HOMES = {
     "Constraint": "core.constraint",
     "InputError": "core.errors",
     "Model": "core.model",
+    "Observation": "core.observation",
     "Problem": "core.problem",
     "Pulse": "core.pulse",
     "Schedule": "core.curves",
@@ -67,6 +70,7 @@ _HOMES = {
     "forward_backward": "verification.forward_backward",
     "growth_rate": "steady.reproduction",
     "load": "catalogue",
+    "open_fit": "estimation.stored",
     "open_sweep": "ensembles.sweep",
     "read_table": "tables.reader",
     "report": "reports.report",

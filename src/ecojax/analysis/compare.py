@@ -17,6 +17,7 @@ from ecojax.core.choices import with_chosen
 from ecojax.core.copies import with_fields
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_count
+from ecojax.core.groups import by_array
 from ecojax.core.problem import Problem, require_problem, revised
 from ecojax.core.readings import (
     controls_of,
@@ -29,6 +30,7 @@ from ecojax.core.readings import (
 )
 from ecojax.core.stamping import untitled
 from ecojax.core.values import Frozen
+from ecojax.ensembles.design import Members, choose_members
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, Trajectories, trimmed
 from ecojax.optimization.solution import Solution
@@ -61,7 +63,9 @@ class _Solved(NamedTuple):
 
 
 @kernel
-def _audit(problem: Problem, course: Trajectories, count: Array, probes: Array, stiff: bool) -> tuple[Array, Array]:
+def _audit(
+    problem: Problem, course: Trajectories, count: Array, probes: Array | None, stiff: bool
+) -> tuple[Array, Any]:
     """The burden and the spending of a schedule, and what the controls in `probes` do to each term on its way."""
     problem, time = with_chosen(problem, course.chosen), course.time
     part: Part = problem.running_cost.function  # type: ignore[assignment, union-attr]
@@ -80,7 +84,7 @@ def _audit(problem: Problem, course: Trajectories, count: Array, probes: Array, 
         return jnp.concatenate(part.accounts.changes(*point))
 
     totals, values = jax.lax.map(total, jnp.eye(2))
-    return totals, jax.vmap(jax.vmap(changes), (None, None, 0))(time, values[0], probes)
+    return totals, None if probes is None else jax.vmap(jax.vmap(changes), (None, None, 0))(time, values[0], probes)
 
 
 def _count_terms(accounts: Accounts, problem: Problem) -> list[int]:
@@ -195,6 +199,16 @@ class _Contest:
             best.solution.controls,
         )
 
+    def outcomes(self, optima: list[_Solved], members: Members) -> np.ndarray:
+        """Return the burden and the spending of each strategy's schedule, for each member. A failure has NaN."""
+        found = np.full((len(members.values), len(optima), 2), np.nan)
+        for k, best in enumerate(optima):
+            with progress.stage("strategy {} of {} over the ensemble", k + 1, len(optima)):
+                for i, row in enumerate(members.values if best.found.status.ok else ()):
+                    problem = self.problem.replace(**dict(zip(members.names, row, strict=True)))
+                    found[i, k] = _audit(problem, best.found.course, best.found.grid.count, None, best.stiff)[0]
+        return found
+
     def margins(self, strategies: list[Strategy]) -> Margins:
         """A part of the cost is as exact as the cost. The user's own parts have their own units."""
         cost, burden, spending = np.abs([[s.cost, s.burden, s.spending] for s in strategies]).T
@@ -232,6 +246,9 @@ def compare(
     burden: Callable[..., Any] | None = None,
     spending: Callable[..., Any] | None = None,
     trade_off: int = 9,
+    vary: Any = None,
+    samples: int = 256,
+    seed: int = 0,
     tolerance: float = 1e-4,
 ) -> Comparison:
     """Optimise every subset of the controls, and rank them by cost-effectiveness.
@@ -246,6 +263,10 @@ def compare(
         spending: likewise, the price. The default is what the controls add to those terms of the
             running cost and the pulses' costs that they only raise. A term that they both raise and lower is refused.
         trade_off: how many weights to trace the trade-off curve with.
+        vary: a fit, or other uncertain values as in `sweep`. Each strategy's schedule is then tried on them, for the
+            chance that it is best.
+        samples: how many members of those to try.
+        seed: the random seed of those members.
         tolerance: as in `solve`, and finer where the controls change less than a twentieth of the cost. Strategies
             that agree within it are ties.
     """
@@ -259,6 +280,11 @@ def compare(
             f"compare needs 1 to {MOST_CONTROLS} free controls, not {len(names)}. Hold the others constant."
         )
     require_count("trade_off", trade_off, 0, 1000)
+    members = None if vary is None else choose_members(problem, vary, samples, "sobol", seed)
+    for name in {"horizon", *problem.bounds, *by_array(problem.choose)} & set(
+        by_array(members.names) if members else ()
+    ):
+        raise InputError(f"compare tries the same schedules on all members, so it cannot vary '{name}'.")
     contest, optima = _solved_contest(problem, names, tolerance)
     whole = len(optima) - 1
     if not has_free_horizon(problem):
@@ -278,4 +304,10 @@ def compare(
             curve.append([weight, *((point.spending, point.burden) if point.status.ok else (np.nan, np.nan))])
     margins = contest.margins(strategies)
     shown = look_of(problem), problem._groups, idle_in_words(problem)
-    return Comparison(tuple(strategies), np.array(curve).reshape(-1, 3), margins, *shown)
+    return Comparison(
+        tuple(strategies),
+        np.array(curve).reshape(-1, 3),
+        margins,
+        *shown,
+        members and contest.outcomes(optima, members),
+    )

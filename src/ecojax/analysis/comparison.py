@@ -8,17 +8,21 @@ import numpy as np
 
 from ecojax.analysis.effectiveness import Margins, average_ratios, rank
 from ecojax.core.curves import outlines
-from ecojax.core.errors import require_known
+from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import Groups, by_array
 from ecojax.core.named import Named
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
+from ecojax.core.values import as_number
 from ecojax.plots.look import Look, typeset
 from ecojax.simulation.figures import Log, Size, as_one, chosen_names, with_choices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_WILLINGNESS_SHOWN = 10
+# Of the margin within which strategies are ties, what still separates them once they are replayed on the same values.
+_SHARE_OF_A_TIE = 0.01
 _LONGEST_WORDS, _MOST_STRATEGIES = 36, 9
 
 
@@ -67,9 +71,51 @@ class Comparison(Tabular):
     _look: Look
     _groups: Groups
     _idle: str
+    _outcomes: np.ndarray | None = None
 
     def _parts(self) -> list[Any]:
-        return [self.to_pandas(), *self._notes()]
+        parts = [self.to_pandas(), *self._notes()]
+        if self._outcomes is None:
+            return parts
+        chances = self.acceptability()
+        changing = chances[(chances.diff() != 0).any(axis=1) | (chances.diff(-1) != 0).any(axis=1)]
+        rows = np.unique(np.linspace(0, len(changing) - 1, _WILLINGNESS_SHOWN).round().astype(int))
+        shown = changing.iloc[rows].loc[:, chances.any()].round(3).rename(index="{:.4g}".format)
+        return [*parts, "The chance of being best, by the willingness to pay for a unit of burden averted", shown]
+
+    def acceptability(self, willingness: Sequence[float] | None = None) -> Any:
+        """The chance that each strategy is best, with a row for each willingness to pay for a unit of burden averted.
+
+        It needs `compare` with `vary`. The best has the least spending + willingness * burden, and of ties the first
+        in the table counts. By default the rows span the strategies' cost-effectiveness ratios.
+        """
+        import pandas as pd
+
+        if self._outcomes is None:
+            raise InputError("The chance of being best needs uncertain values. Give compare a fit, as vary.")
+        table, usable = self.to_pandas(), np.array([s.status.ok for s in self.strategies])
+        if lost := int((~np.isfinite(self._outcomes[:, usable])).any(axis=(1, 2)).sum()):
+            raise InputError(
+                f"The strategies cannot be run for {lost} of {len(self._outcomes)} members. Narrow the ranges."
+            )
+        if willingness is None:
+            ratios = table[["ACER", "ICER"]].to_numpy().ravel()
+            ratios = ratios[np.isfinite(ratios) & (ratios > 0)].tolist() or [1]
+            willingness = np.geomspace(min(ratios) / 4, 4 * max(ratios), 201).tolist()
+        prices = as_number("willingness", willingness, scalar=False).reshape(-1, 1, 1)
+        totals = np.where(usable, prices * self._outcomes[:, :, 0] + self._outcomes[:, :, 1], np.inf)
+        margins = prices * self._margins.burden + self._margins.spending
+        best = np.argmax(totals <= totals.min(axis=2, keepdims=True) + _SHARE_OF_A_TIE * margins, axis=2)
+        chances = (best[:, :, None] == np.arange(usable.size)).mean(axis=1)
+        return pd.DataFrame(chances, pd.Index(prices.ravel(), name="willingness to pay"), table.index.rename(None))
+
+    def plot_acceptability(self, willingness: Sequence[float] | None = None, *, size: Size = None) -> "Figure":
+        """Draw the chances of `acceptability` against the willingness to pay."""
+        from ecojax.plots.decisions import draw_acceptability
+
+        table = self.acceptability(willingness)
+        chances = {self._words(s): table[s.name].to_numpy() for s in self.strategies}
+        return draw_acceptability(table.index.to_numpy(), chances, with_choices(self._look, size, None, ()))
 
     def _notes(self) -> list[str]:
         return [f"Where they are not used, the bounds still require {self._idle}."] * bool(self._idle)

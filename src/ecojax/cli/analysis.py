@@ -1,4 +1,4 @@
-"""The commands equilibria, bifurcations, compare and fit."""
+"""The commands equilibria, bifurcations and compare."""
 
 import dataclasses
 import functools
@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import ecojax
-from ecojax.cli.ensembles import ranges, table_options
-from ecojax.cli.figures import FIGURES, Drawing, items_in
+from ecojax.cli.ensembles import fit_option, ranges, with_fit
+from ecojax.cli.figures import FIGURES, Drawing
 from ecojax.cli.flags import say
-from ecojax.cli.frame import Answer, assignments, average_option, changes_in, verb
+from ecojax.cli.frame import Answer, average_option, require_output, verb
 from ecojax.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -92,18 +92,28 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
     type=click.Path(path_type=Path),
     help="Write a figure of the states under the strategies. --show and --log then apply to this.",
 )
-def compare(problem: Any, courses: Path | None, drawing: Drawing, **parts: str | None) -> Answer:
+@fit_option
+@click.option(
+    "--chances", type=click.Path(path_type=Path), help="With --fit, draw the chance that each strategy is best."
+)
+def compare(
+    problem: Any, courses: Path | None, drawing: Drawing, fit: Path | None, chances: Path | None, **parts: str | None
+) -> Answer:
     """Optimise every subset of the controls, and rank them by cost-effectiveness."""
     from ecojax.core.entries import in_brief
     from ecojax.core.groups import by_array
     from ecojax.core.named import Named
-    from ecojax.estimation.fit import function_of
+    from ecojax.estimation.quantities import function_of
 
     if drawing.names and not courses:
         raise InputError("--show chooses the states that --courses draws. Add that, as in --courses states.pdf.")
     problem._groups.known("name to draw", drawing.names, [*problem.initial, *problem.bounds, "population"])
     functions: Any = {name: function_of(problem, f"--{name}", text) for name, text in parts.items() if text}
-    found = ecojax.compare(problem, **functions)
+    if chances and not fit:
+        raise InputError("--chances needs the uncertainty of a fit. Add --fit NAME.fit.")
+    require_output("--chances", chances, FIGURES, click.get_current_context().params["force"])
+    problem, saved = with_fit(problem, fit)
+    found = ecojax.compare(problem, vary=saved, **functions)
     pairs = list(zip(found.strategies, found.to_pandas().to_dict("records"), strict=True))
     rows = [dict(controls=s.controls, status=s.status.name, **row) for s, row in pairs if not s.constant]
     constant = [
@@ -128,7 +138,10 @@ def compare(problem: Any, courses: Path | None, drawing: Drawing, **parts: str |
         for s in found.strategies
         if not s.status.ok and (s.status != "infeasible" or s is pairs[len(rows) - 1][0])
     ]
-    data = dict(strategies=rows, constant=constant[0] if constant else None, trade_off=trade_off)
+    data: dict[str, object] = dict(strategies=rows, constant=constant[0] if constant else None, trade_off=trade_off)
+    if saved is not None:
+        table = found.acceptability()
+        data["acceptability"] = dict(willingness=table.index.to_numpy(), chances=table.to_dict("list"))
 
     def plot(*_: str, **options: Any) -> "Figure":
         return found.plot(**options | (dict(log=None) if courses else {}))
@@ -138,64 +151,5 @@ def compare(problem: Any, courses: Path | None, drawing: Drawing, **parts: str |
 
     result = types.SimpleNamespace(plot=plot, to_csv=found.to_csv, to_latex=found.to_latex)
     failure = f"Not converged: {', '.join(failed)}." if failed else ""
-    return Answer(data, display, result, failure, {courses: draw_states} if courses else {})
-
-
-@verb(*FIGURES, *_TABLES, ".toml", choices="log size")
-@click.argument("data", type=click.Path(path_type=Path))
-@click.option("--time", required=True, metavar="COLUMN", help="The column of times or dates.")
-@click.option("--observe", multiple=True, metavar="STATE=COLUMN,...", help="States, or expressions, and their columns.")
-@click.option(
-    "--incidence",
-    multiple=True,
-    metavar="RATE=COLUMN,...",
-    help="Rates, and the columns that count them per period.",
-)
-@click.option("--estimate", multiple=True, required=True, metavar="NAME,...", help="Parameters and initial values.")
-@click.option(
-    "--errors",
-    type=click.Choice(["normal", "lognormal", "poisson", "negative-binomial"]),
-    default="normal",
-    show_default=True,
-)
-@click.option("--bounds", multiple=True, metavar="NAME=LO:HI", help="By default a positive value stays positive.")
-@click.option("--starts", type=int, default=8, show_default=True, help="How many first guesses to try.")
-@click.option("--origin", metavar="DATE", help="The date of the initial values. By default the first date.")
-@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Use only the rows that hold this. Repeats.")
-@table_options
-@click.option(
-    "--dates",
-    type=click.Choice(["day-first", "month-first"]),
-    help="Their order, if the file leaves it open.",
-)
-def fit(problem: Any, data: Path, observe: Any, incidence: Any, estimate: Any, bounds: Any, **options: Any) -> Answer:
-    """Estimate parameters from a table of DATA. --out NEW.toml writes the fitted model file."""
-    from ecojax.catalogue import is_file
-    from ecojax.files.source import write_values
-
-    given = click.get_current_context().params
-    if not is_file(given["target"]) and any(path.suffix.lower() == ".toml" for path in given["out"]):
-        raise InputError("A fitted model file needs a model file as TARGET, not a built-in scenario.")
-    where: dict[str, list[str]] = {}
-    for condition in options.pop("where"):
-        for column, value in assignments("--where", [condition], "COLUMN=VALUE").items():
-            where.setdefault(column, []).append(value)
-    found = ecojax.fit(
-        problem,
-        data,
-        observe=assignments("--observe", items_in(observe), "STATE=COLUMN"),
-        incidence=assignments("--incidence", items_in(incidence), "RATE=COLUMN"),
-        estimate=items_in(estimate),
-        bounds=ranges(items_in(bounds), "--bounds"),
-        where=where,
-        **options,
-    )
-
-    def to_toml(path: Path) -> None:
-        write_values(given["target"], problem._groups, changes_in(given["changes"]) | vars(found.estimates), path)
-
-    keys = ("estimates", "standard_errors", "unidentified", "deviance", "dispersion")
-    answer = dict(status=found.status.name, intervals=found.intervals(), correlations=found.correlations.to_dict())
-    files = types.SimpleNamespace(plot=found.plot, to_csv=found.to_csv, to_latex=found.to_latex, to_toml=to_toml)
-    failure = "" if found.status.ok else found.status.message
-    return Answer(answer | {key: getattr(found, key) for key in keys}, lambda: say(found), files, failure)
+    files = {courses: draw_states, chances: lambda path: found.plot_acceptability().savefig(path)}
+    return Answer(data, display, result, failure, {path: write for path, write in files.items() if path})

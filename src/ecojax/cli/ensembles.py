@@ -1,7 +1,7 @@
 """The commands sensitivity, sweep and robust."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from ecojax.cli.frame import (
     Answer,
     assignments,
     average_option,
+    changes_in,
     finish,
     force_option,
     load_target,
@@ -24,7 +25,7 @@ from ecojax.cli.frame import (
     require_output,
     verb,
 )
-from ecojax.core.errors import InputError
+from ecojax.core.errors import InputError, located
 
 if TYPE_CHECKING:
     from ecojax.core.problem import Problem
@@ -72,22 +73,44 @@ def sensitivity(problem: Any, of: Any, average: float | None) -> Answer:
     return Answer(data, lambda: say(found), found, "" if found.status.ok else found.status.message)
 
 
+fit_option = click.option(
+    "--fit",
+    type=click.Path(path_type=Path),
+    help="A fit that --out NAME.fit saved: its estimates and their uncertainty.",
+)
+
+
+def with_fit(problem: "Problem", path: Path | None) -> tuple["Problem", Any]:
+    """Return the problem with a saved fit's estimates, and that fit."""
+    if path is None:
+        return problem, None
+    saved = ecojax.open_fit(path)
+    for name in set(saved.estimates) & set(changes_in(click.get_current_context().params["changes"])):
+        raise InputError(f"'{name}' is estimated in {path}, so --set cannot change it too.")
+    with located(str(path)):
+        return problem.replace(**vars(saved.estimates)), saved
+
+
 def _member_options(command: Callable[..., object]) -> Callable[..., Any]:
     vary = click.option("--vary", multiple=True, metavar="NAME=LO:HI", help="A range to sample. Repeats.")
     rows = "A table with a row for each member, in place of --vary."
-    return vary(click.option("--members", type=click.Path(path_type=Path), help=rows)(table_options(command)))
+    return vary(
+        click.option("--members", type=click.Path(path_type=Path), help=rows)(fit_option(table_options(command)))
+    )
 
 
-def _members(options: dict[str, Any]) -> Iterable[object]:
-    """It takes its own options out of these."""
-    vary, table = options.pop("vary"), options.pop("members")
-    if bool(vary) == bool(table):
-        raise InputError("Give either --vary NAME=LO:HI or --members TABLE.")
+def _members(problem: "Problem", options: dict[str, Any]) -> tuple["Problem", Any]:
+    """Return the problem, and what to vary in it. This takes its own options out of those given."""
+    vary, table, fit = (options.pop(name) for name in ("vary", "members", "fit"))
+    if bool(vary) + bool(table) + bool(fit) != 1:
+        raise InputError("Give either --vary NAME=LO:HI, --members TABLE or --fit NAME.fit.")
     reading = {name: options.pop(name) for name in ("decimal", "sheet", "encoding")}
     if table is None and any(reading.values()):
         raise InputError("--decimal, --sheet and --encoding go with --members TABLE.")
     # No member's value is a date, so there is no point in asking for their order.
-    return ranges(vary) if table is None else ecojax.read_table(table, dates="day-first", **reading)
+    if table is not None:
+        return problem, ecojax.read_table(table, dates="day-first", **reading)
+    return with_fit(problem, fit) if fit else (problem, ranges(vary))
 
 
 @main.command()
@@ -138,12 +161,16 @@ def sweep(
 
     require_output("--table", table, (".csv", ".tex"), force)
     require_output("--figure", figure, FIGURES, force)
-    drawing, members, wanted = Drawing.taken_from(options), _members(options), outputs.replace(" ", "").split(",")
+    drawing, wanted = Drawing.taken_from(options), outputs.replace(" ", "").split(",")
+    problem, members = _members(load_target(target, changes), options)
     if (plot or drawing.options) and not figure:
         raise InputError("--plot, --log and --size shape a figure. Ask for one, as in --figure sweep.pdf.")
-    plot = figure_for(plot, options["design"], len(list(members)), wanted, drawing) if figure else ""
+    plot = (
+        figure_for(plot, options["design"], len(list(getattr(members, "estimates", members))), wanted, drawing)
+        if figure
+        else ""
+    )
     wanted += ["trajectories"] * (plot == "fan" and "trajectories" not in wanted)
-    problem = load_target(target, changes)
     if table or plot == "prcc":
         sample = choose_members(problem, members, options["samples"], options["design"], options["seed"])
         remedy = "Give more, or leave out --table." if table else "Give more, or draw --plot fan."
@@ -165,7 +192,7 @@ def sweep(
 @click.option("--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the risk.")
 def robust(problem: "Problem", **options: Any) -> Answer:
     """Find one schedule that is best on average, or in the worst cases, over an ensemble."""
-    found = ecojax.solve_robust(problem, _members(options), **options)
+    found = ecojax.solve_robust(*_members(problem, options), **options)
     status, risks = found.status, {key: getattr(found, key) for key in ("risk", "fresh_risk", "nominal_risk")}
     data = dict(status=status.name, message=in_flags(status.message), **risks, time=found.time, controls=found.controls)
 

@@ -12,7 +12,6 @@ _PHRASES = {
     "loosen the tolerance": "loosen --tolerance",
     "give a guess or more starts": "give more --starts",
     "more starts": "more --starts",
-    "wider bounds": "wider --bounds",
     "give more cells": "give more with --set cells=N",
     "stiff=False or a solver, are under jit or vmap or": "--not-stiff or",
     "stiff=True": "--stiff",
@@ -25,8 +24,8 @@ _PHRASES = {
     "With optimize": "With --optimize",
     "controls or gradient": "--gradient",
     "was observed (STATE=COLUMN)": "was observed (--observe STATE=COLUMN)",
-    "Write the origin": "Write --origin",
-    "An origin goes": "--origin goes",
+    "An origin": "--origin",
+    "A unit": "--unit",
     "R0 cannot be the axis": "--axis R0 cannot be drawn",
 }
 _FOR_PYTHON_ALONE = (

@@ -164,7 +164,7 @@ def _write(answer: Answer, drawing: Drawing, path: Path) -> None:
     elif kind == ".json":
         path.write_text(to_json(answer.data), encoding="utf-8")
     else:
-        getattr(answer.result, {".csv": "to_csv", ".tex": "to_latex", ".toml": "to_toml"}[kind])(path)
+        getattr(answer.result, {".csv": "to_csv", ".tex": "to_latex", ".toml": "to_toml", ".fit": "save"}[kind])(path)
 
 
 def to_json(data: Any) -> str:

@@ -7,6 +7,7 @@ import click
 
 import ecojax
 from ecojax.cli import show
+from ecojax.cli.ensembles import fit_option, with_fit
 from ecojax.cli.frame import (
     Answer,
     finish,
@@ -31,11 +32,15 @@ from ecojax.cli.frame import (
 @click.option(
     "--latex", type=click.Path(path_type=Path), metavar="FOLDER", help="Also write PDF figures, and LaTeX, into this."
 )
+@fit_option
 @force_option
-def report(target: str, changes: Sequence[str], as_json: bool, out: Path, latex: Path | None, force: bool) -> None:
+def report(
+    target: str, changes: Sequence[str], as_json: bool, out: Path, latex: Path | None, fit: Path | None, force: bool
+) -> None:
     """Write one self-contained HTML page on a problem."""
     with working(f"report {target}"):
-        ecojax.report(load_target(target, changes), out, latex=latex, overwrite=force)
+        problem, saved = with_fit(load_target(target, changes), fit)
+        ecojax.report(problem, out, fit=saved, latex=latex, overwrite=force)
     files = [str(out)] + ([str(latex / "report.tex")] if latex else [])
     finish(Answer(dict(files=files), lambda: click.echo(f"Wrote {' and '.join(files)}")), as_json)
 

@@ -14,7 +14,11 @@ from ecojax.core.errors import InputError, require_count, require_known, suggest
 MOST_INDICES = 3
 MOST_STATES, MOST_ENTRIES = 10_000, 4_000_000
 
-_ENTRY = re.compile(r"\s*(\S.*?) ?\[([^\[\]]*)\]\s*")
+# A label may be an interval, as R's cut writes it, although that holds brackets and a comma.
+_INTERVAL = r"[\[(][-+.\d]+, ?(?:[-+.\d]+|[Ii]nf)[\])]"
+SUBSCRIPTS = rf"\[((?:{_INTERVAL}|[^\[\]])*+)\]"
+_ENTRY = re.compile(rf"\s*(\S.*?) ?{SUBSCRIPTS}\s*")
+_COMMA = re.compile(rf"({_INTERVAL})|,")
 _FORBIDDEN = re.compile(r"[\[\],=\"'\n]|^#|^$")
 
 
@@ -23,7 +27,8 @@ def entry_name(name: str, labels: Iterable[str]) -> str:
 
 
 def subscripts_in(inside: str) -> list[str]:
-    return [part.strip().strip("'\"") for part in inside.split(",")]
+    parts = _COMMA.sub(lambda found: found[1] or "\n", inside.replace("\n", " ")).split("\n")
+    return [part.strip().strip("'\"") for part in parts]
 
 
 def split_entry(text: str) -> tuple[str, list[str]]:
@@ -176,8 +181,9 @@ def _labels(index: str, given: object) -> tuple[str, ...]:
     for label, count in Counter(labels).items():
         if count > 1:
             raise InputError(f"The index '{index}' has the label '{label}' twice.")
-        if _FORBIDDEN.search(label):
+        if _FORBIDDEN.search(label) and not re.fullmatch(_INTERVAL, label):
             raise InputError(
-                f"The label {label!r} of '{index}' is empty, starts with #, or holds one of [ ] , = or a quote."
+                f"The label {label!r} of '{index}' is empty, starts with #, or holds one of [ ] , = or a quote "
+                "and is no interval such as [0,5)."
             )
     return labels

@@ -23,6 +23,7 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of
 from ecojax.core.model import Model, as_parameter, checked_model, parameters_of, with_parameters
 from ecojax.core.named import Named
+from ecojax.core.observation import Observation, as_observations, as_priors
 from ecojax.core.past import as_history
 from ecojax.core.pulse import Pulse, named_pulses
 from ecojax.core.readings import has_free_horizon, horizon_range, indices_of, names_of, resolve
@@ -66,6 +67,8 @@ class Problem(Displayed, eqx.Module):
         switches: the most times that each of those may switch.
         history: for a model with delays, the states and controls before the start. Each is a number, a `Table`, or a
             function `(t)` or `(t, p)`. By default a state has its initial value, and a control is idle.
+        observations: for `fit`, an `Observation` for each column of data.
+        priors: for `fit`, a distribution such as `"lognormal(0, 1)"` for each name to estimate.
     """
 
     model: Model
@@ -89,6 +92,8 @@ class Problem(Displayed, eqx.Module):
     switches: int | None = eqx.field(static=True)
     history: Named
     _labels: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _observations: tuple[tuple[str, Observation], ...] = eqx.field(static=True)
+    _priors: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _groups: Groups = eqx.field(static=True)
     _stamp: Stamp | None
     _derivation: Derivation = eqx.field(static=True)
@@ -119,6 +124,8 @@ class Problem(Displayed, eqx.Module):
         on_off: Sequence[str] = (),
         switches: int | None = None,
         history: Mapping[str, Any] | None = None,
+        observations: Mapping[str, Observation] | None = None,
+        priors: Mapping[str, str] | None = None,
     ) -> None:
         inherited = _inherited.get()
         self._groups = inherited["_groups"] if "_groups" in inherited else as_groups(groups, dims)
@@ -157,6 +164,7 @@ class Problem(Displayed, eqx.Module):
         self.on_off, self.switches = as_on_off(on_off, switches, model.controls)
         self.history = as_history(history, self._groups, (*model.states, *model.controls))
         self._labels = as_labels(labels, self._groups, names_of(self)) if labels else ()
+        self._observations, self._priors = as_observations(observations or {}), as_priors(priors or {})
         self._stamp, self._derivation = None, Derivation()
         self._derivation = inherited["_derivation"] if "_derivation" in inherited else Derivation.of(model)
         self._stamp = inherited["_stamp"] if "_stamp" in inherited else stamp_if_needed(self)
@@ -211,6 +219,16 @@ class Problem(Displayed, eqx.Module):
     def labels(self) -> dict[str, str]:
         """The words that figures and tables show for some names."""
         return dict(self._labels)
+
+    @property
+    def observations(self) -> dict[str, Observation]:
+        """What each column of data measures."""
+        return dict(self._observations)
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """The distribution of each name that has one."""
+        return dict(self._priors)
 
     def replace(self, /, **changes: Any) -> "Problem":
         """A copy with new values, by name. It works under `jit`, `vmap` and `grad`.

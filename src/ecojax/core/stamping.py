@@ -105,4 +105,5 @@ def stamp_if_needed(problem: Problem) -> Stamp | None:
 
 def untitled(problem: Problem) -> Problem:
     """The problem without its words, so that scenarios of one model share their compiled code."""
-    return with_fields(problem, title="", _labels=(), claims=None, burden=None, spending=None)
+    words: dict[str, object] = dict(title="", _labels=(), _observations=(), _priors=())
+    return with_fields(problem, **words, claims=None, burden=None, spending=None)

@@ -35,6 +35,7 @@ class Code(enum.IntEnum):
     CHATTERING = 20
     NEGATIVE_LAG = 21
     LONG_LAG = 22
+    UNMIXED = 23
 
 
 RUNNING = -1
@@ -88,8 +89,8 @@ _MESSAGES = {
         "the horizon, or give controls (or a guess) that keep it finite."
     ),
     Code.NO_MINIMUM: (
-        "The fit stopped short of a minimum; an estimate may be running to a bound. Give better first "
-        "guesses, wider bounds or more starts, or estimate fewer names."
+        "The fit stopped short of a minimum: its profiles keep finding better values. Give better first guesses or "
+        "more starts, or estimate fewer names."
     ),
     Code.NO_DERIVATIVE: (
         "The value is sound, but has no derivative in any name. Look for a log, root or fractional power of a "
@@ -129,6 +130,10 @@ _MESSAGES = {
     Code.LONG_LAG: (
         "By t = {time:.6g} the longest lag spans more steps than can be kept. If the model is stiff, pass stiff=True. "
         "Otherwise loosen the tolerance, or call simulate outside jit and vmap, where it makes more room."
+    ),
+    Code.UNMIXED: (
+        "The chains disagree, have too few effective draws, or diverged, so they do not show the posterior. Give "
+        "tighter priors or bounds, fix a name that the data cannot pin down, or take more draws."
     ),
     Code.UNSETTLED: ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
     Code.DIVERGED: (

@@ -1,82 +1,90 @@
 """The result of `fit`."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+import functools
+import importlib.util
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from ecojax.core.errors import InputError, require_between
+from ecojax.core.errors import InputError, require_between, require_count
 from ecojax.core.named import Named
+from ecojax.core.observation import as_priors
 from ecojax.core.problem import Problem
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
+from ecojax.estimation import bands, summary
+from ecojax.estimation.clock import Clock
+from ecojax.estimation.derived import Derived, derive
+from ecojax.estimation.draws import draws
+from ecojax.estimation.forecast import Forecast
+from ecojax.estimation.inference import CONFIDENCE, Inference
+from ecojax.estimation.posterior import Posterior
+from ecojax.estimation.stored import SavedFit
+from ecojax.plots.look import FitPanel
+from ecojax.simulation import devices
 from ecojax.simulation.figures import Log, Size, look_of, with_choices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_CORRELATED = 10
+_DRAWS_FOR_A_FIGURE, _DRAWS_FOR_A_FORECAST, _DRAWS_SAVED = 1024, 2048, 4096
 
 
-class Transform(NamedTuple):
-    """From free numbers to values within bounds: logistic between two, exponential beyond one."""
-
-    lower: Any
-    upper: Any
-    unit: Any
-
-    def _parts(self, xp: Any) -> tuple[Any, ...]:
-        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
-        return below, above, xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)
-
-    def bounded(self, free: Any, xp: Any = jnp) -> Any:
-        (below, above, low, high), grown = self._parts(xp), xp.exp(xp.clip(free, -60, 60))
-        one_sided = xp.where(
-            below, low + self.unit * grown, xp.where(above, high - self.unit / grown, self.unit * free)
-        )
-        return xp.where(below & above, low + (high - low) * grown / (1 + grown), one_sided)
-
-    def free(self, values: np.ndarray) -> np.ndarray:
-        below, above, low, high = self._parts(np)
-        ratio = np.where(below, values - low, self.unit) / np.where(above, high - values, self.unit)
-        return np.where(below | above, np.log(ratio), values / self.unit)
+def _level(confidence: float) -> float:
+    return require_between("confidence", confidence, 0.5, 0.9999)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit(Tabular):
-    """What `fit` returns. Pass it to `sweep` or `solve_robust` as `vary`, to carry its uncertainty on.
+    """What `fit` returns. Pass it to `sweep`, `solve_robust` or `compare` as `vary`, to carry its uncertainty on.
 
     Attributes:
         status: `"converged"`, or why not.
         estimates: the fitted values, by name.
         problem: the problem with those values, ready for `solve`.
-        unidentified: the names that the data cannot pin down or tell apart.
+        unidentified: the names whose intervals run to a bound, or without end.
+        combinations: products of those names that the data do fix, each with its `estimate` and `interval`.
+        on_bounds: the names whose estimates lie on a bound.
+        notes: those findings in sentences, with any scatter that the errors do not describe.
         deviance: how far the model is from the data. For normal errors it is the sum of squares.
         dispersion: for negative binomial errors, k in the variance mean + mean^2 / k.
+        scatter: for each column, the standard deviation of its errors or of their logarithms, or its k.
+        log_likelihood: at the estimates.
+        AIC: Akaike's criterion, which counts each fitted scatter too. Of models of the same data, less is better.
     """
 
     status: Status
     estimates: Named
     problem: Problem
     unidentified: tuple[str, ...]
+    combinations: Mapping[str, Derived]
+    on_bounds: tuple[str, ...]
+    notes: tuple[str, ...]
     deviance: float
     dispersion: float | None
-    _transform: Transform
-    _free: np.ndarray
-    _covariance: np.ndarray
-    _freedom: float
-    _fitted: dict[str, Any]
-    _curves: Callable[[], dict[str, Any]]
+    scatter: Mapping[str, float]
+    log_likelihood: float
+    AIC: float
+    _found: Inference
+    _clock: Clock
 
-    def _at(self, shift: Any) -> np.ndarray:
-        return self._transform.bounded(self._free + shift, np)
+    def _sound(self, what: str) -> Inference:
+        if not self.status.ok:
+            raise InputError(f"A fit that failed has no {what}. {self.status.message}")
+        return self._found
+
+    @functools.cached_property
+    def _covariance(self) -> np.ndarray:
+        return summary.covariance(self._found)
 
     @property
     def standard_errors(self) -> Named:
-        """From the Fisher information; infinite for a name that the data cannot determine."""
-        errors = (self._at(1e-5) - self._at(-1e-5)) / 2e-5 * np.sqrt(np.diag(self._covariance))
+        """From the curvature at the estimates; infinite for a name that has none. `intervals` is the better guide."""
+        errors = self._found.target.predictor.coordinates.slopes(self._found.z) * np.sqrt(np.diag(self._covariance))
         return Named(zip(self.estimates, errors.tolist(), strict=True))
 
     @property
@@ -88,28 +96,111 @@ class Fit(Tabular):
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.nan)
         return pd.DataFrame(self._covariance / np.outer(sizes, sizes), list(self.estimates), list(self.estimates))
 
+    @devices.on_cpu()
     def intervals(self, confidence: float = 0.95) -> Named:
-        """Wald intervals `(low, high)` by name. They respect the bounds."""
-        from scipy import stats
+        """`(low, high)` by name, from the profile likelihood. An end that the data do not limit is the bound there."""
+        ends = summary.intervals(self._found, _level(confidence))
+        return Named(zip(self.estimates, map(tuple, ends.T.tolist()), strict=True))
 
-        level = require_between("confidence", confidence, 0.5, 0.9999)
-        reach = stats.t.ppf((1 + level) / 2, self._freedom) * np.sqrt(np.diag(self._covariance))
-        return Named(
-            zip(
-                self.estimates,
-                zip(self._at(-reach).tolist(), self._at(reach).tolist(), strict=True),
-                strict=True,
-            )
-        )
+    @devices.on_cpu()
+    def derive(self, *formulas: str, confidence: float = 0.95) -> dict[str, Derived]:
+        """The `estimate` and `interval` of each formula in the parameters, the initial values and `R0`."""
+        return derive(self._sound("intervals"), self.problem, formulas, _level(confidence)) if formulas else {}
 
+    def _draws(self, count: int, seed: int, posterior: Posterior | None = None) -> np.ndarray:
+        found = self._sound("uncertainty to sample")
+        if posterior is not None:
+            return posterior._z.reshape(-1, found.z.size)[posterior._rows(count, seed)]
+        return draws(found, require_count("count", count, most=10**8), require_count("seed", seed, 0))
+
+    @devices.on_cpu()
     def sample(self, count: int, *, seed: int = 0) -> Any:
-        """A data frame of plausible values, from the normal approximation."""
+        """A data frame of plausible values, which follow the likelihood. Beyond 16384 they repeat."""
         import pandas as pd
 
-        if not (self.status.ok and np.isfinite(self._covariance).all()):
-            raise InputError("A fit that failed, or that leaves a name undetermined, has no uncertainty to sample.")
-        shifts = np.random.default_rng(seed).multivariate_normal(0 * self._free, self._covariance, count)
-        return pd.DataFrame(self._at(shifts), columns=list(self.estimates))
+        coordinates = self._sound("uncertainty to sample").target.predictor.coordinates
+        has_no_end = self._found.is_open & (
+            (coordinates.bounds == 0) & coordinates.is_log | np.isinf(coordinates.bounds)
+        )
+        if names := np.array(list(self.estimates))[has_no_end.all(axis=0)].tolist():
+            raise InputError(
+                f"The data leave {', '.join(names)} undetermined, with no range to sample. Fix one, or give bounds."
+            )
+        return pd.DataFrame(coordinates.values(self._draws(count, seed)), columns=list(self.estimates))
+
+    @devices.on_cpu()
+    def forecast(
+        self, until: object, *, confidence: float = 0.95, posterior: Posterior | None = None, seed: int = 0
+    ) -> Forecast:
+        """Bands for the data to come, at their spacing, up to a time or a date. The controls are those of the fit.
+
+        Args:
+            until: the last time, as the table would have it.
+            confidence: the share of new data that a band should hold.
+            posterior: draws to use in place of those from the likelihood.
+            seed: the random seed of the draws and of the noise.
+        """
+        found, level = self._sound("forecast"), _level(confidence)
+        end = self._clock.stamp("the end of the forecast", until)
+        series, stamps = zip(
+            *(bands.later(one, self._clock, end) for one in found.target.predictor.series), strict=True
+        )
+        z = self._draws(_DRAWS_FOR_A_FORECAST, seed, posterior)
+        time, first = np.unique(np.concatenate([one.times for one in series]), return_index=True)
+        limits = {}
+        outcomes = bands.outcomes(found, series, z, np.random.default_rng(seed), as_totals=True)
+        for one, (_, data) in zip(series, outcomes, strict=True):
+            band = np.full((3, time.size), np.nan)
+            band[:, np.searchsorted(time, one.times)] = bands.limits(data, level)
+            limits[one.label] = Named(zip(("lower", "median", "upper"), band, strict=True))
+        dates = None if self._clock.origin is None else np.concatenate(stamps)[first]
+        return Forecast(time, dates, limits, self._panels, look_of(self.problem))
+
+    @devices.on_cpu()
+    def posterior(
+        self, priors: Mapping[str, str] | None = None, *, chains: int = 4, draws: int = 1000, seed: int = 0
+    ) -> Posterior:
+        """Sample the posterior with the No-U-Turn Sampler. It needs the extra `posterior`.
+
+        Args:
+            priors: a distribution for each name, such as `"lognormal(0, 1)"`. By default they are the problem's own.
+            chains: how many chains to run.
+            draws: from each chain, after its warm-up.
+            seed: the random seed.
+        """
+        if importlib.util.find_spec("blackjax") is None:
+            raise InputError('A posterior needs BlackJAX. In your clone of ecojax, run: pip install ".[posterior]"')
+        from ecojax.estimation.nuts import sample
+
+        found, names = self._sound("posterior"), tuple(self.estimates)
+        counts = require_count("chains", chains, 2, 1000), require_count("draws", draws, 20, 10**6)
+        run = sample(
+            found,
+            dict(as_priors(self.problem.priors if priors is None else priors)),
+            *counts,
+            require_count("seed", seed, 0),
+        )
+        values = np.moveaxis(found.target.predictor.coordinates.values(run.z), 2, 0)
+        notes = [f"With no prior of their own, {', '.join(run.without_prior)} have a flat one."] * bool(
+            run.without_prior
+        )
+        notes += [f"The posterior takes the errors as given, although {finding}." for finding in found.scatter.findings]
+        all_draws = Named(dict(zip(names, values, strict=True)) | vars(run.scatters))
+        return Posterior(all_draws, int(run.diverged.sum()), tuple(notes), names, run.z)
+
+    @devices.on_cpu()
+    def _panels(self) -> list[FitPanel]:
+        return summary.panels(self._found, self._draws(_DRAWS_FOR_A_FIGURE, 0) if self.status.ok else None)
+
+    def save(
+        self, path: str | os.PathLike[str], *, posterior: Posterior | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the estimates, the figure's numbers and 4096 draws, from any `posterior`, as JSON for `open_fit`."""
+        values = (posterior or self).sample(_DRAWS_SAVED).to_dict("list")
+        words = [part for part in self._parts(correlations=False) if isinstance(part, str)]
+        words += ["Its draws are from the posterior."] * (posterior is not None)
+        table, look = self.to_pandas().to_dict("list"), look_of(self.problem)
+        SavedFit(self.estimates, table, words, values, self._panels(), look)._save(path, overwrite)
 
     def to_pandas(self) -> Any:
         """One row for each estimate."""
@@ -120,14 +211,35 @@ class Fit(Tabular):
         return table.assign(**{"2.5%": low, "97.5%": high}).rename_axis("name")
 
     def plot(self, *, log: Log = None, size: Size = None) -> "Figure":
-        """Draw each observed column with its fit, above its residuals. `log` names columns, as in `Solution.plot`."""
-        from ecojax.plots.decisions import draw_fit
+        """Draw each column with its fit and bands, above its residuals. `log` names columns, as in `Solution.plot`."""
+        from ecojax.plots.fits import draw_fit
 
-        return draw_fit(self._fitted, self._curves(), with_choices(look_of(self.problem), size, log, self._fitted))
+        return draw_fit(
+            self._panels(), with_choices(look_of(self.problem), size, log, self._found.target.likelihood.places)
+        )
 
-    def _parts(self) -> list[Any]:
-        parts = [f"Fit: {self.status}; deviance {self.deviance:.6g}"] + [self.status.message] * (not self.status.ok)
+    @devices.on_cpu()
+    def plot_profiles(self, *, size: Size = None) -> "Figure":
+        """Draw how the likelihood falls away from each estimate, and the level at which its interval ends."""
+        from ecojax.plots.fits import draw_profiles
+
+        found = self._sound("profiles")
+        levels = found.scatter.thresholds(np.eye(found.z.size), CONFIDENCE) / 2
+        return draw_profiles(summary.profile_curves(found), levels, with_choices(look_of(self.problem), size, None, ()))
+
+    def plot_residuals(self, *, size: Size = None) -> "Figure":
+        """Draw the residuals against the time, against the predictions, and against a normal distribution."""
+        from ecojax.plots.fits import draw_residuals
+
+        return draw_residuals(
+            summary.panels(self._sound("residuals"), None), with_choices(look_of(self.problem), size, None, ())
+        )
+
+    def _parts(self, correlations: bool = True) -> list[Any]:
+        figures = f"deviance {self.deviance:.6g}; log-likelihood {self.log_likelihood:.6g}; AIC {self.AIC:.6g}"
+        parts: list[Any] = [f"Fit: {self.status}; {figures}"] + [self.status.message] * (not self.status.ok)
         parts += [f"Dispersion k = {self.dispersion:.4g}"] if self.dispersion else []
         parts += [self.to_pandas()]
-        parts += ["Correlations", self.correlations.round(3)] * (1 < len(self.estimates) <= _MOST_CORRELATED)
-        return parts + [f"The data cannot pin down: {', '.join(self.unidentified)}"] * bool(self.unidentified)
+        if correlations and 1 < len(self.estimates) <= _MOST_CORRELATED:
+            parts += ["Correlations", self.correlations.round(3)]
+        return [*parts, *self.notes]

@@ -9,7 +9,7 @@ from typing import NamedTuple, NoReturn
 
 from ecojax.core.characters import HALF_WIDTH
 from ecojax.core.errors import InputError, suggestion
-from ecojax.core.groups import Groups, Index, entry_name, shape_of, subscripts_in
+from ecojax.core.groups import SUBSCRIPTS, Groups, Index, entry_name, shape_of, subscripts_in
 from ecojax.expressions.tree import (
     AT,
     COMPARISONS,
@@ -48,7 +48,7 @@ _TOKEN = re.compile(
     rf"|(?P<symbol>{'|'.join(map(re.escape, _SYMBOLS))})"
     rf"|(?P<name>{NAME.pattern})"
 )
-_SUBSCRIPTS = re.compile(r"\s*\[([^\[\]]*)\]")
+_SUBSCRIPTS = re.compile(rf"\s*{SUBSCRIPTS}")
 _SHIFTED = re.compile(rf"({NAME.pattern})\s*(?:([-+−–])\s*([0-9]{{1,9}}))?")
 _FILE = re.compile(r"(?i)\.(csv|tsv|txt|xlsx?|dat)\s*$")
 _HINTS = {"=": "To compare, write ==.", ".": "A decimal point needs a digit beside it.", "%": "Write 5% as 0.05."}

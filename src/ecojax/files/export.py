@@ -13,6 +13,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Index, entry_name
 from ecojax.core.model import parameters_of
+from ecojax.core.observation import Observation
 from ecojax.core.problem import Problem, title_of
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import has_free_horizon, indices_of, resolve
@@ -93,6 +94,11 @@ class _Exporter:
             cost=pulse.cost and self.text(trees.cost),
         ) | ({} if pulse.start is None else {"from": self.setting(pulse.start)})
 
+    def observation(self, observation: Observation) -> object:
+        quantity = observation._quantity
+        text = self.text(self.written.along_the_path(Frozen(quantity))) if callable(quantity) else quantity
+        return _inline(_given(**{observation._kind: text}, errors=observation.errors, scatter=observation.scatter))
+
     def settings(self) -> Lines:
         problem, written = self.problem, self.written
         is_free = has_free_horizon(problem)
@@ -135,6 +141,8 @@ class _Exporter:
             problem=self.settings(),
             constraints=constraints,
             labels=problem.labels,
+            observations={column: self.observation(one) for column, one in problem.observations.items()},
+            priors=problem.priors,
         )
         # Only now is it known which of them are used.
         tables["definitions"] = self.lines(written.definitions)

@@ -19,6 +19,7 @@ from ecojax.expressions.tree import Call, Tree, free_indices, whole_over
 from ecojax.files.claims import read_claims
 from ecojax.files.entries import Entries, table
 from ecojax.files.file_model import FileModel
+from ecojax.files.observations import read_observations, read_priors
 from ecojax.files.pulses import read_choices, read_pulses
 from ecojax.files.toml import read_toml
 from ecojax.simulation.lags import lags_of
@@ -38,6 +39,8 @@ _TABLES = (
     "pulses",
     "choose",
     "history",
+    "observations",
+    "priors",
 )
 _SETTINGS = ("horizon", "start", "sense", "running", "terminal", "periods", "burden", "spending", "on_off", "switches")
 _SENSES = {"minimise": "minimize", "min": "minimize", "maximise": "maximize", "max": "maximize"}
@@ -67,6 +70,8 @@ def read_model(path: str | os.PathLike[str]) -> Problem:
             constraints=(constraints := _constraints(document, entries, by_array(choose))),
             title=str(document.get("title", "")),
             labels=table(document, "labels"),
+            observations=read_observations(document, entries),
+            priors=read_priors(document, entries),
             **_settings(document, entries),
         )
         unused = [name for name in (*entries.parameters, *entries.controls) if name not in entries.used]

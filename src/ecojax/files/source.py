@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from ecojax.core.characters import HALF_WIDTH
 from ecojax.core.groups import Groups, by_array, split_entry
 from ecojax.core.storage import new_file
-from ecojax.tables import codepages
-from ecojax.tables.text import decode_as, marked_encoding, plain_lines, read_bytes
+from ecojax.tables.text import decode, encoding_of, plain_lines, read_bytes
 
 MAX_BYTES = 1_000_000
 _REMEDY = "Save the file as UTF-8."
@@ -24,33 +23,24 @@ _PIECE = re.compile(
     r"""|[^#"']+""",
     re.DOTALL,
 )
-_UNDECODED = re.compile("[\udc80-\udcff]")
+_UNDECODED = re.compile("[\0\udc80-\udcff]")
 
 
 class Source(NamedTuple):
-    """Writing `text` in `encoding`, with surrogateescape, keeps comments in an unknown code page as they were."""
+    """Writing `text` with surrogateescape keeps comments in an unknown code page as they were."""
 
     text: str
-    encoding: str = "utf-8"
 
     def encoded(self) -> bytes:
-        return self.text.encode(self.encoding, "surrogateescape")
+        return self.text.encode("utf-8", "surrogateescape")
 
 
 def read_source(path: str | os.PathLike[str]) -> Source:
     raw = read_bytes(path, MAX_BYTES)
-    marked = marked_encoding(raw)
-    if marked not in (None, "utf-8") or b"\0" in raw:
-        return Source(_tidy(decode_as(raw, path, marked or "utf-8", _REMEDY)))
-    unicode, western = (plain_lines(raw.decode(name, "surrogateescape")) for name in ("utf-8", codepages.WESTERN))
-    if _UNDECODED.search(unicode) and not marked and codepages.is_surely_western(western):
-        return Source(_tidy(western))
-    if not _UNDECODED.search(_without_comments(unicode)):
-        return Source(_tidy(unicode))
-    if marked:
-        return Source(decode_as(raw, path, marked, _REMEDY))
-    codepages.require_legible(_without_comments(western), codepages.COMMON, str(path), _REMEDY)
-    return Source(_tidy(western), codepages.WESTERN)
+    text = plain_lines(raw.decode("utf-8", "surrogateescape"))
+    if _UNDECODED.search(_without_comments(text)):
+        text = decode(raw, path, encoding_of(raw, path, _REMEDY), _REMEDY)
+    return Source(_tidy(text))
 
 
 def _without_comments(text: str) -> str:
@@ -105,4 +95,4 @@ def write_values(
     ):
         warnings.warn("The new model file needs copies of the tables that the old one reads, beside it.", stacklevel=2)
     with new_file(path) as scratch:
-        scratch.write_text(new.text, encoding=new.encoding, errors="surrogateescape")
+        scratch.write_bytes(new.encoded())

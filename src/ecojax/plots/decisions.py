@@ -1,4 +1,4 @@
-"""Fits and comparisons of strategies."""
+"""Comparisons of strategies."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,36 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ecojax.plots.look import Look, plain
-from ecojax.plots.style import COLOURS, MUTED, PAGE, SMALL, label, legend, line, new_figure, scale
+from ecojax.plots.look import Look
+from ecojax.plots.style import COLOURS, MUTED, PAGE, SMALL, label, legend, line, new_figure, panels
 
-_FITS_IN_A_ROW = 3
 # In points: about the size of the plane of spending and burden, and the distance at which markers are named together.
 _PLANE, _CROWDED, _MOST_IN_A_CROWD = np.array([450, 150]), 4, 4
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (-1, 1), (1, -1)])
 _WIDE_RANGE = 50
-
-
-def draw_fit(
-    fitted: Mapping[str, Sequence[np.ndarray]], curves: Mapping[str, Sequence[np.ndarray]], look: Look
-) -> Figure:
-    columns = 2 if len(fitted) == 4 else min(len(fitted), _FITS_IN_A_ROW)
-    rows = -(-len(fitted) // columns)
-    figure = new_figure(4.6 if columns == 1 else PAGE, 0.6 + rows * (3.2 if rows == 1 else 2.4), look)
-    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2, 1] * rows)
-    for k, (name, (times, observed, mean, residuals)) in enumerate(fitted.items()):
-        above = figure.add_subplot(grid[k // columns * 2, k % columns])
-        below = figure.add_subplot(grid[k // columns * 2 + 1, k % columns], sharex=above)
-        above.plot(*curves.get(name, (times, mean)), **line(0), label="fit")
-        above.plot(times, observed, "o", color="black", markersize=2.5, label="data")
-        above.tick_params(labelbottom=False)
-        scale(above, [np.asarray(observed), np.asarray(mean)], look.wants_log(name))
-        below.axhline(0, **MUTED)
-        below.plot(times, residuals, "o", color="black", markersize=2.5)
-        label(above, "", plain(look.labels.get(name, name), 28))
-        label(below, look.time, "residual")
-    legend(figure)
-    return figure
 
 
 class Standing(NamedTuple):
@@ -133,5 +110,16 @@ def draw_ranking(strategies: Sequence[Standing], curve: np.ndarray, look: Look) 
     plane.margins(0.06, 0.16)
     _number(plane, np.column_stack([spending, burden]), curve[:, 1:])
     label(plane, look.words("spending"), look.words("burden"))
+    legend(figure)
+    return figure
+
+
+def draw_acceptability(willingness: np.ndarray, chances: Mapping[str, np.ndarray], look: Look) -> Figure:
+    """The words of each strategy are ready for matplotlib. One that is never best is left out."""
+    figure, (axes,) = panels(1, look)
+    for k, (words, values) in enumerate((words, values) for words, values in chances.items() if values.any()):
+        axes.plot(willingness, values, **line(k), label=words)
+    axes.set(xscale="log", ylim=(-0.03, 1.03))
+    label(axes, "willingness to pay for a unit of burden averted", "chance of being best")
     legend(figure)
     return figure

@@ -10,7 +10,7 @@ import numpy as np
 
 from ecojax.plots.notation import symbol_of
 
-_ENTRY = re.compile(r"(\w+)\[([^\[\]]*)\]")
+_ENTRY = re.compile(r"(\w+)\[(.*)\]")
 _OUTCOME = re.compile(r"(final|peak)_(.+)")
 _UNLIMITED = 10_000
 # There are no more colours. More groups make a heat map.
@@ -114,3 +114,23 @@ class Panel(NamedTuple):
     over: str = ""
     drawn_as: Literal["curve", "points", "stems"] = "curve"
     span: tuple[float, float] | None = None
+
+
+class FitPanel(NamedTuple):
+    """What a figure shows of one observed series.
+
+    Attributes:
+        total: for a running total, its last value. Everything else is then of its increments.
+        band: the lower and upper limits of the `curve`; with `spread`, those of new data. Both may be empty.
+    """
+
+    name: str
+    total: float | None
+    time: np.ndarray
+    observed: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+    curve_time: np.ndarray
+    curve: np.ndarray
+    band: np.ndarray
+    spread: np.ndarray

@@ -8,14 +8,19 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
 from ecojax.analysis.compare import compare
 from ecojax.analysis.sensitivity import Sensitivity, sensitivity
 from ecojax.core import progress
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.problem import Problem, require_problem, title_of
-from ecojax.core.readings import has_cost
+from ecojax.core.readings import has_cost, has_free_horizon
 from ecojax.core.storage import new_file, require_empty, require_free
 from ecojax.core.tabular import Tabular
+from ecojax.ensembles.sweep import sweep
+from ecojax.estimation.fitted import Fit
+from ecojax.estimation.stored import SavedFit
 from ecojax.expressions.markup import sign, together
 from ecojax.expressions.typeset import name_in_math
 from ecojax.optimization.pontryagin import Evidence
@@ -37,8 +42,8 @@ from ecojax.verification.verify import verify
 class _Sections:
     """Each method yields a section's blocks, or raises an `InputError` that says why it does not apply."""
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
-        self.problem, self.tolerance = problem, tolerance
+    def __init__(self, problem: Problem, tolerance: float, fit: Fit | SavedFit | None) -> None:
+        self.problem, self.tolerance, self.fit = problem, tolerance, fit
         self.scenario, self.paper = SCENARIOS.get(problem.title.split(":")[0]), paper_of(problem)
         self.has_choice = bool(problem.bounds or problem.choose) and has_cost(problem)
 
@@ -95,6 +100,24 @@ class _Sections:
     def values(self) -> Iterator[Block]:
         return statement.values(self.problem, self.paper.meanings if self.paper else {})
 
+    def fit_to_data(self) -> Iterator[Block]:
+        assert self.fit is not None
+        yield from self._shown(self.fit, "estimates")
+        yield figure(self.fit.plot(), "The data and the fit, above the residuals.", "fit")
+        if self.has_choice:
+            best = self._optimum()
+            planned = self.problem.replace(
+                **vars(best.chosen), **dict(horizon=best.horizon) if has_free_horizon(self.problem) else {}
+            )
+            costs = {
+                name: sweep(planned, self.fit, controls=controls, outputs=["cost"], progress=False).cost.values
+                for name, controls in (("recommended schedule", best.controls), ("no control", None))
+            }
+            costs["difference"] = costs["recommended schedule"] - costs["no control"]
+            yield text("The cost over the values that the data allow:")
+            rows = [(name, *np.quantile(values, [0.025, 0.5, 0.975])) for name, values in costs.items()]
+            yield table(["", "2.5%", "median", "97.5%"], rows, "uncertain-costs")
+
     def steady_states(self) -> Iterator[Block]:
         if is_age_structured(self.problem):
             numbers = {"net reproduction number": reproduction_number, "Euler-Lotka growth rate": growth_rate}
@@ -122,7 +145,7 @@ class _Sections:
         yield from self._shown(self.influences, "sensitivities")
 
     def strategies(self) -> Iterator[Block]:
-        found = compare(self._optimum().problem, tolerance=self.tolerance)
+        found = compare(self._optimum().problem, vary=self.fit, tolerance=self.tolerance)
         ranks = found.to_pandas()
         subsets = {name: name.split(" + ") for name in ranks.index}
         symbols = {
@@ -138,6 +161,9 @@ class _Sections:
         caption = "Each strategy, and the least burden that each level of spending can reach."
         yield figure(found.plot(), caption, "strategies")
         yield figure(found.plot_states(), "The states under the main strategies.", "states-by-strategy")
+        if self.fit is not None:
+            caption = "The chance that each strategy is best, over the values that the data allow."
+            yield figure(found.plot_acceptability(), caption, "acceptability")
 
     def provenance(self) -> Iterator[Block]:
         packages = ("ecojax-control", "jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "numpy")
@@ -163,6 +189,7 @@ def report(
     problem: Problem,
     path: str | os.PathLike[str],
     *,
+    fit: Fit | SavedFit | None = None,
     latex: str | os.PathLike[str] | None = None,
     tolerance: float = 1e-4,
     overwrite: bool = False,
@@ -176,6 +203,8 @@ def report(
     Args:
         problem: what to report on.
         path: where to write the page. Its name ends in `.html`.
+        fit: one whose estimates the problem is to take. The page then shows it, and what its uncertainty does to the
+            cost and to the ranking of strategies.
         latex: a folder for each figure as PDF, each table and set of equations as LaTeX, and `report.tex`.
         tolerance: as in `solve`.
         overwrite: whether to replace the page, and files of the same names in that folder.
@@ -190,11 +219,15 @@ def report(
     require_free(path, overwrite)
     if latex is not None:
         require_empty(latex, overwrite)
-    parts = _Sections(problem, tolerance)
+    if not isinstance(fit, Fit | SavedFit | None):
+        raise InputError(f"fit must be what ecojax.fit or ecojax.open_fit returns, not {type(fit).__name__}.")
+    problem = problem if fit is None else problem.replace(**vars(fit.estimates))
+    parts = _Sections(problem, tolerance, fit)
     makers = {
         "Summary": parts.summary,
         "Equations": parts.equations,
         "Values": parts.values,
+        **({} if fit is None else {"Fit to data": parts.fit_to_data}),
         "Equilibria and R0": parts.steady_states,
         "Optimal control": parts.solution,
         "Hand derivations": parts.claims,

@@ -96,6 +96,7 @@ class Stepper:
     watch: Watch | None = None
     wants_maxima: bool = False
     stiff: bool = False
+    step_budget: Any = STEP_BUDGET
     breakpoints: Breakpoints | None = None
     reach: Reach | None = None
     thresholds: Thresholds | None = None
@@ -284,7 +285,7 @@ class Stepper:
             t=self.begin,
             y=y0,
             h=self._first_step,
-            budget=jnp.asarray(STEP_BUDGET + 8 * self.count),
+            budget=jnp.asarray(self.step_budget + 8 * self.count),
             stop=never if self.breakpoints is None else self.breakpoints.after(self.begin, self.end),
             bracket=-never,
             crossings=jnp.array(0),

@@ -24,7 +24,7 @@ from ecojax.simulation.pulsed import PulsedStepper
 from ecojax.simulation.reverse import change
 from ecojax.simulation.solvers import UnrolledRungeKutta
 
-_STEP_BUDGET, _USUAL_ROOM, _LEAST_ROOM, _USUAL_NUMBERS = 200_000, 4096, 256, 2**21
+_EXTRA_BUDGETS, _USUAL_ROOM, _LEAST_ROOM, _USUAL_NUMBERS = 10, 4096, 256, 2**21
 _MOST_PASSES, _SHARE_OF_A_PASS = 10, 0.1
 # In margins: two times this near are one instant, however each was rounded and merged with others.
 _ONE_INSTANT = 32
@@ -293,7 +293,7 @@ class DelayedStepper(Stepper):
         head = jnp.stack([self.begin, self.generations + 1, self.begin])
         return run._replace(
             memory=Memory(jnp.zeros((self.kept, row.size)), jnp.array(0), head, none - 1, none, row),
-            budget=run.budget + _STEP_BUDGET,
+            budget=run.budget + _EXTRA_BUDGETS * self.step_budget,
             failure=first_of((~self.delays.are_sound, Code.NEGATIVE_LAG), otherwise=run.failure),
         )
 

@@ -76,6 +76,7 @@ class AbstractDynamics(abc.ABC):
         depth: the most steps that one interval may take.
         steps_are_free: whether steps may be shortened at will, with no new compilation.
         roominess: a factor on the number of steps that a run with delays keeps.
+        step_budget: how many steps `follow` may take, if not the usual number.
         controls: those that the user gave, if any. Their jumps are breakpoints too.
         reach: how far a step may go, if anything depends smoothly on the time.
     """
@@ -84,6 +85,7 @@ class AbstractDynamics(abc.ABC):
     size: int
     depth: int
     steps_are_free, roominess = True, 1
+    step_budget: Any = None
     controls: GivenControls | None = None
     switches: Switches | None = None
     breakpoints: Breakpoints | None = None

@@ -157,6 +157,7 @@ class OdeDynamics(AbstractDynamics):
         accuracy = jnp.maximum(rtol, finest_rtol()), jax.lax.stop_gradient(self.negligible())
         jumps: Any = dict(breakpoints=self.breakpoints, reach=self.reach, thresholds=self.thresholds)
         jumps |= {name: part for name in ("pulses", "delays") if (part := getattr(self, name))}
+        jumps |= {} if self.step_budget is None else dict(step_budget=self.step_budget)
         kind = _STEPPERS["pulses" in jumps, "delays" in jumps]
         jumps |= dict(roominess=self.roominess) if self.delays else {}
         return kind(solver, self.traced_rates, times, count, control, *accuracy, stiff=self.stiff, **jumps)

@@ -1,7 +1,8 @@
-"""Arrays over groups, and series in time, from tables. Entries are matched by their labels, never by their order."""
+"""Arrays over groups, and series in time, from tables. Entries are matched by their labels, where there are any."""
 
 import math
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from ecojax.core.entries import order_of
 from ecojax.core.errors import InputError, located
 from ecojax.core.groups import Index, entries_over, shape_of
 from ecojax.tables import cells
-from ecojax.tables.reader import RawTable
+from ecojax.tables.reader import RawTable, read_rows
 from ecojax.tables.text import name_key
 
 Options = Mapping[str, str]
@@ -43,7 +44,6 @@ def _labels_in(table: RawTable, column: int, index: Index) -> list[str]:
     for number, row in table.rows:
         labels.append(label := spelt(row[column] if column < len(row) else None))
         if label not in index.labels:
-            table.require_legible([label])
             hint = " A spreadsheet may have turned it into a date." * cells.is_date(row[column] if label else "")
             with located(f"{table.place}, row {number}"):
                 raise InputError(f"'{label}' is not a label of '{index.root}'.{hint} Its labels are {_some(index)}.")
@@ -56,7 +56,6 @@ def _some(index: Index) -> str:
 
 def _across(table: RawTable, headers: Sequence[str], index: Index) -> np.ndarray:
     """A column for each group."""
-    table.require_legible(headers)
     with located(table.place):
         order = order_of(list(map(_speller(index), headers)), index, "the columns")
     return np.column_stack([table.filled(headers[i]) for i in order])
@@ -86,11 +85,30 @@ def _from_rows(table: RawTable, columns: Sequence[int], over: Sequence[Index], c
     return array
 
 
+def _without_labels(path: os.PathLike[str], over: Sequence[Index], options: Options) -> np.ndarray | None:
+    """Return the array if the file is a bare block of numbers of its shape, under no header or one that R made up."""
+    rows, delimiter = read_rows(path, options.get("sheet"), options.get("encoding"), ())
+    block = [row for _, row in rows]
+    if block and all(re.fullmatch(rf"[VX]{k}", str(cell)) for k, cell in enumerate(block[0], start=1)):
+        block = block[1:]
+    found = [cell for row in block for cell in row]
+    shapes = [shape_of(over)] if len(over) > 1 else [(over[0].size, 1), (1, over[0].size)]
+    if not any([len(row) for row in block] == [shape[-1]] * shape[0] for shape in shapes if len(shape) == 2):
+        return None
+    marks = {options["decimal"]} if "decimal" in options else cells.decimal_marks(found)
+    if not marks and delimiter != "," and any(map(cells.has_two_readings, found)):
+        raise InputError(f'{path} may hold decimal marks or thousands separators. Say which with decimal = "." or ",".')
+    values = np.array([cells.as_float(cell, min(marks, default=".", key=".,".index)) for cell in found], dtype=float)
+    return values.reshape(shape_of(over)) if np.isfinite(values).all() else None
+
+
 def read_array(path: os.PathLike[str], over: Sequence[Index], column: str | None, options: Options) -> np.ndarray:
     """A matrix has the first index down its first column and the second along its header.
 
     Any array may instead have a row for each entry, and a column of labels under the name of each index.
     """
+    if column is None and (bare := _without_labels(path, over, options)) is not None:
+        return bare
     names = [index.name for index in over]
     wanted = [*names, *([column] if column else over[-1].labels if len(over) == 2 else ())]
     table = _opened(path, wanted, options)
@@ -113,9 +131,13 @@ def read_array(path: os.PathLike[str], over: Sequence[Index], column: str | None
             f"{table.place} needs a row for each entry, and the columns {', '.join(names)} for its labels."
         )
     if _speller(over[1])(table.header[0]) in over[1].labels and len(list(filter(None, headers))) <= over[1].size:
-        raise InputError(
-            f"{table.place} has no column of labels. Put one first, with an empty cell or a name above it."
-        )
+        labels = [header for header in table.header if header]
+        if over[0].root != over[1].root or len(table.rows) != len(labels):
+            raise InputError(
+                f"{table.place} has no column of labels. Put one first, with an empty cell or a name above it."
+            )
+        # The rows of a square matrix are in the order of its columns.
+        return _across(table, labels, over[1])[order_of(list(map(_speller(over[0]), labels)), over[0], "the rows")]
     values = _across(table, [header for header in table.header[1:] if header], over[1])
     labels = _labels_in(table, 0, over[0])
     with located(table.place):

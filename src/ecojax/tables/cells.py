@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecojax.core.characters import HALF_WIDTH
+from ecojax.tables.periods import as_period
 
 if TYPE_CHECKING:
     import pandas as pd
 
+UNCOMPUTED = "#FORMULA!"
+"""It stands for a formula whose value the workbook does not hold."""
 _MISSING = {
     "",
     "na",
@@ -107,11 +110,16 @@ def is_date(cell: object) -> bool:
         return hasattr(cell, "year")
     cell = _date_text(cell)
     named = _MONTH.search(cell) and re.search(r"\d", cell) and len(re.findall(r"[^\W\d]{3,}", cell)) <= 2
-    return bool(named or _NUMERIC_DATE.fullmatch(cell) or re.fullmatch(r"\d{4}-\d\d", cell))
+    return bool(named or _NUMERIC_DATE.fullmatch(cell) or (not cell.replace(".", "").isdigit() and as_period(cell)))
 
 
 def is_value(cell: object) -> bool:
     return not is_missing(cell) and (any(as_float(cell, mark) is not None for mark in ".,") or is_date(cell))
+
+
+def is_time(name: str) -> bool:
+    """Return whether a header is a number or a date."""
+    return is_value(name) and not is_infinite(name)
 
 
 def is_result(cell: object) -> bool:
@@ -144,8 +152,11 @@ def as_date(cell: object, day_first: bool) -> "pd.Timestamp | None":
         if int(month) > 12:
             return None
         cell = f"{year}-{int(month):02}-{int(day):02} {clock or ''}"
+    elif isinstance(cell, str) and len(re.findall(r"\d+", cell.partition(":")[0])) < 2:
+        # pandas would make up the day or the year that it lacks.
+        return None
     try:
-        stamp = pd.Timestamp(cell) if is_date(cell) else None
+        stamp = pd.Timestamp(cell) if is_date(cell) and not as_period(str(cell)) else None
     except (ValueError, OverflowError):
         return None
     return stamp if stamp is None or stamp.tzinfo is None else stamp.tz_convert(None)

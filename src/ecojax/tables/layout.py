@@ -17,6 +17,10 @@ HEADER_WITHIN = 200
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 
+def _is_ragged(rows: Sequence[tuple[int, Sequence[object]]]) -> bool:
+    return len({len(row) for _, row in rows}) > 1
+
+
 def split(text: str, place: str) -> tuple[Rows, str]:
     """The rows that are not empty, and the delimiter."""
 
@@ -29,6 +33,9 @@ def split(text: str, place: str) -> tuple[Rows, str]:
     try:
         for delimiter in "\t;|,， ":
             found: Rows = [(number, [*row]) for number, row in rows(delimiter) if "".join(row).strip()]
+            # Columns that were lined up by eye have tabs between some and spaces between others.
+            if delimiter == "\t" and _is_ragged(found) and not _is_ragged([row for row in rows(" ") if row[1]]):
+                continue
             if sum(len(row) > 1 for _, row in found) > max(1, len(found) / 2):
                 return found, delimiter
     except csv.Error as error:
@@ -51,9 +58,18 @@ def count_wanted(rows: Rows, wanted: Sequence[str]) -> list[int]:
     return [len(keys & {name_key(_name(cell)) for cell in row}) for _, row in rows[:HEADER_WITHIN]]
 
 
-def header_and_body(rows: Rows, wanted: Sequence[str], delimiter: str, place: str) -> tuple[list[str], Rows]:
+def header_of_names(rows: Rows, wanted: Sequence[str], place: str) -> int:
     scores = count_wanted(rows, wanted)
-    top = scores.index(max(scores)) if any(scores) else _guess_header(rows, place)
+    return scores.index(max(scores)) if any(scores) else _guess_header(rows, place)
+
+
+def header_of_times(rows: Rows) -> int:
+    """Return the place of the first row that is about as wide as the table, and so is no title."""
+    widths = [len(filled(row)) for _, row in rows[:HEADER_WITHIN]]
+    return next(i for i, width in enumerate(widths) if 2 * width > max(widths) or not any(widths))
+
+
+def header_and_body(rows: Rows, top: int, delimiter: str, place: str) -> tuple[list[str], Rows]:
     header = list(map(_name, rows[top][1]))
     # Comments, a row of units and footnotes hold no value. Any other row must make sense.
     body = [(n, row) for n, row in rows[top + 1 :] if not all(map(cells.is_missing, row)) and not _is_comment(row)]

@@ -1,30 +1,52 @@
 """The one reader of data tables: CSV, TSV, xlsx or a data frame."""
 
+import copy
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import TYPE_CHECKING, Literal, NoReturn, get_args
 
 import numpy as np
 
 from ecojax.core.characters import HALF_WIDTH
 from ecojax.core.errors import InputError, require_known, suggestion
-from ecojax.tables import cells, codepages, layout, selection
+from ecojax.tables import cells, layout, periods, selection
 from ecojax.tables.layout import Rows
-from ecojax.tables.text import decode, name_key, read_bytes
+from ecojax.tables.text import decode, encoding_of, name_key, read_bytes
 from ecojax.tables.workbook import read_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 20_000_000
+ACROSS = "the header's times"
+Dates = Literal["day-first", "month-first", "iso-weeks", "epi-weeks", "months"]
 _NAME_THE_ENCODING = "Give the right one with --encoding (encoding= in Python), or save the file as UTF-8."
 # Under the four years by which the serials of old Mac workbooks are off.
 _SERIALS_WITHIN = np.timedelta64(3 * 365, "D")
 
 
+def read_rows(
+    path: str | os.PathLike[str], sheet: str | None, encoding: str | None, wanted: Sequence[str]
+) -> tuple[Rows, str]:
+    """Return the rows that are not empty, and the delimiter. The `wanted` headers choose among a workbook's sheets."""
+    raw = read_bytes(path, MAX_BYTES)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old .xls workbook. Save it as .xlsx or CSV.")
+    if raw.startswith(b"PK\x03\x04"):
+        return read_sheet(raw, str(path), sheet, wanted), ","
+    if sheet is not None:
+        raise InputError(f"{path} is not an xlsx workbook, so it has no sheet '{sheet}'.")
+    encoding = encoding or encoding_of(raw, path, _NAME_THE_ENCODING)
+    return layout.split(decode(raw, path, encoding, _NAME_THE_ENCODING), str(path))
+
+
 class RawTable:
-    """Cells under their headers. A column is interpreted only when it is asked for."""
+    """Cells under their headers. A column is interpreted only when it is asked for.
+
+    Args:
+        across: whether the header is to hold times, and so may look like a row of data.
+    """
 
     def __init__(
         self,
@@ -36,64 +58,63 @@ class RawTable:
         where: Mapping[str, object] | None = None,
         sheet: str | None = None,
         encoding: str | None = None,
+        across: bool = False,
     ) -> None:
         require_known("decimal mark", [decimal or "."], (".", ","))
-        require_known("order of dates", [dates or "day-first"], ("day-first", "month-first"))
+        require_known("kind of dates", [dates or "day-first"], get_args(Dates))
         self.decimal, self.dates, self.delimiter = decimal, dates, ","
-        self._code_pages: tuple[str, ...] = ()
+        self._axes = "row", "column"
         choices = selection.choices(where)
         if isinstance(source, str | os.PathLike):
             self.place = str(source)
             names = [*map(str, wanted), *choices]
-            labels = [str(value) for values in choices.values() for value in values]
-            rows = self._read(source, sheet, encoding, names, labels)
-            self.header, self.rows = layout.header_and_body(rows, names, self.delimiter, self.place)
+            rows, self.delimiter = read_rows(source, sheet, encoding, names)
+            top = layout.header_of_times(rows) if across else layout.header_of_names(rows, names, self.place)
+            self.header, self.rows = layout.header_and_body(rows, top, self.delimiter, self.place)
         elif not hasattr(source, "columns"):
             raise InputError(f"The data must be a data frame or the path of a table, not {type(source).__name__}.")
         elif sheet is not None or encoding is not None:
             raise InputError("A sheet or an encoding goes with a file, not with a data frame.")
         else:
-            frame = source.reset_index() if source.index.name and source.index.name not in source.columns else source
+            has_labels = source.index.name not in (None, *source.columns) or (across and source.index.dtype.kind == "O")
+            frame = source.reset_index() if has_labels else source
             self.place, self.header = "The data", [str(name) for name in frame.columns]
             self.rows = list(enumerate(frame.astype(object).values.tolist(), start=1))
         # Rows that are not chosen still show how the file writes its numbers and dates.
         self._all_rows = self.rows
         if choices:
-            self._choose(choices)
+            self.rows = [self.rows[i] for i in self.rows_with(choices)]
 
-    def _read(
-        self, path: str | os.PathLike[str], sheet: str | None, encoding: str | None, names: list[str], labels: list[str]
-    ) -> Rows:
-        raw = read_bytes(path, MAX_BYTES)
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError(f"{path} is an old .xls workbook. Save it as .xlsx or CSV.")
-        if raw.startswith(b"PK\x03\x04"):
-            return read_sheet(raw, self.place, sheet, names)
-        if sheet is not None:
-            raise InputError(f"{path} is not an xlsx workbook, so it has no sheet '{sheet}'.")
-        text, self._code_pages = decode(raw, path, encoding, names + labels, _NAME_THE_ENCODING)
-        rows, self.delimiter = layout.split(text, self.place)
-        return rows
-
-    def _choose(self, choices: dict[str, list[object]]) -> None:
+    def rows_with(self, choices: Mapping[str, Sequence[object]]) -> list[int]:
+        """Return the places of the rows in which each of these columns holds one of its values."""
         kept = set(range(len(self.rows)))
         for name, values in choices.items():
-            column, place = self.column(name), f"{self.place}, column '{name}'"
-            orders = self._orders(name)
-            try:
-                kept &= selection.matching(column, values, orders[0], place)
-            except InputError:
-                self.require_legible(column)
-                raise
+            kept &= selection.matching(
+                self.column(name), values, self._orders(name)[0], f"{self.place}, column '{name}'"
+            )
         if not kept:
             raise InputError(f"{self.place} has no row that meets the conditions on {' and '.join(choices)} at once.")
-        self.rows = [self.rows[i] for i in sorted(kept)]
+        return sorted(kept)
 
-    def require_legible(self, used: Sequence[object]) -> None:
-        """An unknown code page matters only in the cells that are used."""
-        if self._code_pages:
-            text = "\n".join(dict.fromkeys(map(str, used)))
-            codepages.require_legible(text, self._code_pages, self.place, _NAME_THE_ENCODING)
+    def keeping(self, places: np.ndarray) -> "RawTable":
+        other = copy.copy(self)
+        other.rows = [self.rows[i] for i in places]
+        return other
+
+    def has(self, name: str) -> bool:
+        return name_key(name) in map(name_key, self.header)
+
+    def transposed(self) -> "RawTable":
+        """Return the table whose first column has the times of this one's header. Each row gives a column."""
+        places = [i for i, name in enumerate(self.header) if i and cells.is_time(name)]
+        if len(places) < 2:
+            raise InputError(
+                f"{self.place} has no times in its header. Name their column with --time (time= in Python)."
+            )
+        other, rows = copy.copy(self), [row + [None] * len(self.header) for _, row in self.rows]
+        other.header, other._axes = [ACROSS, *(selection.text_of(row[0]) for row in rows)], ("column", "row")
+        other.rows = other._all_rows = [(i + 1, [self.header[i], *(row[i] for row in rows)]) for i in places]
+        return other
 
     def column(self, name: str) -> list[object]:
         return self._cells(name, self.rows)
@@ -103,17 +124,18 @@ class RawTable:
             i for i, h in enumerate(self.header) if name_key(h) == name_key(name)
         ]
         if len(found) != 1:
-            self.require_legible(self.header)
+            line = self._axes[1]
             if found:
-                raise InputError(f"{self.place} has more than one column '{name}'. Rename one.")
-            raise InputError(f"{self.place} has no column '{name}'. {suggestion(name, filter(None, self.header))}")
+                remedy = "Rename one." if line == "column" else "Choose one with --where."
+                raise InputError(f"{self.place} has more than one {line} '{name}'. {remedy}")
+            raise InputError(f"{self.place} has no {line} '{name}'. {suggestion(name, filter(None, self.header))}")
         return [row[found[0]] if found[0] < len(row) else None for _, row in rows]
 
     def _locate(self, name: str, index: int) -> str:
-        return f"{self.place}, row {self.rows[index][0]}, column '{name}': '{self.column(name)[index]}'"
+        row, column = self._axes
+        return f"{self.place}, {row} {self.rows[index][0]}, {column} '{name}': '{self.column(name)[index]}'"
 
     def refuse(self, name: str, index: int, trouble: str) -> NoReturn:
-        self.require_legible([self.column(name)[index]])
         raise InputError(f"{self._locate(name, index)} {trouble}")
 
     def _mark(self, name: str, column: list[object]) -> str:
@@ -125,7 +147,7 @@ class RawTable:
             return min(marks, default=".", key=".,".index)
         # Between commas a point is a decimal mark; and a comma among whole numbers groups thousands.
         points = all("." in str(column[i]).translate(HALF_WIDTH) for i in unsure)
-        if not marks and ((points and self.delimiter != ";") or (self.delimiter == "," and len(unsure) < len(column))):
+        if not marks and self.delimiter == "," and (points or len(unsure) < len(column)):
             return "."
         self.refuse(
             name,
@@ -140,6 +162,8 @@ class RawTable:
         values = [np.nan if cells.is_missing(cell) else cells.as_float(cell, mark) for cell in column]
         failed = []
         for i, value in enumerate(values):
+            if column[i] == cells.UNCOMPUTED:
+                self.refuse(name, i, "is a formula with no stored value. Open the workbook and save it, to compute it.")
             if value is None and not cells.is_error(column[i]):
                 trouble = f"is not a number with the decimal mark '{mark}'"
             elif finite and (value is None or np.isinf(value)):
@@ -179,15 +203,36 @@ class RawTable:
         serials = [cells.serial_date(cell) for cell in self.column(name) if not cells.is_missing(cell)]
         return None not in serials and _are_near(serials, [near])
 
-    def timestamps(self, name: str) -> np.ndarray:
-        """NaT where a date is missing. Serials may stand among the dates."""
-        column = self.column(name)
+    def periods(self, name: str, texts: Sequence[str | None], are_weeks: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first day of the week or month that each of the texts is, and that of the next one."""
+        found = {i: period for i, text in enumerate(texts) if text and (period := periods.as_period(text))}
+        try:
+            meant = next((k for k in periods.CALENDARS if k == self.dates), None)
+            meant = meant or periods.calendar_of(list(found.values()), are_weeks)
+        except InputError as error:
+            raise InputError(
+                f"{self.place}: the times in '{name}', such as {next(filter(None, texts), '')}, {error}"
+            ) from None
+        days = np.full((len(texts), 2), "NaT", dtype="datetime64[s]")
+        for i in (i for i, text in enumerate(texts) if text):
+            if i not in found:
+                self.refuse(name, i, "is not a week or a month like the others. Correct it, or remove the row.")
+            if (own := periods.days_of(found[i], meant)) is None:
+                self.refuse(name, i, f"is none of its year's {meant}. Correct it, or name other --dates.")
+            days[i] = own
+        return days[:, 0], days[:, 1]
+
+    def timestamps(self, name: str, texts: Sequence[str | None] | None = None) -> np.ndarray:
+        """Read a column, or `texts` in its place, with NaT where a date is missing. Serials may stand among dates."""
+        column = self.column(name) if texts is None else texts
         given = [i for i, cell in enumerate(column) if not cells.is_missing(cell)]
+        if all(periods.as_period(str(column[i])) for i in given):
+            return self.periods(name, [None if cells.is_missing(cell) else str(cell) for cell in column])[0]
         serials = {i: stamp for i in given if (stamp := cells.serial_date(column[i])) is not None}
         written = [i for i in given if i not in serials]
         readings = [{i: cells.as_date(column[i], day_first) for i in written} for day_first in self._orders(name)]
         whole = [reading for reading in readings if None not in reading.values()]
-        unlike = "is not a date like the others. Write it as 2020-04-03."
+        unlike = "is not a date like the others, or has no year. Write it as 2020-04-03."
         if not whole:
             nearest = min(readings, key=lambda reading: list(reading.values()).count(None))
             self.refuse(name, next(i for i in written if nearest[i] is None), unlike)
@@ -204,7 +249,7 @@ class RawTable:
 
     def _orders(self, name: str) -> list[bool]:
         """Whether the day comes first: one answer if the user or some row settles it, else both."""
-        if self.dates is not None:
+        if self.dates in ("day-first", "month-first"):
             return [self.dates == "day-first"]
         year_last = dict.fromkeys(cell for cell in self._cells(name, self._all_rows) if not str(cell)[:4].isdigit())
         readable = ([first for first in (True, False) if cells.as_date(cell, first) is not None] for cell in year_last)
@@ -221,7 +266,7 @@ def read_table(
     path: str | os.PathLike[str],
     *,
     decimal: Literal[".", ","] | None = None,
-    dates: Literal["day-first", "month-first"] | None = None,
+    dates: Dates | None = None,
     where: Mapping[str, object] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -231,7 +276,8 @@ def read_table(
     Args:
         path: the file. A title above the header, empty rows, and any common separator are fine.
         decimal: the decimal mark, where the file leaves it open, as in 1,234.
-        dates: the order of day and month, where the file leaves it open, as in 03/04/2020.
+        dates: where the file leaves it open, "day-first" or "month-first", as for 03/04/2020; or "iso-weeks",
+            "epi-weeks" or "months", as for 2021-01. A week or a month is read as its first day.
         where: keeps the rows in which each of these columns holds the value, or one of a list of values.
         sheet: the name of the sheet, where several hold data.
         encoding: such as "gbk" or "cp1251", where the text is neither Unicode nor Windows-1252.
@@ -240,7 +286,6 @@ def read_table(
 
     table = RawTable(path, (), decimal, dates, where=where, sheet=sheet, encoding=encoding)
     columns = {name: table.column(name) for name in table.header if name}
-    table.require_legible([*columns, *(cell for column in columns.values() for cell in column)])
 
     def read(name: str, column: list[object]) -> np.ndarray | list[object]:
         if table.holds_dates(name):

@@ -20,10 +20,10 @@ def choices(where: Mapping[str, object] | None) -> dict[str, list[object]]:
 
 def matching(column: Sequence[object], values: Sequence[object], day_first: bool, place: str) -> set[int]:
     """The positions that hold one of the values. Another spelling counts only if the given one is absent."""
-    texts = list(map(_text, column))
+    texts = list(map(text_of, column))
     meanings = {text: _meaning(text, day_first) for text in dict.fromkeys(texts)}
     chosen, alike = set(), set()
-    for value in map(_text, values):
+    for value in map(text_of, values):
         meaning = _meaning(value, day_first)
         spellings = {text for text in meanings if meanings[text] == meaning}
         if not spellings:
@@ -37,7 +37,7 @@ def matching(column: Sequence[object], values: Sequence[object], day_first: bool
     return {i for i, text in enumerate(texts) if text in chosen}
 
 
-def _text(cell: object) -> str:
+def text_of(cell: object) -> str:
     if not isinstance(cell, str) and cells.is_missing(cell):
         return ""
     whole = int(cell) if isinstance(cell, float) and cell.is_integer() else cell

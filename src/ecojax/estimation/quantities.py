@@ -1,0 +1,67 @@
+"""Expressions that a user types for a problem, as functions of it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ecojax.core.errors import InputError, located
+from ecojax.core.groups import Groups, Index
+from ecojax.core.observation import Quantity
+from ecojax.core.problem import Problem
+from ecojax.expressions.formula import Formula
+from ecojax.expressions.parser import Vocabulary, parse
+from ecojax.expressions.tree import AT, Call, Tree, Whole, free_indices, name_of, nodes_in, whole_over
+from ecojax.simulation.choose import series_names
+
+Function = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class OneGroup:
+    """One entry of a formula over groups."""
+
+    formula: Formula
+    place: tuple[int, ...]
+    _self_contained = True
+
+    @property
+    def _looks_back(self) -> bool:
+        return self.formula._looks_back
+
+    def __call__(self, *arguments: object) -> Any:
+        return self.formula(*arguments)[self.place]
+
+
+def definitions_of(problem: Problem) -> Mapping[str, Tree]:
+    written = getattr(problem.model, "definitions", None)
+    return written.definitions if isinstance(written, Formula) else {}
+
+
+def vocabulary_of(problem: Problem, *others: str) -> Vocabulary:
+    definitions = definitions_of(problem)
+    varying = [*series_names(problem), *problem.initial, *problem.bounds, *definitions]
+    arrays = {name: tree.over for name, tree in definitions.items() if isinstance(tree, Whole)}
+    groups = Groups(problem._groups.indices, problem._groups.arrays | arrays)
+    return Vocabulary([*varying, *problem.values, "t", *others], varying, groups, recalls=True)
+
+
+def over_groups(problem: Problem, place: str, quantity: Quantity) -> tuple[Function, tuple[Index, ...]]:
+    """Return a function `(t, x, u, p)`, and the indices that it is an array over."""
+    if callable(quantity):
+        return quantity, ()
+    definitions = definitions_of(problem)
+    with located(f"{place} {quantity}"):
+        tree = parse(str(quantity), vocabulary_of(problem), list(problem._groups.indices.values()))
+        for node in nodes_in(tree):
+            if isinstance(node, Call) and node.function == AT and (name := name_of(node.arguments[0])) in definitions:
+                raise InputError(f"here only states and controls take a delay. Add a definition for {name}(t - lag).")
+    free = tuple(free_indices(tree))
+    return Formula(whole_over(free, tree), definitions), free
+
+
+def function_of(problem: Problem, place: str, quantity: Quantity) -> Function:
+    """Return a function `(t, x, u, p)` that gives one number."""
+    function, free = over_groups(problem, place, quantity)
+    if free:
+        raise InputError(f"{place} {quantity} has a value for each group. Write sum({free[0].name}, {quantity}).")
+    return function
