@@ -173,3 +173,11 @@ def test_a_constant_in_the_cost_changes_no_ranking(tmp_path):
     )
     assert raised.standing.tolist() == plain.standing.tolist()
     np.testing.assert_allclose(raised.ICER, plain.ICER, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_constant_that_drowns_the_controls_is_refused(tmp_path):
+    text = 'states = { x = 1 }\ncontrols = { u = [0, 1] }\nequations = { x = "-u*x" }\n'
+    problem = ej.load(model_file(tmp_path, text + 'problem = { horizon = 10, running = "x + u^2", terminal = "1e10" }'))
+    with pytest.raises(ej.InputError, match="too little to rank"):
+        ej.compare(problem)

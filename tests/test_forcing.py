@@ -1,5 +1,7 @@
 """Smooth but sharp functions of time, and many seasons, in every verb."""
 
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -117,6 +119,35 @@ def test_an_optimum_takes_every_season(years, level, load):
     best = ej.solve(load("0", "controls = { u = [0, 2] }", running).replace(horizon=years))
     assert best.status == "converged"
     assert best.cost == pytest.approx(years * gain, rel=3e-4)
+
+
+PEAK = """states = { x = 0 }
+controls = { u = [0, 1] }
+parameters = { c = 13.37, w = 0.05, h = 2 }
+equations = { x = "u" }
+problem = { horizon = 30, sense = "maximize", running = "(h*exp(-((t - c)/w)^2) - 1)*u" }"""
+
+
+def tip_of_a_peak(h, w):
+    half = np.log(h) ** 0.5
+    return w * (h * np.pi**0.5 * math.erf(half) - 2 * half)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("w", [0.02, 0.1])
+@pytest.mark.parametrize("h", [1.005, 1.02, 1.04])
+def test_a_peak_whose_tip_only_just_pays_is_taken(h, w, tmp_path):
+    best = ej.solve(ej.load(model_file(tmp_path, PEAK)).replace(h=h, w=w))
+    assert (best.status, best.cost) == ("converged", pytest.approx(tip_of_a_peak(h, w), rel=1e-3))
+
+
+@pytest.mark.slow
+def test_the_time_of_a_peak_changes_no_optimum(tmp_path):
+    problem = ej.load(model_file(tmp_path, PEAK))
+    costs = ej.sweep(problem, dict(c=[5.1, 13.37, 22.9]), optimize=True).cost.values
+    assert costs == pytest.approx([tip_of_a_peak(2, 0.05)] * 3, rel=1e-4)
+    found = ej.sensitivity(problem)
+    assert (found.derivatives.c, found.elasticities.w) == pytest.approx((0, 1), abs=2e-4)
 
 
 @pytest.mark.slow

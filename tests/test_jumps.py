@@ -124,11 +124,13 @@ def test_a_jump_inside_a_scan_is_located():
         lambda t: doses(t, jnp.linspace(0, 1, 1000)),
         lambda t: jax.lax.while_loop(lambda k: k < t, lambda k: k + 1, 0.0),
         lambda t: jax.pure_callback(np.floor, jax.ShapeDtypeStruct((), float), t, vmap_method="sequential"),
+        lambda t: jax.lax.fori_loop(0, 300, lambda k, total: total + jnp.exp(-(((t - k) / 0.001) ** 2)), 0.0),
+        lambda t: 1.0 * jnp.argmin((t - jnp.arange(3)) ** 2),
     ],
-    ids=["long scan", "while_loop", "callback"],
+    ids=["long scan", "while_loop", "callback", "bell in a loop", "argmin"],
 )
 def test_a_jump_that_cannot_be_located_is_refused(control):
-    with pytest.raises(ej.InputError, match="jump"):
+    with pytest.raises(ej.InputError, match=r"jump|sudden change"):
         ej.simulate(REGULATOR, dict(u=control))
 
 

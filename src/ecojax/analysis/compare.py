@@ -49,6 +49,8 @@ _GUESS_TIMES = 100
 _PROBES = 4
 # The costs' errors stay within this many tolerances of what the controls change, as far as `solve` can go.
 _OF_THE_CHANGE = 10
+# Of the cost, a change that the finest tolerance can still optimise.
+_LEAST_CHANGE = 1e-8
 
 
 class _Solved(NamedTuple):
@@ -237,6 +239,11 @@ def _solved_contest(problem: Problem, names: tuple[str, ...], tolerance: float) 
         if sound_costs(again := finer.solve_subsets(names)).size < costs.size:
             break
         contest, optima = finer, again
+    if costs.size > 1 and 0 < np.ptp(costs) < _LEAST_CHANGE * np.abs(costs).max():
+        raise InputError(
+            f"The controls change the cost by only {np.ptp(costs) / np.abs(costs).max():.1g} of itself, which is too "
+            "little to rank strategies by. Take out of the cost what they cannot change."
+        )
     return contest, optima
 
 

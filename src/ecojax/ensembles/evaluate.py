@@ -221,6 +221,6 @@ def reproduction_numbers(job: Job, values: Array) -> Named:
             found.is_one_of_several,
             jnp.isfinite(found.R0),
         ]
-        return Named(dict(R0=found.R0, disease_free=jnp.stack(flags)))
+        return Named(dict(R0=jnp.where(flags[-1], found.R0, jnp.nan), disease_free=jnp.stack(flags)))
 
     return jax.lax.map(number, values)

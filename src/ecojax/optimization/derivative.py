@@ -54,9 +54,19 @@ def _at_nil_lags(problem: Problem) -> Array | float:
     return without_derivative(delays.lags, delays.is_nil & delays.found.of_controls)
 
 
+def _as_reconstructed(found: Optimum) -> Optimum:
+    """Return it with its nodes on the switches. The cost hardly feels a switch's error, but its derivatives do."""
+    time, controls, slopes = found.course.time, found.course.controls[:-1], found.course.slopes[:-1]
+    if found.grid.plan is not None or found.room is not None or controls.shape != found.decisions.shape:
+        return found
+    grid = found.grid._replace(nodes=(time - time[0]) / (time[-1] - time[0]))
+    return found._replace(grid=grid, decisions=controls + slopes * jnp.diff(time)[:, None] / 2)
+
+
 @compiled
 def lagrangian(problem: Problem, found: Optimum, stiff: bool, steps: Array | np.ndarray | None = None) -> Array:
     """In the user's sense. Its derivatives are those of the optimal cost. With `room_for_steps`, in reverse too."""
+    found = _as_reconstructed(found)
     stages = _stages(problem, found, stiff)
     rollout = stages.roll(_fixed(problem, found, stiff)[1], most_steps=None if steps is None else steps.size)
     path, final = found.multipliers

@@ -36,6 +36,8 @@ _LEAST_CURVATURE = 1e-2
 _LINEAR = 1e-3
 # A pull has its greatest value at one time alone. Over the interval it gains at most this share of what that would.
 _MEAN_OF_A_PULL = 1 / 4
+# The tip of a peak that is only just resolved may curve this many times more than the parabola that has its mean.
+_SHARPER = 6.0
 # A control is noise below these shares of both its range and the change in it that would double the cost.
 _NOISE_IN_RANGE, _NOISE_IN_COST = 1e-6, 1e-3
 # Each control has junctions of its own, and a grid that placed those of more would have thousands of intervals.
@@ -48,7 +50,7 @@ class Review(NamedTuple):
     Attributes:
         error: an estimate of the largest, relative to each control's largest value, away from its jumps.
         stopping_error: the part of that which comes from the optimiser's residual.
-        gains: for each interval, the share of the cost that a control would gain by leaving its bound for a part of it.
+        gains: for each interval, the share of the cost that a control would gain by another level for a part of it.
             It is infinite if the interval is too long to tell.
         widths: what each interval should have.
         junction_widths: what the intervals beside each node should have; infinite where they will do.
@@ -117,6 +119,22 @@ def _bulges_nearby(bulges: Array, widths: Array) -> Array:
     return xp.stack([bulge(k) * ratio**2 for k, ratio in zip((-1, 0, 1), ratios, strict=True)]).max(axis=0)
 
 
+def losses_at_switches(setup: Setup, best: Candidate) -> Array:
+    """Return the share of the cost that is lost because a control switches on each interval's first node.
+
+    It should do so where the switching function is 0. Halving the grid need not move a switch, and then shows nothing.
+    """
+    xp, grid, iterate = namespace(best.mismatch), best.nlp.grid, best.iterate
+    level = neighbours(sum(setup.space.split(iterate.decisions)) / 2, 1)
+    slope, width = neighbours(switching_function(setup, best.nlp, iterate), 1), neighbours(grid.widths[:, None], 1)
+    switches = (slope(-1) * slope(0) < 0) & (width(-1) * width(0) > 0) & ~setup.stepwise
+    switches &= True if grid.pins is None else xp.isnan(grid.pins[:-1, None])
+    at_node = slope(-1) * width(0) + slope(0) * width(-1)
+    steepness = xp.where(switches, 4 * xp.abs(slope(0) - slope(-1)) * (width(-1) + width(0)), 1)
+    losses = xp.where(switches, xp.abs(level(0) - level(-1)) * at_node**2 / steepness, 0)
+    return losses.sum(axis=1) / best.nlp.scales.cost
+
+
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     """`guess` has the decisions that the coarser grid before this one predicted."""
     nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, namespace(best.mismatch)
@@ -146,15 +164,18 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     errors = controls.errors / sizes
     change = xp.abs(level - sum(space.split(guess)) / 2) / sizes
     remainder = xp.where(used & ~controls.junctions.windows, _REMAINDER * change, 0)
-    gains = xp.zeros_like(widths)
+    gains, doubts = xp.zeros_like(widths), xp.zeros_like(errors)
     if not setup.structure.limits_controls:
         # A control that leaves its bound for less than an interval shows only in the Hamiltonian.
         bulges, sides = 6 * switching - 3 * (slopes.opening + slopes.closing), controls.sides
         rests = used & (sides != 0) & ~controls.junctions.windows
         errors = xp.maximum(errors, newton_step(sides * rests * _pull_off_bounds(sides, slopes, sides * bulges)))
-        pull = rests * _pull_off_bounds(sides, slopes, _bulges_nearby(bulges, widths))
+        pull, possible = (
+            rests * _pull_off_bounds(sides, slopes, k * _bulges_nearby(bulges, widths)) for k in (1, _SHARPER)
+        )
         move = xp.minimum(pull / xp.maximum(slopes.curvature, smallest_normal()), xp.maximum(sizes, doubling))
         gains = widths * (pull * xp.minimum(move, ranges)).sum(axis=1) * _MEAN_OF_A_PULL / nlp.scales.cost
+        gains, doubts = gains + losses_at_switches(setup, best)[: len(gains)], newton_step(sides * possible)
     gains = xp.where(slopes.coarseness > 1, xp.inf, gains)
 
     allowed = _SAFETY * control_tolerance(nlp.tolerance)
@@ -163,7 +184,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     singular = linear & (controls.sides == 0)
     narrowest = fineness * xp.where(singular, _ON_A_SINGULAR_ARC, xp.where(linear, _AT_A_SWITCH, _ON_A_REGULAR_ARC))
     pieces = xp.where(errors > allowed, xp.minimum(xp.sqrt(2 * errors / allowed), _MOST_PIECES), 1)
-    pieces, errors = xp.maximum(pieces, 1 + (remainder > allowed)), xp.maximum(errors, remainder)
+    pieces, errors = xp.maximum(pieces, 1 + (xp.maximum(remainder, doubts) > allowed)), xp.maximum(errors, remainder)
     pieces = xp.maximum(xp.minimum(pieces, widths[:, None] / narrowest), 1).max(axis=1)
     pieces = xp.maximum(pieces, xp.ceil(slopes.coarseness))
     steps = newton_step(switching)

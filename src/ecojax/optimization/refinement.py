@@ -9,7 +9,15 @@ from ecojax.core.status import Code
 from ecojax.optimization.calibration import Candidate, price_of_clearances, ramps_of, relative_violation
 from ecojax.optimization.flow import branch, choose, is_known, namespace, repeat
 from ecojax.optimization.grid import Subdivision, halving
-from ecojax.optimization.mesh import Review, control_tolerance, lie_flat, on_finer_grid, review, wanted_subdivision
+from ecojax.optimization.mesh import (
+    Review,
+    control_tolerance,
+    lie_flat,
+    losses_at_switches,
+    on_finer_grid,
+    review,
+    wanted_subdivision,
+)
 from ecojax.optimization.nlp import Effort
 from ecojax.optimization.setup import Setup
 from ecojax.optimization.travel import travelled
@@ -217,6 +225,8 @@ def _unrefined(setup: Setup, best: Candidate) -> Refinement:
     coarser = best.by_fixed_steps(decisions)
     # The error falls with the square of the width, so the coarser grid's is four times this one's.
     grid_error = xp.abs(coarser.lagrangian - best.lagrangian) / (3 * best.nlp.scales.cost)
+    if setup.has_arcs:
+        grid_error = xp.maximum(grid_error, losses_at_switches(setup, best).sum())
     # With fewer than two intervals to a season, no coarser grid tells what a finer one would gain.
     tells = (grid.count > 1) & (grid.widths.max() < xp.pi * setup.longest_step)
     grid_error = xp.where(tells | (not setup.has_arcs), grid_error, xp.inf)

@@ -20,7 +20,7 @@ Reach = Callable[[Array], Array]
 """For a time, how far on either side of it nothing new can happen. It has no derivative."""
 MOST_EVEN_STEPS = 2**16
 _WAVES = ("sin", "cos", "tan")
-_SIGMOIDS = ("tanh", "logistic", "erf", "erfc", "atan", "sinh", "cosh", "exp", "exp2", "expm1")
+SIGMOIDS = ("tanh", "logistic", "erf", "erfc", "atan", "sinh", "cosh", "exp", "exp2", "expm1")
 _POWERS = ("pow", "integer_pow")
 # In radians. The peak of a wave's n-th power is narrower by the root of n, which matters above this power.
 _OF_A_WAVE, _BROADEST_POWER = 0.5, 16
@@ -51,7 +51,7 @@ def features_in(program: Program, operations: Sequence[Operation], is_timed: Cal
 
     def of(operation: Operation) -> Iterator[Feature]:
         name, equation, inputs, _ = operation
-        if name in (*_WAVES, *_SIGMOIDS) and is_timed(inputs[0]):
+        if name in (*_WAVES, *SIGMOIDS) and is_timed(inputs[0]):
             yield Feature("wave" if name in _WAVES else "sigmoid", inputs[0])
         elif name in ("div", "rsqrt") and is_timed(inputs[-1]):
             yield Feature("denominator", inputs[-1])

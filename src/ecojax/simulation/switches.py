@@ -33,7 +33,7 @@ from ecojax.core.roster import shaped
 from ecojax.core.tracing import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.delays import Delays, tail_size
-from ecojax.simulation.forcing import Reach, features_in, reach_of
+from ecojax.simulation.forcing import SIGMOIDS, Reach, features_in, reach_of
 from ecojax.simulation.kernels import remembered
 from ecojax.simulation.program import LONGEST_OPEN_LOOP, Operation, Program
 
@@ -87,12 +87,12 @@ def _band(name: str, operands: Sequence[Array]) -> tuple[Array, Array, Array]:
     return value, jnp.where(value >= 0, 0.0, -jnp.inf), jnp.where(value <= 0, 0.0, jnp.inf)
 
 
-def _may_jump(part: object) -> bool:
-    """Return whether a parameter of an operation is code that compares or rounds floating-point numbers."""
+def _applies(names: Sequence[str], part: object) -> bool:
+    """Return whether a parameter of an operation is code that applies one of these to floating-point numbers."""
     return any(
         e.invars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
-        if name_of(e) in (*_ORDERINGS, *_ROUNDINGS, "rem")
-        else name_of(e) not in CALLS_WITH_OWN_DERIVATIVES and any(map(_may_jump, e.params.values()))
+        if name_of(e) in names
+        else name_of(e) not in CALLS_WITH_OWN_DERIVATIVES and any(_applies(names, v) for v in e.params.values())
         for jaxpr in jaxprs_in_params(dict(part=part))
         for e in jaxpr.eqns
     )
@@ -250,7 +250,7 @@ class Switches:
 
     def _refuse_what_is_hidden(self, needed: set[int] | None) -> None:
         """Refuse a loop or a callback that may hold a jump. `needed` has the slots that matter, if that is known."""
-        for name, equation, _, outputs in self.program.operations:
+        for name, equation, inputs, outputs in self.program.operations:
             reads = {i for slot in outputs for i in self._reads[slot] if needed is None or slot in needed}
             if name.endswith("callback") and self._time in reads:
                 raise InputError(
@@ -258,14 +258,19 @@ class Switches:
                     "that function with jax.numpy, or give its values as a Table."
                 )
             # A library's iteration has its own derivative, and so is smooth.
-            if name in ("scan", "while") and self.program.in_own_derivatives.isdisjoint(outputs):
+            if max(reads, default=0) < self._time or not self.program.in_own_derivatives.isdisjoint(outputs):
+                continue
+            if name in ("argmin", "argmax") and self._shapes[inputs[0]]:
+                raise InputError(f"The model uses {name}, whose jumps cannot be located. Write it with jnp.where.")
+            if name in ("scan", "while"):
                 # On the states alone, a test that ends a loop is taken for one of convergence.
                 parts = [v for k, v in equation.params.items() if k != "cond_jaxpr" or self._time in reads]
-                if max(reads, default=0) >= self._time and any(map(_may_jump, parts)):
+                sudden = (*_ORDERINGS, *_ROUNDINGS, "rem", *SIGMOIDS * any(map(self._is_timed, inputs)))
+                if any(_applies(sudden, part) for part in parts):
                     raise InputError(
-                        f"The model compares or rounds numbers inside a while_loop, or a scan of over "
-                        f"{LONGEST_OPEN_LOOP} turns, where a jump cannot be located. Write it on whole arrays, with "
-                        "jnp.where, or as a Table."
+                        "The model compares or rounds numbers, or has a bell or a sigmoid in time, inside a "
+                        f"while_loop or a scan of over {LONGEST_OPEN_LOOP} turns, where a sudden change cannot be "
+                        "located. Write it on whole arrays, with jnp.where, or as a Table."
                     )
 
     def reach(self, numbers: Sequence[object]) -> Reach | None:
