@@ -160,6 +160,26 @@ def test_wide_bounds_and_a_far_origin_change_nothing(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("seconds", "thousands"), [(86400, 1), (1, 1e-12)])
+def test_guesses_in_other_units_lead_to_the_same_fit(seconds, thousands):
+    data = pd.DataFrame(dict(t=seconds * TIMES, count=thousands * TRUTH))
+    found = ej.fit(GUESS, data, time="t", observe=dict(n="count"), estimate=["r", "K", "n"]).estimates
+    assert [found.r * seconds, found.K / thousands] == pytest.approx([1, 500], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_day_of_a_pulse_is_known_to_within_its_two_rows(tmp_path):
+    text = """states = { x = 1 }
+    parameters = { day = 4.3, r = 0.1 }
+    equations = { x = "r" }
+    pulses = [{ at = ["day"], change = { x = "x + 1" } }]"""
+    time = np.arange(1.0, 13)
+    data = pd.DataFrame(dict(t=time, x=1 + 0.1 * time + (time > 6.5) + 0.01 * np.random.default_rng(0).normal(size=12)))
+    found = ej.fit(ej.load(model_file(tmp_path, text)), data, time="t", observe=dict(x="x"), estimate=["day", "r"])
+    assert found.intervals().day == pytest.approx((6, 7), abs=0.01)
+
+
+@pytest.mark.slow
 def test_an_oscillator_is_found_from_a_far_guess(tmp_path):
     text = """states = { X = 1, Y = 1 }
     parameters = { A = 5, B = 5 }
@@ -262,6 +282,9 @@ def test_a_saved_fit_goes_to_each_command(tmp_path):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "The cost over the values that the data allow" in page
     assert "The chance that each strategy is best" in page
+    refusal = command("sweep", model_file(tmp_path, PEST.replace("n = 10", "n = 20")), "--fit", saved).stderr
+    assert "made with n = 10, and this model has 20" in refusal
+    assert answer("sweep", model, "--fit", saved, "--set", "n=20", "--samples", 64)["members"] == 64
     assert "--set cannot change it too" in command("sweep", model, "--fit", saved, "--set", "r=2").stderr
 
 

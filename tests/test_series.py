@@ -54,6 +54,7 @@ def test_weeks_are_seven_days_apart(times, options, fit):
         ("Nov-19 Dec-19 Jan-20 Feb-20 Mar-20", {}),
         ("Mar-19 Apr-19 May-19 Jun-19 Jul-19", dict(dates="months")),
         ("2020-11 2020-12 2021-01 2021-02 2021-03", {}),
+        ("2021,Jan 2021,Feb 2021,Mar 2021,Apr 2021,May", dict(time="year,month")),
         ("2021,1 2021,2 2021,3 2021,4 2021,5", dict(time="year,month")),
     ],
 )
@@ -170,3 +171,18 @@ def test_a_hidden_sheet_is_passed_over_and_a_formula_with_no_value_is_refused(tm
 def test_a_row_of_totals_among_weeks_is_named(fit):
     with pytest.raises(ej.InputError, match=r"row 6.*'Total' is not a week"):
         fit(table("2023W50 2023W51 2023W52 2024W1 Total"))
+
+
+def test_weeks_that_wrap_need_their_year(fit):
+    with pytest.raises(ej.InputError, match=r"row 4.*begins a new year.*--time year,when"):
+        fit(table("51 52 1 2 3"))
+
+
+def test_counts_dated_the_first_are_of_their_own_month_on_request(fit):
+    text = table("01/01/2021 01/02/2021 01/03/2021 01/04/2021 01/05/2021")
+    options = dict(incidence={"r*I": "n"}, unit="month", estimate=["r", "I"])
+    with pytest.raises(ej.InputError, match="give --dates months"):
+        fit(text, **options, dates="day-first")
+    found = fit(text, **options, dates="months")
+    assert dict(found.estimates) == pytest.approx(dict(r=np.log(2), I=COUNTS[0]))
+    assert found.forecast("2021-06").bands["n"].median == pytest.approx([2 * COUNTS[-1]])

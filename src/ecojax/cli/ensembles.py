@@ -84,11 +84,13 @@ def with_fit(problem: "Problem", path: Path | None) -> tuple["Problem", Any]:
     """Return the problem with a saved fit's estimates, and that fit."""
     if path is None:
         return problem, None
-    saved = ecojax.open_fit(path)
-    for name in set(saved.estimates) & set(changes_in(click.get_current_context().params["changes"])):
+    saved, changed = ecojax.open_fit(path), changes_in(click.get_current_context().params["changes"])
+    for name in set(saved.estimates) & set(changed):
         raise InputError(f"'{name}' is estimated in {path}, so --set cannot change it too.")
     with located(str(path)):
-        return problem.replace(**vars(saved.estimates)), saved
+        problem = problem.replace(**vars(saved.estimates))
+        saved._require_same_model(problem, changed)
+    return problem, saved
 
 
 def _member_options(command: Callable[..., object]) -> Callable[..., Any]:

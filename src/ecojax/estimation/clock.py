@@ -56,7 +56,7 @@ class Clock:
     def stamp(self, what: str, given: object) -> np.ndarray:
         """Read a time that an option gives, as the table would have it."""
         if self.origin is not None:
-            return np.array(as_moment(what, given, self.dates))
+            return np.array(as_moment(what, given, "months" if self.is_monthly else self.dates))
         if (number := cells.as_float(given, ".")) is None or not np.isfinite(number):
             raise InputError(f"The table's times are numbers, so {what} must be one too, not {given!r}.")
         return np.array(number)

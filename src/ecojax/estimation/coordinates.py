@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ecojax.core.errors import InputError, require_known
@@ -16,9 +17,11 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import initial_vector, states_of
 from ecojax.core.roster import named_arrays
 from ecojax.core.values import as_number
+from ecojax.simulation.choose import is_age_structured
+from ecojax.steady.dependence import what_changes_read
 
 # Where there is no bound, the search goes this many powers of e from the first guess.
-_FURTHEST = 21.0
+_FURTHEST = 35.0
 
 
 class Coordinates(NamedTuple):
@@ -56,6 +59,20 @@ def present_values(problem: Problem) -> Named:
     return named_arrays(vars(problem.values) | initial, problem._groups)
 
 
+def known_values(problem: Problem, only_of_the_states: bool = False) -> dict[str, float]:
+    """Return the start, and each entry that is a number; if so asked, without those that only a cost reads."""
+    values, leaves = present_values(problem), jax.tree.leaves(problem)
+    names = [name for name in problem.values if getattr(values[name], "shape", None) == problem._groups.shape(name)]
+    if only_of_the_states and not is_age_structured(problem):
+        first = len(problem.initial)
+        read = {id(leaves[k - first]) for reads in what_changes_read(problem).values() for k in reads.numbers}
+        names = [name for name in names if name in problem.initial or id(problem.values[name]) in read]
+    entries = (
+        pair for k in names for pair in zip(problem._groups.entries(k), np.ravel(values[k]).tolist(), strict=True)
+    )
+    return dict(start=float(problem.start)) | dict(entries)
+
+
 def coordinates_of(
     problem: Problem, names: Sequence[str], bounds: Mapping[str, Any], span: float
 ) -> tuple[Coordinates, np.ndarray]:
@@ -72,7 +89,8 @@ def coordinates_of(
             raise InputError(f"The bounds of '{name}' must be (lower, upper).")
         if not (ends[0] <= guess <= ends[1] and ends[0] < ends[1]):
             raise InputError(
-                f"The first guess of '{name}', {guess:g}, must lie between its bounds {ends[0]:g} and {ends[1]:g}."
+                f"The first guess of '{name}', {guess:g}, must lie between its bounds {ends[0]:g} and {ends[1]:g}. "
+                f"Give another, as in --set {name}=VALUE."
             )
         # The size of a calendar day or year says nothing of how far it may be out.
         is_a_date = abs(start) > span and -span <= guess - start <= 2 * span

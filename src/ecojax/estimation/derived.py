@@ -97,9 +97,12 @@ def derive(found: Inference, at_estimates: Problem, texts: Sequence[str], confid
         return np.arcsinh(values / units), gradients / np.hypot(units, values)[:, :, None]
 
     pairs, derived = profile(found.target, found.z, scaled, found.scatter.thresholds(ways, confidence))[0], {}
-    for text, estimate, unit, pair in zip(texts, estimates, units, pairs, strict=True):
+    for text, estimate, error, unit, pair in zip(texts, estimates, errors, units, pairs, strict=True):
         ends = unit * np.sinh([side.end for side in pair])
-        is_endless = np.array([side.is_open for side in pair]) & (np.abs(ends) > _ENDLESS * max(abs(estimate), unit))
+        size, is_open = max(abs(estimate), unit), np.array([side.is_open for side in pair])
+        # On a plateau of the likelihood, a profile may find no way to go at all.
+        is_stuck = (np.abs(ends - estimate) < size / _ENDLESS).all() and error > 0
+        is_endless = is_open & ((np.abs(ends) > _ENDLESS * size) | is_stuck)
         low, high = np.where(is_endless, [-np.inf, np.inf], ends).tolist()
         derived[text] = Derived(float(estimate), (low, high))
     return derived

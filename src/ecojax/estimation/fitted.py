@@ -17,13 +17,14 @@ from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
 from ecojax.estimation import bands, summary
 from ecojax.estimation.clock import Clock
+from ecojax.estimation.coordinates import known_values
 from ecojax.estimation.derived import Derived, derive
 from ecojax.estimation.draws import draws
 from ecojax.estimation.forecast import Forecast
 from ecojax.estimation.inference import CONFIDENCE, Inference
 from ecojax.estimation.posterior import Posterior
 from ecojax.estimation.stored import SavedFit
-from ecojax.plots.look import FitPanel
+from ecojax.plots.look import FitPanel, Look
 from ecojax.simulation import devices
 from ecojax.simulation.figures import Log, Size, look_of, with_choices
 
@@ -71,6 +72,14 @@ class Fit(Tabular):
     AIC: float
     _found: Inference
     _clock: Clock
+
+    @property
+    def _look(self) -> Look:
+        look, clock = look_of(self.problem), self._clock
+        if clock.origin is None or clock.start:
+            return look
+        since = f"{clock.unit}s since {str(clock.origin).removesuffix('T00:00:00')}"
+        return dataclasses.replace(look, labels=dict(t=since) | dict(look.labels))
 
     def _sound(self, what: str) -> Inference:
         if not self.status.ok:
@@ -154,7 +163,7 @@ class Fit(Tabular):
             band[:, np.searchsorted(time, one.times)] = bands.limits(data, level)
             limits[one.label] = Named(zip(("lower", "median", "upper"), band, strict=True))
         dates = None if self._clock.origin is None else np.concatenate(stamps)[first]
-        return Forecast(time, dates, limits, self._panels, look_of(self.problem))
+        return Forecast(time, dates, limits, self._panels, self._look)
 
     @devices.on_cpu()
     def posterior(
@@ -199,8 +208,9 @@ class Fit(Tabular):
         values = (posterior or self).sample(_DRAWS_SAVED).to_dict("list")
         words = [part for part in self._parts(correlations=False) if isinstance(part, str)]
         words += ["Its draws are from the posterior."] * (posterior is not None)
-        table, look = self.to_pandas().to_dict("list"), look_of(self.problem)
-        SavedFit(self.estimates, table, words, values, self._panels(), look)._save(path, overwrite)
+        table, look = self.to_pandas().to_dict("list"), self._look
+        fixed = {k: v for k, v in known_values(self.problem, only_of_the_states=True).items() if k not in values}
+        SavedFit(self.estimates, table, words, values, self._panels(), look, fixed)._save(path, overwrite)
 
     def to_pandas(self) -> Any:
         """One row for each estimate."""
@@ -214,9 +224,7 @@ class Fit(Tabular):
         """Draw each column with its fit and bands, above its residuals. `log` names columns, as in `Solution.plot`."""
         from ecojax.plots.fits import draw_fit
 
-        return draw_fit(
-            self._panels(), with_choices(look_of(self.problem), size, log, self._found.target.likelihood.places)
-        )
+        return draw_fit(self._panels(), with_choices(self._look, size, log, self._found.target.likelihood.places))
 
     @devices.on_cpu()
     def plot_profiles(self, *, size: Size = None) -> "Figure":
@@ -225,15 +233,13 @@ class Fit(Tabular):
 
         found = self._sound("profiles")
         levels = found.scatter.thresholds(np.eye(found.z.size), CONFIDENCE) / 2
-        return draw_profiles(summary.profile_curves(found), levels, with_choices(look_of(self.problem), size, None, ()))
+        return draw_profiles(summary.profile_curves(found), levels, with_choices(self._look, size, None, ()))
 
     def plot_residuals(self, *, size: Size = None) -> "Figure":
         """Draw the residuals against the time, against the predictions, and against a normal distribution."""
         from ecojax.plots.fits import draw_residuals
 
-        return draw_residuals(
-            summary.panels(self._sound("residuals"), None), with_choices(look_of(self.problem), size, None, ())
-        )
+        return draw_residuals(summary.panels(self._sound("residuals"), None), with_choices(self._look, size, None, ()))
 
     def _parts(self, correlations: bool = True) -> list[Any]:
         figures = f"deviance {self.deviance:.6g}; log-likelihood {self.log_likelihood:.6g}; AIC {self.AIC:.6g}"

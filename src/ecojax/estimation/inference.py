@@ -18,14 +18,14 @@ from ecojax.estimation.scatter import Scatter, residuals_of
 from ecojax.estimation.scoring import gain_in_sight
 from ecojax.estimation.search import SAME_FIT, Target, search
 from ecojax.estimation.series import Series
-from ecojax.simulation.choose import is_age_structured, suits_implicit_steps
+from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.kernels import remembered
 from ecojax.steady.dependence import without_counters
 
 CONFIDENCE = 0.95
 _RESTARTS = 4
 # More age cells must move no prediction by more than these shares of both the largest one and the largest residual.
-_OF_A_PREDICTION, _OF_THE_NOISE, _MOST_CELLS = 1e-5, 0.01, 3200
+_OF_A_PREDICTION, _OF_THE_NOISE = 1e-5, 0.01
 # Durbin and Watson's statistic is about 2 for independent residuals, and far less for those of a running total.
 _RUNS_OF_A_TOTAL, _FEWEST_TOTALS = 1.4, 8
 # Residuals no larger come from rounding to whole numbers.
@@ -40,30 +40,14 @@ def _target(predictor: Predictor, is_shared: bool) -> Target:
     return Target(predictor, Likelihood(*arguments))
 
 
-def _with_more_cells(predictor: Predictor) -> Predictor | None:
-    if not is_age_structured(predictor.problem) or (cells := predictor.problem.model.cells) >= _MOST_CELLS:  # type: ignore[attr-defined]
-        return None
-    return predictor.changed(problem=predictor.problem.replace(cells=2 * cells))
-
-
-def _able_to_run(predictor: Predictor, z: np.ndarray) -> Predictor:
-    """Return it with an implicit solver, or with more age cells, if the first guess needs that."""
-    status = predictor.status(z, Accuracy())
-    if status == "inaccurate" and (finer := _with_more_cells(predictor)):
-        return _able_to_run(finer, z)
-    is_stiff = status == "too_many_steps" and suits_implicit_steps(predictor.problem)
-    return predictor.changed(stiff=True) if is_stiff else predictor
-
-
 def _with_enough_cells(target: Target, z: np.ndarray) -> tuple[Target, np.ndarray, bool]:
     """Double an age model's cells until its predictions stay as they are. Also return whether they did."""
-    while finer := _with_more_cells(target.predictor):
-        coarse, fine = (own.with_slopes(z[None], Accuracy())[0][0] for own in (target.predictor, finer))
+    while finer := target.with_more_cells():
+        coarse, fine = (own.predictor.with_slopes(z[None], Accuracy())[0][0] for own in (target, finer))
         allowed = np.maximum(_OF_A_PREDICTION * np.abs(fine), _OF_THE_NOISE * np.abs(fine - target.likelihood.observed))
         if all(np.abs(fine - coarse)[k].max() <= allowed[k].max() for k in target.likelihood.places.values()):
             return target, z, True
-        target = Target(finer, target.likelihood)
-        z = target.polished(z)
+        target, z = finer, finer.polished(z)
     return target, z, not is_age_structured(target.predictor.problem)
 
 
@@ -197,8 +181,7 @@ class Inference:
 
 def infer(predictor: Predictor, first: np.ndarray, is_shared: bool, starts: int, seed: int) -> Inference:
     """Search, and go on from any better fit that the profiles meet. Running totals are sought if `is_shared`."""
-    target = _target(_able_to_run(predictor, first), is_shared)
-    z, is_settled = search(target, first, starts, seed)
+    target, z, is_settled = search(_target(predictor, is_shared), first, starts, seed)
     found, totals = Inference(target, z), []
     if found.run.ok and is_shared:
         means, places, problem = found.prediction[0], target.likelihood.places, untitled(predictor.problem)

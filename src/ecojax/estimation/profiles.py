@@ -44,7 +44,12 @@ class _Walk:
         self.inner, self.beyond = self.points[0], np.inf
         self.goal = self.step = min(self.root * error / 2, 0.5)
         self.end: float | None = None
-        self.is_open = False
+        self.is_open, self.has_met_a_jump, self.outer = False, False, z
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Where to seek the next goal from. No slope leads up a jump in the likelihood, but one leads down it."""
+        return self.outer if self.has_met_a_jump else self.inner[2]
 
     @property
     def stiffness(self) -> float:
@@ -57,13 +62,15 @@ class _Walk:
         slope = self.stiffness * miss / max(root, FLAT)
         wanted = (self.root - root) / slope if slope > 0 else np.inf
         if not advance > 1e-3 * self.step and root < self.root:
-            self.end, self.is_open = (self.inner[0], True) if np.isinf(self.beyond) else (self.beyond, False)
+            if np.isinf(self.beyond) or self.has_met_a_jump:
+                self.end, self.is_open = (self.inner[0], True) if np.isinf(self.beyond) else (self.beyond, False)
+            self.has_met_a_jump = True
             return
         self.points.append((distance, root, z))
         if root < self.root:
             self.inner = self.points[-1]
         else:
-            self.beyond = distance
+            self.beyond, self.outer = distance, z
         is_pinched = self.beyond - self.inner[0] < 1e-3 * self.inner[0]
         if is_pinched or (abs(root - self.root) < _NEAR_THE_END and abs(wanted) < 0.1 * distance):
             self.end = distance + (0 if is_pinched else wanted)
@@ -99,7 +106,7 @@ def _advance(target: Target, quantities: Quantities, walks: dict[_Walk, int], le
         stiffening = springs[rows, None, None] * ways[:, :, None] * ways[:, None]
         return Reading(misfit, gradient + pulls[:, None] * ways, information + stiffening)
 
-    z, reading = minimise(objective, np.array([walk.inner[2] for walk in walks]), target.box, 60, 1e-4, 1e-7)
+    z, reading = minimise(objective, np.array([walk.origin for walk in walks]), target.box, 60, 1e-4, 1e-7)
     values = quantities(z)[0][np.arange(len(z)), which]
     misfits = np.nan_to_num(reading.misfit - springs * (values - goals) ** 2 / 2, nan=np.inf)
     for walk, value, misfit, own in zip(walks, values, misfits, z, strict=True):

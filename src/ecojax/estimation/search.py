@@ -6,18 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ecojax.core import progress
+from ecojax.core.age_model import AgeModel
 from ecojax.estimation.likelihood import Likelihood, Reading
 from ecojax.estimation.prediction import Accuracy, Predictor
 from ecojax.estimation.scoring import minimise
+from ecojax.simulation.choose import suits_implicit_steps
 
-# A guess that needs many more steps than the first one is not worth following.
-_ROUGH, _ROUGH_AND_LONG = Accuracy(1e-6, 1500), Accuracy(1e-6)
+# A guess that needs many more steps than the best one so far is not worth following.
+_QUICK, _ROUGH, _ROUGH_AND_LONG = Accuracy(1e-6, 500), Accuracy(1e-6, 1500), Accuracy(1e-6)
 _GUESSES_FOR_A_START = 64
 # In powers of e: the least and the greatest spread of guesses about the first one, and then about the best.
 _FAR, _NEAR = (0.2, 6.0), (0.01, 1.5)
+# In powers of e, how far names may be out together, because the time or the counts are in another unit.
+_OTHER_UNIT = 14.0
 # The shares of the data's span that are fitted in turn. Over a short one, a wrong period is not yet out of phase.
 _WINDOWS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
-_ROUNDS = 3
+_ROUNDS, _MOST_CELLS = 3, 3200
 # In log-likelihood, the difference between two fits that makes them two.
 SAME_FIT = 0.01
 
@@ -39,6 +43,21 @@ class Target:
 
     def misfit(self, z: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         return self.likelihood.read(z, self.predictor.means(z, accuracy)).misfit
+
+    def with_more_cells(self) -> "Target | None":
+        """Return it with twice the cells, if it is an age model's and can have them."""
+        problem = self.predictor.problem
+        if not isinstance(problem.model, AgeModel) or problem.model.cells >= _MOST_CELLS:
+            return None
+        return Target(self.predictor.changed(problem=problem.replace(cells=2 * problem.model.cells)), self.likelihood)
+
+    def able_to_run(self, z: np.ndarray) -> "Target":
+        """Return it with an implicit solver, or with more age cells, if these coordinates need that."""
+        status = self.predictor.status(z, Accuracy())
+        if status == "inaccurate" and (finer := self.with_more_cells()):
+            return finer.able_to_run(z)
+        is_stiff = status == "too_many_steps" and suits_implicit_steps(self.predictor.problem)
+        return Target(self.predictor.changed(stiff=True), self.likelihood) if is_stiff else self
 
     def polished(self, z: np.ndarray) -> np.ndarray:
         return minimise(lambda z, _: self.read(z, Accuracy()), z[None], self.box, 300, 1e-10)[0][0]
@@ -87,18 +106,33 @@ def _round(target: Target, guesses: np.ndarray, starts: int, accuracy: Accuracy)
     return _Found(z[np.argmin(misfits)], float(misfits.min()))
 
 
-def search(target: Target, first: np.ndarray, starts: int, seed: int) -> tuple[np.ndarray, bool]:
-    """Return the best coordinates, and whether a further round of guesses about them found nothing better."""
+def _in_other_units(first: np.ndarray, target: Target, count: int, random: np.random.Generator) -> np.ndarray:
+    """Return guesses in which all the positive names, or some of them, have moved by one large factor."""
+    moves = random.uniform(size=(count, first.size)) < random.choice([0.5, 1], (count, 1))
+    shifts = random.uniform(-_OTHER_UNIT, _OTHER_UNIT, (count, 1)) * (moves & target.predictor.coordinates.is_log)
+    return np.clip(_scattered(first, target.box, _NEAR, count, random) + shifts, *target.box)
+
+
+def search(target: Target, first: np.ndarray, starts: int, seed: int) -> tuple[Target, np.ndarray, bool]:
+    """Return the target as it can be run, the best coordinates, and whether a further round found nothing better."""
+    random, count, able = np.random.default_rng(seed), _GUESSES_FOR_A_START * starts, target.able_to_run(first)
     if starts == 1:
-        return target.polished(first), True
-    accuracy = _ROUGH if target.predictor.status(first, _ROUGH).ok else _ROUGH_AND_LONG
-    random, best = np.random.default_rng(seed), _Found(first, np.inf)
+        return able, able.polished(first), True
+    others = _in_other_units(first, target, count // 2, random)
+    # A first guess that is far out may need an implicit solver, or many steps, where the data do not.
+    misfits = np.append(able.misfit(first[None], _ROUGH_AND_LONG), target.misfit(others, _QUICK))
+    leader = np.vstack([first, others])[np.argmin(misfits)]
+    best = _Found(first, np.inf)
     for number in range(_ROUNDS + 1):
-        guesses = _scattered(best.z, target.box, _NEAR if number else _FAR, _GUESSES_FOR_A_START * starts, random)
+        target = target.able_to_run(leader)
+        accuracy = _ROUGH if target.predictor.status(leader, _QUICK).ok else _ROUGH_AND_LONG
+        guesses = _scattered(best.z, target.box, _NEAR if number else _FAR, count, random)
         with progress.stage("round {} of guesses", number + 1):
-            found = _round(target, np.concatenate([best.z[None], guesses]), starts, accuracy)
+            found = _round(target, np.vstack([best.z, guesses, *others[: count * (not number)]]), starts, accuracy)
         is_settled = bool(number) and not found.misfit < best.misfit - SAME_FIT
         best = min(best, found, key=lambda one: one.misfit)
+        leader = best.z
         if is_settled:
             break
-    return target.polished(best.z), is_settled
+    target = target.able_to_run(best.z)
+    return target, target.polished(best.z), is_settled

@@ -25,6 +25,8 @@ Gaps = Literal["missing", "included"]
 _LONGEST_LEAD = 10
 # Rows have a regular spacing if this share of them do.
 _REGULAR = 0.6
+# Months differ in length by a tenth.
+_ALIKE = 0.12
 _CHOICES = re.compile(r"(.+?)\s*\[(.+=.*)\]")
 
 
@@ -161,7 +163,7 @@ class _Rows:
         values = table.numbers(column)
         given = np.isfinite(values)
         for index in np.flatnonzero(given & ~self.is_timed[places]).tolist():
-            table.refuse(self.layout.time[-1], index, f"is no time, yet the row has a value of '{column}'.")
+            table.refuse(self.layout.time[-1], index, f"is no time, yet the row has a value of '{column}'. Remove it.")
         if not given.any():
             raise InputError(f"The column '{label}' is empty.")
         order = np.flatnonzero(given)[np.lexsort((values[given], self.stamps.values[places[given]]))]
@@ -170,6 +172,11 @@ class _Rows:
         self._refuse_pooling(table, label, stamps, kind)
         is_period = kind != "value" and self.stamps.ends is not None
         times = clock.times(self.stamps.ends[places] if is_period else stamps)  # type: ignore[index]
+        if kind == "incidence" and clock.is_monthly and not is_period:
+            raise InputError(
+                f"{table.place}: the counts of '{label}' are dated the first of each month. If each is of the month "
+                "that it names, give --dates months. Otherwise date each by the last day that it covers."
+            )
         begins, total, used = None, None, self.is_wanted[places]
         if kind == "cumulative":
             begins, total = np.append(self.start, times[:-1]), float(values[-1])
@@ -213,8 +220,7 @@ class _Rows:
         ends = np.unique(self.clock.times(self.stamps.values[places[self.is_timed[places]]]))
         lengths = np.diff(ends)
         usual = np.median(lengths) if lengths.size else np.inf
-        # Months differ in length by a tenth.
-        is_usual, is_gap = np.abs(lengths / usual - 1) < 0.12, lengths > 1.8 * usual
+        is_usual, is_gap = np.abs(lengths / usual - 1) < _ALIKE, lengths > 1.8 * usual
         is_gap &= np.isin(ends[1:], times) & (is_usual.sum() >= _REGULAR * lengths.size)
         if is_gap.any() and self.layout.gaps is None:
             raise InputError(
@@ -224,7 +230,8 @@ class _Rows:
             )
         lengths = np.where(is_gap & (self.layout.gaps == "missing"), usual, lengths)
         begins = np.where(lengths == np.diff(ends), ends[:-1], ends[1:] - lengths)
-        begins = np.append(ends[0] - (lengths[0] if lengths.size else np.inf), begins)
+        is_whole = not lengths.size or abs((ends[0] - self.start) / lengths[0] - 1) < _ALIKE
+        begins = np.append(self.start if is_whole else ends[0] - lengths[0], begins)
         return np.maximum(begins[np.searchsorted(ends, times)], self.start)
 
 

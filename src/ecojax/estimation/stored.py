@@ -3,14 +3,17 @@
 import dataclasses
 import json
 import os
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named
+from ecojax.core.problem import Problem
 from ecojax.core.storage import new_file
 from ecojax.core.tabular import Tabular
+from ecojax.estimation.coordinates import known_values
 from ecojax.estimation.posterior import some_rows
 from ecojax.plots.look import FitPanel, Look
 from ecojax.simulation.figures import Log, Size, with_choices
@@ -37,6 +40,19 @@ class SavedFit(Tabular):
     _draws: dict[str, list[float]]
     _panels: list[FitPanel]
     _look: Look
+    _fixed: dict[str, float]
+
+    def _require_same_model(self, problem: Problem, changed: Collection[str]) -> None:
+        """Refuse a problem that has other values than the fit took as known, unless those were `changed` on purpose."""
+        now, whole = known_values(problem), {problem._groups.locate(name)[0] for name in changed}
+        for name, value in self._fixed.items():
+            if name not in now:
+                raise InputError(f"the fit is of another model, which has '{name}'. Fit this one.")
+            if not (np.isclose(now[name], value, rtol=1e-9, atol=0) or problem._groups.locate(name)[0] in whole):
+                raise InputError(
+                    f"the fit was made with {name} = {value:.10g}, and this model has {now[name]:.10g}. Add "
+                    f'--set "{name}={value:.10g}", or fit again. To use the fit with the new value, --set that.'
+                )
 
     def to_pandas(self) -> Any:
         """One row for each estimate."""
@@ -74,6 +90,7 @@ class SavedFit(Tabular):
                 {key: np.asarray(part).tolist() for key, part in panel._asdict().items()} for panel in self._panels
             ],
             draws=self._draws,
+            fixed=self._fixed,
         )
         with new_file(path, overwrite) as scratch:
             scratch.write_text(json.dumps(document, ensure_ascii=False), encoding="utf-8")
@@ -97,6 +114,7 @@ def open_fit(path: str | os.PathLike[str]) -> SavedFit:
             {name: list(map(float, found["draws"][name])) for name in found["names"]},
             [FitPanel(**panel) for panel in arrays],  # type: ignore[arg-type]
             Look(str(found["title"]), dict(found["labels"])),
+            {str(name): float(value) for name, value in found["fixed"].items()},
         )
     except InputError:
         raise

@@ -91,6 +91,10 @@ def _without_labels(path: os.PathLike[str], over: Sequence[Index], options: Opti
     block = [row for _, row in rows]
     if block and all(re.fullmatch(rf"[VX]{k}", str(cell)) for k, cell in enumerate(block[0], start=1)):
         block = block[1:]
+    numbering = list(map(str, range(len(block) - 1)))
+    if len(over) > 1 and [str(row[0]) for row in block[1:]] == numbering == list(map(str, block[0][1:])):
+        # pandas numbers the rows and the columns from 0.
+        block = block if any(set(numbering) <= set(index.labels) for index in over) else [row[1:] for row in block[1:]]
     found = [cell for row in block for cell in row]
     shapes = [shape_of(over)] if len(over) > 1 else [(over[0].size, 1), (1, over[0].size)]
     if not any([len(row) for row in block] == [shape[-1]] * shape[0] for shape in shapes if len(shape) == 2):

@@ -112,7 +112,10 @@ class RawTable:
                 f"{self.place} has no times in its header. Name their column with --time (time= in Python)."
             )
         other, rows = copy.copy(self), [row + [None] * len(self.header) for _, row in self.rows]
-        other.header, other._axes = [ACROSS, *(selection.text_of(row[0]) for row in rows)], ("column", "row")
+        other.header, other._axes = (
+            [ACROSS, *(selection.text_of(next(iter(layout.filled(row)), None)) for row in rows)],
+            ("column", "row"),
+        )
         other.rows = other._all_rows = [(i + 1, [self.header[i], *(row[i] for row in rows)]) for i in places]
         return other
 
@@ -171,7 +174,7 @@ class RawTable:
             else:
                 failed += [i] * (value is None)
                 continue
-            self.refuse(name, i, f"{trouble}. Correct it, or leave the cell empty.")
+            self.refuse(name, i, f"{trouble}. Correct it, leave the cell empty, or remove the row.")
         if failed:
             message = f"is a spreadsheet's error value. Such cells, {len(failed)} in this column, are read as missing."
             warnings.warn(f"{self._locate(name, failed[0])} {message}", stacklevel=2)
@@ -251,6 +254,9 @@ class RawTable:
         """Whether the day comes first: one answer if the user or some row settles it, else both."""
         if self.dates in ("day-first", "month-first"):
             return [self.dates == "day-first"]
+        if self.dates == "months":
+            days = [[cells.as_date(cell, first) for cell in self.column(name)] for first in (True, False)]
+            return [len({day and day.month for day in days[0]}) >= len({day and day.month for day in days[1]})]
         year_last = dict.fromkeys(cell for cell in self._cells(name, self._all_rows) if not str(cell)[:4].isdigit())
         readable = ([first for first in (True, False) if cells.as_date(cell, first) is not None] for cell in year_last)
         return next((orders for orders in readable if len(orders) == 1), [True, False])

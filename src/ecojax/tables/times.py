@@ -35,6 +35,9 @@ def columns_of_time(table: RawTable, time: str | Sequence[str]) -> list[str]:
 
 
 def _from_parts(table: RawTable, names: list[str]) -> Times:
+    named = [f"{month} {year}".removesuffix(".0") for year, month in zip(*map(table.column, names[:2]), strict=True)]
+    if len(names) == 2 and not table.holds_numbers(names[1]):
+        return Times(*table.periods(names[1], named))
     parts = np.column_stack([table.numbers(name) for name in names])
     for i in np.flatnonzero((parts % 1 > 0).any(axis=1) | (np.abs(parts[:, 0] - 2000) > 200)).tolist():
         table.refuse(names[0], i, f"is not a year of four digits with a whole {names[1]}. Name the year first.")
@@ -61,10 +64,20 @@ def times_in(table: RawTable, names: list[str], near: np.datetime64 | None) -> T
     if any(texts) and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", text) for text in texts if text):
         return Times(table.timestamps(name, [text and f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts]))
     if table.holds_dates(name) or (near is not None and table.holds_serials(name, near)):
-        return Times(table.timestamps(name))
+        stamps = table.timestamps(name)
+        if table.dates != "months":
+            return Times(stamps)
+        months = stamps.astype("datetime64[M]")
+        return Times(months.astype(stamps.dtype), (months + 1).astype(stamps.dtype))
     if table.dates in periods.CALENDARS:
         raise InputError(
             f"{table.place}, column '{name}' has no {table.dates.removeprefix('iso-').removeprefix('epi-')} with their "
             "years. If those have a column of their own, name both, as in --time year,week."
         )
-    return Times(table.numbers(name))
+    numbers = table.numbers(name)
+    # The weeks or months of two years count up by one, but for a fall to 1.
+    steps, top = np.diff(numbers), np.nanmax(numbers, initial=0)
+    falls = np.flatnonzero((steps == 1 - top) & (top in (12, 52, 53)))
+    if falls.size and 1 not in numbers[: falls[0]] and np.isin(steps, (0, 1, 2, 1 - top)).all():
+        table.refuse(name, falls[0] + 1, f"begins a new year. Name the year's column too, as in --time year,{name}.")
+    return Times(numbers)
