@@ -4,31 +4,30 @@ Give the path of a table with the columns year, hare and lynx, such as the Hudso
 in thousands. Without one, counts are drawn from the model.
 """
 
-from timing import header, race, row, seconds, use_cores
+from timing import header, race, row, use_cores
 
 use_cores(1)
 
+import os  # noqa: E402
 import sys  # noqa: E402
+
+PLAIN_ENVIRONMENT = dict(os.environ)
 
 import ecojax as ej  # noqa: E402
 
 # isort: split
-import diffrax  # noqa: E402
-import jax  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
+import pickle  # noqa: E402
+import subprocess  # noqa: E402
+from pathlib import Path  # noqa: E402
+
 import numpy as np  # noqa: E402
-import numpyro  # noqa: E402
-import numpyro.distributions as dist  # noqa: E402
 import pandas as pd  # noqa: E402
+from lynx_numpyro import PRIORS, by_numpyro, sampling  # noqa: E402
 from scipy import integrate, optimize, stats  # noqa: E402
 
 from ecojax.estimation.posterior import diagnostics  # noqa: E402
 
 DAYS = np.arange(1.0, 15)
-# Carpenter's case study for Stan has these priors, each cut off at 0.
-PRIORS = dict(alpha=("normal", 1, 0.5), gamma=("normal", 1, 0.5), beta=("normal", 0.05, 0.05))
-PRIORS |= dict(delta=("normal", 0.05, 0.05), H=("lognormal", np.log(10), 1), L=("lognormal", np.log(10), 1))
-PRIORS |= dict(s_H=("lognormal", -1, 1), s_L=("lognormal", -1, 1))
 
 
 class Outbreak(ej.Model):
@@ -96,29 +95,6 @@ def profiles():
         row(name, time, np.round(found[name], 4).tolist())
 
 
-def numpyro_model(data):
-    def prior(kind, centre, spread):
-        return dist.LogNormal(centre, spread) if kind == "lognormal" else dist.TruncatedNormal(centre, spread, low=0)
-
-    p = {name: numpyro.sample(name, prior(*parts)) for name, parts in PRIORS.items()}
-
-    def rates(t, y, _):
-        return y * jnp.stack([p["alpha"] - p["beta"] * y[1], p["delta"] * y[0] - p["gamma"]])
-
-    run = diffrax.diffeqsolve(
-        diffrax.ODETerm(rates),
-        diffrax.Tsit5(),
-        *data[[0, -1], 0],
-        None,
-        jnp.stack([p["H"], p["L"]]),
-        saveat=diffrax.SaveAt(ts=data[:, 0]),
-        stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
-        max_steps=1000,
-        throw=False,
-    )
-    numpyro.sample("pelts", dist.LogNormal(jnp.log(run.ys), jnp.stack([p["s_H"], p["s_L"]])), obs=data[:, 1:])
-
-
 def posterior():
     problem = ej.Problem(LynxAndHare(), initial=dict(H=34, L=6), start=1900, horizon=20, weights=dict(s_H=0.3, s_L=0.3))
     years = np.arange(1900.0, 1921)
@@ -133,29 +109,26 @@ def posterior():
     }
     priors = {name: f"{kind}({centre}, {spread})" for name, (kind, centre, spread) in PRIORS.items()}
 
-    def ours():
-        found = ej.fit(problem, data, time="year", observations=seen, estimate=list(PRIORS))
-        return found.estimates, vars(found.posterior(priors).draws)
+    found = ej.fit(problem, data, time="year", observations=seen, estimate=list(PRIORS))
 
-    # NumPyro is given the best fit as its start, and a dense mass matrix.
-    start = numpyro.infer.init_to_value(values=dict(ours()[0]))
-    sampler = numpyro.infer.NUTS(numpyro_model, dense_mass=True, init_strategy=start)
-    chain = numpyro.infer.MCMC(sampler, num_warmup=500, num_samples=1000, progress_bar=False, jit_model_args=True)
-    compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, time, **_: compiling.append(time * event.endswith("backend_compile_duration"))
-    )
+    def ours(draws):
+        return vars(found.posterior(priors, chains=2, draws=draws // 2).draws)
 
-    def theirs():
-        chain.run(jax.random.key(0), jnp.asarray(data.to_numpy(float)))
-        return jax.block_until_ready(chain.get_samples(group_by_chain=True))
+    given = data.to_numpy(float), dict(found.estimates)
 
-    row("posterior, without compiling", "seconds", "least effective size", "a second", "mean of alpha")
-    for name, sample in {"ecojax, 4 chains": lambda: ours()[1], "NumPyro, 1 chain": theirs}.items():
-        compiling.clear()
-        time, draws = seconds(sample)
-        least, time = min(diagnostics(np.asarray(draws[k]))[1] for k in PRIORS), time - sum(compiling)
-        row(name, time, round(least), least / time, float(draws["alpha"].mean()))
+    def apart():
+        """In a process of its own, NumPyro has none of the flags that ecojax gives XLA."""
+        call = "pickle.dump(by_numpyro(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)"
+        command = [sys.executable, "-c", f"import pickle, sys; from lynx_numpyro import by_numpyro; {call}"]
+        options = dict(env=PLAIN_ENVIRONMENT, cwd=Path(__file__).parent, input=pickle.dumps((*given, 4000)))
+        return pickle.loads(subprocess.check_output(command, **options))
+
+    entrants = {"ecojax": lambda: sampling(ours, 40_000), "NumPyro": apart}
+    row("posterior", "seconds", "least effective size", "a second", "mean of alpha")
+    for name, run in (entrants | {"NumPyro with ecojax's flags": lambda: by_numpyro(*given, 8000)}).items():
+        time, draws = run()
+        least = min(diagnostics(np.asarray(draws[k]))[1] for k in PRIORS)
+        row(name, time, round(least), round(least / time), float(draws["alpha"].mean()))
 
 
 header("Fitting")

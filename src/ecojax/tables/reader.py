@@ -112,10 +112,8 @@ class RawTable:
                 f"{self.place} has no times in its header. Name their column with --time (time= in Python)."
             )
         other, rows = copy.copy(self), [row + [None] * len(self.header) for _, row in self.rows]
-        other.header, other._axes = (
-            [ACROSS, *(selection.text_of(next(iter(layout.filled(row)), None)) for row in rows)],
-            ("column", "row"),
-        )
+        names = (selection.text_of(next(iter(layout.filled(row)), None)) for row in rows)
+        other.header, other._axes = [ACROSS, *names], ("column", "row")
         other.rows = other._all_rows = [(i + 1, [self.header[i], *(row[i] for row in rows)]) for i in places]
         return other
 
