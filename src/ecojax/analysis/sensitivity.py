@@ -30,6 +30,7 @@ from ecojax.simulation.choose import is_age_structured, series_of, switches_for
 from ecojax.simulation.figures import Size, look_of, with_choices
 from ecojax.simulation.roles import roles_of
 from ecojax.simulation.simulate import simulate
+from ecojax.steady.examination import field_of
 from ecojax.steady.periodic_threshold import is_slipping, synchrony
 from ecojax.steady.reproduction import reproduction_number
 
@@ -131,7 +132,7 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     derivatives = np.where(np.abs(derivatives) * np.maximum(np.abs(values), 1) < _NOTHING * abs(value), 0, derivatives)
     elasticities = derivatives * values / (value or np.nan)
     named = (Named(zip(entries, column.tolist(), strict=True)) for column in (derivatives, elasticities))
-    quantity = "R0" if of == "R0" else "the optimal cost"
+    quantity = "R0" + " of the averaged model" * bool(options.get("average")) if of == "R0" else "the optimal cost"
     return Sensitivity(value, next(named), next(named), status, quantity, look_of(problem), tuple(caveats))
 
 
@@ -227,9 +228,12 @@ def _slopes(
 def _slopes_of_R0(problem: Problem, numbers: Numbers, options: dict[str, Any], in_reverse: bool) -> np.ndarray:
     """Names that would put pulses out of step have none. `_slopes` would compile many times to find them."""
     owners = np.repeat(list(numbers), [value.size for value in numbers.values()])
-    slipping = owners[np.asarray(is_slipping(_slopes(synchrony, problem, numbers)))] if problem.pulses else owners[:0]
+    repeats = not is_age_structured(problem) and field_of(problem, options.get("average", False), "R0").is_map
+    slipping = owners[np.asarray(is_slipping(_slopes(synchrony, problem, numbers)))] if repeats else owners[:0]
     if names := ", ".join(f"'{name}'" for name in dict.fromkeys(slipping)):
-        warnings.warn(f"R0 has no derivative in {names}: a change would put the pulses out of step.", stacklevel=3)
+        warnings.warn(
+            f"R0 has no derivative in {names}: a change would put the pulses or seasons out of step.", stacklevel=3
+        )
     rest = {name: value for name, value in numbers.items() if name not in slipping}
     found = np.full(owners.size, np.nan)
     found[~np.isin(owners, slipping)] = _slopes(

@@ -24,29 +24,33 @@ _starts = click.option("--starts", type=int, help="Newton starts for each set of
 
 
 def _drafts_for(problem: "ecojax.Problem") -> AbstractContextManager[None]:
-    """With pulses or delays, most kernels take far longer to compile than to run."""
+    """With seasons, pulses or delays, most kernels take far longer to compile than to run."""
     from ecojax.core.past import has_delays
     from ecojax.simulation.xla import drafts
+    from ecojax.steady.examination import reads_the_time
 
-    return drafts(bool(problem.pulses) or has_delays(problem))
+    is_aged = isinstance(problem.model, ecojax.AgeModel)
+    return drafts(bool(problem.pulses) or has_delays(problem) or (not is_aged and reads_the_time(problem)))
 
 
-def _fields(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+def _fields(record: Any, *absent: str) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(record))
+    return {name: getattr(record, name) for name in names if name not in absent and not name.startswith("_")}
 
 
 @verb(*FIGURES, *_TABLES)
 @average_option
 @_starts
 def equilibria(problem: Any, average: float | None, starts: int | None) -> Answer:
-    """Find the non-negative equilibria, their stability and R0. With periodic pulses, the fixed points."""
+    """Find the non-negative equilibria and the cycles, their stability and R0. With seasons, the periodic orbits."""
     with _drafts_for(problem):
         found = ecojax.equilibria(problem, average=False if average is None else average, starts=starts)
     largest = max((e.R0 for e in found if e.R0 is not None), default=None)
-    absent = ("multipliers", "after") if found.period is None else ()
-    records = [{key: value for key, value in _fields(e).items() if key not in absent} for e in found]
-    data = dict(equilibria=records, R0=largest, counters=found.counters, caveat=found.caveat)
-    return Answer(data if found.period is None else data | dict(period=found.period), lambda: say(found), found)
+    records = [_fields(e, *("multipliers", "after") * (found.period is None)) for e in found]
+    data = dict(equilibria=records, R0=largest, cycles=list(map(_fields, found.cycles)))
+    data |= dict(counters=found.counters, caveat=found.caveat) | ({} if average is None else dict(averaged=average))
+    data |= {} if found.period is None else dict(period=found.period, lyapunov_exponent=found.lyapunov_exponent)
+    return Answer(data, lambda: say(found), found)
 
 
 @verb(*FIGURES, *_TABLES)
@@ -55,28 +59,32 @@ def equilibria(problem: Any, average: float | None, starts: int | None) -> Answe
     multiple=True,
     required=True,
     metavar="NAME=LO:HI",
-    help="A parameter or control, and its range.",
+    help="A parameter or control, and its range. Give two for a chart of their plane.",
 )
 @average_option
 @_starts
 @click.option("--axis", type=click.Choice(["parameter", "R0"]), default="parameter", help="What the figure runs over.")
 def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | None, axis: Any) -> Answer:
-    """Follow the equilibria over one parameter, and locate the bifurcations."""
+    """Follow the equilibria and cycles over one parameter, or their bifurcations over two."""
+    from ecojax.steady.chart import Chart
+
+    if len(spans := ranges(vary)) == 2 and axis == "R0":
+        raise InputError("--axis R0 goes with one --vary.")
     with _drafts_for(problem):
-        found = ecojax.bifurcations(problem, ranges(vary), average=False if average is None else average, starts=starts)
+        found = ecojax.bifurcations(problem, spans, average=False if average is None else average, starts=starts)
+    data: dict[str, object] = dict(points=list(map(_fields, found.points)), caveat=found.caveat)
+    data |= {} if average is None else dict(averaged=average)
+    if isinstance(found, Chart):
+        data |= dict(curves=list(map(_fields, found.curves)), regions=list(map(_fields, found.regions)))
+        return Answer(data, lambda: say(found), found)
     branches = [
-        dict(parameter=b.parameter, states=b.states, stable=b.stable)
-        | (dict(multipliers=b.eigenvalues) if found._field.is_map else {})
+        _fields(b, "eigenvalues") | (dict(multipliers=b.eigenvalues) if found._field.is_map else {})
         for b in found.branches
     ]
-    absent = () if found._field.has_delays else ("frequency",)
-    points = [{key: value for key, value in _fields(p).items() if key not in absent} for p in found.points]
+    data |= dict(branches=branches, cycle_branches=list(map(_fields, found.cycle_branches)), counters=found.counters)
+    plot = functools.partial(found.plot, axis=axis)
     return Answer(
-        dict(points=points, branches=branches, counters=found.counters, caveat=found.caveat),
-        lambda: say(found),
-        types.SimpleNamespace(
-            plot=functools.partial(found.plot, axis=axis), to_csv=found.to_csv, to_latex=found.to_latex
-        ),
+        data, lambda: say(found), types.SimpleNamespace(plot=plot, to_csv=found.to_csv, to_latex=found.to_latex)
     )
 
 

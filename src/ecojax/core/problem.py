@@ -53,6 +53,7 @@ class Problem(Displayed, eqx.Module):
         sense: `"minimize"` or `"maximize"`.
         start: the initial time.
         periods: hold the controls constant over periods of this length, or between these times.
+        period: for equilibria and R0, the time after which the seasons repeat, if it cannot be read from the rates.
         burden: for `compare`, a function `(t, x, u, p)` whose integral is the harm to avert.
         spending: for `compare`, a function `(t, x, u, p)` whose integral is the price of the controls.
         claims: hand-derived results for `verify`.
@@ -82,6 +83,7 @@ class Problem(Displayed, eqx.Module):
     sense: str = eqx.field(static=True)
     start: Any
     periods: float | tuple[float, ...] | None = eqx.field(static=True)
+    period: Any
     burden: Frozen | None
     spending: Frozen | None
     claims: Claims | None = eqx.field(static=True)
@@ -112,6 +114,7 @@ class Problem(Displayed, eqx.Module):
         sense: Literal["minimize", "maximize"] = "minimize",
         start: Any = 0.0,
         periods: float | Sequence[float] | None = None,
+        period: Any = None,
         burden: Callable[..., Any] | None = None,
         spending: Callable[..., Any] | None = None,
         claims: Claims | None = None,
@@ -153,6 +156,7 @@ class Problem(Displayed, eqx.Module):
         self.sense = sense
         self.start = as_number("The start", start)
         self.periods = as_periods(periods)
+        self.period = None if period is None else as_setting("The period", period)
         self.burden = as_function("burden", burden, "t, x, u, p")
         self.spending = as_function("spending", spending, "t, x, u, p")
         if not isinstance(claims, Claims | None):
@@ -197,6 +201,8 @@ class Problem(Displayed, eqx.Module):
                 )
         if self.horizon is not None:
             _check_horizon(self)
+        if self.period is not None and not is_traced(period := resolve(self, self.period)) and not period > 0:
+            raise InputError(f"The period must be positive, not {period}.")
         if self.pulses or self.choose or self.on_off:
             _check_decisions(self)
 
@@ -345,7 +351,7 @@ def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
     for table in (problem.values, problem.bounds):
         if name in table:
             return table[name] is not None and new is not None and is_numeric([table[name], new])
-    if name in ("horizon", "start"):
+    if name in ("horizon", "start", "period"):
         return is_numeric([getattr(problem, name), new])
     return name in ("title", "labels", "claims", "sense", "periods", "burden", "spending", "on_off", "switches")
 

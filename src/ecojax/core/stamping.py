@@ -61,7 +61,7 @@ def _call_each_function(problem: Problem, t: Array) -> list[object]:
         [[f(t, x, u, p) for f in (pulse.change, pulse.cost) if f] for pulse in problem.pulses],
         [pulse.when(t, x, p) for pulse in problem.pulses if pulse.when],
         [resolve(problem, setting) for setting in _functions_in((timings, problem.choose))],
-        [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds))],
+        [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds, problem.period))],
         [resolve(problem, limit) for c in problem.constraints for _, limit, _ in c._sides()],
         [history_of(problem, name, t, p) for name in problem.history],
     ]

@@ -28,7 +28,7 @@ from ecojax.simulation.packing import Packed
 from ecojax.simulation.solvers import RK4
 from ecojax.simulation.switches import switches_of
 from ecojax.steady.demography import net_reproduction
-from ecojax.steady.field import field_of
+from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import reproduction
 
 # Halving RK4's step divides its error by 16, and that of a peak by 8 on average but erratically. These leave a margin.

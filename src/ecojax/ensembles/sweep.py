@@ -31,7 +31,7 @@ from ecojax.simulation import devices
 from ecojax.simulation.choose import is_age_structured, series_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import fresh_casts
-from ecojax.steady.field import field_of
+from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import NO_HOSTS
 
 _OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")

@@ -42,7 +42,10 @@ _TABLES = (
     "observations",
     "priors",
 )
-_SETTINGS = ("horizon", "start", "sense", "running", "terminal", "periods", "burden", "spending", "on_off", "switches")
+_SETTINGS = (
+    *("horizon", "start", "sense", "running", "terminal", "periods", "period"),
+    *("burden", "spending", "on_off", "switches"),
+)
 _SENSES = {"minimise": "minimize", "min": "minimize", "maximise": "maximize", "max": "maximize"}
 
 
@@ -112,6 +115,8 @@ def _settings(document: dict[str, Any], entries: Entries) -> dict[str, Any]:
         place = f"[problem] {key}"
         if key == "horizon":
             settings[key] = entries.pair(place, value) if isinstance(value, list) else entries.setting(place, value)
+        elif key == "period":
+            settings[key] = entries.setting(place, value)
         elif key in ("on_off", "switches"):
             settings[key] = value
         elif key == "sense":

@@ -17,6 +17,7 @@ _EQUILIBRIA = {
 }
 _POINTS = dict(hopf="s", fold="o", transcritical="^", pitchfork="v")
 _POINTS |= {"neimark-sacker": "s", "period-doubling": "D", "border-collision": "X"}
+_POINTS |= {"fold of cycles": "P", "branch point of cycles": "*"}
 
 
 def _mark_equilibria(axes: Axes, points: np.ndarray, stable: Sequence[bool | None]) -> None:
@@ -31,9 +32,10 @@ def draw_portrait(
     points: np.ndarray,
     stable: Sequence[bool | None],
     look: Look,
-    orbits: Sequence[np.ndarray] | None = None,
+    orbits: Sequence[tuple[np.ndarray, bool]],
+    is_map: bool,
 ) -> Figure:
-    """`orbits` is for a map, whose paths are dots: the course of each fixed point between its pulses, if it has one."""
+    """Each of the periodic `orbits` comes with whether it is stable. The paths of a map are dots."""
     is_solid, words = len(names) == 3, [look.summary(name, width=30) for name in names]
     figure = new_figure(*((5.2, 4.6) if is_solid else (4.6, 4.0)), look)
     axes: Any = figure.add_subplot(projection="3d" if is_solid else None)
@@ -45,13 +47,14 @@ def draw_portrait(
         powers[(powers > -2) & (powers < 3)] = 0
         units = 10.0**powers
         words = [text + rf" ($\times 10^{{{k}}}$)" * bool(k) for text, k in zip(words, powers, strict=True)]
-    for orbit in orbits or ():
-        axes.plot(*(orbit / units).T, color=COLOURS[1], linewidth=1.4, label="periodic orbit", zorder=4)
-    for path in () if orbits is None else paths:
+    for orbit, is_stable in orbits:
+        style, words = "-" if is_stable else "--", "unstable " * (not is_stable) + "periodic orbit"
+        axes.plot(*(orbit / units).T, style, color=COLOURS[1], linewidth=1.4, label=words, zorder=4)
+    for path in paths if is_map else ():
         axes.plot(*(path / units).T, color=COLOURS[0], linewidth=0.4, alpha=0.2)
         axes.plot(*(path / units).T, ".", color=COLOURS[0], markersize=2.5, label="each period")
         axes.plot(*(path[:1] / units).T, "+", color=COLOURS[0], label="start")
-    for path in paths if orbits is None else ():
+    for path in () if is_map else paths:
         axes.plot(*(path / units).T, color=COLOURS[0], linewidth=0.8, alpha=0.7)
         axes.plot(*(path[:1] / units).T, ".", color=COLOURS[0], label="start")
     _mark_equilibria(axes, points / units, stable)
@@ -107,35 +110,49 @@ class Mark(NamedTuple):
     kind: Any = None
 
 
+def _draw_by_stability(axes: Axes, curves: Sequence[Mark], state: str, colours: Sequence[str], noun: str) -> None:
+    for place, values, is_stable in curves:
+        for stable, word, style in ((False, "unstable", "--"), (True, "stable", "-")):
+            own = np.where(is_stable == stable, values[state], np.nan)
+            line: dict[str, Any] = dict(color=colours[stable], linewidth=1.0 + 0.4 * stable, zorder=2 + stable)
+            axes.plot(place, own, style, label=word + noun if np.isfinite(own).any() else None, **line)
+
+
+def _ranges(runs: Mark) -> list[Mark]:
+    """Return the curves of the runs' least and greatest values, which break wherever some are missing."""
+    steps = np.diff(runs.place)
+    gaps = np.flatnonzero(np.abs(steps) > 3 * np.median(np.abs(steps))) + 1 if steps.size else []
+    place = np.insert(runs.place, gaps, np.nan)
+    ends = ({k: np.insert(end(v, axis=1), gaps, np.nan) for k, v in runs.states.items()} for end in (np.min, np.max))
+    return [Mark(place, values, True) for values in ends]
+
+
 def draw_diagram(
-    axis: str, states: Sequence[str], branches: Sequence[Mark], points: Sequence[Mark], cycles: Mark, look: Look
+    axis: str,
+    states: Sequence[str],
+    branches: Sequence[Mark],
+    points: Sequence[Mark],
+    cycles: Sequence[Mark],
+    runs: Mark,
+    look: Look,
 ) -> Figure:
-    """Each of the cycles' states has a row of values for each place. Their `kind` is whether they are a map's."""
+    """Each state of the settled `runs` has a row of values for each place. Their `kind` is whether they are a map's."""
     figure, all_axes = panels(len(states), look)
+    cycles = [*cycles, *(_ranges(runs) if len(runs.place) and not runs.kind else ())]
     for axes, state in zip(all_axes, states, strict=True):
-        for place, values, is_stable in branches:
-            for stable, word, style, colour in (
-                (False, "unstable", "--", "#777777"),
-                (True, "stable", "-", COLOURS[0]),
-            ):
-                own = np.where(is_stable == stable, values[state], np.nan)
-                words = word if np.isfinite(own).any() else None
-                axes.plot(place, own, style, color=colour, linewidth=1.0 + 0.4 * stable, label=words, zorder=2 + stable)
-        if len(cycles.place) and cycles.kind:
-            size = 1.0 if cycles.states[state].size > 10_000 else 2.5
-            dots = np.repeat(cycles.place, cycles.states[state].shape[1]), cycles.states[state].ravel()
-            axes.plot(*dots, ".", color=COLOURS[2], markersize=size, markeredgewidth=0, zorder=1, rasterized=True)
-            axes.plot([], [], ".", color=COLOURS[2], label="oscillation")
-        elif len(cycles.place):
-            low, high = cycles.states[state].min(axis=1), cycles.states[state].max(axis=1)
-            axes.vlines(cycles.place, low, high, COLOURS[2], alpha=0.45, linewidth=1.5, label="limit cycle", zorder=1)
+        _draw_by_stability(axes, branches, state, ("#777777", COLOURS[0]), "")
+        _draw_by_stability(axes, cycles, state, (COLOURS[2],) * 2, " cycle")
+        if len(runs.place) and runs.kind:
+            size = 1.0 if runs.states[state].size > 10_000 else 2.5
+            dots = np.repeat(runs.place, runs.states[state].shape[1]), runs.states[state].ravel()
+            axes.plot(*dots, ".", color=COLOURS[5], markersize=size, markeredgewidth=0, zorder=1, rasterized=True)
+            axes.plot([], [], ".", color=COLOURS[5], label="oscillation")
         for place, values, kind in points:
             axes.plot(place, values[state], _POINTS[kind], color=COLOURS[1], label=kind, zorder=5, markersize=4)
         if axis == "R0" and axes.get_xlim()[0] < 1 < axes.get_xlim()[1]:
             axes.axvline(1, color=GREY, linestyle=":", linewidth=0.8, zorder=0)
-        shown = np.concatenate(
-            [[0.0], *(branch.states[state] for branch in branches), [*map(np.max, cycles.states[state])]]
-        )
+        tops = [*map(np.max, runs.states[state]), *(np.nanmax(curve.states[state]) for curve in cycles)]
+        shown = np.concatenate([[0.0], *(branch.states[state] for branch in branches), tops])
         if shown.any():
             usual, log = np.quantile(shown[shown > 0], 0.3), look.wants_log(state)
             if shown.max() > 1e3 * usual if log is None else log:

@@ -6,7 +6,7 @@ breakpoints, and a jump that reads a state or a control is a threshold.
 
 import enum
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -161,6 +161,7 @@ class Switches:
         in_branches = any(operation.name == "cond" for operation in program.operations)
         found = [s for s in self._switches() if s.result in anywhere or in_branches]
         found += self._summits(program.needed_for(k for s in found if s.name not in _KINKS for k in s.operands))
+        self._in_use = [o for o in program.operations if in_branches or not anywhere.isdisjoint(o.outputs)]
         on_the_way = [o for o in program.operations if in_branches or not along.isdisjoint(o.outputs)]
         self.features = features_in(program, on_the_way, self._is_timed)
         ending_only = set() if has_free_horizon(problem) else anywhere - along
@@ -272,6 +273,11 @@ class Switches:
                         f"while_loop or a scan of over {LONGEST_OPEN_LOOP} turns, where a sudden change cannot be "
                         "located. Write it on whole arrays, with jnp.where, or as a Table."
                     )
+
+    def of_the_time_alone(self, names: Collection[str]) -> list[Operation]:
+        """Return the operations with these names whose first operand is linear in the time, and whose others are fixed."""
+        named = (o for o in self._in_use if o.name in names and self._is_timed(o.inputs[0]))
+        return [o for o in named if sum(self._shapes[slot] for slot in o.inputs) == Shape.LINEAR]
 
     def reach(self, numbers: Sequence[object]) -> Reach | None:
         return reach_of(self.features, self.program, numbers)

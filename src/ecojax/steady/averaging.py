@@ -15,9 +15,9 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
 from ecojax.core.values import is_traced
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
+from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.forcing import MOST_EVEN_STEPS, even_coarseness, even_steps
 from ecojax.simulation.kernels import compiled, is_tracing, kernel
-from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.switches import switches_of
 
 _CELLS, _LEAST_ROOM, _BREAKPOINTS_IF_TRACED = 360, 32, 256
@@ -44,6 +44,10 @@ class Mean(eqx.Module):
     def at(cls, offset: Array | float) -> "Mean":
         return cls(offset + np.zeros(1), np.ones(1))  # type: ignore[arg-type]
 
+    @property
+    def is_average(self) -> bool:
+        return bool(self.cells)
+
     def following(self, problem: Problem) -> "Mean":
         """Other values may move the breakpoints, or sharpen the features."""
         return _fitted(self, problem) if self.cells else self
@@ -52,13 +56,13 @@ class Mean(eqx.Module):
         """While it is differentiated its jumps are set a little apart, and the rates must jump where the cells do."""
         if not (self.room and is_traced(problem)):
             return problem
-        return with_fields(OdeDynamics.of(with_fields(problem, horizon=self.span)).problem, horizon=problem.horizon)
+        return with_fields(dynamics_of(with_fields(problem, horizon=self.span)).problem, horizon=problem.horizon)
 
 
 @kernel
 def _needs(problem: Problem, span: Array) -> tuple[Array | int, Array | int]:
     """Return the number of breakpoints within the span, and the number of cells that it needs."""
-    dynamics = OdeDynamics.of(with_fields(problem, horizon=span))
+    dynamics = dynamics_of(with_fields(problem, horizon=span))
     count = 0 if dynamics.breakpoints is None else dynamics.breakpoints.listed(0)[1]
     if dynamics.reach is None:
         return count, _CELLS
@@ -68,7 +72,7 @@ def _needs(problem: Problem, span: Array) -> tuple[Array | int, Array | int]:
 @compiled
 def _fitted(mean: Mean, problem: Problem) -> Mean:
     """Take the middle of each cell, which is exact for smooth seasons; or two Gauss points, if jumps cut the cells."""
-    dynamics = OdeDynamics.of(with_fields(problem, horizon=mean.span))
+    dynamics = dynamics_of(with_fields(problem, horizon=mean.span))
     edges, points, is_sound = mean.span * jnp.linspace(0, 1, mean.cells + 1), np.array([0.5]), jnp.array(True)
     if (breakpoints := dynamics.breakpoints) is not None:
         times, count = breakpoints.listed(mean.room)
@@ -85,7 +89,7 @@ def _fitted(mean: Mean, problem: Problem) -> Mean:
 
 def holds_somewhere(problem: Problem, holds: Callable[[Array], Array]) -> Array:
     """Return whether a test of the time since the start holds after some breakpoint, or along some sharp feature."""
-    dynamics, end = OdeDynamics.of(jax.lax.stop_gradient(problem)), problem.start + horizon_range(problem)[1]
+    dynamics, end = dynamics_of(jax.lax.stop_gradient(problem)), problem.start + horizon_range(problem)[1]
     breakpoints, reach = dynamics.breakpoints, dynamics.reach
     if breakpoints is None and reach is None:
         return jnp.array(False)

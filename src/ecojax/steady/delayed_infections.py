@@ -22,7 +22,7 @@ from ecojax.steady.field import Field
 
 def _whole(field: Field) -> Field:
     """With the counters, since a latent stage that no rate reads may still be where the infections are named."""
-    return Field(field.problem, field.mean, tuple(field.problem.initial), field.infected, field.kind)
+    return Field(field.problem, field.mean, field.multiple, tuple(field.problem.initial), field.infected, field.kind)
 
 
 class WithCopies(Field):
@@ -152,4 +152,6 @@ def with_copies(field: Field) -> WithCopies:
     # Nothing tells a copy from a transition if the new infections are linear.
     is_linear = ~declared.any() & varies(jnp.abs(slopes.delayed.sum(axis=2)).max(axis=1)).any(axis=0)
     unclear = (is_varied[0] & ~fits[0]) | is_restated | is_linear
-    return WithCopies(field.problem, field.mean, field.names, field.infected, field.kind, copies, unclear)
+    return WithCopies(
+        field.problem, field.mean, field.multiple, field.names, field.infected, field.kind, copies, unclear
+    )

@@ -19,7 +19,7 @@ from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.simulation.kernels import remembered
 from ecojax.simulation.program import Program
-from ecojax.steady.cycle import changing_pulses
+from ecojax.steady.period import changing_pulses
 from ecojax.steady.terms import model_rates
 
 # These only add their floating operands, or move their entries about.

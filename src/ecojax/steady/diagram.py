@@ -15,11 +15,12 @@ from ecojax.core.tabular import Tabular, condensed
 from ecojax.plots.look import Look
 from ecojax.simulation.figures import Log, Size, as_one, with_choices
 from ecojax.simulation.trajectory import on_host
-from ecojax.steady.equilibria import notes_on, states_to_draw
+from ecojax.steady.equilibria import notes_on, states_to_draw, why_no_cycles
 from ecojax.steady.field import Field, all_states
 from ecojax.steady.next_generation import reproduction, why_undefined
 from ecojax.steady.runs import delayed_orbit, iterates, orbit
 from ecojax.steady.search import survey
+from ecojax.steady.shooting import MOST_STATES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 _CYCLES, _TURNS = 60, 150
 _VALUES_OF_R0 = 60
 # For a map: how many values of the parameter, periods to settle in, and periods to keep.
-_SAMPLING = dict(discrete=(300, 3000, 200), pulsed=(60, 300, 100))
+_SAMPLING = dict(discrete=(300, 3000, 200), periodic=(60, 300, 100))
 # The parameter, and each entry and each total along the cycle.
 _Cycle = tuple[float, dict[str, np.ndarray]]
 
@@ -37,12 +38,16 @@ class Bifurcation:
     """A value of the parameter at which equilibria meet or change their stability.
 
     Attributes:
-        kind: "hopf", "fold", "transcritical" or "pitchfork". With pulses, "neimark-sacker" and "period-doubling" take
+        kind: "hopf", "fold", "transcritical" or "pitchfork". In a map, "neimark-sacker" and "period-doubling" take
             the place of "hopf". At a "border-collision" the stability changes at a corner of `min`, `max` or `abs`.
+            A cycle may have those two, a "fold of cycles", or a "branch point of cycles", as where a species invades it.
         parameter: the value at which it happens.
-        state: the equilibrium there, by name.
+        state: the equilibrium there, by name. For a limit cycle, its greatest values.
         direction: "forward" or "backward" where an infection invades; else empty.
-        frequency: at a Hopf point of a model with delays, that of the oscillation in radians per unit time; else None.
+        frequency: at a Hopf point, that of the oscillation in radians per unit time; else None.
+        criticality: at a Hopf point without delays, "supercritical" if its cycle grows gently as the equilibrium turns
+            unstable, "subcritical" if an unstable cycle shrinks onto it, or "degenerate". Else empty.
+        period: if the point is on a cycle, its period; else None.
     """
 
     kind: str
@@ -50,6 +55,8 @@ class Bifurcation:
     state: Named
     direction: str = ""
     frequency: float | None = None
+    criticality: str = ""
+    period: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,16 +77,40 @@ class Branch:
     eigenvalues: np.ndarray
 
 
+@dataclasses.dataclass(frozen=True)
+class CycleBranch:
+    """One `Cycle`, followed as the parameter changes. Each array has an entry for each point along it.
+
+    Attributes:
+        parameter: the values of the parameter.
+        period: the cycle's period.
+        least: the least value of each state, by name.
+        most: likewise, the greatest.
+        stable: whether it is stable.
+        multipliers: a row for each point.
+    """
+
+    parameter: np.ndarray
+    period: np.ndarray
+    least: Named
+    most: Named
+    stable: np.ndarray
+    multipliers: np.ndarray
+    _at_each_period: tuple[Named, ...]
+    _paths: tuple[np.ndarray, ...]
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Diagram(Tabular):
-    """What `bifurcations` returns.
+    """What `bifurcations` returns for one name.
 
     Attributes:
         name: the name of the parameter that was varied.
         points: each `Bifurcation` that was found.
         branches: each `Branch` of equilibria.
+        cycle_branches: each `CycleBranch`. With delays there is none.
         cycles: rows of the parameter, then each state's least values, then its greatest, on stable limit cycles.
-            With pulses, on any lasting oscillation from period to period.
+            With seasons or pulses, on any lasting oscillation from period to period.
         counters: the states that no rate reads. They are NaN throughout.
         caveat: why branches may be missing, if the searches saw a sign of that.
     """
@@ -87,25 +118,32 @@ class Diagram(Tabular):
     name: str
     points: tuple[Bifurcation, ...]
     branches: tuple[Branch, ...]
+    cycle_branches: tuple[CycleBranch, ...]
     counters: tuple[str, ...]
     caveat: str
+    _endless: tuple[float, ...]
     _field: Field
     _look: Look
 
     @property
     def cycles(self) -> np.ndarray:
-        """Found by simulating from each unstable focus, so cycles that are unstable or settle slowly are missed."""
+        """With delays and for maps they come from runs, so those that settle slowly are missed."""
         entries = states_of(self._field.problem).entries
         rows = [
             [value, *(end(curves[name]) for end in (np.min, np.max) for name in entries)]
             for value, curves in self._cycles
         ]
+        for branch in () if self._field.is_map else self.cycle_branches:
+            ends = (end[name] for end in (branch.least, branch.most) for name in entries)
+            rows += np.column_stack([branch.parameter, *ends])[branch.stable].tolist()
         return np.array(rows).reshape(-1, 1 + 2 * len(entries))
 
     @functools.cached_property
     def _cycles(self) -> list[_Cycle]:
         if self._field.is_map:
             return self._oscillations()
+        if not why_no_cycles(self._field, self._field.size > MOST_STATES):
+            return []
         rows, span = (
             [],
             np.ptp(np.concatenate([[0.0], *(np.ptp(b.parameter, keepdims=True) for b in self.branches)])),
@@ -165,10 +203,11 @@ class Diagram(Tabular):
         """One row for each bifurcation point."""
         import pandas as pd
 
-        is_taken = "frequency" in (self.name, *self._field.problem.initial)
-        frequency = "frequency (of the oscillation)" if is_taken else "frequency"
+        taken = self.name, *self._field.problem.initial
+        frequency, period = (word + " (of the oscillation)" * (word in taken) for word in ("frequency", "period"))
         rows = [
-            {"kind": p.kind, "direction": p.direction or np.nan, self.name: p.parameter, frequency: p.frequency}
+            {"kind": p.kind, "direction": p.direction or np.nan, "criticality": p.criticality or np.nan}
+            | {self.name: p.parameter, frequency: p.frequency, period: p.period}
             | vars(p.state)
             for p in self.points
         ]
@@ -177,7 +216,9 @@ class Diagram(Tabular):
     def _parts(self) -> list[Any]:
         table = condensed(self.to_pandas()) if self.points else "No bifurcation was found."
         notes = [*self._on_stability(), *notes_on(self._field, self.caveat)]
-        return [f"{len(self.branches)} branches over {self.name}", table, *notes]
+        notes += [f"A cycle's period grows without bound near {self.name} = {value:.4g}." for value in self._endless]
+        cycles = f", and {len(self.cycle_branches)} of cycles" * bool(self.cycle_branches)
+        return [f"{len(self.branches)} branches over {self.name}{cycles}", table, *notes]
 
     def _on_stability(self) -> list[str]:
         """A lag makes ever more roots cross, of which few matter."""
@@ -211,7 +252,7 @@ class Diagram(Tabular):
     def plot(
         self, *states: str, axis: Literal["parameter", "R0"] = "parameter", log: Log = None, size: Size = None
     ) -> "Figure":
-        """Stable branches solid, unstable ones dashed, and the range of limit cycles; or with pulses, dots.
+        """Draw what is stable solid, and the rest dashed. A limit cycle has a curve for each end of its range.
 
         A state over groups is drawn as its total. With `axis="R0"` that number takes the parameter's place. The other
         options are as in `Solution.plot`.
@@ -226,12 +267,20 @@ class Diagram(Tabular):
         def mark(parameter: float | np.ndarray, values: Named, kind: object) -> Mark:
             return Mark(place(parameter), {name: as_one(values, name, look) for name in shown}, kind)
 
-        cycles = {name: np.array([curves[name] for _, curves in self._cycles]) for name in shown}
+        def curves_of(branch: CycleBranch) -> list[Mark]:
+            if self._field.is_map:
+                return [mark(branch.parameter, states, branch.stable) for states in branch._at_each_period]
+            paths = [all_states(self._field, path) for path in branch._paths]
+            ends = ({name: [end(as_one(path, name, look)) for path in paths] for name in shown} for end in (min, max))
+            return [Mark(place(branch.parameter), values, branch.stable) for values in ends]
+
+        runs = {name: np.array([curves[name] for _, curves in self._cycles]) for name in shown}
         return draw_diagram(
             self.name if axis == "parameter" else axis,
             shown,
             [mark(branch.parameter, branch.states, branch.stable) for branch in self.branches],
             [mark(point.parameter, point.state, point.kind) for point in self.points],
-            Mark(place([value for value, _ in self._cycles]), cycles, self._field.is_map),
+            [curve for branch in self.cycle_branches for curve in curves_of(branch)],
+            Mark(place([value for value, _ in self._cycles]), runs, self._field.is_map),
             look,
         )

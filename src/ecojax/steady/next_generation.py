@@ -19,9 +19,10 @@ from ecojax.simulation.lanes import one_by_one
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change, once_differentiable, reversible
 from ecojax.steady.conservation import conserved_totals, sampled_rates
-from ecojax.steady.cycle import changing_pulses
 from ecojax.steady.delayed_infections import WithCopies, with_copies
-from ecojax.steady.field import Field, fails_to_repeat
+from ecojax.steady.examination import is_unsteady
+from ecojax.steady.field import Field
+from ecojax.steady.period import changing_pulses
 from ecojax.steady.period_map import nearly_zero
 from ecojax.steady.periodic_threshold import critical_modes, periodic_number, response_of_number, slippage
 from ecojax.steady.roots import FEW_STATES, SAME, Starts, all_faces, balance, find_roots, starts_on
@@ -74,7 +75,7 @@ class _Uninfected(Field):
 
     def early_rates(self, x: Array, elapsed: Array, reaching: Array) -> Array:
         """Those who were infected before the start move on, as by recovering, but have infected nobody."""
-        whole = Field(self.problem, self.mean, tuple(self.problem.initial), self.infected, self.kind)
+        whole = Field(self.problem, self.mean, self.multiple, tuple(self.problem.initial), self.infected, self.kind)
         history, reaching = self.history(elapsed), reaching[:, None]
         is_infected = whole.past_at(1.0 * whole.is_infected) != whole.past_at(jnp.zeros(whole.size))
         healthy = jnp.where(is_infected, 0, history + self.past_at(self.initial()) - whole.past_at(whole.initial()))
@@ -88,7 +89,7 @@ class _Uninfected(Field):
 def _uninfected(field: Field, recovery: Array, still: Array) -> _Uninfected:
     names = tuple(name for name in field.names if name not in field.infected)
     origin = field.layout.named(recovery @ initial_vector(field.problem))
-    return _Uninfected(field.problem, field.mean, names, field.infected, field.kind, origin, still)
+    return _Uninfected(field.problem, field.mean, field.multiple, names, field.infected, field.kind, origin, still)
 
 
 def _embedded(field: Field, uninfected: Array) -> Array:
@@ -118,7 +119,7 @@ def _roots(flow: _Uninfected, conserved: Array) -> tuple[Array, Array]:
     def stays_on(face: Array) -> Array:
         return face | (balance(flow, conserved[:0], face, flow.probes(1)[0]) == 0)
 
-    stays = jax.lax.map(stays_on, faces) if flow.kind == "pulsed" else jax.vmap(stays_on)(faces)
+    stays = jax.lax.map(stays_on, faces) if flow.kind == "periodic" else jax.vmap(stays_on)(faces)
     possible = jnp.all(stays & (~flow.still | (faces == (flow.initial() > 0))), axis=1)
     places = jnp.nonzero(possible, size=len(faces))[0]
     count = _STARTS_ON_A_FACE if size <= FEW_STATES else _STARTS_ON_A_LARGE_FACE
@@ -182,7 +183,7 @@ def _spectral_radius(new: Array, transitions: Array) -> Array:
 
 def _number_at(field: Field, x: Array) -> Array:
     """NaN unless the state stays free of infection."""
-    number = periodic_number(field, x) if field.kind == "pulsed" else _spectral_radius(*_matrices(field, x))
+    number = periodic_number(field, x) if field.kind == "periodic" else _spectral_radius(*_matrices(field, x))
     return jnp.where((jnp.abs(field.motions(x))[:, field.is_infected] > 0).any(), jnp.nan, number)
 
 
@@ -275,7 +276,7 @@ _search = one_by_one(_disease_free)
 @one_by_one
 def _factorise(field: Field, hosts: _Hosts | None, found: Reproduction) -> tuple[_Pair | None, _Pair]:
     state = jnp.nan_to_num(found.state)
-    modes = (critical_modes if field.kind == "pulsed" else _modes)(field, state, found.R0)
+    modes = (critical_modes if field.kind == "periodic" else _modes)(field, state, found.R0)
     return hosts and _responses(field, hosts, state), modes
 
 
@@ -288,7 +289,7 @@ def _change_in_number(given: tuple[Field, _Hosts | None, Reproduction]) -> Array
         flow, (reweighting, response) = _uninfected(field, hosts.recovery, hosts.still), responses
         conserved = hosts.conserved - hosts.conserved @ change(sampled_rates(flow)).T @ reweighting
         x -= _embedded(field, response @ change(_residuals(flow, conserved, x[~field.is_infected])))
-    if field.kind == "pulsed":
+    if field.kind == "periodic":
         return response_of_number(field, x, found.R0, left, right)
     if isinstance(field, WithCopies):
         new, transitions = field.generation(x)
@@ -312,8 +313,10 @@ def why_refused(field: Field) -> str:
 def reproduction(field: Field) -> Reproduction:
     """Of a continuum of disease-free states, the one where those infected at the start are susceptible again."""
     found = _reproduction(field)
+    # With traced values, nothing could refuse it.
+    found = found._replace(R0=found.R0 * jnp.where(is_unsteady(jax.lax.stop_gradient(field)), jnp.nan, 1))
     # Only out here is it known which numbers are being varied.
-    return found._replace(R0=found.R0 + slippage(field.problem)) if field.kind == "pulsed" else found
+    return found._replace(R0=found.R0 + slippage(field.problem)) if field.kind == "periodic" else found
 
 
 @once_differentiable
@@ -327,11 +330,10 @@ def _reproduction(field: Field) -> Reproduction:
         raise InputError(reason)
     field = with_copies(field) if field.has_delays else field
     found, hosts = _search(jax.lax.stop_gradient(field))
-    if field.is_map:
-        # Under a caller's `jit`, nothing could refuse it.
-        found = found._replace(R0=jnp.where(fails_to_repeat(field), jnp.nan, found.R0))
     # The integrator has forward derivatives only, and is too slow to compile unless they are wanted.
-    change_in = reversible(_change_in_number, lambda _: jnp.zeros(())) if field.kind == "pulsed" else _change_in_number
+    change_in = (
+        reversible(_change_in_number, lambda _: jnp.zeros(())) if field.kind == "periodic" else _change_in_number
+    )
     moved = found.R0 + change_in((field, hosts, found))
     return found._replace(R0=jnp.where(jnp.isinf(found.R0), jnp.inf, moved))
 
@@ -356,7 +358,7 @@ def why_undefined(field: Field, found: Reproduction) -> str:
     if found.omitted.any():
         names = named(found.omitted)
         return f"R0 is undefined: infection passes through {names}. Name each under the infections, with the term 0."
-    if np.isnan(found.R0) and field.kind == "pulsed":
+    if np.isnan(found.R0) and field.kind == "periodic":
         return (
             "R0 is undefined: no disease-free orbit was found that is stable without infection, or the infection "
             "changes too fast to be followed over a period."

@@ -1,7 +1,8 @@
-"""What one period does to the vector of all states of a pulsed model."""
+"""What one period does to the vector of all states of a model."""
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,12 +17,13 @@ from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.precision import finest_rtol, smallest_normal
 from ecojax.simulation.pulses import Pulses
 from ecojax.simulation.solvers import TSIT5
-from ecojax.steady.cycle import over_one_cycle
+from ecojax.steady.period import Period, over_one_period
 
 _TOLERANCE, _TOLERANCE_OF_DISTURBANCE = 1e-10, 1e-9
 # The share of its scale below which a state, such as a residue that decays fast, has no accuracy left.
 _VANISHED = 1e-24
-Rates = Callable[[Array, Array], Array]
+Rates = Callable[[Array, Array, Array], Array]
+"""From the time, the states and the model's rates there, the rates to use."""
 
 
 def nearly_zero() -> float:
@@ -49,13 +51,16 @@ class _Jumps(Pulses):
 
 
 class PeriodMap:
-    """Its vectors begin just before the first pulse. The states that are not `moving` are held as they are."""
+    """Its vectors begin just before any first pulse. The states that are not `moving` are held as they are."""
 
-    def __init__(self, problem: Problem, moving: np.ndarray) -> None:
+    def __init__(self, problem: Problem, period: Period, moving: np.ndarray) -> None:
         self.moving, self.controls = moving, constant_controls(problem)
-        self.problem = problem = over_one_cycle(problem)
+        self.problem = problem = over_one_period(problem, period)
         self.begin, self.end = problem.start, problem.start + problem.horizon
-        self._jumps = _Jumps(OdeDynamics(problem), moving, jnp.zeros(0))
+
+    @functools.cached_property
+    def _jumps(self) -> _Jumps:
+        return _Jumps(OdeDynamics(self.problem), self.moving, jnp.zeros(0))
 
     def jumped(self, t: Array, x: Array, acting: Array) -> Array:
         return self._jumps.act(t, jnp.append(x, 0), self.controls, acting)[:-1]
@@ -79,19 +84,20 @@ class PeriodMap:
 
     def _are_populations(self, dynamics: OdeDynamics, scales: Array) -> Array:
         """The largest set of states that would stay absent together."""
+        every_pulse = jnp.ones(len(self.problem.pulses), dtype=bool)
 
         def drop_fed(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x = jnp.where(carry[0], nearly_zero(), scales)
             rates = dynamics.drift(self.begin, jnp.append(x, 0), self.controls)[: x.size]
-            jumped = self.jumped(self.begin, x, jnp.ones(self._jumps.count, dtype=bool))
+            jumped = self.jumped(self.begin, x, every_pulse) if every_pulse.size else x
             still = carry[0] & (~self.moving | (is_unfed(rates) & is_unfed(jumped)))
             return still, (still != carry[0]).any()
 
         start = jnp.ones(scales.size, dtype=bool), jnp.array(True)
         return jax.lax.while_loop(lambda carry: carry[1], drop_fed, start)[0]
 
-    def course(self, x: Array, shares: np.ndarray | Array, scales: Array, added: Rates | None = None) -> Array:
-        """The states at shares of the period, from 0 to 1; NaN after a failure. `added` is added to their rates.
+    def course(self, x: Array, shares: np.ndarray | Array, scales: Array, changed: Rates | None = None) -> Array:
+        """The states at shares of the period, from 0 to 1; NaN after a failure.
 
         A small disturbance is integrated beside them. Steps that suit only the states would not give the multipliers
         where a state rests or is absent.
@@ -100,7 +106,7 @@ class PeriodMap:
 
         def of_states(t: Array, x: Array) -> Array:
             rates = dynamics.drift(t, jnp.append(x, 0), self.controls)[:size]
-            rates = rates if added is None else rates + added(t, x)
+            rates = rates if changed is None else changed(t, x, rates)
             return jnp.where(~self.moving | ((x == nearly_zero()) & is_unfed(rates)), 0, rates)
 
         @jax.jit
@@ -121,8 +127,9 @@ class PeriodMap:
             rates=rates,
             rtol=np.maximum(tolerances, finest_rtol()),
             floor=jnp.concatenate([floor, jnp.ones(1), deeper]),
-            pulses=_Jumps(dynamics, self.moving, disturbance),  # type: ignore[call-arg]
         )
+        if self.problem.pulses:
+            stepper = dataclasses.replace(stepper, pulses=_Jumps(dynamics, self.moving, disturbance))  # type: ignore[call-arg]
         path = stepper.run(jnp.concatenate([x, jnp.zeros(1), disturbance])).values[:, :size]
         # A failed run has the derivative 0, which would pass for stability.
         path *= jnp.where(jnp.isnan(path), jnp.nan, 1)

@@ -1,4 +1,4 @@
-"""R0 of a periodically pulsed model (Bacaër 2007; Wang and Zhao 2008).
+"""R0 of a model with seasons or periodic pulses (Bacaër 2007; Wang and Zhao 2008).
 
 It is the number by which the new infections must be divided for the disease-free orbit to have the multiplier 1.
 """
@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ecojax.core.copies import with_fields
 from ecojax.core.problem import Problem
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change, reversible
-from ecojax.steady.cycle import changing_pulses, cycle_of
-from ecojax.steady.dependence import what_changes_read
+from ecojax.steady.examination import reads_the_time
 from ecojax.steady.field import Field
+from ecojax.steady.period import changing_pulses, period_of
+from ecojax.steady.seasons import seasons_of
 
 _MOST_TRIALS = 80
 _LARGEST_INFECTIVITY = 1e15
@@ -85,12 +87,15 @@ def critical_modes(field: Field, x: Array, number: Array) -> tuple[Array, Array]
 
 
 def synchrony(problem: Problem) -> Array:
-    """What must not change, if the pulses are to stay in step with one another and with any forcing."""
-    if not changing_pulses(problem):
-        return jnp.zeros(1)
-    logarithms = jnp.log(cycle_of(problem).every)
-    is_forced = any(reads.time for reads in what_changes_read(problem).values())
-    return logarithms if is_forced else logarithms - logarithms[0]
+    """Return what must not change, if the pulses and the seasons are to stay in step with one another."""
+    pulses = period_of(problem).every if changing_pulses(problem) else jnp.zeros(0)
+    seasons = jnp.zeros(0)
+    if reads_the_time(problem):
+        read = seasons_of(with_fields(problem, period=None))
+        # Forcing whose period cannot be read is taken to have a fixed one.
+        seasons = jnp.concatenate([seasons_of(problem), read if read.size else jnp.ones(int(problem.period is None))])
+    logarithms = jnp.log(jnp.concatenate([pulses, seasons]))
+    return logarithms - logarithms[0] if logarithms.size else jnp.zeros(1)
 
 
 def is_slipping(slopes: ArrayLike) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from ecojax.plots.look import Look
 from ecojax.simulation.kernels import kernel
+from ecojax.steady.continuation import Point
 from ecojax.steady.field import Field
 from ecojax.steady.runs import course, delayed_orbit, iterates, orbit
 from ecojax.steady.search import survey
@@ -17,7 +18,7 @@ from ecojax.steady.stability import Equilibrium
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PERIODS = dict(discrete=200, pulsed=40)
+_PERIODS = dict(discrete=200, periodic=40)
 # A map's run is drawn until it is this many times as far out as the equilibria and the starts.
 _FARTHEST = 20
 
@@ -36,18 +37,21 @@ def _run_of_map(field: Field, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return path[np.logical_and.accumulate(((path >= 0) & (path <= _FARTHEST * sizes)).all(axis=1))]
 
 
-def portrait(field: Field, found: Sequence[Equilibrium], states: Sequence[str], look: Look) -> "Figure":
+def portrait(
+    field: Field, found: Sequence[Equilibrium], cycles: Sequence[Point], states: Sequence[str], look: Look
+) -> "Figure":
     from ecojax.plots.phases import draw_portrait
 
     points, (_, scales, *_) = _points(field, found), survey(field)
-    sizes = np.where(points.any(axis=0), points.max(axis=0, initial=0), scales)
+    sizes = np.vstack([points, *(one.path for one in cycles)]).max(axis=0, initial=0)
+    sizes = np.where(sizes > 0, sizes, scales)
     origins = sizes * np.random.default_rng(0).uniform(0.05, 1.1, (12 if len(states) == 2 else 6, field.size))
     totals = np.column_stack([np.isin(range(field.size), field.layout.places(name)) for name in states])
-    orbits = None
+    orbits = [(np.vstack([one.path, one.path[:1]]), not one.unstable) for one in cycles if field.kind != "discrete"]
     if field.is_map:
         paths = [_run_of_map(field, x, np.maximum(sizes, scales)) @ totals for x in origins[:6]]
-        courses = (np.asarray(course(field, x, np.linspace(0, 1, 1000))) for x in points if field.kind == "pulsed")
-        orbits = [path @ totals for path in courses if np.ptp(path @ totals, axis=0).any()]
+        for x, one in zip(points, found, strict=True) if field.kind == "periodic" else ():
+            orbits.append((course(field, x, np.linspace(0, 1, 1000)), one.stable is not False))
     elif field.has_delays:
         # Roots further left are ever faster, and say nothing of how long a run takes.
         rates = np.abs(np.concatenate([[], *(e.eigenvalues[-field.size :] for e in found)]))
@@ -57,7 +61,8 @@ def portrait(field: Field, found: Sequence[Equilibrium], states: Sequence[str], 
         rates = np.abs(np.concatenate([[], *(e.eigenvalues for e in found)]))
         span = 40 / np.median(rates[rates > 0]) if (rates > 0).any() else 10.0
         paths = [np.asarray(orbit(field, x, span * np.linspace(0, 1, 1500) ** 1.5)) @ totals for x in origins]
-    return draw_portrait(states, paths, points @ totals, [e.stable for e in found], look, orbits)
+    orbits = [(path @ totals, is_stable) for path, is_stable in orbits if np.ptp(path @ totals, axis=0).any()]
+    return draw_portrait(states, paths, points @ totals, [e.stable for e in found], look, orbits, field.is_map)
 
 
 def phase_line(field: Field, found: Sequence[Equilibrium], state: str, look: Look) -> "Figure":

@@ -13,7 +13,7 @@ from ecojax.core.values import is_traced
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.trajectory import on_host
 from ecojax.steady.demography import euler_lotka, net_reproduction
-from ecojax.steady.field import field_of
+from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
 
 

@@ -36,7 +36,7 @@ def balance(field: Field, conserved: Array, present: Array, x: Array) -> Array:
         # Growth over a period is an exponential, on which Newton's method would crawl.
         per_head = jnp.where(per_head > -1, jnp.log1p(per_head), per_head)
     # Only a coincidence could stop an inflow, and each integration spent looking for one is costly.
-    inflow = jnp.nan if field.kind == "pulsed" else rates
+    inflow = jnp.nan if field.kind == "periodic" else rates
     rates = jnp.where(present, per_head, jnp.where(is_unfed(rates), 0, inflow))
     return jnp.concatenate([rates, conserved @ surplus(field, jnp.where(present, x, 0))]) if len(conserved) else rates
 
@@ -142,6 +142,6 @@ def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, A
         return jnp.where(present, found.value, 0), inside & jnp.all(found.state < _precision(0.44))
 
     # Side by side, every integration would take as many steps as the slowest.
-    if field.size > FEW_STATES or field.kind == "pulsed":
+    if field.size > FEW_STATES or field.kind == "periodic":
         return jax.lax.map(lambda start: find(*start), starts)
     return jax.vmap(find)(*starts)

@@ -21,7 +21,7 @@ _STAGES, _STEPS_PER_STAGE = 4, 400
 _TOLERANCE = 2e-2
 # Each implicit step factorises a dense matrix.
 _MOST_IMPLICIT_STATES = 100
-_PERIODS_PER_STAGE = dict(discrete=400, pulsed=30)
+_PERIODS_PER_STAGE = dict(discrete=400, periodic=30)
 _GAMMA = 1 + 0.5**0.5
 
 

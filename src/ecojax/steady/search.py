@@ -22,7 +22,7 @@ from ecojax.steady.runs import iterates, settle
 from ecojax.steady.stability import as_growth, free_eigenvalues
 
 # How many starts a search takes in all, and the fewest and most on one face. Integrating a period is costly.
-_STARTS, _STARTS_IF_PULSED = (2048, 24, 256), (192, 16, 48)
+_STARTS, _STARTS_IF_PERIODIC = (2048, 24, 256), (192, 16, 48)
 # Two singular roots on one face may be a fold or a pitchfork. This many are a continuum.
 _CONTINUUM_POINTS = 4
 # The share of its scale, or of the largest state, below which a state may be on its way to zero.
@@ -39,7 +39,7 @@ class _Budget(NamedTuple):
     runs_at_once: int
 
 
-_THOROUGH, _PULSED, _PARTIAL = _Budget(6, 400, 256, 4), _Budget(4, 60, 1, 1), _Budget(2, 12, 1, 1)
+_THOROUGH, _PERIODIC, _PARTIAL = _Budget(6, 400, 256, 4), _Budget(4, 60, 1, 1), _Budget(2, 12, 1, 1)
 _STARTS_IF_PARTIAL = 6
 PARTIAL = (
     "The list may be incomplete: with so many states, it holds only what simulations and a few starts lead to. "
@@ -126,16 +126,16 @@ class Search:
         self._random = np.random.default_rng(0)
         self._unpolished = False
         faces, self.is_partial = faces_to_search(field, self.survey.initial)
-        is_pulsed = field.kind == "pulsed"
-        self._budget = _PARTIAL if self.is_partial else _PULSED if is_pulsed else _THOROUGH
-        in_all, fewest, most = _STARTS_IF_PULSED if is_pulsed else _STARTS
+        is_periodic = field.kind == "periodic"
+        self._budget = _PARTIAL if self.is_partial else _PERIODIC if is_periodic else _THOROUGH
+        in_all, fewest, most = _STARTS_IF_PERIODIC if is_periodic else _STARTS
         usual = _STARTS_IF_PARTIAL if self.is_partial else int(np.clip(in_all // len(faces), fewest, most))
         count = usual if starts is None else starts
         scattered = starts_on(faces, require_count("starts", count))
-        if is_pulsed:
+        if is_periodic:
             self._start_compiling()
         found = self._solve_from(self.survey.scales * scattered.factors, scattered.present, hit=1)
-        missed = self._follow_runs(self._first_origins(), found)
+        missed = self._follow_runs(self.origins(), found)
         # Where scattered starts fail, starts near what is known do better; and saddles lie between attractors.
         if len(nearby := self._nearby_starts(missed, count)):
             self._follow_runs([], self._solve_from(nearby, nearby > 0))
@@ -150,13 +150,13 @@ class Search:
             settle.expect(field, x[None])
         _linearise.expect(field, conserved, x)
 
-    def _growth(self, jacobian: np.ndarray) -> np.ndarray:
+    def growth(self, jacobian: np.ndarray) -> np.ndarray:
         return as_growth(free_eigenvalues(jacobian, self.survey.conserved), self.field.is_map)
 
     def root_at(self, x: np.ndarray) -> tuple[Root, float]:
         """With its residual."""
         jacobian, nudged, residual = map(np.asarray, _linearise(self.field, self.survey.conserved, x))
-        rates, moved = self._growth(jacobian), self._growth(nudged)
+        rates, moved = self.growth(jacobian), self.growth(nudged)
         blur = 100 * np.nan_to_num(np.abs(np.sort(rates.real) - np.sort(moved.real)).max(initial=0))
         zero = max(1e-7 * np.abs(rates).max(initial=0), 1e-13 * self.survey.pace, self.field.noise)
         singular = (np.abs(rates) <= zero).any()
@@ -199,7 +199,7 @@ class Search:
         if root.singular and residual > rounding:
             return True
         # There the zero eigenvalue is double, and rounding splits it by far more than its own size.
-        sizes = np.abs(self._growth(root.jacobian))
+        sizes = np.abs(self.growth(root.jacobian))
         traces = (root.x > 0) & (root.x < _TRACE * root.x.max())
         if not (traces.any() and (root.singular or (sizes <= 1e-4 * sizes.max(initial=0)).any())):
             return False
@@ -215,13 +215,13 @@ class Search:
         error = np.abs(after - before - root.jacobian @ nudge)
         return bool((error > 0.01 * (nudge + np.abs(root.jacobian) @ nudge))[nudge > 0].any())
 
-    def _first_origins(self) -> list[np.ndarray]:
+    def origins(self) -> list[np.ndarray]:
         scales, initial = self.survey.scales, np.maximum(self.survey.initial, 0)
         scattered = scales * 10 ** self._random.uniform(-2, 1, (self._budget.random_runs, scales.size))
         # With a conserved total, any other start would settle on another level of it.
         return [initial] if self.survey.conserved.any() else [initial, initial + 1e-3 * scales, *scattered]
 
-    def _departures(self, root: Root) -> Iterator[np.ndarray]:
+    def departures(self, root: Root) -> Iterator[np.ndarray]:
         """Points a little way along each unstable direction."""
         if root.singular or not np.isfinite(root.jacobian).all():
             return
@@ -239,7 +239,7 @@ class Search:
         """Simulate from the origins and away from the roots, and so on from each new one. Returns the new ones."""
         found: list[Root] = []
         most = self._budget.most_runs
-        while origins := [*origins, *(x for root in roots for x in self._departures(root))][: most - self._runs]:
+        while origins := [*origins, *(x for root in roots for x in self.departures(root))][: most - self._runs]:
             self._runs += len(origins)
             points, settled = _in_batches(lambda x: settle(self.field, x), self._budget.runs_at_once, np.array(origins))
             origins, roots = [], self._polish(points, settled)
@@ -264,7 +264,7 @@ class Search:
     def _nearby_starts(self, missed: list[Root], count: int) -> np.ndarray:
         size = self.field.size
         isolated = [root for roots in self._by_face.values() for root in roots if not root.singular]
-        stable = [root.x for root in isolated if (self._growth(root.jacobian).real < 0).all()]
+        stable = [root.x for root in isolated if (self.growth(root.jacobian).real < 0).all()]
         shares = np.linspace(0.02, 0.98, 5 if self.is_partial else 16)[:, None]
         between = [one + shares * (other - one) for one, other in itertools.combinations(stable[:12], 2)]
         around = [root.x * 10 ** self._random.uniform(-1, 1, (count, size)) for root in missed if not root.singular]
@@ -286,7 +286,7 @@ class Search:
         return kept
 
     def _caveat(self, count: int) -> str:
-        if self.field.kind == "pulsed" and np.isnan(self.root_at(self.survey.scales)[1]):
+        if self.field.kind == "periodic" and np.isnan(self.root_at(self.survey.scales)[1]):
             return NO_PERIOD
         if self.is_partial:
             return PARTIAL

@@ -12,7 +12,8 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import values_at
 from ecojax.core.tracing import Stamp
 from ecojax.simulation.kernels import kernel
-from ecojax.steady.field import Field, field_of
+from ecojax.steady.examination import field_of
+from ecojax.steady.field import Field
 from ecojax.steady.next_generation import reproduction
 from ecojax.verification.judge import Convention, agrees, residuals
 from ecojax.verification.measure import Reading

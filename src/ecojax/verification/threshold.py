@@ -22,7 +22,8 @@ from ecojax.expressions.terms import joined, simplified
 from ecojax.expressions.tree import Call, Tree, entry_of, name_of, names_in
 from ecojax.expressions.typeset import Equation
 from ecojax.simulation.trajectory import on_host
-from ecojax.steady.field import Field, field_of
+from ecojax.steady.examination import field_of
+from ecojax.steady.field import Field
 from ecojax.steady.next_generation import reproduction, totals_kept, why_undefined
 from ecojax.verification.closed_form import Question
 from ecojax.verification.conditions import Conditions
@@ -167,6 +168,8 @@ def threshold(conditions: Conditions, seconds: float = SECONDS) -> Threshold:
         field = field_of(problem, False, "R0")
     except InputError as error:
         return Threshold(reason=str(error).split(".")[0])
+    if field.is_map:
+        return Threshold(reason="with seasons it has no formula, and equilibria gives its value")
     truth = on_host(reproduction(field))
     if why := why_undefined(field, truth):
         return Threshold(reason=why.removeprefix("R0 is undefined: ").removesuffix("."))

@@ -1,0 +1,95 @@
+"""The periods of a model's seasons, read from its traced rates; and whether it does repeat."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ecojax.core.copies import with_fields
+from ecojax.core.problem import Problem
+from ecojax.core.readings import horizon_range, resolve
+from ecojax.core.roster import shaped
+from ecojax.simulation.precision import epsilon
+from ecojax.simulation.program import Operation
+from ecojax.simulation.switches import switches_of
+from ecojax.steady.averaging import holds_somewhere
+
+SAMPLED_TIMES = 200
+# How far the argument of each function moves before it repeats. That of a remainder is its divisor.
+_TURNS = dict(sin=2 * np.pi, cos=2 * np.pi, tan=np.pi, floor=1, ceil=1, round=1, rem=None)
+Term = Callable[[Array], Array]
+"""A vector that depends on the time."""
+
+
+def span_of(problem: Problem) -> ArrayLike:
+    return 1.0 if problem.horizon is None else horizon_range(problem)[1]
+
+
+def without_costs(problem: Problem) -> Problem:
+    """Return it with nothing but its dynamics, and with one horizon."""
+    pulses = tuple(with_fields(pulse, cost=None) for pulse in problem.pulses if pulse.change)
+    bare = with_fields(problem, running_cost=None, terminal_cost=None, constraints=(), periods=None)
+    return with_fields(bare, pulses=pulses, horizon=span_of(problem))
+
+
+def seasons_of(problem: Problem) -> Array:
+    """Return the period that is given; or else that of each sine, remainder and rounding of the time in the model."""
+    if problem.period is not None:
+        return jnp.asarray(shaped("The period", resolve(problem, problem.period), ()), dtype=float)[None]
+    switches = switches_of(bare := without_costs(problem), None)
+    numbers, program = jax.tree.leaves(bare), switches.program
+
+    def period(operation: Operation) -> Array:
+        start = jnp.asarray(problem.start, dtype=float)
+        values, slopes = jax.jvp(lambda t: program.run([*numbers, t], operation.inputs), (start,), (1 + 0 * start,))
+        return jnp.ravel(jnp.abs((_TURNS[operation.name] or values[1]) / slopes[0]))
+
+    periods = jnp.concatenate([jnp.zeros(0), *map(period, switches.of_the_time_alone(_TURNS))])
+    # A frequency of 0 sets no period.
+    is_set = jnp.isfinite(periods) & (periods > 0)
+    return (
+        jnp.where(is_set, periods, jnp.where(is_set.any(), periods[jnp.argmax(is_set)], 1)) if periods.size else periods
+    )
+
+
+def _differ(term: Term, times: Array, later: Array) -> Array:
+    now, then = jax.vmap(jax.vmap(term))(jnp.stack([times, times + later]))
+    return jnp.any(jnp.abs(then - now) > epsilon() ** 0.5 * jnp.abs(now).max(axis=0))
+
+
+def differs_in_later_periods(
+    problem: Problem, term: Term, period: Array, times: Callable[[np.ndarray], Array]
+) -> Array:
+    """Return whether a term does, at the `times` of some shares of the first. Some lie far beyond the horizon."""
+    random = np.random.default_rng(0)
+    turns = jnp.floor(random.uniform(size=SAMPLED_TIMES) * span_of(problem) / period) + 1
+    later = period * jnp.concatenate([turns, np.arange(1, SAMPLED_TIMES), 3 * 2 ** np.arange(6, 12) + 1])
+    return _differ(term, times(random.uniform(size=later.size)), later)
+
+
+def is_not_periodic(problem: Problem, rates: Term, period: Array) -> Array:
+    """Return whether rates differ a period later: at sampled times, or in any brief event within the horizon."""
+    shares = np.random.default_rng(1).uniform(size=SAMPLED_TIMES)
+    rounding = epsilon() ** 0.5 * jnp.abs(jax.vmap(rates)(problem.start + shares * period)).max(axis=0)
+
+    def differs(offset: Array) -> Array:
+        now, then = jax.vmap(rates)(problem.start + offset + period * np.arange(2))
+        return jnp.any(jnp.abs(then - now) > rounding + epsilon() ** 0.5 * jnp.abs(now))
+
+    is_sampled = differs_in_later_periods(problem, rates, period, lambda shares: problem.start + shares * period)
+    return jnp.isnan(period) | is_sampled | holds_somewhere(without_costs(problem), differs)
+
+
+def why_not_periodic(problem: Problem, period: float | None) -> str:
+    """Return the rest of a sentence that begins with what was asked for."""
+    if period is None:
+        trouble = "depends on time, with no period that can be read from it"
+    else:
+        trouble = "does not repeat" + f" every {period:.9g}" * bool(np.isfinite(period))
+    remedy = "Correct the period" if problem.period is not None else "If it has a period, give that under [problem]"
+    return (
+        f"needs a model that is constant in time or that repeats, and this one {trouble}. {remedy} (period= in Python)."
+    )
