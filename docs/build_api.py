@@ -17,8 +17,10 @@ from ecojax.estimation.stored import SavedFit
 from ecojax.exploration.explore import LivePage
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.simulation.pulse_record import PulseRecord
-from ecojax.steady.diagram import Bifurcation, Branch, Diagram
+from ecojax.steady.chart import BifurcationCurve, Chart, Region, SpecialPoint
+from ecojax.steady.diagram import Bifurcation, Branch, CycleBranch, Diagram
 from ecojax.steady.equilibria import Equilibria
+from ecojax.steady.shooting import Cycle
 from ecojax.steady.stability import Equilibrium
 from ecojax.verification.forward_backward import ForwardBackward
 from ecojax.verification.judge import Verdict
@@ -36,6 +38,7 @@ RESULTS = (
     RobustSolution,
     Equilibria,
     Diagram,
+    Chart,
     Fit,
     Forecast,
     Posterior,
@@ -44,7 +47,8 @@ RESULTS = (
     LivePage,
 )
 # What the results hold in their lists.
-PARTS = {Verification: [Verdict], Equilibria: [Equilibrium], Diagram: [Bifurcation, Branch], Comparison: [Strategy]}
+PARTS = {Verification: [Verdict], Equilibria: [Equilibrium, Cycle], Comparison: [Strategy]}
+PARTS |= {Diagram: [Bifurcation, Branch, CycleBranch], Chart: [BifurcationCurve, SpecialPoint, Region]}
 ALL_RESULTS = [each for kind in PUBLIC_RESULTS + RESULTS for each in (kind, *PARTS.get(kind, []))]
 # Their annotations allow for more than this.
 RETURNS = dict(sweep="SweepTools", open_sweep="SweepTools", sensitivity="Sensitivity")

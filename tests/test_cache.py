@@ -15,7 +15,7 @@ from ecojax.core import progress
 from ecojax.core.stamping import untitled
 from ecojax.simulation import cache, fingerprint, kernels
 from ecojax.simulation.ode import OdeDynamics
-from ecojax.steady.field import field_of
+from ecojax.steady.examination import field_of
 
 TEXT = 'states = {{ x = 2 }}\nparameters = {{ r = 3 }}\nequations = {{ x = "{}" }}'
 
@@ -42,6 +42,11 @@ def test_no_code_serves_another_model(folder, tmp_path, monkeypatch):
         problem = ej.load(model_file(tmp_path, TEXT.format(rate)))
         assert rate_in_a_new_process(problem, monkeypatch) == pytest.approx(value, rel=1e-12)
     assert len(list(folder.glob("*.ecojax"))) == 3
+
+
+def test_code_that_ignores_its_arguments_serves_only_their_shape(folder):
+    for size in (2, 3):
+        assert kernels.kernel(lambda x: jnp.ones(()))(np.zeros(size)) == 1
 
 
 def test_an_outside_array_is_part_of_the_key_down_to_its_last_entry(folder, monkeypatch):

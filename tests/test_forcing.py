@@ -178,3 +178,14 @@ def test_a_finer_grid_keeps_the_path_of_an_unstable_optimum(tmp_path):
     best = ej.solve(ej.load(model_file(tmp_path, text)))
     assert best.status == "converged"
     assert best.cost < 38.0144
+
+
+@pytest.mark.slow
+def test_a_target_on_one_day_is_not_taken_for_a_pull_on_the_control(tmp_path):
+    text = """states = { x = 0.5 }
+    controls = { h = [0, 1] }
+    equations = { x = "x*(1 - x) - h*x" }
+    problem = { horizon = 30, sense = "maximize", running = "h*x - 0.1*h^2" }
+    constraints = { always = ["x >= if(t == 7, 0.9, 0)"] }"""
+    best = ej.solve(ej.load(model_file(tmp_path, text)))
+    assert (best.status, best.cost) == ("converged", pytest.approx(6.711256, rel=1e-5))

@@ -11,6 +11,7 @@ from ecojax.cli import show
 from ecojax.cli.figures import FIGURES
 from ecojax.cli.flags import in_flags, say
 from ecojax.cli.frame import Answer, finish, json_option, main, verb
+from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file
 
 _stiff = click.option(
@@ -90,9 +91,14 @@ def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
     """Simulate with each control as near 0 as its bounds allow, or as --set or --controls."""
     if not isinstance(problem.model, ecojax.AgeModel):
         return _course_answer(ecojax.simulate(problem, controls, stiff=stiff))
-    numbers = dict(R0=ecojax.reproduction_number(problem), growth_rate=ecojax.growth_rate(problem))
-    note = "Net reproduction number {R0:.7g}, Euler-Lotka growth rate {growth_rate:.7g}".format(**numbers)
-    return _course_answer(ecojax.simulate(problem, controls, stiff=stiff), note, **numbers)
+    run = ecojax.simulate(problem, controls, stiff=stiff)
+    try:
+        numbers = dict(R0=ecojax.reproduction_number(problem), growth_rate=ecojax.growth_rate(problem))
+    except InputError as error:
+        return _course_answer(run, str(error), R0=None, growth_rate=None)
+    return _course_answer(
+        run, "Net reproduction number {R0:.7g}, growth rate {growth_rate:.7g}".format(**numbers), **numbers
+    )
 
 
 @verb(*FIGURES, ".csv")

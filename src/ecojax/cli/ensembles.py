@@ -69,7 +69,7 @@ def sensitivity(problem: Any, of: Any, average: float | None) -> Answer:
         value=found.value,
         derivatives=found.derivatives,
         elasticities=found.elasticities,
-    )
+    ) | ({} if average is None else dict(averaged=average))
     return Answer(data, lambda: say(found), found, "" if found.status.ok else found.status.message)
 
 

@@ -130,7 +130,7 @@ def verb(*kinds: str, choices: str = "show log size") -> Callable[[Callable[...,
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 force_option = click.option("--force", is_flag=True, help="Replace files that exist.")
 average_option = click.option(
-    "--average", type=float, metavar="PERIOD", help="Average a seasonal model over this length of time."
+    "--average", type=float, metavar="PERIOD", help="Use the model's mean over this time, not its seasons."
 )
 
 

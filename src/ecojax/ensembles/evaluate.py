@@ -27,7 +27,7 @@ from ecojax.simulation.ode import OdeDynamics
 from ecojax.simulation.packing import Packed
 from ecojax.simulation.solvers import RK4
 from ecojax.simulation.switches import switches_of
-from ecojax.steady.demography import net_reproduction
+from ecojax.steady.demography import net_reproduction, population_of
 from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import reproduction
 
@@ -212,7 +212,7 @@ def reproduction_numbers(job: Job, values: Array) -> Named:
     def number(row: Array) -> Named:
         problem = job.member(row)
         if is_age_structured(problem):
-            return Named(dict(R0=net_reproduction(problem)))
+            return Named(dict(R0=net_reproduction(population_of(problem, "R0"))))
         field = field_of(problem, False, "R0")
         found = reproduction(field)
         present = {name: there.any() for name, there in vars(field.layout.named(found.state > 0)).items()}

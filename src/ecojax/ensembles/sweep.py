@@ -31,6 +31,7 @@ from ecojax.simulation import devices
 from ecojax.simulation.choose import is_age_structured, series_of
 from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.kernels import fresh_casts
+from ecojax.steady.demography import population_of
 from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import NO_HOSTS
 
@@ -192,9 +193,9 @@ def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -
     require_known("output", named, _OUTPUTS)
     if not (named or custom):
         raise InputError(f"Ask for at least one output: {', '.join(_OUTPUTS)}.")
-    if "R0" in named and not is_age_structured(problem):
-        for values in corners_of(members.values):
-            field_of(problem.replace(**dict(zip(members.names, values, strict=True))), False, "R0")
+    for values in corners_of(members.values) if "R0" in named else ():
+        corner = untitled(problem).replace(**dict(zip(members.names, values, strict=True)))
+        population_of(corner, "R0") if is_age_structured(problem) else field_of(corner, False, "R0")
     taken = {
         *_RESERVED,
         *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_of(problem).names),

@@ -118,7 +118,7 @@ def R0_in_words(problem: Problem, average: bool | float) -> str:
     """Or why there is none."""
     try:
         with noting_warnings() as notes:
-            number = f"{reproduction_number(problem, average=average):.6g}"
+            number = f"{reproduction_number(problem, average=average):.6g}" + " for the averaged model" * bool(average)
     except Exception as error:
         return in_words(error)
     return " ".join([number, *(f"({note})" for note in notes)])

@@ -40,6 +40,8 @@ _MEAN_OF_A_PULL = 1 / 4
 _SHARPER = 6.0
 # A control is noise below these shares of both its range and the change in it that would double the cost.
 _NOISE_IN_RANGE, _NOISE_IN_COST = 1e-6, 1e-3
+# A row is slack if doubling its limit would be worth less than this share of the tolerance.
+SLACK_ROW = 1e-3
 # Each control has junctions of its own, and a grid that placed those of more would have thousands of intervals.
 MOST_EXACT_CONTROLS = 8
 
@@ -140,7 +142,12 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, namespace(best.mismatch)
     ramps = ramps_of(setup, nlp, iterate.decisions)
     slopes = hamiltonian_slopes(nlp, ramps, best.replay.values, iterate.costates)
-    over_time = nlp.grid._replace(plan=None), iterate.decisions, guess, switching_function(setup, nlp, iterate), slopes
+    switching, rows = switching_function(setup, nlp, iterate), setup.structure.path_rows
+    # Where a constraint holds a node, the costate jumps there, and the node has only its later value.
+    prices = (xp.abs(iterate.path_multipliers) * nlp.scales.violations[:rows]).sum(axis=1, keepdims=True)
+    is_held = prices > nlp.tolerance * nlp.scales.cost * SLACK_ROW
+    slopes = slopes._replace(closing=xp.where(is_held, 2 * switching - slopes.opening, slopes.closing))
+    over_time = nlp.grid._replace(plan=None), iterate.decisions, guess, switching, slopes
     grid, decisions, guess, switching, slopes = in_use(over_time, nlp.grid.count, len(guess))
 
     switching = xp.where(xp.isfinite(switching), switching, 0)

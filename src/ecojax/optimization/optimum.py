@@ -13,7 +13,7 @@ from ecojax.optimization.calibration import Candidate, price_of_clearances, ramp
 from ecojax.optimization.flow import branch, choose, namespace
 from ecojax.optimization.grid import Grid, padded, with_rows
 from ecojax.optimization.layout import Structure
-from ecojax.optimization.mesh import switching_function
+from ecojax.optimization.mesh import SLACK_ROW, switching_function
 from ecojax.optimization.nlp import Nlp
 from ecojax.optimization.obstacles import Obstacles
 from ecojax.optimization.plan import controls_taken, latest
@@ -22,9 +22,6 @@ from ecojax.optimization.replay import Ramps, Replay, replay
 from ecojax.optimization.setup import Setup
 from ecojax.optimization.timeline import Room
 from ecojax.simulation.roles import roles_of
-
-# A row is slack if doubling its limit would be worth less than this share of the tolerance.
-_SLACK_ROW = 1e-3
 
 
 class Trajectories(NamedTuple):
@@ -166,7 +163,7 @@ def _multipliers_that_matter(best: Candidate) -> tuple[Array, Array]:
     path, final, scales = best.iterate.path_multipliers, best.iterate.final_multipliers, best.nlp.scales
     xp = namespace(final)
     worth = xp.abs(xp.concatenate([path.sum(axis=0), final])) * scales.violations
-    matters = ~(worth < _SLACK_ROW * best.nlp.tolerance * scales.cost)
+    matters = ~(worth < SLACK_ROW * best.nlp.tolerance * scales.cost)
     return path * matters[: path.shape[1]], final * matters[path.shape[1] :]
 
 

@@ -48,8 +48,8 @@ def draw_portrait(
         units = 10.0**powers
         words = [text + rf" ($\times 10^{{{k}}}$)" * bool(k) for text, k in zip(words, powers, strict=True)]
     for orbit, is_stable in orbits:
-        style, words = "-" if is_stable else "--", "unstable " * (not is_stable) + "periodic orbit"
-        axes.plot(*(orbit / units).T, style, color=COLOURS[1], linewidth=1.4, label=words, zorder=4)
+        style, kind = "-" if is_stable else "--", "unstable " * (not is_stable) + "periodic orbit"
+        axes.plot(*(orbit / units).T, style, color=COLOURS[1], linewidth=1.4, label=kind, zorder=4)
     for path in paths if is_map else ():
         axes.plot(*(path / units).T, color=COLOURS[0], linewidth=0.4, alpha=0.2)
         axes.plot(*(path / units).T, ".", color=COLOURS[0], markersize=2.5, label="each period")

@@ -120,7 +120,7 @@ class _Sections:
 
     def steady_states(self) -> Iterator[Block]:
         if is_age_structured(self.problem):
-            numbers = {"net reproduction number": reproduction_number, "Euler-Lotka growth rate": growth_rate}
+            numbers = {"net reproduction number": reproduction_number, "growth rate": growth_rate}
             yield table([], [(name, function(self.problem)) for name, function in numbers.items()], "growth")
             return
         found = equilibria(self.problem)

@@ -120,4 +120,6 @@ def of_a_program(traced: jax.stages.Traced, text: str, options: dict[str, object
     if "_callback" in text:
         return None
     # From jax 0.12 the text leaves out the values of large arrays, though they are saved with the code.
-    return _hashed(_machine(devices.in_use()), options, text, "jax.const" in text and digest_of(traced.jaxpr))
+    constants = "jax.const" in text and digest_of(traced.jaxpr)
+    # It also leaves out an argument that is not used, whose shape the code still checks.
+    return _hashed(_machine(devices.in_use()), options, text, constants, str(traced.jaxpr.in_avals))

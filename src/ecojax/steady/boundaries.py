@@ -46,6 +46,11 @@ class _Curves:
                 shares = np.where(np.arange(2) == along, point.z[-1], share)
                 z = np.append(point.z[:-1] * atlas.scales / scales, shares)
                 self._trace(CriticalCurve(self.family, present, kind), z, -1 - along)
+        # A curve of Hopf points leaves each of these, though it may be too short to cross a slice.
+        for z in [z for kind, z in self.special if kind == "bogdanov-takens"]:
+            ends = (points[k] for curve, points in self.traced if curve.kind == "hopf" for k in (0, -1))
+            if not any(np.allclose(end.z, z, 1e-3, 1e-4) for end in ends):
+                self._trace(CriticalCurve(self.family, z[:-2] > 0, "hopf"), z, -1)
 
     def _lose(self, kind: str, z: np.ndarray) -> None:
         values = zip(self.family.names, self.family.values(z[-2:]), strict=True)
@@ -102,13 +107,15 @@ def _named(family: Family, z: np.ndarray) -> tuple[Named, Named]:
 def _region(family: Family, shares: np.ndarray, starts: int | None) -> Region:
     search = Search(field := family.at(shares), starts)
     stable = [root.x for root in search.roots if (search.growth(root.jacobian).real < -root.blur).all()]
-    faces = Counter(" + ".join(by_array(np.array(field.layout.entries)[x > 0].tolist())) or "nothing" for x in stable)
+    faces = Counter(
+        " + ".join(by_array(np.array(field.layout.entries)[x > 0].tolist())) or "extinction" for x in stable
+    )
     words = ", or ".join(sorted(face + f" ({count} levels)" * (count > 1) for face, count in faces.items()))
     if not words and not why_no_cycles(field, search.is_partial):
         here = dataclasses.replace(family, field=field, names=(), spans=np.zeros((0, 2)))
         words = "a cycle" * any(not point.unstable for _, point in Cycles(search, here).found)
     parameters = Named(zip(family.names, family.values(shares).tolist(), strict=True))
-    return Region(parameters, tuple(all_states(field, x) for x in stable), words or "no stable equilibrium")
+    return Region(parameters, tuple(all_states(field, x) for x in stable), words or "no equilibrium")
 
 
 def _described(curve: CriticalCurve, points: list[Point]) -> BifurcationCurve:

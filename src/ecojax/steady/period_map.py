@@ -112,7 +112,9 @@ class PeriodMap:
         @jax.jit
         def rates(t: Array, y: Array, u: Array) -> Array:
             own, growth = jax.jvp(lambda x: of_states(t, x), (y[:size],), (frozen(y[size + 1 :]),))
-            return jnp.concatenate([own, jnp.zeros(1), jnp.where(jnp.isfinite(growth), frozen(growth), 0)])
+            # A disturbance that would overflow must not stop the states.
+            goes_on = jnp.isfinite(growth) & (jnp.abs(y[size + 1 :]).max() < smallest_normal() ** -0.95)
+            return jnp.concatenate([own, jnp.zeros(1), jnp.where(goes_on, frozen(growth), 0)])
 
         disturbance = scales * self.moving * np.random.default_rng(0).uniform(0.5, 1, size)
         # However a state starts, it needs relative accuracy if nothing replenishes it.

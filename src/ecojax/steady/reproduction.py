@@ -3,7 +3,10 @@
 import warnings
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
+from jax import Array
 
 from ecojax.core.errors import InputError
 from ecojax.core.past import refuse_delays
@@ -12,9 +15,15 @@ from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
 from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.trajectory import on_host
-from ecojax.steady.demography import euler_lotka, net_reproduction
-from ecojax.steady.examination import field_of
+from ecojax.steady.demography import growth, net_reproduction, population_of
+from ecojax.steady.examination import field_of, is_unsteady, reads_the_time
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
+
+
+def _unless(is_unsteady: Array | bool, value: Array, what: str) -> Array:
+    """With traced values, a model can be refused only as the code runs."""
+    message = f"{what} needs a model that is constant in time or that repeats, and at these values this one does not."
+    return eqx.error_if(value, is_unsteady, message) if is_traced(is_unsteady) else value
 
 
 def reproduction_number(problem: Problem, *, average: bool | float = False) -> Any:
@@ -23,7 +32,7 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     It composes with `jit`, `vmap` and `grad`. Controls are at 0 unless they are held constant. If
     there are several such states it is the largest, and `equilibria` gives each. Of a continuum, it is
     the one where those infected at the start are susceptible again. For an age-structured model it is
-    the net reproduction number, read as in `growth_rate`. With periodic pulses it is the number by which new
+    the net reproduction number, read as in `growth_rate`. With seasons or pulses it is the number by which new
     infections must be divided for the disease-free orbit to have the multiplier 1. With delays, a delayed copy of the
     new infections counts with them, as when it ends a latent period.
 
@@ -34,9 +43,12 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
     require_problem(problem, horizon=False)
     if is_age_structured(problem):
         refuse_delays(problem, "R0 with age structure")
-        return on_host(net_reproduction(untitled(problem)))
+        population = population_of(untitled(problem), "R0")
+        return _unless(population.is_unsteady, on_host(net_reproduction(population)), "R0")
     field = field_of(problem, average, "R0")
     found = on_host(reproduction(field))
+    if is_traced(found.R0) and reads_the_time(field.problem):
+        return _unless(is_unsteady(jax.lax.stop_gradient(field)), found.R0, "R0")
     if not is_traced(found.R0):
         if reason := why_undefined(field, found):
             raise InputError(reason)
@@ -52,10 +64,10 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
 
 
 def growth_rate(problem: Problem) -> Any:
-    """The Euler-Lotka growth rate of a sparse age-structured population. It is differentiable.
+    """The long-run growth rate of a sparse age-structured population. It is differentiable.
 
-    Rates are read at the start time, with the controls at 0 unless they are held constant, and the
-    coupled states at their initial values: `growth_rate(problem.replace(c0=0.5))` gives it at
+    The vital rates must be constant in time, or seasonal. The controls are at 0 unless they are held constant, and the
+    coupled states are at their initial values: `growth_rate(problem.replace(c0=0.5))` gives it at
     another sterilant level.
     """
     require_problem(problem, horizon=False)
@@ -63,4 +75,5 @@ def growth_rate(problem: Problem) -> Any:
     refuse_delays(problem, "growth_rate", "" if is_age_structured(problem) else instead)
     if not is_age_structured(problem):
         raise InputError("growth_rate applies to age-structured models. For an ODE model see equilibria.")
-    return on_host(euler_lotka(untitled(problem)))
+    population = population_of(untitled(problem), "The growth rate")
+    return _unless(population.is_unsteady, on_host(growth(population)), "The growth rate")

@@ -85,7 +85,7 @@ def is_complex(eigenvalues: np.ndarray) -> np.ndarray:
 
 def _approach(multipliers: np.ndarray) -> str:
     """How a disturbance behaves in the end, where that is not simply to grow or shrink."""
-    leading = max(multipliers, key=lambda one: abs(one) * (1 + 1e-6 * one.real), default=0j)
+    leading = max(multipliers, key=lambda one: abs(one) * (1 + 1e-6 * np.sign(one.real) * (not one.imag)), default=0j)
     if abs(leading) < 1e-6:
         return ""
     return ", spiralling" if is_complex(np.asarray(leading)) else ", alternating" * bool(leading.real < 0)
