@@ -134,7 +134,7 @@ def test_an_average_is_over_whole_periods_and_says_what_it_is(load, tmp_path):
     found = ej.equilibria(problem, average=2)
     assert pytest.approx(12.5 * 8 / (8.02 * 12.02)) == found[0].R0
     assert "averaged" in repr(found)
-    assert "averaged model" in found.plot("S", "I").get_suptitle()
+    assert "Averaged model" in found.plot("S", "I").get_suptitle()
     assert answer("sensitivity", model_file(tmp_path, LATENT), "--of", "R0", "--average", 1)["averaged"] == 1
 
 

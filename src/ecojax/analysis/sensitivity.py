@@ -30,6 +30,7 @@ from ecojax.simulation.choose import is_age_structured, series_of, switches_for
 from ecojax.simulation.figures import Size, look_of, with_choices
 from ecojax.simulation.roles import roles_of
 from ecojax.simulation.simulate import simulate
+from ecojax.simulation.xla import compiler_options, drafts, is_drafting
 from ecojax.steady.examination import field_of
 from ecojax.steady.periodic_threshold import is_slipping, synchrony
 from ecojax.steady.reproduction import reproduction_number
@@ -116,8 +117,9 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     entries, values = _entries_of(problem, numbers), np.concatenate([(), *numbers.values()], axis=None)
     caveats: list[str] = []
     if of == "R0":
-        value, status = reproduction_number(problem, **options), Status(int(Code.COMPLETED))
-        derivatives = _slopes_of_R0(problem, numbers, options, in_reverse)
+        with drafts():
+            value, status = reproduction_number(problem, **options), Status(int(Code.COMPLETED))
+            derivatives = _slopes_of_R0(problem, numbers, options, in_reverse)
     else:
         solution = solve(problem, **options) if best is None else best
         value, status, derivatives = solution.cost, solution.status, np.full(values.size, np.nan)
@@ -190,7 +192,8 @@ def _slopes(
         def of_shifts(shifts: Array) -> Array:
             return function(_shifted(untitled(problem), vars(layout.named(shifts))))
 
-        jacobian = jax.jit((jax.jacrev if in_reverse else _in_turn if has_delays(problem) else jax.jacfwd)(of_shifts))
+        differentiate = jax.jacrev if in_reverse else _in_turn if has_delays(problem) else jax.jacfwd
+        jacobian = jax.jit(differentiate(of_shifts), compiler_options=compiler_options(False, is_drafting()))
         found = np.asarray(jacobian(np.zeros(layout.size)))
         places = {name: layout.places(name).ravel() for name in names}
         for name, own in places.items():

@@ -28,7 +28,7 @@ from ecojax.simulation.packing import Packed
 from ecojax.simulation.solvers import RK4
 from ecojax.simulation.switches import switches_of
 from ecojax.steady.demography import net_reproduction, population_of
-from ecojax.steady.examination import field_of
+from ecojax.steady.examination import field_of, is_unsteady
 from ecojax.steady.next_generation import reproduction
 
 # Halving RK4's step divides its error by 16, and that of a peak by 8 on average but erratically. These leave a margin.
@@ -215,6 +215,7 @@ def reproduction_numbers(job: Job, values: Array) -> Named:
             return Named(dict(R0=net_reproduction(population_of(problem, "R0"))))
         field = field_of(problem, False, "R0")
         found = reproduction(field)
+        found = found._replace(R0=jnp.where(is_unsteady(field), jnp.nan, found.R0))
         present = {name: there.any() for name, there in vars(field.layout.named(found.state > 0)).items()}
         flags = [
             *(present.get(name, False) for name in problem.initial),

@@ -15,7 +15,6 @@ from ecojax.core.tabular import Tabular, condensed
 from ecojax.plots.look import Look
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, with_choices
 from ecojax.simulation.kernels import kernel
-from ecojax.simulation.trajectory import on_host
 from ecojax.steady.attractors import Cycles, Found
 from ecojax.steady.characteristic import Linearised, Spectrum, rightmost_roots
 from ecojax.steady.equilibrium_curve import Family
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _after_first_pulses = kernel(Field.after_first_pulses)
+_reproduction = kernel(reproduction)
 _DECAYING_ROOTS_SHOWN = 6
 # The growth in a period that a run of some thousands can tell from none.
 _LEAST_CHAOS = 0.005
@@ -58,7 +58,7 @@ def _disease_free_states(field: Field) -> tuple[list[tuple[np.ndarray, float]], 
         return [], ""
     if reason := why_refused(field):
         return [], reason
-    found = on_host(reproduction(field))
+    found = _reproduction(field)
     usable = np.isfinite(found.numbers)
     note = why_undefined(field, found) or NO_HOSTS * bool(found.R0 == 0 and not found.state.any())
     return list(zip(found.states[usable], found.numbers[usable].tolist(), strict=True)), note
@@ -255,6 +255,8 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
             where there are too many states to visit every face. With seasons, or pulses and rates, it is 16 to 48.
     """
     field = field_of(problem, average, "The search for equilibria")
+    if field.is_infected.any() and not why_refused(field):
+        _reproduction.expect(field)
     search = Search(field, starts)
     disease_free, note = _disease_free_states(field)
     found = tuple(_described(search, disease_free))

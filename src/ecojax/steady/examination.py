@@ -40,6 +40,12 @@ _INSTEAD = (
 )
 
 
+def _probes(field: Field) -> Array:
+    """Return some states, and the same with all as large as the largest, since a small one may hide a term."""
+    x, scales = field.probes(1)[0], field.scales()
+    return jnp.stack([x, x * scales.max() / scales])
+
+
 def _varies_in_time(field: Field) -> Array:
     shares = np.concatenate([[0], np.random.default_rng(0).uniform(size=SAMPLED_TIMES), 1.37 * 2.0 ** np.arange(12)])
     offsets = span_of(field.problem) * shares
@@ -47,7 +53,7 @@ def _varies_in_time(field: Field) -> Array:
     def rates_at(offset: Array) -> Array:
         later, x = with_fields(field, mean=Mean.at(offset)), field.probes(1)[0]
         if not field.has_delays:
-            return later.rates(x)
+            return jax.vmap(later.rates)(_probes(field))
         # At rest, a term such as m(t) * (x(t - tau) - x) would hide its forcing.
         earlier = field.probes(2)[1] / (1 + jnp.sum(field.lags()[:, None] > 1.001 * field.lags(), axis=1))[:, None]
         return later.rates_after(x, jax.vmap(field.past_at)(earlier))
@@ -61,16 +67,19 @@ def _varies_in_time(field: Field) -> Array:
 
 
 def _fails_to_repeat(field: Field, is_thorough: bool) -> Array:
-    (begin, length, *timings), problem, x = field.period(), field.problem, field.probes(1)[0]
+    (begin, length, *timings), problem, x = field.period(), field.problem, _probes(field)
 
     def jumps_differ(pulse: int, every: Array, count: Array, delay: Array) -> Array:
         def times(shares: np.ndarray) -> Array:
             return begin + delay + every * jnp.floor(shares * count)
 
-        return differs_in_later_periods(problem, lambda t: field.mean_jump(x, pulse, t[None]), length, times)
+        def jumps(t: Array) -> Array:
+            return jax.vmap(lambda x: field.mean_jump(x, pulse, t[None]))(x).ravel()
+
+        return differs_in_later_periods(problem, jumps, length, times)
 
     def rates(t: Array) -> Array:
-        return field.mean_rates(x, t[None])
+        return jax.vmap(field.mean_rates, (0, None))(x, t[None]).ravel()
 
     found = [jnp.isnan(length), *(jumps_differ(i, *own) for i, own in enumerate(zip(*timings, strict=True)))]
     if is_thorough:
@@ -85,9 +94,10 @@ def reads_the_time(problem: Problem) -> bool:
 @compiled
 def is_unsteady(field: Field) -> Array:
     """Return whether a map differs from one period to another, or any other field from one time to another."""
-    if not reads_the_time(field.problem) and not field.has_delays:
+    field = jax.lax.stop_gradient(field)
+    if field.mean.is_average or not (field.has_delays or reads_the_time(field.problem)):
         return jnp.isnan(field.period().length) if field.is_map else jnp.array(False)
-    return _fails_to_repeat(field, True) if field.is_map else ~jnp.array(field.mean.is_average) & _varies_in_time(field)
+    return _fails_to_repeat(field, True) if field.is_map else _varies_in_time(field)
 
 
 class _Findings(NamedTuple):

@@ -20,7 +20,6 @@ from ecojax.simulation.precision import epsilon
 from ecojax.simulation.reverse import change, once_differentiable, reversible
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.delayed_infections import WithCopies, with_copies
-from ecojax.steady.examination import is_unsteady
 from ecojax.steady.field import Field
 from ecojax.steady.period import changing_pulses
 from ecojax.steady.period_map import nearly_zero
@@ -313,8 +312,6 @@ def why_refused(field: Field) -> str:
 def reproduction(field: Field) -> Reproduction:
     """Of a continuum of disease-free states, the one where those infected at the start are susceptible again."""
     found = _reproduction(field)
-    # With traced values, nothing could refuse it.
-    found = found._replace(R0=found.R0 * jnp.where(is_unsteady(jax.lax.stop_gradient(field)), jnp.nan, 1))
     # Only out here is it known which numbers are being varied.
     return found._replace(R0=found.R0 + slippage(field.problem)) if field.kind == "periodic" else found
 

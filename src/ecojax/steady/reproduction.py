@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
@@ -47,8 +46,8 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
         return _unless(population.is_unsteady, on_host(net_reproduction(population)), "R0")
     field = field_of(problem, average, "R0")
     found = on_host(reproduction(field))
-    if is_traced(found.R0) and reads_the_time(field.problem):
-        return _unless(is_unsteady(jax.lax.stop_gradient(field)), found.R0, "R0")
+    if is_traced(found.R0) and (field.is_map or reads_the_time(field.problem)):
+        return _unless(is_unsteady(field), found.R0, "R0")
     if not is_traced(found.R0):
         if reason := why_undefined(field, found):
             raise InputError(reason)

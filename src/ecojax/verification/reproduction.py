@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,7 +13,7 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import values_at
 from ecojax.core.tracing import Stamp
 from ecojax.simulation.kernels import kernel
-from ecojax.steady.examination import field_of
+from ecojax.steady.examination import field_of, is_unsteady
 from ecojax.steady.field import Field
 from ecojax.steady.next_generation import reproduction
 from ecojax.verification.judge import Convention, agrees, residuals
@@ -26,7 +27,8 @@ _MOST_SUMMED = 16
 def _read(field: Field, claims: Claims, _: Stamp, points: dict[str, Array]) -> Reading:
     def read(values: dict[str, Array]) -> Reading:
         varied = field.varied(**values)
-        return Reading(claims.R0(values_at(varied.problem, field.problem.start)), reproduction(varied).R0)  # type: ignore[misc]
+        truth = jnp.where(is_unsteady(varied), jnp.nan, reproduction(varied).R0)
+        return Reading(claims.R0(values_at(varied.problem, field.problem.start)), truth)  # type: ignore[misc]
 
     return jax.lax.map(read, points)
 
