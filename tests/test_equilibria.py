@@ -93,9 +93,7 @@ def test_the_scale_of_the_initial_values_does_not_matter():
 
 
 @pytest.mark.slow
-def test_a_seasonal_model_is_refused_unless_averaged():
-    with pytest.raises(ej.InputError, match="does not depend on time"):
-        ej.equilibria(ej.load("rebelo2022/seasonal"))
+def test_a_seasonal_model_may_be_averaged():
     (stable,) = (e for e in ej.equilibria(ej.load("rebelo2022/seasonal").replace(g=0.6), average=4) if e.stable)
     assert list(stable.state.values()) == pytest.approx([9.626121, 4.893086, 5.475672], rel=1e-6)
 

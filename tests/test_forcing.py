@@ -80,7 +80,7 @@ def test_a_mean_over_time_holds_it(load):
     problem = load(f"365*{WINDOW} - x")
     assert ej.equilibria(problem, average=365)[0].state.x == pytest.approx(1, rel=1e-6)
     for rate in (f"{WINDOW} - x", "if(t > day and t < day + w, 1, 0) - x"):
-        with pytest.raises(ej.InputError, match="does not depend on time"):
+        with pytest.raises(ej.InputError, match="constant in time or that repeats"):
             ej.equilibria(load(rate))
 
 

@@ -64,7 +64,8 @@ def test_the_logistic_map_doubles_its_period_at_3(load):
 
 def test_the_ricker_map_doubles_its_period_at_2(load):
     diagram = ej.bifurcations(load(SINGLE).replace(s=1), dict(r=(0.5, 3)))
-    assert points_of(diagram) == (["period-doubling"], pytest.approx([2], abs=1e-8))
+    assert points_of(diagram) == (["period-doubling"] * 3, pytest.approx([2, 2.5264677, 2.6563532], abs=1e-7))
+    assert diagram.points[0].parameter == pytest.approx(2, abs=1e-8)
     (branch,) = (branch for branch in diagram.branches if branch.states.x.any())
     assert branch.eigenvalues[:, 0] == pytest.approx(1 - branch.parameter)
     away = np.abs(branch.parameter - 2) > 1e-6
@@ -114,8 +115,8 @@ def pulsed(timing, rate="-x", change="x + 1"):
         (pulsed(['when = "x < 0.5"']), {}, "'pulse 1' acts when a condition"),
         (pulsed(["every = 1"]), dict(average=1.0), "no average"),
         (pulsed(["every = 1", 'every = "sqrt(2)"']), {}, "periods 1, 1.41421356 have none"),
-        (pulsed(["every = 1"], rate="-x*(2 + sin(t))"), {}, "every 1, and this one depends on time"),
-        (pulsed(["every = 1"], change="x + 0.9^t"), {}, "every 1, and this one depends on time"),
+        (pulsed(["every = 1"], rate="-x*(2 + sin(t))"), {}, "depends on time in another way"),
+        (pulsed(["every = 1"], change="x + 0.9^t"), {}, "depends on time in another way"),
     ],
     ids=["at", "when", "average", "incommensurate", "forced", "fading"],
 )
