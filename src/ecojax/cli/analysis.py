@@ -47,7 +47,7 @@ def equilibria(problem: Any, average: float | None, starts: int | None) -> Answe
         found = ecojax.equilibria(problem, average=False if average is None else average, starts=starts)
     largest = max((e.R0 for e in found if e.R0 is not None), default=None)
     records = [_fields(e, *("multipliers", "after") * (found.period is None)) for e in found]
-    data = dict(equilibria=records, R0=largest, cycles=list(map(_fields, found.cycles)))
+    data: dict[str, object] = dict(equilibria=records, R0=largest, cycles=list(map(_fields, found.cycles)))
     data |= dict(counters=found.counters, caveat=found.caveat) | ({} if average is None else dict(averaged=average))
     data |= {} if found.period is None else dict(period=found.period, lyapunov_exponent=found.lyapunov_exponent)
     return Answer(data, lambda: say(found), found)

@@ -127,7 +127,7 @@ def losses_at_switches(setup: Setup, best: Candidate) -> Array:
     It should do so where the switching function is 0. Halving the grid need not move a switch, and then shows nothing.
     """
     xp, grid, iterate = namespace(best.mismatch), best.nlp.grid, best.iterate
-    level = neighbours(sum(setup.space.split(iterate.decisions)) / 2, 1)
+    level = neighbours(xp.add(*setup.space.split(iterate.decisions)) / 2, 1)
     slope, width = neighbours(switching_function(setup, best.nlp, iterate), 1), neighbours(grid.widths[:, None], 1)
     switches = (slope(-1) * slope(0) < 0) & (width(-1) * width(0) > 0) & ~setup.stepwise
     switches &= True if grid.pins is None else xp.isnan(grid.pins[:-1, None])

@@ -32,8 +32,8 @@ def draw_portrait(
     points: np.ndarray,
     stable: Sequence[bool | None],
     look: Look,
-    orbits: Sequence[tuple[np.ndarray, bool]],
-    is_map: bool,
+    orbits: Sequence[tuple[np.ndarray, bool]] = (),
+    is_map: bool = False,
 ) -> Figure:
     """Each of the periodic `orbits` comes with whether it is stable. The paths of a map are dots."""
     is_solid, words = len(names) == 3, [look.summary(name, width=30) for name in names]
@@ -121,7 +121,7 @@ def _draw_by_stability(axes: Axes, curves: Sequence[Mark], state: str, colours: 
 def _ranges(runs: Mark) -> list[Mark]:
     """Return the curves of the runs' least and greatest values, which break wherever some are missing."""
     steps = np.diff(runs.place)
-    gaps = np.flatnonzero(np.abs(steps) > 3 * np.median(np.abs(steps))) + 1 if steps.size else []
+    gaps = np.flatnonzero(np.abs(steps) > 3 * (np.median(np.abs(steps)) if steps.size else 0)) + 1
     place = np.insert(runs.place, gaps, np.nan)
     ends = ({k: np.insert(end(v, axis=1), gaps, np.nan) for k, v in runs.states.items()} for end in (np.min, np.max))
     return [Mark(place, values, True) for values in ends]

@@ -275,7 +275,7 @@ class Switches:
                     )
 
     def of_the_time_alone(self, names: Collection[str]) -> list[Operation]:
-        """Return the operations with these names whose first operand is linear in the time, and whose others are fixed."""
+        """Return the operations of these names whose first operand is linear in the time, and any other fixed."""
         named = (o for o in self._in_use if o.name in names and self._is_timed(o.inputs[0]))
         return [o for o in named if sum(self._shapes[slot] for slot in o.inputs) == Shape.LINEAR]
 

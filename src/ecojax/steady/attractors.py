@@ -80,7 +80,7 @@ class Cycles:
 
     def _added(self, states: np.ndarray, period: float) -> int | None:
         """Correct a guess, and return the number of the cycle that it leads to."""
-        present = (states > 0).all(axis=0)
+        present = states.min(axis=0) > 0
         curve = CycleCurve(self.family, present, len(states))
         if not present.any() or (point := curve.at_its_parameter(curve.unknowns(states, period, self.share))) is None:
             return None
@@ -112,7 +112,7 @@ class Cycles:
         return self._added(turn[: -1 : _SAMPLES // count], period) if len(turn) > _SAMPLES else None
 
     def _run(self, x: np.ndarray, span: float) -> np.ndarray:
-        path = orbit(self.search.field, x, np.linspace(0, span, _SAMPLES + 1))
+        path = np.asarray(orbit(self.search.field, x, np.linspace(0, span, _SAMPLES + 1)))
         return path[np.logical_and.accumulate(np.isfinite(path).all(axis=1))]
 
     def _nearest(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:

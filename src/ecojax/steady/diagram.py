@@ -40,7 +40,7 @@ class Bifurcation:
     Attributes:
         kind: "hopf", "fold", "transcritical" or "pitchfork". In a map, "neimark-sacker" and "period-doubling" take
             the place of "hopf". At a "border-collision" the stability changes at a corner of `min`, `max` or `abs`.
-            A cycle may have those two, a "fold of cycles", or a "branch point of cycles", as where a species invades it.
+            A cycle may have those two, a "fold of cycles", or a "branch point of cycles", as where a species invades.
         parameter: the value at which it happens.
         state: the equilibrium there, by name. For a limit cycle, its greatest values.
         direction: "forward" or "backward" where an infection invades; else empty.

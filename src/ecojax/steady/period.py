@@ -81,7 +81,7 @@ def period_of(problem: Problem, multiple: ArrayLike = 1.0) -> Period:
 
     first, every = jnp.stack([timing(pulse) for pulse in changing_pulses(problem)], axis=1)
     first += every * jnp.maximum(jnp.ceil((problem.start - first) / every - _rounding()), 0)
-    counts = multiple * counts_in_common(every)
+    counts = counts_in_common(every) * multiple
     length = jnp.where(counts.sum() <= MOST_PULSES, counts[0] * every[0], jnp.nan)
     begin = first[jnp.argmin(first)]
     slack = _rounding() * (jnp.abs(first) + every)

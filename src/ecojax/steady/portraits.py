@@ -51,7 +51,7 @@ def portrait(
     if field.is_map:
         paths = [_run_of_map(field, x, np.maximum(sizes, scales)) @ totals for x in origins[:6]]
         for x, one in zip(points, found, strict=True) if field.kind == "periodic" else ():
-            orbits.append((course(field, x, np.linspace(0, 1, 1000)), one.stable is not False))
+            orbits.append((np.asarray(course(field, x, np.linspace(0, 1, 1000))), one.stable is not False))
     elif field.has_delays:
         # Roots further left are ever faster, and say nothing of how long a run takes.
         rates = np.abs(np.concatenate([[], *(e.eigenvalues[-field.size :] for e in found)]))
