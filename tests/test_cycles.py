@@ -60,6 +60,13 @@ def test_a_cycle_is_followed_though_its_hopf_point_is_out_of_range(load):
 
 
 @slow
+def test_a_sharp_peak_of_a_cycle_is_exact(load):
+    (cycle,) = ej.equilibria(problem := load(PREY).replace(K=25)).cycles
+    run = ej.simulate(problem.replace(**cycle.state, horizon=cycle.period), rtol=1e-11)
+    assert dict(cycle.most) == pytest.approx(dict(run.peaks), rel=1e-6)
+
+
+@slow
 def test_a_cycle_doubles_its_period(load):
     """Rossler's system does so at c = 2.8324 and 3.8374."""
     text = """states = { x = 21, y = 20, z = 0.1 }

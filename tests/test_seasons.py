@@ -74,6 +74,24 @@ def test_the_period_is_read_or_given(rate, more, period, mean, load):
 
 
 @slow
+@pytest.mark.parametrize("horizon", [None, 100, 3650])
+def test_a_short_season_is_seen_whatever_the_horizon(horizon, load):
+    problem = load(LOGISTIC.format("if(mod(t, 365) >= 200 and mod(t, 365) < 201, 4, -0.01)", "")).replace(
+        horizon=horizon
+    )
+    found = ej.equilibria(problem)
+    assert (found.period, found[0].multipliers[0]) == pytest.approx((365, np.exp(0.36)))
+    with pytest.raises(ej.InputError, match="depends on time"):
+        ej.equilibria(load(LOGISTIC.format("1 + (t > 200 and t < 201)", "")).replace(horizon=horizon))
+
+
+@slow
+def test_an_orbit_is_found_in_a_deep_trough(load):
+    stable = ej.equilibria(load(LOGISTIC.format("if(mod(t, 365) < 200, 1.5, -1)", "")))[-1]
+    assert (stable.stable, stable.state.n * np.exp(165)) == (True, pytest.approx(0.6))
+
+
+@slow
 def test_pulses_and_seasons_have_a_common_period(load):
     text = LOGISTIC.format("0.5 + sin(2*pi*t/3)", "") + '\npulses = [{ every = 2, change = { n = "n/2" } }]'
     found = ej.equilibria(load(text))
@@ -162,6 +180,7 @@ def test_a_map_with_no_stable_fixed_point_says_what_runs_settle_on(load):
     chaos = ej.equilibria(problem.replace(r=4))
     assert (chaos.cycles, chaos.lyapunov_exponent) == ((), pytest.approx(np.log(2), rel=0.01))
     assert "chaos" in repr(chaos)
+    assert ej.equilibria(problem.replace(r=3.6)).lyapunov_exponent == pytest.approx(0.18, abs=0.02)
     points = ej.bifurcations(problem, dict(r=(2, 3.55))).points
     assert [p.parameter for p in points] == pytest.approx([3, 1 + 6**0.5, 3.5440904], rel=1e-6)
 

@@ -35,7 +35,7 @@ def draw_chart(
     for kind, values in points:
         axes.plot(*values, _MARKERS[kind], color="black", markerfacecolor="white", markersize=5, label=kind, zorder=5)
     for shade, own in zip(shades, words, strict=True):
-        axes.fill([], [], facecolor=shade, edgecolor="#999999", linewidth=0.5, label=plain(f"stable: {own}"))
+        axes.fill([], [], facecolor=shade, edgecolor="#999999", linewidth=0.5, label=plain(own))
     axes.set(xlim=spans[0], ylim=spans[1])
     label(axes, *(look.words(name, width=30) for name in names))
     legend(figure)

@@ -89,8 +89,9 @@ class Cycles:
         if 1 in repeats or not (point.path >= 0).all() or not (np.abs(point.eigenvalues - 1) > _NEUTRAL).all():
             return None
         if repeats:
-            shorter = point.path[:: len(point.path) // len(x) // (len(x) // repeats[0])][: len(x)]
-            return self._added(x[: repeats[0]] if curve.is_map else shorter, point.period * repeats[0] / len(x))
+            share = repeats[0] / len(x)
+            rows = (np.arange(len(x)) * share * len(point.path) / len(x)).astype(int)
+            return self._added(x[: repeats[0]] if curve.is_map else point.path[rows], share * point.period)
         for k, old in enumerate(self.found):
             if np.allclose(old.curve.signature(old.point), curve.signature(point), rtol=1e-3, atol=1e-3):
                 return k
@@ -136,11 +137,18 @@ class Cycles:
             if again is None or again.samples > _SAMPLES / 6:
                 span *= 4
             elif again.gap < (_RETURNED if number < _ROUNDS - 1 else _ROUGHLY_RETURNED):
+                known = len(self.found)
                 if (cycle := self._from_return(path, again, span)) is None:
                     break
-                if not self.found[cycle].point.unstable:
+                if self._is_kept_as_stable(cycle, known):
                     return "cycle", cycle
         return "nothing", 0
+
+    def _is_kept_as_stable(self, cycle: int | None, known: int) -> bool:
+        """Forget a new one that is unstable, since chaos passes near endless such cycles."""
+        if not (is_stable := cycle is not None and not self.found[cycle].point.unstable):
+            del self.found[known:]
+        return is_stable
 
     def _is_near_a_stable_root(self, x: np.ndarray, roots: np.ndarray) -> bool:
         return any((self._growth[k].real < 0).all() for k in np.flatnonzero(self._nearest(x, roots) < _AT_REST))
@@ -196,11 +204,8 @@ class Cycles:
                 < _ROUGHLY_RETURNED * np.ptp(logarithms, axis=0).max()
             ):
                 known = len(self.found)
-                cycle = self._added(self._without_the_dying(path)[-count:], 0.0)
-                if cycle is not None and not self.found[cycle].point.unstable:
+                if self._is_kept_as_stable(self._added(self._without_the_dying(path)[-count:], 0.0), known):
                     return True
-                # Chaos passes near endless unstable orbits.
-                del self.found[known:]
         return False
 
     def _of_a_map(self) -> None:

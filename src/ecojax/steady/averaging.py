@@ -1,7 +1,5 @@
 """The times and weights of a model's mean over time."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,6 @@ from jax.typing import ArrayLike
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
-from ecojax.core.readings import horizon_range
 from ecojax.core.values import is_traced
 from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
 from ecojax.simulation.choose import dynamics_of
@@ -85,24 +82,6 @@ def _fitted(mean: Mean, problem: Problem) -> Mean:
     widths = jnp.diff(edges)[:, None]
     weights = jnp.where(is_sound, 1, jnp.nan) * jnp.tile(widths, points.size) / (points.size * mean.span)
     return with_fields(mean, offsets=(edges[:-1, None] + widths * points).ravel(), weights=weights.ravel())
-
-
-def holds_somewhere(problem: Problem, holds: Callable[[Array], Array]) -> Array:
-    """Return whether a test of the time since the start holds after some breakpoint, or along some sharp feature."""
-    dynamics, end = dynamics_of(jax.lax.stop_gradient(problem)), problem.start + horizon_range(problem)[1]
-    breakpoints, reach = dynamics.breakpoints, dynamics.reach
-    if breakpoints is None and reach is None:
-        return jnp.array(False)
-
-    def look_further(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, _, count = carry
-        later = jnp.minimum(end, t + (jnp.inf if reach is None else reach(t)))
-        if breakpoints is not None:
-            later = jnp.minimum(later, breakpoints.find(t, later) + breakpoints.margin)
-        return jax.lax.stop_gradient((later, holds((t + later) / 2 - problem.start), count + 1))
-
-    first = jax.lax.stop_gradient(jnp.asarray(problem.start, dtype=float)), jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda c: (c[0] < end) & ~c[1] & (c[2] < MOST_BREAKPOINTS), look_further, first)[1]
 
 
 def mean_over(problem: Problem, span: ArrayLike) -> Mean:

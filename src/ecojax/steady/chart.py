@@ -14,6 +14,8 @@ from ecojax.simulation.figures import Size, with_choices
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_WITHOUT = {"a cycle": "a stable cycle alone", "no equilibrium": "no stable equilibrium"}
+
 
 @dataclasses.dataclass(frozen=True)
 class BifurcationCurve:
@@ -126,5 +128,6 @@ class Chart(Tabular):
             curves += [(kind, np.where(own[:, None], values, np.nan)) for kind, own in parts if own.any()]
         points = [(point.kind, np.array(list(point.parameters.values()))) for point in self.points]
         words, which = np.unique([region.words for region in self.regions], return_inverse=True)
+        legends = [_WITHOUT.get(own, f"stable equilibrium: {own}") for own in words.tolist()]
         look = with_choices(self._look, size, None, ())
-        return draw_chart(self.names, self._spans, curves, points, which[self._cells], words.tolist(), look)
+        return draw_chart(self.names, self._spans, curves, points, which[self._cells], legends, look)

@@ -1,6 +1,7 @@
 """Pseudo-arclength continuation of the solutions of some equations, in scaled unknowns."""
 
 import abc
+import contextlib
 import itertools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from ecojax.steady.characteristic import Linearised
 
 _SHORTEST = 1e-7
-_FARTHEST = 1e4
+_FARTHEST, _FEW_EQUATIONS = 1e4, 30
 # The step round a corner, which is longer than any that was refused on the way to it.
 _ROUND_A_CORNER = 100 * _SHORTEST
 
@@ -45,6 +46,14 @@ class Point(NamedTuple):
         """The two roots that would cross next, leftwards and rightwards, if so many were unstable. NaN for none."""
         ranked = np.concatenate([[np.nan], np.sort(self.growth)[::-1], np.full(unstable + 1, np.nan)])
         return ranked[unstable : unstable + 2]
+
+
+def _solved(system: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Least squares also serves equations that repeat one another, but is slow for the many of a cycle."""
+    if _FEW_EQUATIONS < len(system) == system.shape[1]:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(system, sides)
+    return np.linalg.lstsq(system, sides)[0]
 
 
 class Equations(NamedTuple):
@@ -97,7 +106,7 @@ class Curve(abc.ABC):
             sizes = np.abs(slopes).sum(axis=1) + np.finfo(float).tiny
             system, values = np.vstack([slopes / sizes[:, None], normal[self.moving]]), np.append(values / sizes, 0)
             sides = np.column_stack([-values, np.arange(len(system)) == len(system) - 1])
-            step, way = np.linalg.lstsq(system, sides)[0].T
+            step, way = _solved(system, sides).T
             z[self.moving] += step
             if np.abs(step).max() < self.precision * max(1, np.abs(z).max()) and np.abs(values).max() < 1e-8:
                 tangent = np.zeros(z.size)

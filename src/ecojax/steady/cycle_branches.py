@@ -15,7 +15,7 @@ from ecojax.steady.shooting import FIRST_SWING, CycleCurve, segments_in_a_turn
 from ecojax.steady.stability import is_complex
 
 # Doublings may go on for ever, so cycles of more than this many turns or periods are not followed.
-_MOST_TURNS = 4
+_MOST_TURNS, _MOST_PERIODS = 2, 4
 # Only a multiplier that ends this near the unit circle has crossed it. Near a homoclinic orbit the others are rounding.
 _ON_THE_CIRCLE = 1e-3
 
@@ -79,7 +79,9 @@ class CycleAtlas:
     def from_doubling(self, states: np.ndarray, period: float, share: float) -> None:
         """Follow the cycles of twice the period of the orbit that has these rows of states."""
         present = states[0] > 0
-        if len(states) * 2 > _MOST_TURNS * (1 if self.family.field.is_map else segments_in_a_turn(self.family)):
+        if len(states) * 2 > (
+            _MOST_PERIODS if self.family.field.is_map else _MOST_TURNS * segments_in_a_turn(self.family)
+        ):
             return
         single, double = (CycleCurve(self.family, present, k * len(states)) for k in (1, 2))
         z = single.unknowns(states, period, share)
@@ -109,7 +111,7 @@ class CycleAtlas:
             points.append(second)
         self.traced.append((curve, points))
         self._signatures.append(np.array([curve.signature(point) for point in points + points[-1:]]))
-        self.loose_ends += [point.z[-1] for point in trace.loose_ends]
+        self.loose_ends += [point.z[-1] for point in (*trace.loose_ends, *filter(curve.is_too_deep, points))]
         self.endless += [ends[-1].z[-1] for ends in (points, points[::-1]) if curve.is_endless(ends)]
         for kind, _, point in self.changes[known:]:
             if kind == "period-doubling":

@@ -271,8 +271,14 @@ class Diagram(Tabular):
             if self._field.is_map:
                 return [mark(branch.parameter, states, branch.stable) for states in branch._at_each_period]
             paths = [all_states(self._field, path) for path in branch._paths]
-            ends = ({name: [end(as_one(path, name, look)) for path in paths] for name in shown} for end in (min, max))
-            return [Mark(place(branch.parameter), values, branch.stable) for values in ends]
+
+            def ends(known: Named, end: Callable[[Any], Any]) -> dict[str, Any]:
+                """A total over groups does not peak when its parts do."""
+                totals = (name for name in shown if name in look.summaries)
+                return vars(known) | {name: [end(as_one(path, name, look)) for path in paths] for name in totals}
+
+            both = ends(branch.least, np.min), ends(branch.most, np.max)
+            return [Mark(place(branch.parameter), values, branch.stable) for values in both]
 
         runs = {name: np.array([curves[name] for _, curves in self._cycles]) for name in shown}
         return draw_diagram(

@@ -135,7 +135,7 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
         period: the common period of the seasons and the pulses; or None.
         cycles: each `Cycle` that was found. With a period, they are sought only if no fixed point is stable.
         lyapunov_exponent: in that case, if the run from the initial values settles on no cycle, the largest rate at
-            which disturbances grow along it. It is positive for chaos. Else None.
+            which disturbances grow along it. Chaos has over 0.005 a period; less cannot be told from 0. Else None.
     """
 
     counters: tuple[str, ...]
@@ -225,8 +225,11 @@ class Equilibria(Tabular, Sequence[Equilibrium]):
                 f"The run from the initial values settles on no cycle. Its largest Lyapunov exponent is about "
                 f"{exponent:.2g}, which points to {verdict}."
             ]
-        if not any(e.stable is not False for e in self):
-            parts += filter(None, [why_no_cycles(self._field, self._search.is_partial)])
+        if not (any(e.stable is not False for e in self) or any(c.stable for c in self.cycles) or exponent is not None):
+            unfound = (
+                "Nothing stable was found. Runs may grow without bound, be irregular, or settle on what was missed."
+            )
+            parts += [why_no_cycles(self._field, self._search.is_partial) or unfound]
         return parts
 
     def plot(self, *states: str, log: Log = None, size: Size = None) -> "Figure":

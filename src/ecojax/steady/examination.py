@@ -19,13 +19,14 @@ from ecojax.simulation.kernels import compiled
 from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.roles import roles_of
-from ecojax.steady.averaging import Mean, holds_somewhere, mean_over
+from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.dependence import what_changes_read, without_counters
 from ecojax.steady.field import Field, Kind, infected_states
 from ecojax.steady.period import MOST_PULSES, changing_pulses, multiples_to_try, period_of, require_periodic_pulses
 from ecojax.steady.seasons import (
     SAMPLED_TIMES,
     differs_in_later_periods,
+    holds_somewhere,
     is_not_periodic,
     seasons_of,
     span_of,
@@ -62,11 +63,10 @@ def _varies_in_time(field: Field) -> Array:
         return jnp.any(jnp.abs(rates - sampled[0]) > 100 * epsilon() * jnp.abs(sampled[0]))
 
     sampled = jax.vmap(rates_at)(offsets)
-    problem = with_fields(field.problem, horizon=span_of(field.problem))
-    return differ(sampled) | holds_somewhere(problem, lambda offset: differ(rates_at(offset)))
+    return differ(sampled) | holds_somewhere(field.problem, lambda offset: differ(rates_at(offset)))
 
 
-def _fails_to_repeat(field: Field, is_thorough: bool) -> Array:
+def _fails_to_repeat(field: Field) -> Array:
     (begin, length, *timings), problem, x = field.period(), field.problem, _probes(field)
 
     def jumps_differ(pulse: int, every: Array, count: Array, delay: Array) -> Array:
@@ -82,9 +82,7 @@ def _fails_to_repeat(field: Field, is_thorough: bool) -> Array:
         return jax.vmap(field.mean_rates, (0, None))(x, t[None]).ravel()
 
     found = [jnp.isnan(length), *(jumps_differ(i, *own) for i, own in enumerate(zip(*timings, strict=True)))]
-    if is_thorough:
-        return jnp.stack([*found, is_not_periodic(problem, rates, length)]).any()
-    return jnp.stack([*found, differs_in_later_periods(problem, rates, length, lambda k: begin + k * length)]).any()
+    return jnp.stack([*found, is_not_periodic(problem, rates, length)]).any()
 
 
 def reads_the_time(problem: Problem) -> bool:
@@ -97,7 +95,7 @@ def is_unsteady(field: Field) -> Array:
     field = jax.lax.stop_gradient(field)
     if field.mean.is_average or not (field.has_delays or reads_the_time(field.problem)):
         return jnp.isnan(field.period().length) if field.is_map else jnp.array(False)
-    return _fails_to_repeat(field, True) if field.is_map else _varies_in_time(field)
+    return _fails_to_repeat(field) if field.is_map else _varies_in_time(field)
 
 
 class _Findings(NamedTuple):
@@ -121,13 +119,13 @@ def _examine(problem: Problem) -> _Findings:
         # This is what says so if a pulse returns the wrong thing.
         jax.eval_shape(field.after_first_pulses, field.initial())
     field = with_fields(field, names=without_counters(problem))
-    if has_period and is_forced:
-        multiples = multiples_to_try(problem)
-        fails = jax.lax.map(lambda k: _fails_to_repeat(with_fields(field, multiple=k), False), multiples)
-        field = with_fields(field, multiple=jax.lax.stop_gradient(multiples[jnp.argmin(fails.at[-1].set(False))]))
-    varies = jnp.array(True) if changing_pulses(problem) else is_unsteady(with_fields(field, kind="ode"))
+    multiples = multiples_to_try(problem) if has_period and is_forced else jnp.ones(1)
+    fails = jax.lax.map(lambda multiple: is_unsteady(with_fields(field, multiple=multiple)), multiples)
+    field = with_fields(field, multiple=jax.lax.stop_gradient(multiples[jnp.argmin(fails.at[-1].set(False))]))
+    is_seasonal = has_period and not changing_pulses(problem)
+    varies = is_unsteady(with_fields(field, kind="ode")) if is_seasonal else fails[0] | has_period
     length = field.period().length if has_period else None
-    return _Findings(with_fields(field, problem=None, mean=None), length, varies, is_unsteady(field))
+    return _Findings(with_fields(field, problem=None, mean=None), length, varies, fails.all())
 
 
 def _why_unsteady(problem: Problem, length: float | None) -> str:

@@ -138,7 +138,9 @@ def find_roots(field: Field, conserved: Array, starts: Starts) -> tuple[Array, A
             throw=False,
         )
         # A start that slid towards a smaller face has found nothing on this one.
-        inside = jnp.all(found.value > smallest_normal() ** 0.13 * field.scales())
+        inside = found.value > smallest_normal() ** 0.13 * field.scales()
+        # A run may settle on an orbit whose period begins in a far deeper trough.
+        inside = jnp.all(inside | ((field.kind == "periodic") & (found.value > field.scales() * factors / 2)))
         return jnp.where(present, found.value, 0), inside & jnp.all(found.state < _precision(0.44))
 
     # Side by side, every integration would take as many steps as the slowest.

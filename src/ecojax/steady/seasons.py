@@ -12,14 +12,17 @@ from ecojax.core.copies import with_fields
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range, resolve
 from ecojax.core.roster import shaped
+from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
+from ecojax.simulation.choose import dynamics_of
 from ecojax.simulation.precision import epsilon
 from ecojax.simulation.program import Operation
 from ecojax.simulation.switches import switches_of
-from ecojax.steady.averaging import holds_somewhere
 
 SAMPLED_TIMES = 200
 # How far the argument of each function moves before it repeats. That of a remainder is its divisor.
 _TURNS = dict(sin=2 * np.pi, cos=2 * np.pi, tan=np.pi, floor=1, ceil=1, round=1, rem=None)
+# The multiples of the horizon within which brief events are sought, and in how many steps beyond the first.
+_FURTHER, _STEPS_BEYOND = 1e4 ** np.arange(3), 2000
 Term = Callable[[Array], Array]
 """A vector that depends on the time."""
 
@@ -55,6 +58,33 @@ def seasons_of(problem: Problem) -> Array:
     )
 
 
+def holds_somewhere(problem: Problem, holds: Callable[[Array], Array]) -> Array:
+    """Return whether a test of the time since the start holds after some breakpoint, or along some sharp feature.
+
+    The long run does not end at the horizon, so it looks over ever longer times, each at its own resolution.
+    """
+    bare = without_costs(jax.lax.stop_gradient(problem))
+
+    def within(span: Array) -> Array:
+        dynamics, end = dynamics_of(with_fields(bare, horizon=span)), bare.start + span
+        breakpoints, reach = dynamics.breakpoints, dynamics.reach
+        if breakpoints is None and reach is None:
+            return jnp.array(False)
+
+        def look_further(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            t, _, count = carry
+            later = jnp.minimum(end, t + (jnp.inf if reach is None else reach(t)))
+            if breakpoints is not None:
+                later = jnp.minimum(later, breakpoints.find(t, later) + breakpoints.margin)
+            return jax.lax.stop_gradient((later, holds((t + later) / 2 - bare.start), count + 1))
+
+        most = jnp.where(span > bare.horizon, _STEPS_BEYOND, MOST_BREAKPOINTS)
+        first = jnp.asarray(bare.start, dtype=float), jnp.array(False), jnp.array(0)
+        return jax.lax.while_loop(lambda c: (c[0] < end) & ~c[1] & (c[2] < most), look_further, first)[1]
+
+    return jax.lax.map(within, bare.horizon * _FURTHER[_FURTHER * epsilon() < 1e-6]).any()
+
+
 def _differ(term: Term, times: Array, later: Array) -> Array:
     now, then = jax.vmap(jax.vmap(term))(jnp.stack([times, times + later]))
     return jnp.any(jnp.abs(then - now) > epsilon() ** 0.5 * jnp.abs(now).max(axis=0))
@@ -71,7 +101,7 @@ def differs_in_later_periods(
 
 
 def is_not_periodic(problem: Problem, rates: Term, period: Array) -> Array:
-    """Return whether rates differ a period later: at sampled times, or in any brief event within the horizon."""
+    """Return whether rates differ a period later: at sampled times, or in any brief event."""
     shares = np.random.default_rng(1).uniform(size=SAMPLED_TIMES)
     rounding = epsilon() ** 0.5 * jnp.abs(jax.vmap(rates)(problem.start + shares * period)).max(axis=0)
 
@@ -80,7 +110,7 @@ def is_not_periodic(problem: Problem, rates: Term, period: Array) -> Array:
         return jnp.any(jnp.abs(then - now) > rounding + epsilon() ** 0.5 * jnp.abs(now))
 
     is_sampled = differs_in_later_periods(problem, rates, period, lambda shares: problem.start + shares * period)
-    return jnp.isnan(period) | is_sampled | holds_somewhere(without_costs(problem), differs)
+    return jnp.isnan(period) | is_sampled | holds_somewhere(problem, differs)
 
 
 def why_not_periodic(problem: Problem, period: float | None) -> str:
@@ -89,7 +119,11 @@ def why_not_periodic(problem: Problem, period: float | None) -> str:
         trouble = "depends on time, with no period that can be read from it"
     else:
         trouble = "does not repeat" + f" every {period:.9g}" * bool(np.isfinite(period))
-    remedy = "Correct the period" if problem.period is not None else "If it has a period, give that under [problem]"
+    remedy = (
+        "Correct the period, or what does not repeat, such as a table"
+        if problem.period is not None
+        else "If it has a period, give that under [problem]"
+    )
     return (
         f"needs a model that is constant in time or that repeats, and this one {trouble}. {remedy} (period= in Python)."
     )

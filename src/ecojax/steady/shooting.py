@@ -22,7 +22,7 @@ from ecojax.steady.transit import surplus
 MOST_STATES = 20
 # The relative swing at which a cycle starts from the orbit that it branches off, and ends on another.
 FIRST_SWING = 3e-3
-_AT_ONCE, _SAMPLES = 16, 64
+_AT_ONCE, _SAMPLES, _SAMPLES_OF_A_PERIOD = 16, 64, 256
 _NOISE = 1e-8
 # As shares of a state's scale: the integrator's floor, and the peak of a state that is leaving the cycle.
 _DEEPEST, _FADED = 1e-26, 1e-7
@@ -66,7 +66,7 @@ class Segments(NamedTuple):
 
 @kernel
 def _segments(field: Field, conserved: Array, points: Array, count: Array, *names: str) -> tuple[Array, ...]:
-    shares = np.linspace(0, 1, _SAMPLES + 1)
+    shares = np.linspace(0, 1, (_SAMPLES_OF_A_PERIOD if field.is_map else _SAMPLES) + 1)
     # A state is at its least or greatest just after a pulse.
     shares = np.insert(shares, 1, 1e-9) if changing_pulses(field.problem) else shares
 
@@ -195,18 +195,34 @@ class CycleCurve(Curve):
         stands = abs(last.tangent[-1]) < _STANDSTILL * abs(last.tangent[-2])
         return not self.is_map and (lengthening > _LONGEST_PERIOD or (stands and lengthening > 2))
 
+    def is_too_deep(self, point: Point) -> bool:
+        """Return whether a state falls below 0, or below what the integrator can follow."""
+        return bool((point.path / self.family.scales)[:, self.present].min() < _DEEPEST)
+
     def has_ended(self, points: list[Point], is_stuck: bool) -> bool:
         path = (points[-1].path / self.family.scales)[:, self.present]
-        is_leaving = path.min() < _DEEPEST or path.max(axis=0).min() < _FADED or (is_stuck and path.min() < 1e-4)
+        is_leaving = self.is_too_deep(points[-1]) or path.max(axis=0).min() < _FADED or (is_stuck and path.min() < 1e-4)
         swings = [np.abs(self.swing(point.z)).max() for point in points[-2:]]
         return bool(is_leaving or swings[-1] < min(swings[0], FIRST_SWING) or self.is_endless(points))
 
-    def ranges(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least and the greatest value of each state."""
+    def _sampled_ranges(self, point: Point) -> np.ndarray:
         if changing_pulses(self.family.field.problem) or not (point.path[:, self.present] > 0).all():
-            return point.path.min(axis=0), point.path.max(axis=0)
+            return np.stack([point.path.min(axis=0), point.path.max(axis=0)])
         logarithms = np.log(np.where(self.present, point.path, 1))
-        return self.present * np.exp(-_top(-logarithms)), self.present * np.exp(_top(logarithms))
+        return self.present * np.exp([-_top(-logarithms), _top(logarithms)])
+
+    def ranges(self, point: Point) -> np.ndarray:
+        """Return a row with the least value of each state, and one with the greatest."""
+        if self.is_map:
+            return self._sampled_ranges(point)
+        # A sharp peak needs a closer look between the samples beside it.
+        size, signs = self.present.size, np.repeat([-1, 1], self.present.size)
+        before = np.append(point.path.argmin(axis=0), point.path.argmax(axis=0)) - 1
+        length, shares = 2 * point.period / len(point.path), point.z[-1:][: len(self.family.names)]
+        paths = segments(self.family, point.path[before], length, shares).paths
+        closer = signs * paths[np.arange(2 * size), :, np.tile(np.arange(size), 2)].T
+        is_inside = ~np.isin(closer.argmax(axis=0), (0, len(closer) - 1))
+        return (signs * np.where(is_inside, _top(closer), closer.max(axis=0))).reshape(2, size) * self.present
 
     def cycle(self, point: Point) -> Cycle:
         least, most, state = (all_states(self.family.field, x) for x in (*self.ranges(point), point.path[0]))
@@ -214,5 +230,5 @@ class CycleCurve(Curve):
 
     def signature(self, point: Point) -> np.ndarray:
         """Return numbers that tell one cycle from another, wherever on it the first segment begins."""
-        sizes = np.concatenate(self.ranges(point)) / np.tile(self.family.scales, 2)
+        sizes = self._sampled_ranges(point).ravel() / np.tile(self.family.scales, 2)
         return np.append(np.log(np.maximum(sizes, _DEEPEST)), [np.log(point.period), point.z[-1]])
