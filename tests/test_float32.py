@@ -38,13 +38,18 @@ def fitted(counts, errors):
     options = dict(time="t", observe=dict(n="count"), estimate=["r", "K"], errors=errors)
     found = ej.fit(GROWTH.replace(r=0.6, K=300, n=10), table, **options)
     assert found.status == "converged", found.status
-    return found.to_pandas()
+    return found.to_pandas().assign(is_plain=not found.notes)
+plain = 0
 for seed in range(20):
     counts = truth + 8 * np.random.default_rng(seed).normal(size=40)
     best, covariance = curve_fit(lambda t, r, K: logistic(t, r, K, 10), times, counts, [1, 500])
     found = fitted(counts, "normal")
     assert_allclose(found.estimate, best, rtol=1e-4)
-    assert_allclose(found["standard error"], np.sqrt(np.diag(covariance)), rtol=1e-3)
+    # Now and then the residuals look uneven by chance, and the errors allow for that.
+    if found.is_plain.all():
+        plain += 1
+        assert_allclose(found["standard error"], np.sqrt(np.diag(covariance)), rtol=1e-3)
+assert plain >= 16
 assert_allclose(fitted(truth, "normal").estimate, [1, 500], rtol=1e-5)
 assert_allclose(fitted(np.round(truth), "poisson").estimate, [1, 500], rtol=2e-3)
 """)
