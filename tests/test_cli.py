@@ -1,13 +1,13 @@
-import ast
 import os
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
-from helpers import MODELS, ROOT, answer, command, model_file
+from helpers import MODELS, answer, command, model_file
 
-from ecojax.cli import flags
+from ecojax.core.options import in_a_command, is_offered, option
+from ecojax.core.status import Code, Status
 
 TIMBER = MODELS / "timber.toml"
 
@@ -123,11 +123,18 @@ def test_robust_control_of_a_quadratic_cost_aims_at_the_mean(tmp_path):
     assert found["controls"]["u"] == pytest.approx([3] * len(found["time"]), abs=1e-3)
 
 
-def test_each_phrase_that_a_command_rewords_is_in_some_message():
-    sources = [path for path in (ROOT / "src").rglob("*.py") if path.name != "flags.py"]
-    nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
-    texts = "\n".join(node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
-    assert [words for words in (*flags._PHRASES, *flags._FOR_PYTHON_ALONE) if words.strip() not in texts] == []
+def test_an_option_is_named_as_its_reader_would_write_it():
+    def words():
+        return option("max_iterations"), option("design", "grid"), option("stiff", True), is_offered("stiff")
+
+    with in_a_command(lambda: ["--max-iterations", "--design"]):
+        assert words() == ("--max-iterations", "--design grid", "stiff=True", False)
+    assert words() == ("max_iterations", "design='grid'", "stiff=True", True)
+
+
+def test_each_status_has_a_message_for_the_command_line():
+    with in_a_command(list):
+        assert [code for code in Code if "jit" in Status(int(code)).message] == []
 
 
 @pytest.mark.parametrize(

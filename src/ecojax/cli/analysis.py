@@ -12,7 +12,6 @@ import click
 import ecojax
 from ecojax.cli.ensembles import fit_option, ranges, with_fit
 from ecojax.cli.figures import FIGURES, Drawing
-from ecojax.cli.flags import say
 from ecojax.cli.frame import Answer, average_option, require_output, verb
 from ecojax.core.errors import InputError
 
@@ -50,7 +49,7 @@ def equilibria(problem: Any, average: float | None, starts: int | None) -> Answe
     data: dict[str, object] = dict(equilibria=records, R0=largest, cycles=list(map(_fields, found.cycles)))
     data |= dict(counters=found.counters, caveat=found.caveat) | ({} if average is None else dict(averaged=average))
     data |= {} if found.period is None else dict(period=found.period, lyapunov_exponent=found.lyapunov_exponent)
-    return Answer(data, lambda: say(found), found)
+    return Answer(data, lambda: click.echo(found), found)
 
 
 @verb(*FIGURES, *_TABLES)
@@ -76,7 +75,7 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
     data |= {} if average is None else dict(averaged=average)
     if isinstance(found, Chart):
         data |= dict(curves=list(map(_fields, found.curves)), regions=list(map(_fields, found.regions)))
-        return Answer(data, lambda: say(found), found)
+        return Answer(data, lambda: click.echo(found), found)
     branches = [
         _fields(b, "eigenvalues") | (dict(multipliers=b.eigenvalues) if found._field.is_map else {})
         for b in found.branches
@@ -84,7 +83,7 @@ def bifurcations(problem: Any, vary: Any, average: float | None, starts: int | N
     data |= dict(branches=branches, cycle_branches=list(map(_fields, found.cycle_branches)), counters=found.counters)
     plot = functools.partial(found.plot, axis=axis)
     return Answer(
-        data, lambda: say(found), types.SimpleNamespace(plot=plot, to_csv=found.to_csv, to_latex=found.to_latex)
+        data, lambda: click.echo(found), types.SimpleNamespace(plot=plot, to_csv=found.to_csv, to_latex=found.to_latex)
     )
 
 
@@ -132,7 +131,7 @@ def compare(
     trade_off = [dict(zip(("weight", "spending", "burden"), row, strict=True)) for row in found.trade_off]
 
     def display() -> None:
-        say(found)
+        click.echo(found)
         for row in constant:
             values = Named(row["values"])
             words = (

@@ -9,7 +9,6 @@ import click
 import ecojax
 from ecojax.cli import show
 from ecojax.cli.figures import FIGURES
-from ecojax.cli.flags import in_flags, say
 from ecojax.cli.frame import Answer, finish, json_option, main, verb
 from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file
@@ -66,11 +65,11 @@ def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
     peaks = result.peaks
 
     def display() -> None:
-        say(f"{result}\n{note}".strip())
+        click.echo(f"{result}\n{note}".strip())
         show.curves(result.time, {**result.states, **_snapped_to_bounds(result)}, peaks)
 
     status = result.status
-    data = dict(status=status.name, message=in_flags(status.message), cost=result.cost) | more
+    data = dict(status=status.name, message=status.message, cost=result.cost) | more
     data.update(time=result.time, states=result.states, controls=result.controls, peaks=peaks)
     if result.problem.pulses:
         data.update(pulses=vars(result.pulses))
@@ -120,5 +119,5 @@ def solve(problem: Any, **options: Any) -> Answer:
         *("slopes", "control_error"),
     )
     keys += ("chosen",) * bool(problem.choose) + ("relaxed_cost",) * bool(problem.on_off)
-    message = " ".join([in_flags(best.status.message), *best._caveats("The multiplier of")])
+    message = " ".join([best.status.message, *best._caveats("The multiplier of")])
     return _course_answer(best, message=message, **{key: getattr(best, key) for key in keys})

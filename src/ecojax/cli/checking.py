@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 import ecojax
-from ecojax.cli.flags import say
 from ecojax.cli.frame import Answer, verb
 from ecojax.core.errors import InputError
 
@@ -29,7 +28,7 @@ def verify(problem: Any, corrected: bool, seed: int) -> Answer:
     found = ecojax.verify(problem, claims, seed=seed)
 
     def display() -> None:
-        say(found)
+        click.echo(found)
         click.echo("--json gives a witness point for each claim.")
 
     return Answer(dataclasses.asdict(found), display, found, "" if found.holds else "Not every claim holds.")

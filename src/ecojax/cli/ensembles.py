@@ -10,7 +10,6 @@ import click
 import ecojax
 from ecojax.cli import show
 from ecojax.cli.figures import FIGURES, Drawing, figure_options
-from ecojax.cli.flags import in_flags, say
 from ecojax.cli.frame import (
     Answer,
     assignments,
@@ -65,12 +64,12 @@ def sensitivity(problem: Any, of: Any, average: float | None) -> Answer:
     found = ecojax.sensitivity(problem, of=of, **({} if average is None else dict(average=average)))
     data = dict(
         status=found.status.name,
-        message=" ".join([in_flags(found.status.message), *found._caveats]),
+        message=" ".join([found.status.message, *found._caveats]),
         value=found.value,
         derivatives=found.derivatives,
         elasticities=found.elasticities,
     ) | ({} if average is None else dict(averaged=average))
-    return Answer(data, lambda: say(found), found, "" if found.status.ok else found.status.message)
+    return Answer(data, lambda: click.echo(found), found, "" if found.status.ok else found.status.message)
 
 
 fit_option = click.option(
@@ -196,10 +195,10 @@ def robust(problem: "Problem", **options: Any) -> Answer:
     """Find one schedule that is best on average, or in the worst cases, over an ensemble."""
     found = ecojax.solve_robust(*_members(problem, options), **options)
     status, risks = found.status, {key: getattr(found, key) for key in ("risk", "fresh_risk", "nominal_risk")}
-    data = dict(status=status.name, message=in_flags(status.message), **risks, time=found.time, controls=found.controls)
+    data = dict(status=status.name, message=status.message, **risks, time=found.time, controls=found.controls)
 
     def display() -> None:
-        say(found)
+        click.echo(found)
         show.curves(found.time, dict(found.controls.items()), {})
 
     return Answer(data, display, found, "" if status.ok else f"{status}: {status.message}")

@@ -13,7 +13,6 @@ import ecojax
 from ecojax.cli import show
 from ecojax.cli.ensembles import ranges, table_options
 from ecojax.cli.figures import FIGURES, items_in
-from ecojax.cli.flags import say
 from ecojax.cli.frame import Answer, assignments, changes_in, require_output, verb
 from ecojax.core.errors import InputError
 
@@ -123,11 +122,11 @@ def fit(
         answer |= dict(divergences=sampled.divergences, notes=found.notes + sampled.notes)
 
     def display() -> None:
-        say(found)
+        click.echo(found)
         if derived:
             show.table(["derived", "estimate", "2.5%", "97.5%"], ([k, v, *ends] for k, (v, ends) in derived.items()))
         for part in filter(None, [sampled, ahead and f"Forecast, with a 95% band for each row\n{ahead}"]):
-            say(part)
+            click.echo(part)
 
     def to_toml(path: Path) -> None:
         write_values(given["target"], problem._groups, changes_in(given["changes"]) | vars(found.estimates), path)

@@ -16,9 +16,9 @@ from typing import Any
 import click
 
 from ecojax.cli.figures import FIGURES, Drawing, figure_options
-from ecojax.cli.flags import in_flags, say
 from ecojax.core import progress
 from ecojax.core.errors import InputError
+from ecojax.core.options import in_a_command
 from ecojax.core.storage import new_file, require_free
 from ecojax.core.version import __version__
 
@@ -28,7 +28,7 @@ class BadInput(click.ClickException):
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    say(f"Warning: {message}", err=True)
+    click.echo(f"Warning: {message}", err=True)
 
 
 class _Commands(click.Group):
@@ -42,9 +42,14 @@ class _Commands(click.Group):
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
         try:
-            return super().invoke(context)
+            with in_a_command(lambda: self._flags(context)):
+                return super().invoke(context)
         except InputError as error:
-            raise BadInput(in_flags(str(error))) from None
+            raise BadInput(str(error)) from None
+
+    def _flags(self, context: click.Context) -> list[str]:
+        command = self.commands.get(context.invoked_subcommand or "")
+        return [flag for option in (command.params if command else ()) for flag in option.opts]
 
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
@@ -153,7 +158,7 @@ def finish(answer: Answer, as_json: bool, force: bool = False) -> None:
         click.echo(f"Wrote {path}", err=True)
     if answer.failure:
         if as_json:
-            say(answer.failure, err=True)
+            click.echo(answer.failure, err=True)
         sys.exit(1)
 
 

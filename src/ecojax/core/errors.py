@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ecojax.core.options import option
+
 
 class InputError(ValueError):
     """Input that ecojax refuses. The message names the cause and, where there is one, the remedy."""
@@ -43,13 +45,13 @@ def require_count(name: str, value: Any, least: int = 1, most: int | None = None
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < least or (most is not None and value > most):
         expected = f"of at least {least}" if most is None else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {expected}, not {value!r}.")
+        raise InputError(f"{option(name)} must be a whole number {expected}, not {value!r}.")
     return int(value)
 
 
 def require_between(name: str, value: Any, low: float, high: float) -> float:
     if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+        raise InputError(f"{option(name)} must be a number from {low:g} to {high:g}, not {value!r}.")
     return float(value)
 
 

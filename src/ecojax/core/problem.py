@@ -24,6 +24,7 @@ from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require
 from ecojax.core.model import Model, as_parameter, checked_model, parameters_of, with_parameters
 from ecojax.core.named import Named
 from ecojax.core.observation import Observation, as_observations, as_priors
+from ecojax.core.options import either
 from ecojax.core.past import as_history
 from ecojax.core.pulse import Pulse, named_pulses
 from ecojax.core.readings import has_free_horizon, horizon_range, indices_of, names_of, resolve
@@ -275,7 +276,8 @@ class Problem(Displayed, eqx.Module):
                 and np.shape(value) != old.shape
             ):
                 raise InputError(
-                    f"'{name}' has shape {old.shape}, not {np.shape(value)}. For many values use sweep or jax.vmap."
+                    f"'{name}' has shape {old.shape}, not {np.shape(value)}. "
+                    f"For many values use sweep{either(' or jax.vmap')}."
                 )
             if name not in parameters:
                 table = "initial" if name in self.initial else "weights"
@@ -402,8 +404,8 @@ def require_problem(problem: Any, *, horizon: bool = True) -> None:
         )
     if horizon and problem.horizon is None:
         raise InputError(
-            "The problem has no horizon. Give one: horizon under [problem] in a model file, "
-            "--set horizon=VALUE on the command line, or horizon=VALUE in Python."
+            "The problem has no horizon. Give one: horizon under [problem] in a model file, or "
+            f"{either('horizon=VALUE', '--set horizon=VALUE')}."
         )
     if horizon and not jax.config.read("jax_enable_x64") and starts_late(problem):
         raise InputError(

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ecojax.core.errors import InputError
+from ecojax.core.options import either
 
 
 def require_free(path: str | os.PathLike[str], overwrite: bool = False) -> Path:
@@ -16,7 +17,7 @@ def require_free(path: str | os.PathLike[str], overwrite: bool = False) -> Path:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} already exists. Choose another name, or remove it first.")
+        raise InputError(f"{path} already exists. Choose another name, or {either('remove it first', 'pass --force')}.")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is a device or a pipe. Give the name of a file.")
     return path
@@ -25,7 +26,8 @@ def require_free(path: str | os.PathLike[str], overwrite: bool = False) -> Path:
 def require_empty(folder: str | os.PathLike[str], overwrite: bool = False) -> None:
     folder = Path(folder)
     if folder.exists() and (not folder.is_dir() or (not overwrite and any(folder.iterdir()))):
-        raise InputError(f"{folder} already exists and is not an empty folder. Choose another, or pass overwrite=True.")
+        anyway = either("overwrite=True", "--force")
+        raise InputError(f"{folder} already exists and is not an empty folder. Choose another, or pass {anyway}.")
 
 
 def _take_permissions(path: Path, old: os.stat_result) -> None:

@@ -11,6 +11,7 @@ from jax import Array
 
 from ecojax.core.copies import picklable
 from ecojax.core.errors import InputError
+from ecojax.core.options import either
 
 
 def is_traced(tree: Any) -> bool:
@@ -32,7 +33,7 @@ def as_number(what: str, value: Any, *, infinite: bool = False, scalar: bool = T
         if np.isnan(number).any() or not (infinite or np.isfinite(number).all()):
             raise InputError(f"{what} must be a {'' if infinite else 'finite '}number, not {value}.")
     if scalar and number.ndim:
-        raise InputError(f"{what} must be one number, not an array. For many values use sweep or jax.vmap.")
+        raise InputError(f"{what} must be one number, not an array. For many values use sweep{either(' or jax.vmap')}.")
     return number
 
 

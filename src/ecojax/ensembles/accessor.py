@@ -11,6 +11,7 @@ import xarray as xr
 
 from ecojax.core.errors import InputError, require_between, require_known
 from ecojax.core.groups import Index, entry_name, split_entry
+from ecojax.core.options import option
 from ecojax.ensembles import indices
 from ecojax.ensembles.netcdf import restored
 from ecojax.plots.look import Look
@@ -139,7 +140,7 @@ class SweepTools:
         """Sobol indices `first` and `total` for each `name`. A `confidence` adds limits such as `first_low`."""
         dataset = self._dataset
         if dataset.attrs["design"] != "saltelli":
-            raise InputError("Sobol indices need a whole sweep with design='saltelli'.")
+            raise InputError(f"Sobol indices need a whole sweep with {option('design', 'saltelli')}.")
         if lacking := int((self._failed | (self._ok & ~_exists(self._array(output)))).sum()):
             raise InputError(
                 f"There are no Sobol indices{f' of {output}' * (not self._failed.any())}: they need every member, and "
@@ -168,7 +169,7 @@ class SweepTools:
 
         known = [str(k).removeprefix("curve_") for k in self._dataset if str(k).startswith("curve_")]
         if not known:
-            raise InputError("A fan chart needs a sweep with 'trajectories' among its outputs.")
+            raise InputError(f"A fan chart needs a sweep with 'trajectories' among its {option('outputs')}.")
         curves = {name: self._sound(self._array(f"curve_{name}")).values for name in names or known[:MOST_PANELS]}
         look = self._look(size, log, [*known, *names])
         look = dataclasses.replace(look, summaries={name: "total" for name in curves if curves[name].ndim > 2})

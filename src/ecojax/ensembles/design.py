@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecojax.core.errors import InputError, require_count, require_known
+from ecojax.core.options import option
 from ecojax.core.problem import Problem
 from ecojax.core.values import as_number
 
@@ -84,7 +85,7 @@ def _shares(design: str, count: int, size: int, seed: int) -> np.ndarray:
     if design == "latin":
         return qmc.LatinHypercube(size, rng=seed).random(count)
     if design == "saltelli" and count & (count - 1):
-        raise InputError(f"For Sobol indices, samples must be a power of 2 such as 1024, not {count}.")
+        raise InputError(f"For Sobol indices, {option('samples')} must be a power of 2 such as 1024, not {count}.")
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         shares = qmc.Sobol(size * (1 + (design == "saltelli")), rng=seed).random(count).clip(1e-12, 1 - 1e-12)
     if design == "sobol":
@@ -107,7 +108,8 @@ def _grid(vary: Mapping[str, Any], samples: int | None) -> Members:
     shape = tuple(values.size for values in axes)
     if np.prod(shape, dtype=float) > MOST_MEMBERS:
         raise InputError(
-            f"A grid of {' x '.join(map(str, shape))} is too large. On a grid, samples counts for each name."
+            f"A grid of {' x '.join(map(str, shape))} is too large. "
+            f"On a grid, {option('samples')} counts for each name."
         )
     return Members(
         tuple(vary),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.core.errors import InputError
+from ecojax.core.options import either
 from ecojax.core.storage import new_file
 from ecojax.core.tracing import without_addresses
 
@@ -46,7 +47,8 @@ class Store:
             if self.folder.suffix.lower() in _FILE_SUFFIXES:
                 raise InputError(
                     f"A sweep is kept in a folder, and {self.folder} looks like a file. Give a name such as "
-                    f"{self.folder.with_suffix('')}. For figures and tables, open it with ecojax.open_sweep."
+                    f"{self.folder.with_suffix('')}."
+                    + either(" For figures and tables, open it with ecojax.open_sweep.")
                 )
             if self.folder.exists() and (
                 not self.folder.is_dir() or any(".partial" not in p.name for p in self.folder.iterdir())

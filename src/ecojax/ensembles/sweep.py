@@ -11,6 +11,7 @@ import numpy as np
 
 from ecojax.core.errors import InputError, require_between, require_count, require_known
 from ecojax.core.groups import split_entry
+from ecojax.core.options import either, option
 from ecojax.core.problem import Problem, require_problem, starts_late
 from ecojax.core.readings import has_free_horizon
 from ecojax.core.stamping import untitled
@@ -91,9 +92,14 @@ def sweep(
     require_problem(problem)
     require_known("precision", [precision], ("float64", "float32"))
     if optimize and (gradient or controls is not None):
-        raise InputError("With optimize the controls are chosen for each member, so it takes no controls or gradient.")
+        raise InputError(
+            f"With {option('optimize')} the controls are chosen for each member, so it takes no "
+            f"{either('controls or ')}{option('gradient')}."
+        )
     if has_free_horizon(problem) and not optimize:
-        raise InputError("To simulate an ensemble, fix the horizon: --set horizon=VALUE, or replace(horizon=VALUE).")
+        raise InputError(
+            f"To simulate an ensemble, fix the horizon: {either('replace(horizon=VALUE)', '--set horizon=VALUE')}."
+        )
     members = choose_members(problem, vary, samples, design, seed)
     for name in members.names if optimize else ():
         if {name, split_entry(name)[0]} & set(problem.choose):
@@ -144,15 +150,15 @@ def sweep(
     dataset = results.dataset()
     if dataset.attrs["failed"]:
         warnings.warn(
-            f"{dataset.attrs['failed']} of {header['members']} members failed. See .ecojax.failures().",
+            f"{dataset.attrs['failed']} of {header['members']} members failed." + either(" See .ecojax.failures()."),
             stacklevel=2,
         )
     if "R0" in job.request.outputs and (lacking := int(dataset.R0.isnull().sum())):
         warnings.warn(f"{lacking} members have no R0, since they have no stable state without infection.", stacklevel=2)
     if "disease_free" in dataset and len(kinds := set(dataset.disease_free.values) - {""}) > 1:
         warnings.warn(
-            f"The members' R0 belong to different disease-free states, with these present: {'; '.join(sorted(kinds))}. "
-            "See the output disease_free.",
+            f"The members' R0 belong to different disease-free states, with these present: {'; '.join(sorted(kinds))}."
+            + either(" See the output disease_free."),
             stacklevel=2,
         )
     elif "disease_free" in dataset and any(kind.endswith(_SEVERAL) for kind in kinds):

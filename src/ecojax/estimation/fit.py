@@ -9,6 +9,7 @@ import numpy as np
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.named import Named
 from ecojax.core.observation import Errors, Observation, as_observations
+from ecojax.core.options import either, option
 from ecojax.core.problem import Problem, require_problem
 from ecojax.estimation import summary
 from ecojax.estimation.clock import Unit
@@ -118,7 +119,10 @@ def _observations(
 ) -> Sequence[tuple[str, Observation]]:
     if not (observe or incidence):
         if not (asked := as_observations(problem.observations if observations is None else observations)):
-            raise InputError("Say what was observed (STATE=COLUMN), or add [observations] to the model file.")
+            raise InputError(
+                f"Say what was observed ({either('observe', '--observe STATE=COLUMN')}), "
+                "or add [observations] to the model file."
+            )
         if errors is not None:
             raise InputError("Each of the observations has errors of its own. Change them there.")
         problem._groups.known("scatter", [one.scatter for _, one in asked if one.scatter], problem.values)
@@ -140,9 +144,7 @@ def _names(problem: Problem, estimate: Sequence[str] | None) -> tuple[str, ...]:
     if not (names := (estimate,) if isinstance(estimate, str) else tuple(() if estimate is None else estimate)):
         names = tuple(problem.priors)
     if not names:
-        raise InputError(
-            "Say what to estimate, with --estimate (estimate= in Python), or add [priors] to the model file."
-        )
+        raise InputError(f"Say what to estimate, with {option('estimate')}, or add [priors] to the model file.")
     known = problem._groups.known("name to estimate", names, problem.values)
     entries = [entry for name in known for entry in problem._groups.entries(name)]
     # A prior for an array and one for an entry name that entry twice.

@@ -12,6 +12,7 @@ import numpy as np
 from ecojax.core.errors import InputError
 from ecojax.core.groups import entry_name
 from ecojax.core.observation import Observation
+from ecojax.core.options import option
 from ecojax.core.problem import Problem
 from ecojax.estimation.clock import Clock, Unit, as_moment
 from ecojax.estimation.quantities import Function, OneGroup, over_groups
@@ -88,7 +89,7 @@ class _Rows:
         origin = None if layout.origin is None else as_moment("the origin", layout.origin, table.dates)
         self.stamps = stamps = times_in(table, layout.time, origin)
         if not stamps.are_dates and (layout.unit or origin is not None):
-            what = "A unit" if layout.unit else "An origin"
+            what = option("unit" if layout.unit else "origin")
             raise InputError(
                 f"{what} goes with dates, and '{layout.time[0]}' holds numbers. Set the problem's start instead."
             )
@@ -113,7 +114,9 @@ class _Rows:
     def _within(self) -> np.ndarray:
         wanted, values, between = self.is_timed.copy(), self.stamps.values, self.layout.between
         if between is not None and (isinstance(between, str) or len(between) != 2):
-            raise InputError(f"between must be a first and a last time, either of which may be None, not {between!r}.")
+            raise InputError(
+                f"{option('between')} must be a first and a last time, either of which may be None, not {between!r}."
+            )
         for end, is_inside in zip(between or (), (np.greater_equal, np.less_equal), strict=False):
             wanted &= end is None or is_inside(values, self.clock.stamp("each end of the range", end))
         return wanted

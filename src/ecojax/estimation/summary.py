@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.core.options import option
 from ecojax.estimation import bands
 from ecojax.estimation.derived import Derived
 from ecojax.estimation.draws import ACCURACY
@@ -83,7 +84,7 @@ def findings(found: Inference) -> dict[str, Any]:
         for label in found.totals
     ]
     notes += [f"The intervals allow for this: {'; '.join(own)}." for own in [found.scatter.findings] if own]
-    notes += ["Each round of guesses found a better fit, so there may be another. Give more starts."] * (
+    notes += [f"Each round of guesses found a better fit, so there may be another. Give more {option('starts')}."] * (
         not found.is_settled
     )
     deviance, scatters = 0.0, []

@@ -11,6 +11,7 @@ from ecojax.core.curves import AbstractCurves, outlines
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Groups, by_array, split_entry
 from ecojax.core.named import Named
+from ecojax.core.options import option
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, known_bounds
 from ecojax.core.stamping import untitled
@@ -35,7 +36,9 @@ def as_size(size: object) -> Size:
         return None
     sides = list(size) if isinstance(size, tuple | list) else []
     if len(sides) != 2 or not all(isinstance(s, numbers.Real) and _SMALLEST <= float(s) <= _LARGEST for s in sides):
-        raise InputError(f"size must be a width and a height, each from {_SMALLEST} to {_LARGEST} inches, not {size}.")
+        raise InputError(
+            f"{option('size')} must be a width and a height, each from {_SMALLEST} to {_LARGEST} inches, not {size}."
+        )
     return float(sides[0]), float(sides[1])
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecojax.core.options import option
 from ecojax.steady.continuation import Point
 from ecojax.steady.equilibrium_curve import EquilibriumCurve, Family
 from ecojax.steady.faces import faces_to_search
@@ -95,7 +96,7 @@ class Atlas:
         if doubtful and share in SEEDS and not self.is_partial:
             self.caveats[
                 "Branches may be missing, above all unstable ones: the scattered starts all but missed one of "
-                "those found. To look harder, give more starts."
+                f"those found. To look harder, give more {option('starts')}."
             ] = None
         points = points[:1] + [p for pair in itertools.pairwise(points) for p in (*curve.between(*pair), pair[1])]
         if not all(point.is_sure for point in points):

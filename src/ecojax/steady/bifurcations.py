@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecojax.core.errors import InputError
+from ecojax.core.options import either
 from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem
 from ecojax.core.values import as_number
@@ -129,7 +130,8 @@ def bifurcations(
         starts: as in `equilibria`.
     """
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
-        raise InputError("A bifurcation diagram varies one name over a range, or two, as in K=1:10 or dict(K=(1, 10)).")
+        example = either("dict(K=(1, 10))", "K=1:10")
+        raise InputError(f"A bifurcation diagram varies one name over a range, or two, as in {example}.")
     names = tuple(problem._groups.known("parameter or control", vary, [*problem.values, *problem.bounds]))
     spans = np.array(list(map(_span, names, vary.values())))
     if len(names) == 2:

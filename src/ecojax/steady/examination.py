@@ -9,6 +9,7 @@ from jax import Array
 
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_between, require_known
+from ecojax.core.options import either, is_offered, option
 from ecojax.core.past import has_delays, refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import horizon_range, resolve, states_of
@@ -35,10 +36,6 @@ from ecojax.steady.seasons import (
 
 # Jacobians are dense, and their eigenvalues cost the cube of this.
 _MOST_STATES = 2500
-_INSTEAD = (
-    "equilibria, bifurcations, sensitivity and explore can instead take its mean over time: --average PERIOD on the "
-    "command line, average=PERIOD in Python."
-)
 
 
 def _probes(field: Field) -> Array:
@@ -130,7 +127,8 @@ def _examine(problem: Problem) -> _Findings:
 
 def _why_unsteady(problem: Problem, length: float | None) -> str:
     if not changing_pulses(problem):
-        return f"{why_not_periodic(problem, length)} {_INSTEAD}"
+        instead = f" Or take its mean over some time, with {option('average')}." * is_offered("average")
+        return why_not_periodic(problem, length) + instead
     if np.isnan(period_of(problem).length):
         periods = ", ".join(f"{float(resolve(problem, pulse.every)):.9g}" for pulse in changing_pulses(problem))
         return (
@@ -179,7 +177,9 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     A problem with traced values cannot be refused here. Its caller must heed `is_unsteady`.
     """
     require_problem(problem, horizon=average is True)
-    require_ode(problem, what, "For it there are reproduction_number and growth_rate, which simulate also prints.")
+    require_ode(
+        problem, what, either("For it there are reproduction_number and growth_rate.", "simulate prints its R0.")
+    )
     if changing_pulses(problem):
         refuse_delays(problem, f"{what} with pulses", "simulate takes both together.")
     if average is not False:

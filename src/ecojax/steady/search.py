@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.errors import require_count
+from ecojax.core.options import option
 from ecojax.simulation.kernels import kernel
 from ecojax.simulation.lanes import batches_of
 from ecojax.simulation.xla import drafts
@@ -297,5 +298,5 @@ class Search:
             return ""
         return (
             f"The list may be incomplete, above all in unstable equilibria: the scattered starts all but missed {rare} "
-            f"of those found. To look harder, give more starts than {count}."
+            f"of those found. To look harder, give more {option('starts')} than {count}."
         )

@@ -13,6 +13,7 @@ from ecojax.core.claims import Claims
 from ecojax.core.display import Displayed
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.groups import by_array
+from ecojax.core.options import either
 from ecojax.core.past import has_delays, refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import states_of
@@ -183,7 +184,9 @@ def _names(claims: Claims) -> dict[str, list[str]]:
 
 def _checked(problem: Problem, claims: Any) -> Claims:
     if not isinstance(claims, Claims) or not (claims.R0 or any(claims.jumps.values()) or any(_names(claims).values())):
-        raise InputError("There are no claims to check. Add [claims] to the model file, or pass ecojax.Claims.")
+        raise InputError(
+            f"There are no claims to check. Add [claims] to the model file{either(', or pass ecojax.Claims')}."
+        )
     if not jax.config.read("jax_enable_x64"):
         raise InputError("verify needs float64. Unset JAX_ENABLE_X64.")
     states = [*problem.model.states, *["density"] * is_age_structured(problem)]
