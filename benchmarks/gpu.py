@@ -60,7 +60,7 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import seasonal  # noqa: E402
 
-from ecojax.simulation import devices  # noqa: E402
+from ecojax.runtime import devices  # noqa: E402
 
 SCALE = 1 if devices.on_accelerator() else 100
 failures = []

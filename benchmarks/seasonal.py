@@ -12,8 +12,8 @@ from ecojax.core.stamping import untitled
 from ecojax.ensembles import evaluate
 from ecojax.ensembles.job import Request
 from ecojax.ensembles.sweep import _job
-from ecojax.simulation.lanes import in_lanes
-from ecojax.simulation.xla import compiler_options
+from ecojax.runtime.lanes import in_lanes
+from ecojax.runtime.xla import compiler_options
 
 import diffrax  # isort: skip  (importing ecojax must come first)
 import jax  # isort: skip

@@ -35,13 +35,13 @@ from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, Trajectories, trimmed
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import finest_tolerance, has_exact_controls, optimum, prepare
-from ecojax.simulation.choose import dynamics_of
-from ecojax.simulation.controls import GivenControls
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.packing import Packed
+from ecojax.runtime.xla import drafts, is_drafting
 from ecojax.simulation.figures import look_of
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.packing import Packed
-from ecojax.simulation.roles import roles_of
-from ecojax.simulation.xla import drafts, is_drafting
+from ecojax.structure.controls import GivenControls
+from ecojax.structure.roles import roles_of
+from ecojax.systems.choose import dynamics_of
 
 MOST_CONTROLS = 6
 # How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.

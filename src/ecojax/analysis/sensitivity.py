@@ -25,15 +25,15 @@ from ecojax.optimization.derivative import lagrangian, room_for_steps
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve
 from ecojax.plots.look import Look
-from ecojax.simulation import devices
-from ecojax.simulation.choose import is_age_structured, series_of, switches_for
+from ecojax.runtime import devices
+from ecojax.runtime.xla import compiler_options, drafts, is_drafting
 from ecojax.simulation.figures import Size, look_of, with_choices
-from ecojax.simulation.roles import roles_of
 from ecojax.simulation.simulate import simulate
-from ecojax.simulation.xla import compiler_options, drafts, is_drafting
 from ecojax.steady.examination import field_of
 from ecojax.steady.periodic_threshold import is_slipping, synchrony
 from ecojax.steady.reproduction import reproduction_number
+from ecojax.structure.roles import roles_of
+from ecojax.systems.choose import is_age_structured, series_of, switches_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -25,7 +25,7 @@ _starts = click.option("--starts", type=int, help="Newton starts for each set of
 def _drafts_for(problem: "ecojax.Problem") -> AbstractContextManager[None]:
     """With seasons, pulses or delays, most kernels take far longer to compile than to run."""
     from ecojax.core.past import has_delays
-    from ecojax.simulation.xla import drafts
+    from ecojax.runtime.xla import drafts
     from ecojax.steady.examination import reads_the_time
 
     is_aged = isinstance(problem.model, ecojax.AgeModel)

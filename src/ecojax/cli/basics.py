@@ -109,7 +109,7 @@ def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
 @_stiff
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""
-    from ecojax.simulation.xla import drafts
+    from ecojax.runtime.xla import drafts
 
     with drafts():
         best = ecojax.solve(problem, **options)

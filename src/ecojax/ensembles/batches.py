@@ -9,10 +9,10 @@ import numpy as np
 from ecojax.core.named import Named
 from ecojax.core.readings import constraint_names, controls_of, states_of
 from ecojax.ensembles.job import Job
-from ecojax.simulation import devices
-from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.delayed import ring_shape
-from ecojax.simulation.lanes import batches_of
+from ecojax.runtime import devices
+from ecojax.runtime.lanes import batches_of
+from ecojax.stepping.delayed import ring_shape
+from ecojax.systems.choose import dynamics_of, is_age_structured
 
 Columns = dict[str, np.ndarray]
 PEAK_WATCHES = 512

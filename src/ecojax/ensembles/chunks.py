@@ -19,8 +19,8 @@ from ecojax.ensembles.design import centre_of
 from ecojax.ensembles.job import Job
 from ecojax.ensembles.warm_start import WarmStart, request_for, warm_start
 from ecojax.optimization.solve import optimum
-from ecojax.simulation.choose import is_age_structured, suits_implicit_steps
-from ecojax.simulation.kernels import compiled
+from ecojax.runtime.kernels import compiled
+from ecojax.systems.choose import is_age_structured, suits_implicit_steps
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 2**12
 _DOUBLINGS = 4

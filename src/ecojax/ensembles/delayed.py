@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.core.problem import Problem
-from ecojax.optimization.delayed import DelayedTranscription
-from ecojax.optimization.grid import Grid
-from ecojax.optimization.timeline import Room, Timeline
-from ecojax.optimization.transcription import Rollout, Transcription, row
+from ecojax.optimization.transcription.delayed_shooting import DelayedTranscription
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.shooting import Rollout, Transcription, row
+from ecojax.optimization.transcription.timeline import Room, Timeline
 
 
 class DelayedEnsembleTranscription(Transcription):

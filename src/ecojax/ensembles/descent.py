@@ -17,11 +17,11 @@ from ecojax.core.named import Named
 from ecojax.core.readings import bound_vectors
 from ecojax.ensembles.batches import batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.job import Job
-from ecojax.optimization.penalty import optimality_residual
-from ecojax.optimization.spg import SpectralState, spectral_projected_gradient
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.solvers import RK4
+from ecojax.optimization.solvers.augmented_lagrangian import optimality_residual
+from ecojax.optimization.solvers.spg import SpectralState, spectral_projected_gradient
+from ecojax.runtime.kernels import kernel
+from ecojax.stepping.solvers import RK4
+from ecojax.systems.ode import OdeDynamics
 
 # A block waits for its slowest lane. So after each of these numbers of gradients, the unfinished form new blocks.
 _ROUNDS = (12, 8, 12, 24, 48, 200)

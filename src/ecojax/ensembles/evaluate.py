@@ -15,21 +15,21 @@ from ecojax.core.roster import flat
 from ecojax.core.status import Code, first_of
 from ecojax.ensembles.batches import PEAK_WATCHES
 from ecojax.ensembles.job import Job, Outputs, with_gradient
+from ecojax.optimization.candidates.setup import Request
+from ecojax.optimization.candidates.starts import Guess
 from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.search import run_search
-from ecojax.optimization.setup import Request
-from ecojax.optimization.starts import Guess
-from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.forcing import even_coarseness
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.lanes import each_member, in_lanes
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.packing import Packed
-from ecojax.simulation.solvers import RK4
-from ecojax.simulation.switches import switches_of
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.lanes import each_member, in_lanes
+from ecojax.runtime.packing import Packed
 from ecojax.steady.demography import net_reproduction, population_of
 from ecojax.steady.examination import field_of, is_unsteady
 from ecojax.steady.next_generation import reproduction
+from ecojax.stepping.solvers import RK4
+from ecojax.structure.forcing import even_coarseness
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import dynamics_of, is_age_structured
+from ecojax.systems.ode import OdeDynamics
 
 # Halving RK4's step divides its error by 16, and that of a peak by 8 on average but erratically. These leave a margin.
 _RICHARDSON, _RICHARDSON_OF_A_PEAK = 8, 1.5

@@ -15,9 +15,9 @@ from ecojax.core.tracing import digest_of, stamps_in
 from ecojax.core.values import Table
 from ecojax.core.version import __version__
 from ecojax.ensembles.job import Job
-from ecojax.optimization.constraints import Rows
-from ecojax.simulation.choose import dynamics_of
-from ecojax.simulation.kernels import compiled
+from ecojax.optimization.transcription.constraints import Rows
+from ecojax.runtime.kernels import compiled
+from ecojax.systems.choose import dynamics_of
 
 _LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "eig", "eigh", "svd", "schur", "tridiagonal_solve"}
 

@@ -14,9 +14,9 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range, states_of, values_at
 from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
-from ecojax.simulation.choose import series_names, series_of
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.ode import OdeDynamics
+from ecojax.structure.controls import GivenControls
+from ecojax.systems.choose import series_names, series_of
+from ecojax.systems.ode import OdeDynamics
 
 Outputs = dict[str, Any]
 

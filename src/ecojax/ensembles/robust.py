@@ -18,12 +18,12 @@ from ecojax.core.tabular import Tabular
 from ecojax.ensembles.design import choose_members
 from ecojax.ensembles.sweep import sweep
 from ecojax.ensembles.together import Ensemble
-from ecojax.optimization.setup import Optimizer
+from ecojax.optimization.candidates.setup import Optimizer
 from ecojax.optimization.solve import has_exact_controls, solve
-from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices
-from ecojax.simulation.schedule_table import slope_column
 from ecojax.simulation.trajectory import summary
+from ecojax.structure.schedule_table import slope_column
+from ecojax.systems.choose import is_age_structured
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,13 +9,13 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
 from ecojax.ensembles.design import corners_of
 from ecojax.ensembles.job import Job
-from ecojax.optimization.layout import has_plan
-from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
-from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.roles import roles_of
-from ecojax.simulation.switches import switches_of
+from ecojax.events.breakpoints import MOST_BREAKPOINTS
+from ecojax.optimization.transcription.layout import has_plan
+from ecojax.runtime.kernels import kernel
+from ecojax.structure.controls import GivenControls
+from ecojax.structure.roles import roles_of
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import dynamics_of, is_age_structured
 
 
 @kernel

@@ -19,8 +19,8 @@ from ecojax.ensembles.batches import Columns
 from ecojax.ensembles.chunks import Work
 from ecojax.ensembles.identity import calls_lapack, proof_of, reads_outside_arrays
 from ecojax.ensembles.job import Job
-from ecojax.simulation import devices
-from ecojax.simulation.kernels import fresh_casts
+from ecojax.runtime import devices
+from ecojax.runtime.kernels import fresh_casts
 
 Runner = Callable[[Work, Mapping[int, np.ndarray]], Iterator[tuple[int, Columns]]]
 # Long enough for a cluster to replace a lost worker.

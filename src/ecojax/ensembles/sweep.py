@@ -28,13 +28,13 @@ from ecojax.ensembles.job import Job, Request, stamp_of_outputs
 from ecojax.ensembles.results import Results
 from ecojax.ensembles.shared import with_shared_breakpoints
 from ecojax.ensembles.store import FORMAT, Store
-from ecojax.simulation import devices
-from ecojax.simulation.choose import is_age_structured, series_of
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import fresh_casts
+from ecojax.runtime import devices
+from ecojax.runtime.kernels import fresh_casts
 from ecojax.steady.demography import population_of
 from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import NO_HOSTS
+from ecojax.structure.controls import GivenControls
+from ecojax.systems.choose import is_age_structured, series_of
 
 _OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")
 _RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0", "disease_free")

@@ -15,10 +15,10 @@ from ecojax.core.problem import (
 )
 from ecojax.core.status import Code
 from ecojax.ensembles.delayed import DelayedEnsembleTranscription
-from ecojax.simulation.choose import dynamics_of
-from ecojax.simulation.controls import Control
-from ecojax.simulation.delays import tail_size
-from ecojax.simulation.dynamics import AbstractDynamics, Path, Watch
+from ecojax.structure.controls import Control, Watch
+from ecojax.structure.delays import tail_size
+from ecojax.systems.choose import dynamics_of
+from ecojax.systems.dynamics import AbstractDynamics, Path
 
 
 class _EnsembleDynamics(AbstractDynamics):

@@ -10,17 +10,17 @@ from ecojax.core.status import Code
 from ecojax.ensembles import descent, evaluate
 from ecojax.ensembles.batches import Columns, batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.job import Job
+from ecojax.optimization.candidates.setup import Optimizer, Request, Setup
+from ecojax.optimization.candidates.starts import Guess, first_decisions, guessed_decisions
 from ecojax.optimization.flow import known
-from ecojax.optimization.grid import first_grid, padded
-from ecojax.optimization.layout import has_plan
 from ecojax.optimization.optimum import Optimum, trimmed
 from ecojax.optimization.search import facts_of
-from ecojax.optimization.setup import Optimizer, Request, Setup
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import FIRST_INTERVALS, has_exact_controls, optimum, prepare
-from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions
-from ecojax.simulation.choose import is_age_structured, switches_for
-from ecojax.simulation.controls import GivenControls
+from ecojax.optimization.transcription.grid import first_grid, padded
+from ecojax.optimization.transcription.layout import has_plan
+from ecojax.structure.controls import GivenControls
+from ecojax.systems.choose import is_age_structured, switches_for
 
 _INTERVALS, _ITERATIONS = 200, 1000
 # A member's cost is not judged against less than this share of the central one.

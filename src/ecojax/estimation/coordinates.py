@@ -17,8 +17,8 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import initial_vector, states_of
 from ecojax.core.roster import named_arrays
 from ecojax.core.values import as_number
-from ecojax.simulation.choose import is_age_structured
 from ecojax.steady.dependence import what_changes_read
+from ecojax.systems.choose import is_age_structured
 
 # Where there is no bound, the search goes this many powers of e from the first guess.
 _FURTHEST = 35.0

@@ -21,7 +21,7 @@ from ecojax.estimation.profiles import profile
 from ecojax.estimation.quantities import definitions_of, vocabulary_of
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import parse
-from ecojax.simulation.kernels import kernel
+from ecojax.runtime.kernels import kernel
 from ecojax.steady.reproduction import reproduction_number
 
 # A quantity that the likelihood lets grow by this factor is taken to have no end.

@@ -18,7 +18,7 @@ from ecojax.estimation.fitted import Fit
 from ecojax.estimation.inference import infer
 from ecojax.estimation.prediction import Predictor
 from ecojax.estimation.series import Gaps, Layout, columns_named, series_in
-from ecojax.simulation import devices
+from ecojax.runtime import devices
 from ecojax.tables.reader import ACROSS, Dates, RawTable
 from ecojax.tables.times import columns_of_time
 

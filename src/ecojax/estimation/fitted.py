@@ -25,7 +25,7 @@ from ecojax.estimation.inference import CONFIDENCE, Inference
 from ecojax.estimation.posterior import Posterior
 from ecojax.estimation.stored import SavedFit
 from ecojax.plots.look import FitPanel, Look
-from ecojax.simulation import devices
+from ecojax.runtime import devices
 from ecojax.simulation.figures import Log, Size, look_of, with_choices
 
 if TYPE_CHECKING:

@@ -18,9 +18,9 @@ from ecojax.estimation.scatter import Scatter, residuals_of
 from ecojax.estimation.scoring import gain_in_sight
 from ecojax.estimation.search import SAME_FIT, Target, search
 from ecojax.estimation.series import Series
-from ecojax.simulation.choose import is_age_structured
-from ecojax.simulation.kernels import remembered
+from ecojax.runtime.kernels import remembered
 from ecojax.steady.dependence import without_counters
+from ecojax.systems.choose import is_age_structured
 
 CONFIDENCE = 0.95
 _RESTARTS = 4

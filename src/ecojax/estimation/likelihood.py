@@ -13,7 +13,7 @@ from ecojax.core.named import Named
 from ecojax.core.observation import Errors
 from ecojax.estimation.coordinates import Coordinates
 from ecojax.estimation.series import Series, labels_of
-from ecojax.simulation.precision import finest_rtol
+from ecojax.runtime.precision import finest_rtol
 
 _LEAST_MEAN = 1e-30
 # The logarithms of the least and the greatest k of a negative binomial. The greatest is a Poisson in all but name.

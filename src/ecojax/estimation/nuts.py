@@ -21,7 +21,7 @@ from ecojax.estimation.likelihood import is_gaussian, log_density, positive
 from ecojax.estimation.prediction import Accuracy, Study
 from ecojax.estimation.quantities import definitions_of, vocabulary_of
 from ecojax.expressions.distributions import Distribution, parse_distribution
-from ecojax.simulation.kernels import kernel
+from ecojax.runtime.kernels import kernel
 
 _ACCURACY = Accuracy(1e-6, 5000)
 _WARM_UP, _ACCEPTANCE = 600, 0.9

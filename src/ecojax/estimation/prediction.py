@@ -24,11 +24,11 @@ from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.estimation.coordinates import Coordinates
 from ecojax.estimation.series import Series
-from ecojax.simulation.adaptive import STEP_BUDGET
-from ecojax.simulation.choose import dynamics_of
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.packing import Packed
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.packing import Packed
+from ecojax.stepping.adaptive import STEP_BUDGET
+from ecojax.structure.controls import GivenControls
+from ecojax.systems.choose import dynamics_of
 
 _WITH_SLOPES_AT_ONCE, _MEANS_AT_ONCE = 16, 256
 

@@ -11,7 +11,7 @@ from ecojax.core.problem import Problem
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import Vocabulary, parse
 from ecojax.expressions.tree import AT, Call, Tree, Whole, free_indices, name_of, nodes_in, whole_over
-from ecojax.simulation.choose import series_names
+from ecojax.systems.choose import series_names
 
 Function = Callable[..., Any]
 

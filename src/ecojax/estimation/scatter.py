@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ecojax.estimation.likelihood import Likelihood, deviance_residuals, is_gaussian, positive, variance
-from ecojax.simulation.precision import finest_rtol
+from ecojax.runtime.precision import finest_rtol
 
 # The chance of a false alarm in each test. Runs of residuals widen an interval most, so they need more proof.
 _ALARM, _ALARM_OF_RUNS = 0.05, 0.01

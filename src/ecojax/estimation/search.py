@@ -10,7 +10,7 @@ from ecojax.core.age_model import AgeModel
 from ecojax.estimation.likelihood import Likelihood, Reading
 from ecojax.estimation.prediction import Accuracy, Predictor
 from ecojax.estimation.scoring import minimise
-from ecojax.simulation.choose import suits_implicit_steps
+from ecojax.systems.choose import suits_implicit_steps
 
 # A guess that needs many more steps than the best one so far is not worth following.
 _QUICK, _ROUGH, _ROUGH_AND_LONG = Accuracy(1e-6, 500), Accuracy(1e-6, 1500), Accuracy(1e-6)

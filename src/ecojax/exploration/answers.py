@@ -20,12 +20,12 @@ from ecojax.optimization.optimum import trimmed
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import optimum, prepare, solve
 from ecojax.plots.look import Panel
-from ecojax.simulation.choose import is_age_structured
-from ecojax.simulation.controls import GivenControls
 from ecojax.simulation.simulate import simulate
 from ecojax.simulation.trajectory import AbstractCourse
 from ecojax.steady.field import infected_states
 from ecojax.steady.reproduction import reproduction_number
+from ecojax.structure.controls import GivenControls
+from ecojax.systems.choose import is_age_structured
 
 # Every guess has so many, so that none needs new code.
 _GUESS_INTERVALS = 200

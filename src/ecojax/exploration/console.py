@@ -27,7 +27,7 @@ from ecojax.exploration.dials import (
 )
 from ecojax.expressions.parser import parse
 from ecojax.papers.index import paper_of
-from ecojax.simulation.roles import roles_of
+from ecojax.structure.roles import roles_of
 
 _MOST_LISTED_ENTRIES, _MANY_DIALS, _BOX_LETTERS = 2000, 12, 9
 _GRID = """:host { display: grid !important; grid-template-columns: minmax(0, 3fr) minmax(0, 2fr) 7.2em;

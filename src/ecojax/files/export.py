@@ -22,8 +22,8 @@ from ecojax.expressions.indices import body_of, unused
 from ecojax.expressions.text import CONDITION, SUM, text_of
 from ecojax.expressions.tree import Tree
 from ecojax.files.model_file import read_model
-from ecojax.simulation.choose import is_age_structured
 from ecojax.steady.field import infected_states
+from ecojax.systems.choose import is_age_structured
 from ecojax.verification.written import Written, WrittenPulse
 
 Lines = dict[str, Any]

@@ -22,7 +22,7 @@ from ecojax.files.file_model import FileModel
 from ecojax.files.observations import read_observations, read_priors
 from ecojax.files.pulses import read_choices, read_pulses
 from ecojax.files.toml import read_toml
-from ecojax.simulation.lags import lags_of
+from ecojax.structure.lags import lags_of
 
 _TABLES = (
     "indices",

@@ -16,18 +16,18 @@ from jax.flatten_util import ravel_pytree
 from ecojax.core.problem import Problem
 from ecojax.core.readings import idle_controls
 from ecojax.core.values import is_traced
+from ecojax.optimization.candidates.replay import Ramps
+from ecojax.optimization.candidates.setup import Request
+from ecojax.optimization.mesh.reconstruction import sloping_ends
 from ecojax.optimization.optimum import Optimum, Trajectories, reported_nodes, trajectories
-from ecojax.optimization.reconstruction import sloping_ends
-from ecojax.optimization.replay import Ramps
-from ecojax.optimization.setup import Request
-from ecojax.optimization.staging import transcribed
-from ecojax.optimization.transcription import Transcription
-from ecojax.simulation.choose import is_age_structured
-from ecojax.simulation.delays import Delays
-from ecojax.simulation.kernels import compiled
-from ecojax.simulation.linear import solve_linear
-from ecojax.simulation.precision import epsilon, smallest_normal
-from ecojax.simulation.reverse import by_jacobian, constant, no_tangent, without_derivative
+from ecojax.optimization.transcription.choose import transcribed
+from ecojax.optimization.transcription.shooting import Transcription
+from ecojax.runtime.kernels import compiled
+from ecojax.runtime.linear import solve_linear
+from ecojax.runtime.precision import epsilon, smallest_normal
+from ecojax.runtime.reverse import by_jacobian, constant, no_tangent, without_derivative
+from ecojax.structure.delays import Delays
+from ecojax.systems.choose import is_age_structured
 
 _DIRECTIONS_AT_ONCE = 16
 

@@ -9,19 +9,19 @@ from ecojax.core.problem import Problem
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.values import is_traced
-from ecojax.optimization.calibration import Candidate, price_of_clearances, ramps_of, relative_violation
+from ecojax.optimization.candidates.calibration import Candidate, price_of_clearances, ramps_of, relative_violation
+from ecojax.optimization.candidates.obstacles import Obstacles
+from ecojax.optimization.candidates.replay import Ramps, Replay, replay
+from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import branch, choose, namespace
-from ecojax.optimization.grid import Grid, padded, with_rows
-from ecojax.optimization.layout import Structure
-from ecojax.optimization.mesh import SLACK_ROW, switching_function
-from ecojax.optimization.nlp import Nlp
-from ecojax.optimization.obstacles import Obstacles
-from ecojax.optimization.plan import controls_taken, latest
-from ecojax.optimization.refinement import Refinement, final_code
-from ecojax.optimization.replay import Ramps, Replay, replay
-from ecojax.optimization.setup import Setup
-from ecojax.optimization.timeline import Room
-from ecojax.simulation.roles import roles_of
+from ecojax.optimization.mesh.refinement import Refinement, final_code
+from ecojax.optimization.mesh.review import SLACK_ROW, switching_function
+from ecojax.optimization.transcription.event_grid import controls_taken, latest
+from ecojax.optimization.transcription.grid import Grid, padded, with_rows
+from ecojax.optimization.transcription.layout import Structure
+from ecojax.optimization.transcription.nlp import Nlp
+from ecojax.optimization.transcription.timeline import Room
+from ecojax.structure.roles import roles_of
 
 
 class Trajectories(NamedTuple):

@@ -10,14 +10,14 @@ from jax import Array
 
 from ecojax.core.named import stack
 from ecojax.core.problem import Problem
-from ecojax.optimization.constraints import Rows
-from ecojax.optimization.grid import Grid
+from ecojax.optimization.candidates.replay import Ramps
 from ecojax.optimization.optimum import Optimum
-from ecojax.optimization.replay import Ramps
-from ecojax.optimization.transcription import Transcription
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.linear import symmetric_eigenvalues
-from ecojax.simulation.precision import epsilon
+from ecojax.optimization.transcription.constraints import Rows
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.shooting import Transcription
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.linear import symmetric_eigenvalues
+from ecojax.runtime.precision import epsilon
 from ecojax.simulation.trajectory import summary
 
 _LIMITS = dict(adjoint_residual=1e-3, transversality=1e-2, hamiltonian_gap=1e-4, hamiltonian_drift=3e-2, curvature=1e-6)

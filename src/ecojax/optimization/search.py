@@ -17,27 +17,27 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import bound_vectors, horizon_range
 from ecojax.core.status import Code
 from ecojax.core.tracing import inputs_read, trace_of
-from ecojax.optimization.arranging import arranged, first_timing, generic, grid_for
-from ecojax.optimization.calibration import Candidate, Strain, beats, calibrated, cheapest, ramps_of
-from ecojax.optimization.decisions import DecisionSpace
+from ecojax.events.pulses import Log
+from ecojax.optimization.candidates.calibration import Candidate, Strain, beats, calibrate, cheapest, ramps_of
+from ecojax.optimization.candidates.obstacles import Obstacles, obstacles
+from ecojax.optimization.candidates.replay import Replay, by_fixed_steps, hamiltonian_slopes, log_room, replay
+from ecojax.optimization.candidates.scan import scan_constants
+from ecojax.optimization.candidates.setup import Request, Setup
+from ecojax.optimization.candidates.starts import Guess, first_decisions, guessed_decisions, milder, natural_units
 from ecojax.optimization.flow import branch, choose, is_known, namespace, repeat
-from ecojax.optimization.grid import Grid, aligned
-from ecojax.optimization.layout import Layout, Structure, has_plan
-from ecojax.optimization.minimise import expect_optimiser
-from ecojax.optimization.nlp import REJOINED, Effort, Iterate, Nlp, Scales
-from ecojax.optimization.obstacles import Obstacles, obstacles
-from ecojax.optimization.on_off import restricted
+from ecojax.optimization.local.minimise import expect_optimiser
+from ecojax.optimization.local.moving_nodes import optimise_event_count, optimise_start
+from ecojax.optimization.local.regridding import first_timing, generic, grid_for, regrid_start
+from ecojax.optimization.mesh.refinement import final_code, refine, unless_beaten
+from ecojax.optimization.on_off.search import optimise_on_off
 from ecojax.optimization.optimum import Optimum, report
-from ecojax.optimization.refinement import final_code, on_the_final_grid, unless_beaten
-from ecojax.optimization.replay import Replay, by_fixed_steps, hamiltonian_slopes, log_room, replay
-from ecojax.optimization.scan import scanned
-from ecojax.optimization.setup import Request, Setup
-from ecojax.optimization.starts import Guess, first_decisions, guessed_decisions, milder, natural_units
-from ecojax.optimization.travel import attempted, with_best_count
-from ecojax.simulation.forcing import MOST_EVEN_STEPS, even_steps
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.packing import Packed
-from ecojax.simulation.pulses import Log
+from ecojax.optimization.transcription.decisions import DecisionSpace
+from ecojax.optimization.transcription.grid import Grid, aligned
+from ecojax.optimization.transcription.layout import Layout, Structure, has_plan
+from ecojax.optimization.transcription.nlp import REJOINED, Effort, Iterate, Nlp, Scales
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.packing import Packed
+from ecojax.structure.forcing import MOST_EVEN_STEPS, even_steps
 
 # Once one start has converged, another need only show that it leads somewhere better.
 _NEWTON_STEPS, _NEWTON_STEPS_OF_A_RIVAL = 500, 80
@@ -148,7 +148,7 @@ def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
 
 
 def _simulable(setup: Setup, start: Candidate, retreats: Array) -> Candidate:
-    """The start, calibrated. One that cannot be simulated is made milder, at most `retreats` times."""
+    """Calibrate a start. One that cannot be simulated is made milder, at most `retreats` times."""
     xp = namespace(start.mismatch)
 
     def attempt(state: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
@@ -156,8 +156,8 @@ def _simulable(setup: Setup, start: Candidate, retreats: Array) -> Candidate:
         decisions = candidate.iterate.decisions
         decisions = branch(attempts > 0, lambda: milder(setup.space, decisions), decisions)
         candidate = candidate._replace(iterate=candidate.iterate._replace(decisions=decisions))
-        candidate = arranged(setup, candidate) if setup.structure.moves else candidate
-        return calibrated(setup, candidate, xp.asarray(False)), attempts + 1
+        candidate = regrid_start(setup, candidate) if setup.structure.moves else candidate
+        return calibrate(setup, candidate, xp.asarray(False)), attempts + 1
 
     def is_worth_another(state: tuple[Candidate, Array]) -> Array:
         replayed, attempts = state[0].replay, state[1]
@@ -173,7 +173,7 @@ class _Starts(NamedTuple):
     """The best start, the signed cost that each has converged to or NaN, how many have been tried, and which won."""
 
     best: Candidate
-    witness: Candidate
+    incumbent: Candidate
     costs: Array
     tried: Array
     winner: Array
@@ -190,7 +190,7 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
         first, leader = starts.tried == 0, starts.best
         decisions = first_decisions(setup, blank.nlp.grid, blank.nlp.scales.decisions, starts.tried)
         if setup.structure.moves and setup.space.choices.size:
-            decisions = branch(~first, lambda: scanned(setup, blank, decisions, starts.tried), decisions)
+            decisions = branch(~first, lambda: scan_constants(setup, blank, decisions, starts.tried), decisions)
         decisions = decisions if guess is None else choose(first, guess, decisions)
         start = blank._replace(iterate=blank.iterate._replace(decisions=decisions), needs_newton=leader.needs_newton)
         # SPG within bounds hardly minds its scales, so a rival borrows the leader's.
@@ -203,8 +203,8 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
             leader=xp.where(leader.converged & (not setup.structure.moves), leader.iterate.decisions, xp.nan),
         )
         with progress.stage("start {} of {}", starts.tried + 1, count):
-            found = attempted(setup, start, effort)
-        witness = cheapest(setup, starts.witness, start, found)
+            found = optimise_start(setup, start, effort)
+        incumbent = cheapest(setup, starts.incumbent, start, found)
         found = choose(found.iterate.code == REJOINED, leader, found)
         if setup.structure.has_thresholds:
             # The optimiser is blind to what a start gains by crossing one, and may have thrown that away.
@@ -213,21 +213,21 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
 
         costs = xp.where((xp.arange(count) == starts.tried) & found.converged, found.replay.cost, starts.costs)
         best, winner = choose(first | beats(found, leader), (found, starts.tried), (leader, starts.winner))
-        return _Starts(best._replace(needs_newton=found.needs_newton), witness, costs, starts.tried + 1, winner)
+        return _Starts(best._replace(needs_newton=found.needs_newton), incumbent, costs, starts.tried + 1, winner)
 
     none = xp.asarray(0)
     untried = _Starts(blank, blank, xp.full(count, np.nan, dtype=blank.mismatch.dtype), none, none)
     starts = repeat(lambda starts: starts.tried < count, try_next, untried)
     best = starts.best
     if is_known(best.mismatch) and count > 1 and _was_cut_short(setup, best):
-        again = attempted(setup, best, Effort.cold(best.iterate, newton_steps))
+        again = optimise_start(setup, best, Effort.cold(best.iterate, newton_steps))
         costs = xp.where((xp.arange(count) == starts.winner) & again.converged, again.replay.cost, starts.costs)
         return starts._replace(best=again if beats(again, best) else best, costs=costs)
     return starts
 
 
 def _was_cut_short(setup: Setup, rival: Candidate) -> Array:
-    """Whether it has won before its steps were short enough, which no finer grid would mend."""
+    """Return whether a later start has won before its steps were short enough, which no finer grid would mend."""
     is_unfinished = (rival.code == int(Code.MAX_ITERATIONS)) & (rival.iterate.iterations < setup.request.max_iterations)
     return is_unfinished & ~rival.steps_suffice
 
@@ -254,7 +254,10 @@ def facts_of(request: Request) -> Facts:
 
 @np.errstate(all="ignore")
 def run_search(request: Request, guess: Guess) -> Optimum:
-    """The numbers in `request` must be all NumPy's, or all traced."""
+    """Try the starts, refine the grid of the best, round any on-off controls, and report.
+
+    The numbers in `request` must be all NumPy's, or all traced.
+    """
     facts = facts_of(request)
     setup = Setup(request, facts.structure, facts.space, facts.step)
     grid, space = facts.grid or request.grid, facts.space
@@ -266,17 +269,17 @@ def run_search(request: Request, guess: Guess) -> Optimum:
         _expect_kernels(setup, blank)
 
     starts = _best_start(setup, blank, guessed_decisions(setup, blank.nlp.grid, guess))
-    best, witness = starts.best, starts.witness
+    best, incumbent = starts.best, starts.incumbent
     if any(space.kinds.conditional):
-        best, witness = with_best_count(setup, best, witness)
+        best, incumbent = optimise_event_count(setup, best, incumbent)
     if not any(space.kinds.binary):
-        found = unless_beaten(setup, on_the_final_grid(setup, best), witness)
+        found = unless_beaten(setup, refine(setup, best), incumbent)
         return report(setup, found, starts.costs, facts.obstacles, np.nan * found.change)
     relaxed = setup._replace(request=request._replace(exact_controls=request.exact_controls & False))
-    bound = on_the_final_grid(relaxed, best)
+    bound = refine(relaxed, best)
     setup = setup._replace(is_rounded=True)
-    found, costs = restricted(setup, blank, bound.best)
-    is_optimal = final_code(relaxed, unless_beaten(relaxed, bound, witness)) == int(Code.CONVERGED)
+    found, costs = optimise_on_off(setup, blank, bound.best)
+    is_optimal = final_code(relaxed, unless_beaten(relaxed, bound, incumbent)) == int(Code.CONVERGED)
     relaxed_cost = namespace(costs).where(is_optimal, bound.best.replay.cost, np.nan)
     return report(setup, found, costs, facts.obstacles, relaxed_cost[()])
 

@@ -31,23 +31,23 @@ from ecojax.core.readings import (
 )
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
+from ecojax.events.pulses import Log
+from ecojax.optimization.candidates.replay import Ramps
 from ecojax.optimization.flow import known, namespace
-from ecojax.optimization.layout import kinds_of
-from ecojax.optimization.mesh import MOST_EXACT_CONTROLS, control_tolerance
+from ecojax.optimization.mesh.review import MOST_EXACT_CONTROLS, control_tolerance
 from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.pontryagin import MOST_CONTROLS, Evidence, evidence
-from ecojax.optimization.replay import Ramps
 from ecojax.optimization.switching import switching_times
-from ecojax.simulation.choose import dynamics_of, is_age_structured, require_ode, series_names
-from ecojax.simulation.controls import GivenControls
+from ecojax.optimization.transcription.layout import kinds_of
+from ecojax.runtime.kernels import compiled
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
-from ecojax.simulation.kernels import compiled
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.pulses import Log
-from ecojax.simulation.schedule_table import slope_column
 from ecojax.simulation.simulate import simulate
-from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import AbstractCourse, Trajectory, on_host, over_time
+from ecojax.structure.controls import GivenControls
+from ecojax.structure.schedule_table import slope_column
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import dynamics_of, is_age_structured, require_ode, series_names
+from ecojax.systems.ode import OdeDynamics
 
 _ARBITRARY_WORTH = "means nothing if this limit leaves a control next to no room"
 _SWITCHES_SHOWN = 8

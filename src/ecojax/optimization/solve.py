@@ -16,28 +16,28 @@ from ecojax.core.readings import controls_of, has_cost, has_free_horizon, horizo
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
-from ecojax.optimization.calibration import MOST_MISMATCH
+from ecojax.events.pulses import require_moments_within
+from ecojax.optimization.candidates.calibration import MOST_MISMATCH
+from ecojax.optimization.candidates.capacity import room_for_anchors, room_for_switches, with_more_room
+from ecojax.optimization.candidates.setup import Optimizer, Options, Request
+from ecojax.optimization.candidates.starts import Guess
 from ecojax.optimization.derivative import differentiable
 from ecojax.optimization.flow import known
-from ecojax.optimization.grid import first_grid, padded, periodic_grid
-from ecojax.optimization.layout import has_plan, kinds_of, needs_periodic_grid
-from ecojax.optimization.mesh import MOST_EXACT_CONTROLS
+from ecojax.optimization.mesh.review import MOST_EXACT_CONTROLS
 from ecojax.optimization.optimum import Optimum, trimmed
-from ecojax.optimization.room import room_for_anchors, room_for_switches, with_more_room
 from ecojax.optimization.search import run_search, traced_search
-from ecojax.optimization.setup import Optimizer, Options, Request
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.starts import Guess
-from ecojax.optimization.timeline import Room
-from ecojax.simulation.choose import dynamics_of, is_age_structured, suits_implicit_steps, switches_for
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.kernels import is_tracing, kernel
-from ecojax.simulation.lags import known_lags, lags_of, require_sound_lags
-from ecojax.simulation.packing import Packed
-from ecojax.simulation.pulses import require_moments_within
-from ecojax.simulation.roles import roles_of
-from ecojax.simulation.switches import switches_of
-from ecojax.simulation.xla import drafts, is_drafting
+from ecojax.optimization.transcription.grid import first_grid, padded, periodic_grid
+from ecojax.optimization.transcription.layout import has_plan, kinds_of, needs_periodic_grid
+from ecojax.optimization.transcription.timeline import Room
+from ecojax.runtime.kernels import is_tracing, kernel
+from ecojax.runtime.packing import Packed
+from ecojax.runtime.xla import drafts, is_drafting
+from ecojax.structure.controls import GivenControls
+from ecojax.structure.lags import known_lags, lags_of, require_sound_lags
+from ecojax.structure.roles import roles_of
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import dynamics_of, is_age_structured, suits_implicit_steps, switches_for
 
 FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
 _USUAL_REFINEMENT, _REFINEMENT_FOR_THE_COST = 8, 4

@@ -14,7 +14,7 @@ from ecojax.expressions.typeset import name_in_math
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution
 from ecojax.reports.page import Block, table, text
-from ecojax.simulation.roles import roles_of
+from ecojax.structure.roles import roles_of
 
 _MOST_ARCS, _MOST_ENTRIES, _NAMED = 6, 7, 3
 # Shares of a control's size, and of the horizon, that are not worth a mention.

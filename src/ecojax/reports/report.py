@@ -31,11 +31,11 @@ from ecojax.reports import advice, statement
 from ecojax.reports.latex import latex_files
 from ecojax.reports.notebook import verdicts
 from ecojax.reports.page import Block, figure, frame, render, table, text
-from ecojax.simulation.choose import is_age_structured
+from ecojax.runtime.xla import drafts
 from ecojax.simulation.simulate import simulate
-from ecojax.simulation.xla import drafts
 from ecojax.steady.equilibria import equilibria
 from ecojax.steady.reproduction import growth_rate, reproduction_number
+from ecojax.systems.choose import is_age_structured
 from ecojax.verification.verify import verify
 
 

@@ -21,9 +21,9 @@ from ecojax.expressions.tree import AT, Call, Tree
 from ecojax.expressions.typeset import Equation, lines_of, name_in_math
 from ecojax.plots.notation import lookalikes
 from ecojax.reports.page import Block, cell, table, text
-from ecojax.simulation.choose import is_age_structured
-from ecojax.simulation.lags import lags_of
-from ecojax.simulation.roles import Roles, roles_of
+from ecojax.structure.lags import lags_of
+from ecojax.structure.roles import Roles, roles_of
+from ecojax.systems.choose import is_age_structured
 from ecojax.verification.stages import Stages
 from ecojax.verification.written import Written
 

@@ -17,7 +17,7 @@ from ecojax.core.readings import controls_of, known_bounds
 from ecojax.core.stamping import untitled
 from ecojax.plots.look import MOST_LINES, Look, Panel, Series
 from ecojax.simulation.pulse_record import PulseRecord
-from ecojax.simulation.roles import roles_of
+from ecojax.structure.roles import roles_of
 
 Log: TypeAlias = bool | str | Sequence[str] | None
 Size: TypeAlias = tuple[float, float] | None

@@ -14,18 +14,18 @@ from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
 from ecojax.core.status import Code, first_of
-from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
-from ecojax.simulation.choose import dynamics_of, is_age_structured
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.dynamics import AbstractDynamics, Path
-from ecojax.simulation.kernels import compiled
-from ecojax.simulation.landing import Landing, WithinReach
-from ecojax.simulation.lanes import one_by_one
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.precision import epsilon, finest_rtol
-from ecojax.simulation.pulsed import PulsedStepper
-from ecojax.simulation.solvers import TSIT5, CheckedRadau
-from ecojax.simulation.switches import Switches
+from ecojax.events.breakpoints import MOST_BREAKPOINTS
+from ecojax.runtime.kernels import compiled
+from ecojax.runtime.lanes import one_by_one
+from ecojax.runtime.precision import epsilon, finest_rtol
+from ecojax.stepping.landing import Landing, WithinReach
+from ecojax.stepping.pulsed import PulsedStepper
+from ecojax.stepping.solvers import TSIT5, CheckedRadau
+from ecojax.structure.controls import GivenControls
+from ecojax.structure.switches import Switches
+from ecojax.systems.choose import dynamics_of, is_age_structured
+from ecojax.systems.dynamics import AbstractDynamics, Path
+from ecojax.systems.ode import OdeDynamics
 
 MAX_STEPS = 100_000
 _AGE_WATCHES = 1000

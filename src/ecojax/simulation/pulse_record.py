@@ -15,8 +15,8 @@ from ecojax.core.readings import controls_of, states_of, values_at
 from ecojax.core.stamping import looks_back, untitled
 from ecojax.core.tabular import Tabular, condensed
 from ecojax.core.values import Frozen, is_traced
-from ecojax.simulation.pulses import Log
-from ecojax.simulation.roles import roles_of
+from ecojax.events.pulses import Log
+from ecojax.structure.roles import roles_of
 
 _ROWS_SHOWN = 20
 # A constraint may leave a state below zero by the tolerance.

@@ -18,18 +18,18 @@ from ecojax.core.readings import controls_of, has_free_horizon, horizon_range
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, first_of
 from ecojax.core.values import as_number, is_traced
-from ecojax.simulation.choose import is_age_structured, series_names, suits_implicit_steps
-from ecojax.simulation.controls import GivenControls
-from ecojax.simulation.dynamics import Path
+from ecojax.runtime.kernels import compiled, kernel
+from ecojax.runtime.reverse import reversible
 from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
-from ecojax.simulation.kernels import compiled, kernel
-from ecojax.simulation.lags import require_sound_lags
 from ecojax.simulation.pulse_record import warn_of_idle_pulses, with_both_sides
-from ecojax.simulation.reverse import reversible
-from ecojax.simulation.schedule_table import is_table, read_schedule
-from ecojax.simulation.single import SingleKvaerno5
-from ecojax.simulation.switches import switches_of
 from ecojax.simulation.trajectory import Trajectory, on_host
+from ecojax.stepping.float32 import SingleKvaerno5
+from ecojax.structure.controls import GivenControls
+from ecojax.structure.lags import require_sound_lags
+from ecojax.structure.schedule_table import is_table, read_schedule
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import is_age_structured, series_names, suits_implicit_steps
+from ecojax.systems.dynamics import Path
 
 _DEFAULT_TIMES = 201
 # Of the finer of the two age grids. Extrapolating from both leaves far less.

@@ -26,14 +26,14 @@ from ecojax.core.stamping import untitled
 from ecojax.core.status import Status
 from ecojax.core.tabular import labelled_dataset, write_csv
 from ecojax.core.values import is_traced
+from ecojax.events.pulses import Log as PulseLog
 from ecojax.plots.look import Panel
-from ecojax.simulation.age import AgeDynamics
-from ecojax.simulation.choose import is_age_structured, series_names, series_of
+from ecojax.runtime.kernels import compiled
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices, with_pulses
 from ecojax.simulation.integrate import Integrator
-from ecojax.simulation.kernels import compiled
 from ecojax.simulation.pulse_record import PulseRecord, record_of
-from ecojax.simulation.pulses import Log as PulseLog
+from ecojax.systems.age import AgeDynamics
+from ecojax.systems.choose import is_age_structured, series_names, series_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

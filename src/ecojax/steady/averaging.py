@@ -11,11 +11,11 @@ from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.values import is_traced
-from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
-from ecojax.simulation.choose import dynamics_of
-from ecojax.simulation.forcing import MOST_EVEN_STEPS, even_coarseness, even_steps
-from ecojax.simulation.kernels import compiled, is_tracing, kernel
-from ecojax.simulation.switches import switches_of
+from ecojax.events.breakpoints import MOST_BREAKPOINTS
+from ecojax.runtime.kernels import compiled, is_tracing, kernel
+from ecojax.structure.forcing import MOST_EVEN_STEPS, even_coarseness, even_steps
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import dynamics_of
 
 _CELLS, _LEAST_ROOM, _BREAKPOINTS_IF_TRACED = 360, 32, 256
 # A mean has no error control, so its cells are this many times shorter than steps that merely resolve a feature.

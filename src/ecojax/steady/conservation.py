@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.simulation.precision import epsilon
+from ecojax.runtime.precision import epsilon
 from ecojax.steady.field import Field
 from ecojax.steady.transit import with_round_trips
 

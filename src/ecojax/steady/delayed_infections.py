@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.simulation.lanes import one_by_one
-from ecojax.simulation.precision import epsilon
+from ecojax.runtime.lanes import one_by_one
+from ecojax.runtime.precision import epsilon
 from ecojax.steady.field import Field
 
 

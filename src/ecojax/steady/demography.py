@@ -19,13 +19,13 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls
 from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.core.values import is_traced
-from ecojax.simulation.age import AgeDynamics, over_ages
-from ecojax.simulation.kernels import compiled, remembered
-from ecojax.simulation.precision import GOLDEN, epsilon, smallest_normal
-from ecojax.simulation.reverse import change, once_differentiable
+from ecojax.runtime.kernels import compiled, remembered
+from ecojax.runtime.precision import GOLDEN, epsilon, smallest_normal
+from ecojax.runtime.reverse import change, once_differentiable
 from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.period import counts_in_common
 from ecojax.steady.seasons import is_not_periodic, seasons_of, span_of, why_not_periodic
+from ecojax.systems.age import AgeDynamics, over_ages
 
 _CELLS, _SEASONAL_CELLS, _SAMPLED_CELLS = 20_000, 4096, 64
 _PHASES = 360

@@ -17,8 +17,8 @@ from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, states_of, values_at
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import inputs_read, trace_of
-from ecojax.simulation.kernels import remembered
-from ecojax.simulation.program import Program
+from ecojax.runtime.kernels import remembered
+from ecojax.runtime.program import Program
 from ecojax.steady.period import changing_pulses
 from ecojax.steady.terms import model_rates
 

@@ -13,8 +13,8 @@ from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.tabular import Tabular, condensed
 from ecojax.plots.look import Look
+from ecojax.runtime.kernels import kernel
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, with_choices
-from ecojax.simulation.kernels import kernel
 from ecojax.steady.attractors import Cycles, Found
 from ecojax.steady.characteristic import Linearised, Spectrum, rightmost_roots
 from ecojax.steady.equilibrium_curve import Family

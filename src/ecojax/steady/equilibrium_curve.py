@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.simulation.kernels import compiled
+from ecojax.runtime.kernels import compiled
 from ecojax.steady.characteristic import Linearised, rightmost_roots
 from ecojax.steady.continuation import Curve, Equations, Point
 from ecojax.steady.field import Field

@@ -15,11 +15,8 @@ from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import horizon_range, resolve, states_of
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
-from ecojax.simulation.choose import require_ode
-from ecojax.simulation.kernels import compiled
-from ecojax.simulation.lags import require_sound_lags
-from ecojax.simulation.precision import epsilon
-from ecojax.simulation.roles import roles_of
+from ecojax.runtime.kernels import compiled
+from ecojax.runtime.precision import epsilon
 from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.dependence import what_changes_read, without_counters
 from ecojax.steady.field import Field, Kind, infected_states
@@ -33,6 +30,9 @@ from ecojax.steady.seasons import (
     span_of,
     why_not_periodic,
 )
+from ecojax.structure.lags import require_sound_lags
+from ecojax.structure.roles import roles_of
+from ecojax.systems.choose import require_ode
 
 # Jacobians are dense, and their eigenvalues cost the cube of this.
 _MOST_STATES = 2500

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.precision import epsilon
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.precision import epsilon
 from ecojax.steady.field import Field
 from ecojax.steady.roots import FEW_STATES, all_faces, balance
 

@@ -17,15 +17,15 @@ from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls, controls_of, initial_vector, states_of
 from ecojax.core.roster import Roster, named_arrays, roster
-from ecojax.simulation.delays import Delays, taken
-from ecojax.simulation.kernels import compiled
-from ecojax.simulation.precision import epsilon
+from ecojax.runtime.kernels import compiled
+from ecojax.runtime.precision import epsilon
 from ecojax.steady.averaging import Mean
 from ecojax.steady.dependence import what_rates_recall
 from ecojax.steady.period import Period, changing_pulses, period_of, without_pulses
 from ecojax.steady.period_map import PeriodMap, Rates
 from ecojax.steady.seasons import SAMPLED_TIMES
 from ecojax.steady.terms import delayed_terms, delays_of, model_rates, new_infections
+from ecojax.structure.delays import Delays, taken
 
 # Larger constants would be slow to compile.
 _MOST_CONSTANT_PROBES = 50_000

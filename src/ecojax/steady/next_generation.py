@@ -14,10 +14,10 @@ from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
 from ecojax.core.readings import initial_vector
-from ecojax.simulation.kernels import compiled, kernel
-from ecojax.simulation.lanes import one_by_one
-from ecojax.simulation.precision import epsilon
-from ecojax.simulation.reverse import change, once_differentiable, reversible
+from ecojax.runtime.kernels import compiled, kernel
+from ecojax.runtime.lanes import one_by_one
+from ecojax.runtime.precision import epsilon
+from ecojax.runtime.reverse import change, once_differentiable, reversible
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.delayed_infections import WithCopies, with_copies
 from ecojax.steady.field import Field

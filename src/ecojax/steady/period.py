@@ -13,8 +13,8 @@ from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import resolve
 from ecojax.core.roster import shaped
-from ecojax.simulation.precision import epsilon
-from ecojax.simulation.reverse import change
+from ecojax.runtime.precision import epsilon
+from ecojax.runtime.reverse import change
 from ecojax.steady.seasons import seasons_of, without_costs
 
 MOST_PULSES = 1000

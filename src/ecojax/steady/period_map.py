@@ -13,11 +13,11 @@ from jax import Array
 from ecojax.core.copies import with_fields
 from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls, states_of
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.precision import finest_rtol, smallest_normal
-from ecojax.simulation.pulses import Pulses
-from ecojax.simulation.solvers import TSIT5
+from ecojax.events.pulses import Pulses
+from ecojax.runtime.precision import finest_rtol, smallest_normal
 from ecojax.steady.period import Period, over_one_period
+from ecojax.stepping.solvers import TSIT5
+from ecojax.systems.ode import OdeDynamics
 
 _TOLERANCE, _TOLERANCE_OF_DISTURBANCE = 1e-10, 1e-9
 # The share of its scale below which a state, such as a residue that decays fast, has no accuracy left.

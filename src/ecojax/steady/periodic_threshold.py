@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from ecojax.core.copies import with_fields
 from ecojax.core.problem import Problem
-from ecojax.simulation.precision import epsilon
-from ecojax.simulation.reverse import change, reversible
+from ecojax.runtime.precision import epsilon
+from ecojax.runtime.reverse import change, reversible
 from ecojax.steady.examination import reads_the_time
 from ecojax.steady.field import Field
 from ecojax.steady.period import changing_pulses, period_of

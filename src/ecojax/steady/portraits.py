@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.plots.look import Look
-from ecojax.simulation.kernels import kernel
+from ecojax.runtime.kernels import kernel
 from ecojax.steady.continuation import Point
 from ecojax.steady.field import Field
 from ecojax.steady.runs import course, delayed_orbit, iterates, orbit

@@ -12,11 +12,11 @@ from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
-from ecojax.simulation.choose import is_age_structured
 from ecojax.simulation.trajectory import on_host
 from ecojax.steady.demography import growth, net_reproduction, population_of
 from ecojax.steady.examination import field_of, is_unsteady, reads_the_time
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
+from ecojax.systems.choose import is_age_structured
 
 
 def _unless(is_unsteady: Array | bool, value: Array, what: str) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 import optimistix as optx
 from jax import Array
 
-from ecojax.simulation.linear import solve_linear, solve_positive
-from ecojax.simulation.precision import epsilon, smallest_normal
+from ecojax.runtime.linear import solve_linear, solve_positive
+from ecojax.runtime.precision import epsilon, smallest_normal
 from ecojax.steady.field import Field
 from ecojax.steady.period_map import is_unfed, nearly_zero
 from ecojax.steady.transit import surplus

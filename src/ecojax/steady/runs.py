@@ -9,13 +9,13 @@ from jax import Array
 from ecojax.core.copies import with_fields
 from ecojax.core.named import Named
 from ecojax.core.readings import constant_controls, controls_of, initial_vector, states_of
-from ecojax.simulation.adaptive import Stepper
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.linear import solve_linear
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.precision import epsilon, smallest_normal
-from ecojax.simulation.solvers import TSIT5
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.linear import solve_linear
+from ecojax.runtime.precision import epsilon, smallest_normal
 from ecojax.steady.field import Field
+from ecojax.stepping.adaptive import Stepper
+from ecojax.stepping.solvers import TSIT5
+from ecojax.systems.ode import OdeDynamics
 
 _STAGES, _STEPS_PER_STAGE = 4, 400
 _TOLERANCE = 2e-2

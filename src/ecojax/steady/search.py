@@ -12,9 +12,9 @@ from jax import Array
 
 from ecojax.core.errors import require_count
 from ecojax.core.options import option
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.lanes import batches_of
-from ecojax.simulation.xla import drafts
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.lanes import batches_of
+from ecojax.runtime.xla import drafts
 from ecojax.steady.conservation import conserved_totals, sampled_rates
 from ecojax.steady.faces import faces_to_search
 from ecojax.steady.field import Field

@@ -12,11 +12,11 @@ from ecojax.core.copies import with_fields
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range, resolve
 from ecojax.core.roster import shaped
-from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
-from ecojax.simulation.choose import dynamics_of
-from ecojax.simulation.precision import epsilon
-from ecojax.simulation.program import Operation
-from ecojax.simulation.switches import switches_of
+from ecojax.events.breakpoints import MOST_BREAKPOINTS
+from ecojax.runtime.precision import epsilon
+from ecojax.runtime.program import Operation
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import dynamics_of
 
 SAMPLED_TIMES = 200
 # How far the argument of each function moves before it repeats. That of a remainder is its divisor.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.named import Named
-from ecojax.simulation.kernels import kernel
+from ecojax.runtime.kernels import kernel
 from ecojax.steady.continuation import Curve, Equations, Point
 from ecojax.steady.equilibrium_curve import Family, at_values
 from ecojax.steady.field import Field, all_states

@@ -14,10 +14,10 @@ from ecojax.core.past import Earlier, Recalling, at_rest, timed_parameters
 from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls, controls_of, states_of
 from ecojax.core.tracing import trace_of
-from ecojax.simulation.kernels import compiled
-from ecojax.simulation.lags import Lags, lags_of
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.program import Program
+from ecojax.runtime.kernels import compiled
+from ecojax.runtime.program import Program
+from ecojax.structure.lags import Lags, lags_of
+from ecojax.systems.ode import OdeDynamics
 
 
 def model_rates(problem: Problem, t: Array, x: Named, u: Named) -> list[ArrayLike]:

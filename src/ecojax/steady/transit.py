@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.simulation.precision import epsilon
-from ecojax.simulation.reverse import change
+from ecojax.runtime.precision import epsilon
+from ecojax.runtime.reverse import change
 from ecojax.steady.field import Field
 
 _PANELS, _NODES = 64, 4

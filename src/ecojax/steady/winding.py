@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.simulation.precision import epsilon
+from ecojax.runtime.precision import epsilon
 
 _MOST_STEPS = 200_000
 

@@ -22,9 +22,9 @@ from ecojax.core.readings import controls_of, idle_controls, indices_of, values_
 from ecojax.core.roster import named_arrays, shaped
 from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.tracing import Stamp
-from ecojax.simulation.age import AgeDynamics
-from ecojax.simulation.choose import is_age_structured
-from ecojax.simulation.ode import OdeDynamics
+from ecojax.systems.age import AgeDynamics
+from ecojax.systems.choose import is_age_structured
+from ecojax.systems.ode import OdeDynamics
 from ecojax.verification.stages import Stages, names_of_multipliers, new_values
 
 Values = dict[str, Array]

@@ -14,11 +14,11 @@ from ecojax.core.errors import InputError, located, require_known
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, names_of, states_of, values_at
 from ecojax.core.roster import flat
+from ecojax.events.thresholds import FURTHER, Thresholds
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import Vocabulary, parse_condition
 from ecojax.expressions.terms import is_call
-from ecojax.simulation.switches import switches_of
-from ecojax.simulation.thresholds import FURTHER, Thresholds
+from ecojax.structure.switches import switches_of
 from ecojax.verification.calculus import Calculus, Values
 from ecojax.verification.conditions import gap_in
 from ecojax.verification.measure import Measurer, Reading

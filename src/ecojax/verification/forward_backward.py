@@ -27,17 +27,17 @@ from ecojax.core.readings import (
 from ecojax.core.stamping import untitled
 from ecojax.core.status import RUNNING, Code, Status, first_of
 from ecojax.core.tracing import Stamp
-from ecojax.simulation.breakpoints import MOST_BREAKPOINTS
-from ecojax.simulation.choose import require_ode
-from ecojax.simulation.forcing import even_steps
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.linear import solve_positive
-from ecojax.simulation.ode import OdeDynamics
-from ecojax.simulation.precision import smallest_normal
-from ecojax.simulation.roles import roles_of
-from ecojax.simulation.solvers import RK4
-from ecojax.simulation.switches import switches_of
+from ecojax.events.breakpoints import MOST_BREAKPOINTS
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.linear import solve_positive
+from ecojax.runtime.precision import smallest_normal
 from ecojax.simulation.trajectory import summary
+from ecojax.stepping.solvers import RK4
+from ecojax.structure.forcing import even_steps
+from ecojax.structure.roles import roles_of
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import require_ode
+from ecojax.systems.ode import OdeDynamics
 from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
 
 _MEMORY = 5

@@ -10,8 +10,8 @@ from jax import Array
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
 from ecojax.core.stamping import untitled
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.lags import lags_of
+from ecojax.runtime.kernels import kernel
+from ecojax.structure.lags import lags_of
 from ecojax.verification.points import Points
 
 # As shares of a lag: how near to its cut-off a time is put. Of the horizon: the gap within which two lags are one.

@@ -9,7 +9,7 @@ from ecojax.core.groups import Groups, entries_over
 from ecojax.core.model import parameters_of
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, horizon_range, initial_vector, known_bounds, states_of
-from ecojax.simulation.choose import is_age_structured
+from ecojax.systems.choose import is_age_structured
 from ecojax.verification.calculus import NEWBORN
 
 _AGES, _MOST_WITNESSED = 12, 1000

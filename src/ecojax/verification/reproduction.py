@@ -12,7 +12,7 @@ from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.readings import values_at
 from ecojax.core.tracing import Stamp
-from ecojax.simulation.kernels import kernel
+from ecojax.runtime.kernels import kernel
 from ecojax.steady.examination import field_of, is_unsteady
 from ecojax.steady.field import Field
 from ecojax.steady.next_generation import reproduction

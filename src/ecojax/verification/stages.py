@@ -17,10 +17,10 @@ from ecojax.core.pulse import Pulse
 from ecojax.core.readings import names_of, states_of, values_at
 from ecojax.core.stamping import untitled
 from ecojax.core.tracing import trace_of
-from ecojax.simulation.kernels import remembered
-from ecojax.simulation.program import Program
-from ecojax.simulation.roles import Names, roles_of
-from ecojax.simulation.switches import switches_of
+from ecojax.runtime.kernels import remembered
+from ecojax.runtime.program import Program
+from ecojax.structure.roles import Names, roles_of
+from ecojax.structure.switches import switches_of
 
 Trigger = Literal["timed", "threshold", "compound"]
 """No state moves the time of a "timed" pulse. A "compound" condition has no one smooth threshold."""

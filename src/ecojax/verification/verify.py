@@ -20,10 +20,10 @@ from ecojax.core.readings import states_of
 from ecojax.core.stamping import untitled
 from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
-from ecojax.simulation import devices
-from ecojax.simulation.choose import is_age_structured, require_ode
-from ecojax.simulation.kernels import kernel
-from ecojax.simulation.lags import lags_of, require_sound_lags
+from ecojax.runtime import devices
+from ecojax.runtime.kernels import kernel
+from ecojax.structure.lags import lags_of, require_sound_lags
+from ecojax.systems.choose import is_age_structured, require_ode
 from ecojax.verification.calculus import arbitrary_shapes, multipliers_of, stamp_of_claims
 from ecojax.verification.conditions import Conditions
 from ecojax.verification.crossing_measure import Crossed, CrossingClaims, read_claimed, read_unclaimed, split_crossings

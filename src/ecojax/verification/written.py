@@ -23,8 +23,8 @@ from ecojax.expressions.indices import body_of, renamed, unused, with_named_sums
 from ecojax.expressions.terms import replaced, with_name
 from ecojax.expressions.tree import AT, Call, Entry, Subscript, Tree, Whole, entry_of, name_of
 from ecojax.expressions.typeset import Equation
-from ecojax.simulation.choose import require_ode
-from ecojax.simulation.roles import roles_of
+from ecojax.structure.roles import roles_of
+from ecojax.systems.choose import require_ode
 from ecojax.verification.stages import new_values
 from ecojax.verification.traced import trees_of
 

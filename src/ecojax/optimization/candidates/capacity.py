@@ -1,0 +1,75 @@
+"""For how many breakpoints, pulses and switches a grid's arrays have room."""
+
+import math
+
+import numpy as np
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.core.readings import has_free_horizon, horizon_range, resolve
+from ecojax.core.values import is_traced
+from ecojax.events.breakpoints import MOST_BREAKPOINTS
+from ecojax.optimization.candidates.setup import Request
+from ecojax.optimization.transcription.grid import padded
+from ecojax.optimization.transcription.layout import has_plan, kinds_of
+from ecojax.runtime.kernels import kernel
+from ecojax.structure.roles import roles_of
+from ecojax.systems.choose import dynamics_of, switches_for
+
+MOST_SWITCHES = 128
+_FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
+_USUAL_EVENTS, _MOST_MOVING_ANCHORS, _GROWTH = 32, 2048, 4
+
+
+@kernel
+def _count_breakpoints(problem: Problem) -> Array:
+    return dynamics_of(problem).breakpoints.listed(0)[1]  # type: ignore[union-attr]
+
+
+def _breakpoints(problem: Problem, traced: bool) -> int:
+    switches = switches_for(problem)
+    count = switches.entries_in_time() if switches.in_time else 0
+    if count is None or (count > _FEWEST_BREAKPOINTS and not traced):
+        return _TRACED_BREAKPOINTS if traced else int(_count_breakpoints(problem))
+    return count
+
+
+def _pulses(problem: Problem) -> int:
+    """Those that act at the same times are counted once, as far as that is plain to see."""
+    times: set[float] = set()
+    unknown, horizon = len(roles_of(problem).moments), horizon_range(problem)[1]
+    for pulse in problem.pulses:
+        listed = [resolve(problem, time) for time in pulse.at or ()]
+        first = problem.start if pulse.start is None else resolve(problem, pulse.start)
+        every = resolve(problem, pulse.every)
+        if pulse.when or (every is not None and is_traced((every, first, horizon))):
+            unknown += _USUAL_EVENTS if pulse.when else _TRACED_BREAKPOINTS
+        elif every is not None:
+            count = min(math.ceil(horizon / every - 1e-9) + (pulse.start is not None), MOST_BREAKPOINTS)
+            times.update((float(first) + float(every) * np.arange(count)).tolist())
+        else:
+            unknown += sum(map(np.size, listed))
+    return len(times) + unknown
+
+
+def room_for_anchors(problem: Problem, traced: bool) -> int:
+    """A power of 2, so that new values seldom need new code. A free horizon's grid keeps none, unless it has a plan."""
+    if not has_plan(problem) and (has_free_horizon(problem) or not switches_for(problem).in_time):
+        return 0
+    count = min(_breakpoints(problem, traced) + _pulses(problem), MOST_BREAKPOINTS)
+    return max(_FEWEST_BREAKPOINTS, 1 << (count - 1).bit_length())
+
+
+def room_for_switches(problem: Problem) -> int:
+    if not (problem.on_off and kinds_of(problem).switched.any()):
+        return 0
+    return MOST_SWITCHES if problem.switches is None else max(problem.switches, 1)
+
+
+def with_more_room(request: Request) -> Request | None:
+    """For anchors whose number was not known before the search."""
+    room = request.options.breakpoints
+    if _GROWTH * room > _MOST_MOVING_ANCHORS:
+        return None
+    grid = padded(request.grid, request.grid.spans.size + 4 * _GROWTH * room)
+    return request.with_options(breakpoints=_GROWTH * room)._replace(grid=grid)

@@ -1,0 +1,234 @@
+"""A grid with an anchor wherever something happens, and how far each may move before two would meet."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.optimization.flow import namespace
+from ecojax.optimization.transcription.decisions import DecisionSpace
+from ecojax.optimization.transcription.grid import NEAR, Grid, Marks, Plan
+from ecojax.optimization.transcription.layout import Layout
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.packing import Packed
+from ecojax.runtime.precision import epsilon, margin_of
+
+# However short a piece is, it may grow by this share of the horizon.
+_LEAST_GROWTH = 0.03
+
+
+def least_gap() -> float:
+    """As a share of the horizon, how near two anchors may come, and still be told apart."""
+    return max(1e-9, 100 * epsilon())
+
+
+class Timing(NamedTuple):
+    """What places the anchors, besides the problem itself. Times are padded with infinity.
+
+    Attributes:
+        constants: those chosen, then any free horizon.
+        switches: a row of sorted times for each control that is switched, which begins at its level in `first`.
+        events: the times at which conditions set pulses off, with a row of `acting` for each.
+    """
+
+    constants: Array
+    switches: Array
+    first: Array
+    events: Array
+    acting: Array
+
+
+class _Anchors(NamedTuple):
+    time: Array
+    drift: Array
+    acting: Array
+    number: Array
+    loose: Array
+    span: Array
+
+
+class _Planner:
+    def __init__(self, layout: Layout, timing: Timing) -> None:
+        self.layout, self.timing, self.space = layout, timing, (space := layout.space)
+        self.room, self.horizon = timing.events.size, space.horizon(timing.constants)
+        self.end, self.slack = space.start + self.horizon, 4 * margin_of(space.start, space.horizons[1])
+        self.here = self._at(timing.constants)
+        self.overflows = jnp.array(False)
+
+    def _at(self, constants: Array) -> Layout:
+        return self.layout.at(self.space.chosen(constants))
+
+    def _anchors(self, time: Array, **given: Array) -> _Anchors:
+        size, pulses = time.size, len(self.space.kinds.reads)
+        no = jnp.zeros((size, pulses), dtype=bool)
+        plain = jnp.zeros((size, self.timing.constants.size)), no, jnp.full(size, -1), no.any(axis=1), jnp.zeros(size)
+        return _Anchors(time, *plain)._replace(**given)
+
+    def _drifting(self, times: Callable[[Array], Array], **given: Array) -> _Anchors:
+        constants = self.timing.constants
+        if constants.size:
+            given["drift"] = jnp.nan_to_num(jax.jacfwd(times)(constants), posinf=0, neginf=0)
+        return self._anchors(times(constants), **given)
+
+    def pulses(self) -> _Anchors:
+        """Those within the horizon, then each one's next beyond it."""
+        assert self.here.dynamics.pulses is not None
+        timetable = self.here.dynamics.pulses.timetable(self.end)
+
+        def note(numbers: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            due = timetable.due(numbers)
+            acting = jnp.isfinite(due) & (due <= due.min() + self.slack)
+            return numbers + acting, (numbers, acting)
+
+        last, (numbers, acting) = jax.lax.scan(note, timetable.first(), length=self.room)
+        self.overflows |= jnp.isfinite(timetable.due(last)).any()
+        leads = jnp.argmax(acting, axis=1)
+        number = jnp.where(acting.any(axis=1), jnp.take_along_axis(numbers, leads[:, None], axis=1)[:, 0], -1)
+
+        def times(constants: Array) -> Array:
+            pulses = self._at(constants).dynamics.pulses
+            moved = pulses.timetable(self.space.start + self.space.horizon(constants))  # type: ignore[union-attr]
+            return jnp.concatenate([jnp.where(number >= 0, moved.of(leads, number), jnp.inf), moved.times(last)])
+
+        rest = (0, last.size)
+        return self._drifting(
+            times,
+            acting=jnp.pad(acting, (rest, (0, 0))),
+            number=jnp.pad(number, rest) - (jnp.arange(self.room + last.size) >= self.room),
+        )
+
+    def breakpoints(self) -> _Anchors:
+        times, count = self.here.dynamics.breakpoints.listed(self.room)  # type: ignore[union-attr]
+        self.overflows |= (count > self.room) & (times[-1] < self.end)
+        if not self.space.choices.size:
+            return self._anchors(times)
+        return self._drifting(lambda constants: jax.lax.map(self._at(constants).dynamics.breakpoints.moving, times))  # type: ignore[union-attr]
+
+    def all_anchors(self, periods: Grid | None) -> _Anchors:
+        """Where several stand at one time, the later in this list gives that time and its drift."""
+        timing, dynamics, parts = self.timing, self.here.dynamics, []
+        if self.space.loose:
+            parts.append(self._anchors(timing.switches.ravel(), loose=jnp.ones(timing.switches.size, dtype=bool)))
+        if any(self.space.kinds.conditional):
+            parts.append(self._anchors(timing.events, acting=timing.acting, loose=jnp.ones(self.room, dtype=bool)))
+        if periods is not None:
+            edges = periods.times(self.space.start, self.horizon)[:-1]
+            parts.append(self._anchors(jnp.where(periods.spans > 0, edges, jnp.inf), span=periods.spans))
+        parts += [self.breakpoints()] if dynamics.breakpoints is not None else []
+        parts += [self.pulses()] if dynamics.pulses is not None else []
+        parts.append(
+            self._drifting(lambda constants: self.space.start + jnp.array([0, 1]) * self.space.horizon(constants))
+        )
+        return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+
+    def merged(self, anchors: _Anchors) -> _Anchors:
+        """Sorted, with one for each time within the horizon."""
+        inside = (anchors.time >= self.space.start - self.slack) & (anchors.time <= self.end + self.slack)
+        time, size = jnp.where(inside, anchors.time, jnp.inf), anchors.time.size
+        order = jnp.argsort(time)
+        group = jnp.cumsum(jnp.append(False, ~(jnp.diff(time[order]) <= self.slack)))
+
+        def most(column: Array, least: float) -> Array:
+            return (
+                jnp.full_like(column, least).at[jnp.where(inside[order], group, size)].max(column[order], mode="drop")
+            )
+
+        lead = most(jnp.arange(size), -1)
+        return _Anchors(
+            jnp.where(lead >= 0, time[lead], jnp.inf),
+            anchors.drift[lead],
+            most(anchors.acting, False),
+            most(anchors.number, -1),
+            (lead >= 0) & anchors.loose[lead],
+            most(anchors.span, 0),
+        )
+
+    def rooms(self, anchors: _Anchors, unmerged: _Anchors) -> tuple[Array, Array, Array]:
+        """How far each constant may fall and rise; how far it could alone; and how far each loose anchor may move.
+
+        A piece may shrink to nothing or double, which is shared among all that move its ends. What lies beyond the
+        end must stay there.
+        """
+        beyond = jnp.where(unmerged.loose | (unmerged.time <= self.end + self.slack), jnp.inf, unmerged.time - self.end)
+        lengths = jnp.nan_to_num(jnp.concatenate([jnp.diff(anchors.time), beyond]), nan=jnp.inf, posinf=jnp.inf)
+        slopes = jnp.concatenate([jnp.diff(anchors.drift, axis=0), unmerged.drift - unmerged.drift[-1]])
+        slopes = jnp.where(jnp.abs(slopes) * sizes_of(self.space) > least_gap() * self.horizon, slopes, 0)
+        loose = jnp.pad(anchors.loose[:-1] * 1 + anchors.loose[1:], (0, beyond.size))
+        movers = jnp.maximum((slopes != 0).sum(axis=1) + loose, 1)
+        shrinking = jnp.maximum(lengths - least_gap() * self.horizon, 0) / movers
+        growing = jnp.maximum(lengths, _LEAST_GROWTH * self.horizon) / movers
+        growing = growing.at[-beyond.size :].set(jnp.inf)
+
+        def furthest(lengths: Array, way: int = 1) -> Array:
+            closing = way * jnp.stack([slopes, -slopes])
+            return jnp.min(jnp.where(closing > 0, lengths[:, None] / closing, jnp.inf), axis=1)
+
+        def sides(own: Array) -> Array:
+            return jnp.stack([jnp.append(0, own[: -beyond.size]), jnp.append(own[: -beyond.size], 0)], axis=1)
+
+        reach = jnp.where(anchors.loose[:, None], jnp.minimum(sides(shrinking), sides(growing)[:, ::-1]), 0)
+        return jnp.minimum(furthest(shrinking), furthest(growing, -1)), furthest(lengths), reach
+
+    def levels(self, middles: Array) -> Array:
+        kinds, timing = self.space.kinds, self.timing
+        levels = jnp.full((middles.size, self.space.controls), jnp.nan, dtype=float)
+        if not kinds.switched.any():
+            return levels
+        passed = (timing.switches <= middles[:, None, None]).sum(axis=2)
+        return levels.at[:, np.flatnonzero(kinds.switched)].set((timing.first + passed) % 2)
+
+    def grid(self, inner: Array, periods: Grid | None) -> Grid:
+        unmerged, capacity, space = self.all_anchors(periods), inner.size - 1, self.space
+        anchors = self.merged(unmerged)
+        room, limits, reach = self.rooms(anchors, unmerged)
+        fractions, size = (anchors.time - space.start) / self.horizon, anchors.time.size
+
+        place = jnp.searchsorted(fractions, inner)
+        gap = jnp.abs(fractions[jnp.clip(jnp.stack([place - 1, place]), 0, size - 1)] - inner).min(axis=0)
+        widths = jnp.diff(inner)
+        stays = (gap > NEAR * jnp.minimum(jnp.append(0, widths), jnp.append(widths, 0)) + 4 * least_gap()) & (inner < 1)
+        is_instant = anchors.acting.any(axis=1)
+        nodes = jnp.concatenate(
+            [
+                jnp.where(is_instant, fractions, jnp.inf),
+                jnp.where(anchors.time < self.end, fractions, jnp.inf),
+                jnp.where(stays, inner, jnp.inf),
+            ]
+        )
+        order, wanted = jnp.argsort(nodes, stable=True)[:capacity], jnp.isfinite(nodes).sum()
+        used = jnp.arange(capacity) < wanted
+        own, is_anchor, instants = order % size, used & (order < 2 * size), used & (order < size)
+        nodes = jnp.append(jnp.where(used, jnp.minimum(nodes[order], 1), 1), 1)
+        spans = jnp.diff(nodes)
+        if periods is not None:
+            spans = jnp.where(instants | (is_anchor & ~is_instant[own]), anchors.span[own], 0)
+        acting = instants[:, None] & anchors.acting[own]
+        marks = Marks(
+            acting=acting,
+            number=jnp.where(instants, anchors.number[own], -1),
+            drift=jnp.where(is_anchor[:, None], anchors.drift[own], 0),
+            loose=is_anchor & anchors.loose[own],
+            reach=jnp.where(is_anchor[:, None], reach[own], 0),
+            levels=self.levels(space.start + self.horizon * (nodes[:-1] + nodes[1:]) / 2),
+            armed=jnp.zeros_like(acting),
+        )
+        overflows = self.overflows | (wanted > capacity)
+        plan = Plan(marks, self.timing.constants, room, limits, jnp.zeros(acting.shape[1]), overflows)
+        pins = jnp.append(jnp.where(is_anchor, anchors.time[own], jnp.nan), jnp.nan)
+        return Grid(nodes, spans, jnp.minimum(wanted, capacity), pins, None, plan)
+
+
+def sizes_of(space: DecisionSpace) -> Array:
+    """The range of each chosen constant and of any free horizon; or, where that is infinite, its given size."""
+    xp, (lower, upper, given) = namespace(space.choices), space.choices
+    sizes = xp.where(xp.isfinite(upper - lower), upper - lower, xp.where(given != 0, xp.abs(given), 1))
+    return space.constants(sizes, space.horizons[1] - space.horizons[0])[space.loose :]
+
+
+@kernel
+def event_grid(packed: Packed, timing: Timing, inner: Array, periods: Grid | None) -> Grid:
+    """With as many of the `inner` nodes as are clear of the anchors. Those are padded with ones, to its capacity."""
+    return _Planner(Layout(packed.unpack()), timing).grid(inner, periods)

@@ -1,0 +1,325 @@
+"""The kernels that judge a schedule: an adaptive replay, the NLP's own fixed steps, and the Hamiltonian."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.readings import constraint_names
+from ecojax.core.status import Code, first_of
+from ecojax.events.pulses import Log
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.nlp import Nlp
+from ecojax.optimization.transcription.shooting import Transcription, ramp, row
+from ecojax.runtime.kernels import kernel
+from ecojax.structure.controls import Control
+from ecojax.structure.forcing import coarseness
+from ecojax.structure.lags import lags_of
+from ecojax.systems.dynamics import AbstractDynamics
+
+_NUDGE = 0.01
+# A cost is never judged against less than these shares: of the sum of its parts' sizes, of what nudging each state
+# does to it, and of what a nudge the size of the state's peak does.
+_SHARE_OF_PARTS, _SHARE_OF_NUDGE, _SHARE_OF_PEAK_NUDGE = 1e-2, 1e-3, 1e-8
+_COST_SAMPLES, _CONSTRAINT_SAMPLES = 8, 4
+# Controls this far apart are probed together, as if H did not join them. A curvature only guides the grid.
+_CURVATURE_PROBES = 8
+_LONGEST_LOG = 2048
+_SHARE_OF_A_RECORD, _SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
+
+
+class Ramps(NamedTuple):
+    """Controls that are linear on each interval of a grid, in the user's units."""
+
+    opening: Array
+    closing: Array
+    horizon: Array
+    chosen: Array | None = None
+
+
+class Replay(NamedTuple):
+    """What a schedule really leads to. The cost is signed so that less is better.
+
+    Attributes:
+        code: with `time` and `subject`, how it ended.
+        jumped: whether it met a jump that gradients cannot see.
+        cost_size: the size against which an error in the cost counts, or 0.
+        limits: with `term_sizes`, how large each constraint row's limit and terms are.
+        log: with `excesses`, if pulses have conditions: when they acted, and by how much each holds at each node.
+    """
+
+    values: Array
+    cost: Array
+    terminal_cost: Array
+    violations: Array
+    maxima: Array
+    code: Array
+    time: Array
+    subject: Array
+    jumped: Array
+    cost_size: Array
+    limits: Array
+    term_sizes: Array
+    log: Log | None = None
+    excesses: Array | None = None
+
+    @property
+    def completed(self) -> Array:
+        return self.code == int(Code.COMPLETED)
+
+
+def log_room(grid: Grid) -> int:
+    """Each pulse takes two intervals, at least."""
+    return min(grid.spans.size // 2 + 1, _LONGEST_LOG)
+
+
+def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Array:
+    """Roughly how large the totals and the states that start at 0 could become, in their places in `y`.
+
+    A budget of 0 keeps its tally at 0, which is no size to judge it by.
+    """
+    dynamics, space = stages.dynamics, stages.space
+    places = np.arange(y.size) - dynamics.size
+    is_total = (places > 0) & (places <= len(constraint_names(stages.problem, "total")))
+    is_empty = (places < 0) & (y == 0) & (stages.rows.limits() == 0).any()
+    way = jnp.where(space.upper - space.idle >= space.idle - space.lower, 1, -1)
+    u = jnp.clip(space.idle + way * stages.unit[: space.controls], space.lower, space.upper)
+    rates, turnover = jax.jvp(lambda y: dynamics.drift(times[0], y, u), (y,), (is_empty.astype(y.dtype),))
+    # A state that decays gathers for its lifetime only.
+    gains = jnp.abs(rates) / jnp.maximum(1 / (times[-1] - times[0]), jnp.where(is_empty, jnp.abs(turnover), 0))
+    if (pulses := dynamics.pulses) is not None:
+        gains += jnp.abs(pulses.act(times[0], y, u, jnp.ones(pulses.count, dtype=bool)) - y)
+    return jnp.where((is_total | is_empty) & jnp.isfinite(gains), gains, 0)
+
+
+def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
+    if not stages.rows.all:
+        return jnp.zeros(0)
+    peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.dynamics.pulses
+    if pulses is not None:
+        # A target may take a recorded state to 0, which is no size to judge it by.
+        peaks = jnp.maximum(peaks, _SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
+    peaks = jnp.maximum(peaks, _SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
+    sizes = peaks, stages.unit[: stages.space.controls]
+    samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
+    sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)
+    return sampled.max(axis=0)
+
+
+def _least_cost_size(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
+    """For a cost that is next to zero, or whose parts cancel.
+
+    Next to zero is judged by nudging the states where the cost reads them. Nudging the controls
+    would not do, since unstable dynamics amplify that without limit.
+    """
+    dynamics, peaks = stages.dynamics, jnp.max(jnp.abs(values), axis=0)
+    samples = stages.grid.count * jnp.arange(1, 2 * _COST_SAMPLES, 2) // (2 * _COST_SAMPLES)
+
+    def parts(nudge: Array) -> Array:
+        def nudged(k: Array | int) -> Array:
+            return values[k] + nudge[0] * values[k] + nudge[1] * peaks
+
+        def integrand(k: Array) -> Array:
+            return dynamics.integrands(times[k], *dynamics.point(times[k], nudged(k), controls[k]))[0]
+
+        running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
+        return jnp.append(running, dynamics.terminal_cost(times[-1], nudged(-1)))
+
+    plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [_NUDGE, 0], [0, _NUDGE]]))
+    local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in nudged)
+    gross = jnp.sum(jnp.abs(jnp.diff(values[:, dynamics.size]))) + jnp.abs(plain[-1])
+    return jnp.max(jnp.stack([_SHARE_OF_PARTS * gross, _SHARE_OF_NUDGE * local, _SHARE_OF_PEAK_NUDGE * overall]))
+
+
+def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array) -> Array | float:
+    """What the chosen constants add to the size of each row's terms."""
+    if chosen is None or not stages.rows.all:
+        return 0.0
+    slopes = jax.jacfwd(lambda chosen: stages.at(chosen).rows.everywhere(*point))(chosen)
+    return jnp.nan_to_num(jnp.abs(slopes) @ jnp.abs(chosen), posinf=0)
+
+
+def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
+    """A condition turns true a little before or after its node. The nodes of its instant still stand for each side."""
+    is_event = grid.instants & grid.marks.loose
+    gaps = jnp.abs(jnp.where(log.triggered, log.time, jnp.inf) - grid.pins[:-1, None])  # type: ignore[index]
+    nearest, size = jnp.argmin(gaps, axis=1), log.before.shape[1]
+    rows = jnp.where(is_event & log.triggered.any(), jnp.arange(is_event.size), len(values))
+    values = values.at[rows, :size].set(log.before[nearest], mode="drop")
+    return values.at[rows + 1, :size].set(log.after[nearest], mode="drop")
+
+
+@kernel
+def replay(nlp: Nlp, ramps: Ramps) -> Replay:
+    given = nlp.transcription(stepped=False)
+    stages = given.at(ramps.chosen)
+    dynamics, rows, space = stages.dynamics, stages.rows, stages.space
+    if rows.conditional:
+        dynamics.pulses.room = log_room(nlp.grid)  # type: ignore[union-attr]
+    times = nlp.grid.times(stages.problem.start, ramps.horizon)
+
+    def control(k: Array) -> Control:
+        return ramp(row(times, k), row(times, k + 1), row(ramps.opening, k), row(ramps.closing, k))
+
+    path = dynamics.follow(times, nlp.grid.count, control, nlp.replay_rtol, rows.watch if rows.path else None, True)
+    end = times[-1], path.values[-1]
+    terminal_cost = dynamics.terminal_cost(*end) + path.correction
+    cost = stages.sign * (path.values[-1, dynamics.size] + terminal_cost)
+    violations = rows.violations(path.peaks, *end)
+
+    # A cost or a constraint can be undefined on a path that is itself sound.
+    undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
+    owners = jnp.append(-1, rows.owners) + len(dynamics.subjects()) - len(constraint_names(stages.problem))
+    late = (path.code == int(Code.COMPLETED)) & undefined.any()
+
+    jumped = jnp.asarray(path.jumped)
+    if (thresholds := dynamics.thresholds) is not None and thresholds.switches.unseen:
+        jumped |= thresholds.hide_a_jump(*end, ramps.opening[0], space.lower, space.upper)
+    values, log, excesses = path.values, None, None
+    if rows.conditional and (log := path.log) is not None:
+        values = _on_both_sides(nlp.grid, values, log)
+        excesses = jax.vmap(rows.conditions.excesses)(times + dynamics.pulses.slack, values)  # type: ignore[union-attr]
+    by_choice = _sizes_by_choice(given, ramps.chosen, *end, ramps.closing[0])
+    assert path.maxima is not None
+    return Replay(
+        values=values,
+        cost=cost,
+        terminal_cost=terminal_cost,
+        violations=violations,
+        maxima=path.maxima,
+        code=first_of((late, Code.NOT_A_NUMBER), otherwise=path.code),
+        time=path.time,
+        subject=jnp.where(late, owners[jnp.argmax(undefined)], path.subject),
+        jumped=jumped,
+        cost_size=jnp.maximum(jnp.abs(cost), _least_cost_size(stages, times, path.values, ramps.opening)),
+        limits=rows.limits(),
+        term_sizes=_term_sizes(stages, times, path.values, ramps.closing) + by_choice,
+        log=log,
+        excesses=excesses,
+    )
+
+
+class FixedSteps(NamedTuple):
+    """What the NLP makes of some decisions, beside the true states.
+
+    Attributes:
+        state_errors: the largest of each state.
+        final_errors: of each constraint row that holds at the end.
+    """
+
+    cost: Array
+    lagrangian: Array
+    state_errors: Array
+    final_errors: Array
+
+
+@kernel
+def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array], true_values: Array) -> FixedSteps:
+    stages = nlp.transcription()
+    rollout = stages.roll(stages.scaled(decisions))
+    priced = jnp.sum(multipliers[0] * rollout.path) + jnp.sum(multipliers[1] * rollout.final)
+
+    states, true_states = (values[:, : stages.dynamics.size] for values in (rollout.nodes, true_values))
+    index = jnp.arange(len(states))[:, None]
+    used = (index > 0) & (index <= nlp.grid.count)
+    gaps = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
+    rows = stages.at(stages.space.chosen(decisions[0])).rows
+    true_final = rows.at_end(stages.times(nlp.grid, decisions)[-1], true_values[-1])
+    return FixedSteps(rollout.cost, rollout.cost + priced, gaps, jnp.abs(rollout.final - true_final))
+
+
+@kernel
+def gradients_at(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array]) -> Array:
+    """Of the cost alone, and with the pull of the constraints, as an iterate's is."""
+    stages = nlp.transcription()
+    rollout = stages.roll(stages.scaled(decisions))
+
+    def gradient(pull: Array) -> Array:
+        return stages.gradient(rollout, 1.0, pull * multipliers[0], pull * multipliers[1])[0]
+
+    return jax.lax.map(gradient, jnp.array([0.0, 1.0])) / jnp.where(stages.unit > 0, stages.unit, jnp.nan)
+
+
+class HamiltonianSlopes(NamedTuple):
+    """In each control, per unit of the grid's time: the derivative at each end of an interval, and the second.
+
+    Attributes:
+        coarseness: how many times too long each interval is for its ends to tell what happens between them.
+    """
+
+    opening: Array
+    closing: Array
+    curvature: Array
+    coarseness: Array
+
+
+def _slopes_ahead(dynamics: AbstractDynamics, grid: Grid, *points: Array) -> tuple[Array, Array]:
+    """What a control adds to H's two derivatives a lag later. The points open each interval, then close each."""
+    delays, (times, _, controls, _) = dynamics.delays, points
+    assert delays is not None
+    found = delays.found
+
+    def derivatives(t: Array, y: Array, u: Array, costate: Array) -> Array:
+        table = delays.table(y)
+        slopes = jax.grad(lambda table: dynamics.hamiltonian(t, delays.renewed(y, table), u, costate))
+        ways = jnp.eye(found.count)[:, :, None] * (np.arange(found.width) >= found.states.size)
+        first, second = jax.vmap(lambda way: jax.jvp(slopes, (table,), (way,)), out_axes=(None, 0))(ways)
+        return jnp.stack([first, jnp.sum(ways * second, axis=0)])[:, :, found.states.size :]
+
+    def in_order(values: Array) -> Array:
+        return jnp.stack(jnp.split(values, 2), axis=1).reshape(values.shape)
+
+    values, knots = in_order(jnp.nan_to_num(jax.vmap(derivatives)(*points))), in_order(times)
+    last = 2 * grid.count - 1
+    knots = jnp.where(jnp.arange(knots.size) <= last, knots, jnp.inf)
+
+    def at_lag(lag: Array, values: Array) -> Array:
+        # Past the end nothing acts. The nudge keeps each point on its own side of a jump.
+        later = times + lag + jnp.repeat(jnp.array([1, -1]), times.size // 2) * delays.margin
+        i = jnp.clip(jnp.searchsorted(knots, later) - 1, 0, last - 1)
+        share = jnp.clip(jnp.nan_to_num((later - knots[i]) / (knots[i + 1] - knots[i])), 0, 1)[:, None, None]
+        return jnp.where((later < knots[last])[:, None, None], values[i] + share * (values[i + 1] - values[i]), 0)
+
+    sums = jax.vmap(at_lag, (0, 2))(delays.lags, values).sum(axis=0)
+    first, second = (jnp.zeros_like(controls).at[:, found.control_places].set(sums[:, k]) for k in (0, 1))
+    return first, second
+
+
+@kernel
+def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> HamiltonianSlopes:
+    stages = nlp.transcription(stepped=False).at(ramps.chosen)
+    dynamics, times = stages.dynamics, nlp.grid.times(stages.problem.start, ramps.horizon)
+    inset = 0 if dynamics.breakpoints is None else 2 * dynamics.breakpoints.margin
+    costates = costates[:, : values.shape[1]]
+
+    def derivatives(t: Array, y: Array, u: Array, costate: Array) -> tuple[Array, Array]:
+        slopes = jax.grad(lambda u: ramps.horizon * dynamics.hamiltonian(t, y, u, costate))
+        first, second = jax.vmap(lambda way: jax.jvp(slopes, (u,), (way,)), out_axes=(None, 0))(ways)
+        return first, jnp.sum(ways * second, axis=0)
+
+    opening, closing = costates[:-1], costates[1:]
+    if dynamics.delays is not None and nlp.grid.pins is not None:
+        # A past state that is read at one instant makes the costates jump at a pin, and the node has only one side.
+        is_pin = ~jnp.isnan(nlp.grid.pins)[:, None]
+        opening, closing = jnp.where(is_pin[:-1], closing, opening), jnp.where(is_pin[1:], opening, closing)
+    controls = np.arange(stages.space.controls)
+    ways = jnp.asarray(controls % _CURVATURE_PROBES == controls[:_CURVATURE_PROBES, None], dtype=float)
+    points = (
+        jnp.concatenate([times[:-1] + inset, times[1:] - inset]),
+        jnp.concatenate([values[:-1], values[1:]]),
+        jnp.concatenate([ramps.opening, ramps.closing]),
+        jnp.concatenate([opening, closing]),
+    )
+    first, second = jax.vmap(derivatives)(*points)
+    if (delays := dynamics.delays) is not None and delays.found.controls.size:
+        ahead = _slopes_ahead(dynamics, nlp.grid, *points)
+        first, second = (own + ramps.horizon * later for own, later in zip((first, second), ahead, strict=True))
+    elif (lags := lags_of(stages.problem)) is not None:
+        # An ensemble's members have their own lags, and the switching function alone must guide its grid.
+        first = first.at[:, lags.control_places].set(0)
+    opening, closing = jnp.split(jnp.nan_to_num(first), 2)
+    reach = dynamics.reach or (lambda _: jnp.array(jnp.inf))
+    too_long = jax.vmap(lambda begin, end: coarseness(reach, begin, end))(times[:-1], times[1:])
+    return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)), too_long)

@@ -1,0 +1,114 @@
+"""What stays the same throughout one search."""
+
+import dataclasses
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.optimization.transcription.decisions import DecisionSpace
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.layout import Structure
+from ecojax.optimization.transcription.timeline import Room
+from ecojax.runtime.packing import Packed
+
+Optimizer: TypeAlias = Literal["spg", "lbfgs", "newton"] | optax.GradientTransformation | None
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The choices that shape a search.
+
+    Attributes:
+        optimizer: None for SPG, and then Newton if SPG is slow.
+        bounded: whether every control is known to have both its bounds.
+        aged: whether the model is age-structured.
+        history: how many iterations are recorded.
+        breakpoints: how many the grid has room for.
+        switches: how many each control that is switched on and off has room for.
+        most_intervals: how far a grid may outgrow its arrays, which a traced one cannot.
+        newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
+        room: for the fixed steps, if there are delays.
+        newton_may_retry: whether to search again with Newton if the optimiser, which ecojax chose, fails.
+        stays_coarse: whether to stop on the first grid, in arrays and code that are those of a search that refines.
+    """
+
+    optimizer: Optimizer
+    bounded: bool
+    aged: bool
+    stiff: bool
+    refine: bool
+    starts: int
+    history: int
+    breakpoints: int
+    most_intervals: int
+    switches: int = 0
+    newton_takes_over: bool = True
+    newton_may_retry: bool = False
+    room: Room | None = None
+    stays_coarse: bool = False
+
+    @property
+    def seeks_finer_grids(self) -> bool:
+        return self.refine and not self.stays_coarse
+
+    @property
+    def has_delays(self) -> bool:
+        return self.room is not None
+
+
+class Request(NamedTuple):
+    """What a search is asked for.
+
+    Attributes:
+        grid: the first one, not yet on the problem's breakpoints.
+        exact_controls: whether to refine for the sake of the controls too, or for the cost alone.
+    """
+
+    packed: Packed
+    options: Options
+    grid: Grid
+    tolerance: Array
+    max_iterations: Array
+    exact_controls: Array
+
+    @property
+    def problem(self) -> Problem:
+        return self.packed.unpack()
+
+    def with_options(self, **changes: object) -> "Request":
+        return self._replace(options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
+
+
+class Setup(NamedTuple):
+    """A request, with what the policy must know of its problem.
+
+    Attributes:
+        longest_step: as a fraction of the horizon, the longest that resolves all that depends smoothly on the time.
+        is_rounded: whether the controls that are to be on or off have been made so.
+    """
+
+    request: Request
+    structure: Structure
+    space: DecisionSpace
+    longest_step: Array
+    is_rounded: bool = False
+
+    @property
+    def stepwise(self) -> np.ndarray:
+        """For each control, whether it changes only at anchors, so that no finer grid can improve it."""
+        kinds = self.space.kinds
+        return kinds.amounts | (kinds.on_off & self.is_rounded)
+
+    @property
+    def has_arcs(self) -> bool:
+        """Whether any control runs its own course between the anchors."""
+        return not (self.structure.has_periods or self.stepwise.all())
+
+    @property
+    def options(self) -> Options:
+        return self.request.options

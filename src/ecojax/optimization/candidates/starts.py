@@ -1,0 +1,133 @@
+"""Where a search begins."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.optimization.candidates.event_nodes import least_gap
+from ecojax.optimization.candidates.setup import Setup
+from ecojax.optimization.flow import branch, namespace
+from ecojax.optimization.transcription.decisions import DecisionSpace
+from ecojax.optimization.transcription.event_grid import filled, latest
+from ecojax.optimization.transcription.grid import Grid, with_rows
+from ecojax.optimization.transcription.layout import Layout
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.packing import Packed
+from ecojax.runtime.precision import GOLDEN
+from ecojax.structure.controls import GivenControls
+
+Guess = tuple[GivenControls, Array | None] | Array | None
+"""Controls for the first start, and its horizon if that is free and known; or a row of controls for each interval."""
+
+_PLAIN_STARTS = 4
+
+
+def natural_units(layout: Layout) -> Array:
+    """For each column, the least change that matters to the initial rates: the unit of an unbounded control."""
+    dynamics, space = layout.dynamics, layout.space
+    y, horizon = dynamics.initial(), space.horizons[1]
+
+    def rates(u: Array) -> Array:
+        if (pulses := dynamics.pulses) is None:
+            return dynamics.rates(space.start, dynamics.at_rest(y, u), u)
+        jump = pulses.act(space.start, y, u, jnp.ones(pulses.count, dtype=bool)) - y
+        return dynamics.rates(space.start, dynamics.at_rest(y, u), u) + jnp.nan_to_num(jump) / horizon
+
+    resting = rates(space.idle)
+    size = jnp.abs(y[-resting.size :]) + horizon * jnp.abs(resting)
+    way = jnp.where(space.idle < space.upper, 1.0, -1.0)
+
+    def matters(change: Array) -> Array:
+        effect = horizon * jnp.abs(rates(space.idle + way * change) - resting)
+        return jnp.any((size > 0) & (effect > size))
+
+    ladder = 10.0 ** np.arange(-12, 12.1, 0.5)
+    rungs, controls = np.divmod(np.arange(ladder.size * space.controls), max(space.controls, 1))
+    found = jax.lax.map(
+        lambda pair: matters(pair[0] * (jnp.arange(space.controls) == pair[1])), (ladder[rungs], controls)
+    )
+    units = jnp.min(jnp.where(found.reshape(ladder.size, -1), ladder[:, None], jnp.inf), axis=0)
+    lower, upper, given = space.choices
+    chosen = jnp.where(jnp.isinf(upper - lower) & (given != 0), jnp.abs(given), 1)
+    units = jnp.where(jnp.isfinite(units) & jnp.isinf(space.upper - space.lower), units, 1.0)
+    return space.columns(units, space.constants(chosen, 1.0, 1.0))
+
+
+def _as_decisions(setup: Setup, grid: Grid, controls: Array, horizon: Array, chosen: Array | None = None) -> Array:
+    xp, space = namespace(controls), setup.space
+    constants = space.constants(space.choices[2] if chosen is None else chosen, horizon)
+    if setup.structure.has_periods:
+        controls = controls[latest(grid.spans > 0)]
+    decisions = xp.clip(space.columns(controls, constants), *space.box())
+    return decisions if grid.plan is None else filled(space, grid, decisions)
+
+
+def scattered_choice(space: DecisionSpace, shares: Array) -> Array:
+    """The constants at these shares of their ranges. One with no bound runs from a tenth of its size to ten times."""
+    xp, (lower, upper, given) = namespace(shares), space.choices
+    size, is_bounded = xp.where(given != 0, xp.abs(given), 1), xp.isfinite(upper - lower)
+    within = xp.where(is_bounded, lower, 0) + xp.where(is_bounded, upper - lower, 0) * shares
+    away = size * 10 ** (2 * shares - 1)
+    return xp.where(
+        is_bounded, within, xp.where(xp.isfinite(lower), lower + away, xp.minimum(upper, given + size) - away)
+    )
+
+
+def scattered_shares(count: int, index: Array, dtype: np.dtype) -> Array:
+    """Point number `index` of an additive sequence that fills a cube evenly."""
+    root = 2.0
+    for _ in range(30):
+        root = (1 + root) ** (1 / (count + 1))
+    return ((0.5 + index * root ** -np.arange(1.0, count + 1)) % 1).astype(dtype)
+
+
+def first_decisions(setup: Setup, grid: Grid, units: Array, index: Array) -> Array:
+    """Start number `index`: mid-range, idle, full effort, early effort, then waves.
+
+    The first has the given constants, and the others scattered ones.
+    """
+    xp, space, middles = namespace(units), setup.space, grid.middles[:, None]
+    idle, units = space.idle, units[: space.controls]
+    low = xp.where(xp.isfinite(space.lower), space.lower, idle - units)
+    high = xp.where(xp.isfinite(space.upper), space.upper, idle + units)
+    full = xp.where(high - idle >= idle - low, high, low)
+    early, late = (xp.stack([(low + high) / 2, idle, full, last])[index % _PLAIN_STARTS] for last in (full, idle))
+
+    def waves() -> Array:
+        seeds = (index * 7 + 1 + xp.arange(space.controls)) * GOLDEN
+        return low + (high - low) * (0.5 + 0.5 * xp.sin(2 * np.pi * ((0.5 + 2 * (3 * seeds % 1)) * middles + seeds)))
+
+    controls = branch(index >= _PLAIN_STARTS, waves, xp.where(middles < 0.5, early, late))
+    shortest, longest = space.horizons
+    horizon = shortest + (longest - shortest) * ((0.5 + index * GOLDEN) % 1)
+    if not (count := space.choices.shape[1]):
+        return _as_decisions(setup, grid, controls, horizon)
+    chosen = scattered_choice(space, scattered_shares(count, index - 1, units.dtype))
+    return _as_decisions(setup, grid, controls, horizon, xp.where(index == 0, space.choices[2], chosen))
+
+
+@kernel
+def _sampled(packed: Packed, given: GivenControls, times: Array) -> Array:
+    problem = packed.unpack()
+    return jax.vmap(lambda t: given.vector(problem, t))(times)
+
+
+def guessed_decisions(setup: Setup, grid: Grid, guess: Guess) -> Array | None:
+    if guess is None:
+        return None
+    if not isinstance(guess, tuple):
+        return _as_decisions(setup, grid, with_rows(guess, grid.spans.size), setup.space.horizons.mean())
+    given, horizon = guess
+    horizon = setup.space.horizons.mean() if horizon is None or not setup.space.free else horizon
+    middles = grid.middles if grid.plan is None else grid.middles + least_gap() * grid.instants.astype(grid.nodes.dtype)
+    return _as_decisions(
+        setup, grid, _sampled(setup.request.packed, given, setup.space.start + horizon * middles), horizon
+    )
+
+
+def milder(space: DecisionSpace, decisions: Array) -> Array:
+    """Nearer to no control, to the given constants and to the shortest horizon."""
+    xp, (lower, upper, given) = namespace(decisions), space.choices
+    idle = space.columns(space.idle, space.constants(xp.clip(given, lower, upper), space.horizons[0]))
+    return idle + (decisions - idle) / 3

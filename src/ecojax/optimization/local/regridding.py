@@ -1,0 +1,152 @@
+"""Putting a candidate on the grid that its constants, switches and events call for."""
+
+import numpy as np
+from jax import Array
+
+from ecojax.core.status import Code
+from ecojax.optimization.candidates.calibration import Candidate, ramps_of
+from ecojax.optimization.candidates.event_nodes import Timing, event_grid, least_gap, sizes_of
+from ecojax.optimization.candidates.replay import replay
+from ecojax.optimization.candidates.setup import Setup
+from ecojax.optimization.flow import namespace
+from ecojax.optimization.transcription.decisions import DecisionSpace
+from ecojax.optimization.transcription.event_grid import (
+    clock_of,
+    filled,
+    latest,
+    upcoming,
+)
+from ecojax.optimization.transcription.grid import Grid, with_rows
+from ecojax.runtime.precision import GOLDEN
+
+# As a share of the horizon, an arc that has closed.
+_CLOSED_ARC = 1e-4
+
+
+def nudge() -> float:
+    """As a share of a range or of the horizon, a move that parts two anchors and changes next to nothing else."""
+    return max(1e-6, 10 * least_gap())
+
+
+def generic(space: DecisionSpace, constants: Array) -> Array:
+    """Moved a little into their bounds, so that no two anchors meet by chance."""
+    xp, (lower, upper) = namespace(constants), (ends[space.first_chosen :] for ends in space.box())
+    moves = nudge() * sizes_of(space) * (1 + GOLDEN * np.arange(1, constants.size + 1) % 1).astype(constants.dtype)
+    return xp.clip(constants + moves, lower + moves, upper - moves)
+
+
+def first_timing(setup: Setup, constants: Array) -> Timing:
+    """With no events, and with every control that is to be on or off still free."""
+    xp, kinds, options = namespace(constants), setup.space.kinds, setup.options
+    switched, room = int(kinds.switched.sum()), options.breakpoints
+
+    def filled_with(value: float, *shape: int) -> Array:
+        return xp.full(shape, value, dtype=constants.dtype)
+
+    never = filled_with(np.inf, switched, options.switches), filled_with(np.nan, switched), filled_with(np.inf, room)
+    return Timing(constants, *never, xp.zeros((room, len(kinds.reads)), dtype=bool))
+
+
+def grid_for(setup: Setup, timing: Timing, inner: Array) -> Grid:
+    request = setup.request
+    return event_grid(request.packed, timing, inner, request.grid if setup.structure.has_periods else None)
+
+
+def _listed(times: Array, marked: Array, size: int) -> tuple[Array, Array]:
+    """The marked times in order, and their rows."""
+    xp = namespace(times)
+    times = with_rows(xp.where(marked, times, xp.inf), max(size, times.size), np.inf)
+    order = xp.argsort(times, stable=True)[:size]
+    return times[order], xp.minimum(order, marked.size - 1)
+
+
+def timing_on(setup: Setup, grid: Grid, times: Array, constants: Array) -> Timing:
+    """That of a grid whose intervals open at these times."""
+    xp, kinds, timing = namespace(times), setup.space.kinds, first_timing(setup, constants)
+    if kinds.switched.any():
+        levels, index = grid.marks.levels[:, kinds.switched], xp.arange(times.size)
+        changes = (xp.abs(levels - levels[xp.maximum(index - 1, 0)]) > 0) & (index < grid.count)[:, None]
+        switches = xp.stack([_listed(times, column, setup.options.switches)[0] for column in changes.T])
+        timing = timing._replace(switches=switches, first=levels[0])
+    if any(kinds.conditional):
+        acting = grid.marks.acting & np.array(kinds.conditional)
+        events, rows = _listed(times, acting.any(axis=1), timing.events.size)
+        timing = timing._replace(events=events, acting=acting[rows] & xp.isfinite(events)[:, None])
+    return timing
+
+
+def without_closed_arcs(timing: Timing, start: Array, horizon: Array, may_close: Array | bool = True) -> Timing:
+    """Two switches with next to nothing between them undo each other, and one at either end of the horizon is none."""
+    xp, times, least = namespace(timing.switches), timing.switches, _CLOSED_ARC * horizon
+    if not times.size:
+        return timing
+    gaps = xp.concatenate([xp.diff(times, axis=1), xp.full_like(times[:, :1], xp.inf)], axis=1)
+    opens = (gaps < least) & may_close
+    # In a run of such arcs, every other one opens a pair.
+    opens &= (np.arange(times.shape[1])[:, None] - latest(~opens.T, -1)).T % 2 == 1
+    paired = opens | xp.concatenate([xp.zeros_like(opens[:, :1]), opens[:, :-1]], axis=1)
+    early, late = (~paired & (gap < least) & may_close for gap in (times - start, start + horizon - times))
+    kept = xp.sort(xp.where(paired | early | late, xp.inf, times), axis=1)
+    return timing._replace(switches=kept, first=(timing.first + early.sum(axis=1).astype(times.dtype)) % 2)
+
+
+def _parents(old: Grid, nodes: Array, new: Grid) -> Array:
+    """For each new interval, the old one that held its middle; for an instant, the nearest old instant."""
+    xp, index = namespace(nodes), np.arange(new.spans.size)
+    parents = xp.clip(xp.searchsorted(nodes, new.middles, side="right") - 1, 0, old.count - 1)
+    before, after = latest(old.instants)[parents], upcoming(old.instants)[parents]
+    gaps = [xp.where(old.instants[row], xp.abs(nodes[row] - new.middles), xp.inf) for row in (before, after)]
+    nearest = xp.where(xp.isfinite(xp.minimum(*gaps)), xp.where(gaps[0] <= gaps[1], before, after), parents)
+    if new.spans.size == old.spans.size:
+        is_same = (old.count == new.count) & (old.marks.acting == new.marks.acting).all()
+        is_same &= (xp.abs(nodes - new.nodes) <= _CLOSED_ARC).all() & (xp.isnan(old.pins) == xp.isnan(new.pins)).all()
+        return xp.where(is_same, index, xp.where(new.instants, nearest, parents))
+    return xp.where(new.instants, nearest, parents)
+
+
+def regrid(setup: Setup, candidate: Candidate, timing: Timing, nodes: Array, inner: Array) -> Candidate:
+    """Move a candidate to a new grid, with the decisions that it had between `nodes`. Its replay is then stale."""
+    space, old, iterate, xp = setup.space, candidate.nlp.grid, candidate.iterate, namespace(nodes)
+    grid = grid_for(setup, timing, inner)
+    assert grid.plan is not None and old.plan is not None
+    parents = _parents(old, nodes, grid)
+    levels = xp.where(space.kinds.slotted, old.marks.levels[parents], grid.marks.levels)
+    marks = grid.marks._replace(levels=levels, armed=old.marks.armed[parents])
+    plan = grid.plan._replace(marks=marks, clearances=old.plan.clearances)
+    is_flat = xp.isfinite(levels) | space.kinds.amounts
+    grid = grid._replace(plan=plan, tilts=None if old.tilts is None else xp.where(is_flat, 0, old.tilts[parents]))
+    opening, closing = space.split(iterate.decisions[parents])
+    decisions = filled(space, grid, space.columns(opening, clock_of(space, grid).centres, closing))
+    closes = xp.minimum(xp.append(parents, parents[-1] + 1), old.count)
+    iterate = iterate._replace(
+        decisions=decisions,
+        path_multipliers=xp.where(grid.used[:, None], iterate.path_multipliers[parents], 0),
+        gradient=iterate.gradient[parents],
+        costates=iterate.costates[xp.where(xp.arange(closes.size) < grid.count, closes, old.count)],
+        code=xp.where(plan.overflows, int(Code.TOO_MANY_JUMPS), iterate.code),
+    )
+    stale = candidate.replay._replace(values=candidate.replay.values[closes])
+    return candidate._replace(nlp=candidate.nlp.replace(grid=grid), iterate=iterate, replay=stale)
+
+
+def regrid_start(setup: Setup, start: Candidate, timing: Timing | None = None) -> Candidate:
+    """Put a start on the grid for its own constants, and for the events that it leads to or those of `timing`."""
+    space, old, xp = setup.space, start.nlp.grid, namespace(start.mismatch)
+    constants = start.iterate.decisions[0, space.first_chosen :]
+    if timing is None:
+        times = space.start + space.horizon(constants) * old.nodes[:-1]
+        timing = timing_on(setup, old, times, generic(space, constants))
+    even = setup.request.grid.nodes
+    start = regrid(setup, start, timing._replace(events=xp.inf + timing.events), old.nodes, even)
+    if not any(space.kinds.conditional):
+        return start
+    log = replay(start.nlp, ramps_of(setup, start.nlp, start.iterate.decisions)).log
+    assert log is not None
+    events, rows = _listed(log.time, log.triggered, timing.events.size)
+    acting = xp.concatenate([xp.zeros_like(timing.acting[:, : -log.acted.shape[1]]), log.acted[rows]], axis=1)
+    timing = timing._replace(events=events, acting=acting & xp.isfinite(events)[:, None])
+    start = regrid(setup, start, timing, start.nlp.grid.nodes, even)
+    overflows = (log.total > log.time.size) | (log.triggered.sum() > events.size)
+    return start._replace(
+        iterate=start.iterate._replace(code=xp.where(overflows, int(Code.TOO_MANY_JUMPS), start.iterate.code))
+    )

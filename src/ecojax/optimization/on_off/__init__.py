@@ -1,0 +1,1 @@
+"""Controls that are on or off: from the relaxed optimum to switching times."""

@@ -1,0 +1,120 @@
+"""The augmented Lagrangian that both optimisers minimise, in scaled units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ecojax.optimization.transcription.nlp import Iterate, Nlp
+from ecojax.optimization.transcription.shooting import Rollout, Transcription, put
+from ecojax.runtime.precision import epsilon, smallest_normal
+
+SOFTEST_WHEN_INFEASIBLE = 1e-13
+# A decision this many times its natural unit is running away.
+RUNAWAY = 1e12
+# In the L2 norm: the relative distance within which two optima are one, and the least size of a control beside the
+# largest.
+_SAME_OPTIMUM, _IDLE_CONTROL = 0.005, 0.1
+
+
+def optimality_residual(z: Array, gradient: Array, weights: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The L2 norm of the projected gradient step, or the gain that it promises if that is more.
+
+    The gain matters when the bounds are far wider than the control, and every step looks short.
+    """
+    move = jnp.clip(-gradient / weights, lower - z, upper - z)
+    return jnp.maximum(jnp.sqrt(jnp.sum(weights * move**2)), -jnp.sum(gradient * move))
+
+
+class Penalty(NamedTuple):
+    """Multiplier estimates, the softness of the quadratic term, and the weight of the log barrier.
+
+    Row arrays have one line for each interval and one column for each row. The final rows use the
+    first line only, so that all rows are treated alike.
+    """
+
+    multipliers: Array
+    softness: Array
+    barrier: Array
+
+
+class Merit:
+    """Cost plus, for each row `c`, the least over slacks `s > 0` of
+
+        y (c + s) + (c + s)^2 / (2 softness) - barrier log s.
+
+    This is smooth and defined at infeasible points too. Without a barrier it is the classical
+    augmented Lagrangian; for an equality `s` is zero.
+    """
+
+    def __init__(self, nlp: Nlp, stages: Transcription) -> None:
+        self.tolerance, self.stages, self.scales = nlp.tolerance, stages, nlp.scales
+        self.split, self.equality = stages.rows.path_count, stages.rows.equality
+        path = stages.path_weights()
+        first = jnp.arange(len(path))[:, None] == 0
+        self.weights = jnp.concatenate([path, jnp.broadcast_to(first, (len(path), self.equality.size - self.split))], 1)
+
+    def _table(self, path: Array, final: Array) -> Array:
+        return jnp.concatenate([path, jnp.broadcast_to(final, (path.shape[0], final.size))], axis=1)
+
+    def rows(self, rollout: Rollout) -> Array:
+        return self._table(rollout.path, rollout.final) / self.scales.constraints
+
+    def response(self, rows: Array, penalty: Penalty) -> tuple[Array, Array]:
+        """The multipliers and slacks that these row values call for."""
+        pull = penalty.multipliers + rows / penalty.softness
+        product = penalty.barrier / penalty.softness
+        larger = (jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * product)) / 2
+        smaller = product / jnp.maximum(larger, smallest_normal())
+        multipliers, slacks = jnp.where(pull > 0, larger, smaller), jnp.where(pull > 0, smaller, larger)
+        return jnp.where(self.equality, pull, multipliers), jnp.where(self.equality, 0, penalty.softness * slacks)
+
+    def value(self, rollout: Rollout, penalty: Penalty) -> Array:
+        multipliers, slacks = self.response(self.rows(rollout), penalty)
+        quadratic = penalty.softness / 2 * (multipliers - penalty.multipliers) * (multipliers + penalty.multipliers)
+        barrier = penalty.barrier * jnp.log(jnp.where(slacks > 0, slacks, 1))
+        return rollout.cost / self.scales.cost + jnp.sum(self.weights * (quadratic - barrier))
+
+    def row_weights(self, multipliers: Array) -> tuple[Array, Array]:
+        """The merit's derivatives in the unscaled path rows and final rows."""
+        weights = self.weights * multipliers / self.scales.constraints
+        return weights[:, : self.split], weights[0, self.split :]
+
+    def shortfall(self, rollout: Rollout, penalty: Penalty) -> Array:
+        """How far the rows are from feasible and complementary; 1 is just good enough."""
+        rows = self.rows(rollout)
+        multipliers, _ = self.response(rows, penalty)
+        gaps = penalty.softness * (multipliers - penalty.multipliers)
+        broken = jnp.where(self.equality, jnp.abs(rows), rows) * self.scales.constraints / self.scales.violations
+        worst = jnp.max(jnp.where(self.weights > 0, broken, 0), initial=0.0)
+        cost_error = jnp.sum(self.weights * jnp.abs(multipliers * gaps))
+        return jnp.maximum(worst, cost_error) / (0.01 * self.tolerance)
+
+    def scaled_multipliers(self, iterate: Iterate) -> Array:
+        multipliers = self._table(iterate.path_multipliers, iterate.final_multipliers)
+        safe = jnp.where(self.weights > 0, self.weights, jnp.inf)
+        return multipliers * self.scales.constraints / (self.scales.cost * safe)
+
+    def logged(self, history: Array, iteration: Array, rollout: Rollout, residual: Array) -> Array:
+        return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration, 0)
+
+    def residual(self, z: Array, gradient: Array) -> Array:
+        return optimality_residual(z, gradient, self.stages.weights, self.stages.z_lower, self.stages.z_upper)
+
+    def nearness_to(self, leader: Array) -> Callable[[Array], Array]:
+        """A test of whether scaled decisions are so near an optimum that they could lead to no other."""
+        stages = self.stages
+        weights, centre = jnp.where(stages.decides, stages.weights, 0), stages.scaled(leader)
+        sizes = jnp.sum(weights * (centre - stages.scaled(stages.space.columns(stages.space.idle, 0.0))) ** 2, axis=0)
+        # Against each control's own size, since its bounds may be far wider.
+        metric = weights / (_SAME_OPTIMUM**2 * (sizes + _IDLE_CONTROL**2 * sizes.max()) + epsilon())
+        return lambda z: ~jnp.isnan(leader[0, 0]) & (jnp.sum(metric * (z - centre) ** 2) < 1)
+
+    def iterate(self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any) -> Iterate:
+        """Back to the user's units."""
+        cost, unit = self.scales.cost, self.stages.unit
+        path, final = self.row_weights(multipliers)
+        gradient = gradient * cost / jnp.where(unit > 0, unit, jnp.nan)
+        return Iterate(self.stages.in_force(rollout), path * cost, final * cost, costates * cost, gradient, **rest)

@@ -1,0 +1,187 @@
+"""Projected gradient with an optax optimiser, inside the method of multipliers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecojax.core.status import RUNNING, Code, first_of
+from ecojax.optimization.solvers.augmented_lagrangian import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.solvers.lbfgs import QuasiNewtonState, bounded_lbfgs
+from ecojax.optimization.solvers.shared_limits import SharedLimits, shared_rows
+from ecojax.optimization.solvers.spg import spectral_projected_gradient
+from ecojax.optimization.transcription.nlp import REJOINED, Effort, Iterate, Nlp
+from ecojax.optimization.transcription.shooting import Rollout, Transcription
+from ecojax.runtime.kernels import kernel
+
+_SHORTEST_FRACTION = 1e-14
+# The most gradients to spend on a residual smaller than the cost needs.
+_POLISHING_GRADIENTS = 200
+# On a singular arc, which is work for Newton, the residual stays above this for a hundred gradients or more.
+_PROMISING = 2e-4
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The user's optimiser, "lbfgs" or "spg"; and whether a control may lack a bound."""
+
+    optimizer: optax.GradientTransformation | str
+    unbounded: bool = False
+
+
+class _Descent(NamedTuple):
+    z: Array
+    optimizer: Any
+    penalty: Penalty
+    shortfall: Array
+    rollout: Rollout
+    gradient: Array
+    costates: Array
+    residual: Array
+    least_residual: Array
+    code: Array
+    iterations: Array
+    history: Array
+
+
+def _optimizer(method: Method, stages: Transcription) -> optax.GradientTransformationExtraArgs:
+    if not isinstance(method.optimizer, str):
+        return optax.with_extra_args_support(method.optimizer)
+    space = stages.z_lower, stages.z_upper, stages.weights * stages.grid.count
+    if method.optimizer == "lbfgs":
+        return bounded_lbfgs(*space, shared_rows(stages.rows).size)
+    return spectral_projected_gradient(*space)
+
+
+@kernel
+def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate:
+    """Minimise from `start`. An iteration is one gradient."""
+    stages = nlp.transcription()
+    merit, count = Merit(nlp, stages), nlp.grid.count
+    box = stages.z_lower, stages.z_upper
+    optimizer, projects = _optimizer(method, stages), isinstance(method.optimizer, str)
+    has_rejoined = merit.nearness_to(effort.leader)
+    polish_until = jnp.minimum(start.iterations + _POLISHING_GRADIENTS, effort.last - 1)
+
+    def evaluate(z: Array, penalty: Penalty) -> tuple[Array, Array, Array, Rollout]:
+        rollout = stages.roll(z)
+        weights = merit.row_weights(merit.response(merit.rows(rollout), penalty)[0])
+        gradient, costates = stages.gradient(rollout, 1 / nlp.scales.cost, *weights)
+        return merit.value(rollout, penalty), jnp.where(stages.decides, gradient, 0), costates, rollout
+
+    def free_box(z: Array, gradient: Array) -> tuple[Array, Array]:
+        """The box, closed on each decision that the gradient presses against its bound.
+
+        An optimiser that knows nothing of bounds then sees a problem whose gradient vanishes at the
+        optimum, and steps that it really takes (Bertsekas 1982). Ours project for themselves.
+        """
+        active = ((z <= box[0]) & (gradient > 0)) | ((z >= box[1]) & (gradient < 0))
+        return jnp.where(active, z, box[0]), jnp.where(active, z, box[1])
+
+    def value_function(penalty: Penalty, lower: Array, upper: Array) -> Callable[[Array], Array]:
+        """For optimisers with a line search of their own."""
+
+        def with_gradient(z: Array) -> tuple[Array, Array]:
+            inside = jnp.clip(z, lower, upper)
+            value, gradient, *_ = evaluate(inside, penalty)
+            return count * value, jnp.where((z == inside) & (lower < upper), count * gradient, 0)
+
+        function = jax.custom_vjp(lambda z: with_gradient(z)[0])
+        function.defvjp(with_gradient, lambda gradient, cotangent: (cotangent * gradient,))
+        return function
+
+    def move(state: _Descent) -> _Descent:
+        value, gradient, costates, rollout = evaluate(state.z, state.penalty)
+        residual = jnp.where(jnp.isfinite(value), merit.residual(state.z, gradient), jnp.nan)
+        lower, upper = box if projects else free_box(state.z, gradient)
+        # Times the count, a gradient has the same size on every grid, and so does a learning rate.
+        slope = count * (gradient if projects else jnp.where(lower < upper, gradient, 0))
+        extra: dict[str, Any] = dict(value=count * value, grad=slope)
+        if method.optimizer == "lbfgs":
+            extra["limits"] = SharedLimits.at(merit, rollout, state.penalty)
+        elif not projects:
+            extra["value_fn"] = value_function(state.penalty, lower, upper)
+        updates, inner = optimizer.update(slope, state.optimizer, state.z, **extra)
+        z = jnp.clip(optax.apply_updates(state.z, updates), lower, upper)
+        undefined = ~jnp.isfinite(z if projects else residual).all()
+        stalled = inner.fraction < _SHORTEST_FRACTION if projects else jnp.array(False)  # type: ignore[attr-defined]
+        polish = jnp.where((state.iterations < polish_until) & ~stalled & (not stages.rows.all), effort.polish, 1)
+        least_residual = jnp.fmin(state.least_residual, residual)
+        last = (
+            effort.last if effort.trial is None else jnp.where(least_residual < _PROMISING, effort.last, effort.trial)
+        )
+        code = first_of(
+            (residual <= polish * nlp.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
+            (has_rejoined(state.z), REJOINED),
+            (method.unbounded and jnp.max(jnp.abs(state.z)) > RUNAWAY, Code.UNBOUNDED),
+            (undefined, Code.NOT_A_NUMBER),
+            (stalled, Code.STALLED),
+            (state.iterations + 1 >= last, Code.MAX_ITERATIONS),
+        )
+        history = merit.logged(state.history, state.iterations, rollout, residual)
+        return state._replace(
+            z=z,
+            optimizer=inner,
+            rollout=rollout,
+            gradient=gradient,
+            costates=costates,
+            residual=residual,
+            least_residual=least_residual,
+            code=code,
+            iterations=state.iterations + 1,
+            history=history,
+        )
+
+    def minimise(state: _Descent) -> _Descent:
+        return jax.lax.while_loop(lambda s: s.code == RUNNING, move, state)
+
+    def tighten(state: _Descent) -> _Descent:
+        state = minimise(state)
+        penalty, shortfall = state.penalty, merit.shortfall(state.rollout, state.penalty)
+        done = (shortfall <= 1) & (state.residual <= nlp.stationarity)
+        hopeless = (penalty.softness <= SOFTEST_WHEN_INFEASIBLE) | (state.code == int(Code.STALLED))
+        code = first_of((done, Code.CONVERGED), (hopeless & (shortfall > 100), Code.INFEASIBLE))
+        code = jnp.where((code == RUNNING) & (state.code != int(Code.CONVERGED)), state.code, code)
+        slow = (shortfall > state.shortfall / 4) & (shortfall > 1)
+        multipliers = merit.response(merit.rows(state.rollout), penalty)[0]
+        tighter = Penalty(multipliers, penalty.softness / jnp.where(slow, 10, 1), penalty.barrier)
+        penalty = jax.tree.map(lambda new, old: jnp.where(code == RUNNING, new, old), tighter, penalty)
+        z = state.rollout.decisions
+        inner = state.optimizer.restarted() if isinstance(state.optimizer, QuasiNewtonState) else optimizer.init(z)
+        return state._replace(z=z, optimizer=inner, penalty=penalty, shortfall=shortfall, code=code)
+
+    z, zero = stages.scaled(start.decisions), jnp.zeros(())
+    empty = Rollout(
+        z, jnp.zeros_like(start.costates), zero, start.path_multipliers, start.final_multipliers, stages.new_past()
+    )
+    state = _Descent(
+        z,
+        optimizer.init(z),
+        Penalty(merit.scaled_multipliers(start), zero + 0.1, zero),
+        zero + (jnp.inf if stages.rows.all else 0),
+        empty,
+        jnp.zeros_like(z),
+        empty.nodes,
+        zero,
+        zero + jnp.inf,
+        jnp.array(RUNNING),
+        start.iterations,
+        start.history,
+    )
+    state = jax.lax.while_loop(lambda s: s.code == RUNNING, tighten, state) if stages.rows.all else minimise(state)
+    return merit.iterate(
+        state.rollout,
+        merit.response(merit.rows(state.rollout), state.penalty)[0],
+        state.gradient,
+        state.costates,
+        residual=state.residual,
+        rounding=zero,
+        code=state.code,
+        iterations=state.iterations,
+        history=state.history,
+    )

@@ -1,0 +1,301 @@
+"""A primal-dual interior-point method whose Newton steps come from a Riccati sweep (DDP).
+
+Each step costs time in proportion to the number of intervals. Trial points are simulated with the
+sweep's feedback gains, so they always satisfy the dynamics.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.status import RUNNING, Code, first_of
+from ecojax.optimization.solvers.augmented_lagrangian import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.solvers.riccati import Sweep, Terms, sweep_back
+from ecojax.optimization.transcription.nlp import REJOINED, Effort, Iterate, Nlp
+from ecojax.optimization.transcription.shooting import Rollout, Transcription, row
+from ecojax.runtime.kernels import kernel
+from ecojax.runtime.linear import matvec
+from ecojax.runtime.precision import epsilon
+
+_COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-6
+_TO_BOUNDARY = 0.995
+_DUAL_SAFEGUARD = 1e4
+_LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e16
+_BACKTRACKS = 12
+_SOFTNESS_WHEN_MET = 2e-7
+# A soft limit that the controls reach only indirectly rounds their corners by a high root of its softness.
+_SOFTNESS_AT_HIGH_ORDER = 2e-10
+# To polish is to take the barrier this much lower, and to go on until no decision moves by more than this share of its
+# range, nor the multipliers by this share of their sum, for at most so many steps.
+_POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
+# A decision is on its bound if it is this near it, and if its slack fell with the barrier (El-Bakry, Tapia and Zhang).
+_ACTIVE_SLACK, _ACTIVE_DECAY = 1e-4, 0.25
+# Of its dual, the slack of a control that is on its bound throughout.
+_IDLE_SLACK = 1e-4
+
+
+class Point(NamedTuple):
+    """Where the method stands.
+
+    Attributes:
+        earlier_slacks: those of the barrier problem before this one.
+        polishing: how many steps have been taken since the cost converged.
+        fresh: whether no step has been taken on this barrier problem yet.
+        caution: the rounding of kinks that their curvature is taken from.
+    """
+
+    earlier_slacks: Array
+    polishing: Array
+    fresh: Array
+    caution: Array
+    rollout: Rollout
+    bound_duals: Array
+    row_duals: Array
+    penalty: Penalty
+    damping: Array
+    sweep: Sweep
+    residual: Array
+    code: Array
+    iterations: Array
+    history: Array
+
+
+class InteriorPoint:
+    def __init__(self, nlp: Nlp, old: Iterate, effort: Effort) -> None:
+        self.nlp, self.old, self.effort = nlp, old, effort
+        self.stages = stages = nlp.transcription()
+        self.merit = Merit(nlp, stages)
+        self.has_rejoined = self.merit.nearness_to(effort.leader)
+        self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
+        self.outward = jnp.array([1.0, -1.0])[:, None, None]
+        self.weights = jnp.where(stages.grid.used[:, None], stages.weights, 0)
+        self.enough_barrier = nlp.barrier
+        polished = jnp.maximum(_POLISHED_BARRIER * self.enough_barrier, 10 * epsilon())
+        self.least_barrier = jnp.where(effort.polish < 1, polished, self.enough_barrier)
+
+    def rounding(self, penalty: Penalty) -> Array:
+        """A kink is a pair of inequalities, which the barrier rounds as it does the others."""
+        return jnp.maximum(penalty.barrier, 1e-7)
+
+    def stages_at(self, penalty: Penalty) -> Transcription:
+        return self.stages.rounded(self.rounding(penalty))
+
+    def slacks(self, z: Array) -> Array:
+        return jnp.where(self.bounded, jnp.stack([z - self.stages.z_lower, self.stages.z_upper - z]), 1.0)
+
+    def value(self, rollout: Rollout, penalty: Penalty) -> Array:
+        barrier = jnp.sum(self.weights * jnp.log(jnp.prod(self.slacks(rollout.decisions), axis=0)))
+        return self.merit.value(rollout, penalty) - penalty.barrier * barrier
+
+    def row_curvature(self, slacks: Array, point: Point) -> Array:
+        return 1 / (point.penalty.softness + jnp.where(self.merit.equality, 0, slacks / point.row_duals))
+
+    def start(self) -> Point:
+        stages, old = self.stages, self.old
+        barrier = jnp.where(self.effort.warm, _WARM_BARRIER, _COLD_BARRIER)
+        margin = jnp.minimum(10 * barrier, 1e-3)
+        z = jnp.clip(stages.scaled(old.decisions), stages.z_lower + margin, stages.z_upper - margin)
+        penalty = Penalty(self.merit.scaled_multipliers(old), barrier, barrier)
+        rollout = self.stages_at(penalty).roll(z)
+        zero = jnp.zeros(())
+        gains = jnp.zeros((*z.shape, 1 + (1 if self.nlp.has_delays else rollout.nodes.shape[1])))
+        return Point(
+            self.slacks(z),
+            jnp.array(0),
+            jnp.array(True),
+            10 * self.rounding(penalty),
+            rollout,
+            self.bounded * barrier / self.slacks(z),
+            self.merit.response(self.merit.rows(rollout), penalty)[0],
+            penalty,
+            zero,
+            Sweep(gains, jnp.zeros_like(z), jnp.zeros_like(old.costates), zero, jnp.array(False)),
+            zero + jnp.inf,
+            jnp.array(RUNNING),
+            old.iterations,
+            old.history,
+        )
+
+    def stages_for_a_step(self, point: Point) -> Transcription:
+        return self.stages.rounded(jnp.stack([self.rounding(point.penalty), point.caution]))
+
+    def terms(self, point: Point) -> Terms:
+        merit, weights = self.merit, self.stages.weights
+        multipliers, row_slacks = merit.response(merit.rows(point.rollout), point.penalty)
+        slacks = self.slacks(point.rollout.decisions)
+        return Terms(
+            cost_weight=1 / merit.scales.cost,
+            row_slopes=merit.row_weights(multipliers),
+            row_duals=merit.row_weights(jnp.where(merit.equality, multipliers, point.row_duals))[0],
+            row_curvatures=merit.row_weights(self.row_curvature(row_slacks, point) / merit.scales.constraints),
+            slopes=-point.penalty.barrier * weights * jnp.sum(self.bounded * self.outward / slacks, axis=0),
+            curvatures=weights * (jnp.sum(point.bound_duals / slacks, axis=0) + point.damping + 1e-12),
+        )
+
+    def policy(self, point: Point, fraction: Array) -> Callable[[Any, Array], Array]:
+        def decide(k: Any, state: Array) -> Array:
+            z, gains = row(point.rollout.decisions, k), row(point.sweep.gains, k)
+            # With delays there is no feedback, and the way bends instead.
+            offset = fraction**2 if self.nlp.has_delays else state - row(point.rollout.nodes, k)
+            change = fraction * gains[:, 0] + matvec(gains[:, 1:], offset)
+            room = self.stages.z_lower - z, self.stages.z_upper - z
+            return z + jnp.clip(change, _TO_BOUNDARY * room[0], _TO_BOUNDARY * room[1])
+
+        return decide
+
+    def search(self, point: Point) -> Point:
+        """Backtrack along the Newton step, then move the duals and the damping to suit."""
+        old = self.value(point.rollout, point.penalty)
+        rounding = 100 * epsilon() * (1 + jnp.abs(old))
+
+        def attempt(carry: tuple[Array, Rollout, Array]) -> tuple[Array, Rollout, Array]:
+            fraction = carry[0] / 2
+            rollout = self.stages_at(point.penalty).roll(point.rollout.decisions, self.policy(point, fraction))
+            gain = old - self.value(rollout, point.penalty)
+            return (
+                fraction,
+                rollout,
+                jnp.isfinite(gain) & (gain >= 1e-2 * fraction * point.sweep.gain - rounding),
+            )
+
+        fraction, rollout, accepted = jax.lax.while_loop(
+            lambda c: ~c[2] & (c[0] > 2.0**-_BACKTRACKS),
+            attempt,
+            (jnp.array(2.0), point.rollout, jnp.array(False)),
+        )
+        relaxed = jnp.where(point.damping > _LEAST_DAMPING, point.damping / 4, 0)
+        damping = jnp.where(fraction == 1, relaxed, jnp.where(fraction < 0.1, self.stiffer(point), point.damping))
+        caution = jnp.clip(point.caution * jnp.where(fraction == 1, 1 / 3, 4), self.rounding(point.penalty), 1)
+        point = point._replace(caution=caution, fresh=jnp.array(False))
+        moved = self.with_duals(point, rollout, fraction)._replace(rollout=rollout, damping=damping)
+        return jax.lax.cond(accepted, lambda: moved, lambda: point._replace(damping=10 * self.stiffer(point)))
+
+    def stiffer(self, point: Point) -> Array:
+        return jnp.maximum(5 * point.damping, 0.1 * point.penalty.barrier)
+
+    def with_duals(self, point: Point, rollout: Rollout, fraction: Array) -> Point:
+        def safeguarded(duals: Array, old: Array, primal: Array) -> Array:
+            duals = jnp.maximum(duals, (1 - _TO_BOUNDARY) * old)
+            return jnp.clip(duals, primal / _DUAL_SAFEGUARD, primal * _DUAL_SAFEGUARD)
+
+        barrier, duals = point.penalty.barrier, point.bound_duals
+        before, after = self.slacks(point.rollout.decisions), self.slacks(rollout.decisions)
+        linear = duals + fraction * (barrier / before - duals) - duals / before * (after - before)
+        bound_duals = self.bounded * safeguarded(linear, duals, barrier / after)
+
+        duals, before, after = point.row_duals, self.merit.rows(point.rollout), self.merit.rows(rollout)
+        multipliers, slacks = self.merit.response(before, point.penalty)
+        linear = duals + fraction * (multipliers - duals) + self.row_curvature(slacks, point) * (after - before)
+        row_duals = safeguarded(linear, duals, self.merit.response(after, point.penalty)[0])
+        return point._replace(bound_duals=bound_duals, row_duals=jnp.where(self.merit.equality, 1.0, row_duals))
+
+    def tighten(self, point: Point) -> Point:
+        """Go on to the next, sharper barrier problem."""
+        penalty = point.penalty
+        multipliers = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
+        barrier = jnp.maximum(penalty.barrier / 10, self.least_barrier)
+        # A softness smaller than the constraints need would only add rounding errors.
+        enough = jnp.where(
+            self.stages.rows.has_high_order & (self.effort.polish < 1), _SOFTNESS_AT_HIGH_ORDER, _SOFTNESS_WHEN_MET
+        )
+        met = (penalty.softness <= enough) & (self.merit.shortfall(point.rollout, penalty) <= 1)
+        sharper = Penalty(multipliers, penalty.softness / jnp.where(met, 1, 10), barrier)
+        slacks = jnp.where(barrier < 0.5 * penalty.barrier, self.slacks(point.rollout.decisions), point.earlier_slacks)
+        point = point._replace(penalty=sharper, earlier_slacks=slacks, fresh=jnp.array(True))
+        if self.stages.dynamics.has_kinks:
+            return point._replace(rollout=self.stages_at(sharper).roll(point.rollout.decisions))
+        return point
+
+    def iterate(self, point: Point, sweep: Sweep | None = None) -> Point:
+        sweep = sweep or sweep_back(self.stages_for_a_step(point), point.rollout, self.terms(point))
+        penalty = point.penalty
+        size = 1 + jnp.abs(self.value(point.rollout, penalty))
+        # Damping shortens the step without making the point optimal, so what it absorbs counts too.
+        absorbed = point.damping * jnp.sqrt(jnp.sum(self.weights * sweep.gains[:, :, 0] ** 2))
+        residual = jnp.where(sweep.positive, jnp.maximum(sweep.gain, absorbed / 100) / size, jnp.inf)
+        noise = (point.damping > 0) * self.nlp.stationarity / 100
+        centred = residual <= jnp.maximum(penalty.barrier, noise)
+        shortfall = self.merit.shortfall(point.rollout, penalty)
+        good = (jnp.maximum(penalty.barrier, jnp.where(centred, 0, residual)) <= 1.01 * self.enough_barrier) & (
+            shortfall <= 1
+        )
+        stuck, last = point.damping > _MOST_DAMPING, point.iterations + 1 >= self.effort.last
+        still = jnp.max(jnp.where(self.weights > 0, jnp.abs(sweep.gains[:, :, 0]), 0)) <= _POLISHED_MOVE
+        estimates = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
+        drift = jnp.where(self.merit.equality, 0, jnp.abs(estimates - point.row_duals)).sum()
+        still &= drift <= _POLISHED_MOVE * (1 + jnp.abs(estimates).sum())
+        sharpest = penalty.barrier <= 1.01 * self.least_barrier
+        # The multipliers magnify what is left of the violation, so they are right only after a step.
+        polished = (
+            centred & sharpest & (still | (self.effort.polish >= 1)) & ~(point.fresh & bool(self.stages.rows.all))
+        )
+        hopeless = penalty.softness <= jnp.where(stuck | last, 1e-6, SOFTEST_WHEN_INFEASIBLE)
+        code = first_of(
+            (good & (polished | stuck | last | (point.polishing >= _POLISHING_STEPS)), Code.CONVERGED),
+            (self.has_rejoined(point.rollout.decisions), REJOINED),
+            (jnp.max(jnp.abs(point.rollout.decisions)) > RUNAWAY, Code.UNBOUNDED),
+            (hopeless & (shortfall > 100), Code.INFEASIBLE),
+            (stuck & ~jnp.isfinite(sweep.gain), Code.NOT_A_NUMBER),
+            (stuck, Code.STALLED),
+            (last, Code.MAX_ITERATIONS),
+        )
+        point = point._replace(polishing=point.polishing + (good | (point.polishing > 0)))
+        history = self.merit.logged(point.history, point.iterations, point.rollout, residual)
+        point = point._replace(
+            sweep=sweep, residual=residual, code=code, iterations=point.iterations + 1, history=history
+        )
+        point = jax.lax.cond(
+            sweep.positive & (code == RUNNING),
+            self.search,
+            lambda p: p._replace(damping=2 * self.stiffer(p)),
+            point,
+        )
+        return jax.lax.cond(centred & (code == RUNNING) & ~(sharpest & good), self.tighten, lambda p: p, point)
+
+    def put_on_bounds(self, z: Array, active: Array) -> Array:
+        lower, upper = self.bounded & active
+        return jnp.where(lower, self.stages.z_lower, jnp.where(upper, self.stages.z_upper, z))
+
+    def with_idle_controls(self, point: Point, z: Array, is_near: Array) -> Array:
+        """A control that never leaves its bound has no wider slack to be judged by, so the merit decides."""
+        is_idle = jnp.all(is_near | ~self.stages.decides, axis=1, keepdims=True) & self.stages.decides.any(axis=0)
+        idle = self.put_on_bounds(z, is_idle & (point.code == int(Code.CONVERGED)))
+
+        def is_no_worse() -> Array:
+            value = self.merit.value(self.stages_at(point.penalty).roll(idle), point.penalty)
+            return value <= self.merit.value(point.rollout, point.penalty) + point.penalty.barrier
+
+        return jnp.where(jax.lax.cond((idle != z).any(), is_no_worse, lambda: jnp.array(False)), idle, z)
+
+    def result(self, point: Point) -> Iterate:
+        stages, z = self.stages, point.rollout.decisions
+        slacks = self.slacks(z)
+        widest = jnp.max(jnp.where(stages.decides, slacks, 0), axis=1, keepdims=True)
+        # The method may stop before its first step at the last barrier, so that step counts as taken.
+        ahead = jnp.minimum(slacks, self.slacks(z + point.sweep.gains[:, :, 0]))
+        falls = ahead < _ACTIVE_DECAY * point.earlier_slacks
+        decayed = falls & (slacks < _ACTIVE_SLACK * widest)
+        pressed = slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier * widest)
+        z = self.put_on_bounds(z, pressed | (decayed & (self.effort.polish < 1)))
+        z = self.with_idle_controls(point, z, falls & (slacks < _IDLE_SLACK * point.bound_duals))
+        return self.merit.iterate(
+            point.rollout._replace(decisions=z),
+            self.merit.response(self.merit.rows(point.rollout), point.penalty)[0],
+            point.sweep.gradient,
+            point.sweep.costates,
+            residual=point.residual,
+            rounding=self.rounding(point.penalty),
+            code=point.code,
+            iterations=point.iterations,
+            history=point.history,
+        )
+
+
+@kernel
+def newton(nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
+    """Minimise from `start`. An iteration is one Newton step."""
+    method = InteriorPoint(nlp, start, effort)
+    return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, method.iterate, method.start()))

@@ -1,0 +1,88 @@
+"""The spectral projected gradient method (Birgin, Martinez and Raydan 2000), as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecojax.runtime.precision import epsilon
+
+_SUFFICIENT_DECREASE = 1e-4
+_SHORTEST, _LONGEST = 1e-10, 1e10
+# The longer of the two spectral steps is safe only when they nearly agree (Zhou, Gao and Dai 2006).
+_ALIGNED = 0.8
+
+
+class SpectralState(NamedTuple):
+    """The last accepted point, and the line search that leaves from it."""
+
+    point: Any
+    gradient: Any
+    value: Array
+    direction: Any
+    slope: Array
+    fraction: Array
+    recent_values: Array
+
+
+def has_decreased(value: Array, recent_values: Array, linear: Array) -> Array:
+    """Armijo's test against the worst of the recent values. `linear` is the change that the gradient predicts."""
+    worst = jnp.max(recent_values)
+    return value <= worst + 8 * epsilon() * jnp.abs(worst) + _SUFFICIENT_DECREASE * linear
+
+
+def shortened(fraction: Array, change: Array, linear: Array) -> Array:
+    """The next fraction of a step to try, from the parabola through a rejected one."""
+    return fraction * jnp.clip(jnp.nan_to_num(-0.5 * linear / (change - linear)), 0.1, 0.5)
+
+
+def spectral_projected_gradient(
+    lower: Any, upper: Any, metric: Any = None, memory: int = 10
+) -> optax.GradientTransformationExtraArgs:
+    """Barzilai-Borwein steps, projected on a box, with a non-monotone line search.
+
+    Each `update` uses one value and gradient: it accepts or rejects the current parameters, and
+    returns the way to the next ones to try. It needs `params` and the keyword `value`.
+
+    Args:
+        lower: the lower bounds, as a tree like the parameters.
+        upper: the upper bounds.
+        metric: positive weights of the inner product, as a tree like the parameters.
+        memory: a point is accepted if it improves on the worst of this many accepted values.
+    """
+    tree = optax.tree
+
+    def init(params: Any) -> SpectralState:
+        zeros, zero = tree.zeros_like(params), jnp.zeros(())
+        return SpectralState(params, zeros, zero + jnp.inf, zeros, zero, zero + 1, jnp.full(memory, -jnp.inf))
+
+    def update(gradient: Any, state: Any, params: Any = None, *, value: Array, **_: Any) -> Any:
+        weights = tree.ones_like(params) if metric is None else metric
+        first = jnp.isinf(state.value)
+        linear = state.fraction * state.slope
+        decreased = has_decreased(value, state.recent_values, linear)
+        moved = tree.sub(params, state.point)
+        curvature = tree.vdot(moved, tree.sub(gradient, state.gradient))
+
+        def advance() -> SpectralState:
+            turned = tree.mul(tree.sub(gradient, state.gradient), jax.tree.map(lambda move: move != 0, moved))
+            long = tree.vdot(moved, tree.mul(weights, moved)) / curvature
+            short = curvature / tree.vdot(turned, tree.div(turned, weights))
+            spectral = jnp.where(curvature > 0, jnp.where(short < _ALIGNED * long, short, long), _LONGEST)
+            length = jnp.where(first, 1.0, jnp.clip(spectral, _SHORTEST, _LONGEST))
+            target = tree.add_scale(params, -length, tree.div(gradient, weights))
+            direction = tree.sub(optax.projections.projection_box(target, lower, upper), params)
+            recent = jnp.concatenate([state.recent_values[1:], value[None]])
+            return SpectralState(
+                params, gradient, value, direction, tree.vdot(gradient, direction), jnp.ones(()), recent
+            )
+
+        def backtrack() -> SpectralState:
+            return state._replace(fraction=shortened(state.fraction, value - state.value, linear))
+
+        state = jax.lax.cond(first | (decreased & jnp.isfinite(curvature)), advance, backtrack)
+        return tree.sub(tree.add_scale(state.point, state.fraction, state.direction), params), state
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,18 @@
+"""The transcription that suits a problem's kind of model."""
+
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.optimization.transcription.delayed_shooting import DelayedTranscription
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.shooting import Transcription
+from ecojax.optimization.transcription.timeline import Room
+
+
+def transcribed(
+    problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: Room | None
+) -> Transcription:
+    """A problem with delays can be stepped only if it is given `room`."""
+    if room is None:
+        return Transcription(problem, stiff, grid, units, step)
+    return getattr(problem.model, "_delayed_stages", DelayedTranscription)(problem, stiff, grid, units, step, room)

@@ -1,0 +1,95 @@
+"""The rows that tie each triggered pulse to its condition."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.pulse import Pulse
+from ecojax.core.roster import flat
+from ecojax.events.pulses import Pulses
+from ecojax.systems.dynamics import AbstractDynamics
+
+# In intervals, beyond which only the direction of a corner matters.
+_FAR_CORNER = 100.0
+
+
+def _finite(rows: Array) -> Array:
+    """Where the time alone decides a condition, its row is a constant."""
+    return jnp.where(jnp.isinf(rows), jnp.sign(rows), rows)
+
+
+def _at_a_corner(excess: Callable[[Array], Array], margins: Array, slopes: Array, bends: Array) -> Array:
+    """The excess where one comparison takes over from another, or at the end of the interval that is nearest to that.
+
+    Each margin is a parabola, given at the close with its derivatives per interval.
+    """
+
+    def at(share: Array | float) -> Array:
+        return margins + share * (slopes + share * bends / 2)
+
+    def to_meet(share: Array | float) -> Array:
+        gaps, speeds = (values - values[deciding] for values in (at(share), slopes + share * bends))
+        is_near = jnp.abs(gaps) < _FAR_CORNER * jnp.abs(speeds)
+        far = jnp.where(gaps * speeds > 0, -_FAR_CORNER, _FAR_CORNER)
+        return jnp.where(is_near, -gaps / jnp.where(is_near, speeds, 1), far)
+
+    deciding = jnp.argmin(jnp.abs(at(-0.5) - excess(at(-0.5))))
+    ways = to_meet(-0.5)
+    other = jnp.argmin(jnp.where(jnp.arange(ways.size) == deciding, jnp.inf, jnp.abs(ways)))
+    share = jnp.clip(ways[other] - 0.5, -1, 0)
+    return excess(at(jnp.clip(share + to_meet(share)[other], -1, 0)))
+
+
+class ConditionRows(NamedTuple):
+    """A condition turns true where its pulse's instant opens, or holds after the pulses that set it off.
+
+    Elsewhere it is false, and so are its tangents. A compound one can hold for less than any interval, so with
+    `has_corners` it is also false at each corner where two comparisons meet, and just after each breakpoint.
+    """
+
+    dynamics: AbstractDynamics
+    pulses: Pulses
+    triggered: Sequence[Pulse]
+    has_corners: bool
+
+    def excesses(self, t: Array, y: Array) -> Array:
+        """By how much each condition holds."""
+        found = (self.pulses.comparisons(pulse, t, y) for pulse in self.triggered)
+        return flat(excess(margins) for margins, excess in found)
+
+    def sizes(self, t: Array, y: Array) -> Array:
+        """The excesses, but that out of season one of a condition's comparisons still gives its size."""
+
+        def size(pulse: Pulse) -> Array:
+            margins, excess = self.pulses.comparisons(pulse, t, y)
+            return jnp.where(jnp.isinf(whole := excess(margins)), margins[:1].sum(), whole)
+
+        return flat(map(size, self.triggered))
+
+    def on_opening(self, t: Array, y: Array, u: Array, acting: Array, clearances: Array) -> Array:
+        pulses = self.pulses
+        set_off = self.excesses(t + pulses.slack, pulses.act(t, y, u, acting & ~pulses.has_condition))
+        clearances = clearances[pulses.has_condition]
+        after = [self.excesses(t + pulses.slack, y) + clearances] if self.has_corners else []
+        return _finite(jnp.concatenate([*after, self.excesses(t, y), clearances - set_off]))
+
+    def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array, clearances: Array) -> Array:
+        excesses = [self._within(pulse, t - self.pulses.slack, y, u, width, rise) for pulse in self.triggered]
+        return _finite(jnp.stack(excesses, axis=1) + clearances[self.pulses.has_condition])
+
+    def _within(self, pulse: Pulse, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
+        """The excess where an interval closes, on the tangents of its comparisons, and at any corner."""
+
+        def moving(t: Array, y: Array, u: Array) -> tuple[Array, Array]:
+            change = width, width * self.dynamics.drift(t, y, u)
+            return jax.jvp(lambda t, y: self.pulses.comparisons(pulse, t, y).margins, (t, y), change)
+
+        excess, (margins, slopes) = self.pulses.comparisons(pulse, t, y).excess, moving(t, y, u)
+        values = [excess(margins), excess(margins - slopes / 2)]
+        if margins.size < 2:
+            return jnp.stack(values + values[:1] * self.has_corners)
+        bends = jax.jvp(moving, (t, y, u), (width, width * self.dynamics.drift(t, y, u), rise))[1][1]
+        return jnp.stack([*values, _at_a_corner(excess, margins, slopes, bends)])

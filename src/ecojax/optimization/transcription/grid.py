@@ -1,0 +1,234 @@
+"""Control grids. Arrays have a fixed capacity and a varying count, so refining never recompiles."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.errors import InputError
+from ecojax.core.problem import Problem
+from ecojax.core.readings import horizon_range
+from ecojax.core.values import is_traced
+from ecojax.events.breakpoints import Breakpoints
+from ecojax.optimization.flow import known, namespace
+
+# A node within this share of its interval's width of a breakpoint would leave a sliver.
+NEAR = 0.4
+
+
+class Marks(NamedTuple):
+    """For each interval of a grid with a plan, what happens there.
+
+    Attributes:
+        acting: for each pulse, whether it acts. An interval where any does has no length.
+        number: in its timetable, of the first that acts at a set time; or -1.
+        drift: how its opening node moves with each constant.
+        loose: whether a decision places that node, at most its `reach` earlier or later.
+        levels: for each control, 1 if it is set on and 0 if off; else NaN.
+        armed: for each pulse, whether its condition must stay false where the interval closes.
+    """
+
+    acting: Array
+    number: Array
+    drift: Array
+    loose: Array
+    reach: Array
+    levels: Array
+    armed: Array
+
+
+class Plan(NamedTuple):
+    """The pulses of a grid, and how its nodes may move, as `event_grid` describes.
+
+    Attributes:
+        reference: the chosen constants and any free horizon, at which the nodes stand as given.
+        room: how far each may fall, in the first row, and rise.
+        limits: likewise, how far it could before two anchors met, if nothing else moved.
+        clearances: for each pulse, by how much its condition must stay false.
+        overflows: whether there are more anchors than the grid has room for.
+    """
+
+    marks: Marks
+    reference: Array
+    room: Array
+    limits: Array
+    clearances: Array
+    overflows: Array
+
+
+class Grid(NamedTuple):
+    """Intervals as fractions of the horizon.
+
+    Attributes:
+        nodes: from 0 to 1, padded with ones.
+        spans: for each interval, the length that a decision made there governs. It is zero where
+            the previous decision is held, and in the padding.
+        count: the number of intervals in use.
+        pins: for each node, the time that it must keep as the horizon changes: a breakpoint's, or the edge of a
+            period. NaN for the others, and None if the problem has neither.
+        tilts: for each interval and control, how steeply the control runs through its mean. None if all lie flat.
+    """
+
+    nodes: Array
+    spans: Array
+    count: Array  # type: ignore[assignment]
+    pins: Array | None = None
+    tilts: Array | None = None
+    plan: Plan | None = None
+
+    @property
+    def marks(self) -> Marks:
+        assert self.plan is not None
+        return self.plan.marks
+
+    def with_marks(self, **marks: Array) -> "Grid":
+        assert self.plan is not None
+        return self._replace(plan=self.plan._replace(marks=self.marks._replace(**marks)))
+
+    @property
+    def used(self) -> Array:
+        return namespace(self.nodes).arange(self.spans.size) < self.count
+
+    @property
+    def instants(self) -> Array:
+        """Whether each interval is that of some pulses."""
+        return np.zeros(self.spans.size, dtype=bool) if self.plan is None else self.marks.acting.any(axis=1)  # type: ignore[return-value]
+
+    @property
+    def widths(self) -> Array:
+        return self.nodes[1:] - self.nodes[:-1]
+
+    @property
+    def middles(self) -> Array:
+        return (self.nodes[1:] + self.nodes[:-1]) / 2
+
+    def times(self, start: Array, horizon: Array) -> Array:
+        times = start + horizon * self.nodes
+        xp = namespace(times)
+        return times if self.pins is None else xp.where(xp.isnan(self.pins), times, self.pins)
+
+
+def period_edges(problem: Problem) -> np.ndarray:
+    horizon = horizon_range(problem)[1]
+    if is_traced((horizon, problem.start)):
+        raise InputError("With periods, the start and the horizon must be plain numbers under jit or vmap.")
+    if isinstance(problem.periods, float):
+        if horizon / problem.periods > 10_000:
+            raise InputError(f"periods of {problem.periods:g} cut the horizon into more than 10000 pieces.")
+        edges = np.arange(0, horizon, problem.periods) / horizon
+    else:
+        edges = (np.array(problem.periods) - problem.start) / horizon
+        if ((edges < -1e-9) | (edges > 1 + 1e-9)).any():
+            raise InputError(f"The times in periods must lie from {problem.start:g} to {problem.start + horizon:g}.")
+    return np.concatenate([[0.0], edges[(edges > 1e-9) & (edges < 1 - 1e-9)], [1.0]])
+
+
+def first_grid(problem: Problem, intervals: int) -> Grid:
+    """A uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
+    if problem.periods is None:
+        return Grid(
+            known(np.arange(intervals + 1) / intervals), known(np.full(intervals, 1 / intervals)), known(intervals)
+        )
+    edges = period_edges(problem)
+    nodes, spans = [], []
+    for begin, length in zip(edges[:-1], np.diff(edges), strict=True):
+        pieces = max(1, int(np.ceil(length * intervals - 1e-9)))
+        nodes += [begin + length * j / pieces for j in range(pieces)]
+        spans += [length] + [0.0] * (pieces - 1)
+    fractions, is_edge = np.array([*nodes, 1.0]), np.array([0, *spans[1:], 0]) > 0
+    pins = np.where(is_edge, problem.start + horizon_range(problem)[1] * fractions, np.nan)
+    return Grid(known(fractions), known(np.array(spans)), known(len(spans)), known(pins))
+
+
+def periodic_grid(lags: np.ndarray, intervals: int) -> Grid:
+    """Of at most so many intervals, whose width divides as many as it can of these fractions of the horizon."""
+    if not (lags := lags[(lags * intervals >= 1) & (lags < 1)]).size:
+        width = 1 / intervals
+    else:
+        most = int(lags.min() * intervals + 1e-9)
+        widths = lags.min() / np.arange(most, most // 2, -1)
+        width = widths[
+            np.argmax((np.abs(lags / widths[:, None] - np.round(lags / widths[:, None])) < 1e-9).sum(axis=1))
+        ]
+    nodes = np.append(width * np.arange(np.ceil(1 / width - NEAR)), 1)
+    return Grid(known(nodes), known(np.diff(nodes)), known(nodes.size - 1))
+
+
+def with_rows(array: Array, rows: int, filler: float = 0) -> Array:
+    """Cut or padded to that many rows."""
+    if len(array) >= rows:
+        return array[:rows]
+    xp = namespace(array)
+    return xp.concatenate([array, xp.full((rows - len(array), *array.shape[1:]), filler, array.dtype)])
+
+
+def padded(grid: Grid, capacity: int) -> Grid:
+    pins = None if grid.pins is None else with_rows(grid.pins, capacity + 1, np.nan)
+    tilts = None if grid.tilts is None else with_rows(grid.tilts, capacity)
+    plan = grid.plan and grid.plan._replace(marks=Marks(*(with_rows(column, capacity) for column in grid.marks)))
+    return Grid(with_rows(grid.nodes, capacity + 1, 1), with_rows(grid.spans, capacity), grid.count, pins, tilts, plan)
+
+
+class Subdivision(NamedTuple):
+    """For each interval: into how many pieces to cut it, and how much wider they are at its end than at its start."""
+
+    pieces: Array
+    growth: Array
+
+
+def halving(grid: Grid) -> Subdivision:
+    xp = namespace(grid.nodes)
+    return Subdivision(xp.where(grid.used, 2 - grid.instants, 0), xp.ones_like(grid.spans))
+
+
+def subdivided(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) -> tuple[Grid, Array, Array, Array]:
+    """Also, for each new interval, the old one that holds it, and the shares of that at which it begins and ends."""
+    xp, index = namespace(grid.nodes), np.arange(capacity)
+    ends = xp.cumsum(cuts.pieces)
+    used, parent = index < ends[-1], xp.minimum(xp.searchsorted(ends, index, side="right"), grid.count - 1)
+    pieces, growth = cuts.pieces[parent], cuts.growth[parent]
+    place = index - ends[parent] + pieces
+
+    def share(place: Array) -> Array:
+        even = xp.minimum(place / pieces, 1).astype(grid.nodes.dtype)
+        return xp.where(growth == 1, even, (growth**even - 1) / xp.where(growth == 1, 1, growth - 1))
+
+    begin, end = share(place), share(place + 1)
+    nodes = xp.append(xp.where(used, grid.nodes[parent] + begin * grid.widths[parent], 1), xp.ones(1, begin.dtype))
+    spans = xp.where(place == 0, grid.spans[parent], 0) if keep_periods else xp.diff(nodes)
+    pins = None if grid.pins is None else xp.append(xp.where(place == 0, grid.pins[parent], xp.nan), xp.nan)
+    plan = grid.plan and grid.plan._replace(marks=Marks(*(column[parent] for column in grid.marks)))
+    finer = Grid(nodes, spans, ends[-1], pins, None, plan)
+    if plan is not None:
+        opens = used & (place == 0)
+        finer = finer.with_marks(acting=plan.marks.acting & opens[:, None], loose=plan.marks.loose & opens)
+    return finer, parent, begin, end
+
+
+def aligned(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool) -> Grid:
+    """With a node at each of the first `spare` breakpoints, for which it must have room. Nodes near one give way."""
+    grid = jax.tree.map(jnp.asarray, grid)
+    times, _ = breakpoints.listed(spare)
+    fractions = (times - breakpoints.start) / breakpoints.horizon
+    index = jnp.arange(grid.nodes.size)
+    pins = jnp.full(index.size, jnp.nan, dtype=float) if grid.pins is None else grid.pins
+
+    place = jnp.searchsorted(fractions, grid.nodes)
+    sides = jnp.clip(jnp.stack([place - 1, place]), 0, spare - 1)
+    gaps = jnp.abs(fractions[sides] - grid.nodes)
+    nearest, gap = jnp.where(gaps[0] < gaps[1], *sides), gaps.min(axis=0)
+    inner = (index > 0) & (index < grid.count)
+    same = inner & (gap <= 4 * breakpoints.margin / breakpoints.horizon)
+    gives_way = inner & ~same & jnp.isnan(pins) & (gap < NEAR * jnp.append(grid.widths, 0))
+    taken = jnp.zeros(spare, dtype=bool).at[nearest].max(same)
+
+    nodes = jnp.concatenate(
+        [jnp.where(gives_way | (index > grid.count), jnp.inf, grid.nodes), jnp.where(taken, jnp.inf, fractions)]
+    )
+    order, count = jnp.argsort(nodes)[: index.size], jnp.isfinite(nodes).sum() - 1
+    pins = jnp.where(index < count, jnp.concatenate([jnp.where(same, times[nearest], pins), times])[order], jnp.nan)
+    nodes = jnp.minimum(nodes[order], 1)
+    spans = jnp.pad(grid.spans, (0, 1 + spare))[order][:-1] if keep_periods else jnp.diff(nodes)
+    return Grid(nodes, jnp.where(index[:-1] < count, spans, 0), count, pins)

@@ -1,0 +1,187 @@
+"""What a problem decides and what limits it, before there is any grid."""
+
+import copy
+import dataclasses
+from collections.abc import Collection
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecojax.core.choices import chosen_bounds, chosen_vector, with_chosen
+from ecojax.core.named import stack
+from ecojax.core.problem import Problem
+from ecojax.core.readings import (
+    bound_vectors,
+    constraint_names,
+    controls_of,
+    has_free_horizon,
+    horizon_range,
+    idle_controls,
+    states_of,
+)
+from ecojax.core.tracing import inputs_read, trace_of
+from ecojax.optimization.transcription.constraints import Rows
+from ecojax.optimization.transcription.decisions import DecisionSpace, Kinds
+from ecojax.optimization.transcription.event_grid import node_times
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.structure.lags import lags_of
+from ecojax.structure.roles import roles_of
+from ecojax.systems.choose import dynamics_of, series_names, switches_for
+from ecojax.systems.ode import OdeDynamics
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The sizes and kinds of a transcribed problem.
+
+    Attributes:
+        values: how many entries the dynamics' vector has. The first `states` are states, and the last
+            `named_states` of those have names.
+        held: how many decision columns travel on in a stage's state.
+        owners: with `signs`, each constraint row's constraint and side. The first `path_rows` hold along the path,
+            but `sudden_rows` of those at pulses only.
+        limits_controls: whether a path constraint reads the controls.
+        depth: the most steps that one interval may take.
+        moves: whether the grid has a plan whose anchors may move.
+        is_discrete: whether the states change at pulses only.
+        is_periodic: whether the grid must repeat with the lags, and so can only be halved.
+    """
+
+    sign: float
+    values: int
+    states: int
+    named_states: int
+    series: int
+    held: int
+    subjects: tuple[str, ...]
+    constraints: int
+    owners: tuple[int, ...]
+    signs: tuple[float, ...]
+    path_rows: int
+    sudden_rows: int
+    limits_controls: bool
+    has_periods: bool
+    has_thresholds: bool
+    steps_are_free: bool
+    depth: int
+    pulses: int
+    switches: int | None
+    has_plan: bool
+    moves: bool
+    is_discrete: bool
+    is_periodic: bool
+
+
+def has_plan(problem: Problem) -> bool:
+    """Whether its grid needs one."""
+    if problem.pulses or problem.on_off or roles_of(problem).moments:
+        return True
+    return bool(problem.choose and switches_for(problem).in_time)
+
+
+def needs_periodic_grid(problem: Problem) -> bool:
+    """Whether a control acts late on what a path constraint limits.
+
+    The constraint must then hold a lag after each node, or the control would swing unseen between the nodes there.
+    """
+    lags = lags_of(problem)
+    return lags is not None and bool(lags.controls.size) and any(c.kind == "always" for c in problem.constraints)
+
+
+def kinds_of(problem: Problem) -> Kinds:
+    roles, controls = roles_of(problem), controls_of(problem)
+
+    def among(names: Collection[str]) -> tuple[bool, ...]:
+        return tuple(map(bool, controls.spread([name in names for name in controls.names])))
+
+    return Kinds(
+        reads=(among(()),) * len(roles.moments) + tuple(map(among, roles.of_pulses)),
+        conditional=(False,) * len(roles.moments) + tuple(pulse.when is not None for pulse in problem.pulses),
+        lasting=among(roles.lasting),
+        binary=among(problem.on_off),
+        has_periods=problem.periods is not None,
+    )
+
+
+class Layout:
+    """A problem's dynamics, constraint rows and decision vector.
+
+    Both ends of each interval are decisions if `ramps`, or if a constraint mixes controls with states or time,
+    which a mean alone could follow to first order only. Otherwise the controls are `tilted` on a grid to be refined.
+    """
+
+    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False, tilted: bool = False) -> None:
+        self.problem, self.stiff = problem, stiff
+        self.dynamics = dynamics_of(problem, stiff)
+        self.rows = Rows(self.dynamics, guard_states=tilted)
+        self.sign = -1.0 if problem.sense == "maximize" else 1.0
+        self.space = DecisionSpace(
+            *bound_vectors(problem),
+            idle=idle_controls(problem),
+            start=jnp.asarray(problem.start, dtype=float),
+            horizons=stack(horizon_range(problem)),
+            choices=jnp.stack([*chosen_bounds(problem), chosen_vector(problem)]),
+            ramps=ramps or (self.rows.are_mixed and problem.periods is None),
+            free=has_free_horizon(problem),
+            kinds=kinds_of(problem),
+        )
+        self.lower, self.upper = self.space.box()
+        # A decision that outlives its interval travels in the last entries of the stage's state.
+        holds_controls = problem.periods is not None or any(self.space.kinds.lasting)
+        self.held = self.space.width - (0 if holds_controls else self.space.first_constant)
+        self._rounding: Array | None = None
+
+    def at(self, chosen: Array | None) -> Self:
+        """With the dynamics and rows of these chosen constants."""
+        if chosen is None or not self.problem.choose:
+            return self
+        other = copy.copy(self)
+        # The grid follows the jumps that they move, and must find each where it expects.
+        dynamics = OdeDynamics.of(with_chosen(self.dynamics.problem, chosen), self.stiff, apart=False)
+        other.dynamics = dynamics if self._rounding is None else dynamics.rounded(self._rounding)
+        other.rows = self.rows.of(other.dynamics)
+        return other
+
+    def _chooses_times(self) -> bool:
+        def timings(chosen: Array) -> list[object]:
+            dynamics, end = self.at(chosen).dynamics, self.space.start + self.space.horizons[1]
+            read = [dynamics.numbers[place] for place in dynamics.switches.timing]  # type: ignore[union-attr]
+            return [read, dynamics.pulses and dynamics.pulses.timetable(end).entries]
+
+        return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.choices[2]).jaxpr))
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(
+            sign=self.sign,
+            values=jax.eval_shape(self.dynamics.initial).size,
+            states=self.dynamics.size,
+            named_states=states_of(self.problem).size,
+            series=len(series_names(self.problem)),
+            held=self.held,
+            subjects=self.dynamics.subjects(),
+            constraints=len(constraint_names(self.problem)),
+            owners=tuple(self.rows.owners.tolist()),
+            signs=tuple(self.rows.signs.tolist()),
+            path_rows=self.rows.path_count,
+            sudden_rows=sum(row.size for row in self.rows.sudden),
+            limits_controls=self.rows.limit_controls(),
+            has_periods=self.problem.periods is not None,
+            has_thresholds=bool(self.dynamics.switches and self.dynamics.switches.crossed),
+            steps_are_free=self.dynamics.steps_are_free,
+            depth=self.dynamics.depth,
+            pulses=len(self.problem.pulses),
+            switches=self.problem.switches,
+            has_plan=has_plan(self.problem),
+            moves=has_plan(self.problem) and bool(self.space.loose or self.space.free or self._chooses_times()),
+            is_discrete=roles_of(self.problem).is_discrete,
+            is_periodic=needs_periodic_grid(self.problem),
+        )
+
+    def times(self, grid: Grid, decisions: Array) -> Array:
+        if grid.plan is None:
+            return grid.times(self.space.start, self.space.horizon(decisions[0]))
+        return node_times(self.space, grid, decisions)

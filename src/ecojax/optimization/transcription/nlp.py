@@ -1,0 +1,133 @@
+"""A problem on one grid as a nonlinear program (NLP), and what the kernels that work on it take and give."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.core.status import RUNNING
+from ecojax.optimization.flow import is_known, namespace
+from ecojax.optimization.transcription.choose import transcribed
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.shooting import Transcription
+from ecojax.optimization.transcription.timeline import Room
+from ecojax.runtime.packing import Packed
+from ecojax.runtime.precision import epsilon
+
+REJOINED = RUNNING - 1
+"""The code of a start that was given up because it leads to an optimum that is known already."""
+
+
+class Scales(NamedTuple):
+    """Units that make the scaled problem the same whatever the user counts in.
+
+    Attributes:
+        decisions: of each column that lacks a bound.
+        cost: of the cost.
+        constraints: of each constraint row, for the optimiser.
+        violations: of each constraint row, for judging whether it is met.
+    """
+
+    decisions: Array
+    cost: Array
+    constraints: Array
+    violations: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Nlp:
+    """A problem with its discretisation and scaling.
+
+    Attributes:
+        step: the longest fixed step, as a fraction of the horizon.
+        room: for the steps, if there are delays.
+    """
+
+    packed: Packed
+    grid: Grid
+    step: Array
+    scales: Scales
+    tolerance: Array
+    stiff: bool = dataclasses.field(metadata=dict(static=True))
+    room: Room | None = None
+
+    def replace(self, **changes: object) -> "Nlp":
+        new = dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+        if new.room is None or not (is_known(new.step) and is_known(new.grid.count)):
+            return new
+        return dataclasses.replace(new, room=new.room.enough_for(new.grid, float(new.step)))
+
+    @property
+    def has_delays(self) -> bool:
+        return self.room is not None
+
+    @property
+    def problem(self) -> Problem:
+        return self.packed.unpack()
+
+    @property
+    def replay_rtol(self) -> Array:
+        return namespace(self.tolerance).clip(1e-4 * self.tolerance, 1e-12, 1e-7)
+
+    @property
+    def stationarity(self) -> Array:
+        """The optimality residual to stop at. It bounds the relative error that stopping leaves in the cost."""
+        xp = namespace(self.tolerance)
+        return xp.maximum(xp.minimum(1e-6, self.tolerance / 10), 0.3 * epsilon() ** 0.5)
+
+    @property
+    def barrier(self) -> Array:
+        """The barrier at which Newton may stop, relative to the cost."""
+        xp = namespace(self.tolerance)
+        return xp.maximum(xp.clip(1e-5 * self.tolerance, 1e-11, 1e-9), 10 * epsilon())
+
+    def transcription(self, stepped: bool = True) -> Transcription:
+        room = self.room if stepped else None
+        return transcribed(self.problem, self.stiff, self.grid, self.scales.decisions, self.step, room)
+
+
+class Iterate(NamedTuple):
+    """Where an optimiser stands, in the user's units and signed so that less is better.
+
+    Attributes:
+        rounding: how much the model's kinks were rounded.
+    """
+
+    decisions: Array
+    path_multipliers: Array
+    final_multipliers: Array
+    costates: Array
+    gradient: Array
+    residual: Array
+    rounding: Array
+    code: Array
+    iterations: Array
+    history: Array
+
+
+class Effort(NamedTuple):
+    """How an optimiser should begin, and when it should stop.
+
+    Attributes:
+        warm: whether the iterate is an optimum of a nearby NLP.
+        last: the count of iterations at which to give up.
+        polish: a factor of at most 1 on the residual that is enough. The cost is flat near an optimum, so the controls
+            need a smaller residual than it does. To miss that is no failure.
+        leader: the decisions of an optimum that another start has found, or NaN. Near them the code is `REJOINED`.
+        trial: an earlier count at which SPG gives up, unless it is well on its way.
+    """
+
+    warm: Array
+    last: Array
+    polish: Array
+    leader: Array
+    trial: Array | None = None
+
+    @classmethod
+    def cold(cls, start: Iterate, steps: int | Array) -> "Effort":
+        """With no leader and no polish."""
+        xp = namespace(start.residual)
+        return cls(xp.asarray(False), xp.asarray(steps), xp.ones_like(start.residual), xp.nan * start.decisions)

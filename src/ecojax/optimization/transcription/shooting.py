@@ -1,0 +1,347 @@
+"""A control problem as a chain of stages: one small decision vector for each interval of a grid."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.core.problem import Problem
+from ecojax.events.pulses import Pulses
+from ecojax.optimization.transcription.event_grid import Clock, at_levels, clock_of, columns_taken, filled
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.layout import Layout
+from ecojax.runtime.precision import epsilon
+from ecojax.runtime.reverse import change
+from ecojax.structure.controls import Control
+
+put = jax.lax.dynamic_update_index_in_dim
+
+
+def row(array: Array, k: Any) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, k, 0, keepdims=False, allow_negative_indices=False)
+
+
+class Rollout(NamedTuple):
+    """What some decisions lead to, by fixed steps. The cost is signed so that less is better.
+
+    Attributes:
+        past: with delays, what the gradient needs of each step.
+    """
+
+    decisions: Array
+    nodes: Array
+    cost: Array
+    path: Array
+    final: Array
+    past: Any = None
+
+
+def ramp(t0: Array, t1: Array, opening: Array, closing: Array) -> Control:
+    slope = (closing - opening) / jnp.where(t1 > t0, t1 - t0, 1)
+    return lambda t: opening + (t - t0) * slope
+
+
+class Transcription(Layout):
+    """Stages on a grid, in scaled decisions `z`: bounded columns run from 0 to 1.
+
+    Args:
+        units: of each column that lacks a bound.
+        step: the longest fixed step, as a fraction of the horizon.
+    """
+
+    def __init__(
+        self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, ramps: bool = False
+    ) -> None:
+        super().__init__(problem, stiff, ramps, grid.tilts is not None)
+        self._pulse_times: Array | None = None
+        self.grid, self.longest_step, space = grid, step, self.space
+        if grid.plan is not None:
+            self.clock = clock_of(space, grid)
+            fall, rise = jnp.pad(grid.plan.room, ((0, 0), (space.first_chosen, 0)), constant_values=jnp.inf)
+            reference = jnp.pad(grid.plan.reference, (space.first_chosen, 0))
+            self.lower, self.upper = (
+                jnp.maximum(self.lower, reference - fall),
+                jnp.minimum(self.upper, reference + rise),
+            )
+        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        self.origin = jnp.where(below, self.lower, jnp.where(above, self.upper, 0.0))
+        self.unit = jnp.where(below & above, jnp.where(above, self.upper, 0.0) - self.origin, units)
+        self.z_lower = jnp.where(below, 0.0, -jnp.inf)
+        self.z_upper = jnp.where(above, jnp.where(below, 1.0, 0.0), jnp.inf)
+
+        self.takes = self.decides = columns_taken(space, grid)
+        if any(space.kinds.binary):
+            self.decides &= space.columns(jnp.isnan(grid.marks.levels), True)
+        idle_weight = jnp.where(grid.widths > 0, grid.widths, 1 / grid.count)[:, None]
+        amounts = space.kinds.amounts & (not space.kinds.has_periods)
+        is_counted = np.concatenate([*[amounts] * (1 + space.ramps), np.ones(space.width - space.first_constant, bool)])
+        weights = grid.spans[:, None] / (1 + space.ramps)
+        if is_counted.any():
+            weights = jnp.where(is_counted, 1 / jnp.maximum(self.takes.sum(axis=0), 1), weights)
+        # Sums weighted by these are integrals over time, so no tolerance depends on the grid.
+        self.weights = jnp.where(self.decides, weights, idle_weight)
+
+    def rounded(self, rounding: Array) -> "Transcription":
+        """With the model's kinks rounded by this share of their size."""
+        stages = copy.copy(self)
+        stages.dynamics, stages.rows = self.dynamics.rounded(rounding), copy.copy(self.rows)
+        stages.rows.dynamics, stages._rounding = stages.dynamics, rounding
+        return stages
+
+    def follow_the_problem(self, chosen: Array) -> None:
+        """Give each pin the derivatives of the jump or pulse that it stands for. The best control jumps there too."""
+        grid, dynamics = self.grid, self.at(chosen).dynamics
+        if (pins := grid.pins) is None:
+            return
+        if (breakpoints := dynamics.breakpoints) is not None:
+            moved = jax.lax.map(breakpoints.near, jnp.where(jnp.isnan(pins), breakpoints.start, pins))
+            pins = jnp.where(jnp.isnan(pins), jnp.nan, moved)
+        if (pulses := dynamics.pulses) is not None and grid.plan is not None:
+            timetable = pulses.timetable(self.space.start + self.space.horizon(grid.plan.reference))
+            is_timed = grid.instants & (grid.marks.number >= 0)
+            leads = jnp.argmax(grid.marks.acting & ~pulses.has_condition, axis=1)
+            self._pulse_times = times = jnp.where(is_timed, timetable.of(leads, grid.marks.number), jnp.nan)
+            for sides in ((0, 1), (1, 0)):
+                pins = jnp.where(jnp.pad(is_timed, sides), jnp.pad(times, sides), pins)
+        self.grid = grid._replace(pins=pins)
+        if grid.plan is not None:
+            self.clock = clock_of(self.space, self.grid)
+
+    def _ends(self, k: Array, decision: Array) -> tuple[Array, Array]:
+        opening, closing = self.space.ends(decision, None if self.grid.tilts is None else row(self.grid.tilts, k))
+        amounts = self.space.kinds.amounts
+        return opening, jnp.where(amounts, opening, closing) if self.space.ramps and amounts.any() else closing
+
+    def _control(self, k: Array, t0: Array, t1: Array, decision: Array) -> Control:
+        opening, closing = self._ends(k, decision)
+        return (lambda t: opening) if opening is closing else ramp(t0, t1, opening, closing)
+
+    def scaled(self, decisions: Array) -> Array:
+        z = jnp.where(self.unit > 0, (decisions - self.origin) / jnp.where(self.unit > 0, self.unit, 1), 0.5)
+        return jnp.clip(z, self.z_lower, self.z_upper)
+
+    def unscaled(self, z: Array) -> Array:
+        return self.origin + self.unit * z
+
+    def in_force(self, rollout: Rollout) -> Array:
+        """The decisions that act on each interval, in the user's units."""
+        decisions = jnp.where(rollout.decisions == self.z_upper, self.upper, self.unscaled(rollout.decisions))
+        if self.grid.plan is not None:
+            return filled(self.space, self.grid, decisions)
+        if self.held:
+            held = rollout.nodes[1:, -self.held :]
+            decisions = jnp.concatenate([decisions[:, : -self.held], held], axis=1)
+        return decisions
+
+    def initial(self) -> Array:
+        return jnp.concatenate([self.dynamics.initial(), jnp.zeros(self.held)])
+
+    def _unpack(self, k: Any, state: Array, z: Array) -> tuple[Array, Array, Array, Array]:
+        decision, y = self.unscaled(z), state
+        if self.grid.plan is not None:
+            decision = at_levels(self.space, decision, row(self.grid.marks.levels, k))
+        if self.held:
+            y, kept = state[: -self.held], state[-self.held :]
+            kept = jnp.where(row(self.takes, k)[-self.held :], decision[-self.held :], kept)
+            decision = jnp.concatenate([decision[: -self.held], kept])
+        if self.grid.plan is not None:
+            t0, t1 = Clock(*(row(part, k) for part in self.clock)).times(decision[self.space.first_constant :])
+            return t0, t1, y, decision
+        horizon = self.space.horizon(decision)
+        t0, t1 = (self.problem.start + horizon * row(self.grid.nodes, i) for i in (k, k + 1))
+        if self.grid.pins is not None:
+            first, last = (row(self.grid.pins, i) for i in (k, k + 1))
+            t0, t1 = jnp.where(jnp.isnan(first), t0, first), jnp.where(jnp.isnan(last), t1, last)
+        return t0, t1, y, decision
+
+    def _longest(self, k: Array, t0: Array, t1: Array, decision: Array) -> Array:
+        """Steps stretch with their interval, since a change in their number would be a jump in the cost."""
+        if self.grid.plan is None:
+            return self.longest_step * self.space.horizon(decision)
+        opening, closing = row(self.clock.nominal, k)
+        stretch = jnp.where(closing > opening, (t1 - t0) / jnp.where(closing > opening, closing - opening, 1), 1)
+        horizon = self.space.horizon(self.grid.plan.reference)
+        return jax.lax.stop_gradient(self.longest_step * horizon * jnp.maximum(stretch, epsilon()))
+
+    def _from_the_start(self, here: "Transcription", is_first: Array, y: Array) -> Array:
+        """The initial values may be among the chosen."""
+        return y if here is self else y + jnp.where(is_first, here.dynamics.initial() - self.dynamics.initial(), 0)
+
+    def step_count(self, k: Any, state: Array, z: Array) -> Array:
+        t0, t1, _, decision = self._unpack(k, state, z)
+        here = self if self.dynamics.breakpoints is None else self.at(self.space.chosen(decision))
+        count = here.dynamics.count_steps(t0, t1, self._longest(k, t0, t1, decision))
+        return count if self.dynamics.pulses is None else jnp.where(row(self.grid.instants, k), 1, count)
+
+    def step(self, k: Any, j: Any, count: Any, state: Array, z: Array) -> Array:
+        t0, t1, y, decision = self._unpack(k, state, z)
+        here = self.at(self.space.chosen(decision))
+        y, pulses = self._from_the_start(here, (k == 0) & (j == 0), y), here.dynamics.pulses
+        longest, control = self._longest(k, t0, t1, decision), self._control(k, t0, t1, decision)
+
+        def flow() -> Array:
+            return here.dynamics.take_step(j, count, t0, t1, longest, y, control)
+
+        if pulses is None:
+            after = flow()
+        else:
+            act = functools.partial(self._act, pulses, k, (t0, t1), y, control(t0))
+            after = jax.lax.cond(row(self.grid.instants, k), act, flow)
+        return jnp.concatenate([after, decision[-self.held :]]) if self.held else after
+
+    def _act(self, pulses: Pulses, k: Array, ends: tuple[Array, Array], y: Array, u: Array) -> Array:
+        acting, (t0, t1) = row(self.grid.marks.acting, k), ends
+        if self._pulse_times is None:
+            return pulses.act(t0, y, u, acting)
+        # At either end of the horizon a pulse moves apart from its nodes, and some time flows between them.
+        time = row(self._pulse_times, k)
+        t = t0 + jnp.where((k == 0) & ~jnp.isnan(time), change(jnp.nan_to_num(time) - row(self.clock.nominal, k)[0]), 0)
+
+        def flowed(y: Array, length: Array) -> Array:
+            return y + change(length) * jax.lax.stop_gradient(jnp.nan_to_num(pulses.dynamics.drift(t0, y, u)))
+
+        return flowed(pulses.act(t, flowed(y, t - t0), u, acting), t1 - t)
+
+    def opening(self, k: Any, state: Array, z: Array) -> Array:
+        t0, _, y, decision = self._unpack(k, state, z)
+        here, acting = self.at(self.space.chosen(decision)), self.grid.plan and row(self.grid.marks.acting, k)
+        y, u = self._from_the_start(here, k == 0, y), self._ends(k, decision)[0]
+        return here.rows.on_opening(t0, y, u, acting, self.grid.plan and self.grid.plan.clearances)
+
+    def closing(self, k: Any, state: Array, z: Array) -> Array:
+        t0, t1, y, decision = self._unpack(k, state, z)
+        opening, closing = self._ends(k, decision)
+        rows, plan = self.at(self.space.chosen(decision)).rows, self.grid.plan
+        return rows.on_closing(t1, y, closing, t1 - t0, closing - opening, plan and plan.clearances)
+
+    def path_weights(self) -> Array:
+        """For each interval and path row, its share in an integral; 0 where the row does not hold."""
+        grid = self.grid
+        if self.dynamics.pulses is None:
+            return jnp.broadcast_to(grid.widths[:, None], (grid.spans.size, self.rows.path_count))
+        return self.rows.hold_on(grid) * jnp.where(grid.instants, 1 / grid.count, grid.widths)[:, None]
+
+    def ending(self, state: Array) -> tuple[Array, Array]:
+        """The signed cost and the final rows."""
+        t, y = self.problem.start + self.space.horizon(state), state[: state.size - self.held]
+        here = self.at(self.space.chosen(state))
+        return self.sign * here.dynamics.cost(t, y), here.rows.at_end(t, y)
+
+    def new_past(self) -> Any:
+        return None
+
+    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Any) -> tuple[Array, Any]:
+        count = self.step_count(k, before, z)
+
+        def step(j: Array, state: Array) -> Array:
+            return self.step(k, j, count, state, z)
+
+        if most_steps is None:
+            return jax.lax.fori_loop(0, count, step, before), past
+        if_needed = jax.checkpoint(lambda j, state: jax.lax.cond(j < count, step, lambda _, same: same, j, state))
+        return jax.lax.fori_loop(0, most_steps, if_needed, before) * jnp.where(count > most_steps, jnp.nan, 1), past
+
+    def roll(
+        self, z: Array, policy: Callable[[Any, Array], Array] | None = None, most_steps: int | None = None
+    ) -> Rollout:
+        """Follow the decisions `z`, or those that `policy(k, state)` makes on the way.
+
+        Given the `most_steps` of any interval, on a grid with no padding, JAX can differentiate it in reverse.
+        """
+
+        def cross(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            before, decisions, nodes, path, past = carry
+            here = row(z, k) if policy is None else policy(k, before)
+            after, past = self._across(k, before, here, most_steps, past)
+            if self.rows.path:
+                values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
+                path = put(path, values if self.grid.plan is None else jnp.where(row(holds, k), values, 0), k, 0)
+            return (
+                after,
+                decisions if policy is None else put(decisions, here, k, 0),
+                put(nodes, after, k + 1, 0),
+                path,
+                past,
+            )
+
+        state, capacity, holds = self.initial(), z.shape[0], self.path_weights() > 0
+        carry = (
+            state,
+            z,
+            jnp.tile(state, (capacity + 1, 1)),
+            jnp.zeros((capacity, self.rows.path_count)),
+            self.new_past(),
+        )
+        intervals = self.grid.count if most_steps is None else capacity
+        state, decisions, nodes, path, past = jax.lax.fori_loop(0, intervals, cross, carry)
+        cost, final = self.ending(state)
+        return Rollout(decisions, nodes, cost, path, final, past)
+
+    def new_checkpoints(self) -> Any:
+        return jnp.zeros((self.dynamics.depth, self.initial().size))
+
+    def back_across(
+        self, k: Any, before: Array, z: Array, checkpoints: Array, pull: Callable[..., Any], adjoint: Any
+    ) -> tuple[Any, Array]:
+        """Carry `adjoint` back over an interval's steps with `pull(step, state, adjoint)`.
+
+        JAX cannot reverse a loop of varying length, so this is the checkpointing that it would do.
+        """
+        count = self.step_count(k, before, z)
+
+        def retrace(j: Array, checkpoints: Array) -> Array:
+            return put(checkpoints, self.step(k, j, count, row(checkpoints, j), z), j + 1, 0)
+
+        def back(i: Array, adjoint: Any) -> Any:
+            j = count - 1 - i
+            return pull(lambda state, z: self.step(k, j, count, state, z), row(checkpoints, j), adjoint)
+
+        checkpoints = jax.lax.fori_loop(0, count - 1, retrace, put(checkpoints, before, 0, 0))
+        adjoint = jax.tree.map(lambda part: jnp.where(count > checkpoints.shape[0], jnp.nan, part), adjoint)
+        return jax.lax.fori_loop(0, count, back, adjoint), checkpoints
+
+    def _back(self, k: Array, rollout: Rollout, checkpoints: Any, adjoint: Any) -> tuple[Any, Any]:
+        """Carry the adjoints of the state and of the decision back over an interval."""
+        z = row(rollout.decisions, k)
+
+        def pull(step: Any, state: Array, adjoint: tuple[Array, Array]) -> tuple[Array, Array]:
+            by_state, by_decision = jax.vjp(step, state, z)[1](adjoint[0])
+            return by_state, adjoint[1] + by_decision
+
+        return self.back_across(k, row(rollout.nodes, k), z, checkpoints, pull, adjoint)
+
+    def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
+        """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
+        return self.pulled_back(rollout, cost_weight, path, final, self.new_checkpoints())[:2]
+
+    def pulled_back(
+        self, rollout: Rollout, cost_weight: Any, path: Array, final: Array, checkpoints: Any
+    ) -> tuple[Array, Array, Any]:
+        """`gradient`, and what it leaves in the checkpoints."""
+        closing = self.rows.closing_count
+
+        def cross(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            costate, gradient, costates, checkpoints = carry
+            k = self.grid.count - 1 - i
+            z, before = row(rollout.decisions, k), row(rollout.nodes, k)
+
+            def add_rows(rows: Any, state: Array, weights: Array, adjoint: Any) -> Any:
+                if not weights.size:
+                    return adjoint
+                return jax.tree.map(jnp.add, adjoint, jax.vjp(lambda *at: rows(k, *at), state, z)[1](weights))
+
+            adjoint = costate, jnp.zeros_like(z)
+            adjoint = add_rows(self.closing, row(rollout.nodes, k + 1), row(path, k)[:closing], adjoint)
+            adjoint, checkpoints = self._back(k, rollout, checkpoints, adjoint)
+            costate, slope = add_rows(self.opening, before, row(path, k)[closing:], adjoint)
+            return costate, put(gradient, slope, k, 0), put(costates, costate, k, 0), checkpoints
+
+        (costate,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
+        costates = jnp.tile(costate, (rollout.nodes.shape[0], 1))
+        carry = costate, jnp.zeros_like(rollout.decisions), costates, checkpoints
+        return jax.lax.fori_loop(0, self.grid.count, cross, carry)[1:]

@@ -1,0 +1,62 @@
+"""All tuning of the compiler. Nothing here changes a result by more than rounding."""
+
+import contextlib
+import contextvars
+import functools
+import warnings
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecojax.core.environment import FLAG_MAY_BE_LATE
+from ecojax.runtime import devices
+
+# On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
+# bring the time to compile a search down to a third.
+_QUICK_COMPILE: dict[str, object] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
+
+
+@functools.cache
+def _warn_if_loops_are_split() -> None:
+    """XLA reads its flags once, so the one that importing ecojax sets can come too late."""
+    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x))
+    if "xla_cpu_small_call" not in str(loop.lower(np.zeros(1000)).compile().as_text()):
+        warnings.warn(
+            "JAX was used before ecojax was imported, so solves will be many times slower. "
+            "Restart Python, and import ecojax first.",
+            stacklevel=2,
+        )
+
+
+_drafting = contextvars.ContextVar("drafting", default=False)
+
+
+@contextlib.contextmanager
+def drafts(wanted: bool = True) -> Iterator[None]:
+    """For work that is done once. Unoptimised code compiles in half the time, and runs three to five times as long."""
+    token = _drafting.set(wanted)
+    try:
+        yield
+    finally:
+        _drafting.reset(token)
+
+
+def is_drafting() -> bool:
+    return _drafting.get()
+
+
+def compiler_options(wide: bool, draft: bool) -> dict[str, object]:
+    """Return the options for the device in use. `wide` asks for the widest vector registers."""
+    if devices.in_use().platform != "cpu":
+        return {}
+    if FLAG_MAY_BE_LATE:
+        _warn_if_loops_are_split()
+    quick = _QUICK_COMPILE if jax.__version__.startswith("0.10.") else {}
+    if draft:
+        return quick | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
+    return quick | ({"xla_cpu_prefer_vector_width": 512} if wide else {})

@@ -1,0 +1,120 @@
+"""The ways in which a user may give controls, as one function of time."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ecojax.core.curves import Schedule
+from ecojax.core.errors import InputError, require_known
+from ecojax.core.groups import by_array
+from ecojax.core.model import as_parameter
+from ecojax.core.named import Named, places_of
+from ecojax.core.problem import Problem
+from ecojax.core.readings import controls_of, idle_controls
+from ecojax.core.roster import Roster, flat, shaped
+from ecojax.core.tracing import Stamp
+from ecojax.core.values import Table, as_number
+from ecojax.structure.schedule_table import is_table, read_schedule
+
+Control = Callable[[Any], Array]
+"""The controls at a time within one interval. Each interval gets its own: none is looked up by time."""
+Watch = Callable[..., Array]
+"""A function `(t, y, u)` of which a run keeps the largest values, such as a constraint's excess."""
+
+
+class GivenControls(eqx.Module):
+    """A schedule, a function of time that returns a dict, or a dict of numbers, functions and tables."""
+
+    source: Any
+    jumps: Array | None
+    _stamp: Stamp | None
+
+    def __init__(self, problem: Problem, source: Any, jumps: ArrayLike | None = None) -> None:
+        source = read_schedule(problem, source) if is_table(source) else source
+        if isinstance(source, Mapping | None):
+            source = Named((k, _as_control(problem, k, v)) for k, v in vars(Named(source or {})).items())
+        elif not callable(source):
+            raise InputError(
+                "Give controls by name: a dict such as dict(u=0.5), a Schedule, a table, or a function of time "
+                f"that returns a dict; not {type(source).__name__}."
+            )
+        elif not isinstance(source, Schedule):
+            source = as_parameter("controls", source)
+        if isinstance(source, Schedule):
+            _require_whole_arrays(problem, source)
+        self.source = source
+        self.jumps = (
+            None if jumps is None or not np.size(jumps) else as_number("jumps", jumps, scalar=False).reshape(-1)
+        )
+        self._stamp = Stamp(_read_at, source, 0.0) if _holds_code(source) else None
+
+    def declared(self, t: Array) -> Array | None:
+        """A quantity that jumps at the times which the user has named."""
+        return None if self.jumps is None else jnp.searchsorted(jnp.sort(self.jumps), t)
+
+    def vector(self, problem: Problem, t: Any) -> Array:
+        """The controls at `t`. One that was left out is as near to zero as its bounds allow."""
+        controls = controls_of(problem)
+        if not controls.has_arrays:
+            given = _read_at(self.source, t)
+            require_known("control", given, controls.names)
+            idle = idle_controls(problem)
+            return controls.vector(given[name] if name in given else idle[i] for i, name in enumerate(controls.names))
+        if isinstance(self.source, Schedule):
+            shapes, values = dict.fromkeys(self.source, ()), [self.source._vector_at(t)]
+        else:
+            given = _read_at(self.source, t)
+            values = [shaped(f"'{name}'", given[name], controls.places(name, "control").shape) for name in given]
+            shapes = dict(zip(given, map(np.shape, values), strict=True))
+        sources = _sources(controls, shapes)
+        pool = flat([idle_controls(problem), *values])
+        return pool[sources[0] : sources[-1] + 1] if (np.diff(sources) == 1).all() else pool[sources]
+
+
+def _sources(controls: Roster, shapes: Mapping[str, tuple[int, ...]]) -> np.ndarray:
+    """Where each control stands among the idle ones and then those given. An entry overrides its whole array."""
+    sources, begin, given = np.arange(controls.size), controls.size, []
+    for name, shape in shapes.items():
+        given.append((controls.places(name, "control"), begin + np.arange(math.prod(shape)).reshape(shape)))
+        begin += math.prod(shape)
+    for places, own in sorted(given, key=lambda pair: -pair[0].ndim):
+        sources[places] = own
+    return sources
+
+
+def _as_control(problem: Problem, name: str, value: Any) -> Any:
+    controls_of(problem).places(name, "control")
+    if name in problem._groups.arrays:
+        return as_parameter(name, value, problem._groups)
+    return as_parameter(name, value) if callable(value) else as_number(f"'{name}'", value)
+
+
+def _require_whole_arrays(problem: Problem, schedule: Schedule) -> None:
+    """Rows of values must have an entry for each group."""
+    controls = controls_of(problem)
+    for name, entries in by_array(schedule).items():
+        shape = problem._groups.shape(name)
+        if "[#" in entries[0] and name in controls.names and places_of(name, entries).shape != shape:
+            wanted = f"an array of shape {shape}" if shape else "one number"
+            raise InputError(f"The schedule of '{name}' needs at each time {wanted}.")
+        for entry in entries:
+            controls.places(entry, "control")
+
+
+def _read_at(source: Any, t: Array) -> Named:
+    if isinstance(source, Named):
+        return Named((name, value(t) if callable(value) else value) for name, value in vars(source).items())
+    if not isinstance(given := source(t), Mapping):
+        raise InputError("A control function must return a dict of the controls by name.")
+    return Named(given)
+
+
+def _holds_code(source: Any) -> bool:
+    entries = vars(source).values() if isinstance(source, Named) else [source]
+    return any(callable(entry) and not isinstance(entry, Schedule | Table) for entry in entries)

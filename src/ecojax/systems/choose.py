@@ -1,0 +1,49 @@
+"""The dynamics that suit a problem's kind of model."""
+
+from ecojax.core.age_model import AgeModel
+from ecojax.core.errors import InputError
+from ecojax.core.problem import Problem
+from ecojax.core.readings import states_of
+from ecojax.core.roster import Roster, roster
+from ecojax.structure.controls import GivenControls
+from ecojax.structure.switches import Switches, switches_of
+from ecojax.systems.age import AgeDynamics
+from ecojax.systems.dynamics import AbstractDynamics
+from ecojax.systems.ode import OdeDynamics
+
+_MOST_IMPLICIT_STATES = 300
+
+
+def is_age_structured(problem: Problem) -> bool:
+    return isinstance(problem.model, AgeModel)
+
+
+def dynamics_of(problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> AbstractDynamics:
+    """With their breakpoints and thresholds, as any run through time needs them."""
+    if own := getattr(problem.model, "_dynamics", None):
+        return own(problem, stiff)
+    return (AgeDynamics if is_age_structured(problem) else OdeDynamics).of(problem, stiff, controls)
+
+
+def switches_for(problem: Problem) -> Switches:
+    """With the controls left to an optimiser. An ensemble has those of the problem that it varies."""
+    return switches_of(problem.model.base if hasattr(problem.model, "_dynamics") else problem, None)  # type: ignore[attr-defined]
+
+
+def series_names(problem: Problem) -> tuple[str, ...]:
+    return series_of(problem).entries
+
+
+def require_ode(problem: Problem, what: str, instead: str = "") -> None:
+    if is_age_structured(problem):
+        raise InputError(f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip())
+
+
+def suits_implicit_steps(problem: Problem) -> bool:
+    """Whether to turn to them unasked. Each factorises a dense matrix, and a large one would seem to hang."""
+    return states_of(problem).size <= _MOST_IMPLICIT_STATES
+
+
+def series_of(problem: Problem) -> Roster:
+    """What `dynamics.series` holds."""
+    return roster(problem._groups, ("population",) * is_age_structured(problem) + tuple(problem.initial))
