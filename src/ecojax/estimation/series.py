@@ -12,7 +12,7 @@ import numpy as np
 from ecojax.core.errors import InputError
 from ecojax.core.groups import entry_name
 from ecojax.core.observation import Observation
-from ecojax.core.options import option
+from ecojax.core.options import either, option
 from ecojax.core.problem import Problem
 from ecojax.estimation.clock import Clock, Unit, as_moment
 from ecojax.estimation.quantities import Function, OneGroup, over_groups
@@ -89,7 +89,7 @@ class _Rows:
         origin = None if layout.origin is None else as_moment("the origin", layout.origin, table.dates)
         self.stamps = stamps = times_in(table, layout.time, origin)
         if not stamps.are_dates and (layout.unit or origin is not None):
-            what = option("unit" if layout.unit else "origin")
+            what = either("A unit", "--unit") if layout.unit else either("An origin", "--origin")
             raise InputError(
                 f"{what} goes with dates, and '{layout.time[0]}' holds numbers. Set the problem's start instead."
             )

@@ -110,7 +110,7 @@ class _Exporter:
             running=problem.running_cost and self.text(written.running),
             terminal=problem.terminal_cost and self.text(written.terminal),
             periods=problem.periods,
-            period=self.setting(problem.period),
+            period=None if problem.period is None else self.setting(problem.period),
             on_off=list(problem.on_off) or None,
             switches=problem.switches,
             **{name: self.text(written.along_the_path(own)) for name, own in functions.items() if own},
