@@ -224,9 +224,11 @@ class InteriorPoint:
         )
         stuck, last = point.damping > _MOST_DAMPING, point.iterations + 1 >= self.effort.last
         still = jnp.max(jnp.where(self.weights > 0, jnp.abs(sweep.gains[:, :, 0]), 0)) <= _POLISHED_MOVE
+        # Neighbouring rows of a path constraint trade their multipliers, which settle last.
         estimates = self.merit.response(self.merit.rows(point.rollout), penalty)[0]
-        drift = jnp.where(self.merit.equality, 0, jnp.abs(estimates - point.row_duals)).sum()
-        still &= drift <= _POLISHED_MOVE * (1 + jnp.abs(estimates).sum())
+        gaps = jnp.where(self.merit.equality, 0, estimates - point.row_duals)
+        drift, total = (jnp.abs(self.merit.row_weights(own)[0]).sum() for own in (gaps, 1 + jnp.abs(estimates)))
+        still &= drift <= _POLISHED_MOVE * total
         sharpest = penalty.barrier <= 1.01 * self.least_barrier
         # The multipliers magnify what is left of the violation, so they are right only after a step.
         polished = (
