@@ -132,7 +132,8 @@ def test_commands_at_once_fill_one_cache_and_the_next_traces_no_kernel(folder, t
         print(any("replay" in details for details in traced))"""
 
     def start(**environment):
-        options = dict(env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        env = os.environ | dict(JAX_COMPILATION_CACHE_DIR="") | environment
+        options = dict(env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
         return subprocess.Popen([sys.executable, "-c", "import ecojax\n" + code], **options)
 
     first, second = (process.communicate()[0].splitlines() for process in [start(), start()])

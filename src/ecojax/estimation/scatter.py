@@ -104,6 +104,7 @@ class Scatter:
             [series[..., None] + 0 * sizes[..., None] == np.arange(tops.size), sizes[..., None]], axis=-1
         )
 
+    @np.errstate(over="ignore")
     def _fitted_law(self, design: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, float]:
         """Regress squared residuals as normal data would have them. Return the terms, and twice the misfit."""
         inverse = np.linalg.pinv(design)

@@ -20,7 +20,6 @@ from ecojax.core.readings import (
     has_free_horizon,
     horizon_range,
     idle_controls,
-    initial_vector,
     states_of,
     values_at,
 )
@@ -308,7 +307,7 @@ def run_sweep(
         cost,
         last.history[: last.passes],
         time,
-        Curves(states, time, last.y[:, : initial_vector(problem).size]),
+        Curves(states, time, last.y[:, : len(states)]),
         ramped_schedule(controls_of(problem).entries, time, last.used, slopes),
         Curves(states, time, last.q),
     )
