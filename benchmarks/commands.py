@@ -20,6 +20,9 @@ COMMANDS = [
     *(f"solve {MODELS / name}.toml" for name in EXAMPLES.split()),
     *(f"solve {path}" for path in sorted(Path(__file__).with_name("grouped").glob("*.toml"))),
     f"simulate {MODELS / 'incubation.toml'}",
+    "equilibria rebelo2022/seasonal",
+    f"bifurcations {MODELS / 'rosenzweig_macarthur.toml'} --vary K=0.2:6",
+    f"bifurcations {MODELS / 'rosenzweig_macarthur.toml'} --vary K=0.2:6 --vary death=0.2:0.8",
     "report rebelo2022 --out r.html",
 ]
 

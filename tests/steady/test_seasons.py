@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import answer, model_file
 from scipy import integrate, optimize
 
 import ecojax as ej
+from ecojax.ensembles import evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*nothing uses")
 slow = pytest.mark.slow
@@ -142,6 +144,25 @@ def test_each_verb_has_the_seasonal_R0(load, tmp_path):
     assert (found.elasticities.beta, found.derivatives.w) == pytest.approx((1, np.diff(beside)[0] / 2e-4), rel=1e-5)
     assert not ej.verify(load(LATENT + 'claims = { R0 = "beta*8/(8.02*12.02)" }').replace(a=0.9)).holds
     assert f"{right:.5f}" in ej.report(problem, tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+@slow
+@pytest.mark.parametrize(
+    ("hosts", "in_lanes"),
+    [("0.5*(1 + b*sin(w*t)) - 0.5*S", [1, 1, 1]), ("S*(1 + b*sin(w*t) - S)", [1, 0, 0])],
+    ids=["linear", "logistic"],
+)
+def test_a_sweep_has_the_seasonal_R0_in_the_lanes_where_the_hosts_allow(hosts, in_lanes, load, monkeypatch):
+    text = LATENT.replace("0.02 - new - 0.02*S", f"{hosts} - new").replace("trend = 0", "trend = 0, b = 0.5")
+    problem, searched = load(text), []
+    members = pd.DataFrame(dict(beta=[3, 12.5, 90], a=[0.1, 0.9, 1], b=[0.5, 0.2, 0.9]))
+    general = evaluate.reproduction_numbers
+    monkeypatch.setattr(
+        evaluate, "reproduction_numbers", lambda job, rows: searched.extend(rows[:, 0]) or general(job, rows)
+    )
+    right = [ej.reproduction_number(problem.replace(**row)) for row in members.to_dict("records")]
+    assert ej.sweep(problem, members, outputs=["R0"]).R0.values == pytest.approx(right, rel=1e-5)
+    assert [beta not in searched for beta in members.beta] == in_lanes
 
 
 @slow

@@ -13,7 +13,7 @@ import numpy as np
 
 from ecojax.core.named import Named
 from ecojax.core.status import Code
-from ecojax.ensembles import evaluate
+from ecojax.ensembles import evaluate, seasonal
 from ecojax.ensembles.batches import PEAK_WATCHES, Columns, batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.design import centre_of
 from ecojax.ensembles.job import Job
@@ -125,8 +125,7 @@ class Work:
                     for name, column in way(values[redo]).items():
                         found[name][redo] = column
             if "R0" in self.job.request.outputs:
-                at_once = 1 if self.job.problem._groups.arrays else _R0_AT_ONCE
-                found |= in_batches(functools.partial(evaluate.reproduction_numbers, self.job), values, at_once)
+                found |= _reproduction_numbers(self.job, values)
         # R0 does not come from the run, so neither fails with the other.
         aside = ("code", "error", "baseline_cost", "relaxed_cost", "R0", "disease_free")
         results = [column for name, column in found.items() if name not in aside]
@@ -135,6 +134,25 @@ class Work:
         for column in results:
             column[code > Code.COMPLETED] = np.nan
         return found | dict(code=code)
+
+
+def _reproduction_numbers(job: Job, values: np.ndarray) -> Columns:
+    """Take a seasonal model's in the lanes, with ever more steps. The general search takes those that are left."""
+    numbers, flags = (
+        np.full(len(values), np.nan, values.dtype),
+        np.zeros((len(values), len(job.problem.initial) + 2), bool),
+    )
+    for steps in seasonal.STEPS:
+        if (left := np.isnan(numbers)).any() and (reference := seasonal.reference_of(job, steps)) is not None:
+            found = in_batches(functools.partial(seasonal.numbers, job, reference), values[left], seasonal.LANES)
+            numbers[left], flags[left] = found["R0"], found["disease_free"]
+    if (left := np.isnan(numbers)).any():
+        at_once = 1 if job.problem._groups.arrays else _R0_AT_ONCE
+        found = in_batches(functools.partial(evaluate.reproduction_numbers, job), values[left], at_once)
+        if left.all():
+            return found
+        numbers[left], flags[left] = found["R0"], found["disease_free"]
+    return dict(R0=numbers, disease_free=flags)
 
 
 _outputs = compiled(evaluate.optimal_outputs)

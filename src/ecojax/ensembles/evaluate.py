@@ -24,6 +24,7 @@ from ecojax.runtime.lanes import each_member, in_lanes
 from ecojax.runtime.packing import Packed
 from ecojax.steady.demography import net_reproduction, population_of
 from ecojax.steady.examination import field_of, is_unsteady
+from ecojax.steady.field import Field
 from ecojax.steady.next_generation import reproduction
 from ecojax.stepping.solvers import RK4
 from ecojax.structure.forcing import even_coarseness
@@ -202,9 +203,16 @@ def by_optimising(job: Job, values: Array, request: Request, guess: Guess, propo
     return each_member(optimise, (values, proposals))
 
 
+def R0_outputs(field: Field, number: Array, state: Array, has_rivals: Array | bool) -> Named:
+    """`disease_free` has the states present where R0 is taken, then whether it has rivals, and whether it exists."""
+    present = {name: there.any() for name, there in vars(field.layout.named(state > 0)).items()}
+    flags = [*(present.get(name, False) for name in field.problem.initial), has_rivals, jnp.isfinite(number)]
+    return Named(dict(R0=jnp.where(flags[-1], number, jnp.nan), disease_free=jnp.stack(flags)))
+
+
 @kernel
 def reproduction_numbers(job: Job, values: Array) -> Named:
-    """`disease_free` has the states present where R0 is taken, then whether it has rivals, and whether it exists.
+    """Return each member's R0 by the general search.
 
     This runs on the CPU, since a GPU would call the host's LAPACK for each member's eigenvalues.
     """
@@ -216,12 +224,6 @@ def reproduction_numbers(job: Job, values: Array) -> Named:
         field = field_of(problem, False, "R0")
         found = reproduction(field)
         found = found._replace(R0=jnp.where(is_unsteady(field), jnp.nan, found.R0))
-        present = {name: there.any() for name, there in vars(field.layout.named(found.state > 0)).items()}
-        flags = [
-            *(present.get(name, False) for name in problem.initial),
-            found.is_one_of_several,
-            jnp.isfinite(found.R0),
-        ]
-        return Named(dict(R0=jnp.where(flags[-1], found.R0, jnp.nan), disease_free=jnp.stack(flags)))
+        return R0_outputs(field, found.R0, found.state, found.is_one_of_several)
 
     return jax.lax.map(number, values)
