@@ -90,3 +90,11 @@ import pytest
 with pytest.raises(ej.InputError, match="Count the time from 0"):
     ej.simulate(GROWTH.replace(start=2020))
 """)
+
+
+def test_a_seasonal_R0_asks_for_float64():
+    in_float32("""
+import pytest
+with pytest.raises(ej.InputError, match="depends on time needs float64"):
+    ej.reproduction_number(ej.load("rebelo2022/seasonal"))
+""")

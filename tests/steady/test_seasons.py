@@ -163,6 +163,7 @@ def test_a_sweep_has_the_seasonal_R0_in_the_lanes_where_the_hosts_allow(hosts, i
     right = [ej.reproduction_number(problem.replace(**row)) for row in members.to_dict("records")]
     assert ej.sweep(problem, members, outputs=["R0"]).R0.values == pytest.approx(right, rel=1e-5)
     assert [beta not in searched for beta in members.beta] == in_lanes
+    assert ej.sweep(problem, members, outputs=["R0"], precision="float32").R0.values == pytest.approx(right, rel=1e-3)
 
 
 @slow

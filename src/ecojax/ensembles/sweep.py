@@ -109,10 +109,11 @@ def sweep(
     tolerance = require_between(
         "tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1
     )
-    if not float64 and problem.start != 0:
-        corners = (problem.replace(**dict(zip(members.names, row, strict=True))) for row in corners_of(members.values))
-        float64 = jax.config.read("jax_enable_x64") and any(map(starts_late, corners))
     job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
+    if not float64 and jax.config.read("jax_enable_x64"):
+        # The search for R0 needs the digits, and so does a time that is large beside the horizon.
+        corners = (problem.replace(**dict(zip(members.names, row, strict=True))) for row in corners_of(members.values))
+        float64 = "R0" in job.request.outputs or (problem.start != 0 and any(map(starts_late, corners)))
     require_count("starts", starts, most=1000)
     other_precision = float64 != jax.config.read("jax_enable_x64")
     stepped, alike = with_shared_breakpoints(job, members.values, optimize)

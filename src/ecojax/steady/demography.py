@@ -24,7 +24,7 @@ from ecojax.runtime.precision import GOLDEN, epsilon, smallest_normal
 from ecojax.runtime.reverse import change, once_differentiable
 from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.period import counts_in_common
-from ecojax.steady.seasons import is_not_periodic, seasons_of, span_of, why_not_periodic
+from ecojax.steady.seasons import is_not_periodic, require_digits_for_seasons, seasons_of, span_of, why_not_periodic
 from ecojax.systems.age import AgeDynamics, over_ages
 
 _CELLS, _SEASONAL_CELLS, _SAMPLED_CELLS = 20_000, 4096, 64
@@ -117,6 +117,7 @@ def _examine(problem: Problem) -> tuple[Array, Array | None, Array]:
 def population_of(problem: Problem, what: str) -> Population:
     if not _reads_the_time(problem):
         return Population(problem, None, False)
+    require_digits_for_seasons(what)
     varies, period, is_unsteady = _examine(problem)
     if not is_traced(varies) and is_unsteady:
         raise InputError(f"{what} {why_not_periodic(problem, None if period is None else float(period))}")

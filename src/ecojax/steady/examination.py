@@ -26,6 +26,7 @@ from ecojax.steady.seasons import (
     differs_in_later_periods,
     holds_somewhere,
     is_not_periodic,
+    require_digits_for_seasons,
     seasons_of,
     span_of,
     why_not_periodic,
@@ -195,6 +196,8 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     field = with_fields(found.blank, problem=problem, mean=Mean.at(0.0))
     if average is not False:
         return with_fields(field, kind="ode", mean=_mean_for(problem, average, found, what))
+    if reads_the_time(problem) and not changing_pulses(problem) and (is_traced(found) or found.varies):
+        require_digits_for_seasons(what)
     if is_traced(found):
         return field
     if not found.varies:

@@ -9,11 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ecojax.core.copies import with_fields
+from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range, resolve
 from ecojax.core.roster import shaped
 from ecojax.events.breakpoints import MOST_BREAKPOINTS
-from ecojax.runtime.precision import epsilon
+from ecojax.runtime.precision import epsilon, is_single
 from ecojax.runtime.program import Operation
 from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import dynamics_of
@@ -111,6 +112,12 @@ def is_not_periodic(problem: Problem, rates: Term, period: Array) -> Array:
 
     is_sampled = differs_in_later_periods(problem, rates, period, lambda shares: problem.start + shares * period)
     return jnp.isnan(period) | is_sampled | holds_somewhere(problem, differs)
+
+
+def require_digits_for_seasons(what: str) -> None:
+    """Refuse float32, in which the times of later periods are too rounded to tell whether a model repeats."""
+    if is_single():
+        raise InputError(f"{what} of a model that depends on time needs float64. Unset JAX_ENABLE_X64.")
 
 
 def why_not_periodic(problem: Problem, period: float | None) -> str:
