@@ -15,7 +15,7 @@ from ecojax.core import progress
 from ecojax.core.stamping import untitled
 from ecojax.runtime import cache, fingerprint, kernels
 from ecojax.steady.examination import field_of
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 
 TEXT = 'states = {{ x = 2 }}\nparameters = {{ r = 3 }}\nequations = {{ x = "{}" }}'
 
@@ -28,7 +28,7 @@ def folder(tmp_path, monkeypatch):
 
 @kernels.kernel
 def _first_rate(problem):
-    return OdeDynamics(problem).rates(0.0, OdeDynamics(problem).initial(), np.zeros(len(problem.bounds)))[0]
+    return OdeSystem(problem).rates(0.0, OdeSystem(problem).initial(), np.zeros(len(problem.bounds)))[0]
 
 
 def rate_in_a_new_process(problem, monkeypatch):

@@ -41,7 +41,7 @@ from ecojax.runtime.xla import drafts, is_drafting
 from ecojax.simulation.figures import look_of
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import dynamics_of
+from ecojax.systems.choose import system_of
 
 MOST_CONTROLS = 6
 # How many random controls are tried at each point of a strategy, to learn the signs of the cost's terms.
@@ -74,15 +74,15 @@ def _audit(
 
     def total(weights: Array) -> tuple[Array, Array]:
         weighted = problem.replace(**{"trading off": 1, "burden weight": weights[0], "spending weight": weights[1]})
-        dynamics = dynamics_of(weighted, stiff)
-        path = dynamics.follow(
+        system = system_of(weighted, stiff)
+        path = system.follow(
             time, count, lambda k: lambda t: course.controls[k] + course.slopes[k] * (t - time[k]), 1e-9
         )
-        return dynamics.cost(time[-1], path.values[-1]) + path.correction, path.values
+        return system.cost(time[-1], path.values[-1]) + path.correction, path.values
 
     def changes(t: Array, y: Array, u: Array) -> Array:
-        dynamics = dynamics_of(problem)
-        point = t, *dynamics.point(t, y, u), values_at(problem, t)
+        system = system_of(problem)
+        point = t, *system.point(t, y, u), values_at(problem, t)
         return jnp.concatenate(part.accounts.changes(*point))
 
     totals, values = jax.lax.map(total, jnp.eye(2))
@@ -91,10 +91,10 @@ def _audit(
 
 def _count_terms(accounts: Accounts, problem: Problem) -> list[int]:
     def changes(problem: Problem) -> list[Array]:
-        dynamics, t = dynamics_of(problem), problem.start
-        x, u = dynamics.point(t, dynamics.initial(), idle_controls(problem))
+        system, t = system_of(problem), problem.start
+        x, u = system.point(t, system.initial(), idle_controls(problem))
         # This refuses a cost that is not one number, before it is taken apart.
-        dynamics.integrands(t, x, u)
+        system.integrands(t, x, u)
         return accounts.changes(t, x, u, values_at(problem, t))
 
     return [terms.size for terms in jax.eval_shape(changes, problem)]

@@ -12,7 +12,7 @@ from ecojax.ensembles.job import Job
 from ecojax.runtime import devices
 from ecojax.runtime.lanes import batches_of
 from ecojax.stepping.delayed import ring_shape
-from ecojax.systems.choose import dynamics_of, is_age_structured
+from ecojax.systems.choose import is_age_structured, system_of
 
 Columns = dict[str, np.ndarray]
 PEAK_WATCHES = 512
@@ -53,17 +53,17 @@ def usual_chunk(job: Job, optimize: bool) -> int:
 
 def bytes_of_a_member(job: Job, rows: int, optimize: bool = False, stiff: bool = False) -> int:
     """An upper estimate, for a member that keeps its states at `rows` times."""
-    dynamics = dynamics_of(job.problem)
+    system = system_of(job.problem)
     problem, states = job.problem, states_of(job.problem).size
-    size = dynamics.size + 1 + len(constraint_names(problem)) + 2 * controls_of(problem).size
+    size = system.size + 1 + len(constraint_names(problem)) + 2 * controls_of(problem).size
     # An implicit step, and a Newton step of the optimiser, hold matrices over the ODE states.
     matrices = (stiff or optimize) * _STAGES * (states + 1) ** 2
     # A contact matrix may be computed from what is varied.
     matrices += states**2 * bool(problem._groups.arrays)
-    past = dynamics.delays and _COPIES_TO_SIMULATE * math.prod(ring_shape(dynamics.delays.found.states.size, rows))
+    past = system.delays and _COPIES_TO_SIMULATE * math.prod(ring_shape(system.delays.found.states.size, rows))
     others = matrices + (past or 0)
     if optimize:
-        return 8 * (size * (_COPIES_TO_OPTIMISE * rows + 4 * dynamics.depth) + others + 2**14)
+        return 8 * (size * (_COPIES_TO_OPTIMISE * rows + 4 * system.depth) + others + 2**14)
     tangents = job.request.gradient * len(job.request.names)
     return 8 * (1 + tangents) * (size * (_COPIES_TO_SIMULATE * rows + _STAGES) + others)
 

@@ -17,21 +17,21 @@ from ecojax.optimization.transcription.timeline import Room, Timeline
 class DelayedEnsembleTranscription(Transcription):
     """It has no rows. No member's past is kept, so the gradient rolls each again."""
 
-    dynamics: Any
+    system: Any
 
     def __init__(self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: Room) -> None:
         super().__init__(problem, stiff, grid, units, step)
 
         def member(values: Array, timeline: Timeline | None = None) -> DelayedTranscription:
-            return DelayedTranscription(self.dynamics.model.member(values), stiff, grid, units, step, room, timeline)
+            return DelayedTranscription(self.system.model.member(values), stiff, grid, units, step, room, timeline)
 
-        self._member, values = member, self.dynamics.model.rows
+        self._member, values = member, self.system.model.rows
         self._members = values, jax.lax.map(lambda values: member(values).timeline, values)
 
     def _together(self, nodes: Array, held: Array) -> Array:
         """From each member's rows over the grid."""
         own = nodes[:, :, : nodes.shape[2] - self.held]
-        return jnp.concatenate([jax.vmap(self.dynamics.joined, 1)(own), held[:, held.shape[1] - self.held :]], axis=1)
+        return jnp.concatenate([jax.vmap(self.system.joined, 1)(own), held[:, held.shape[1] - self.held :]], axis=1)
 
     def roll(self, z: Array, policy: Callable[..., Array] | None = None, most_steps: int | None = None) -> Rollout:
         nodes = jax.lax.map(lambda member: self._member(*member).roll(z).nodes, self._members)
@@ -41,7 +41,7 @@ class DelayedEnsembleTranscription(Transcription):
 
     def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
         (by_end,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
-        weights = self.sign * self.dynamics.apart(by_end[: by_end.size - self.held])[:, self.dynamics.central.size]
+        weights = self.sign * self.system.apart(by_end[: by_end.size - self.held])[:, self.system.central.size]
 
         def of_member(given: tuple[tuple[Array, Timeline], Array]) -> tuple[Array, Array]:
             stages = self._member(*given[0])

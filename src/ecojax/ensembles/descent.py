@@ -21,7 +21,7 @@ from ecojax.optimization.solvers.augmented_lagrangian import optimality_residual
 from ecojax.optimization.solvers.spg import SpectralState, spectral_projected_gradient
 from ecojax.runtime.kernels import kernel
 from ecojax.stepping.solvers import RK4
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 
 # A block waits for its slowest lane. So after each of these numbers of gradients, the unfinished form new blocks.
 _ROUNDS = (12, 8, 12, 24, 48, 200)
@@ -52,10 +52,10 @@ def _costs(job: Job, values: Array, z: Array, steps: int) -> Array:
 
     def cost(row: Array, y: Array) -> Array:
         problem = job.member(row)
-        return (-1 if problem.sense == "maximize" else 1) * OdeDynamics(problem).cost(job.times(problem)[-1], y)
+        return (-1 if problem.sense == "maximize" else 1) * OdeSystem(problem).cost(job.times(problem)[-1], y)
 
     term = diffrax.ODETerm(jax.jit(rates, inline=True))
-    y = jax.vmap(lambda row: OdeDynamics(job.member(row)).initial(), out_axes=1)(values)
+    y = jax.vmap(lambda row: OdeSystem(job.member(row)).initial(), out_axes=1)(values)
     by_step = jnp.repeat(jnp.moveaxis(z, 0, -1), steps, axis=0)
     return jax.vmap(cost, (0, 1))(values, jax.lax.scan(step, y, (width * jnp.arange(len(by_step)), by_step))[0])
 

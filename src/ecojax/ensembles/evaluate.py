@@ -29,8 +29,8 @@ from ecojax.steady.next_generation import reproduction
 from ecojax.stepping.solvers import RK4
 from ecojax.structure.forcing import even_coarseness
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import dynamics_of, is_age_structured
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.choose import is_age_structured, system_of
+from ecojax.systems.ode import OdeSystem
 
 # Halving RK4's step divides its error by 16, and that of a peak by 8 on average but erratically. These leave a margin.
 _RICHARDSON, _RICHARDSON_OF_A_PEAK = 8, 1.5
@@ -46,7 +46,7 @@ def _steps_across(width: Array, steps: Array) -> Array:
 def _is_resolved(job: Job, row: Array, steps: Array) -> Array:
     """Return whether the finer run's steps see all that depends on the time. If not, both runs may miss it alike."""
     problem = job.member(row)
-    if (reach := dynamics_of(problem, False, job.controls).reach) is None:
+    if (reach := system_of(problem, False, job.controls).reach) is None:
         return jnp.array(True)
     times = job.times(problem)
 
@@ -66,7 +66,7 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
         def of_member(row: Any, y: Any) -> list[Array]:
             if not has_breakpoints:
                 return job.rates(row, s, y)
-            breakpoints = dynamics_of(job.member(row), False, job.controls).breakpoints
+            breakpoints = system_of(job.member(row), False, job.controls).breakpoints
             margin = 4 * breakpoints.margin / breakpoints.horizon  # type: ignore[union-attr]
             return job.rates(row, jnp.clip(s, job.nodes[k] + margin, job.nodes[k + 1] - margin), y)
 
@@ -96,13 +96,13 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
 
     def conclude(row: Array, y: Array, peak: Array, curves: Array | None) -> tuple[Outputs, Array]:
         problem = job.member(row)
-        cost = OdeDynamics(problem).cost(job.times(problem)[-1], y)
+        cost = OdeSystem(problem).cost(job.times(problem)[-1], y)
         reported = None if curves is None else curves[job.reported]
         return job.outputs(problem, cost, y[:size], peak, reported) | {"_end": y[:size]}, cost
 
     columns = list(values.T)
     term: Any = diffrax.ODETerm(jax.jit(rates, inline=True))
-    y = jax.vmap(lambda row: OdeDynamics(job.member(row)).initial(), out_axes=1)(values)
+    y = jax.vmap(lambda row: OdeSystem(job.member(row)).initial(), out_axes=1)(values)
     (last, peak), curves = jax.lax.scan(cross, (y, y[:size]), jnp.arange(job.nodes.size - 1))
     curves = None if curves is None else jnp.concatenate([y[None, :size], curves])
     return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves)
@@ -139,16 +139,16 @@ def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
 def adaptively(job: Job, values: Array, stiff: bool) -> Named:
     def evaluate(row: Array) -> tuple[Outputs, Array]:
         problem = job.member(row)
-        dynamics, wants_peaks = dynamics_of(problem, stiff, job.controls), "peak" in job.request.outputs
+        system, wants_peaks = system_of(problem, stiff, job.controls), "peak" in job.request.outputs
         # An age-structured model's peaks are read at the ends of its intervals.
         pieces = max(1, PEAK_WATCHES // (job.nodes.size - 1)) if wants_peaks and is_age_structured(problem) else 1
         coarse = job.times(problem)
         times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
-        path = dynamics.follow(
-            times, times.size - 1, lambda _: dynamics.given_controls, 1e-3 * job.tolerance, maxima=wants_peaks
+        path = system.follow(
+            times, times.size - 1, lambda _: system.given_controls, 1e-3 * job.tolerance, maxima=wants_peaks
         )
-        cost = dynamics.cost(times[-1], path.values[-1]) + path.correction
-        curves = jax.vmap(dynamics.series)(coarse, path.values[::pieces])
+        cost = system.cost(times[-1], path.values[-1]) + path.correction
+        curves = jax.vmap(system.series)(coarse, path.values[::pieces])
         found = job.outputs(
             problem, cost, curves[-1], path.maxima, curves[job.reported] if job.request.needs_curves else None
         )
@@ -167,7 +167,7 @@ def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
     problem, course = with_chosen(job.member(row), found.course.chosen), found.course
     if is_age_structured(problem):
         problem = problem.replace(cells=course.values.shape[1] - len(problem.initial) - 1)
-    series = jax.vmap(dynamics_of(problem).series)(course.time, course.values)
+    series = jax.vmap(system_of(problem).series)(course.time, course.values)
     when = course.time[0] + (course.time[-1] - course.time[0]) * job.nodes[job.reported]
 
     def resampled(columns: Array) -> Array:

@@ -17,7 +17,7 @@ from ecojax.core.version import __version__
 from ecojax.ensembles.job import Job
 from ecojax.optimization.transcription.constraints import Rows
 from ecojax.runtime.kernels import compiled
-from ecojax.systems.choose import dynamics_of
+from ecojax.systems.choose import system_of
 
 _LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "eig", "eigh", "svd", "schur", "tridiagonal_solve"}
 
@@ -80,17 +80,17 @@ def _probes(job: Job, rows: Any, shares: Any) -> Any:
 
     def probe(row: Any, share: Any) -> Any:
         problem = job.member(row)
-        dynamics, horizon = dynamics_of(problem), horizon_range(problem)[1]
-        t, y = problem.start + share * horizon, dynamics.initial() * (0.5 + share) + 0.1 * share
-        u, limits = job.controls.vector(problem, t) + 0.1 * share, Rows(dynamics)
-        moved = dynamics.step(0, 1, t, t + 1e-4 * horizon, y, lambda _: u) - y
-        curves = dynamics.series(t, y) * (1 + job.nodes[job.reported, None])
+        system, horizon = system_of(problem), horizon_range(problem)[1]
+        t, y = problem.start + share * horizon, system.initial() * (0.5 + share) + 0.1 * share
+        u, limits = job.controls.vector(problem, t) + 0.1 * share, Rows(system)
+        moved = system.step(0, 1, t, t + 1e-4 * horizon, y, lambda _: u) - y
+        curves = system.series(t, y) * (1 + job.nodes[job.reported, None])
         custom = job.outputs(problem, share, curves[0], curves[0], curves).values()
         parts = [
             moved[-len(problem.initial) - 1 :],
             jnp.sum(moved),
-            dynamics.rates(t, y, u),
-            dynamics.cost(t, y),
+            system.rates(t, y, u),
+            system.cost(t, y),
             u,
         ]
         return jnp.concatenate(

@@ -16,7 +16,7 @@ from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.structure.controls import GivenControls
 from ecojax.systems.choose import series_names, series_of
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 
 Outputs = dict[str, Any]
 
@@ -63,13 +63,13 @@ class Job(NamedTuple):
     ) -> list[Array]:
         """Per unit of `s`, the fraction of the horizon. Lists of scalars keep the members last under `vmap`."""
         problem = self.member(row)
-        dynamics, horizon = OdeDynamics(problem), horizon_range(problem)[1]
+        system, horizon = OdeSystem(problem), horizon_range(problem)[1]
         t = problem.start + s * horizon
         x, named = (
             states_of(problem).named(y),
-            dynamics.named_controls(self.controls.vector(problem, t) if u is None else u),
+            system.named_controls(self.controls.vector(problem, t) if u is None else u),
         )
-        return [horizon * rate for rate in (*dynamics.model_rates(t, x, named), *dynamics.integrands(t, x, named))]
+        return [horizon * rate for rate in (*system.model_rates(t, x, named), *system.integrands(t, x, named))]
 
     def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array | None, curves: Array | None) -> Outputs:
         """One member's results by name. `curves` has a row for each reported time."""

@@ -26,7 +26,7 @@ from ecojax.steady.runs import course
 from ecojax.steady.seasons import differs_in_later_periods, without_costs
 from ecojax.structure.forcing import even_coarseness
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import dynamics_of, is_age_structured
+from ecojax.systems.choose import is_age_structured, system_of
 
 LANES, STEPS = 64, (128, 1024)
 _MOST_STATES, _MOST_TRIALS = 8, 20
@@ -152,7 +152,7 @@ def numbers(job: Job, reference: Reference, values: Array) -> Named:
         repeats = ~differs_in_later_periods(
             field.problem, lambda t: field.mean_rates(x, t[None]), length, lambda shares: begin + shares * length
         )
-        reach = dynamics_of(without_costs(field.problem)).reach
+        reach = system_of(without_costs(field.problem)).reach
         is_resolved = reach is None or even_coarseness(reach, begin, length, steps // 2) <= 1
         return length, repeats & is_resolved, *_host_equations(reference, field)
 

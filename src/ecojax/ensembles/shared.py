@@ -15,12 +15,12 @@ from ecojax.runtime.kernels import kernel
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import dynamics_of, is_age_structured
+from ecojax.systems.choose import is_age_structured, system_of
 
 
 @kernel
 def _fractions(problem: Problem, controls: GivenControls) -> tuple[Array, Array]:
-    breakpoints = dynamics_of(problem, False, controls).breakpoints
+    breakpoints = system_of(problem, False, controls).breakpoints
     assert breakpoints is not None
     times, count = breakpoints.listed(MOST_BREAKPOINTS)
     return (times - breakpoints.start) / breakpoints.horizon, count

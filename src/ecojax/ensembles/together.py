@@ -17,11 +17,11 @@ from ecojax.core.status import Code
 from ecojax.ensembles.delayed import DelayedEnsembleTranscription
 from ecojax.structure.controls import Control, Watch
 from ecojax.structure.delays import tail_size
-from ecojax.systems.choose import dynamics_of
-from ecojax.systems.dynamics import AbstractDynamics, Path
+from ecojax.systems.base import AbstractSystem, Path
+from ecojax.systems.choose import system_of
 
 
-class _EnsembleDynamics(AbstractDynamics):
+class _EnsembleSystem(AbstractSystem):
     """`y` holds every member's states and cost, then a cost of 0, then their tails. The
     whole cost is terminal: the risk of the members' costs."""
 
@@ -30,7 +30,7 @@ class _EnsembleDynamics(AbstractDynamics):
     def __init__(self, problem: Problem, stiff: bool) -> None:
         self.problem, self.stiff = problem, stiff
         self.model = problem.model
-        self.central = dynamics_of(self.model.base, stiff)
+        self.central = system_of(self.model.base, stiff)
         self.breakpoints = self.central.breakpoints
         self.reach = self.central.reach and self._shortest_reach
         self.shape = len(self.model.rows), self.central.size + 1
@@ -38,8 +38,8 @@ class _EnsembleDynamics(AbstractDynamics):
         self.tail = tail_size(self.model.base)
         self.depth = min(self.central.depth, max(64, 2**18 // self.size))
 
-    def _member(self, row: Array) -> AbstractDynamics:
-        return dynamics_of(self.model.member(row), self.stiff)
+    def _member(self, row: Array) -> AbstractSystem:
+        return system_of(self.model.member(row), self.stiff)
 
     def _shortest_reach(self, t: Array) -> Array:
         return jax.vmap(lambda row: self._member(row).reach(t))(self.model.rows).min()  # type: ignore[misc]
@@ -52,7 +52,7 @@ class _EnsembleDynamics(AbstractDynamics):
     def joined(self, members: Array) -> Array:
         return jnp.concatenate([members[:, : self.shape[1]].ravel(), jnp.zeros(1), members[:, self.shape[1] :].ravel()])
 
-    def _each(self, function: Callable[[AbstractDynamics, Array], Array], y: Array) -> Array:
+    def _each(self, function: Callable[[AbstractSystem, Array], Array], y: Array) -> Array:
         return jax.vmap(lambda row, own: function(self._member(row), own))(self.model.rows, self.apart(y))
 
     def initial(self) -> Array:
@@ -80,7 +80,7 @@ class _EnsembleDynamics(AbstractDynamics):
     def take_step(
         self, j: Array, count: Array, t0: Array, t1: Array, longest: Array | None, y: Array, control: Control
     ) -> Array:
-        def advance(member: AbstractDynamics, own: Array) -> Array:
+        def advance(member: AbstractSystem, own: Array) -> Array:
             steps = member.count_steps(t0, t1, longest)
             return jnp.where(
                 j < steps, member.take_step(jnp.minimum(j, steps - 1), steps, t0, t1, longest, own, control), own
@@ -169,5 +169,5 @@ class Ensemble(Model):
         """The members' own stamp, in `base`, stands for what is computed."""
         return {"a member": 0.0}
 
-    def _dynamics(self, problem: Problem, stiff: bool) -> AbstractDynamics:
-        return _EnsembleDynamics(problem, stiff)
+    def _dynamics(self, problem: Problem, stiff: bool) -> AbstractSystem:
+        return _EnsembleSystem(problem, stiff)

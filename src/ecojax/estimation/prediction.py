@@ -28,7 +28,7 @@ from ecojax.runtime.kernels import kernel
 from ecojax.runtime.packing import Packed
 from ecojax.stepping.adaptive import STEP_BUDGET
 from ecojax.structure.controls import GivenControls
-from ecojax.systems.choose import dynamics_of
+from ecojax.systems.choose import system_of
 
 _WITH_SLOPES_AT_ONCE, _MEANS_AT_ONCE = 16, 256
 
@@ -66,20 +66,20 @@ class Study(NamedTuple):
 
     def predict(self, z: Array, accuracy: Accuracy) -> tuple[Array, Status]:
         problem, times = self.problem_at(z), self.times
-        dynamics = dynamics_of(problem, self.shape.stiff, self.controls)
-        dynamics.step_budget = accuracy.steps
+        system = system_of(problem, self.shape.stiff, self.controls)
+        system.step_budget = accuracy.steps
         # Each observation is from just before any pulse of its time, the last one too.
         stops = jnp.append(times, times[-1]) if problem.pulses else times
-        path = dynamics.follow(stops, stops.size - 1, lambda _: dynamics.given_controls, accuracy.rtol)
+        path = system.follow(stops, stops.size - 1, lambda _: system.given_controls, accuracy.rtol)
 
         def quantities(t: Array, y: Array) -> Array:
-            given = t, *dynamics.point(t, y, self.controls.vector(problem, t)), values_at(problem, t)
+            given = t, *system.point(t, y, self.controls.vector(problem, t)), values_at(problem, t)
             values = stack(shaped("An observed quantity", f(*given), ()) for f in self.shape.quantities)
-            return jnp.concatenate([values, y[dynamics.size + 1 :]])
+            return jnp.concatenate([values, y[system.size + 1 :]])
 
         table = jax.vmap(quantities)(times, path.values[: times.size])
         means = table[self.ends, self.columns] - jnp.where(self.begins >= 0, table[self.begins, self.columns], 0)
-        return means, dynamics.status(path.code, path.time, path.subject)
+        return means, system.status(path.code, path.time, path.subject)
 
 
 def _for_each(function: Any, rows: Array, used: ArrayLike) -> Any:

@@ -1,4 +1,4 @@
-"""When a problem's pulses are due, and what they do to the dynamics' vector.
+"""When a problem's pulses are due, and what they do to the system's vector.
 
 A state that a final constraint reads at an earlier time is copied then into a record at the end of that vector. Those
 moments count as pulses too, and come first.
@@ -101,8 +101,8 @@ class Pulses:
         reads: for each entry and each control, whether the one reads the other.
     """
 
-    def __init__(self, dynamics: Pulsed) -> None:
-        self.dynamics, self.problem = dynamics, (problem := dynamics.problem)
+    def __init__(self, system: Pulsed) -> None:
+        self.system, self.problem = system, (problem := system.problem)
         self.roles = roles_of(problem)
         self.room, self.moments = 0, len(self.roles.moments)
         self.count = self.moments + len(problem.pulses)
@@ -110,7 +110,7 @@ class Pulses:
         self.slack = 4 * margin_of(problem.start, horizon_range(problem)[1])
         self.reads = np.array([self.controls_among(names) for names in [Names()] * self.moments + self.roles.of_pulses])
         self._records = [roster(problem._groups, names) for _, names in self.roles.moments]
-        first = dynamics.size + dynamics.tallies - records_size(problem)
+        first = system.size + system.tallies - records_size(problem)
         self._record_begins = list(itertools.accumulate((record.size for record in self._records), initial=first))
 
     def controls_among(self, names: Names) -> np.ndarray:
@@ -133,13 +133,13 @@ class Pulses:
 
     def conditions(self, t: Array, y: Array) -> Array:
         """Whether each holds."""
-        x, p = self.dynamics.view(t, y), values_at(self.problem, t)
+        x, p = self.system.view(t, y), values_at(self.problem, t)
         holds = [pulse.when is not None and pulse.when(t, x, p) != 0 for pulse in self.problem.pulses]
         return jnp.array([False] * self.moments + holds, dtype=bool)
 
     def comparisons(self, pulse: Pulse, t: Array, y: Array) -> Comparisons:
         """Those of its condition."""
-        leaves, structure = jax.tree.flatten(self.dynamics.view(t, y))
+        leaves, structure = jax.tree.flatten(self.system.view(t, y))
 
         def condition(t: Array, *leaves: Array) -> object:
             return pulse.when(t, jax.tree.unflatten(structure, leaves), values_at(self.problem, t))  # type: ignore[misc]
@@ -147,8 +147,8 @@ class Pulses:
         return comparisons_of(pulse.name, condition, *(jnp.asarray(value, dtype=float) for value in (t, *leaves)))
 
     def _changed(self, pulse: Pulse, t: Array, y: Array, u: Array) -> Array:
-        dynamics, states = self.dynamics, states_of(self.problem)
-        x, named = dynamics.point(t, y, u)
+        system, states = self.system, states_of(self.problem)
+        x, named = system.point(t, y, u)
         given = t, x, named, values_at(self.problem, t)
         new = pulse.change(*given) if pulse.change else {}
         if not isinstance(new, Mapping):
@@ -158,10 +158,10 @@ class Pulses:
             (new[name] if name in new else x[name] for name in states.names), "The new value of '{}'"
         )
         cost = shaped(f"The cost of '{pulse.name}'", pulse.cost(*given), ()) if pulse.cost else 0.0
-        return jnp.concatenate([values, (y[dynamics.size] + cost)[None], y[dynamics.size + 1 :]])
+        return jnp.concatenate([values, (y[system.size] + cost)[None], y[system.size + 1 :]])
 
     def _recorded(self, moment: int, t: Array, y: Array) -> Array:
-        x, record = self.dynamics.view(t, y), self._records[moment]
+        x, record = self.system.view(t, y), self._records[moment]
         begin, end = self._record_begins[moment : moment + 2]
         return jnp.concatenate([y[:begin], record.vector(x[name] for name in record.names), y[end:]])
 
@@ -179,7 +179,7 @@ class Pulses:
                 continue
             changed = functools.partial(self._changed, self.problem.pulses[i - self.moments])
             # One that does not act may be undefined here, and its NaN must not reach a derivative.
-            y = jax.lax.cond(acting[i], self.dynamics.with_rounded_kinks(changed), lambda t, y, u: y, t, y, u)
+            y = jax.lax.cond(acting[i], self.system.with_rounded_kinks(changed), lambda t, y, u: y, t, y, u)
         return [*(before[i] for i in range(self.count)), y]
 
     def applying(self, constraint: Constraint) -> np.ndarray:
@@ -204,25 +204,25 @@ class Pulses:
 
     def act(self, t: Array, y: Array, u: Array, acting: Array) -> Array:
         """The vector after the pulses of one instant."""
-        dynamics, turns = self.dynamics, self._in_turn(t, y, u, acting)
-        if not any(self.roles.is_sudden(total.name) for total in dynamics.totals):
+        system, turns = self.system, self._in_turn(t, y, u, acting)
+        if not any(self.roles.is_sudden(total.name) for total in system.totals):
             return turns[-1]
 
         def term(total: Constraint) -> Array:
             seen, applies = self._seen_by(total, turns, acting)
 
             def quantity(t: Array, y: Array, u: Array) -> Array:
-                given = t, *dynamics.point(t, y, u), values_at(self.problem, t)
-                return dynamics.quantity(total, *given) - dynamics.rate_of_total(total, *given)
+                given = t, *system.point(t, y, u), values_at(self.problem, t)
+                return system.quantity(total, *given) - system.rate_of_total(total, *given)
 
-            value = dynamics.with_rounded_kinks(quantity)(t, seen, self.in_use(u, acting, 0))
+            value = system.with_rounded_kinks(quantity)(t, seen, self.in_use(u, acting, 0))
             return jnp.where(applies, value, 0)
 
         def nothing(total: Constraint) -> np.ndarray:
             return np.zeros([self.problem._groups.indices[name].size for name in total.over])
 
-        terms = flat((term if self.roles.is_sudden(total.name) else nothing)(total) for total in dynamics.totals)
-        return turns[-1] + jnp.pad(terms, (dynamics.size + 1, y.size - dynamics.size - 1 - terms.size))
+        terms = flat((term if self.roles.is_sudden(total.name) else nothing)(total) for total in system.totals)
+        return turns[-1] + jnp.pad(terms, (system.size + 1, y.size - system.size - 1 - terms.size))
 
     def final_view(self, constraint: Constraint, t: Array, y: Array) -> Named:
         x = states_of(self.problem).named(y)

@@ -127,8 +127,8 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
     rollout = stages.roll(z + _at_nil_lags(problem))
     decisions, count = stages.in_force(rollout), stages.grid.count
     chosen = stages.space.chosen(decisions[0])
-    dynamics = stages.at(chosen).dynamics
-    states = rollout.nodes[:, : stages.initial().size - stages.held].at[0].set(dynamics.initial())
+    system = stages.at(chosen).system
+    states = rollout.nodes[:, : stages.initial().size - stages.held].at[0].set(system.initial())
     time, ends = stages.times(stages.grid, decisions), stages.space.split(decisions)
     ends = ends if stages.grid.tilts is None else sloping_ends(stages.grid, ends[0])
     course = trajectories(
@@ -137,7 +137,7 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
         count,
         Ramps(*ends, time[-1] - time[0], chosen),
         states,
-        dynamics.terminal_cost(time[-1], states[count]),
+        system.terminal_cost(time[-1], states[count]),
         stages.gradient(rollout, 1.0, path, final)[1],
         (path, final),
     )
@@ -157,8 +157,8 @@ def _baseline(problem: Problem, found: Optimum, stiff: bool) -> tuple[Array, Arr
     is_moved = stages.space.free or found.grid.plan is not None
     times = _course(problem, found, stiff).time if is_moved else stages.times(stages.grid, found.decisions)
     count = jnp.minimum(found.grid.count, times.size - 1)
-    path = stages.dynamics.follow(times, count, lambda k: lambda t: idle_controls(problem), 1e-9)
-    return path.values[:, : stages.dynamics.size], stages.dynamics.cost(times[-1], path.values[-1]) + path.correction
+    path = stages.system.follow(times, count, lambda k: lambda t: idle_controls(problem), 1e-9)
+    return path.values[:, : stages.system.size], stages.system.cost(times[-1], path.values[-1]) + path.correction
 
 
 def differentiable(find: Callable[[Any], tuple[Request, Optimum]]) -> Callable[[Any], Optimum]:

@@ -80,12 +80,12 @@ class _Extremal:
         pins = None if grid.pins is None else jnp.append(jnp.where(cuts == 0, grid.pins[:-1, None], jnp.nan), jnp.nan)
         finer = Grid(nodes, jnp.diff(nodes), grid.count * pieces, pins)
         self.stages = stages = Transcription(problem, stiff, finer, jnp.ones(()), jnp.ones(()), True).rounded(rounding)
-        self.dynamics, self.grid = stages.dynamics, grid
+        self.system, self.grid = stages.system, grid
         self.first, self.last = ramps.opening, ramps.closing
         self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         opening, closing = (u.reshape(nodes.size - 1, -1) for u in (self.u[:, :-1], self.u[:, 1:]))
         fine = stages.space.columns(opening, ramps.horizon, closing)
-        solved = Rows(self.dynamics, guard_states=grid.tilts is not None)
+        solved = Rows(self.system, guard_states=grid.tilts is not None)
         self.path, self.final = solved.on_nodes(multipliers[0])[:, : stages.rows.path_count], multipliers[1]
         closing = jnp.arange(self.path.shape[1]) < stages.rows.closing_count
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
@@ -98,11 +98,11 @@ class _Extremal:
             rollout.nodes[index, :size],
             costates[index, :size],
         )
-        if (breakpoints := self.dynamics.breakpoints) is not None:
+        if (breakpoints := self.system.breakpoints) is not None:
             self.t = jnp.clip(self.t, self.t[:, :1] + 2 * breakpoints.margin, self.t[:, -1:] - 2 * breakpoints.margin)
         self.widths = self.t[:, -1] - self.t[:, 0]
         self.cost_size = jnp.maximum(
-            jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.dynamics.size])).sum()
+            jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.system.size])).sum()
         )
         # The costate at a closing node lacks the jump that a path constraint makes there.
         jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.on_closing(t, y, u, 0 * t, 0 * u))(y))
@@ -124,7 +124,7 @@ class _Extremal:
         self.q = jnp.where(self.rests_on_a_kink, self.q.at[..., :size].set(joined), self.q)
 
     def hamiltonian(self, t: Array, y: Array, u: Array, q: Array) -> Array:
-        return self.dynamics.hamiltonian(t, y, u, q)
+        return self.system.hamiltonian(t, y, u, q)
 
     def everywhere(self, function: Any, u: Array | None = None) -> Array:
         return jax.vmap(jax.vmap(function))(self.t, self.y, self.u if u is None else u, self.q)
@@ -137,7 +137,7 @@ class _Extremal:
     def adjoint_residual(self) -> Array:
         slopes = self.everywhere(jax.grad(self.hamiltonian, 1))
         gaps = jnp.abs(self.q[:, -1] - self.q[:, 0] + self.widths[:, None] * self.mean(slopes))
-        if (switches := self.dynamics.switches) is not None and switches.roots:
+        if (switches := self.system.switches) is not None and switches.roots:
             # Where a root's base leaves zero, no rule of quadrature has its order. Two rules show by how much.
             trapezoid = (slopes[:, 1:] + slopes[:, :-1]).mean(axis=1) / 2
             gaps = jnp.maximum(gaps - self.widths[:, None] * jnp.abs(trapezoid - self.mean(slopes)), 0)
@@ -151,7 +151,7 @@ class _Extremal:
 
         def ending(t: Array, y: Array) -> Array:
             path = self.path[-1, : rows.closing_count] @ rows.along(rows.closing, t, y, self.last[-1])
-            return self.stages.sign * self.dynamics.cost(t, y) + self.final @ rows.at_end(t, y) + path
+            return self.stages.sign * self.system.cost(t, y) + self.final @ rows.at_end(t, y) + path
 
         by_time, by_state = jax.grad(ending, (0, 1))(t, y)
         gap = jnp.max(_ratio(jnp.abs(self.q[-1, -1] - by_state), jnp.abs(self.q).max(axis=(0, 1))))
@@ -171,7 +171,7 @@ class _Extremal:
         period = jnp.cumsum(self.grid.spans > 0) - 1
 
         def terms(t: Array, y: Array, u: Array, q: Array) -> Array:
-            return q * self.dynamics.drift(t, y, u)
+            return q * self.system.drift(t, y, u)
 
         own = self.everywhere(terms)
 
@@ -186,13 +186,13 @@ class _Extremal:
 
         values = self.mean(self.everywhere(self.hamiltonian))
         share = self.widths / self.widths.sum()
-        size = share @ self.mean(self.everywhere(lambda t, y, u, q: jnp.abs(q * self.dynamics.rates(t, y, u)).sum()))
+        size = share @ self.mean(self.everywhere(lambda t, y, u, q: jnp.abs(q * self.system.rates(t, y, u)).sum()))
         drift = _ratio(share @ jnp.abs(values - share @ values), size)
         later = self.everywhere(
             lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q)
         )
         timeless = (jnp.max(jnp.abs(later)) <= 1e-12 * size) & (stages.problem.periods is None)
-        timeless &= self.dynamics.breakpoints is None and not stages.rows.read_the_time()
+        timeless &= self.system.breakpoints is None and not stages.rows.read_the_time()
 
         free = ((self.first > lower + 1e-3 * reach) & (self.first < upper - 1e-3 * reach)) * reach
         bends = self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
@@ -202,10 +202,10 @@ class _Extremal:
         return stack(
             [
                 jnp.where(
-                    self.rests_on_a_kink | getattr(self.dynamics, "stiff", False), jnp.nan, self.adjoint_residual()
+                    self.rests_on_a_kink | getattr(self.system, "stiff", False), jnp.nan, self.adjoint_residual()
                 ),
                 self.transversality(size),
-                jnp.nan if limited or getattr(self.dynamics, "stiff", False) else gap,
+                jnp.nan if limited or getattr(self.system, "stiff", False) else gap,
                 jnp.where(timeless & (not stages.rows.path or not limited), drift, jnp.nan),
                 jnp.nan if limited else curvature,
             ]
@@ -215,7 +215,7 @@ class _Extremal:
 @kernel
 def _figures(problem: Problem, stiff: bool, costates: Array | None, optimal_sizes: Array, *arguments: Any) -> Array:
     extremal = _Extremal(problem, stiff, *arguments)
-    if costates is not None and extremal.dynamics.has_kinks:
+    if costates is not None and extremal.system.has_kinks:
         extremal.adopt(costates)
     return extremal.figures(optimal_sizes)
 

@@ -79,16 +79,16 @@ def _facts(packed: Packed, grid: Grid | None, count: Array, breakpoints: Array, 
     problem = packed.unpack()
     layout = Layout(problem, tilted=refine and problem.periods is None)
     _require_fixed_limits(problem)
-    if layout.dynamics.delays is not None and layout.structure.moves:
+    if layout.system.delays is not None and layout.structure.moves:
         raise InputError(
             "With delays, solve cannot choose a lag or a time: a free horizon, the switches of an on_off control, or "
             "when a pulse acts. Fix them, and compare values with an optimised sweep; on_off works with periods."
         )
-    if grid is not None and not has_plan(problem) and (known := layout.dynamics.breakpoints) is not None:
+    if grid is not None and not has_plan(problem) and (known := layout.system.breakpoints) is not None:
         grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
     units = jnp.ones(layout.space.width) if bounded else natural_units(layout)
     step, space = jnp.ones(()), layout.space
-    if (reach := layout.dynamics.reach) is not None and layout.dynamics.steps_are_free:
+    if (reach := layout.system.reach) is not None and layout.system.steps_are_free:
         steps = even_steps(reach, space.start, space.horizons[1], count)
         step = jnp.where(steps > count, 1 / jnp.minimum(steps, MOST_EVEN_STEPS), step)
     return Facts(layout.structure, space, grid, units, obstacles(layout, breakpoints.size), step)

@@ -46,8 +46,8 @@ from ecojax.simulation.trajectory import AbstractCourse, Trajectory, on_host, ov
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.schedule_table import slope_column
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import dynamics_of, is_age_structured, require_ode, series_names
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.choose import is_age_structured, require_ode, series_names, system_of
+from ecojax.systems.ode import OdeSystem
 
 _ARBITRARY_WORTH = "means nothing if this limit leaves a control next to no room"
 _SWITCHES_SHOWN = 8
@@ -370,17 +370,17 @@ class Solution(AbstractCourse):
 
 @compiled
 def _hamiltonian(solution: Solution) -> Any:
-    dynamics = OdeDynamics(solution.problem)
+    system = OdeSystem(solution.problem)
     problem, worth = solution.problem, solution._found.course.multipliers
     is_total = np.isin(constraint_names(problem), constraint_names(problem, "total"))
     prices = jnp.append(1.0, -worth[np.flatnonzero(is_total)])
 
     def at(t: Any, x: Any, u: Any, costates: Any) -> Any:
-        rates = dynamics.rates(t, x, u)
+        rates = system.rates(t, x, u)
         return costates @ rates[: costates.size] + prices @ rates[costates.size : costates.size + prices.size]
 
     time, values = solution.time, solution.states._values
     if has_delays(problem):
-        run = dynamics_of(untitled(problem), solution._stiff, GivenControls(problem, solution.controls))
+        run = system_of(untitled(problem), solution._stiff, GivenControls(problem, solution.controls))
         values = run.follow(time, time.size - 1, lambda _: run.given_controls, 1e-8).values
     return jax.vmap(at)(time, values, solution.controls._values, solution.costates._values)

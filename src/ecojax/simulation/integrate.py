@@ -23,9 +23,9 @@ from ecojax.stepping.pulsed import PulsedStepper
 from ecojax.stepping.solvers import TSIT5, CheckedRadau
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.switches import Switches
-from ecojax.systems.choose import dynamics_of, is_age_structured
-from ecojax.systems.dynamics import AbstractDynamics, Path
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.base import AbstractSystem, Path
+from ecojax.systems.choose import is_age_structured, system_of
+from ecojax.systems.ode import OdeSystem
 
 MAX_STEPS = 100_000
 _AGE_WATCHES = 1000
@@ -51,31 +51,31 @@ class Integrator(eqx.Module):
     room: int = eqx.field(static=True, default=0)
     roominess: int = eqx.field(static=True, default=1)
 
-    def dynamics(self) -> AbstractDynamics:
-        return dynamics_of(self.problem, isinstance(self.solver, diffrax.AbstractImplicitSolver), self.controls)
+    def system(self) -> AbstractSystem:
+        return system_of(self.problem, isinstance(self.solver, diffrax.AbstractImplicitSolver), self.controls)
 
     @compiled
     def maxima(self) -> Array:
         """The largest value of each series over the whole horizon."""
-        dynamics, problem = self.dynamics(), self.problem
+        system, problem = self.system(), self.problem
         intervals = _AGE_WATCHES if is_age_structured(problem) else 1
         times = problem.start + horizon_range(problem)[1] * jnp.linspace(0, 1, intervals + 1)
-        dynamics.roominess = self.roominess
-        path = dynamics.follow(times, intervals, lambda _: dynamics.given_controls, self.rtol, maxima=True)
+        system.roominess = self.roominess
+        path = system.follow(times, intervals, lambda _: system.given_controls, self.rtol, maxima=True)
         return jnp.where(path.code == int(Code.COMPLETED), path.maxima, jnp.nan)  # type: ignore[arg-type]
 
     def path(self, t0: Any, y0: Array, t1: Any, times: Array) -> Path:
         """The solution at `times`, then at `t1`."""
-        dynamics = cast(OdeDynamics, self.dynamics())
+        system = cast(OdeSystem, self.system())
         if self.watchful:
-            return self._by_own_loop(dynamics, y0, jnp.concatenate([jnp.stack([t0]), times, jnp.stack([t1])]))
-        problem, breakpoints, frozen = self.problem, dynamics.breakpoints, jax.lax.stop_gradient
+            return self._by_own_loop(system, y0, jnp.concatenate([jnp.stack([t0]), times, jnp.stack([t1])]))
+        problem, breakpoints, frozen = self.problem, system.breakpoints, jax.lax.stop_gradient
         horizon = frozen(horizon_range(problem)[1])
         rtol = jnp.maximum(self.rtol, finest_rtol())
         adaptive = isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
         controller: Any = diffrax.PIDController(
             rtol,
-            frozen(rtol * dynamics.negligible()) if self.atol is None else self.atol,
+            frozen(rtol * system.negligible()) if self.atol is None else self.atol,
             dtmin=2 * epsilon() * frozen(jnp.abs(t0) + horizon),
             dtmax=horizon / 64,
             force_dtmin=False,
@@ -85,12 +85,12 @@ class Integrator(eqx.Module):
             controller = Landing(controller, breakpoints, t1, adaptive)  # type: ignore[arg-type, call-arg]
         elif not adaptive:
             controller = diffrax.ConstantStepSize()
-        if adaptive and dynamics.reach is not None:
-            controller = WithinReach(controller, dynamics.reach)  # type: ignore[arg-type, call-arg]
+        if adaptive and system.reach is not None:
+            controller = WithinReach(controller, system.reach)  # type: ignore[arg-type, call-arg]
 
         def rates(t: Any, y: Array, _: object) -> Array:
             t = t if breakpoints is None else breakpoints.inside(t, t0, t1)
-            return dynamics.traced_rates(t, y, dynamics.given_controls(t))
+            return system.traced_rates(t, y, system.given_controls(t))
 
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(rates),
@@ -109,7 +109,7 @@ class Integrator(eqx.Module):
         (_, (t,)), (saved, (y,)) = solution.ts, solution.ys  # type: ignore[misc]
         reached = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
         too_many = False if breakpoints is None else breakpoints.are_too_many()
-        code, subject = OdeDynamics(frozen(problem)).diagnose(*frozen((t, y, self.controls.vector(problem, t))))
+        code, subject = OdeSystem(frozen(problem)).diagnose(*frozen((t, y, self.controls.vector(problem, t))))
         values = jnp.concatenate([jnp.where(jnp.isfinite(saved), saved, jnp.nan), jnp.where(reached, y, jnp.nan)[None]])
         return Path(
             values,
@@ -119,12 +119,12 @@ class Integrator(eqx.Module):
             subject,
         )
 
-    def _by_own_loop(self, dynamics: OdeDynamics, y0: Array, times: Array) -> Path:
-        dynamics.roominess = self.roominess
-        if dynamics.pulses is not None:
-            dynamics.pulses.room = self.room
-        solver = CheckedRadau() if dynamics.stiff else TSIT5 if type(self.solver) is diffrax.Tsit5 else self.solver
-        stepper = dynamics.stepper(solver, times, times.size - 1, lambda _: dynamics.given_controls, self.rtol)
+    def _by_own_loop(self, system: OdeSystem, y0: Array, times: Array) -> Path:
+        system.roominess = self.roominess
+        if system.pulses is not None:
+            system.pulses.room = self.room
+        solver = CheckedRadau() if system.stiff else TSIT5 if type(self.solver) is diffrax.Tsit5 else self.solver
+        stepper = system.stepper(solver, times, times.size - 1, lambda _: system.given_controls, self.rtol)
         if self.atol is not None:
             stepper = dataclasses.replace(stepper, floor=self.atol / stepper.rtol)
         if isinstance(stepper, PulsedStepper):
@@ -133,19 +133,19 @@ class Integrator(eqx.Module):
             k, is_final = jnp.arange(times.size - 1), times[1:] >= finish - stepper.slack
             after = ((k > 0) & (k < k.size - 1) & (jnp.diff(times) <= stepper.slack)) | (is_final & (k >= k.size - 2))
             stepper = dataclasses.replace(stepper, after=after, finish=finish)
-        path = dynamics.path(stepper, y0)
+        path = system.path(stepper, y0)
         return path._replace(values=path.values[1:])
 
     def _from_the_start(self, t: Array) -> Array:
         """The states at one time say nothing of their past, nor whether a pulse of that time has acted."""
         problem = self.problem
         end = problem.start + horizon_range(problem)[1]
-        return self.path(problem.start, self.dynamics().initial(), end, t[None]).values[0]
+        return self.path(problem.start, self.system().initial(), end, t[None]).values[0]
 
     @compiled
     def __call__(self, t0: Array, states: Array, t: Array) -> Array:
         """The states at `t`, from those at `t0`."""
-        y0 = OdeDynamics(self.problem).initial()
+        y0 = OdeSystem(self.problem).initial()
         if has_delays(self.problem):
             # In a batch, each step would copy the whole memory.
             return one_by_one(Integrator._from_the_start)(self, t)[: states.size]
@@ -155,7 +155,7 @@ class Integrator(eqx.Module):
         # No solver can take a step of a few rounding errors.
         is_brief = t - t0 < _BRIEF * epsilon() * (jnp.abs(t0) + horizon_range(self.problem)[1])
         end = jnp.where(is_brief, t0, t)
-        rates = jnp.nan_to_num(OdeDynamics(self.problem).rates(t, y0, self.controls.vector(self.problem, t)))
+        rates = jnp.nan_to_num(OdeSystem(self.problem).rates(t, y0, self.controls.vector(self.problem, t)))
         moved = self.path(t0, y0, end, end[None]).values[-1] + (t - end) * jax.lax.stop_gradient(rates)
         return moved[: states.size]
 

@@ -28,8 +28,8 @@ from ecojax.structure.controls import GivenControls
 from ecojax.structure.lags import require_sound_lags
 from ecojax.structure.schedule_table import is_table, read_schedule
 from ecojax.structure.switches import switches_of
+from ecojax.systems.base import Path
 from ecojax.systems.choose import is_age_structured, series_names, suits_implicit_steps
-from ecojax.systems.dynamics import Path
 
 _DEFAULT_TIMES = 201
 # Of the finer of the two age grids. Extrapolating from both leaves far less.
@@ -201,39 +201,39 @@ def _span(problem: Problem, times: Array | None) -> tuple[Any, Any, Array]:
 def _results(integrator: Integrator, path: Path, times: Array, end: Any) -> tuple[Any, ...]:
     """From a path that holds the values at `times`, then at the end."""
     problem = integrator.problem
-    dynamics = integrator.dynamics()
-    terminal = dynamics.terminal_cost(end, path.values[-1]) + path.correction
+    system = integrator.system()
+    terminal = system.terminal_cost(end, path.values[-1]) + path.correction
     completed = path.code == int(Code.COMPLETED)
     undefined = completed & ~jnp.isfinite(terminal)
     rough = completed & (path.error > _AGE_TOLERANCE)
     code = first_of((undefined, Code.NOT_A_NUMBER), (rough, Code.INACCURATE), otherwise=path.code)
-    subject = jnp.where(undefined, dynamics.subjects().index("the terminal cost"), path.subject)
-    status = dynamics.status(code, jnp.where(undefined, end, path.time), subject)
+    subject = jnp.where(undefined, system.subjects().index("the terminal cost"), path.subject)
+    status = system.status(code, jnp.where(undefined, end, path.time), subject)
     log = path.log if problem.pulses else None
     applied = jax.vmap(lambda t: integrator.controls.vector(problem, t))(times)
     raw, running = (
-        path.values[:-1, : dynamics.size],
-        jnp.where(status.ok, path.values[-1, dynamics.size], jnp.nan),
+        path.values[:-1, : system.size],
+        jnp.where(status.ok, path.values[-1, system.size], jnp.nan),
     )
-    return status, times, raw, jax.vmap(dynamics.series)(times, raw), applied, running, terminal, log
+    return status, times, raw, jax.vmap(system.series)(times, raw), applied, running, terminal, log
 
 
 @compiled
 def _run(integrator: Integrator, times: Array | None) -> tuple[Any, ...]:
     start, end, times = _span(integrator.problem, times)
-    return _results(integrator, integrator.path(start, integrator.dynamics().initial(), end, times), times, end)
+    return _results(integrator, integrator.path(start, integrator.system().initial(), end, times), times, end)
 
 
 def _follow(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
     """By a loop of our own, which JAX differentiates forwards only."""
     integrator, times = arguments
     start, end, times = _span(integrator.problem, times)
-    dynamics = integrator.dynamics()
+    system = integrator.system()
     if is_age_structured(integrator.problem):
         stops = jnp.concatenate([jnp.stack([start]), times, jnp.stack([end])])
-        path = dynamics.follow(stops, stops.size - 1, lambda _: dynamics.given_controls, None)
+        path = system.follow(stops, stops.size - 1, lambda _: system.given_controls, None)
         return _results(integrator, path._replace(values=path.values[1:]), times, end)
-    return _results(integrator, integrator.path(start, dynamics.initial(), end, times), times, end)
+    return _results(integrator, integrator.path(start, system.initial(), end, times), times, end)
 
 
 _run_watchfully = reversible(compiled(_follow), kernel(_follow))

@@ -32,25 +32,25 @@ from ecojax.runtime.kernels import compiled
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices, with_pulses
 from ecojax.simulation.integrate import Integrator
 from ecojax.simulation.pulse_record import PulseRecord, record_of
-from ecojax.systems.age import AgeDynamics
+from ecojax.systems.age import AgeSystem
 from ecojax.systems.choose import is_age_structured, series_names, series_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _age_dynamics(problem: Problem, states: Array) -> AgeDynamics:
+def _age_system(problem: Problem, states: Array) -> AgeSystem:
     """On the cells that the states were computed on, which may be more than the problem's."""
     if not is_age_structured(problem):
         raise InputError("Only an age-structured model has ages and a density.")
-    return AgeDynamics(problem, cells=states.shape[-1] - len(problem.initial) - 1)
+    return AgeSystem(problem, cells=states.shape[-1] - len(problem.initial) - 1)
 
 
 @compiled
 def over_time(problem: Problem, time: Array, cohorts: Array, wanted: Literal["series", "density", "value"]) -> Array:
     """What an age-structured model's results show of its states or costates."""
-    dynamics = _age_dynamics(problem, cohorts)
-    shown = dynamics.series if wanted == "series" else functools.partial(dynamics.profile, per_head=wanted == "value")
+    system = _age_system(problem, cohorts)
+    shown = system.series if wanted == "series" else functools.partial(system.profile, per_head=wanted == "value")
     return jnp.vectorize(shown, signature="(),(n)->(m)")(time, cohorts)
 
 
@@ -84,8 +84,8 @@ class AbstractCourse(Displayed, eqx.Module):
         """Each state's largest value over the whole horizon, between the grid's times too."""
         return by_entry(series_names(self.problem), self._maxima())
 
-    def _age_dynamics(self) -> AgeDynamics:
-        return _age_dynamics(self.problem, self._raw_states())
+    def _age_system(self) -> AgeSystem:
+        return _age_system(self.problem, self._raw_states())
 
     def _over_ages(self, raw: Any, per_head: bool = False) -> Any:
         return on_host(over_time(untitled(self.problem), self.time, raw, "value" if per_head else "density"))
@@ -93,8 +93,8 @@ class AbstractCourse(Displayed, eqx.Module):
     @property
     def ages(self) -> Any:
         """For an age-structured model, the middles of the age cells."""
-        dynamics = self._age_dynamics()
-        return (np.arange(dynamics.cells) + 0.5) * dynamics.width
+        system = self._age_system()
+        return (np.arange(system.cells) + 0.5) * system.width
 
     @property
     def density(self) -> Any:

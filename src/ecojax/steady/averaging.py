@@ -15,7 +15,7 @@ from ecojax.events.breakpoints import MOST_BREAKPOINTS
 from ecojax.runtime.kernels import compiled, is_tracing, kernel
 from ecojax.structure.forcing import MOST_EVEN_STEPS, even_coarseness, even_steps
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import dynamics_of
+from ecojax.systems.choose import system_of
 
 _CELLS, _LEAST_ROOM, _BREAKPOINTS_IF_TRACED = 360, 32, 256
 # A mean has no error control, so its cells are this many times shorter than steps that merely resolve a feature.
@@ -53,32 +53,32 @@ class Mean(eqx.Module):
         """While it is differentiated its jumps are set a little apart, and the rates must jump where the cells do."""
         if not (self.room and is_traced(problem)):
             return problem
-        return with_fields(dynamics_of(with_fields(problem, horizon=self.span)).problem, horizon=problem.horizon)
+        return with_fields(system_of(with_fields(problem, horizon=self.span)).problem, horizon=problem.horizon)
 
 
 @kernel
 def _needs(problem: Problem, span: Array) -> tuple[Array | int, Array | int]:
     """Return the number of breakpoints within the span, and the number of cells that it needs."""
-    dynamics = dynamics_of(with_fields(problem, horizon=span))
-    count = 0 if dynamics.breakpoints is None else dynamics.breakpoints.listed(0)[1]
-    if dynamics.reach is None:
+    system = system_of(with_fields(problem, horizon=span))
+    count = 0 if system.breakpoints is None else system.breakpoints.listed(0)[1]
+    if system.reach is None:
         return count, _CELLS
-    return count, _CELLS_TO_A_STEP * even_steps(dynamics.reach, problem.start, span, _CELLS // _CELLS_TO_A_STEP)
+    return count, _CELLS_TO_A_STEP * even_steps(system.reach, problem.start, span, _CELLS // _CELLS_TO_A_STEP)
 
 
 @compiled
 def _fitted(mean: Mean, problem: Problem) -> Mean:
     """Take the middle of each cell, which is exact for smooth seasons; or two Gauss points, if jumps cut the cells."""
-    dynamics = dynamics_of(with_fields(problem, horizon=mean.span))
+    system = system_of(with_fields(problem, horizon=mean.span))
     edges, points, is_sound = mean.span * jnp.linspace(0, 1, mean.cells + 1), np.array([0.5]), jnp.array(True)
-    if (breakpoints := dynamics.breakpoints) is not None:
+    if (breakpoints := system.breakpoints) is not None:
         times, count = breakpoints.listed(mean.room)
         cuts = jnp.where(jnp.isfinite(times), jax.vmap(breakpoints.moving)(times), problem.start) - problem.start
         edges, points, is_sound = jnp.sort(jnp.concatenate([edges, cuts])), _GAUSS, count <= mean.room
-    if dynamics.reach is not None:
+    if system.reach is not None:
         # Other values than those that the cells were chosen for may use up half of their margin.
         steps = 2 * mean.cells // _CELLS_TO_A_STEP
-        is_sound &= even_coarseness(dynamics.reach, problem.start, mean.span, steps) <= 1
+        is_sound &= even_coarseness(system.reach, problem.start, mean.span, steps) <= 1
     widths = jnp.diff(edges)[:, None]
     weights = jnp.where(is_sound, 1, jnp.nan) * jnp.tile(widths, points.size) / (points.size * mean.span)
     return with_fields(mean, offsets=(edges[:-1, None] + widths * points).ravel(), weights=weights.ravel())

@@ -25,7 +25,7 @@ from ecojax.runtime.reverse import change, once_differentiable
 from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.period import counts_in_common
 from ecojax.steady.seasons import is_not_periodic, require_digits_for_seasons, seasons_of, span_of, why_not_periodic
-from ecojax.systems.age import AgeDynamics, over_ages
+from ecojax.systems.age import AgeSystem, over_ages
 
 _CELLS, _SEASONAL_CELLS, _SAMPLED_CELLS = 20_000, 4096, 64
 _PHASES = 360
@@ -34,11 +34,11 @@ _SQUARINGS = 14
 
 def _vital_rates(problem: Problem, t: Array, cells: int) -> Array:
     """Return a row of mortalities and one of fertilities, at the middles of so many age cells."""
-    dynamics = AgeDynamics(problem, cells=cells)
-    y = dynamics.initial()
-    x = dynamics.view(problem.start, jnp.where(jnp.arange(y.size) < dynamics.cohorts, 0, y))
+    system = AgeSystem(problem, cells=cells)
+    y = system.initial()
+    x = system.view(problem.start, jnp.where(jnp.arange(y.size) < system.cohorts, 0, y))
     model: Any = at_time(problem.model, t)
-    given = x.ages, t, x, dynamics.named_controls(constant_controls(problem))
+    given = x.ages, t, x, system.named_controls(constant_controls(problem))
     return jnp.stack([over_ages(name, getattr(model, name)(*given), x.ages)[1:] for name in ("mortality", "fertility")])
 
 

@@ -17,7 +17,7 @@ from ecojax.events.pulses import Pulses
 from ecojax.runtime.precision import finest_rtol, smallest_normal
 from ecojax.steady.period import Period, over_one_period
 from ecojax.stepping.solvers import TSIT5
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 
 _TOLERANCE, _TOLERANCE_OF_DISTURBANCE = 1e-10, 1e-9
 # The share of its scale below which a state, such as a residue that decays fast, has no accuracy left.
@@ -39,8 +39,8 @@ def is_unfed(inflow: Array) -> Array:
 class _Jumps(Pulses):
     """Only the `moving` states change, and the absent stay so. What follows the cost is set to `disturbance`."""
 
-    def __init__(self, dynamics: OdeDynamics, moving: np.ndarray, disturbance: Array) -> None:
-        super().__init__(dynamics)
+    def __init__(self, system: OdeSystem, moving: np.ndarray, disturbance: Array) -> None:
+        super().__init__(system)
         self.moving, self.disturbance = moving, disturbance
 
     def act(self, t: Array, y: Array, u: Array, acting: Array) -> Array:
@@ -60,7 +60,7 @@ class PeriodMap:
 
     @functools.cached_property
     def _jumps(self) -> _Jumps:
-        return _Jumps(OdeDynamics(self.problem), self.moving, jnp.zeros(0))
+        return _Jumps(OdeSystem(self.problem), self.moving, jnp.zeros(0))
 
     def jumped(self, t: Array, x: Array, acting: Array) -> Array:
         return self._jumps.act(t, jnp.append(x, 0), self.controls, acting)[:-1]
@@ -82,13 +82,13 @@ class PeriodMap:
             lambda carry: jnp.isfinite(timetable.due(carry[0])).any(), lambda carry: self._next_instant(*carry), start
         )[1]
 
-    def _are_populations(self, dynamics: OdeDynamics, scales: Array) -> Array:
+    def _are_populations(self, system: OdeSystem, scales: Array) -> Array:
         """The largest set of states that would stay absent together."""
         every_pulse = jnp.ones(len(self.problem.pulses), dtype=bool)
 
         def drop_fed(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x = jnp.where(carry[0], nearly_zero(), scales)
-            rates = dynamics.drift(self.begin, jnp.append(x, 0), self.controls)[: x.size]
+            rates = system.drift(self.begin, jnp.append(x, 0), self.controls)[: x.size]
             jumped = self.jumped(self.begin, x, every_pulse) if every_pulse.size else x
             still = carry[0] & (~self.moving | (is_unfed(rates) & is_unfed(jumped)))
             return still, (still != carry[0]).any()
@@ -102,10 +102,10 @@ class PeriodMap:
         A small disturbance is integrated beside them. Steps that suit only the states would not give the multipliers
         where a state rests or is absent.
         """
-        dynamics, size, frozen = OdeDynamics.of(self.problem, apart=False), x.size, jax.lax.stop_gradient
+        system, size, frozen = OdeSystem.of(self.problem, apart=False), x.size, jax.lax.stop_gradient
 
         def of_states(t: Array, x: Array) -> Array:
-            rates = dynamics.drift(t, jnp.append(x, 0), self.controls)[:size]
+            rates = system.drift(t, jnp.append(x, 0), self.controls)[:size]
             rates = rates if changed is None else changed(t, x, rates)
             return jnp.where(~self.moving | ((x == nearly_zero()) & is_unfed(rates)), 0, rates)
 
@@ -118,20 +118,20 @@ class PeriodMap:
 
         disturbance = scales * self.moving * np.random.default_rng(0).uniform(0.5, 1, size)
         # However a state starts, it needs relative accuracy if nothing replenishes it.
-        sized = copy.copy(dynamics)
+        sized = copy.copy(system)
         sized.problem = with_fields(self.problem, initial=states_of(self.problem).named(scales))
-        floor, is_population = frozen(sized.negligible()[:size]), self._are_populations(dynamics, scales)
+        floor, is_population = frozen(sized.negligible()[:size]), self._are_populations(system, scales)
         # A population can come back from any trough, so its disturbance is followed as far down as numbers go.
         deeper = jnp.where(is_population, smallest_normal() ** 0.94, floor)
         tolerances = np.repeat([_TOLERANCE, _TOLERANCE_OF_DISTURBANCE], [size + 1, size])
         stepper = dataclasses.replace(
-            dynamics.stepper(TSIT5, self.begin + self.problem.horizon * shares, len(shares) - 1, self._held, 0),
+            system.stepper(TSIT5, self.begin + self.problem.horizon * shares, len(shares) - 1, self._held, 0),
             rates=rates,
             rtol=np.maximum(tolerances, finest_rtol()),
             floor=jnp.concatenate([floor, jnp.ones(1), deeper]),
         )
         if self.problem.pulses:
-            stepper = dataclasses.replace(stepper, pulses=_Jumps(dynamics, self.moving, disturbance))  # type: ignore[call-arg]
+            stepper = dataclasses.replace(stepper, pulses=_Jumps(system, self.moving, disturbance))  # type: ignore[call-arg]
         path = stepper.run(jnp.concatenate([x, jnp.zeros(1), disturbance])).values[:, :size]
         # A failed run has the derivative 0, which would pass for stability.
         path *= jnp.where(jnp.isnan(path), jnp.nan, 1)

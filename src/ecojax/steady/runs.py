@@ -15,7 +15,7 @@ from ecojax.runtime.precision import epsilon, smallest_normal
 from ecojax.steady.field import Field
 from ecojax.stepping.adaptive import Stepper
 from ecojax.stepping.solvers import TSIT5
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 
 _STAGES, _STEPS_PER_STAGE = 4, 400
 _TOLERANCE = 2e-2
@@ -41,9 +41,7 @@ def delayed_orbit(field: Field, before: Array, x: Array, times: Array) -> Array:
     bare = with_fields(problem, running_cost=None, terminal_cost=None, constraints=(), pulses=(), periods=None)
     history = Named(vars(history) | vars(controls_of(problem).named(controls)))
     run = with_fields(bare, initial=Named(initial), history=history, start=field.begin(), horizon=times[-1])
-    path = OdeDynamics.of(run, apart=False).follow(
-        run.start + times, times.size - 1, lambda _: lambda t: controls, 1e-7
-    )
+    path = OdeSystem.of(run, apart=False).follow(run.start + times, times.size - 1, lambda _: lambda t: controls, 1e-7)
     return path.values[:, kept]
 
 

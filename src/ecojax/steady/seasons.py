@@ -17,7 +17,7 @@ from ecojax.events.breakpoints import MOST_BREAKPOINTS
 from ecojax.runtime.precision import epsilon, is_single
 from ecojax.runtime.program import Operation
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import dynamics_of
+from ecojax.systems.choose import system_of
 
 SAMPLED_TIMES = 200
 # How far the argument of each function moves before it repeats. That of a remainder is its divisor.
@@ -67,8 +67,8 @@ def holds_somewhere(problem: Problem, holds: Callable[[Array], Array]) -> Array:
     bare = without_costs(jax.lax.stop_gradient(problem))
 
     def within(span: Array) -> Array:
-        dynamics, end = dynamics_of(with_fields(bare, horizon=span)), bare.start + span
-        breakpoints, reach = dynamics.breakpoints, dynamics.reach
+        system, end = system_of(with_fields(bare, horizon=span)), bare.start + span
+        breakpoints, reach = system.breakpoints, system.reach
         if breakpoints is None and reach is None:
             return jnp.array(False)
 

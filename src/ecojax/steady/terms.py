@@ -17,11 +17,11 @@ from ecojax.core.tracing import trace_of
 from ecojax.runtime.kernels import compiled
 from ecojax.runtime.program import Program
 from ecojax.structure.lags import Lags, lags_of
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 
 
 def model_rates(problem: Problem, t: Array, x: Named, u: Named) -> list[ArrayLike]:
-    return OdeDynamics(problem).model_rates(t, x, u)
+    return OdeSystem(problem).model_rates(t, x, u)
 
 
 def new_infections(problem: Problem, t: Array, x: Named, u: Named) -> list[ArrayLike]:

@@ -70,7 +70,7 @@ class PulsedStepper(Stepper):
             latest=jnp.full(held.size, -jnp.inf, dtype=float),
             triggerings=jnp.array(0),
             blame=jnp.array(-1),
-            log=Log.empty(unused, len(pulses.problem.pulses), pulses.dynamics.size, pulses.reads.shape[1]),
+            log=Log.empty(unused, len(pulses.problem.pulses), pulses.system.size, pulses.reads.shape[1]),
         )
         too_many = self.timetable.size() > MOST_BREAKPOINTS
         return run._replace(pulsing=pulsing, failure=first_of((too_many, Code.TOO_MANY_JUMPS), otherwise=run.failure))
@@ -121,12 +121,12 @@ class PulsedStepper(Stepper):
 
         hasty = pulsing.triggered & (run.t - pulsing.latest < _LEAST_PAUSE * self.instant)
         endless = hasty | (pulsing.triggered & (pulsing.triggerings >= MOST_TRIGGERINGS))
-        exploded, undefined = jnp.isinf(after[: pulses.dynamics.size]), ~jnp.isfinite(after).all()
+        exploded, undefined = jnp.isinf(after[: pulses.system.size]), ~jnp.isfinite(after).all()
         failure = first_of(
             (endless.any(), Code.ENDLESS_PULSES), (exploded.any(), Code.BLOW_UP), (undefined, Code.NOT_A_NUMBER)
         )
         culprit = jnp.argmax(jnp.where(endless.any(), endless, acting & (jnp.arange(acting.size) >= pulses.moments)))
-        culprit += pulses.dynamics.subjects().index("the terminal cost") + 1 - pulses.moments
+        culprit += pulses.system.subjects().index("the terminal cost") + 1 - pulses.moments
         blame = jnp.where(exploded.any(), jnp.argmax(exploded), jnp.where(endless.any() | undefined, culprit, -1))
         numbers = pulsing.numbers + on_time
         pulsing = pulsing._replace(

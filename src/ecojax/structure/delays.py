@@ -1,6 +1,6 @@
 """What a problem's functions see of the past.
 
-The dynamics' vector ends with a *tail*: for each lag, the delayed states and controls as they stand, then their rates.
+The system's vector ends with a *tail*: for each lag, the delayed states and controls as they stand, then their rates.
 Costs, constraints and pulses read it as they read the states. Only a step needs the run's whole past, from which it
 renews the tail.
 """

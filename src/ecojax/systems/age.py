@@ -24,7 +24,7 @@ from ecojax.events.instants import watch_instant
 from ecojax.stepping.solvers import RK4, Radau
 from ecojax.structure.controls import Control, GivenControls, Watch
 from ecojax.structure.forcing import even_coarseness
-from ecojax.systems.dynamics import AbstractDynamics, Path
+from ecojax.systems.base import AbstractSystem, Path
 
 # Steps that merely see a feature in time are too long to extrapolate from.
 _MOST_COARSENESS = 1 / 3
@@ -40,7 +40,7 @@ def over_ages(what: str, values: Any, ages: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(values, dtype=float), ages.shape)
 
 
-class AgeDynamics(AbstractDynamics):
+class AgeSystem(AbstractSystem):
     """`y` holds the cohorts' densities, the coupled states, the cost and the totals."""
 
     steps_are_free = False
@@ -57,7 +57,7 @@ class AgeDynamics(AbstractDynamics):
         self.slack = 1e-9 if jax.config.read("jax_enable_x64") else 1e-3
 
     @classmethod
-    def of(cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> "AgeDynamics":
+    def of(cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> "AgeSystem":
         self = cls(problem, stiff)
         self._find_switches(problem, controls)
         self.model = self.problem.model
@@ -145,7 +145,7 @@ class AgeDynamics(AbstractDynamics):
         older = jnp.concatenate([y[:1], y[: self.cells], y[self.cohorts :]])
         return jnp.where(self.cells_passed(t1) > passed, older, y)
 
-    def _coarsened(self, fine: "AgeDynamics", t: Any, y: Array) -> Array:
+    def _coarsened(self, fine: "AgeSystem", t: Any, y: Array) -> Array:
         """A state on twice as many cells, with its individuals shared out among these."""
         numbers = jnp.pad(y[: fine.cohorts] * fine.cohort_edges(t)[1], 1)
         odd = fine.cells_passed(t) > 2 * self.cells_passed(t)
@@ -165,14 +165,12 @@ class AgeDynamics(AbstractDynamics):
         maxima: bool = False,
     ) -> Path:
         """Extrapolated from this grid and one twice as fine. `error` estimates that of the finer one."""
-        fine = AgeDynamics(self.problem, self.stiff, 2 * self.cells)
+        fine = AgeSystem(self.problem, self.stiff, 2 * self.cells)
         fine.breakpoints = self.breakpoints
 
-        def across(dynamics: AgeDynamics, k: Array, t0: Array, t1: Array, y: Array) -> Array:
-            steps = dynamics.count_steps(t0, t1, None)
-            return jax.lax.fori_loop(
-                0, steps, lambda j, y: dynamics.take_step(j, steps, t0, t1, None, y, control(k)), y
-            )
+        def across(system: AgeSystem, k: Array, t0: Array, t1: Array, y: Array) -> Array:
+            steps = system.count_steps(t0, t1, None)
+            return jax.lax.fori_loop(0, steps, lambda j, y: system.take_step(j, steps, t0, t1, None, y, control(k)), y)
 
         def extrapolated(coarse: Array, finer: Array) -> Array:
             y = finer + (finer - coarse) / 3

@@ -7,9 +7,9 @@ from ecojax.core.readings import states_of
 from ecojax.core.roster import Roster, roster
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.switches import Switches, switches_of
-from ecojax.systems.age import AgeDynamics
-from ecojax.systems.dynamics import AbstractDynamics
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.age import AgeSystem
+from ecojax.systems.base import AbstractSystem
+from ecojax.systems.ode import OdeSystem
 
 _MOST_IMPLICIT_STATES = 300
 
@@ -18,11 +18,11 @@ def is_age_structured(problem: Problem) -> bool:
     return isinstance(problem.model, AgeModel)
 
 
-def dynamics_of(problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> AbstractDynamics:
+def system_of(problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> AbstractSystem:
     """With their breakpoints and thresholds, as any run through time needs them."""
     if own := getattr(problem.model, "_dynamics", None):
         return own(problem, stiff)
-    return (AgeDynamics if is_age_structured(problem) else OdeDynamics).of(problem, stiff, controls)
+    return (AgeSystem if is_age_structured(problem) else OdeSystem).of(problem, stiff, controls)
 
 
 def switches_for(problem: Problem) -> Switches:

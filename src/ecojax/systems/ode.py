@@ -1,4 +1,4 @@
-"""The dynamics of an ODE model."""
+"""The system of an ODE model."""
 
 import copy
 import dataclasses
@@ -35,7 +35,7 @@ from ecojax.structure.delays import Delays, tail_size
 from ecojax.structure.kinks import rounded_kinks
 from ecojax.structure.powers import with_guarded_roots
 from ecojax.structure.roles import roles_of
-from ecojax.systems.dynamics import AbstractDynamics, Path
+from ecojax.systems.base import AbstractSystem, Path
 
 _STEPPERS: dict[tuple[bool, bool], type[Stepper]] = {
     (False, False): Stepper,
@@ -45,7 +45,7 @@ _STEPPERS: dict[tuple[bool, bool], type[Stepper]] = {
 }
 
 
-class OdeDynamics(AbstractDynamics):
+class OdeSystem(AbstractSystem):
     """Made directly it gives the rates alone. To run it through time, make it with `of`."""
 
     def __init__(self, problem: Problem, stiff: bool = False) -> None:
@@ -75,7 +75,7 @@ class OdeDynamics(AbstractDynamics):
     @classmethod
     def of(
         cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None, apart: bool = True
-    ) -> "OdeDynamics":
+    ) -> "OdeSystem":
         """`apart` is whether jumps at one time are set apart while they are differentiated."""
         self = cls(problem, stiff)
         switches = self._find_switches(problem, controls, apart)
@@ -95,7 +95,7 @@ class OdeDynamics(AbstractDynamics):
     def has_kinks(self) -> bool:
         return self.switches is not None and bool(self.switches.kinks)
 
-    def rounded(self, rounding: Array) -> "OdeDynamics":
+    def rounded(self, rounding: Array) -> "OdeSystem":
         if not self.has_kinks:
             return self
         other = copy.copy(self)

@@ -22,9 +22,9 @@ from ecojax.core.readings import controls_of, idle_controls, indices_of, values_
 from ecojax.core.roster import named_arrays, shaped
 from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.tracing import Stamp
-from ecojax.systems.age import AgeDynamics
+from ecojax.systems.age import AgeSystem
 from ecojax.systems.choose import is_age_structured
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 from ecojax.verification.stages import Stages, names_of_multipliers, new_values
 
 Values = dict[str, Array]
@@ -40,7 +40,7 @@ class Calculus:
     """
 
     def __init__(self, problem: Problem, multipliers: Mapping[str, Array] | None = None) -> None:
-        self.problem, self.dynamics = problem, (AgeDynamics if is_age_structured(problem) else OdeDynamics)(problem)
+        self.problem, self.system = problem, (AgeSystem if is_age_structured(problem) else OdeSystem)(problem)
         self.aged, self.multipliers = is_age_structured(problem), multipliers or {}
         self.stages = Stages(problem)
 
@@ -49,7 +49,7 @@ class Calculus:
 
     def _priced(self, counts: Callable[[Constraint], bool], *arguments: object) -> Array | float:
         chosen = [c for c in self.problem.constraints if c.name in self.multipliers and counts(c)]
-        return sum(jnp.sum(self.multipliers[c.name] * self.dynamics.quantity(c, *arguments)) for c in chosen)
+        return sum(jnp.sum(self.multipliers[c.name] * self.system.quantity(c, *arguments)) for c in chosen)
 
     def _without_amounts(self, u: Values, pulse: int | None) -> Named:
         return self.named(u | {name: jnp.zeros_like(u[name]) for name in self.stages.absent(pulse)})
@@ -67,7 +67,7 @@ class Calculus:
     def running(self, t: Any, x: Values, u: Values) -> Array:
         given = t, self.view(x), self._without_amounts(u, None), values_at(self.problem, t)
         priced = self._priced(self.stages.is_integrated, *given)
-        return jnp.asarray(self.dynamics.integrands(t, self.view(x), self.named(u))[0] + priced)
+        return jnp.asarray(self.system.integrands(t, self.view(x), self.named(u))[0] + priced)
 
     def final_view(self, x: Values) -> Named:
         return with_earlier_states(self.view(x)) if self.stages.roles.moments else self.view(x)
@@ -82,7 +82,7 @@ class Calculus:
 
     def rates(self, t: Any, x: Values, u: Values) -> Values:
         return dict(
-            zip(self.problem.model.states, self.dynamics.model_rates(t, self.view(x), self.named(u)), strict=True)
+            zip(self.problem.model.states, self.system.model_rates(t, self.view(x), self.named(u)), strict=True)
         )
 
     def pairing(self, t: Any, x: Values, u: Values, q: Values) -> Array:

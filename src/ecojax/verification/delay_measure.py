@@ -75,15 +75,15 @@ class DelayCalculus(Calculus):
 
         def part(shift: Array, time: Array, x: Named, u: Named) -> Array:
             multipliers, given = self.arbitrary(shift), (time, x, u, values_at(self.problem, time))
-            prices = (jnp.sum(multipliers[self.names[c.name]] * self.dynamics.quantity(c, *given)) for c in priced)
-            return jnp.asarray(self.dynamics.integrands(time, x, u)[0] + sum(prices), dtype=float)
+            prices = (jnp.sum(multipliers[self.names[c.name]] * self.system.quantity(c, *given)) for c in priced)
+            return jnp.asarray(self.system.integrands(time, x, u)[0] + sum(prices), dtype=float)
 
         return self._summed(part, t, x, u)
 
     def pairing(self, t: Array, x: Values, u: Values, q: Values) -> Array:
         def part(shift: Array, time: Array, x: Named, u: Named) -> Array:
             costates = _scaled(q, self.paths.q, shift)
-            rates = zip(self.problem.model.states, self.dynamics.model_rates(time, x, u), strict=True)
+            rates = zip(self.problem.model.states, self.system.model_rates(time, x, u), strict=True)
             return jnp.asarray(sum(jnp.sum(costates[name] * rate) for name, rate in rates), dtype=float)
 
         return self._summed(part, t, x, u)
@@ -133,7 +133,7 @@ class DelayMeasurer(Measurer):
     def _rates_at_rest(self, problem: Problem, x: Values, u: Values) -> list[Array]:
         calculus = Calculus(problem)
         t = problem.start + (2 * self.point.paths.lags.max() if _starts_on_a_history(problem) else 0)
-        return list(calculus.dynamics.model_rates(t, *at_rest(problem, calculus.named(x), calculus.named(u))))
+        return list(calculus.system.model_rates(t, *at_rest(problem, calculus.named(x), calculus.named(u))))
 
     def adjoint(self) -> dict[str, Reading]:
         return super().adjoint() if self.claims.adjoint else {}
@@ -144,5 +144,5 @@ class DelayMeasurer(Measurer):
     def discount(self) -> Array:
         (t, x, u), calculus = self.point[:3], self.calculus
         resting = at_rest(self.problem, calculus.named(x), calculus.named(u))
-        value, slope = jax.jvp(lambda t: calculus.dynamics.integrands(t, *resting)[0], (t,), (jnp.ones(()),))
+        value, slope = jax.jvp(lambda t: calculus.system.integrands(t, *resting)[0], (t,), (jnp.ones(()),))
         return -slope / value

@@ -36,7 +36,7 @@ from ecojax.structure.forcing import even_steps
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import require_ode
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.ode import OdeSystem
 from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
 
 _MEMORY = 5
@@ -155,7 +155,7 @@ def _sweep(
     problem: Problem, claims: Claims, _: Stamp, times: Array, history: Array, settings: tuple[Array, ...]
 ) -> Any:
     scale, damping, accelerate, tolerance = settings
-    system, dynamics = _System(problem, claims, scale), OdeDynamics.of(problem)
+    system, dynamics = _System(problem, claims, scale), OdeSystem.of(problem)
     size = dynamics.size
 
     def run(state: _Pass) -> _Pass:
@@ -210,7 +210,7 @@ def _sweep(
 @kernel
 def _beside_breakpoints(problem: Problem) -> Array:
     """A node on each side lets the controls jump too."""
-    breakpoints = OdeDynamics.of(problem).breakpoints
+    breakpoints = OdeSystem.of(problem).breakpoints
     assert breakpoints is not None
     times = breakpoints.listed(MOST_BREAKPOINTS)[0]
     ends = jnp.stack(
@@ -221,7 +221,7 @@ def _beside_breakpoints(problem: Problem) -> Array:
 
 @kernel
 def _resolving_steps(problem: Problem, fewest: Array) -> Array:
-    reach = OdeDynamics.of(problem).reach
+    reach = OdeSystem.of(problem).reach
     return fewest if reach is None else even_steps(reach, problem.start, horizon_range(problem)[1], fewest)
 
 

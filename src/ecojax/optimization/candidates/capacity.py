@@ -14,7 +14,7 @@ from ecojax.optimization.transcription.grid import padded
 from ecojax.optimization.transcription.layout import has_plan, kinds_of
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import dynamics_of, switches_for
+from ecojax.systems.choose import switches_for, system_of
 
 MOST_SWITCHES = 128
 _FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
@@ -23,7 +23,7 @@ _USUAL_EVENTS, _MOST_MOVING_ANCHORS, _GROWTH = 32, 2048, 4
 
 @kernel
 def _count_breakpoints(problem: Problem) -> Array:
-    return dynamics_of(problem).breakpoints.listed(0)[1]  # type: ignore[union-attr]
+    return system_of(problem).breakpoints.listed(0)[1]  # type: ignore[union-attr]
 
 
 def _breakpoints(problem: Problem, traced: bool) -> int:

@@ -75,8 +75,8 @@ class _Planner:
 
     def pulses(self) -> _Anchors:
         """Those within the horizon, then each one's next beyond it."""
-        assert self.here.dynamics.pulses is not None
-        timetable = self.here.dynamics.pulses.timetable(self.end)
+        assert self.here.system.pulses is not None
+        timetable = self.here.system.pulses.timetable(self.end)
 
         def note(numbers: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             due = timetable.due(numbers)
@@ -89,7 +89,7 @@ class _Planner:
         number = jnp.where(acting.any(axis=1), jnp.take_along_axis(numbers, leads[:, None], axis=1)[:, 0], -1)
 
         def times(constants: Array) -> Array:
-            pulses = self._at(constants).dynamics.pulses
+            pulses = self._at(constants).system.pulses
             moved = pulses.timetable(self.space.start + self.space.horizon(constants))  # type: ignore[union-attr]
             return jnp.concatenate([jnp.where(number >= 0, moved.of(leads, number), jnp.inf), moved.times(last)])
 
@@ -101,15 +101,15 @@ class _Planner:
         )
 
     def breakpoints(self) -> _Anchors:
-        times, count = self.here.dynamics.breakpoints.listed(self.room)  # type: ignore[union-attr]
+        times, count = self.here.system.breakpoints.listed(self.room)  # type: ignore[union-attr]
         self.overflows |= (count > self.room) & (times[-1] < self.end)
         if not self.space.choices.size:
             return self._anchors(times)
-        return self._drifting(lambda constants: jax.lax.map(self._at(constants).dynamics.breakpoints.moving, times))  # type: ignore[union-attr]
+        return self._drifting(lambda constants: jax.lax.map(self._at(constants).system.breakpoints.moving, times))  # type: ignore[union-attr]
 
     def all_anchors(self, periods: Grid | None) -> _Anchors:
         """Where several stand at one time, the later in this list gives that time and its drift."""
-        timing, dynamics, parts = self.timing, self.here.dynamics, []
+        timing, system, parts = self.timing, self.here.system, []
         if self.space.loose:
             parts.append(self._anchors(timing.switches.ravel(), loose=jnp.ones(timing.switches.size, dtype=bool)))
         if any(self.space.kinds.conditional):
@@ -117,8 +117,8 @@ class _Planner:
         if periods is not None:
             edges = periods.times(self.space.start, self.horizon)[:-1]
             parts.append(self._anchors(jnp.where(periods.spans > 0, edges, jnp.inf), span=periods.spans))
-        parts += [self.breakpoints()] if dynamics.breakpoints is not None else []
-        parts += [self.pulses()] if dynamics.pulses is not None else []
+        parts += [self.breakpoints()] if system.breakpoints is not None else []
+        parts += [self.pulses()] if system.pulses is not None else []
         parts.append(
             self._drifting(lambda constants: self.space.start + jnp.array([0, 1]) * self.space.horizon(constants))
         )

@@ -38,16 +38,16 @@ class Obstacles(NamedTuple):
 
 
 def obstacles(layout: Layout, room: int) -> Obstacles:
-    dynamics, space, no = layout.dynamics, layout.space, jnp.array(False)
-    if (breakpoints := dynamics.breakpoints) is None:
+    system, space, no = layout.system, layout.space, jnp.array(False)
+    if (breakpoints := system.breakpoints) is None:
         return Obstacles(no, no, no)
     if not space.free:
         return Obstacles(breakpoints.listed(0)[1] > room, no, no)
     times, count = breakpoints.listed(_TESTED_BREAKPOINTS)
-    y = jnp.where(dynamics.initial() == 0, 1, dynamics.initial())
+    y = jnp.where(system.initial() == 0, 1, system.initial())
 
     def ending(t: Array) -> Array:
-        return jnp.append(layout.rows.at_end(t, y), dynamics.terminal_cost(t, y))
+        return jnp.append(layout.rows.at_end(t, y), system.terminal_cost(t, y))
 
     def jumps_at(t: Array) -> Array:
         step = epsilon() ** 0.55 * breakpoints.horizon

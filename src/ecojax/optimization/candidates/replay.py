@@ -17,7 +17,7 @@ from ecojax.runtime.kernels import kernel
 from ecojax.structure.controls import Control
 from ecojax.structure.forcing import coarseness
 from ecojax.structure.lags import lags_of
-from ecojax.systems.dynamics import AbstractDynamics
+from ecojax.systems.base import AbstractSystem
 
 _NUDGE = 0.01
 # A cost is never judged against less than these shares: of the sum of its parts' sizes, of what nudging each state
@@ -80,16 +80,16 @@ def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Ar
 
     A budget of 0 keeps its tally at 0, which is no size to judge it by.
     """
-    dynamics, space = stages.dynamics, stages.space
-    places = np.arange(y.size) - dynamics.size
+    system, space = stages.system, stages.space
+    places = np.arange(y.size) - system.size
     is_total = (places > 0) & (places <= len(constraint_names(stages.problem, "total")))
     is_empty = (places < 0) & (y == 0) & (stages.rows.limits() == 0).any()
     way = jnp.where(space.upper - space.idle >= space.idle - space.lower, 1, -1)
     u = jnp.clip(space.idle + way * stages.unit[: space.controls], space.lower, space.upper)
-    rates, turnover = jax.jvp(lambda y: dynamics.drift(times[0], y, u), (y,), (is_empty.astype(y.dtype),))
+    rates, turnover = jax.jvp(lambda y: system.drift(times[0], y, u), (y,), (is_empty.astype(y.dtype),))
     # A state that decays gathers for its lifetime only.
     gains = jnp.abs(rates) / jnp.maximum(1 / (times[-1] - times[0]), jnp.where(is_empty, jnp.abs(turnover), 0))
-    if (pulses := dynamics.pulses) is not None:
+    if (pulses := system.pulses) is not None:
         gains += jnp.abs(pulses.act(times[0], y, u, jnp.ones(pulses.count, dtype=bool)) - y)
     return jnp.where((is_total | is_empty) & jnp.isfinite(gains), gains, 0)
 
@@ -97,7 +97,7 @@ def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Ar
 def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
     if not stages.rows.all:
         return jnp.zeros(0)
-    peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.dynamics.pulses
+    peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.system.pulses
     if pulses is not None:
         # A target may take a recorded state to 0, which is no size to judge it by.
         peaks = jnp.maximum(peaks, _SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
@@ -114,7 +114,7 @@ def _least_cost_size(stages: Transcription, times: Array, values: Array, control
     Next to zero is judged by nudging the states where the cost reads them. Nudging the controls
     would not do, since unstable dynamics amplify that without limit.
     """
-    dynamics, peaks = stages.dynamics, jnp.max(jnp.abs(values), axis=0)
+    system, peaks = stages.system, jnp.max(jnp.abs(values), axis=0)
     samples = stages.grid.count * jnp.arange(1, 2 * _COST_SAMPLES, 2) // (2 * _COST_SAMPLES)
 
     def parts(nudge: Array) -> Array:
@@ -122,14 +122,14 @@ def _least_cost_size(stages: Transcription, times: Array, values: Array, control
             return values[k] + nudge[0] * values[k] + nudge[1] * peaks
 
         def integrand(k: Array) -> Array:
-            return dynamics.integrands(times[k], *dynamics.point(times[k], nudged(k), controls[k]))[0]
+            return system.integrands(times[k], *system.point(times[k], nudged(k), controls[k]))[0]
 
         running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
-        return jnp.append(running, dynamics.terminal_cost(times[-1], nudged(-1)))
+        return jnp.append(running, system.terminal_cost(times[-1], nudged(-1)))
 
     plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [_NUDGE, 0], [0, _NUDGE]]))
     local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in nudged)
-    gross = jnp.sum(jnp.abs(jnp.diff(values[:, dynamics.size]))) + jnp.abs(plain[-1])
+    gross = jnp.sum(jnp.abs(jnp.diff(values[:, system.size]))) + jnp.abs(plain[-1])
     return jnp.max(jnp.stack([_SHARE_OF_PARTS * gross, _SHARE_OF_NUDGE * local, _SHARE_OF_PEAK_NUDGE * overall]))
 
 
@@ -155,32 +155,32 @@ def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
 def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     given = nlp.transcription(stepped=False)
     stages = given.at(ramps.chosen)
-    dynamics, rows, space = stages.dynamics, stages.rows, stages.space
+    system, rows, space = stages.system, stages.rows, stages.space
     if rows.conditional:
-        dynamics.pulses.room = log_room(nlp.grid)  # type: ignore[union-attr]
+        system.pulses.room = log_room(nlp.grid)  # type: ignore[union-attr]
     times = nlp.grid.times(stages.problem.start, ramps.horizon)
 
     def control(k: Array) -> Control:
         return ramp(row(times, k), row(times, k + 1), row(ramps.opening, k), row(ramps.closing, k))
 
-    path = dynamics.follow(times, nlp.grid.count, control, nlp.replay_rtol, rows.watch if rows.path else None, True)
+    path = system.follow(times, nlp.grid.count, control, nlp.replay_rtol, rows.watch if rows.path else None, True)
     end = times[-1], path.values[-1]
-    terminal_cost = dynamics.terminal_cost(*end) + path.correction
-    cost = stages.sign * (path.values[-1, dynamics.size] + terminal_cost)
+    terminal_cost = system.terminal_cost(*end) + path.correction
+    cost = stages.sign * (path.values[-1, system.size] + terminal_cost)
     violations = rows.violations(path.peaks, *end)
 
     # A cost or a constraint can be undefined on a path that is itself sound.
     undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
-    owners = jnp.append(-1, rows.owners) + len(dynamics.subjects()) - len(constraint_names(stages.problem))
+    owners = jnp.append(-1, rows.owners) + len(system.subjects()) - len(constraint_names(stages.problem))
     late = (path.code == int(Code.COMPLETED)) & undefined.any()
 
     jumped = jnp.asarray(path.jumped)
-    if (thresholds := dynamics.thresholds) is not None and thresholds.switches.unseen:
+    if (thresholds := system.thresholds) is not None and thresholds.switches.unseen:
         jumped |= thresholds.hide_a_jump(*end, ramps.opening[0], space.lower, space.upper)
     values, log, excesses = path.values, None, None
     if rows.conditional and (log := path.log) is not None:
         values = _on_both_sides(nlp.grid, values, log)
-        excesses = jax.vmap(rows.conditions.excesses)(times + dynamics.pulses.slack, values)  # type: ignore[union-attr]
+        excesses = jax.vmap(rows.conditions.excesses)(times + system.pulses.slack, values)  # type: ignore[union-attr]
     by_choice = _sizes_by_choice(given, ramps.chosen, *end, ramps.closing[0])
     assert path.maxima is not None
     return Replay(
@@ -221,7 +221,7 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array],
     rollout = stages.roll(stages.scaled(decisions))
     priced = jnp.sum(multipliers[0] * rollout.path) + jnp.sum(multipliers[1] * rollout.final)
 
-    states, true_states = (values[:, : stages.dynamics.size] for values in (rollout.nodes, true_values))
+    states, true_states = (values[:, : stages.system.size] for values in (rollout.nodes, true_values))
     index = jnp.arange(len(states))[:, None]
     used = (index > 0) & (index <= nlp.grid.count)
     gaps = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
@@ -255,15 +255,15 @@ class HamiltonianSlopes(NamedTuple):
     coarseness: Array
 
 
-def _slopes_ahead(dynamics: AbstractDynamics, grid: Grid, *points: Array) -> tuple[Array, Array]:
+def _slopes_ahead(system: AbstractSystem, grid: Grid, *points: Array) -> tuple[Array, Array]:
     """What a control adds to H's two derivatives a lag later. The points open each interval, then close each."""
-    delays, (times, _, controls, _) = dynamics.delays, points
+    delays, (times, _, controls, _) = system.delays, points
     assert delays is not None
     found = delays.found
 
     def derivatives(t: Array, y: Array, u: Array, costate: Array) -> Array:
         table = delays.table(y)
-        slopes = jax.grad(lambda table: dynamics.hamiltonian(t, delays.renewed(y, table), u, costate))
+        slopes = jax.grad(lambda table: system.hamiltonian(t, delays.renewed(y, table), u, costate))
         ways = jnp.eye(found.count)[:, :, None] * (np.arange(found.width) >= found.states.size)
         first, second = jax.vmap(lambda way: jax.jvp(slopes, (table,), (way,)), out_axes=(None, 0))(ways)
         return jnp.stack([first, jnp.sum(ways * second, axis=0)])[:, :, found.states.size :]
@@ -290,17 +290,17 @@ def _slopes_ahead(dynamics: AbstractDynamics, grid: Grid, *points: Array) -> tup
 @kernel
 def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> HamiltonianSlopes:
     stages = nlp.transcription(stepped=False).at(ramps.chosen)
-    dynamics, times = stages.dynamics, nlp.grid.times(stages.problem.start, ramps.horizon)
-    inset = 0 if dynamics.breakpoints is None else 2 * dynamics.breakpoints.margin
+    system, times = stages.system, nlp.grid.times(stages.problem.start, ramps.horizon)
+    inset = 0 if system.breakpoints is None else 2 * system.breakpoints.margin
     costates = costates[:, : values.shape[1]]
 
     def derivatives(t: Array, y: Array, u: Array, costate: Array) -> tuple[Array, Array]:
-        slopes = jax.grad(lambda u: ramps.horizon * dynamics.hamiltonian(t, y, u, costate))
+        slopes = jax.grad(lambda u: ramps.horizon * system.hamiltonian(t, y, u, costate))
         first, second = jax.vmap(lambda way: jax.jvp(slopes, (u,), (way,)), out_axes=(None, 0))(ways)
         return first, jnp.sum(ways * second, axis=0)
 
     opening, closing = costates[:-1], costates[1:]
-    if dynamics.delays is not None and nlp.grid.pins is not None:
+    if system.delays is not None and nlp.grid.pins is not None:
         # A past state that is read at one instant makes the costates jump at a pin, and the node has only one side.
         is_pin = ~jnp.isnan(nlp.grid.pins)[:, None]
         opening, closing = jnp.where(is_pin[:-1], closing, opening), jnp.where(is_pin[1:], opening, closing)
@@ -313,13 +313,13 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
         jnp.concatenate([opening, closing]),
     )
     first, second = jax.vmap(derivatives)(*points)
-    if (delays := dynamics.delays) is not None and delays.found.controls.size:
-        ahead = _slopes_ahead(dynamics, nlp.grid, *points)
+    if (delays := system.delays) is not None and delays.found.controls.size:
+        ahead = _slopes_ahead(system, nlp.grid, *points)
         first, second = (own + ramps.horizon * later for own, later in zip((first, second), ahead, strict=True))
     elif (lags := lags_of(stages.problem)) is not None:
         # An ensemble's members have their own lags, and the switching function alone must guide its grid.
         first = first.at[:, lags.control_places].set(0)
     opening, closing = jnp.split(jnp.nan_to_num(first), 2)
-    reach = dynamics.reach or (lambda _: jnp.array(jnp.inf))
+    reach = system.reach or (lambda _: jnp.array(jnp.inf))
     too_long = jax.vmap(lambda begin, end: coarseness(reach, begin, end))(times[:-1], times[1:])
     return HamiltonianSlopes(opening, closing, jnp.maximum(*jnp.split(jnp.nan_to_num(second), 2)), too_long)

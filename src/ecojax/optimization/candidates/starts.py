@@ -25,14 +25,14 @@ _PLAIN_STARTS = 4
 
 def natural_units(layout: Layout) -> Array:
     """For each column, the least change that matters to the initial rates: the unit of an unbounded control."""
-    dynamics, space = layout.dynamics, layout.space
-    y, horizon = dynamics.initial(), space.horizons[1]
+    system, space = layout.system, layout.space
+    y, horizon = system.initial(), space.horizons[1]
 
     def rates(u: Array) -> Array:
-        if (pulses := dynamics.pulses) is None:
-            return dynamics.rates(space.start, dynamics.at_rest(y, u), u)
+        if (pulses := system.pulses) is None:
+            return system.rates(space.start, system.at_rest(y, u), u)
         jump = pulses.act(space.start, y, u, jnp.ones(pulses.count, dtype=bool)) - y
-        return dynamics.rates(space.start, dynamics.at_rest(y, u), u) + jnp.nan_to_num(jump) / horizon
+        return system.rates(space.start, system.at_rest(y, u), u) + jnp.nan_to_num(jump) / horizon
 
     resting = rates(space.idle)
     size = jnp.abs(y[-resting.size :]) + horizon * jnp.abs(resting)

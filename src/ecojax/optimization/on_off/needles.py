@@ -27,7 +27,7 @@ def _gains(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> Array:
 
     def gains(t: Array, y: Array, u: Array, costate: Array) -> Array:
         def hamiltonian(u: Array) -> Array:
-            return stages.dynamics.hamiltonian(t, y, u, costate[: y.size])
+            return stages.system.hamiltonian(t, y, u, costate[: y.size])
 
         return hamiltonian(u) - jax.vmap(hamiltonian)(jnp.where(flips, space.lower + space.upper - u, u))
 

@@ -31,7 +31,7 @@ class _Expansion(NamedTuple):
 
 
 def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_full: Array) -> _Expansion:
-    delays, timeline, size = stages.dynamics.delays, stages.timeline, rollout.nodes.shape[1]
+    delays, timeline, size = stages.system.delays, stages.timeline, rollout.nodes.shape[1]
     assert delays is not None
     gradient, costates, (by_cubics, by_states) = stages.pulled_back(
         rollout, terms.cost_weight, *terms.row_slopes, (stages.new_past().cubics, stages.new_past().states)

@@ -205,7 +205,7 @@ class InteriorPoint:
         sharper = Penalty(multipliers, penalty.softness / jnp.where(met, 1, 10), barrier)
         slacks = jnp.where(barrier < 0.5 * penalty.barrier, self.slacks(point.rollout.decisions), point.earlier_slacks)
         point = point._replace(penalty=sharper, earlier_slacks=slacks, fresh=jnp.array(True))
-        if self.stages.dynamics.has_kinks:
+        if self.stages.system.has_kinks:
             return point._replace(rollout=self.stages_at(sharper).roll(point.rollout.decisions))
         return point
 

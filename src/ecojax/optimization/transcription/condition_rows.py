@@ -10,7 +10,7 @@ from jax import Array
 from ecojax.core.pulse import Pulse
 from ecojax.core.roster import flat
 from ecojax.events.pulses import Pulses
-from ecojax.systems.dynamics import AbstractDynamics
+from ecojax.systems.base import AbstractSystem
 
 # In intervals, beyond which only the direction of a corner matters.
 _FAR_CORNER = 100.0
@@ -50,7 +50,7 @@ class ConditionRows(NamedTuple):
     `has_corners` it is also false at each corner where two comparisons meet, and just after each breakpoint.
     """
 
-    dynamics: AbstractDynamics
+    system: AbstractSystem
     pulses: Pulses
     triggered: Sequence[Pulse]
     has_corners: bool
@@ -84,12 +84,12 @@ class ConditionRows(NamedTuple):
         """The excess where an interval closes, on the tangents of its comparisons, and at any corner."""
 
         def moving(t: Array, y: Array, u: Array) -> tuple[Array, Array]:
-            change = width, width * self.dynamics.drift(t, y, u)
+            change = width, width * self.system.drift(t, y, u)
             return jax.jvp(lambda t, y: self.pulses.comparisons(pulse, t, y).margins, (t, y), change)
 
         excess, (margins, slopes) = self.pulses.comparisons(pulse, t, y).excess, moving(t, y, u)
         values = [excess(margins), excess(margins - slopes / 2)]
         if margins.size < 2:
             return jnp.stack(values + values[:1] * self.has_corners)
-        bends = jax.jvp(moving, (t, y, u), (width, width * self.dynamics.drift(t, y, u), rise))[1][1]
+        bends = jax.jvp(moving, (t, y, u), (width, width * self.system.drift(t, y, u), rise))[1][1]
         return jnp.stack([*values, _at_a_corner(excess, margins, slopes, bends)])

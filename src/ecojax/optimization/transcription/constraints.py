@@ -24,7 +24,7 @@ from ecojax.optimization.transcription.condition_rows import ConditionRows
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.runtime.program import Program
 from ecojax.structure.roles import roles_of
-from ecojax.systems.dynamics import AbstractDynamics
+from ecojax.systems.base import AbstractSystem
 
 
 class Row(NamedTuple):
@@ -78,8 +78,8 @@ class Rows:
     nobody's: see `ConditionRows`.
     """
 
-    def __init__(self, dynamics: AbstractDynamics, guard_states: bool = False) -> None:
-        self.dynamics, self.problem = dynamics, dynamics.problem
+    def __init__(self, system: AbstractSystem, guard_states: bool = False) -> None:
+        self.system, self.problem = system, system.problem
         shapes = [shape_of(indices_of(self.problem, constraint)) for constraint in self.problem.constraints]
         owners = itertools.accumulate(map(math.prod, shapes), initial=0)
         rows = [
@@ -108,7 +108,7 @@ class Rows:
         self.are_mixed = mixed = bool(self.late) or any(read.controls and (read.time or read.states) for read in reads)
         self.opening = [self.at_nodes[i] for i in np.flatnonzero(self._reads_controls) if mixed and i not in self.late]
         guard_ramps = mixed and controls_of(self.problem).size > 1
-        guard_states = guard_states and dynamics.steps_are_free and not mixed
+        guard_states = guard_states and system.steps_are_free and not mixed
         self.guarded = [
             i
             for i, (row, read) in enumerate(zip(self.at_nodes, self._reads_controls, strict=True))
@@ -128,10 +128,10 @@ class Rows:
         self.node_count, self.closing_count, self.path_count = map(_count, (self.at_nodes, self.closing, self.path))
         self.closing_count += 2 * len(resting) + len(corners)
 
-    def of(self, dynamics: AbstractDynamics) -> "Rows":
+    def of(self, system: AbstractSystem) -> "Rows":
         """The same rows for the same problem with other numbers."""
-        other, constraints = copy.copy(self), {c.name: c for c in dynamics.problem.constraints}
-        other.dynamics, other.problem = dynamics, dynamics.problem
+        other, constraints = copy.copy(self), {c.name: c for c in system.problem.constraints}
+        other.system, other.problem = system, system.problem
 
         def renewed(row: Row) -> Row:
             if row.owner < 0:
@@ -147,7 +147,7 @@ class Rows:
 
     def hold_on(self, grid: Grid) -> Array:
         """For each interval of a grid with pulses, whether each path row holds there."""
-        pulses, marks, flows = self.dynamics.pulses, grid.marks, ~grid.instants[:, None]
+        pulses, marks, flows = self.system.pulses, grid.marks, ~grid.instants[:, None]
         assert pulses is not None
         reads = self._reads_controls
         sudden = (pulses.applying(row.constraint) for row in self.sudden for _ in range(row.size))
@@ -167,18 +167,18 @@ class Rows:
 
     @property
     def conditions(self) -> ConditionRows:
-        assert self.dynamics.pulses is not None
-        return ConditionRows(self.dynamics, self.dynamics.pulses, self.conditional, self.has_corners)
+        assert self.system.pulses is not None
+        return ConditionRows(self.system, self.system.pulses, self.conditional, self.has_corners)
 
     def _is_compound(self, pulse: Pulse) -> bool:
         """Whether its condition reads the time, or has several comparisons."""
-        y = jax.eval_shape(self.dynamics.initial)
-        margins = jax.eval_shape(lambda t, y: self.dynamics.pulses.comparisons(pulse, t, y).margins, 0.0, y)  # type: ignore[union-attr]
+        y = jax.eval_shape(self.system.initial)
+        margins = jax.eval_shape(lambda t, y: self.system.pulses.comparisons(pulse, t, y).margins, 0.0, y)  # type: ignore[union-attr]
         return margins.size > 1 or self._inputs(lambda t, x, u: pulse.when(t, x, values_at(self.problem, t))).time  # type: ignore[misc]
 
     def _at_pulses(self, t: Array, y: Array, u: Array, acting: Array, otherwise: float) -> Array:
         def value(row: Row) -> Array:
-            pulses = self.dynamics.pulses
+            pulses = self.system.pulses
             assert pulses is not None
             seen, applies = pulses.seen_by(row.constraint, t, y, u, acting)
             return jnp.where(applies, self.along([row], t, seen, pulses.in_use(u, acting, 0)), otherwise)
@@ -200,20 +200,20 @@ class Rows:
         return any(self._inputs(self._quantity(row.constraint)).time for row in self.at_nodes)
 
     def _quantity(self, constraint: Constraint) -> Callable[[Array, Named, Named], Array]:
-        return lambda t, x, u: self.dynamics.quantity(constraint, t, x, u, values_at(self.problem, t))
+        return lambda t, x, u: self.system.quantity(constraint, t, x, u, values_at(self.problem, t))
 
     def _is_of_high_order(self, constraint: Constraint) -> bool:
         def rate(t: Array, x: Named, u: Named) -> Array:
-            rates = (jnp.asarray(rate, dtype=float) for rate in self.dynamics.model_rates(t, x, u))
+            rates = (jnp.asarray(rate, dtype=float) for rate in self.system.model_rates(t, x, u))
             change = with_values(jax.tree.map(jnp.zeros_like, x), list(rates))
             return jax.jvp(lambda x: self._quantity(constraint)(t, x, u), (x,), (change,))[1]
 
         return not self._inputs(rate).controls
 
     def _inputs(self, function: Callable[[Array, Named, Named], Array]) -> _Inputs:
-        dynamics = self.dynamics
+        system = self.system
         x, u = jax.eval_shape(
-            dynamics.point, 0.0, jax.eval_shape(dynamics.initial), np.zeros(controls_of(self.problem).size)
+            system.point, 0.0, jax.eval_shape(system.initial), np.zeros(controls_of(self.problem).size)
         )
         program = Program(jax.make_jaxpr(lambda u, t, x: function(t, x, u))(u, 0.0, x))
         read, time = program.needed_for(program.outputs), len(jax.tree.leaves(u))
@@ -223,16 +223,16 @@ class Rows:
     def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
         def value(row: Row) -> Array:
             def quantity(t: Array, y: Array, u: Array) -> Array:
-                return self._quantity(row.constraint)(t, *self.dynamics.point(t, y, u))
+                return self._quantity(row.constraint)(t, *self.system.point(t, y, u))
 
-            return row.sign * (self.dynamics.with_rounded_kinks(quantity)(t, y, u) - row.limit)
+            return row.sign * (self.system.with_rounded_kinks(quantity)(t, y, u) - row.limit)
 
         return flat(map(value, rows))
 
     def on_opening(
         self, t: Array, y: Array, u: Array, acting: Array | None = None, clearances: Array | None = None
     ) -> Array:
-        breakpoints = self.dynamics.breakpoints
+        breakpoints = self.system.breakpoints
         values = self.along(self.opening, t if breakpoints is None else t + breakpoints.margin, y, u)
         if acting is None or not (self.sudden or self.conditional):
             return values
@@ -253,16 +253,16 @@ class Rows:
     def _on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
         if not (self.guarded or self.late):
             return self._at_node(t, y, u)
-        margin = 0 if self.dynamics.breakpoints is None else self.dynamics.breakpoints.margin
+        margin = 0 if self.system.breakpoints is None else self.system.breakpoints.margin
         guarded, late = ([self.at_nodes[i] for i in numbers] for numbers in (self.guarded, self.late))
-        gain = width * self.dynamics.drift(t - margin, y, u)
+        gain = width * self.system.drift(t - margin, y, u)
         values, slopes = jax.jvp(functools.partial(self.along, guarded), (t - margin, y, u), (width, gain, rise))
         reopened = self.along(late, t - width + margin, y - gain, u - rise)
         return jnp.concatenate([self._at_node(t, y, u), values - slopes / 2, reopened])
 
     def _at_node(self, t: Array, y: Array, u: Array) -> Array:
         """A limit may jump at this time, or hold at it alone. The states must meet the strictest of the three."""
-        breakpoints, rows = self.dynamics.breakpoints, self.at_nodes
+        breakpoints, rows = self.system.breakpoints, self.at_nodes
         if breakpoints is None or not rows:
             return self.along(rows, t, y, u)
         later = jnp.minimum(t + breakpoints.margin, breakpoints.start + breakpoints.horizon)
@@ -283,11 +283,11 @@ class Rows:
         return multipliers.at[:, np.flatnonzero(guarded)].add(shared).at[:, tangents].set(0)
 
     def at_end(self, t: Any, y: Array) -> Array:
-        shapes = {c.name: shape_of(indices_of(self.problem, c)) for c in self.dynamics.totals}
+        shapes = {c.name: shape_of(indices_of(self.problem, c)) for c in self.system.totals}
         begins = dict(
             zip(
                 shapes,
-                itertools.accumulate(map(math.prod, shapes.values()), initial=self.dynamics.size + 1),
+                itertools.accumulate(map(math.prod, shapes.values()), initial=self.system.size + 1),
                 strict=False,
             )
         )
@@ -298,15 +298,15 @@ class Rows:
                 return y[begin : begin + math.prod(shape)].reshape(shape)
 
             def final(t: Array, y: Array) -> Array:
-                x = self.dynamics.final_view(constraint, t, y)
-                return self.dynamics.quantity(constraint, t, x, values_at(self.problem, t))
+                x = self.system.final_view(constraint, t, y)
+                return self.system.quantity(constraint, t, x, values_at(self.problem, t))
 
-            return self.dynamics.with_rounded_kinks(final)(t, y)
+            return self.system.with_rounded_kinks(final)(t, y)
 
         return flat(row.sign * (quantity(row.constraint) - row.limit) for row in self.final)
 
     def _on_the_path(self, t: Array, y: Array, u: Array, sudden: Array, events: Array) -> Array:
-        if self.dynamics.pulses is None:
+        if self.system.pulses is None:
             return self.along(self.path, t, y, u)
         events = jnp.tile(events, 2 + self.has_corners)
         return jnp.concatenate(
@@ -319,7 +319,7 @@ class Rows:
         A true run meets the rows of conditions by itself.
         """
         sudden, events = jnp.zeros(_count(self.sudden)), jnp.zeros(len(self.conditional))
-        if acting is None or (pulses := self.dynamics.pulses) is None:
+        if acting is None or (pulses := self.system.pulses) is None:
             values = self._on_the_path(t, y, u, sudden, events)
         else:
             values = self._on_the_path(t, pulses.act(t, y, u, acting), u, self._at_pulses(t, y, u, acting, 0.0), events)

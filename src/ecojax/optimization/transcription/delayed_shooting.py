@@ -22,7 +22,7 @@ from ecojax.stepping.dense import dense_step, polynomial
 from ecojax.stepping.solvers import RADAU_NODES, RK4, Radau
 from ecojax.structure.controls import Control
 from ecojax.structure.delays import taken
-from ecojax.systems.dynamics import AbstractDynamics
+from ecojax.systems.base import AbstractSystem
 
 TERMS, _FEW_READS = 4, 12
 
@@ -50,16 +50,16 @@ class DelayedTranscription(Transcription):
         self.timeline = timeline or self._laid_out()
 
     def _laid_out(self) -> Timeline:
-        space, dynamics = self.space, self.dynamics
-        assert dynamics.delays is not None and dynamics.breakpoints is not None
+        space, system = self.space, self.system
+        assert system.delays is not None and system.breakpoints is not None
         given = space.columns(space.idle, space.constants(space.choices[2], space.horizons[1]))
         times = self.times(self.grid, jnp.tile(given, (self.grid.spans.size, 1)))
         longest = self.longest_step * space.horizons[1]
-        return lay_out(dynamics.delays, dynamics.breakpoints, self.grid, times, longest, self.shares, self.room)
+        return lay_out(system.delays, system.breakpoints, self.grid, times, longest, self.shares, self.room)
 
     def follow_the_problem(self, chosen: Array) -> None:
         """Of several things at one pin, it follows the last of the `turns`: there a control surely jumps."""
-        delays, before = self.dynamics.delays, self.grid.pins
+        delays, before = self.system.delays, self.grid.pins
         assert delays is not None
         super().follow_the_problem(chosen)
         if before is not None and self.grid.pins is not None:
@@ -84,7 +84,7 @@ class DelayedTranscription(Transcription):
     def read_shares(self, s: Array) -> Array:
         """For each stage and lag, how far into its source it reads."""
         edges, sources = self.timeline.edges, jnp.maximum(row(self.timeline.sources, s), 0)
-        times = stage_times(row(edges, s), row(edges, s + 1), self.shares)[:, None] - self.dynamics.delays.lags  # type: ignore[union-attr]
+        times = stage_times(row(edges, s), row(edges, s + 1), self.shares)[:, None] - self.system.delays.lags  # type: ignore[union-attr]
         first, last = (edges.at[sources + side].get(mode="promise_in_bounds") for side in (0, 1))
         return (times - first) / jnp.where(last > first, last - first, 1)
 
@@ -102,11 +102,9 @@ class DelayedTranscription(Transcription):
 
         return jax.lax.fori_loop(0, sources.size, add, by_cubics)
 
-    def _flow(
-        self, dynamics: AbstractDynamics, s: Array, y: Array, control: Control, tables: Array
-    ) -> tuple[Array, Array]:
+    def _flow(self, system: AbstractSystem, s: Array, y: Array, control: Control, tables: Array) -> tuple[Array, Array]:
         """A stage that reads its own step takes the parabola from the step's start to itself, which keeps order 3."""
-        delays, edges, sources = dynamics.delays, self.timeline.edges, row(self.timeline.sources, s)
+        delays, edges, sources = system.delays, self.timeline.edges, row(self.timeline.sources, s)
         assert delays is not None
         found, begin, end = delays.found, row(edges, s), row(edges, s + 1)
         stages = stage_times(begin, end, self.shares)[:, None]
@@ -119,7 +117,7 @@ class DelayedTranscription(Transcription):
 
         def rates_with(t: Array, core: Array, table: Array) -> Array:
             t = inside(t, begin, end, delays.margin)
-            return dynamics.drift(t, jnp.concatenate([core, delays.tail(table)]), control(t))[: core.size]
+            return system.drift(t, jnp.concatenate([core, delays.tail(table)]), control(t))[: core.size]
 
         first_rates = None if self.stiff else rates_with(begin, core, jnp.where(own[0][:, None], start, tables[0]))
 
@@ -152,12 +150,12 @@ class DelayedTranscription(Transcription):
         here = self.at(self.space.chosen(decision))
         y, pulses, control = (
             self._from_the_start(here, s == 0, y),
-            here.dynamics.pulses,
+            here.system.pulses,
             self._control(k, t0, t1, decision),
         )
 
         def flow() -> tuple[Array, Array]:
-            return self._flow(here.dynamics, s, y, control, tables)
+            return self._flow(here.system, s, y, control, tables)
 
         def act() -> tuple[Array, Array]:
             return self._act(pulses, k, (t0, t1), y, control(t0)), jnp.zeros((TERMS, tables.shape[-1]))  # type: ignore[arg-type]
@@ -166,7 +164,7 @@ class DelayedTranscription(Transcription):
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after, cubic
 
     def new_past(self) -> Past:
-        cubics = jnp.zeros((self.room.steps, TERMS, self.dynamics.delays.found.width))  # type: ignore[union-attr]
+        cubics = jnp.zeros((self.room.steps, TERMS, self.system.delays.found.width))  # type: ignore[union-attr]
         return Past(jnp.zeros((self.room.steps, self.initial().size)), cubics)
 
     def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Past) -> tuple[Array, Past]:

@@ -28,8 +28,8 @@ from ecojax.optimization.transcription.event_grid import node_times
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.structure.lags import lags_of
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import dynamics_of, series_names, switches_for
-from ecojax.systems.ode import OdeDynamics
+from ecojax.systems.choose import series_names, switches_for, system_of
+from ecojax.systems.ode import OdeSystem
 
 
 @jax.tree_util.register_static
@@ -38,7 +38,7 @@ class Structure:
     """The sizes and kinds of a transcribed problem.
 
     Attributes:
-        values: how many entries the dynamics' vector has. The first `states` are states, and the last
+        values: how many entries the system's vector has. The first `states` are states, and the last
             `named_states` of those have names.
         held: how many decision columns travel on in a stage's state.
         owners: with `signs`, each constraint row's constraint and side. The first `path_rows` hold along the path,
@@ -107,7 +107,7 @@ def kinds_of(problem: Problem) -> Kinds:
 
 
 class Layout:
-    """A problem's dynamics, constraint rows and decision vector.
+    """A problem's system, constraint rows and decision vector.
 
     Both ends of each interval are decisions if `ramps`, or if a constraint mixes controls with states or time,
     which a mean alone could follow to first order only. Otherwise the controls are `tilted` on a grid to be refined.
@@ -115,8 +115,8 @@ class Layout:
 
     def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False, tilted: bool = False) -> None:
         self.problem, self.stiff = problem, stiff
-        self.dynamics = dynamics_of(problem, stiff)
-        self.rows = Rows(self.dynamics, guard_states=tilted)
+        self.system = system_of(problem, stiff)
+        self.rows = Rows(self.system, guard_states=tilted)
         self.sign = -1.0 if problem.sense == "maximize" else 1.0
         self.space = DecisionSpace(
             *bound_vectors(problem),
@@ -135,21 +135,21 @@ class Layout:
         self._rounding: Array | None = None
 
     def at(self, chosen: Array | None) -> Self:
-        """With the dynamics and rows of these chosen constants."""
+        """With the system and rows of these chosen constants."""
         if chosen is None or not self.problem.choose:
             return self
         other = copy.copy(self)
         # The grid follows the jumps that they move, and must find each where it expects.
-        dynamics = OdeDynamics.of(with_chosen(self.dynamics.problem, chosen), self.stiff, apart=False)
-        other.dynamics = dynamics if self._rounding is None else dynamics.rounded(self._rounding)
-        other.rows = self.rows.of(other.dynamics)
+        system = OdeSystem.of(with_chosen(self.system.problem, chosen), self.stiff, apart=False)
+        other.system = system if self._rounding is None else system.rounded(self._rounding)
+        other.rows = self.rows.of(other.system)
         return other
 
     def _chooses_times(self) -> bool:
         def timings(chosen: Array) -> list[object]:
-            dynamics, end = self.at(chosen).dynamics, self.space.start + self.space.horizons[1]
-            read = [dynamics.numbers[place] for place in dynamics.switches.timing]  # type: ignore[union-attr]
-            return [read, dynamics.pulses and dynamics.pulses.timetable(end).entries]
+            system, end = self.at(chosen).system, self.space.start + self.space.horizons[1]
+            read = [system.numbers[place] for place in system.switches.timing]  # type: ignore[union-attr]
+            return [read, system.pulses and system.pulses.timetable(end).entries]
 
         return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.choices[2]).jaxpr))
 
@@ -157,12 +157,12 @@ class Layout:
     def structure(self) -> Structure:
         return Structure(
             sign=self.sign,
-            values=jax.eval_shape(self.dynamics.initial).size,
-            states=self.dynamics.size,
+            values=jax.eval_shape(self.system.initial).size,
+            states=self.system.size,
             named_states=states_of(self.problem).size,
             series=len(series_names(self.problem)),
             held=self.held,
-            subjects=self.dynamics.subjects(),
+            subjects=self.system.subjects(),
             constraints=len(constraint_names(self.problem)),
             owners=tuple(self.rows.owners.tolist()),
             signs=tuple(self.rows.signs.tolist()),
@@ -170,9 +170,9 @@ class Layout:
             sudden_rows=sum(row.size for row in self.rows.sudden),
             limits_controls=self.rows.limit_controls(),
             has_periods=self.problem.periods is not None,
-            has_thresholds=bool(self.dynamics.switches and self.dynamics.switches.crossed),
-            steps_are_free=self.dynamics.steps_are_free,
-            depth=self.dynamics.depth,
+            has_thresholds=bool(self.system.switches and self.system.switches.crossed),
+            steps_are_free=self.system.steps_are_free,
+            depth=self.system.depth,
             pulses=len(self.problem.pulses),
             switches=self.problem.switches,
             has_plan=has_plan(self.problem),

@@ -89,19 +89,19 @@ class Transcription(Layout):
     def rounded(self, rounding: Array) -> "Transcription":
         """With the model's kinks rounded by this share of their size."""
         stages = copy.copy(self)
-        stages.dynamics, stages.rows = self.dynamics.rounded(rounding), copy.copy(self.rows)
-        stages.rows.dynamics, stages._rounding = stages.dynamics, rounding
+        stages.system, stages.rows = self.system.rounded(rounding), copy.copy(self.rows)
+        stages.rows.system, stages._rounding = stages.system, rounding
         return stages
 
     def follow_the_problem(self, chosen: Array) -> None:
         """Give each pin the derivatives of the jump or pulse that it stands for. The best control jumps there too."""
-        grid, dynamics = self.grid, self.at(chosen).dynamics
+        grid, system = self.grid, self.at(chosen).system
         if (pins := grid.pins) is None:
             return
-        if (breakpoints := dynamics.breakpoints) is not None:
+        if (breakpoints := system.breakpoints) is not None:
             moved = jax.lax.map(breakpoints.near, jnp.where(jnp.isnan(pins), breakpoints.start, pins))
             pins = jnp.where(jnp.isnan(pins), jnp.nan, moved)
-        if (pulses := dynamics.pulses) is not None and grid.plan is not None:
+        if (pulses := system.pulses) is not None and grid.plan is not None:
             timetable = pulses.timetable(self.space.start + self.space.horizon(grid.plan.reference))
             is_timed = grid.instants & (grid.marks.number >= 0)
             leads = jnp.argmax(grid.marks.acting & ~pulses.has_condition, axis=1)
@@ -139,7 +139,7 @@ class Transcription(Layout):
         return decisions
 
     def initial(self) -> Array:
-        return jnp.concatenate([self.dynamics.initial(), jnp.zeros(self.held)])
+        return jnp.concatenate([self.system.initial(), jnp.zeros(self.held)])
 
     def _unpack(self, k: Any, state: Array, z: Array) -> tuple[Array, Array, Array, Array]:
         decision, y = self.unscaled(z), state
@@ -170,22 +170,22 @@ class Transcription(Layout):
 
     def _from_the_start(self, here: "Transcription", is_first: Array, y: Array) -> Array:
         """The initial values may be among the chosen."""
-        return y if here is self else y + jnp.where(is_first, here.dynamics.initial() - self.dynamics.initial(), 0)
+        return y if here is self else y + jnp.where(is_first, here.system.initial() - self.system.initial(), 0)
 
     def step_count(self, k: Any, state: Array, z: Array) -> Array:
         t0, t1, _, decision = self._unpack(k, state, z)
-        here = self if self.dynamics.breakpoints is None else self.at(self.space.chosen(decision))
-        count = here.dynamics.count_steps(t0, t1, self._longest(k, t0, t1, decision))
-        return count if self.dynamics.pulses is None else jnp.where(row(self.grid.instants, k), 1, count)
+        here = self if self.system.breakpoints is None else self.at(self.space.chosen(decision))
+        count = here.system.count_steps(t0, t1, self._longest(k, t0, t1, decision))
+        return count if self.system.pulses is None else jnp.where(row(self.grid.instants, k), 1, count)
 
     def step(self, k: Any, j: Any, count: Any, state: Array, z: Array) -> Array:
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
-        y, pulses = self._from_the_start(here, (k == 0) & (j == 0), y), here.dynamics.pulses
+        y, pulses = self._from_the_start(here, (k == 0) & (j == 0), y), here.system.pulses
         longest, control = self._longest(k, t0, t1, decision), self._control(k, t0, t1, decision)
 
         def flow() -> Array:
-            return here.dynamics.take_step(j, count, t0, t1, longest, y, control)
+            return here.system.take_step(j, count, t0, t1, longest, y, control)
 
         if pulses is None:
             after = flow()
@@ -203,7 +203,7 @@ class Transcription(Layout):
         t = t0 + jnp.where((k == 0) & ~jnp.isnan(time), change(jnp.nan_to_num(time) - row(self.clock.nominal, k)[0]), 0)
 
         def flowed(y: Array, length: Array) -> Array:
-            return y + change(length) * jax.lax.stop_gradient(jnp.nan_to_num(pulses.dynamics.drift(t0, y, u)))
+            return y + change(length) * jax.lax.stop_gradient(jnp.nan_to_num(pulses.system.drift(t0, y, u)))
 
         return flowed(pulses.act(t, flowed(y, t - t0), u, acting), t1 - t)
 
@@ -222,7 +222,7 @@ class Transcription(Layout):
     def path_weights(self) -> Array:
         """For each interval and path row, its share in an integral; 0 where the row does not hold."""
         grid = self.grid
-        if self.dynamics.pulses is None:
+        if self.system.pulses is None:
             return jnp.broadcast_to(grid.widths[:, None], (grid.spans.size, self.rows.path_count))
         return self.rows.hold_on(grid) * jnp.where(grid.instants, 1 / grid.count, grid.widths)[:, None]
 
@@ -230,7 +230,7 @@ class Transcription(Layout):
         """The signed cost and the final rows."""
         t, y = self.problem.start + self.space.horizon(state), state[: state.size - self.held]
         here = self.at(self.space.chosen(state))
-        return self.sign * here.dynamics.cost(t, y), here.rows.at_end(t, y)
+        return self.sign * here.system.cost(t, y), here.rows.at_end(t, y)
 
     def new_past(self) -> Any:
         return None
@@ -283,7 +283,7 @@ class Transcription(Layout):
         return Rollout(decisions, nodes, cost, path, final, past)
 
     def new_checkpoints(self) -> Any:
-        return jnp.zeros((self.dynamics.depth, self.initial().size))
+        return jnp.zeros((self.system.depth, self.initial().size))
 
     def back_across(
         self, k: Any, before: Array, z: Array, checkpoints: Array, pull: Callable[..., Any], adjoint: Any

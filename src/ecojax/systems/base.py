@@ -66,7 +66,7 @@ class Path(NamedTuple):
     log: Log | None = None
 
 
-class AbstractDynamics(abc.ABC):
+class AbstractSystem(abc.ABC):
     """A problem's equations on one flat vector `y`: the states, the cost so far, each total, then any records and
     the tail that delays need.
 
@@ -168,7 +168,7 @@ class AbstractDynamics(abc.ABC):
         """Whether `rounded` changes anything."""
         return False
 
-    def rounded(self, rounding: Array) -> "AbstractDynamics":
+    def rounded(self, rounding: Array) -> "AbstractSystem":
         """With each abs, min and max of a state or control rounded, over this share of its argument's size."""
         return self
 
