@@ -33,7 +33,8 @@ from ecojax.steady.examination import field_of
 from ecojax.steady.periodic_threshold import is_slipping, synchrony
 from ecojax.steady.reproduction import reproduction_number
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import is_age_structured, series_of, switches_for
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import is_age_structured, series_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -184,7 +185,7 @@ def _slopes(
     Forward mode multiplies every name's partial derivative by 0 or 1, so one that is undefined spoils them all.
     Such names are found and set aside.
     """
-    has_roots, unbounded = bool(switches_for(untitled(problem)).roots), {}
+    has_roots, unbounded = bool(switches_of(untitled(problem)).roots), {}
 
     def in_names(names: list[str]) -> dict[str, np.ndarray]:
         layout = Roster(problem._groups, tuple(names))

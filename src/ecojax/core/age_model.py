@@ -2,17 +2,20 @@
 
 from typing import Any
 
-import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-from ecojax.core.copies import with_fields
+from ecojax.core.cells import CellModel
 from ecojax.core.errors import InputError, require_count
-from ecojax.core.model import Model, parameters_of
+from ecojax.core.model import parameters_of
+from ecojax.core.named import Named
 from ecojax.core.values import is_traced
 
 MOST_CELLS = 20_000
 
 
-class AgeModel(Model):
+class AgeModel(CellModel):
     """Base class of models with a density p(a, t) over age, and any number of coupled ODE states.
 
     The density obeys dp/dt + dp/da = -mortality p, and p(0, t) is the integral of fertility p.
@@ -26,7 +29,7 @@ class AgeModel(Model):
         cells: the number of age cells to begin with. `simulate` and `solve` add more if they must.
     """
 
-    cells: int = eqx.field(static=True, default=200, kw_only=True)
+    _summaries = ("population",)
 
     def mortality(self, a: Any, t: Any, x: Any, u: Any) -> Any:
         """Deaths per head and unit time. It may be infinite at the maximum age."""
@@ -44,6 +47,16 @@ class AgeModel(Model):
         """Optional: a profile for figures to draw beside the final one."""
         return None
 
+    def _stand_ins(self, level: Array) -> dict[str, object]:
+        ages = (jnp.arange(self.cells + 1) + 0.5) * parameters_of(self)["max_age"] / (self.cells + 1)
+        return dict(population=level, ages=ages, density=level + 0 * ages, integral=jax.tree_util.Partial(jnp.sum))
+
+    def _cell_terms(self, t: Array, x: Named, u: Named) -> list[object]:
+        return [self.mortality(x.ages, t, x, u), self.fertility(x.ages, t, x, u)]
+
+    def _initial_terms(self, x: Named) -> list[object]:
+        return [self.initial_density(x.ages)]
+
 
 def check_age_model(model: AgeModel) -> None:
     require_count("cells", model.cells, 4, MOST_CELLS)
@@ -53,7 +66,3 @@ def check_age_model(model: AgeModel) -> None:
     for name in ("population", "ages", "density", "integral"):
         if name in model.states:
             raise InputError(f"An age-structured model already has x.{name}. Give the state another name.")
-
-
-def with_cells(model: Any, cells: Any) -> AgeModel:
-    return with_fields(model, cells=int(cells) if isinstance(cells, float) and cells.is_integer() else cells)

@@ -6,7 +6,7 @@ import inspect
 import re
 import weakref
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,9 @@ from ecojax.core.entries import as_array
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Groups
 from ecojax.core.values import Frozen, Table, as_number
+
+if TYPE_CHECKING:
+    from ecojax.core.problem import Problem
 
 # How each living model was constructed, which its fields alone may not show.
 _CALLS: dict[int, tuple[tuple[object, ...], dict[str, object]]] = {}
@@ -50,6 +53,16 @@ class Model(eqx.Module):
     def infections(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
         """Optional, for R0: the new-infection term of each infected state, by name."""
         return {}
+
+    @property
+    def _defined(self) -> tuple[str, ...]:
+        """The names that a model file defines in terms of others, in its own order."""
+        return ()
+
+    @property
+    def _base(self) -> "Problem | None":
+        """For an ensemble, the problem that its members vary, whose jumps and lags stand for theirs."""
+        return None
 
     def __reduce__(self) -> tuple[object, ...]:
         return unpickled_module, (type(self), vars(self))

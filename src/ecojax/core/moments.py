@@ -5,7 +5,6 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from ecojax.core.constraint import Constraint
 from ecojax.core.named import Named
 from ecojax.core.values import as_number
 
@@ -30,13 +29,13 @@ class FinalStates(Named):
 
 
 def with_times_read(
-    constraint: Constraint, t: ArrayLike, x: Named, earlier: Named, p: Named
+    name: str, quantity: Callable[..., ArrayLike], t: ArrayLike, x: Named, earlier: Named, p: Named
 ) -> tuple[ArrayLike, list[ArrayLike]]:
-    """A final constraint's quantity if the states were `earlier` at every other time, and the times that it reads."""
+    """Return a final constraint's quantity, with the states `earlier` at any other time, and the times it reads."""
     times: list[ArrayLike] = []
 
     def recall(time: ArrayLike) -> Named:
-        times.append(as_number(f"A time in '{constraint.name}'", time))
+        times.append(as_number(f"A time in '{name}'", time))
         return earlier
 
-    return constraint.quantity(t, FinalStates(x, recall), p), times
+    return quantity(t, FinalStates(x, recall), p), times

@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 from ecojax.core.arguments import as_function
 from ecojax.core.entries import as_array
 from ecojax.core.errors import InputError, require_known
+from ecojax.core.functions import Role, functions_of
 from ecojax.core.groups import Groups
 from ecojax.core.model import parameters_read_at_t
 from ecojax.core.named import Named
-from ecojax.core.readings import pulse_effects
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import RECALL
-from ecojax.core.values import Frozen, Table, as_number
+from ecojax.core.values import Frozen, Table, Written, as_number
 
 if TYPE_CHECKING:
     from ecojax.core.problem import Problem
@@ -103,7 +103,7 @@ def held_at(named: Named, values: Mapping[str, Array]) -> Named:
 
 def timed_parameters(problem: Problem) -> Named:
     """Those of a model file. In Python a model calls such a function itself."""
-    return Named(parameters_read_at_t(problem.model) if getattr(problem.model, "_self_contained", False) else {})
+    return Named(parameters_read_at_t(problem.model) if isinstance(problem.model, Written) else {})
 
 
 def at_rest(problem: Problem, x: Named, u: Named) -> tuple[Named, Named]:
@@ -112,18 +112,12 @@ def at_rest(problem: Problem, x: Named, u: Named) -> tuple[Named, Named]:
 
 
 def has_delays(problem: Problem) -> bool:
-    """A final constraint that reads an earlier time is no delay."""
-    if base := getattr(problem.model, "_base", None):
-        return has_delays(base)
+    """Return whether any function reads an earlier time. A final constraint that does so is no delay."""
+    problem = problem.model._base or problem
     if problem._stamp is not None and RECALL in problem._stamp.operations:
         return True
-    parts = [
-        problem.running_cost,
-        problem.terminal_cost,
-        *(c.quantity for c in problem.constraints if c.kind != "final"),
-    ]
-    parts += [*pulse_effects(problem), *(pulse.when for pulse in problem.pulses)]
-    return any(getattr(one, "_looks_back", False) for one in (problem.model, *(p.function for p in parts if p)))
+    code = problem.model, *(each.function for role, _, each in functions_of(problem) if role is not Role.FINAL)
+    return any(isinstance(part, Written) and part._looks_back for part in code)
 
 
 def refuse_delays(problem: Problem, what: str, instead: str = "") -> None:

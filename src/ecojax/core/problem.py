@@ -11,11 +11,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ecojax.core.age_model import AgeModel, check_age_model, with_cells
+from ecojax.core.age_model import AgeModel, check_age_model
 from ecojax.core.arguments import as_function, as_groups, as_labels, as_pair, as_periods, for_each, named_constraints
+from ecojax.core.cells import has_cells
 from ecojax.core.choices import as_choices, as_on_off, check_choices
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
+from ecojax.core.copies import with_fields
 from ecojax.core.derived import Derivation
 from ecojax.core.display import Displayed
 from ecojax.core.entries import as_array_setting, in_brief, with_entry
@@ -178,7 +180,7 @@ class Problem(Displayed, eqx.Module):
         names = [*self.model.states, *self.model.controls, *parameters_of(self.model), *self.weights]
         if isinstance(self.model, AgeModel):
             check_age_model(self.model)
-        elif not self.model.states:
+        elif not (self.model.states or has_cells(self)):
             raise InputError('The model has no states. Name them, as in states = ("prey", "predator").')
         for name, count in Counter(names).items():
             if count > 1:
@@ -249,8 +251,9 @@ class Problem(Displayed, eqx.Module):
         parameters, groups = parameters_of(self.model), self._groups
         changes = _with_entries_gathered(self, changes) if groups.arrays else changes
         same_functions = all(_leaves_functions_alone(self, name, value) for name, value in changes.items())
-        if isinstance(self.model, AgeModel) and "cells" in changes:
-            arguments["model"] = with_cells(self.model, changes.pop("cells"))
+        if has_cells(self) and "cells" in changes:
+            is_whole = isinstance(cells := changes.pop("cells"), float) and cells.is_integer()
+            arguments["model"] = with_fields(self.model, cells=int(cells) if is_whole else cells)
         values = self.values
         require_known("name", changes, [*values, *self.bounds, *arguments])
         own = {k: changes.pop(k) for k in list(changes) if k in values or k in self.bounds}

@@ -25,17 +25,6 @@ def has_free_horizon(problem: Problem) -> bool:
     return isinstance(problem.horizon, tuple)
 
 
-def integrands(problem: Problem) -> list[Frozen]:
-    """The running cost, and what each total adds up."""
-    totals = (c.quantity for c in problem.constraints if c.kind == "total")
-    return [function for function in (problem.running_cost, *totals) if function]
-
-
-def pulse_effects(problem: Problem) -> list[Frozen]:
-    """Each pulse's change and cost."""
-    return [function for pulse in problem.pulses for function in (pulse.change, pulse.cost) if function]
-
-
 def resolve(problem: Problem, setting: Any) -> Any:
     """The value of a setting that may be a function of the parameters."""
     if not isinstance(setting, Frozen | Amended):
@@ -74,8 +63,7 @@ def has_cost(problem: Problem) -> bool:
 
 def names_of(problem: Problem) -> list[str]:
     """All that it uses: for values, controls, indices and a model file's definitions."""
-    defined = getattr(problem.model, "_defined", ())
-    return [*problem.values, *problem.bounds, *problem._groups.indices, *defined, "t"]
+    return [*problem.values, *problem.bounds, *problem._groups.indices, *problem.model._defined, "t"]
 
 
 def states_of(problem: Problem) -> Roster:

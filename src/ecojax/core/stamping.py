@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.core.age_model import AgeModel
-from ecojax.core.constraint import Constraint
+from ecojax.core.cells import CellModel
 from ecojax.core.copies import with_fields
+from ecojax.core.functions import Role, call_functions, with_stand_ins
 from ecojax.core.model import at_time
-from ecojax.core.moments import with_times_read
 from ecojax.core.named import Named
 from ecojax.core.past import at_rest, history_of
-from ecojax.core.readings import rates_of, resolve, values_at
+from ecojax.core.readings import resolve, values_at
 from ecojax.core.roster import named_arrays
 from ecojax.core.tracing import RECALL, Stamp
-from ecojax.core.values import Frozen
+from ecojax.core.values import Frozen, Written
 
 if TYPE_CHECKING:
     from ecojax.core.problem import Problem
@@ -34,39 +33,22 @@ def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, 
         return jnp.broadcast_to(value, groups.shape(name)) if name in groups.arrays else value
 
     x: dict[str, object] = {name: filled(name, t + i) for i, name in enumerate(model.states, start=1)}
-    if isinstance(model, AgeModel):
-        ages = t * jnp.arange(model.cells + 1)
-        x |= dict(population=-t, ages=ages, density=-ages, integral=lambda values: jnp.sum(ages * values))
     u = {name: filled(name, t - i) for i, name in enumerate(model.controls, start=1)}
-    return t, named_arrays(x, groups), named_arrays(u, groups), values_at(problem, t)
+    return t, with_stand_ins(problem, named_arrays(x, groups), -t), named_arrays(u, groups), values_at(problem, t)
 
 
 def _call_each_function(problem: Problem, t: Array) -> list[object]:
     t, x, u, p = example_arguments(problem, t)
-    present, (x, u) = x, at_rest(problem, x, u)
     model, timings = at_time(problem.model, t), [(pulse.at, pulse.every, pulse.start) for pulse in problem.pulses]
-
-    def final(constraint: Constraint) -> object:
-        if isinstance(model, AgeModel):
-            return constraint.quantity(t, x, p)
-        return with_times_read(constraint, t, present, jax.tree.map(jnp.negative, present), p)
-
     results = [
         p,
-        vars(Named(rates_of(problem, t, x, u))),
-        vars(Named(model.infections(t, x, u))),
-        problem.running_cost and problem.running_cost(t, x, u, p),
-        problem.terminal_cost and problem.terminal_cost(t, x, p),
-        [final(c) if c.kind == "final" else c.quantity(t, x, u, p) for c in problem.constraints],
-        [[f(t, x, u, p) for f in (pulse.change, pulse.cost) if f] for pulse in problem.pulses],
-        [pulse.when(t, x, p) for pulse in problem.pulses if pulse.when],
+        call_functions(problem, Role.ANY, t, *at_rest(problem, x, u), (x, jax.tree.map(jnp.negative, x))),
+        model._initial_terms(x) if isinstance(model, CellModel) else [],
         [resolve(problem, setting) for setting in _functions_in((timings, problem.choose))],
         [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds, problem.period))],
         [resolve(problem, limit) for c in problem.constraints for _, limit, _ in c._sides()],
         [history_of(problem, name, t, p) for name in problem.history],
     ]
-    if isinstance(model, AgeModel):
-        results += [model.mortality(x.ages, t, x, u), model.fertility(x.ages, t, x, u), model.initial_density(x.ages)]
     return [leaf for leaf in jax.tree.leaves(results) if not callable(leaf)]
 
 
@@ -77,8 +59,9 @@ def looks_back(problem: Problem, quantity: Callable[[Array, Named, Named, Named]
         t, x, u, p = example_arguments(problem, t)
         return quantity(t, *at_rest(problem, x, u), p)
 
-    known = getattr(quantity, "_looks_back", None)
-    return RECALL in Stamp(call, untitled(problem), 0.0).operations if known is None else known
+    if isinstance(quantity, Written):
+        return quantity._looks_back
+    return RECALL in Stamp(call, untitled(problem), 0.0).operations
 
 
 def _functions_in(tree: object) -> list[Frozen]:
@@ -100,7 +83,7 @@ def _code_of(problem: Problem) -> list[object]:
 
 def stamp_if_needed(problem: Problem) -> Stamp | None:
     """A model file's equations read nothing from outside, and a large one is slow to trace."""
-    return None if all(getattr(part, "_self_contained", False) for part in _code_of(problem)) else stamp_of(problem)
+    return None if all(isinstance(part, Written) for part in _code_of(problem)) else stamp_of(problem)
 
 
 def untitled(problem: Problem) -> Problem:

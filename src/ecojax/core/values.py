@@ -37,6 +37,20 @@ def as_number(what: str, value: Any, *, infinite: bool = False, scalar: bool = T
     return number
 
 
+class Written:
+    """Base class of the models and functions that are made from text. They read nothing from outside."""
+
+    @property
+    def _looks_back(self) -> bool:
+        """Whether the text reads an earlier time."""
+        raise NotImplementedError
+
+    @property
+    def _reads_history_of_definitions(self) -> bool:
+        """Whether the text tests an earlier time against the start, and so depends on the time for one lag."""
+        return False
+
+
 @jax.tree_util.register_static
 class Frozen:
     """A user's function as part of a pytree's structure. A `Stamp` beside it stands for what it reads."""

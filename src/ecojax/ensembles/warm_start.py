@@ -20,7 +20,8 @@ from ecojax.optimization.solve import FIRST_INTERVALS, has_exact_controls, optim
 from ecojax.optimization.transcription.grid import first_grid, padded
 from ecojax.optimization.transcription.layout import has_plan
 from ecojax.structure.controls import GivenControls
-from ecojax.systems.choose import is_age_structured, switches_for
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import is_age_structured
 
 _INTERVALS, _ITERATIONS = 200, 1000
 # A member's cost is not judged against less than this share of the central one.
@@ -98,7 +99,7 @@ class WarmStart(NamedTuple):
 
 def _fits_in_lanes(request: Request, best: Optimum) -> bool:
     """Whether all members can take the same explicit steps, and SPG needs no more than their bounds."""
-    problem, switches = request.problem, switches_for(request.problem)
+    problem, switches = request.problem, switches_of(request.problem)
     is_smooth = not (switches.in_time or switches.crossed or switches.roots)
     is_plain = not (best.used_newton or request.options.stiff or is_age_structured(problem) or problem.constraints)
     is_plain &= not (problem.choose or has_plan(problem))

@@ -8,6 +8,7 @@ from ecojax.core.errors import InputError, located
 from ecojax.core.groups import Groups, Index
 from ecojax.core.observation import Quantity
 from ecojax.core.problem import Problem
+from ecojax.core.values import Written
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import Vocabulary, parse
 from ecojax.expressions.tree import AT, Call, Tree, Whole, free_indices, name_of, nodes_in, whole_over
@@ -17,12 +18,11 @@ Function = Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class OneGroup:
+class OneGroup(Written):
     """One entry of a formula over groups."""
 
     formula: Formula
     place: tuple[int, ...]
-    _self_contained = True
 
     @property
     def _looks_back(self) -> bool:

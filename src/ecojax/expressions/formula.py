@@ -7,6 +7,7 @@ from typing import Any
 
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named
+from ecojax.core.values import Written
 from ecojax.expressions.evaluation import evaluate
 from ecojax.expressions.tree import AT, Call, Tree, names_in, nodes_in
 
@@ -29,7 +30,7 @@ def _recalled(arguments: Sequence[Any], name: str, time: Any) -> Any:
     return next((holder for holder in holders if name in holder), holders[0])(time)[name]
 
 
-class Formula:
+class Formula(Written):
     """A function of `(t, x, u, p)`, or of any other such arguments, given by one tree or a dict of them.
 
     Formulas with the same content are equal, so reloading a file does not recompile it.
@@ -37,8 +38,6 @@ class Formula:
     Args:
         definitions: trees that may be used by name, each after those that it uses.
     """
-
-    _self_contained = True
 
     def __init__(self, trees: Tree | dict[str, Tree], definitions: Mapping[str, Tree]) -> None:
         self.trees = trees
@@ -49,8 +48,12 @@ class Formula:
         self.definitions = {name: tree for name, tree in definitions.items() if name in needed}
         self.inputs = needed - set(self.definitions)
         every = [*(trees.values() if isinstance(trees, dict) else [trees]), *self.definitions.values()]
-        self._looks_back = any(isinstance(n, Call) and n.function == AT for tree in every for n in nodes_in(tree))
+        self._has_a_lag = any(isinstance(n, Call) and n.function == AT for tree in every for n in nodes_in(tree))
         self._key = repr((self.trees, self.definitions))
+
+    @property
+    def _looks_back(self) -> bool:
+        return self._has_a_lag
 
     def __call__(self, *arguments: Any) -> Any:
         values: dict[str, Any] = {}

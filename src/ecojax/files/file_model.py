@@ -6,12 +6,12 @@ import equinox as eqx
 
 from ecojax.core.model import Model
 from ecojax.core.named import Named
+from ecojax.core.values import Written
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.tree import AT, Call, nodes_in
 
 
-class FileModel(Model):
-    _self_contained = True
+class FileModel(Model, Written):
     parameters: Named
     states: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
     controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
@@ -29,7 +29,6 @@ class FileModel(Model):
 
     @property
     def _reads_history_of_definitions(self) -> bool:
-        """That is written into the equations, as a test of the earlier time. They then depend on time for one lag."""
         formulas = self.equations, self.new_infections
         trees = [tree for one in formulas for tree in (*dict(one.trees).values(), *one.definitions.values())]  # type: ignore[arg-type]
         calls = [node for tree in trees for node in nodes_in(tree) if isinstance(node, Call)]

@@ -147,7 +147,7 @@ class Solution(AbstractCourse):
             return Curves(series_names(self.problem), self.time, on_host(series))
         given, bare = GivenControls(problem, controls), self._fixed(untitled(problem))
         # The controls' own jumps are at the grid's times, from which each value is computed.
-        watchful = needs_own_loop(bare, switches_of(bare, None), solver := default_solver(self._stiff))
+        watchful = needs_own_loop(bare, switches_of(bare), solver := default_solver(self._stiff))
         integrator = Integrator(bare, given, solver=solver, watchful=watchful)
         return Curves(states_of(self.problem).entries, self.time, values, integrator)
 

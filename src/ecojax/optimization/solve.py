@@ -37,7 +37,7 @@ from ecojax.structure.controls import GivenControls
 from ecojax.structure.lags import known_lags, lags_of, require_sound_lags
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import is_age_structured, suits_implicit_steps, switches_for, system_of
+from ecojax.systems.choose import is_age_structured, suits_implicit_steps, system_of
 
 FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
 _USUAL_REFINEMENT, _REFINEMENT_FOR_THE_COST = 8, 4
@@ -201,7 +201,7 @@ def _default_optimizer(problem: Problem, unbounded: bool, traced: bool) -> Optim
 
 @kernel
 def _has_a_base_of_zero(problem: Problem) -> Array:
-    system, switches = system_of(problem), switches_of(problem, None)
+    system, switches = system_of(problem), switches_of(problem)
     inputs = [*system.numbers, problem.start, system.initial()[: system.size], idle_controls(problem)]
     bases = switches.program.run(inputs, [root.inputs[0] for root in switches.roots])
     return jnp.stack([jnp.any(base == 0) for base in bases]).any()
@@ -209,7 +209,7 @@ def _has_a_base_of_zero(problem: Problem) -> Array:
 
 def _starts_at_a_root(problem: Problem, traced: bool) -> bool:
     """With no drug yet, c^n has no usable gradient. An interior-point method never stands there."""
-    return bool(switches_for(untitled(problem)).roots and (traced or _has_a_base_of_zero(untitled(problem))))
+    return bool(switches_of(untitled(problem)).roots and (traced or _has_a_base_of_zero(untitled(problem))))
 
 
 def _needs_no_grid(problem: Problem) -> bool:

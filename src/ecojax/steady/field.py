@@ -17,6 +17,7 @@ from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls, controls_of, initial_vector, states_of
 from ecojax.core.roster import Roster, named_arrays, roster
+from ecojax.core.values import Written
 from ecojax.runtime.kernels import compiled
 from ecojax.runtime.precision import epsilon
 from ecojax.steady.averaging import Mean
@@ -154,7 +155,7 @@ class Field(eqx.Module):
 
     def begin(self) -> ArrayLike:
         """The time from which the rates must stay the same."""
-        if self.has_delays and getattr(self.problem.model, "_reads_history_of_definitions", False):
+        if self.has_delays and isinstance(model := self.problem.model, Written) and model._reads_history_of_definitions:
             return self.problem.start + 1.001 * jax.lax.stop_gradient(self.lags().max())
         return self.problem.start
 

@@ -58,7 +58,7 @@ class GivenControls(eqx.Module):
         """A quantity that jumps at the times which the user has named."""
         return None if self.jumps is None else jnp.searchsorted(jnp.sort(self.jumps), t)
 
-    def vector(self, problem: Problem, t: Any) -> Array:
+    def vector(self, problem: Problem, t: Any, x: Named | None = None) -> Array:
         """The controls at `t`. One that was left out is as near to zero as its bounds allow."""
         controls = controls_of(problem)
         if not controls.has_arrays:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.functions import Role, call_functions
 from ecojax.core.named import Named
 from ecojax.core.past import Earlier, Recalling, at_rest, history_of, timed_parameters
 from ecojax.core.problem import Problem
@@ -18,8 +19,6 @@ from ecojax.core.readings import (
     horizon_range,
     idle_controls,
     initial_vector,
-    integrands,
-    rates_of,
     resolve,
     states_of,
     values_at,
@@ -142,7 +141,7 @@ class Delays:
 
     def _foreseen(self, t: Array) -> list[object]:
         """What switches with the time alone, and not at one of the `turns`. A control jumps a lag before it."""
-        problem, p = self.problem, values_at(self.problem, t)
+        problem = self.problem
         x, u = states_of(problem).named(initial_vector(problem)), controls_of(problem).named(idle_controls(problem))
         x, u = at_rest(problem, x, u)
         periodic = [
@@ -151,8 +150,7 @@ class Delays:
             if one.every is not None
         ]
         return [
-            vars(Named(rates_of(problem, t, x, u))),
-            [function(t, x, u, p) for function in integrands(problem)],
+            call_functions(problem, Role.INTEGRATED, t, x, u),
             [jnp.floor((t - (problem.start if first is None else first)) / every) for first, every in periodic],
         ]
 

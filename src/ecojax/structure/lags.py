@@ -10,11 +10,11 @@ from jax.extend.core import jaxprs_in_params
 
 from ecojax.core.age_model import AgeModel
 from ecojax.core.errors import InputError
-from ecojax.core.model import at_time
+from ecojax.core.functions import Role, call_functions
 from ecojax.core.named import Named
 from ecojax.core.past import Earlier, Recalling, has_delays, timed_parameters
 from ecojax.core.problem import Problem
-from ecojax.core.readings import controls_of, integrands, pulse_effects, rates_of, states_of, values_at
+from ecojax.core.readings import controls_of, states_of
 from ecojax.core.roster import Roster, roster
 from ecojax.core.stamping import untitled
 from ecojax.core.tracing import RECALL, digest_of, jaxprs_within, trace_of
@@ -25,21 +25,6 @@ from ecojax.runtime.program import Program
 MOST_LAGS = 64
 _SIGNS = dict(add=(1, 1), sub=(1, -1), neg=(-1,))
 _RESHAPINGS = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "copy", "stop_gradient")
-
-
-def _every_function(problem: Problem, t: Array, x: Named, u: Named) -> list[object]:
-    """What is integrated comes first, in one group."""
-    p = values_at(problem, t)
-    along = [c.quantity for c in problem.constraints if c.kind == "always" or (c.kind == "total" and problem.pulses)]
-    return [
-        [
-            vars(Named(rates_of(problem, t, x, u))),
-            vars(Named(at_time(problem.model, t).infections(t, x, u))),
-            [function(t, x, u, p) for function in integrands(problem)],
-        ],
-        [function(t, x, u, p) for function in along + pulse_effects(problem)],
-        [function(t, x, p) for function in (problem.terminal_cost, *(one.when for one in problem.pulses)) if function],
-    ]
 
 
 class Lags:
@@ -62,7 +47,10 @@ class Lags:
         def everything(problem: Problem, t: Array, y: Array, u: Array, rows: list[Array]) -> list[object]:
             earlier = [Named((k, rows[names.index(k)]) for k in own.names) for own in (states, controls)]
             x = Recalling(states.named(y), Earlier(t[None], earlier[0], timed_parameters(problem)))
-            groups = _every_function(problem, t, x, Recalling(controls.named(u), Earlier(t[None], earlier[1])))
+            given = t, x, Recalling(controls.named(u), Earlier(t[None], earlier[1]))
+            # With pulses, a total may be a sum over their instants.
+            sudden = ~(Role.INTEGRATED | Role.INFECTIONS | Role.FINAL) | (Role.TOTAL if problem.pulses else Role(0))
+            groups = [call_functions(problem, roles, *given) for roles in (Role.INTEGRATED | Role.INFECTIONS, sudden)]
             integrated.append(len(jax.tree.leaves(groups[0])))
             return jax.tree.leaves(groups)
 
@@ -168,7 +156,7 @@ _of_structure = remembered(Lags)
 
 def lags_of(problem: Problem) -> Lags | None:
     """An ensemble has those of the problem that it varies."""
-    return _of_structure(untitled(getattr(problem.model, "_base", problem))) if has_delays(problem) else None
+    return _of_structure(untitled(problem.model._base or problem)) if has_delays(problem) else None
 
 
 @kernel
@@ -178,7 +166,7 @@ def known_lags(problem: Problem) -> Array:
 
 def require_sound_lags(problem: Problem) -> None:
     """A traced run has a status that says so."""
-    if (lags := lags_of(problem)) is None or hasattr(problem.model, "_base"):
+    if (lags := lags_of(problem)) is None or problem.model._base:
         return
     if is_traced(values := known_lags(untitled(problem)) if not is_traced(problem) else problem):
         return

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
-from ecojax.core.age_model import AgeModel
+from ecojax.core.cells import has_cells
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError
 from ecojax.core.moments import with_times_read
@@ -94,7 +94,7 @@ class Roles:
         states, counts = tuple(problem.initial), []
 
         def part(wanted: int, problem: Problem, t: Array, x: Named, earlier: Named) -> object:
-            value, times = with_times_read(constraint, t, x, earlier, values_at(problem, t))
+            value, times = with_times_read(constraint.name, constraint.quantity, t, x, earlier, values_at(problem, t))
             counts.append(len(times))
             return (value, times)[wanted]
 
@@ -112,11 +112,11 @@ _NONE, _of_structure = Roles(None), remembered(Roles)
 
 def roles_of(problem: Problem) -> Roles:
     has_any = problem.pulses or any(constraint.kind == "final" for constraint in problem.constraints)
-    return _of_structure(problem) if has_any and not isinstance(problem.model, AgeModel) else _NONE
+    return _of_structure(problem) if has_any and not has_cells(problem) else _NONE
 
 
 def moment_times(problem: Problem, end: ArrayLike) -> list[ArrayLike]:
     """The earlier times that final constraints read, for a horizon that ends then."""
     recalling = [c for c in problem.constraints if c.name in dict(roles_of(problem).moments)]
     x, p = states_of(problem).named(np.ones(states_of(problem).size)), values_at(problem, end) if recalling else Named()
-    return [time for constraint in recalling for time in with_times_read(constraint, end, x, x, p)[1]]
+    return [time for c in recalling for time in with_times_read(c.name, c.quantity, end, x, x, p)[1]]

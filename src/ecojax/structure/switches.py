@@ -14,22 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from ecojax.core.age_model import AgeModel
+from ecojax.core.cells import has_cells
 from ecojax.core.errors import InputError
-from ecojax.core.model import at_time
-from ecojax.core.moments import with_times_read
-from ecojax.core.named import Named
+from ecojax.core.functions import Role, call_functions, with_stand_ins
 from ecojax.core.problem import Problem
-from ecojax.core.readings import (
-    controls_of,
-    has_free_horizon,
-    integrands,
-    pulse_effects,
-    rates_of,
-    states_of,
-    values_at,
-)
-from ecojax.core.roster import shaped
+from ecojax.core.readings import controls_of, has_free_horizon, states_of
 from ecojax.core.tracing import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 from ecojax.runtime.kernels import remembered
 from ecojax.runtime.program import LONGEST_OPEN_LOOP, Operation, Program
@@ -98,30 +87,17 @@ def _applies(names: Sequence[str], part: object) -> bool:
     )
 
 
-def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: Array, u: Array) -> tuple[object, ...]:
-    """What is integrated, after the pulses' conditions; what is read along the way; and what only at instants."""
-    model, p = at_time(problem.model, t), values_at(problem, t)
-    x = states_of(problem).named(y)
-    named = controls_of(problem).named(u := u if controls is None else controls.vector(problem, t))
-    flow: list[object] = [] if controls is None else [controls.declared(t)]
+def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: Array, u: Array) -> list[object]:
+    """Return what is integrated, after the pulses' conditions; what is read along the way; and what at instants."""
+    x = present = with_stand_ins(problem, states_of(problem).named(y), y[-1])
+    named = controls_of(problem).named(u := u if controls is None else controls.vector(problem, t, present))
+    others: list[object] = [] if controls is None else [controls.declared(t)]
     if delays := Delays.of(problem):
         x, named = delays.states(t, x, y), delays.controls(t, named, y)
-        flow += delays.switching(t, y, u, controls is None)
-    if isinstance(model, AgeModel):
-        ages = (jnp.arange(model.cells + 1) + 0.5) * problem.values.max_age / (model.cells + 1)
-        density = y[-1] + 0 * ages
-        x = Named(vars(x) | dict(population=y[-1], ages=ages, density=density, integral=jnp.sum))
-        flow += [model.mortality(ages, t, x, named), model.fertility(ages, t, x, named)]
-    flow += [rates_of(problem, t, x, named), *(function(t, x, named, p) for function in integrands(problem))]
-    read = [c.quantity(t, x, named, p) for c in problem.constraints if c.kind == "always"]
-    ending = [
-        with_times_read(c, t, x, states_of(problem).named(y) if delays else x, p)[0]
-        for c in problem.constraints
-        if c.kind == "final"
-    ]
-    ending += [function(t, x, named, p) for function in pulse_effects(problem)]
-    conditions = [shaped(f"The condition of '{one.name}'", one.when(t, x, p), ()) for one in problem.pulses if one.when]
-    return [*conditions, *flow], read, [*ending, problem.terminal_cost and problem.terminal_cost(t, x, p)]
+        others += delays.switching(t, y, u, controls is None)
+    groups = Role.CONDITION | Role.INTEGRATED, Role.ALWAYS, Role.FINAL | Role.PULSE | Role.TERMINAL_COST
+    flow, *rest = (call_functions(problem, roles, t, x, named, (x, present)) for roles in groups)
+    return [flow + others, *rest]
 
 
 class Switches:
@@ -147,9 +123,8 @@ class Switches:
             sizes.extend(map(len, groups))
             return [leaf for group in groups for leaf in group]
 
-        aged = isinstance(problem.model, AgeModel)
         kind = jnp.result_type(float)
-        shapes = (), (states_of(problem).size + aged + tail_size(problem),), (controls_of(problem).size,)
+        shapes = (), (states_of(problem).size + has_cells(problem) + tail_size(problem),), (controls_of(problem).size,)
         t, y, u = (jax.ShapeDtypeStruct(shape, kind) for shape in shapes)
         self.program = program = Program(trace_of(everything, problem, controls, t, y, u), open_all=True)
         self._time, self._states, self._controls = range(program.inputs - 3, program.inputs)
@@ -176,7 +151,7 @@ class Switches:
         self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
         self.roots = [o for o in program.operations if self._is_root(o) and o.outputs[0] in anywhere]
         self._refuse_what_is_hidden(None if in_branches else anywhere)
-        if aged and self.crossed:
+        if has_cells(problem) and self.crossed:
             raise InputError(
                 "An age-structured model cannot have a threshold on a state or a control, since its steps would not "
                 "locate the crossing. Smooth the switch with tanh, or write a corner with maximum or minimum."
@@ -294,4 +269,9 @@ class Switches:
         return sum(max(self.program.size_of(slot) for slot in switch.operands) for switch in self.in_time)
 
 
-switches_of = remembered(Switches)
+_of_structure = remembered(Switches)
+
+
+def switches_of(problem: Problem, controls: GivenControls | None = None) -> Switches:
+    """Return a problem's switches under these controls, or with its controls left to an optimiser."""
+    return _of_structure(problem.model._base or problem, controls)

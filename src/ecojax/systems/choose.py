@@ -6,7 +6,6 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import states_of
 from ecojax.core.roster import Roster, roster
 from ecojax.structure.controls import GivenControls
-from ecojax.structure.switches import Switches, switches_of
 from ecojax.systems.age import AgeSystem
 from ecojax.systems.base import AbstractSystem
 from ecojax.systems.ode import OdeSystem
@@ -23,11 +22,6 @@ def system_of(problem: Problem, stiff: bool = False, controls: GivenControls | N
     if own := getattr(problem.model, "_dynamics", None):
         return own(problem, stiff)
     return (AgeSystem if is_age_structured(problem) else OdeSystem).of(problem, stiff, controls)
-
-
-def switches_for(problem: Problem) -> Switches:
-    """With the controls left to an optimiser. An ensemble has those of the problem that it varies."""
-    return switches_of(problem.model.base if hasattr(problem.model, "_dynamics") else problem, None)  # type: ignore[attr-defined]
 
 
 def series_names(problem: Problem) -> tuple[str, ...]:

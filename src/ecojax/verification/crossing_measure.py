@@ -130,7 +130,7 @@ def read_unclaimed(problem: Problem, claims: Claims, claimed: list[CrossingClaim
     """
     varied, states = problem.replace(**point.parameters), states_of(problem)
     plain = without_conditions(varied)
-    thresholds = Thresholds(switches_of(plain, None), jax.tree.leaves(plain), states.size)
+    thresholds = Thresholds(switches_of(plain), jax.tree.leaves(plain), states.size)
     u = controls_of(problem).vector(point.u[name] for name in problem.bounds)
 
     def bands(t: Array, x: Values) -> tuple[Array, Array, Array]:

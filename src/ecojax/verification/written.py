@@ -224,5 +224,5 @@ class Written:
         return all(isinstance(part.body, float) for part in tree.parts)
 
     def defining(self) -> list[Equation]:
-        order = [name for name in getattr(self.problem.model, "_defined", ()) if name in self.definitions]
+        order = [name for name in self.problem.model._defined if name in self.definitions]
         return [line for name in order for line in self.lines(name, self.definitions[name])]

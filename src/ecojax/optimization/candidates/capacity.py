@@ -14,7 +14,8 @@ from ecojax.optimization.transcription.grid import padded
 from ecojax.optimization.transcription.layout import has_plan, kinds_of
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import switches_for, system_of
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import system_of
 
 MOST_SWITCHES = 128
 _FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
@@ -27,7 +28,7 @@ def _count_breakpoints(problem: Problem) -> Array:
 
 
 def _breakpoints(problem: Problem, traced: bool) -> int:
-    switches = switches_for(problem)
+    switches = switches_of(problem)
     count = switches.entries_in_time() if switches.in_time else 0
     if count is None or (count > _FEWEST_BREAKPOINTS and not traced):
         return _TRACED_BREAKPOINTS if traced else int(_count_breakpoints(problem))
@@ -54,7 +55,7 @@ def _pulses(problem: Problem) -> int:
 
 def room_for_anchors(problem: Problem, traced: bool) -> int:
     """A power of 2, so that new values seldom need new code. A free horizon's grid keeps none, unless it has a plan."""
-    if not has_plan(problem) and (has_free_horizon(problem) or not switches_for(problem).in_time):
+    if not has_plan(problem) and (has_free_horizon(problem) or not switches_of(problem).in_time):
         return 0
     count = min(_breakpoints(problem, traced) + _pulses(problem), MOST_BREAKPOINTS)
     return max(_FEWEST_BREAKPOINTS, 1 << (count - 1).bit_length())

@@ -28,7 +28,8 @@ from ecojax.optimization.transcription.event_grid import node_times
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.structure.lags import lags_of
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import series_names, switches_for, system_of
+from ecojax.structure.switches import switches_of
+from ecojax.systems.choose import series_names, system_of
 from ecojax.systems.ode import OdeSystem
 
 
@@ -79,7 +80,7 @@ def has_plan(problem: Problem) -> bool:
     """Whether its grid needs one."""
     if problem.pulses or problem.on_off or roles_of(problem).moments:
         return True
-    return bool(problem.choose and switches_for(problem).in_time)
+    return bool(problem.choose and switches_of(problem).in_time)
 
 
 def needs_periodic_grid(problem: Problem) -> bool:
