@@ -55,3 +55,7 @@ def refined(problem: Problem, most: float) -> Problem | None:
     if not isinstance(model := problem.model, CellModel) or 2 * model.cells > most:
         return None
     return problem.replace(cells=2 * model.cells)
+
+
+def summaries_of(problem: Problem) -> tuple[str, ...]:
+    return problem.model._summaries if isinstance(problem.model, CellModel) else ()

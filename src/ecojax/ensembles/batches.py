@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecojax.core.cells import has_cells
 from ecojax.core.named import Named
 from ecojax.core.readings import constraint_names, controls_of, states_of
 from ecojax.ensembles.job import Job
 from ecojax.runtime import devices
 from ecojax.runtime.lanes import batches_of
-from ecojax.stepping.delayed import ring_shape
-from ecojax.systems.choose import is_age_structured, system_of
+from ecojax.stepping.history import ring_shape
+from ecojax.systems.choose import system_of
 
 Columns = dict[str, np.ndarray]
 PEAK_WATCHES = 512
@@ -46,9 +47,9 @@ def limits() -> Limits:
 
 def usual_chunk(job: Job, optimize: bool) -> int:
     """Return the members in a chunk: one batch on an accelerator, and enough to outweigh the Python on a CPU."""
-    most, aged = limits(), is_age_structured(job.problem)
-    batch = most.search if optimize else most.adaptive if aged else most.fixed_steps
-    return batch * (1 if devices.on_accelerator() else 16 if optimize and not aged else 4)
+    most, is_meshed = limits(), has_cells(job.problem)
+    batch = most.search if optimize else most.adaptive if is_meshed else most.fixed_steps
+    return batch * (1 if devices.on_accelerator() else 16 if optimize and not is_meshed else 4)
 
 
 def bytes_of_a_member(job: Job, rows: int, optimize: bool = False, stiff: bool = False) -> int:

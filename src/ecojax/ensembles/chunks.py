@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ecojax.core.age_model import MOST_CELLS
+from ecojax.core.cells import has_cells, refined
 from ecojax.core.named import Named
 from ecojax.core.status import Code
 from ecojax.ensembles import evaluate, seasonal
@@ -20,7 +22,7 @@ from ecojax.ensembles.job import Job
 from ecojax.ensembles.warm_start import WarmStart, request_for, warm_start
 from ecojax.optimization.solve import optimum
 from ecojax.runtime.kernels import compiled
-from ecojax.systems.choose import is_age_structured, suits_implicit_steps
+from ecojax.systems.choose import suits_implicit_steps
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 2**12
 _DOUBLINGS = 4
@@ -54,7 +56,7 @@ class Work:
             if self.optimize:
                 return dataclasses.replace(self, warm=warm_start(self.job, central, self.starts, len(members)))
             steps = _FEWEST_STEPS
-            while not is_age_structured(self.job.problem) and steps <= _MOST_STEPS:
+            while not has_cells(self.job.problem) and steps <= _MOST_STEPS:
                 excess = self._error_of(central, steps) / (_CENTRAL_SHARE * float(self.job.tolerance))
                 if excess <= 1:
                     return dataclasses.replace(self, steps=steps)
@@ -83,7 +85,7 @@ class Work:
         return in_batches(evaluated, np.arange(len(values)), size)
 
     def _adaptive(self, job: Job, stiff: bool, values: np.ndarray) -> Columns:
-        rows = max(job.nodes.size, PEAK_WATCHES * ("peak" in job.request.outputs and is_age_structured(job.problem)))
+        rows = max(job.nodes.size, PEAK_WATCHES * ("peak" in job.request.outputs and has_cells(job.problem)))
         size = batch_size(len(values), bytes_of_a_member(job, rows, stiff=stiff), limits().adaptive)
         return in_batches(lambda batch: evaluate.adaptively(job, batch, stiff), values, size)
 
@@ -109,9 +111,9 @@ class Work:
         yield functools.partial(self._adaptive, job, False), failures
         if suits_implicit_steps(job.problem):
             yield functools.partial(self._adaptive, job, True), (Code.TOO_MANY_STEPS, Code.LONG_LAG)
-        for doubling in range(1, _DOUBLINGS if is_age_structured(job.problem) else 0):
-            finer = job.problem.replace(cells=job.problem.model.cells * 2**doubling)  # type: ignore[attr-defined]
-            yield functools.partial(self._adaptive, job._replace(problem=finer), False), (Code.INACCURATE,)
+        for _ in range(1, _DOUBLINGS):
+            if (finer := refined(job.problem, MOST_CELLS)) is not None:
+                yield functools.partial(self._adaptive, job := job._replace(problem=finer), False), (Code.INACCURATE,)
 
     def run(self, values: np.ndarray) -> Columns:
         found: Columns = {}

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.core.cells import has_cells
 from ecojax.core.choices import chosen_entries, with_chosen
 from ecojax.core.named import Named
 from ecojax.core.readings import bound_vectors, controls_of, states_of
@@ -26,11 +27,12 @@ from ecojax.steady.demography import net_reproduction, population_of
 from ecojax.steady.examination import field_of, is_unsteady
 from ecojax.steady.field import Field
 from ecojax.steady.next_generation import reproduction
+from ecojax.stepping.fixed import rollout
 from ecojax.stepping.solvers import RK4
 from ecojax.structure.forcing import even_coarseness
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import is_age_structured, system_of
-from ecojax.systems.ode import OdeSystem
+from ecojax.systems.base import Method
+from ecojax.systems.choose import equations_of, is_age_structured, system_of, with_states
 
 # Halving RK4's step divides its error by 16, and that of a peak by 8 on average but erratically. These leave a margin.
 _RICHARDSON, _RICHARDSON_OF_A_PEAK = 8, 1.5
@@ -57,12 +59,12 @@ def _is_resolved(job: Job, row: Array, steps: Array) -> Array:
     return jax.lax.fori_loop(0, times.size - 1, worst, jnp.zeros(())) <= 1
 
 
-def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[Outputs, Array]:
-    """RK4 for a block of members at once. They lie along the last axis, which the processor vectorises."""
+def march(job: Job, values: Array, steps: Array, refinement: Array | int = 1) -> tuple[Outputs, Array]:
+    """Return the outputs and costs of a block of members by RK4. They lie along the last axis, in the vector lanes."""
     size, request = states_of(job.problem).size, job.request
     has_breakpoints = bool(switches_of(job.problem, job.controls).in_time)
 
-    def rates(s: Any, y: Array, k: Any) -> Array:
+    def rates(s: Array, y: Array, k: Array) -> Array:
         def of_member(row: Any, y: Any) -> list[Array]:
             if not has_breakpoints:
                 return job.rates(row, s, y)
@@ -74,43 +76,39 @@ def march(job: Job, values: Array, steps: Array, refinement: Any = 1) -> tuple[O
             return jax.vmap(lambda row, y: flat(of_member(row, y)), (0, 1), 1)(columns, y)
         return jnp.stack(jax.vmap(of_member)(columns, list(y)))
 
-    def cross(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array | None]:
-        begin, width = job.nodes[k], job.nodes[k + 1] - job.nodes[k]
-        count = refinement * _steps_across(width, steps)
+    def steps_in(k: Array) -> Array:
+        return refinement * _steps_across(job.nodes[k + 1] - job.nodes[k], steps)
 
-        def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            # The finer run's steps are long and short by turns, so that no period can fool both runs alike.
-            (y, peak), lead = carry, _UNEVENNESS * (refinement - 1)
-            s0, s1 = (begin + (i + lead * (i % 2)) * width / count for i in (j, j + 1))
-            after = RK4.step(term, s0, s1, y, k, None, False)[0]
-            if "peak" in request.outputs:
-                # The top of the parabola through both ends that leaves with the right slope.
-                rise, gain = (s1 - s0) * RK4.first_slope(term, s0, s1, y, k)[:size], (after - y)[:size]
-                inside = (rise > 0) & (rise > 2 * gain)
-                top = y[:size] + rise**2 / jnp.where(inside, 4 * (rise - gain), 1)
-                peak = jnp.maximum(peak, jnp.where(inside, top, after[:size]))
-            return after, peak
-
-        carry = jax.lax.fori_loop(0, count, step, carry)
-        return carry, carry[0][:size] if request.needs_curves else None
+    def step(k: Array, j: Array, count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The finer run's steps are long and short by turns, so that no period can fool both runs alike.
+        (y, peak), lead, width = carry, _UNEVENNESS * (refinement - 1), job.nodes[k + 1] - job.nodes[k]
+        s0, s1 = (job.nodes[k] + (i + lead * (i % 2)) * width / count for i in (j, j + 1))
+        after = RK4.step(term, s0, s1, y, k, None, False)[0]
+        if "peak" in request.outputs:
+            # The top of the parabola through both ends that leaves with the right slope.
+            rise, gain = (s1 - s0) * RK4.first_slope(term, s0, s1, y, k)[:size], (after - y)[:size]
+            inside = (rise > 0) & (rise > 2 * gain)
+            top = y[:size] + rise**2 / jnp.where(inside, 4 * (rise - gain), 1)
+            peak = jnp.maximum(peak, jnp.where(inside, top, after[:size]))
+        return after, peak
 
     def conclude(row: Array, y: Array, peak: Array, curves: Array | None) -> tuple[Outputs, Array]:
         problem = job.member(row)
-        cost = OdeSystem(problem).cost(job.times(problem)[-1], y)
+        cost = equations_of(problem).cost(job.times(problem)[-1], y)
         reported = None if curves is None else curves[job.reported]
         return job.outputs(problem, cost, y[:size], peak, reported) | {"_end": y[:size]}, cost
 
     columns = list(values.T)
     term: Any = diffrax.ODETerm(jax.jit(rates, inline=True))
-    y = jax.vmap(lambda row: OdeSystem(job.member(row)).initial(), out_axes=1)(values)
-    (last, peak), curves = jax.lax.scan(cross, (y, y[:size]), jnp.arange(job.nodes.size - 1))
-    curves = None if curves is None else jnp.concatenate([y[None, :size], curves])
-    return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves)
+    y = jax.vmap(lambda row: equations_of(job.member(row)).initial(), out_axes=1)(values)
+    kept, count = size * request.needs_curves, job.nodes.size - 1
+    (last, peak), curves = rollout(steps_in, step, (y, y[:size]), count, count + 1, lambda carry: carry[0][:kept])
+    return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves if kept else None)
 
 
 @functools.partial(kernel, batched=True, wide=True)
 def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
-    """With `2 * steps` steps, and an error estimated from `steps`."""
+    """Return each member's outputs from `2 * steps` steps, with an error estimated from `steps`."""
 
     def block(values: Array) -> Named:
         both = jax.lax.map(
@@ -140,21 +138,19 @@ def adaptively(job: Job, values: Array, stiff: bool) -> Named:
     def evaluate(row: Array) -> tuple[Outputs, Array]:
         problem = job.member(row)
         system, wants_peaks = system_of(problem, stiff, job.controls), "peak" in job.request.outputs
-        # An age-structured model's peaks are read at the ends of its intervals.
-        pieces = max(1, PEAK_WATCHES // (job.nodes.size - 1)) if wants_peaks and is_age_structured(problem) else 1
+        # The peaks of a model with cells are read at the ends of its intervals.
+        pieces = max(1, PEAK_WATCHES // (job.nodes.size - 1)) if wants_peaks and has_cells(problem) else 1
         coarse = job.times(problem)
         times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
-        path = system.follow(
-            times, times.size - 1, lambda _: system.given_controls, 1e-3 * job.tolerance, maxima=wants_peaks
-        )
+        path = system.follow(times, times.size - 1, None, 1e-3 * job.tolerance, Method(maxima=wants_peaks))
         cost = system.cost(times[-1], path.values[-1]) + path.correction
         curves = jax.vmap(system.series)(coarse, path.values[::pieces])
         found = job.outputs(
             problem, cost, curves[-1], path.maxima, curves[job.reported] if job.request.needs_curves else None
         )
-        # Extrapolation leaves an age grid about a hundredth of the error of its finer half.
+        # Extrapolation leaves about a hundredth of the error of the finer mesh.
         error, sound = (
-            jnp.asarray(path.error / 100 if is_age_structured(problem) else jnp.nan),
+            jnp.asarray(path.error / 100 if has_cells(problem) else jnp.nan),
             path.code == int(Code.COMPLETED),
         )
         code = first_of((sound & (error > job.tolerance), Code.INACCURATE), otherwise=path.code)
@@ -164,10 +160,9 @@ def adaptively(job: Job, values: Array, stiff: bool) -> Named:
 
 
 def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
-    problem, course = with_chosen(job.member(row), found.course.chosen), found.course
-    if is_age_structured(problem):
-        problem = problem.replace(cells=course.values.shape[1] - len(problem.initial) - 1)
-    series = jax.vmap(system_of(problem).series)(course.time, course.values)
+    course = found.course
+    problem = with_states(with_chosen(job.member(row), course.chosen), course.values.shape[1])
+    series = jax.vmap(equations_of(problem).series)(course.time, course.values)
     when = course.time[0] + (course.time[-1] - course.time[0]) * job.nodes[job.reported]
 
     def resampled(columns: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecojax.core.cells import has_cells
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
@@ -17,13 +18,13 @@ from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
 from ecojax.ensembles.design import choose_members
 from ecojax.ensembles.sweep import sweep
-from ecojax.ensembles.together import Ensemble
 from ecojax.optimization.candidates.setup import Optimizer
 from ecojax.optimization.solve import has_exact_controls, solve
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices
 from ecojax.simulation.trajectory import summary
 from ecojax.structure.schedule_table import slope_column
-from ecojax.systems.choose import is_age_structured
+from ecojax.systems.choose import with_states
+from ecojax.systems.ensemble import Ensemble
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -152,7 +153,7 @@ def solve_robust(
     lower, upper = map(controls_of(problem).named, known_bounds(problem))
     bounds = {name: (lower[name], upper[name]) for name in problem.bounds}
     base: Any = untitled(problem).replace(**bounds)
-    base = base.replace(cells=nominal.ages.size) if is_age_structured(problem) else base
+    base = with_states(base, nominal._raw_states().shape[-1])
 
     def costs(controls: Schedule, count: int = samples, seed: int = seed) -> np.ndarray:
         return sweep(problem, vary, samples=count, seed=seed, controls=controls, outputs=["cost"]).cost.values
@@ -178,9 +179,9 @@ def solve_robust(
         start=problem.start,
         periods=problem.periods,
     )
-    for _ in range(_AGE_GRIDS if is_age_structured(problem) else 1):
+    for _ in range(_AGE_GRIDS if has_cells(problem) else 1):
         best = solve(ensemble, tolerance=tolerance, guess=nominal.controls, optimizer=optimizer, stiff=nominal._stiff)
-        if best.status != "inaccurate" or not is_age_structured(problem):
+        if best.status != "inaccurate" or not has_cells(problem):
             break
         # Some members may need more age cells than the nominal problem did.
         base = base.replace(cells=2 * base.model.cells)

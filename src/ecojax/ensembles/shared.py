@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ecojax.core.cells import has_cells
 from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range
@@ -15,7 +16,7 @@ from ecojax.runtime.kernels import kernel
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import is_age_structured, system_of
+from ecojax.systems.choose import system_of
 
 
 @kernel
@@ -46,7 +47,7 @@ def with_shared_breakpoints(job: Job, values: np.ndarray, optimize: bool) -> tup
     numbers = [jax.tree.leaves((problem, job.controls)) for problem in problems]
     timing = switches_of(problems[0], job.controls).timing
     same_timing = all(np.array_equal(other[i], numbers[0][i]) for other in numbers for i in timing)
-    if switches.crossed or not (same_horizon and same_timing) or is_age_structured(job.problem):
+    if switches.crossed or not (same_horizon and same_timing) or has_cells(job.problem):
         return job, False
     fractions, count = _fractions(problems[0], job.controls)
     nodes = np.union1d(job.nodes, fractions[:count])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecojax.core.cells import has_cells
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.status import Code
@@ -21,7 +22,6 @@ from ecojax.optimization.transcription.grid import first_grid, padded
 from ecojax.optimization.transcription.layout import has_plan
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import is_age_structured
 
 _INTERVALS, _ITERATIONS = 200, 1000
 # A member's cost is not judged against less than this share of the central one.
@@ -101,7 +101,7 @@ def _fits_in_lanes(request: Request, best: Optimum) -> bool:
     """Whether all members can take the same explicit steps, and SPG needs no more than their bounds."""
     problem, switches = request.problem, switches_of(request.problem)
     is_smooth = not (switches.in_time or switches.crossed or switches.roots)
-    is_plain = not (best.used_newton or request.options.stiff or is_age_structured(problem) or problem.constraints)
+    is_plain = not (best.used_newton or request.options.stiff or has_cells(problem) or problem.constraints)
     is_plain &= not (problem.choose or has_plan(problem))
     is_plain &= not problem._groups.arrays and request.options.optimizer != "lbfgs"
     return bool(is_smooth and is_plain and problem.periods is None and np.isfinite(facts_of(request).space.box()).all())

@@ -26,8 +26,9 @@ from ecojax.estimation.coordinates import Coordinates
 from ecojax.estimation.series import Series
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.packing import Packed
-from ecojax.stepping.adaptive import STEP_BUDGET
+from ecojax.stepping.event import STEP_BUDGET
 from ecojax.structure.controls import GivenControls
+from ecojax.systems.base import Method
 from ecojax.systems.choose import system_of
 
 _WITH_SLOPES_AT_ONCE, _MEANS_AT_ONCE = 16, 256
@@ -67,10 +68,9 @@ class Study(NamedTuple):
     def predict(self, z: Array, accuracy: Accuracy) -> tuple[Array, Status]:
         problem, times = self.problem_at(z), self.times
         system = system_of(problem, self.shape.stiff, self.controls)
-        system.step_budget = accuracy.steps
         # Each observation is from just before any pulse of its time, the last one too.
         stops = jnp.append(times, times[-1]) if problem.pulses else times
-        path = system.follow(stops, stops.size - 1, lambda _: system.given_controls, accuracy.rtol)
+        path = system.follow(stops, stops.size - 1, None, accuracy.rtol, Method(step_budget=accuracy.steps))
 
         def quantities(t: Array, y: Array) -> Array:
             given = t, *system.point(t, y, self.controls.vector(problem, t)), values_at(problem, t)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecojax.core import progress
-from ecojax.core.age_model import AgeModel
+from ecojax.core.cells import refined
 from ecojax.estimation.likelihood import Likelihood, Reading
 from ecojax.estimation.prediction import Accuracy, Predictor
 from ecojax.estimation.scoring import minimise
@@ -46,10 +46,8 @@ class Target:
 
     def with_more_cells(self) -> "Target | None":
         """Return it with twice the cells, if it is an age model's and can have them."""
-        problem = self.predictor.problem
-        if not isinstance(problem.model, AgeModel) or problem.model.cells >= _MOST_CELLS:
-            return None
-        return Target(self.predictor.changed(problem=problem.replace(cells=2 * problem.model.cells)), self.likelihood)
+        finer = refined(self.predictor.problem, 2 * _MOST_CELLS - 1)
+        return None if finer is None else Target(self.predictor.changed(problem=finer), self.likelihood)
 
     def able_to_run(self, z: np.ndarray) -> "Target":
         """Return it with an implicit solver, or with more age cells, if these coordinates need that."""

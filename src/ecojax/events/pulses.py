@@ -34,9 +34,10 @@ from ecojax.structure.roles import Names, moment_times, roles_of
 class Pulsed(Protocol):
     """What pulses need of a system: the layout of its vector, and the user's view of that."""
 
-    problem: Problem
-    size: int
-
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def size(self) -> int: ...
     @property
     def tallies(self) -> int: ...
     @property
@@ -66,7 +67,7 @@ def require_moments_within(problem: Problem) -> None:
 
 
 class Log(NamedTuple):
-    """A row for each instant at which pulses acted, as far as there is room. Unused rows have a time of NaN.
+    """A row for each instant at which pulses acted, as far as they fit. Unused rows have a time of NaN.
 
     Attributes:
         acted: whether each of the problem's pulses did.
@@ -85,7 +86,7 @@ class Log(NamedTuple):
 
     @classmethod
     def empty(cls, times: Array, pulses: int, states: int, controls: int) -> Log:
-        """`times` has a NaN for each row."""
+        """Return a log with no entries, from a NaN for each of its rows."""
         xp = jnp if isinstance(times, Array) else np
         acted = xp.zeros((times.size, pulses), dtype=bool)
         sides, amounts = (xp.tile(times[:, None], (1, count)) for count in (states + 1, controls))
@@ -93,18 +94,17 @@ class Log(NamedTuple):
 
 
 class Pulses:
-    """Those of one problem. Arrays have an entry for each of its `moments`, then for each of its own pulses.
+    """The pulses of one problem. Arrays have an entry for each of its `moments`, then for each of its own pulses.
 
     Attributes:
         slack: times that differ by less are one.
-        room: how many instants a run logs.
         reads: for each entry and each control, whether the one reads the other.
     """
 
     def __init__(self, system: Pulsed) -> None:
         self.system, self.problem = system, (problem := system.problem)
         self.roles = roles_of(problem)
-        self.room, self.moments = 0, len(self.roles.moments)
+        self.moments = len(self.roles.moments)
         self.count = self.moments + len(problem.pulses)
         self.has_condition = np.array([False] * self.moments + [pulse.when is not None for pulse in problem.pulses])
         self.slack = 4 * margin_of(problem.start, horizon_range(problem)[1])
@@ -118,7 +118,7 @@ class Pulses:
         return controls.spread([name in names for name in controls.names]).astype(bool)
 
     def timetable(self, end: ArrayLike) -> Timetable:
-        """For a horizon that ends then."""
+        """Return when each pulse is due, for a horizon that ends then."""
         problem, never = self.problem, jnp.full(1, jnp.inf, dtype=float)
 
         def of_pulse(pulse: Pulse) -> Array | tuple[Array, Array]:
@@ -132,13 +132,13 @@ class Pulses:
         return Timetable([*moments, *map(of_pulse, problem.pulses)], problem.start, end, self.slack)
 
     def conditions(self, t: Array, y: Array) -> Array:
-        """Whether each holds."""
+        """Return whether each pulse's condition holds."""
         x, p = self.system.view(t, y), values_at(self.problem, t)
         holds = [pulse.when is not None and pulse.when(t, x, p) != 0 for pulse in self.problem.pulses]
         return jnp.array([False] * self.moments + holds, dtype=bool)
 
     def comparisons(self, pulse: Pulse, t: Array, y: Array) -> Comparisons:
-        """Those of its condition."""
+        """Return the comparisons in a pulse's condition."""
         leaves, structure = jax.tree.flatten(self.system.view(t, y))
 
         def condition(t: Array, *leaves: Array) -> object:
@@ -166,11 +166,11 @@ class Pulses:
         return jnp.concatenate([y[:begin], record.vector(x[name] for name in record.names), y[end:]])
 
     def with_records(self, t: Array, y: Array) -> Array:
-        """As if each moment were now."""
+        """Return the vector with the present states in every record."""
         return functools.reduce(lambda y, moment: self._recorded(moment, t, y), range(self.moments), y)
 
     def _in_turn(self, t: Array, y: Array, u: Array, acting: Array) -> list[Array]:
-        """The vector before each, and after the last. One that others may set off comes after them."""
+        """Return the vector before each pulse, and after the last. One that others may set off comes after them."""
         before = {}
         for i in np.argsort(self.has_condition, kind="stable"):
             before[i] = y
@@ -183,7 +183,7 @@ class Pulses:
         return [*(before[i] for i in range(self.count)), y]
 
     def applying(self, constraint: Constraint) -> np.ndarray:
-        """Whether each reads a sudden control that the constraint does."""
+        """Return whether each pulse reads an amount that the constraint does, and that no rate does."""
         sudden = self.controls_among(self.roles.of_constraints[constraint.name] & self.roles.sudden)
         return np.asarray(self.reads[:, sudden].any(axis=1))
 
@@ -194,16 +194,16 @@ class Pulses:
         return y, applies
 
     def in_use(self, u: Array, acting: Array, rest: ArrayLike) -> Array:
-        """The controls, with `rest` for the sudden ones that none of these pulses reads."""
+        """Return the controls, with `rest` for the sudden ones that none of these pulses reads."""
         unread = self.controls_among(self.roles.sudden) & ~jnp.any(acting[:, None] & self.reads, axis=0)
         return jnp.where(unread, rest, u)
 
     def seen_by(self, constraint: Constraint, t: Array, y: Array, u: Array, acting: Array) -> tuple[Array, Array]:
-        """For one on sudden controls: the vector before the first pulse that reads any, and whether there is one."""
+        """Return the vector before the first pulse to which a constraint on amounts applies, and whether any does."""
         return self._seen_by(constraint, self._in_turn(t, y, u, acting), acting)
 
     def act(self, t: Array, y: Array, u: Array, acting: Array) -> Array:
-        """The vector after the pulses of one instant."""
+        """Return the vector after the pulses of one instant."""
         system, turns = self.system, self._in_turn(t, y, u, acting)
         if not any(self.roles.is_sudden(total.name) for total in system.totals):
             return turns[-1]
@@ -259,17 +259,17 @@ class Timetable(NamedTuple):
         return jnp.stack([count(entry) for entry in jax.lax.stop_gradient(self.entries)])
 
     def first(self) -> Array:
-        """The number of each one's first time within the horizon."""
+        """Return the number of each pulse's first time within the horizon."""
         return self._numbers_before(self.start - self.slack)
 
     def size(self) -> Array:
-        """How many times they have in all within it. A period that is not positive gives no end of them."""
+        """Return how many times they have in all. A period that is not positive gives no end of them."""
         endless = [~(entry[1] > 0) for entry in self.entries if isinstance(entry, tuple)]
         counts = jnp.minimum(self._numbers_before(self.end + self.slack) - self.first(), 2**24)
         return jnp.where(jnp.array(endless, dtype=bool).any(), 2**24, counts.sum())
 
     def times(self, numbers: Array) -> Array:
-        """Each one's time of that number, within the horizon or not."""
+        """Return each pulse's time of that number, within the horizon or not."""
         return jnp.stack(
             [
                 entry[0] + number * entry[1] if isinstance(entry, tuple) else entry[jnp.clip(number, 0, entry.size - 1)]
@@ -278,10 +278,10 @@ class Timetable(NamedTuple):
         )
 
     def of(self, pulses: Array, numbers: Array) -> Array:
-        """The times of some pulses, each of its own number."""
+        """Return the times of some pulses, each of its own number."""
         return jax.vmap(lambda pulse, number: self.times(jnp.full(len(self.entries), number))[pulse])(pulses, numbers)
 
     def due(self, numbers: Array) -> Array:
-        """Those times; but infinity beyond the end, and for a periodic pulse at the end too."""
+        """Return the `times`, but infinity beyond the end, and for a periodic pulse at the end too."""
         times, periodic = self.times(numbers), np.array([isinstance(entry, tuple) for entry in self.entries])
         return jnp.where(times <= self.end + jnp.where(periodic, -self.slack, self.slack), times, jnp.inf)

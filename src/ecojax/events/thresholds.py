@@ -1,6 +1,6 @@
 """Jumps that depend on a state or a control, and populations that die out in finite time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ from jax import Array
 
 from ecojax.runtime.precision import epsilon
 from ecojax.runtime.reverse import change
-from ecojax.structure.controls import Control
+from ecojax.structure.controls import Feedback
 from ecojax.structure.switches import Bands, Switches
 
 Rates = Callable[[Array, Array], Array]
@@ -26,7 +26,7 @@ def is_a_jump(near: tuple[Array, Array], far: tuple[Array, Array]) -> Array:
 
 
 def hermite_peak(first: Array, last: Array, rise: Array, fall: Array) -> Array:
-    """The largest value of the cubic with these ends, and with these slopes there times the step."""
+    """Return the largest value of the cubic with these ends, and with these slopes there times the step."""
     square, cube = 3 * (last - first) - 2 * rise - fall, rise + fall - 2 * (last - first)
     turns = (rise > 0) & (fall < 0)
     root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * rise, 0))
@@ -46,19 +46,19 @@ class Passage(NamedTuple):
     """The state beyond a threshold, whether a rate jumped there, and whether the flow leads straight back.
 
     Attributes:
-        delay: 0, with the derivatives of the time of the crossing.
+        shift: 0, with the derivatives of the time of the crossing.
     """
 
     y: Array
     jumped: Array
     slides: Array
-    delay: Array
+    shift: Array
 
 
 class Thresholds:
-    """Those of one problem. `size` is the number of its states, and `tail` that of the entries for its delays."""
+    """The thresholds of a system whose vector begins with `size` states, and ends with `tail` delayed values."""
 
-    def __init__(self, switches: Switches, numbers: list[Array], size: int, tail: int = 0) -> None:
+    def __init__(self, switches: Switches, numbers: Sequence[Array], size: int, tail: int = 0) -> None:
         self.switches, self.numbers, self.size, self.tail = switches, numbers, size, tail
 
     def _read(self, y: Array) -> Array:
@@ -69,12 +69,12 @@ class Thresholds:
             return Bands(*jnp.zeros((3, 1)))
         return self.switches.bands(self.switches.crossed, [*self.numbers, t, self._read(y), u])
 
-    def _moving(self, t: Array, y: Array, rates: Array, control: Control) -> tuple[Bands, Array]:
-        bands, slopes = jax.jvp(lambda t, y: self.bands(t, y, control(t)), (t, y), (jnp.ones_like(t), rates))
+    def _moving(self, t: Array, y: Array, rates: Array, control: Feedback) -> tuple[Bands, Array]:
+        bands, slopes = jax.jvp(lambda t, y: self.bands(t, y, control(t, y)), (t, y), (jnp.ones_like(t), rates))
         return bands, jax.lax.stop_gradient(slopes.values)
 
-    def are_met(self, times: Array, states: Array, rates: Array, control: Control, instant: Array) -> Meeting:
-        """From the two ends of a step."""
+    def are_met(self, times: Array, states: Array, rates: Array, control: Feedback, instant: Array) -> Meeting:
+        """Judge from the two ends of a step whether it meets a threshold."""
         (first, rise), (last, fall) = (self._moving(times[i], states[i], rates[i], control) for i in (0, 1))
         soon = first.values + instant * rise
         gain, (rise, fall) = last.values - first.values, (times[1] - times[0]) * jnp.stack([rise, fall])
@@ -90,11 +90,11 @@ class Thresholds:
         )
 
     def dying(self, y: Array, rates: Array, within: Array) -> Array:
-        """The states that will reach zero within a time."""
+        """Return whether each state will reach zero within a time."""
         return (jnp.arange(y.size) < self.size) & (y > 0) & (y + within * rates <= 0)
 
-    def pass_over(self, t: Array, y: Array, h: Array, rates: Rates, control: Control) -> Passage:
-        """One Euler step, which is so short that only the derivative in the time of the crossing matters."""
+    def pass_over(self, t: Array, y: Array, h: Array, rates: Rates, control: Feedback) -> Passage:
+        """Cross by one Euler step, which is so short that only the derivative in the time of the crossing matters."""
         before = rates(t, y)
         dying = self.dying(y, before, h)
         # A population stays at zero only if its equation keeps it there.
@@ -111,7 +111,7 @@ class Thresholds:
         gap = jnp.where(approach[i] > 0, first.above[i], first.below[i]) - first.values[i]
         gap, speed = jnp.where(crossed.any(), gap, 0), jnp.where(crossed.any(), approach[i], 1)
         gap, speed = jnp.where(extinct.any(), -y[j], gap), jnp.where(extinct.any(), before[j], speed)
-        delay = change(gap) / jax.lax.stop_gradient(speed)
+        shift = change(gap) / jax.lax.stop_gradient(speed)
 
         far = FURTHER * h
         around = rates(t, y - far * before), rates(t + h, jnp.where(extinct, 0, y + far * before))
@@ -121,11 +121,11 @@ class Thresholds:
             & ~extinct.any()
             & jnp.any(crossed & (retreat / jnp.where(crossed, approach, 1) < -(epsilon() ** 0.4)))
         )
-        beyond += jax.lax.stop_gradient(before - after) * delay
-        return Passage(jnp.where(extinct, 0, beyond), jumped, slides, delay)
+        beyond += jax.lax.stop_gradient(before - after) * shift
+        return Passage(jnp.where(extinct, 0, beyond), jumped, slides, shift)
 
     def hide_a_jump(self, t: Array, y: Array, u: Array, lower: Array, upper: Array) -> Array:
-        """Whether, moving straight from this point, some unseen threshold is a jump that the bounds allow."""
+        """Return whether, moving straight from this point, some unseen threshold is a jump that the bounds allow."""
         switches, size = self.switches, (y := self._read(y)).size
         point = jnp.concatenate([y, u])
         scales = jnp.where(point != 0, jnp.abs(point), 1)

@@ -27,15 +27,13 @@ from ecojax.runtime.linear import solve_linear
 from ecojax.runtime.precision import epsilon, smallest_normal
 from ecojax.runtime.reverse import by_jacobian, constant, no_tangent, without_derivative
 from ecojax.structure.delays import Delays
-from ecojax.systems.choose import is_age_structured
+from ecojax.systems.choose import with_states
 
 _DIRECTIONS_AT_ONCE = 16
 
 
 def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
-    if is_age_structured(problem):
-        cells = found.baseline.shape[1] - len(problem.initial) - 1
-        problem = problem.replace(cells=cells)
+    problem = with_states(problem, found.baseline.shape[1])
     stages = transcribed(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step, found.room)
     stages.follow_the_problem(stages.space.chosen(found.decisions[0]))
     return stages.rounded(jnp.maximum(found.rounding, epsilon()))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ecojax.core.cells import has_cells
 from ecojax.core.choices import chosen_entries, with_chosen
 from ecojax.core.constraint import Constraint
 from ecojax.core.curves import Curves, Schedule, by_entry, ramped_schedule
@@ -40,13 +41,13 @@ from ecojax.optimization.pontryagin import MOST_CONTROLS, Evidence, evidence
 from ecojax.optimization.switching import switching_times
 from ecojax.optimization.transcription.layout import kinds_of
 from ecojax.runtime.kernels import compiled
-from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
+from ecojax.simulation.integrator import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.simulate import simulate
 from ecojax.simulation.trajectory import AbstractCourse, Trajectory, on_host, over_time
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.schedule_table import slope_column
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import is_age_structured, require_ode, series_names, system_of
+from ecojax.systems.choose import require_ode, series_names, system_of
 from ecojax.systems.ode import OdeSystem
 
 _ARBITRARY_WORTH = "means nothing if this limit leaves a control next to no room"
@@ -142,13 +143,13 @@ class Solution(AbstractCourse):
         return ramped_schedule(controls_of(self.problem).entries, self.time, values, np.zeros(values.shape))
 
     def _curves(self, problem: Problem, values: Any, controls: Any) -> Curves:
-        if is_age_structured(self.problem):
+        if has_cells(self.problem):
             series = over_time(untitled(self.problem), self.time, values, "series")
             return Curves(series_names(self.problem), self.time, on_host(series))
         given, bare = GivenControls(problem, controls), self._fixed(untitled(problem))
         # The controls' own jumps are at the grid's times, from which each value is computed.
-        watchful = needs_own_loop(bare, switches_of(bare), solver := default_solver(self._stiff))
-        integrator = Integrator(bare, given, solver=solver, watchful=watchful)
+        own_loop = needs_own_loop(bare, switches_of(bare), solver := default_solver(self._stiff))
+        integrator = Integrator(bare, given, solver=solver, own_loop=own_loop)
         return Curves(states_of(self.problem).entries, self.time, values, integrator)
 
     @property
@@ -382,5 +383,5 @@ def _hamiltonian(solution: Solution) -> Any:
     time, values = solution.time, solution.states._values
     if has_delays(problem):
         run = system_of(untitled(problem), solution._stiff, GivenControls(problem, solution.controls))
-        values = run.follow(time, time.size - 1, lambda _: run.given_controls, 1e-8).values
+        values = run.follow(time, time.size - 1, None, 1e-8).values
     return jax.vmap(at)(time, values, solution.controls._values, solution.costates._values)

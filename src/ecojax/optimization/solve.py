@@ -37,7 +37,7 @@ from ecojax.structure.controls import GivenControls
 from ecojax.structure.lags import known_lags, lags_of, require_sound_lags
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import is_age_structured, suits_implicit_steps, system_of
+from ecojax.systems.choose import has_free_steps, is_age_structured, suits_implicit_steps, system_of
 
 FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
 _USUAL_REFINEMENT, _REFINEMENT_FOR_THE_COST = 8, 4
@@ -139,7 +139,7 @@ def prepare(
     if intervals is None and not (is_planned and _needs_no_grid(problem)):
         # Unused room costs time in every iteration, and a traced search cannot come back for more.
         room = _USUAL_REFINEMENT if exact else _REFINEMENT_FOR_THE_COST
-        room = _AGE_REFINEMENT if is_age_structured(problem) else room * (1 + (tolerance < 1e-5 or traced))
+        room = room * (1 + (tolerance < 1e-5 or traced)) if has_free_steps(problem) else _AGE_REFINEMENT
         # Other periods, or another horizon, then mostly find their code compiled.
         size = room * (size if problem.periods is None else -(-size // 32) * 32)
     if is_planned:

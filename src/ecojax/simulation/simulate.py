@@ -1,7 +1,7 @@
 """The verbs `simulate` and `cost`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,42 +10,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.cells import has_cells, refined
 from ecojax.core.curves import AbstractCurves, Curves, Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem, revised
-from ecojax.core.readings import controls_of, has_free_horizon, horizon_range
+from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, states_of
 from ecojax.core.stamping import untitled
-from ecojax.core.status import Code, first_of
+from ecojax.core.status import Code, Status, first_of
 from ecojax.core.values import as_number, is_traced
+from ecojax.events.pulses import Log
 from ecojax.runtime.kernels import compiled, kernel
-from ecojax.runtime.reverse import reversible
-from ecojax.simulation.integrate import Integrator, default_solver, needs_own_loop
+from ecojax.runtime.precision import is_single
+from ecojax.simulation.integrator import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.pulse_record import warn_of_idle_pulses, with_both_sides
 from ecojax.simulation.trajectory import Trajectory, on_host
 from ecojax.stepping.float32 import SingleKvaerno5
 from ecojax.structure.controls import GivenControls
-from ecojax.structure.lags import require_sound_lags
+from ecojax.structure.lags import lags_of, require_sound_lags
 from ecojax.structure.schedule_table import is_table, read_schedule
 from ecojax.structure.switches import switches_of
-from ecojax.systems.base import Path
-from ecojax.systems.choose import is_age_structured, series_names, suits_implicit_steps
+from ecojax.systems.choose import has_free_steps, seems_stiff, series_names, with_states
 
 _DEFAULT_TIMES = 201
-# Of the finer of the two age grids. Extrapolating from both leaves far less.
-_AGE_TOLERANCE = 1e-3
-_MOST_CELLS = 6400
-_ROOM_FOR_PULSES, _GROWTH_OF_ROOM, _MOST_ROOMINESS = 64, 16, 16
+# Of the finer of the two meshes. Extrapolating from both leaves far less.
+_MESH_TOLERANCE, _MOST_CELLS = 1e-3, 6400
+_PULSES_LOGGED, _GROWTH, _MOST_MEMORY = 64, 16, 16
+
+
+class _Outcome(NamedTuple):
+    status: Status
+    time: Array
+    states: Array
+    series: Array
+    controls: Array
+    running_cost: Array
+    terminal_cost: Array
+    log: Log | None
 
 
 class _AppliedControls(AbstractCurves):
+    """The given controls at any time. A rule reads the `_states` then."""
+
     _names: tuple[str, ...] = eqx.field(static=True)
-    _times: Any
-    _values: Any
+    _times: Array
+    _values: Array
     _integrator: Integrator
+    _states: Curves
 
     def _vector_at(self, t: Array) -> Array:
-        return self._integrator.controls.vector(self._integrator.problem, t)
+        problem, controls = self._integrator.problem, self._integrator.controls
+        if controls.is_feedback and has_cells(problem):
+            return Curves(self._names, self._times, self._values)._vector_at(t)
+        return controls.vector(
+            problem, t, states_of(problem).named(self._states._vector_at(t)) if controls.is_feedback else None
+        )
 
 
 def simulate(
@@ -66,6 +85,7 @@ def simulate(
         problem: what to simulate. A free horizon is taken at its longest, or where a schedule ends.
         controls: a `Schedule`; a dict of numbers, functions of time or `Table`s; a function of
             time that returns a dict; or a data frame or the path of a table, as `Solution.to_csv` writes.
+            A function of `(t, x)`, such as an equinox network, is a rule that reads the present states.
             A control left out is as near to zero as its bounds allow. Given controls are not clipped to the bounds.
         times: where to report the curves. At the time of a pulse they are from just before it, but at the end
             or at a repeat of that time from just after. The default is 201 even times and, outside `jit` and `vmap`,
@@ -89,76 +109,69 @@ def simulate(
         end = controls._times[-1] - problem.start if isinstance(controls, Schedule) else horizon_range(problem)[1]
         bare = revised(bare, horizon=end)
     times = None if times is None else _checked_times(bare, times)
-    single = not jax.config.read("jax_enable_x64")
-    given, aged = GivenControls(problem, controls, jumps), is_age_structured(problem)
-    if aged and not (solver is adjoint is atol is None):
+    given = GivenControls(problem, controls, jumps)
+    if not has_free_steps(problem) and not (solver is adjoint is atol is None):
         raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
     require_sound_lags(bare)
+    if given.is_feedback and (lags := lags_of(bare)) and lags.controls.size:
+        raise InputError(
+            f"'{lags.controls.names[0]}' is read with a delay, so no control can read the states. Write the rule into "
+            "the model, and delay the states that it reads."
+        )
     switches = switches_of(bare, given)
     has_events = problem.pulses or has_delays(problem) or switches.crossed
     if has_events and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
         raise InputError(
             "A model with pulses, delays or thresholds needs a solver with an error estimate. Leave out solver."
         )
-    method = solver or (SingleKvaerno5() if stiff and single else default_solver(bool(stiff)))
-    integrator = Integrator(
-        bare,
-        given,
-        np.float64(rtol),
-        None if atol is None else np.float64(require_between("atol", atol, 0, np.inf)),
-        method,
-        adjoint or diffrax.RecursiveCheckpointAdjoint(),
-        watchful=needs_own_loop(bare, switches, method),
-        room=_ROOM_FOR_PULSES * bool(problem.pulses),
-    )
-    run = on_host(_run_watchfully((integrator, times)) if aged or integrator.watchful else _run(integrator, times))
-    # Our own loop follows a population to extinction, and its implicit method is the surer one.
-    may_do_better = (switches.roots or stiff) and not (aged or integrator.watchful) and solver is None
-    if may_do_better and not is_traced(run[0].code) and run[0].name in ("not_a_number", "too_many_steps"):
-        integrator = dataclasses.replace(integrator, watchful=True)
-        run = on_host(_run_watchfully((integrator, times)))
-    while run[-1] is not None and not is_traced(run[-1].total) and run[-1].total > integrator.room:
-        integrator = dataclasses.replace(integrator, room=_GROWTH_OF_ROOM * integrator.room)
-        run = on_host(_run_watchfully((integrator, times)))
-    while not is_traced(run[0].code) and run[0] == "long_lag" and integrator.roominess < _MOST_ROOMINESS:
-        integrator = dataclasses.replace(integrator, roominess=_GROWTH_OF_ROOM * integrator.roominess)
-        run = on_host(_run_watchfully((integrator, times)))
-    status, time, raw, series, applied, running, terminal, log = run
-    if not is_traced(status.code):
-        again: Any = dict(times=times, jumps=jumps, rtol=rtol, atol=atol, adjoint=adjoint)
-        model: Any = problem.model
-        if status == "inaccurate" and 2 * model.cells <= _MOST_CELLS:
-            return simulate(problem.replace(cells=2 * model.cells), controls, stiff=stiff, **again)
-        unstable = aged and model.states and status in ("blow_up", "not_a_number")
-        if (
-            stiff is None
-            and solver is None
-            and (unstable or status in ("too_many_steps", "long_lag"))
-            and suits_implicit_steps(bare)
-        ):
-            return simulate(problem, controls, stiff=True, **again)
-        if log is not None and not is_traced(run):
-            warn_of_idle_pulses(bare, log, time[-1], raw[-1])
-        if times is None and log is not None and log.total and not is_traced(run):
-            time, raw, applied = with_both_sides(problem, log, time, raw, applied)
-            series = raw
-    return Trajectory(
-        problem,
-        status,
-        time,
-        Curves(series_names(problem), time, series, None if aged else integrator),
-        _AppliedControls(controls_of(problem).entries, time, applied, integrator),
-        running + terminal,
-        running,
-        terminal,
-        raw,
-        integrator,
-        log,
-    )
+
+    def integrator_for(bare: Problem, stiff: bool) -> Integrator:
+        method = solver or (SingleKvaerno5() if stiff and is_single() else default_solver(stiff))
+        return Integrator(
+            bare,
+            given,
+            np.float64(rtol),
+            None if atol is None else np.float64(require_between("atol", atol, 0, np.inf)),
+            method,
+            adjoint or diffrax.RecursiveCheckpointAdjoint(),
+            own_loop=needs_own_loop(bare, switches, method),
+            logged=_PULSES_LOGGED * bool(problem.pulses),
+        )
+
+    def remedy(integrator: Integrator, run: _Outcome) -> Integrator | None:
+        """Return an integrator that may mend a known run, if there is one left to try."""
+        is_implicit = isinstance(integrator.solver, diffrax.AbstractImplicitSolver)
+        # Our own loop follows a population to extinction, and its implicit method is the surer one.
+        may_do_better = (switches.roots or is_implicit) and not integrator.own_loop and solver is None
+        if may_do_better and run.status.name in ("not_a_number", "too_many_steps"):
+            return dataclasses.replace(integrator, own_loop=True)
+        if run.log is not None and run.log.total > integrator.logged:
+            return dataclasses.replace(integrator, logged=_GROWTH * integrator.logged)
+        if run.status == "long_lag" and integrator.memory < _MOST_MEMORY:
+            return dataclasses.replace(integrator, memory=_GROWTH * integrator.memory)
+        if run.status == "inaccurate" and (finer := refined(integrator.problem, _MOST_CELLS)):
+            return integrator_for(finer, is_implicit)
+        may_stiffen = stiff is None and solver is None and not is_implicit
+        return integrator_for(integrator.problem, True) if may_stiffen and seems_stiff(bare, run.status.code) else None
+
+    run = _outcome(integrator := integrator_for(bare, bool(stiff)), times)
+    while not is_traced(run.status.code) and (better := remedy(integrator, run)):
+        run = _outcome(integrator := better, times)
+    if has_cells(problem):
+        problem = with_states(problem, run.states.shape[1])
+    if run.log is not None and not is_traced(run):
+        warn_of_idle_pulses(bare, run.log, run.time[-1], run.states[-1])
+        if times is None and run.log.total:
+            time, raw, applied = with_both_sides(problem, run.log, run.time, run.states, run.controls)
+            run = run._replace(time=time, states=raw, series=raw, controls=applied)
+    states = Curves(series_names(problem), run.time, run.series, None if has_cells(problem) else integrator)
+    applied = _AppliedControls(controls_of(problem).entries, run.time, run.controls, integrator, states)
+    costs = run.running_cost + run.terminal_cost, run.running_cost, run.terminal_cost
+    return Trajectory(problem, run.status, run.time, states, applied, *costs, run.states, integrator, run.log)
 
 
 def cost(problem: Problem, controls: Any = None, **options: Any) -> Any:
-    """The cost of given controls: `simulate(problem, controls, **options).cost`. NaN if that fails."""
+    """Return the cost of given controls: `simulate(problem, controls, **options).cost`. NaN if that fails."""
     return simulate(problem, controls, **options).cost
 
 
@@ -177,7 +190,7 @@ def _check_method(solver: object, adjoint: object) -> None:
         raise InputError(f"ImplicitAdjoint differentiates a steady state, and simulate gives a path in time. {remedy}")
 
 
-def _checked_times(problem: Problem, times: Any) -> Any:
+def _checked_times(problem: Problem, times: Any) -> Array:
     times = as_number("times", times, scalar=False).reshape(-1)
     start, horizon = problem.start, horizon_range(problem)[1]
     if not is_traced((times, start, horizon)):
@@ -192,48 +205,26 @@ def _checked_times(problem: Problem, times: Any) -> Any:
     return times
 
 
-def _span(problem: Problem, times: Array | None) -> tuple[Any, Any, Array]:
-    start, end = problem.start, problem.start + horizon_range(problem)[1]
+def _run(integrator: Integrator, times: Array | None, reversible: bool) -> _Outcome:
+    start, end, system = integrator.problem.start, integrator.end, integrator.system()
     times = jnp.linspace(start, end, _DEFAULT_TIMES) if times is None else times
-    return start, end, jnp.where(times > end, end, jnp.where(times < start, start, times))
-
-
-def _results(integrator: Integrator, path: Path, times: Array, end: Any) -> tuple[Any, ...]:
-    """From a path that holds the values at `times`, then at the end."""
-    problem = integrator.problem
-    system = integrator.system()
+    times = jnp.where(times > end, end, jnp.where(times < start, start, times))
+    path = integrator.path(start, None, end, times, reversible)
     terminal = system.terminal_cost(end, path.values[-1]) + path.correction
     completed = path.code == int(Code.COMPLETED)
-    undefined = completed & ~jnp.isfinite(terminal)
-    rough = completed & (path.error > _AGE_TOLERANCE)
+    undefined, rough = completed & ~jnp.isfinite(terminal), completed & (path.error > _MESH_TOLERANCE)
     code = first_of((undefined, Code.NOT_A_NUMBER), (rough, Code.INACCURATE), otherwise=path.code)
     subject = jnp.where(undefined, system.subjects().index("the terminal cost"), path.subject)
     status = system.status(code, jnp.where(undefined, end, path.time), subject)
-    log = path.log if problem.pulses else None
-    applied = jax.vmap(lambda t: integrator.controls.vector(problem, t))(times)
-    raw, running = (
-        path.values[:-1, : system.size],
-        jnp.where(status.ok, path.values[-1, system.size], jnp.nan),
+    series, applied = (
+        jax.vmap(function)(times, path.values[:-1]) for function in (system.series, system.given_controls)
     )
-    return status, times, raw, jax.vmap(system.series)(times, raw), applied, running, terminal, log
+    running, log = jnp.where(status.ok, path.values[-1, system.size], jnp.nan), path.log if integrator.logged else None
+    return _Outcome(status, times, path.values[:-1, : system.size], series, applied, running, terminal, log)
 
 
-@compiled
-def _run(integrator: Integrator, times: Array | None) -> tuple[Any, ...]:
-    start, end, times = _span(integrator.problem, times)
-    return _results(integrator, integrator.path(start, integrator.system().initial(), end, times), times, end)
-
-
-def _follow(arguments: tuple[Integrator, Array | None]) -> tuple[Any, ...]:
-    """By a loop of our own, which JAX differentiates forwards only."""
-    integrator, times = arguments
-    start, end, times = _span(integrator.problem, times)
-    system = integrator.system()
-    if is_age_structured(integrator.problem):
-        stops = jnp.concatenate([jnp.stack([start]), times, jnp.stack([end])])
-        path = system.follow(stops, stops.size - 1, lambda _: system.given_controls, None)
-        return _results(integrator, path._replace(values=path.values[1:]), times, end)
-    return _results(integrator, integrator.path(start, system.initial(), end, times), times, end)
-
-
-_run_watchfully = reversible(compiled(_follow), kernel(_follow))
+def _outcome(integrator: Integrator, times: Array | None) -> _Outcome:
+    """Run once. Only traced arguments can need derivatives, and without them our own loop is a cheaper kernel."""
+    if integrator.own_loop and not is_traced((integrator, times)):
+        return on_host(kernel(_run)(integrator, times, False))
+    return on_host(compiled(_run)(integrator, times, True))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
@@ -30,28 +30,30 @@ from ecojax.events.pulses import Log as PulseLog
 from ecojax.plots.look import Panel
 from ecojax.runtime.kernels import compiled
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices, with_pulses
-from ecojax.simulation.integrate import Integrator
+from ecojax.simulation.integrator import Integrator
 from ecojax.simulation.pulse_record import PulseRecord, record_of
 from ecojax.systems.age import AgeSystem
-from ecojax.systems.choose import is_age_structured, series_names, series_of
+from ecojax.systems.choose import equations_of, is_age_structured, series_names, series_of, with_states
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def _age_system(problem: Problem, states: Array) -> AgeSystem:
-    """On the cells that the states were computed on, which may be more than the problem's."""
+    """Return the system on the cells that the states were computed on, which may be more than the problem's."""
     if not is_age_structured(problem):
         raise InputError("Only an age-structured model has ages and a density.")
-    return AgeSystem(problem, cells=states.shape[-1] - len(problem.initial) - 1)
+    return AgeSystem(with_states(problem, states.shape[-1]))
 
 
 @compiled
-def over_time(problem: Problem, time: Array, cohorts: Array, wanted: Literal["series", "density", "value"]) -> Array:
-    """What an age-structured model's results show of its states or costates."""
-    system = _age_system(problem, cohorts)
-    shown = system.series if wanted == "series" else functools.partial(system.profile, per_head=wanted == "value")
-    return jnp.vectorize(shown, signature="(),(n)->(m)")(time, cohorts)
+def over_time(problem: Problem, time: Array, states: Array, wanted: Literal["series", "density", "value"]) -> Array:
+    """Return what the results of a model with cells show of its states or costates."""
+    if wanted == "series":
+        shown: Callable[..., Array] = equations_of(with_states(problem, states.shape[-1])).series
+    else:
+        shown = functools.partial(_age_system(problem, states).profile, per_head=wanted == "value")
+    return jnp.vectorize(shown, signature="(),(n)->(m)")(time, states)
 
 
 class AbstractCourse(Displayed, eqx.Module):

@@ -13,6 +13,7 @@ import numpy as np
 import optimistix as optx
 from jax import Array
 
+from ecojax.core.cells import with_cells
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
 from ecojax.core.problem import Problem
@@ -34,7 +35,7 @@ _SQUARINGS = 14
 
 def _vital_rates(problem: Problem, t: Array, cells: int) -> Array:
     """Return a row of mortalities and one of fertilities, at the middles of so many age cells."""
-    system = AgeSystem(problem, cells=cells)
+    system = AgeSystem(with_cells(problem, cells))
     y = system.initial()
     x = system.view(problem.start, jnp.where(jnp.arange(y.size) < system.cohorts, 0, y))
     model: Any = at_time(problem.model, t)

@@ -1,6 +1,5 @@
 """What one period does to the vector of all states of a model."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from ecojax.core.readings import constant_controls, states_of
 from ecojax.events.pulses import Pulses
 from ecojax.runtime.precision import finest_rtol, smallest_normal
 from ecojax.steady.period import Period, over_one_period
-from ecojax.stepping.solvers import TSIT5
+from ecojax.stepping.adaptive import integrate
 from ecojax.systems.ode import OdeSystem
 
 _TOLERANCE, _TOLERANCE_OF_DISTURBANCE = 1e-10, 1e-9
@@ -102,7 +101,7 @@ class PeriodMap:
         A small disturbance is integrated beside them. Steps that suit only the states would not give the multipliers
         where a state rests or is absent.
         """
-        system, size, frozen = OdeSystem.of(self.problem, apart=False), x.size, jax.lax.stop_gradient
+        system, size, frozen = OdeSystem.of(self.problem, False, None, apart=False), x.size, jax.lax.stop_gradient
 
         def of_states(t: Array, x: Array) -> Array:
             rates = system.drift(t, jnp.append(x, 0), self.controls)[:size]
@@ -118,21 +117,22 @@ class PeriodMap:
 
         disturbance = scales * self.moving * np.random.default_rng(0).uniform(0.5, 1, size)
         # However a state starts, it needs relative accuracy if nothing replenishes it.
-        sized = copy.copy(system)
-        sized.problem = with_fields(self.problem, initial=states_of(self.problem).named(scales))
+        sized = dataclasses.replace(
+            system, problem=with_fields(self.problem, initial=states_of(self.problem).named(scales))
+        )
         floor, is_population = frozen(sized.negligible()[:size]), self._are_populations(system, scales)
         # A population can come back from any trough, so its disturbance is followed as far down as numbers go.
         deeper = jnp.where(is_population, smallest_normal() ** 0.94, floor)
         tolerances = np.repeat([_TOLERANCE, _TOLERANCE_OF_DISTURBANCE], [size + 1, size])
-        stepper = dataclasses.replace(
-            system.stepper(TSIT5, self.begin + self.problem.horizon * shares, len(shares) - 1, self._held, 0),
+        flow = dataclasses.replace(
+            system.flow(self.begin + self.problem.horizon * shares, len(shares) - 1, self._held, 0),
             rates=rates,
             rtol=np.maximum(tolerances, finest_rtol()),
             floor=jnp.concatenate([floor, jnp.ones(1), deeper]),
         )
         if self.problem.pulses:
-            stepper = dataclasses.replace(stepper, pulses=_Jumps(system, self.moving, disturbance))  # type: ignore[call-arg]
-        path = stepper.run(jnp.concatenate([x, jnp.zeros(1), disturbance])).values[:, :size]
+            system = dataclasses.replace(system, pulses=_Jumps(system, self.moving, disturbance))
+        path = integrate(flow, jnp.concatenate([x, jnp.zeros(1), disturbance]), system.events(flow)).values[:, :size]
         # A failed run has the derivative 0, which would pass for stability.
         path *= jnp.where(jnp.isnan(path), jnp.nan, 1)
         return jnp.where(~is_population & (jnp.abs(path) < _VANISHED * scales), path - frozen(path), path)

@@ -13,9 +13,10 @@ from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import solve_linear
 from ecojax.runtime.precision import epsilon, smallest_normal
 from ecojax.steady.field import Field
-from ecojax.stepping.adaptive import Stepper
+from ecojax.stepping.adaptive import integrate
+from ecojax.stepping.event import Flow
 from ecojax.stepping.solvers import TSIT5
-from ecojax.systems.ode import OdeSystem
+from ecojax.systems.choose import system_of
 
 _STAGES, _STEPS_PER_STAGE = 4, 400
 _TOLERANCE = 2e-2
@@ -29,8 +30,8 @@ _GAMMA = 1 + 0.5**0.5
 def orbit(field: Field, x: Array, times: Array) -> Array:
     """The states at `times`, from `x`; NaN after a failure."""
     floor = jnp.full(x.size, smallest_normal() ** 0.3) + 1e-9 * (x == 0) * field.scales()
-    stepper = Stepper(TSIT5, lambda t, y, u: field.rates(y), times, times.size - 1, lambda k: lambda t: t, 1e-7, floor)
-    return stepper.run(x).values
+    flow = Flow(TSIT5, lambda t, y, u: field.rates(y), times, times.size - 1, lambda k: lambda t, y: t, 1e-7, floor)
+    return integrate(flow, x).values
 
 
 @kernel
@@ -41,7 +42,7 @@ def delayed_orbit(field: Field, before: Array, x: Array, times: Array) -> Array:
     bare = with_fields(problem, running_cost=None, terminal_cost=None, constraints=(), pulses=(), periods=None)
     history = Named(vars(history) | vars(controls_of(problem).named(controls)))
     run = with_fields(bare, initial=Named(initial), history=history, start=field.begin(), horizon=times[-1])
-    path = OdeSystem.of(run, apart=False).follow(run.start + times, times.size - 1, lambda _: lambda t: controls, 1e-7)
+    path = system_of(run, apart=False).follow(run.start + times, times.size - 1, lambda _: lambda t: controls, 1e-7)
     return path.values[:, kept]
 
 

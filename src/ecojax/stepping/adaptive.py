@@ -1,299 +1,202 @@
-"""Adaptive stepping of a diffrax solver over control intervals, onto breakpoints and across thresholds.
+"""The loop of adaptive steps, over control intervals and through any events.
 
-`diffeqsolve` checks its input with host callbacks, which keep it out of the compilation cache and
-out of one CPU kernel. This loop has none. It is differentiable in forward mode only.
+`diffeqsolve` can only end at an event, and cannot read its own past. It also checks its input with host callbacks,
+which keep it out of the compilation cache and out of one CPU kernel. So this loop steps a diffrax solver itself.
 """
 
+import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from ecojax.core.status import RUNNING, Code, first_of
-from ecojax.events.breakpoints import Breakpoints
-from ecojax.events.instants import watch_instant
-from ecojax.events.thresholds import Thresholds, hermite_peak
-from ecojax.runtime.precision import epsilon
-from ecojax.structure.controls import Control, Watch
-from ecojax.structure.forcing import Reach
+from ecojax.core.status import RUNNING, Code
+from ecojax.events.thresholds import hermite_peak
+from ecojax.runtime.loops import Entry, Loop, Tables, run_loop
+from ecojax.stepping.event import AbstractEvent, Flow, Run, Scalar, Trial, Vector
 
-STEP_BUDGET = 20_000
-_STEPS_PER_BREAKPOINT, _STEPS_PER_CROSSING, _MOST_CROSSINGS = 32, 128, 10_000
-_WATCHES_PER_INTERVAL = 4
-_FEWEST_STEPS = 64
+_FEWEST_STEPS, _WATCHES_PER_INTERVAL, _STEPS_PER_INTERVAL = 64, 4, 8
 _PEAK_TOLERANCE, _BRIEFEST_PEAK = 1e-6, 1000
 _FIRST_STEP, _MOST_TIME_NOISE = 1e-3, 1e-2
-# Steps start short and grow slowly where there are thresholds, so that none spans a whole swing of one unawares.
-_WARY_FIRST_STEP, _WARY_GROWTH = 1e-5, 2.5
-
-
-class Run(NamedTuple):
-    """Where an integration stands.
-
-    Attributes:
-        peaks: the largest value so far of each watched quantity.
-        maxima: likewise of each entry of `y`, between steps too, if they were asked for.
-        failure: RUNNING, or why it cannot go on. For TOO_MANY_STEPS the caller looks for the cause.
-        stop: the next breakpoint.
-        bracket: a time by which a threshold is crossed.
-        jumped: whether a rate has jumped at a threshold.
-        delay: 0, with the derivatives of the time of a crossing if the last step made one.
-        pulsing: where its pulses stand, if it has any.
-        memory: its past, if it has delays.
-    """
-
-    values: Array
-    peaks: Array
-    maxima: Array
-    failure: Array
-    interval: Array
-    t: Array
-    y: Array
-    h: Array
-    budget: Array
-    stop: Array
-    bracket: Array
-    crossings: Array
-    jumped: Array
-    delay: Array
-    pulsing: Any = None
-    memory: Any = None
-
-    @property
-    def reached(self) -> Array:
-        return self.failure == RUNNING
 
 
 class Step(NamedTuple):
-    y: Array
-    error: Array
-    is_solved: Array | bool
-    memory: Any = None
+    """A solver's step. It is not final if it reads its own result, and has yet to agree with that."""
+
+    run: Run
+    y: Vector
+    error: Vector
+    is_solved: Bool[Array, ""] | bool
+    is_final: Bool[Array, ""] | bool = True
 
 
-@dataclasses.dataclass
-class Stepper:
-    """The solution at `times[: count + 1]`. Later rows repeat the last; rows never reached are NaN.
+class AbstractMemory(AbstractEvent):
+    """An event that keeps the earlier steps in the loop's memory, and computes each new step from them."""
 
-    Attributes:
-        rates: a function `(t, y, u)`.
-        control: `control(k)` serves interval `k`.
-        floor: for each entry of `y`, the size below which only its absolute error is controlled.
+    @abc.abstractmethod
+    def step(self, run: Run, t: Scalar, rows: Array) -> Step: ...
+
+    @abc.abstractmethod
+    def locate(self, run: Run, memory: Array) -> tuple[Run, Int[Array, " reads"]]:
+        """Return the run, and the places of the rows that its next move reads."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Moves:
+    flow: Flow
+    events: Sequence[AbstractEvent]
+    memory: AbstractMemory | None
+
+    def is_running(self, run: Run) -> Array:
+        return run.is_sound & (run.interval < self.flow.count)
+
+    def _are_due(self, run: Run) -> Bool[Array, " events"]:
+        return jnp.array([event.is_due(run) for event in self.events], dtype=bool) & (run.interval >= 0)
+
+    @property
+    def _slack(self) -> Array | float:
+        return sum(event.slack for event in self.events)  # type: ignore[return-value]
+
+    def may_step(self, run: Run) -> Array:
+        return (run.t < self.flow.times[run.interval + 1] - self._slack) & ~self._are_due(run).any()
+
+    def _solver_step(self, run: Run, t: Scalar, rows: Array | None) -> Step:
+        if self.memory is not None and rows is not None:
+            return self.memory.step(run, t, rows)
+        solver, given = self.flow.solver, (diffrax.ODETerm(self.flow.slope), run.t, t, run.y, run.interval)  # type: ignore[arg-type]
+        y, error, _, _, result = solver.step(*given, solver.init(*given), False)  # type: ignore[arg-type]
+        return Step(run, y, error, result == diffrax.RESULTS.successful)  # type: ignore[arg-type]
+
+    def _try(self, run: Run, t: Scalar, rows: Array | None) -> Trial:
+        """Compute a step to `t`, and hold its error against the tolerance."""
+        flow, length = self.flow, jax.lax.stop_gradient(t - run.t)
+        run, y, error, is_solved, is_final = self._solver_step(run, t, rows)
+        allowed = flow.rtol * (jnp.maximum(jnp.abs(run.y), jnp.abs(y)) + flow.floor)
+        if flow.stiff:
+            # A fast state follows its forcing, and so takes on the rounding of the time at which that is read.
+            allowed += jnp.abs(y - run.y) * jnp.minimum(flow.shortest / length, _MOST_TIME_NOISE)
+        ratio = jnp.max(jnp.where(jnp.isfinite(y + error) & is_solved, jnp.abs(error) / allowed, jnp.inf))
+        ratio = jax.lax.stop_gradient(ratio)
+        # No step can be short enough for a jump in the rate of a state that is still zero.
+        is_accurate = ratio <= jnp.where(length <= flow.shortest, 1e4, 1.0)
+        return Trial(
+            run, t, y, is_accurate, jnp.array(False), is_final, length * jnp.clip(0.9 * ratio**-0.2, 0.2, 10.0)
+        )
+
+    def _maxima(self, trial: Trial) -> tuple[Vector, Array]:
+        """Return the maxima after a step, and whether it is too long to tell, as an implicit solver's can be."""
+        flow, run, rises = self.flow, trial.run, trial.length * trial.slopes(self.flow)
+        top, ends = hermite_peak(run.y, trial.y, *rises), jnp.maximum(run.y, trial.y)
+        if not flow.stiff:
+            return jnp.maximum(run.maxima, top), jnp.array(False)
+        slack = _PEAK_TOLERANCE * (jnp.abs(ends) + flow.floor)
+        # A peak inside a transient that time cannot resolve is read at the end of the step.
+        turns = (rises[1] < -slack) & (trial.length > _BRIEFEST_PEAK * flow.shortest)
+        is_unsure = jnp.any(turns & (top > run.maxima) & (top > ends + slack))
+        return jnp.maximum(run.maxima, jnp.where(turns, top, trial.y)), is_unsure
+
+    def step(self, run: Run, rows: Array | None) -> tuple[Run, Array]:
+        """Try one step, accept or reject it, and choose the length of the next."""
+        flow, k = self.flow, run.interval
+        end = functools.reduce(jnp.minimum, (event.next_time(run, rows) for event in self.events), flow.times[k + 1])
+        longest = flow.span / _FEWEST_STEPS
+        if flow.reach is not None:
+            longest = jnp.minimum(longest, flow.reach(run.t))
+        if flow.watch is not None:
+            longest = jnp.minimum(longest, (flow.times[k + 1] - flow.times[k]) / _WATCHES_PER_INTERVAL)
+        h = jax.lax.stop_gradient(jnp.maximum(jnp.minimum(run.h, longest), flow.shortest))
+        trial = self._try(run, jnp.where(run.t + 1.01 * h >= end, end, run.t + h), rows)
+
+        maxima, is_unsure = self._maxima(trial) if flow.wants_maxima else (run.maxima, trial.is_too_long)
+        trial = trial._replace(is_too_long=is_unsure)
+        for event in self.events:
+            trial = event.inspect(trial, rows)
+
+        run, accepts, half = trial.run, trial.is_accepted, trial.length / 2
+        wanted = jnp.where(trial.is_too_long, jnp.where(trial.is_accurate, half, jnp.minimum(trial.h, half)), trial.h)
+        # A step that was cut short by its end says nothing against a longer one.
+        wanted = jnp.where(accepts & (trial.t == end), jnp.maximum(wanted, run.h), wanted)
+        is_watched = accepts if flow.blind is None else accepts & (trial.t - flow.times[k] > flow.blind)
+        moved = run._replace(
+            t=jnp.where(accepts, trial.t, run.t),
+            y=jnp.where(accepts, trial.y, run.y),
+            h=jnp.where(trial.is_final, jnp.minimum(wanted, trial.longest), run.h),
+            budget=run.budget - trial.is_final,
+            peaks=flow.peaks(run, trial.t, trial.y, is_watched),
+            maxima=jnp.where(accepts, maxima, run.maxima),
+            shift=jnp.zeros_like(run.shift),
+        )
+        is_stuck = trial.is_final & ~accepts & (h <= flow.shortest) & ~self._are_due(moved).any()
+        moved = moved.failing((moved.is_sound & (is_stuck | (run.budget <= 0)), Code.TOO_MANY_STEPS))
+        return moved, accepts | jnp.logical_not(trial.is_final)
+
+    def _just_before(self, rows: Array | None, run: Run) -> Run:
+        return functools.reduce(lambda run, event: event.just_before(run, rows), self.events, run)
+
+    def _apply(self, event: AbstractEvent, run: Run, rows: Array | None) -> Run:
+        run, jump = event.apply(run, rows, functools.partial(self._just_before, rows))
+        return functools.reduce(lambda run, event: event.after_jump(run, rows, jump), self.events, run)
+
+    def _next_interval(self, run: Run, rows: Array | None) -> Run:
+        flow, k, node = self.flow, run.interval + 1, self._just_before(rows, run).y
+        if self.events:
+            # An event can take the run a little past the node, and then the two times move apart.
+            node += (flow.times[k] - run.t) * jnp.nan_to_num(jax.lax.stop_gradient(flow.slope(run.t, node, k - 1)))
+        run = run._replace(interval=k, node=jnp.where(k == 0, run.y, node))
+        is_watched = (k < flow.count) & (flow.times[k + 1] - flow.times[k] > self._slack)
+        is_watched &= flow.blind is None or run.t - flow.times[k] > flow.blind
+        run = run._replace(peaks=flow.peaks(run, run.t, run.y, is_watched))
+        return functools.reduce(lambda run, event: event.enter_interval(run), self.events, run)
+
+    def halt(self, run: Run, rows: Array | None) -> Run:
+        """Apply the first event that is due, or else go on to the next interval."""
+        branches: list[Callable[..., Run]] = [functools.partial(self._apply, event) for event in self.events]
+        first = jnp.argmax(jnp.append(self._are_due(run), True)) if self.events else 0
+        return jax.lax.switch(first, [*branches, self._next_interval], run, rows)
+
+    def entries(self, run: Run) -> dict[str, Entry]:
+        own = {name: entry for event in self.events for name, entry in event.entries(run).items()}
+        return own | dict(nodes=Entry(jnp.maximum(run.interval, 0), run.node))
+
+
+class Integration(NamedTuple):
+    """The vector at each of a flow's times, the last state of its run, and the tables that its events have filled.
+
+    Rows after the flow's `count` repeat the last, and rows that a failed run never reached are NaN.
     """
 
-    solver: diffrax.AbstractSolver
-    rates: Callable[[Array, Array, Array], Array]
-    times: Array
-    count: Any
-    control: Callable[[Any], Control]
-    rtol: Any
-    floor: Array
-    watch: Watch | None = None
-    wants_maxima: bool = False
-    stiff: bool = False
-    step_budget: Any = STEP_BUDGET
-    breakpoints: Breakpoints | None = None
-    reach: Reach | None = None
-    thresholds: Thresholds | None = None
+    values: Float[Array, "nodes entries"]
+    run: Run
+    tables: Tables
 
-    def __post_init__(self) -> None:
-        self.times = jnp.asarray(self.times)
-        self.begin, self.end = self.times[0], self.times[self.count]
-        self.span = jax.lax.stop_gradient(self.end - self.begin)
-        self.shortest = 8 * epsilon() * jax.lax.stop_gradient(jnp.abs(self.begin) + self.span)
-        # How closely the time of a crossing is located.
-        self.instant = jnp.maximum(1e-11 * self.span, 4 * self.shortest)
-        wary = self.thresholds is not None and self.thresholds.switches.crossed
-        self._first_step = self.span * (_WARY_FIRST_STEP if wary else _FIRST_STEP)
 
-    def _inside(self, t: Array) -> Array:
-        return t if self.breakpoints is None else self.breakpoints.inside(t, self.begin, self.end)
-
-    def _controls(self, t: Array, k: Array) -> Array:
-        return self.control(k)(self._inside(t))
-
-    def _rates(self, t: Array, y: Array, k: Array) -> Array:
-        return self.rates(self._inside(t), y, self._controls(t, k))
-
-    def _peaks(self, run: Run, t: Array, y: Array) -> Array:
-        if self.watch is None:
-            return run.peaks
-        return jnp.maximum(run.peaks, self.watch(self._inside(t), y, self._controls(t, run.interval)))
-
-    def _at_instant(self, run: Run, t: Array) -> Run:
-        if self.watch is None or self.breakpoints is None:
-            return run
-        return run._replace(
-            peaks=jnp.maximum(run.peaks, watch_instant(self.breakpoints, self.watch, t, run.y, self.control(0)(t)))
-        )
-
-    def _goal(self, run: Run) -> Array:
-        """Where a step must end at the latest."""
-        return self.times[run.interval + 1]
-
-    def _step(self, run: Run, t: Array) -> Step:
-        term: Any = diffrax.ODETerm(self._rates)  # type: ignore[arg-type]
-        state = self.solver.init(term, run.t, t, run.y, run.interval)
-        y, error, _, _, result = self.solver.step(term, run.t, t, run.y, run.interval, state, False)
-        assert error is not None
-        return Step(y, error, result == diffrax.RESULTS.successful)
-
-    def _attempt(self, run: Run) -> Run:
-        k, frozen = run.interval, jax.lax.stop_gradient
-        end, longest = self._goal(run), self.span / _FEWEST_STEPS
-        if self.reach is not None:
-            longest = jnp.minimum(longest, self.reach(run.t))
-        if self.watch is not None:
-            longest = jnp.minimum(longest, (self.times[k + 1] - self.times[k]) / _WATCHES_PER_INTERVAL)
-        if self.breakpoints is not None:
-            lands = run.stop - self.breakpoints.margin <= end
-            end = jnp.where(lands, run.stop - self.breakpoints.margin, end)
-        h = frozen(jnp.maximum(jnp.minimum(run.h, longest), self.shortest))
-        t = jnp.where(run.t + 1.01 * h >= end, end, run.t + h)
-        length = frozen(t - run.t)
-
-        y, error, is_solved, memory = self._step(run, t)
-        allowed = self.rtol * (jnp.maximum(jnp.abs(run.y), jnp.abs(y)) + self.floor)
-        if self.stiff:
-            # A fast state follows its forcing, and so takes on the rounding of the time at which that is read.
-            allowed += jnp.abs(y - run.y) * jnp.minimum(self.shortest / length, _MOST_TIME_NOISE)
-        ratios = jnp.abs(error) / allowed
-        sound = jnp.isfinite(y + error) & is_solved
-        ratio = frozen(jnp.max(jnp.where(sound, ratios, jnp.inf)))
-        # No step can be short enough for a jump in the rate of a state that is still zero.
-        accept = ratio <= jnp.where(length <= self.shortest, 1e4, 1.0)
-        proposed = length * jnp.clip(0.9 * ratio**-0.2, 0.2, 10.0)
-
-        halve, maxima, bracket = jnp.array(False), run.maxima, run.bracket
-        if self.wants_maxima or self.thresholds is not None:
-            slopes = jnp.stack([self._rates(run.t, run.y, k), self._rates(t, y, k)])
-        if self.wants_maxima:
-            maxima, halve = self._maxima(run, y, length * slopes, length)
-        if self.thresholds is not None:
-            ends = frozen((jnp.stack([run.t, t]), jnp.stack([run.y, y]), slopes))
-            crosses, grazes, imminent = self.thresholds.are_met(*ends, lambda t: self._controls(t, k), 2 * self.instant)
-            halve |= crosses | (grazes & (length > self.instant))
-            if self.thresholds.switches.crossed:
-                proposed = jnp.minimum(proposed, _WARY_GROWTH * length)
-            bracket = jnp.where(crosses, frozen(t), bracket)
-        proposed = jnp.where(halve, jnp.where(accept, length / 2, jnp.minimum(proposed, length / 2)), proposed)
-        accept &= ~halve
-        proposed = jnp.where(accept & (t == end), jnp.maximum(proposed, run.h), proposed)
-        moved = run._replace(
-            peaks=jnp.where(accept, self._peaks(run, t, y), run.peaks),
-            maxima=jnp.where(accept, maxima, run.maxima),
-            failure=first_of(((~accept & (h <= self.shortest)) | (run.budget <= 0), Code.TOO_MANY_STEPS)),
-            t=jnp.where(accept, t, run.t),
-            y=jnp.where(accept, y, run.y),
-            h=proposed,
-            budget=run.budget - 1,
-            bracket=bracket,
-            delay=jnp.zeros_like(run.delay),
-            memory=memory,
-        )
-        if self.breakpoints is not None:
-            moved = jax.lax.cond(accept & lands & (t == end), self._pass_breakpoint, lambda same: same, moved)
-        if self.thresholds is not None:
-            ahead = frozen(bracket - moved.t)
-            moved = moved._replace(
-                h=jnp.where(ahead > 0, jnp.minimum(proposed, jnp.maximum(ahead / 2, self.instant)), proposed)
-            )
-            arrived = imminent | (crosses & (length <= 1.02 * self.instant))
-            moved = jax.lax.cond(arrived, lambda: self._pass_threshold(run), lambda: moved)
-        return moved
-
-    def _maxima(self, run: Run, y: Array, rises: Array, length: Array) -> tuple[Array, Array]:
-        """Also whether the step is too long to tell, as that of an implicit solver can be."""
-        top, ends = hermite_peak(run.y, y, *rises), jnp.maximum(run.y, y)
-        if not self.stiff:
-            return jnp.maximum(run.maxima, top), jnp.array(False)
-        slack = _PEAK_TOLERANCE * (jnp.abs(ends) + self.floor)
-        # A peak inside a transient that time cannot resolve is read at the end of the step.
-        turns = (rises[1] < -slack) & (length > _BRIEFEST_PEAK * self.shortest)
-        unsure = jnp.any(turns & (top > run.maxima) & (top > ends + slack))
-        return jnp.maximum(run.maxima, jnp.where(turns, top, y)), unsure
-
-    def _pass_breakpoint(self, run: Run) -> Run:
-        assert self.breakpoints is not None
-        return self._at_instant(run, run.stop)._replace(
-            t=run.stop + self.breakpoints.margin,
-            y=run.y + 2 * self.breakpoints.margin * self._rates(run.t, run.y, run.interval),
-            stop=self.breakpoints.after(run.stop, self.end),
-            budget=run.budget + _STEPS_PER_BREAKPOINT,
-        )
-
-    def _pass_threshold(self, run: Run) -> Run:
-        assert self.thresholds is not None
-        k, h = run.interval, 2 * self.instant
-        passage = self.thresholds.pass_over(
-            run.t, run.y, h, lambda t, y: self._rates(t, y, k), lambda t: self._controls(t, k)
-        )
-        return run._replace(
-            failure=first_of(
-                (passage.slides | (run.crossings >= _MOST_CROSSINGS), Code.SLIDING),
-                (~jnp.isfinite(passage.y).all(), Code.TOO_MANY_STEPS),
-            ),
-            t=run.t + h,
-            y=jnp.where(passage.slides, run.y, passage.y),
-            h=self._first_step,
-            budget=run.budget + _STEPS_PER_CROSSING,
-            bracket=jnp.full_like(run.bracket, -jnp.inf),
-            crossings=run.crossings + 1,
-            jumped=run.jumped | passage.jumped,
-            delay=passage.delay,
-        )
-
-    def _advance(self, run: Run) -> Run:
-        """To the end of its interval."""
-        end, run = self.times[run.interval + 1], run._replace(peaks=self._peaks(run, run.t, run.y))
-        return jax.lax.while_loop(lambda r: r.reached & (r.t < end), self._attempt, run)
-
-    def _at_node(self, run: Run) -> Array:
-        """The vector at the end of its interval."""
-        k, y = run.interval, run.y
-        if self.breakpoints is not None or self.thresholds is not None or run.pulsing is not None:
-            # A jump can take the run a little past the interval's end, and then the two times move apart.
-            y += (self.times[k + 1] - run.t) * jnp.nan_to_num(jax.lax.stop_gradient(self._rates(run.t, y, k)))
-        return y
-
-    def _cross_interval(self, run: Run) -> Run:
-        k, values = run.interval, run.values
-        run = self._advance(run._replace(values=jnp.zeros(0)))
-        y = jnp.where(run.reached, self._at_node(run), jnp.nan)
-        values = jax.lax.dynamic_update_index_in_dim(values, y, k + 1, 0)
-        return run._replace(values=values, interval=k + run.reached)
-
-    def _first(self, y0: Array) -> Run:
-        rows, never = jnp.arange(self.times.size)[:, None], jnp.full((), jnp.inf, dtype=float)
-        watched = (
-            jnp.zeros(0)
-            if self.watch is None
-            else jax.eval_shape(self.watch, self.begin, y0, self.control(0)(self.begin))
-        )
-        too_many = False if self.breakpoints is None else self.breakpoints.are_too_many()
-        return Run(
-            values=jnp.where(rows == 0, y0, jnp.nan),
-            peaks=jnp.full(watched.shape, -never),
-            maxima=y0 if self.wants_maxima else jnp.zeros(0),
-            failure=first_of((too_many, Code.TOO_MANY_JUMPS)),
-            interval=jnp.array(0),
-            t=self.begin,
-            y=y0,
-            h=self._first_step,
-            budget=jnp.asarray(self.step_budget + 8 * self.count),
-            stop=never if self.breakpoints is None else self.breakpoints.after(self.begin, self.end),
-            bracket=-never,
-            crossings=jnp.array(0),
-            jumped=jnp.array(False),
-            delay=jnp.zeros(()),
-        )
-
-    def run(self, y0: Array) -> Run:
-        rows, run = jnp.arange(self.times.size)[:, None], self._at_instant(self._first(y0), self.begin)
-        run = jax.lax.while_loop(lambda r: r.reached & (r.interval < self.count), self._cross_interval, run)
-        values = jnp.where((rows > self.count) & run.reached, run.values[self.count], run.values)
-        return self._at_instant(run, self.end)._replace(values=values)
+def integrate(flow: Flow, y0: Vector, events: Sequence[AbstractEvent] = (), reversible: bool = False) -> Integration:
+    """Follow a flow from `y0`. If it is `reversible`, the results have derivatives in reverse mode too."""
+    t, none = flow.begin, jnp.zeros(0)
+    watched = none if flow.watch is None else jax.eval_shape(flow.watch, t, y0, flow.control(jnp.array(0))(t, y0))
+    run = Run(
+        t=t,
+        y=y0,
+        h=flow.span * _FIRST_STEP,
+        interval=jnp.array(-1),
+        node=y0,
+        budget=jnp.asarray(flow.step_budget + _STEPS_PER_INTERVAL * flow.count),
+        failure=jnp.array(RUNNING),
+        peaks=jnp.full(watched.shape, -jnp.inf, dtype=float),
+        maxima=y0 if flow.wants_maxima else none,
+        shift=jnp.zeros(()),
+        events={},
+    )
+    run = functools.reduce(lambda run, event: event.init(run), events, run)
+    memory = next((event for event in events if isinstance(event, AbstractMemory)), None)
+    moves, index = _Moves(flow, events, memory), jnp.arange(flow.times.size)[:, None]
+    loop = Loop(moves.is_running, moves.may_step, moves.step, moves.halt, moves.entries, memory and memory.locate)
+    tables = {name: table for event in events for name, table in event.tables(run).items()}
+    run, tables = run_loop(loop, run, tables | dict(nodes=jnp.where(index == 0, y0, jnp.nan)), reversible)
+    return Integration(jnp.where((index > flow.count) & run.is_sound, run.node, tables["nodes"]), run, tables)

@@ -1,5 +1,6 @@
-"""The ways in which a user may give controls, as one function of time."""
+"""The ways in which a user may give controls, as one function of the time and the states."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,18 +19,24 @@ from ecojax.core.named import Named, places_of
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, idle_controls
 from ecojax.core.roster import Roster, flat, shaped
+from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.tracing import Stamp
-from ecojax.core.values import Table, as_number
+from ecojax.core.values import Frozen, Table, as_number
 from ecojax.structure.schedule_table import is_table, read_schedule
 
-Control = Callable[[Any], Array]
+Control = Callable[[Array], Array]
 """The controls at a time within one interval. Each interval gets its own: none is looked up by time."""
+Feedback = Callable[[Array, Array], Array]
+"""Likewise, the controls at a time and a system's vector."""
 Watch = Callable[..., Array]
 """A function `(t, y, u)` of which a run keeps the largest values, such as a constraint's excess."""
 
 
 class GivenControls(eqx.Module):
-    """A schedule, a function of time that returns a dict, or a dict of numbers, functions and tables."""
+    """A schedule, a function that returns a dict, or a dict of numbers, functions and tables.
+
+    A function of `(t)` is a plan, and one of `(t, x)` a rule that reads the states.
+    """
 
     source: Any
     jumps: Array | None
@@ -41,8 +48,8 @@ class GivenControls(eqx.Module):
             source = Named((k, _as_control(problem, k, v)) for k, v in vars(Named(source or {})).items())
         elif not callable(source):
             raise InputError(
-                "Give controls by name: a dict such as dict(u=0.5), a Schedule, a table, or a function of time "
-                f"that returns a dict; not {type(source).__name__}."
+                "Give controls by name: a dict such as dict(u=0.5), a Schedule, a table, or a function of time or "
+                f"of (t, x) that returns a dict; not {type(source).__name__}."
             )
         elif not isinstance(source, Schedule):
             source = as_parameter("controls", source)
@@ -53,23 +60,30 @@ class GivenControls(eqx.Module):
             None if jumps is None or not np.size(jumps) else as_number("jumps", jumps, scalar=False).reshape(-1)
         )
         self._stamp = Stamp(_read_at, source, 0.0) if _holds_code(source) else None
+        if self.is_feedback:
+            self._stamp = Stamp(_read_an_example, source, untitled(problem), 0.0)
+
+    @property
+    def is_feedback(self) -> bool:
+        """Whether any of the controls reads the states."""
+        return any(map(_is_a_rule, _entries(self.source)))
 
     def declared(self, t: Array) -> Array | None:
         """A quantity that jumps at the times which the user has named."""
         return None if self.jumps is None else jnp.searchsorted(jnp.sort(self.jumps), t)
 
     def vector(self, problem: Problem, t: Any, x: Named | None = None) -> Array:
-        """The controls at `t`. One that was left out is as near to zero as its bounds allow."""
+        """Return the controls at `t` and the states `x`. One left out is as near to zero as its bounds allow."""
         controls = controls_of(problem)
         if not controls.has_arrays:
-            given = _read_at(self.source, t)
+            given = _read_at(self.source, t, x)
             require_known("control", given, controls.names)
             idle = idle_controls(problem)
             return controls.vector(given[name] if name in given else idle[i] for i, name in enumerate(controls.names))
         if isinstance(self.source, Schedule):
             shapes, values = dict.fromkeys(self.source, ()), [self.source._vector_at(t)]
         else:
-            given = _read_at(self.source, t)
+            given = _read_at(self.source, t, x)
             values = [shaped(f"'{name}'", given[name], controls.places(name, "control").shape) for name in given]
             shapes = dict(zip(given, map(np.shape, values), strict=True))
         sources = _sources(controls, shapes)
@@ -107,14 +121,39 @@ def _require_whole_arrays(problem: Problem, schedule: Schedule) -> None:
             controls.places(entry, "control")
 
 
-def _read_at(source: Any, t: Array) -> Named:
+def _entries(source: object) -> list[object]:
+    return list(vars(source).values()) if isinstance(source, Named) else [source]
+
+
+def _is_a_rule(entry: object) -> bool:
+    """Return whether it is a function that needs the states as well as the time."""
+    if not callable(entry) or isinstance(entry, Schedule | Table):
+        return False
+    try:
+        inspect.signature(entry.function if isinstance(entry, Frozen) else entry).bind("t")
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError)
+    return False
+
+
+def _read_at(source: Any, t: Array, x: Named | None = None) -> Named:
+    def value(entry: Any) -> Any:
+        if not _is_a_rule(entry):
+            return entry(t) if callable(entry) else entry
+        if x is None:
+            raise InputError("Only simulate and cost take controls that read the states. Give a function of time.")
+        return entry(t, x)
+
     if isinstance(source, Named):
-        return Named((name, value(t) if callable(value) else value) for name, value in vars(source).items())
-    if not isinstance(given := source(t), Mapping):
+        return Named((name, value(entry)) for name, entry in vars(source).items())
+    if not isinstance(given := value(source), Mapping):
         raise InputError("A control function must return a dict of the controls by name.")
     return Named(given)
 
 
-def _holds_code(source: Any) -> bool:
-    entries = vars(source).values() if isinstance(source, Named) else [source]
-    return any(callable(entry) and not isinstance(entry, Schedule | Table) for entry in entries)
+def _read_an_example(source: object, problem: Problem, t: Array) -> Named:
+    return _read_at(source, t, example_arguments(problem, t)[1])
+
+
+def _holds_code(source: object) -> bool:
+    return any(callable(entry) and not isinstance(entry, Schedule | Table) for entry in _entries(source))

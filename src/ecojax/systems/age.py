@@ -1,4 +1,4 @@
-"""The dynamics of an age-structured model, along its characteristics.
+"""The system of an age-structured model, along its characteristics.
 
 The density is held as the averages over cohorts that age with time, so nothing diffuses. Cohort 0
 is being born and widens from nothing; the last is passing the maximum age and narrows to nothing.
@@ -6,25 +6,31 @@ Each time a whole age cell has passed, they all move up one place. A step may en
 between, so neither the horizon nor the control grid need fit the age grid.
 """
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+import functools
+from typing import cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from ecojax.core.age_model import AgeModel
+from ecojax.core.cells import with_cells
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label, stack
-from ecojax.core.problem import Problem
 from ecojax.core.readings import initial_vector
 from ecojax.core.status import Code, first_of
 from ecojax.events.instants import watch_instant
+from ecojax.runtime.precision import is_single
+from ecojax.stepping.event import Scalar, Vector
+from ecojax.stepping.fixed import rollout
 from ecojax.stepping.solvers import RK4, Radau
-from ecojax.structure.controls import Control, GivenControls, Watch
+from ecojax.structure.controls import Control, Feedback, Watch
 from ecojax.structure.forcing import even_coarseness
-from ecojax.systems.base import AbstractSystem, Path
+from ecojax.systems.base import USUAL, AbstractSystem, Method, Path, Plan, Times
 
 # Steps that merely see a feature in time are too long to extrapolate from.
 _MOST_COARSENESS = 1 / 3
@@ -34,40 +40,52 @@ def _integral(widths: Array, values: Array) -> Array:
     return jnp.sum(widths * values)
 
 
-def over_ages(what: str, values: Any, ages: Array) -> Array:
+def over_ages(what: str, values: ArrayLike, ages: Array) -> Array:
     if values is None or jnp.shape(values) not in ((), ages.shape):
         raise InputError(f"{what} must return one number, or one for each age in a.")
     return jnp.broadcast_to(jnp.asarray(values, dtype=float), ages.shape)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class AgeSystem(AbstractSystem):
-    """`y` holds the cohorts' densities, the coupled states, the cost and the totals."""
+    """A system whose states are the cohorts' densities, and then the model's named states."""
 
     steps_are_free = False
-    model: Any
 
-    def __init__(self, problem: Problem, stiff: bool = False, cells: int | None = None) -> None:
-        self.problem, self.stiff = problem, stiff
-        self.model = problem.model
-        self.cells = cells or self.model.cells
-        self.cohorts = self.cells + 1
-        self.size = self.cohorts + len(self.model.states)
-        self.depth = max(64, 2**17 // self.cells)
-        self.width = self.model.max_age / self.cells
-        self.slack = 1e-9 if jax.config.read("jax_enable_x64") else 1e-3
+    @property
+    def model(self) -> AgeModel:
+        return cast(AgeModel, self.problem.model)
 
-    @classmethod
-    def of(cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None) -> "AgeSystem":
-        self = cls(problem, stiff)
-        self._find_switches(problem, controls)
-        self.model = self.problem.model
-        return self
+    @property
+    def cells(self) -> int:
+        return self.model.cells
 
-    def cells_passed(self, t: Any) -> Array:
+    @property
+    def cohorts(self) -> int:
+        return self.cells + 1
+
+    @property
+    def size(self) -> int:
+        return self.cohorts + len(self.model.states)
+
+    @property
+    def depth(self) -> int:
+        return max(64, 2**17 // self.cells)
+
+    @property
+    def width(self) -> Scalar:
+        return self.problem.values.max_age / self.cells
+
+    @property
+    def slack(self) -> float:
+        """The share of a cell within which a time counts as on its edge."""
+        return 1e-3 if is_single() else 1e-9
+
+    def cells_passed(self, t: ArrayLike) -> Array:
         return jax.lax.stop_gradient(jnp.floor((t - self.problem.start) / self.width + self.slack))
 
-    def cohort_edges(self, t: Any, passed: Any = None) -> tuple[Array, Array]:
-        """Each cohort's middle age and width at `t`."""
+    def cohort_edges(self, t: ArrayLike, passed: Array | None = None) -> tuple[Array, Array]:
+        """Return each cohort's middle age and width at `t`."""
         passed = self.cells_passed(t) if passed is None else passed
         phase = (t - self.problem.start) / self.width - passed
         place = jnp.arange(self.cohorts)
@@ -83,7 +101,7 @@ class AgeSystem(AbstractSystem):
         density = density.reshape(self.cells, 4).mean(axis=1)
         return jnp.concatenate([density[:1], density, initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
 
-    def view(self, t: Any, y: Array, passed: Any = None) -> Named:
+    def view(self, t: ArrayLike, y: Array, passed: Array | None = None) -> Named:
         ages, widths = self.cohort_edges(t, passed)
         density, integral = y[: self.cohorts], jax.tree_util.Partial(_integral, widths)
         coupled = label(self.model.states, y[self.cohorts :])
@@ -97,25 +115,28 @@ class AgeSystem(AbstractSystem):
             }
         )
 
-    def series(self, t: Any, y: Array) -> Array:
-        return jnp.concatenate([self.view(t, y).population[None], y[self.cohorts : self.size]])
-
     def subjects(self) -> tuple[str, ...]:
         subjects = super().subjects()
         place = subjects.index("the terminal cost")
         return (*subjects[:place], "the density", *subjects[place:])
 
-    def step_count(self, t0: Any, t1: Any, longest: Any = None) -> Array:
+    def step_count(self, t0: Scalar, t1: Scalar, longest: Scalar | None = None) -> Array:
         last = jnp.ceil((t1 - self.problem.start) / self.width - self.slack)
         return jnp.where(t1 > t0, jnp.maximum(last - self.cells_passed(t0), 1), 0).astype(int)
 
-    def _advance(self, t0: Any, t1: Any, y: Array, passed: Array, x: Named, control: Control, rough: bool) -> Array:
-        """From `t0` to `t1` within one age cell, with the population and its rates frozen at `x`.
+    def _advance(
+        self, t0: Scalar, t1: Scalar, y: Array, passed: Array, x: Named, control: Control | None, rough: bool
+    ) -> Array:
+        """Advance from `t0` to `t1` within one age cell, with the population and its rates frozen at `x`.
 
         A `rough` advance is of first order, and spares the exponentials and the births.
         """
+
+        def controls(t: ArrayLike, x: Named) -> Named:
+            return self.named_controls(control(t) if control else self.controls.vector(self.problem, t, x))  # type: ignore[union-attr, arg-type]
+
         middle, h = (t0 + t1) / 2, t1 - t0
-        model, u = at_time(self.model, middle), self.named_controls(control(middle))
+        model, u = at_time(self.model, middle), controls(middle, x)
         ages = self.cohort_edges(middle, passed)[0]
         hazard = h * over_ages("mortality", model.mortality(ages, middle, x, u), ages)
         if rough:
@@ -126,16 +147,17 @@ class AgeSystem(AbstractSystem):
             newborn = (before * density[0] + h * births * jnp.exp(-hazard[0] / 2)) / (before + h)
             density = jnp.where(jnp.arange(self.cohorts) == 0, newborn, density)
 
-        def rates(t: Any, rest: Array, _: Any) -> Array:
-            now, u = Named(vars(x) | vars(label(self.model.states, rest))), self.named_controls(control(t))
+        def rates(t: ArrayLike, rest: Array, _: None) -> Array:
+            now = Named(vars(x) | vars(label(self.model.states, rest)))
+            u = controls(t, now)
             return stack([*self.model_rates(t, now, u), *self.integrands(t, now, u)])
 
         solver = Radau() if self.stiff else RK4
         rest = solver.step(diffrax.ODETerm(rates), t0, t1, y[self.cohorts :], None, None, False)[0]
         return jnp.concatenate([density, rest])
 
-    def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
-        """The exponential midpoint rule: second order, and a density cannot turn negative."""
+    def step(self, j: ArrayLike, count: ArrayLike, t0: Scalar, t1: Scalar, y: Array, control: Control | None) -> Array:
+        """Take a step of the exponential midpoint rule, which is of second order and keeps a density positive."""
         passed = self.cells_passed(t0) + j
         t0 = jnp.where(j == 0, t0, self.problem.start + passed * self.width)
         t1 = jnp.where(j == count - 1, t1, self.problem.start + (passed + 1) * self.width)
@@ -145,8 +167,8 @@ class AgeSystem(AbstractSystem):
         older = jnp.concatenate([y[:1], y[: self.cells], y[self.cohorts :]])
         return jnp.where(self.cells_passed(t1) > passed, older, y)
 
-    def _coarsened(self, fine: "AgeSystem", t: Any, y: Array) -> Array:
-        """A state on twice as many cells, with its individuals shared out among these."""
+    def _coarsened(self, fine: "AgeSystem", t: ArrayLike, y: Array) -> Array:
+        """Share out the individuals of a vector on twice as many cells among these cells."""
         numbers = jnp.pad(y[: fine.cohorts] * fine.cohort_edges(t)[1], 1)
         odd = fine.cells_passed(t) > 2 * self.cells_passed(t)
         numbers = jnp.where(odd, numbers[1:], numbers[:-1]).reshape(self.cohorts, 2).sum(axis=1)
@@ -155,64 +177,50 @@ class AgeSystem(AbstractSystem):
         nearest = jnp.where(jnp.arange(self.cohorts) == 0, y[0], y[fine.cells])
         return jnp.concatenate([jnp.where(wide, numbers / jnp.where(wide, widths, 1), nearest), y[fine.cohorts :]])
 
+    def _rollout(self, times: Times, count: ArrayLike, control: Plan | None, reversible: bool) -> Array:
+        def step(k: Array, j: Array, steps: Array, y: Vector) -> Vector:
+            return self.take_step(j, steps, times[k], times[k + 1], None, y, control and control(k))
+
+        def steps_in(k: Array) -> Array:
+            return self.count_steps(times[k], times[k + 1], None)
+
+        return rollout(steps_in, step, self.initial(), count, times.size, reversible=reversible)[1]
+
+    def _watched(self, watch: Watch, t: Scalar, y: Vector, control: Feedback, inwards: int) -> Array:
+        if self.breakpoints is None:
+            return watch(t, y, control(t, y))
+        beside = t + inwards * self.breakpoints.margin
+        return jnp.maximum(
+            watch(beside, y, control(beside, y)), watch_instant(self.breakpoints, watch, t, y, control(t, y))
+        )
+
     def follow(
-        self,
-        times: Array,
-        count: Any,
-        control: Callable[[Any], Control],
-        rtol: Any,
-        watch: Watch | None = None,
-        maxima: bool = False,
+        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
     ) -> Path:
-        """Extrapolated from this grid and one twice as fine. `error` estimates that of the finer one."""
-        fine = AgeSystem(self.problem, self.stiff, 2 * self.cells)
-        fine.breakpoints = self.breakpoints
+        """Extrapolate from these cells and twice as many. The path's `error` estimates that of the finer run."""
+        fine = dataclasses.replace(self, problem=with_cells(self.problem, 2 * self.cells))
+        nodes = jnp.minimum(jnp.arange(len(times)), count)
+        times = jnp.asarray(times)[nodes]
+        halves = jnp.append(jnp.column_stack([times[:-1], (times[:-1] + times[1:]) / 2]), times[-1])
+        coarse = self._rollout(times, count, control, method.reversible)[nodes]
+        finer = fine._rollout(halves, 2 * count, control and (lambda k: control(k // 2)), method.reversible)[2 * nodes]
+        better = jax.vmap(functools.partial(self._coarsened, fine))(times, finer)
+        values = better + (better - coarse) / 3
+        values = (
+            jnp.where((jnp.arange(values.shape[1]) < self.cohorts) & (values < 0), better, values).at[0].set(coarse[0])
+        )
 
-        def across(system: AgeSystem, k: Array, t0: Array, t1: Array, y: Array) -> Array:
-            steps = system.count_steps(t0, t1, None)
-            return jax.lax.fori_loop(0, steps, lambda j, y: system.take_step(j, steps, t0, t1, None, y, control(k)), y)
-
-        def extrapolated(coarse: Array, finer: Array) -> Array:
-            y = finer + (finer - coarse) / 3
-            return jnp.where((jnp.arange(y.size) < self.cohorts) & (y < 0), finer, y)
-
-        def watched(t: Array, y: Array, k: Array, inwards: int) -> Array:
-            assert watch is not None
-            if self.breakpoints is None:
-                return watch(t, y, control(k)(t))
-            beside = t + inwards * self.breakpoints.margin
+        def watched(k: Array) -> Array:
+            own = self.feedback(control and control(k))
             return jnp.maximum(
-                watch(beside, y, control(k)(beside)), watch_instant(self.breakpoints, watch, t, y, control(k)(t))
-            )
+                *(self._watched(method.watch, times[k + i], values[k + i], own, 1 - 2 * i) for i in (0, 1))
+            )  # type: ignore[arg-type]
 
-        def cross(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            coarse, finer, values, peaks, gaps, sizes = carry
-            t0, t1 = times[k], times[k + 1]
-
-            def half(i: Array, y: Array) -> Array:
-                middle = (t0 + t1) / 2
-                return across(fine, k, jnp.where(i == 0, t0, middle), jnp.where(i == 0, middle, t1), y)
-
-            coarse, finer = across(self, k, t0, t1, coarse), jax.lax.fori_loop(0, 2, half, finer)
-            y = extrapolated(coarse, self._coarsened(fine, t1, finer))
-            if watch is not None:
-                peaks = jnp.maximum(peaks, jnp.maximum(watched(t0, values[k], k, 1), watched(t1, y, k, -1)))
-            series = fine.series(t1, finer)
-            gaps, sizes = (
-                jnp.maximum(gaps, jnp.abs(series - self.series(t1, coarse))),
-                jnp.maximum(sizes, jnp.abs(series)),
-            )
-            return coarse, finer, jax.lax.dynamic_update_index_in_dim(values, y, k + 1, 0), peaks, gaps, sizes
-
-        times, y = jnp.asarray(times), self.initial()
-        peaks = jnp.zeros(0) if watch is None else watched(times[0], y, jnp.array(0), 1)
-        none = jnp.zeros(1 + len(self.model.states))
-        carry = y, fine.initial(), jnp.tile(y, (times.size, 1)), peaks, none, none
-        coarse, finer, values, peaks, gaps, sizes = jax.lax.fori_loop(0, count, cross, carry)
-        values, end = values[jnp.minimum(jnp.arange(times.size), count)], times[count]
-        terminal = (4 * fine.terminal_cost(end, finer) - self.terminal_cost(end, coarse)) / 3
+        peaks = jax.vmap(watched)(jnp.minimum(nodes, count - 1)).max(axis=0) if method.watch else jnp.zeros(0)
+        rough, series = (jax.vmap(own.series)(times[1:], y[1:]) for own, y in ((self, coarse), (fine, finer)))
+        gaps, sizes, end = jnp.abs(series - rough).max(axis=0), jnp.abs(series).max(axis=0), times[-1]
         error = jax.lax.stop_gradient(jnp.max(gaps / jnp.where(sizes > 0, sizes, 1)) / 3)
-        correction = terminal - self.terminal_cost(end, values[-1])
+        terminal = (4 * fine.terminal_cost(end, finer[-1]) - self.terminal_cost(end, coarse[-1])) / 3
         code, time, subject = self._diagnose(times, values)
         if self.reach is not None:
             steps = self.step_count(times[0], end)
@@ -220,8 +228,8 @@ class AgeSystem(AbstractSystem):
             code = first_of((is_coarse, Code.INACCURATE), otherwise=code)
         if self.breakpoints is not None:
             code = first_of((self.breakpoints.are_too_many(), Code.TOO_MANY_JUMPS), otherwise=code)
-        largest = jax.vmap(self.series)(times, values).max(axis=0) if maxima else None
-        return Path(values, peaks, code, time, subject, error, correction, largest)
+        maxima = jax.vmap(self.series)(times, values).max(axis=0) if method.maxima else None
+        return Path(values, code, time, subject, peaks, maxima, error, terminal - self.terminal_cost(end, values[-1]))
 
     def _diagnose(self, times: Array, values: Array) -> tuple[Array, Array, Array]:
         bad = ~jnp.isfinite(values) | ((jnp.arange(values.shape[1]) < self.cohorts) & (values < 0))
@@ -236,8 +244,8 @@ class AgeSystem(AbstractSystem):
         )
         return code, times[row], jnp.where(entry < 0, self.subjects().index("the density"), entry)
 
-    def profile(self, t: Any, y: Array, per_head: bool) -> Array:
-        """Cohort values at the middles of the fixed age cells. `per_head` turns costates into densities of value."""
+    def profile(self, t: ArrayLike, y: Array, per_head: bool) -> Array:
+        """Return the cohorts' values at the middles of the age cells. `per_head` turns costates into densities."""
         ages, widths = self.cohort_edges(t)
         values = y[: self.cohorts] / (jnp.where(widths > 0, widths, 1) if per_head else 1)
         thin = widths < 1e-2 * self.width

@@ -1,181 +1,208 @@
 """The system of an ODE model."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Self
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from ecojax.core.cells import has_cells
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
-from ecojax.core.readings import (
-    bound_vectors,
-    controls_of,
-    horizon_range,
-    idle_controls,
-    initial_vector,
-    states_of,
-)
+from ecojax.core.readings import bound_vectors, controls_of, horizon_range, idle_controls, initial_vector, states_of
+from ecojax.core.roster import flat
 from ecojax.core.status import Code, first_of
 from ecojax.events.breakpoints import KnownBreakpoints
 from ecojax.events.pulses import Pulses
 from ecojax.events.thresholds import Thresholds
 from ecojax.runtime.precision import epsilon, finest_rtol, smallest_normal
 from ecojax.runtime.program import with_constants_hoisted
-from ecojax.stepping.adaptive import Stepper
-from ecojax.stepping.delayed import DelayedPulsedStepper, DelayedStepper
-from ecojax.stepping.pulsed import PulsedStepper
+from ecojax.stepping.adaptive import integrate
+from ecojax.stepping.event import AbstractEvent, Flow, Scalar, Vector
+from ecojax.stepping.history import ONE_INSTANT, History, ring_shape
+from ecojax.stepping.jump_events import BreakpointEvent, ThresholdEvent, watched_at
+from ecojax.stepping.pulse_event import PulseEvent
 from ecojax.stepping.solvers import RK4, TSIT5, CheckedRadau, Radau
-from ecojax.structure.controls import Control, GivenControls, Watch
+from ecojax.structure.controls import Control, GivenControls
 from ecojax.structure.delays import Delays, tail_size
 from ecojax.structure.kinks import rounded_kinks
 from ecojax.structure.powers import with_guarded_roots
 from ecojax.structure.roles import roles_of
-from ecojax.systems.base import AbstractSystem, Path
-
-_STEPPERS: dict[tuple[bool, bool], type[Stepper]] = {
-    (False, False): Stepper,
-    (True, False): PulsedStepper,
-    (False, True): DelayedStepper,
-    (True, True): DelayedPulsedStepper,
-}
+from ecojax.systems.base import USUAL, AbstractSystem, Method, Path, Plan, Times
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class OdeSystem(AbstractSystem):
-    """Made directly it gives the rates alone. To run it through time, make it with `of`."""
+    """A system that `rates` moves, by Runge-Kutta steps.
 
-    def __init__(self, problem: Problem, stiff: bool = False) -> None:
-        self.problem, self.stiff = problem, stiff
-        self.size = states_of(problem).size
-        self.depth = 1024
-        self._rounding: Array | None = None
-        self.delays = Delays.of(problem)
-        self._trace(self.rates)
+    A kind of model whose cells obey ODEs too, as in the method of lines, need only give its own `size`,
+    `initial_states`, `view` and `state_rates`.
 
-    def _trace(self, rates: Callable[..., Array]) -> None:
-        """One trace of the user's functions then serves every stage of every step."""
-        has_roots = self.switches is not None and self.switches.roots
-        rates = with_guarded_roots(rates) if has_roots else rates
-        if self.switches is not None and self.problem._groups.arrays:
-            sizes = (
-                (),
-                (self.size + self.tallies + tail_size(self.problem),),
-                (controls_of(self.problem).size,),
-            )
-            rates = with_constants_hoisted(
-                rates, *(jax.ShapeDtypeStruct(size, jnp.result_type(float)) for size in sizes)
-            )
-        self.traced_rates = traced = jax.jit(rates, inline=True)
-        self.term: Any = diffrax.ODETerm(lambda t, y, control: traced(t, y, control(t)))
+    Attributes:
+        rounding: the share of their size over which kinks are rounded, if they are.
+        traced_rates: `rates` as steps take it. One trace of the user's functions serves every stage of every step.
+    """
+
+    rounding: Array | None = None
+    traced_rates: Callable[[Array, Array, Array], Array] = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        vars(self).update(delays=self.delays or Delays.of(self.problem))
+        rates = self.with_rounded_kinks(self.rates)
+        if self.switches is not None and self.switches.roots:
+            rates = with_guarded_roots(rates)
+        vars(self).update(traced_rates=jax.jit(rates, inline=True))
 
     @classmethod
-    def of(
-        cls, problem: Problem, stiff: bool = False, controls: GivenControls | None = None, apart: bool = True
-    ) -> "OdeSystem":
-        """`apart` is whether jumps at one time are set apart while they are differentiated."""
-        self = cls(problem, stiff)
-        switches = self._find_switches(problem, controls, apart)
-        self.delays = self.delays and Delays.of(self.problem)
-        if self.delays and (found := self.breakpoints) and len(switches.in_time) == 1:
-            times = self.delays.times(controls is None)
-            self.breakpoints = KnownBreakpoints(switches, self.numbers, found.start, found.horizon, times)
+    def of(cls, problem: Problem, stiff: bool, controls: GivenControls | None, apart: bool) -> Self:
+        return super().of(problem, stiff, controls, apart)._with_events()
+
+    def _with_events(self) -> Self:
+        problem, switches, found, pulses, thresholds = self.problem, self.switches, self.breakpoints, None, None
+        assert switches is not None
+        if self.delays and found and len(switches.in_time) == 1:
+            times = self.delays.times(self.controls is None)
+            found = KnownBreakpoints(switches, found.numbers, found.start, found.horizon, times)
         if problem.pulses or roles_of(problem).moments:
-            self.pulses = Pulses(self)
-        if switches.crossed or switches.unseen or switches.roots:
-            self.thresholds = Thresholds(switches, self.numbers, self.size, tail_size(problem))
-        if switches.roots or problem._groups.arrays:
-            self._trace(self.rates)
-        return self
+            pulses = Pulses(self)
+        if (switches.crossed or switches.unseen or switches.roots) and not has_cells(problem):
+            thresholds = Thresholds(switches, self.numbers, self.size, tail_size(problem))
+        system = dataclasses.replace(self, breakpoints=found, thresholds=thresholds, pulses=pulses)
+        if problem._groups.arrays:
+            sizes = (), (self.size + self.tallies + tail_size(problem),), (controls_of(problem).size,)
+            shapes = (jax.ShapeDtypeStruct(size, jnp.result_type(float)) for size in sizes)
+            vars(system).update(traced_rates=jax.jit(with_constants_hoisted(system.traced_rates, *shapes), inline=True))
+        return system
+
+    @property
+    def size(self) -> int:
+        return states_of(self.problem).size
+
+    @property
+    def depth(self) -> int:
+        return 1024
+
+    def initial_states(self) -> Array:
+        """Return the first `size` entries of the vector at the start."""
+        return initial_vector(self.problem)
+
+    def state_rates(self, t: ArrayLike, x: Named, u: Named) -> list[ArrayLike]:
+        """Return the rates of those entries, in one array or in several."""
+        return self.model_rates(t, x, u)
 
     @property
     def has_kinks(self) -> bool:
         return self.switches is not None and bool(self.switches.kinks)
 
-    def rounded(self, rounding: Array) -> "OdeSystem":
-        if not self.has_kinks:
-            return self
-        other = copy.copy(self)
-        other._rounding = rounding
-        other.pulses = self.pulses and Pulses(other)
-        other._trace(other.with_rounded_kinks(other.rates))
-        return other
+    def rounded(self, rounding: Array) -> Self:
+        return dataclasses.replace(self, rounding=rounding)._with_events() if self.has_kinks else self
 
     def with_rounded_kinks(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        if self._rounding is None:
+        if self.rounding is None:
             return function
         (y, u), t = self.generic_point(), self.problem.start + 0.37 * horizon_range(self.problem)[1]
-        return rounded_kinks(function, self._rounding, [(t, y, u), (t, y / 2, idle_controls(self.problem))])
+        return rounded_kinks(function, self.rounding, [(t, y, u), (t, y / 2, idle_controls(self.problem))])
 
     def drift(self, t: Array, y: Array, u: Array) -> Array:
         return self.traced_rates(t, y, u)
 
-    def initial(self) -> Array:
-        parts = [initial_vector(self.problem), jnp.zeros(self.tallies)]
+    def initial(self) -> Vector:
+        parts = [self.initial_states(), jnp.zeros(self.tallies)]
         if delays := self.delays:
             parts.append(delays.tail(delays.history(self.problem.start - delays.lags)))
         return jnp.concatenate(parts)
 
-    def view(self, t: Any, y: Array) -> Named:
+    def view(self, t: ArrayLike, y: Vector) -> Named:
         x = states_of(self.problem).named(y)
         return x if self.delays is None else self.delays.states(t, x, y)
 
-    def point(self, t: Any, y: Array, u: Array) -> tuple[Named, Named]:
+    def point(self, t: ArrayLike, y: Vector, u: Array) -> tuple[Named, Named]:
         x, named = super().point(t, y, u)
         return x, named if self.delays is None else self.delays.controls(t, named, y)
 
-    def rates(self, t: Any, y: Array, u: Array) -> Array:
-        rates = super().rates(t, y, u)
-        return rates if self.delays is None else jnp.concatenate([rates, self.delays.tail_rates(y)])
+    def rates(self, t: ArrayLike, y: Vector, u: Array) -> Vector:
+        x, named = self.point(t, y, u)
+        delayed = [] if self.delays is None else [self.delays.tail_rates(y)]
+        return flat([*self.state_rates(t, x, named), *self.integrands(t, x, named), *delayed])
 
-    def step_count(self, t0: Any, t1: Any, longest: Any) -> Array:
-        return jnp.clip(jnp.ceil((t1 - t0) / longest - 1e-3), 1, self.depth).astype(int)
+    def step_count(self, t0: Scalar, t1: Scalar, longest: Scalar | None) -> Array:
+        return jnp.clip(jnp.ceil((t1 - t0) / longest - 1e-3), 1, self.depth).astype(int)  # type: ignore[operator]
 
-    def step(self, j: Any, count: Any, t0: Any, t1: Any, y: Array, control: Control) -> Array:
-        h = (t1 - t0) / count
-        solver = Radau() if self.stiff else RK4
-        return solver.step(self.term, t0 + j * h, t0 + (j + 1) * h, y, control, None, False)[0]
+    def step(
+        self, j: ArrayLike, count: ArrayLike, t0: Scalar, t1: Scalar, y: Vector, control: Control | None
+    ) -> Vector:
+        h, controls = (t1 - t0) / count, self.feedback(control)
+        term = diffrax.ODETerm(lambda t, y, _: self.traced_rates(t, y, controls(t, y)))
+        return (Radau() if self.stiff else RK4).step(term, t0 + j * h, t0 + (j + 1) * h, y, None, None, False)[0]
+
+    def flow(
+        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
+    ) -> Flow:
+        """Return what the adaptive loop is to integrate."""
+        rtol, delays = jnp.maximum(rtol, finest_rtol()), self.delays
+        # A control and an earlier one that jump together are a few rounding errors apart, which is not watched.
+        is_late = method.watch and delays and delays.found.at_instants[:, delays.found.states.size :].any()
+        return Flow(
+            method.solver or (CheckedRadau() if self.stiff else TSIT5),
+            self.traced_rates,
+            jnp.asarray(times),
+            count,
+            lambda k: self.feedback(control and control(k)),
+            rtol,
+            jax.lax.stop_gradient(
+                self.negligible() if method.atol is None else method.atol / rtol + 0 * self.initial()
+            ),
+            self.stiff,
+            method.step_budget,
+            method.watch,
+            ONE_INSTANT * delays.margin if delays and is_late else None,
+            method.maxima and not has_cells(self.problem),
+            self.reach,
+            self.breakpoints and self.breakpoints.inside,
+        )
+
+    def events(self, flow: Flow, method: Method = USUAL) -> list[AbstractEvent]:
+        """Return the events of a flow, in the order in which those of one instant are applied."""
+        events: list[AbstractEvent] = [ThresholdEvent(flow, self.thresholds)] if self.thresholds else []
+        events += [BreakpointEvent(flow, self.breakpoints)] if self.breakpoints else []
+        if self.delays and self.breakpoints:
+            length = method.memory * ring_shape(self.delays.found.states.size, flow.times.size)[0]
+            events.append(History(flow, self.delays, self.breakpoints, length, bool(self.thresholds or self.pulses)))
+        if self.pulses:
+            events.append(PulseEvent(flow, self.pulses, self.pulses.timetable(flow.end), method.logged, method.after))
+        return events
 
     def follow(
-        self,
-        times: Array,
-        count: Any,
-        control: Callable[[Any], Control],
-        rtol: Any,
-        watch: Watch | None = None,
-        maxima: bool = False,
+        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
     ) -> Path:
-        stepper = self.stepper(CheckedRadau() if self.stiff else TSIT5, times, count, control, rtol)
-        return self.path(dataclasses.replace(stepper, watch=watch, wants_maxima=maxima), self.initial())
-
-    def stepper(
-        self, solver: diffrax.AbstractSolver, times: Array, count: Any, control: Callable[[Any], Control], rtol: Any
-    ) -> Stepper:
-        accuracy = jnp.maximum(rtol, finest_rtol()), jax.lax.stop_gradient(self.negligible())
-        jumps: Any = dict(breakpoints=self.breakpoints, reach=self.reach, thresholds=self.thresholds)
-        jumps |= {name: part for name in ("pulses", "delays") if (part := getattr(self, name))}
-        jumps |= {} if self.step_budget is None else dict(step_budget=self.step_budget)
-        kind = _STEPPERS["pulses" in jumps, "delays" in jumps]
-        jumps |= dict(roominess=self.roominess) if self.delays else {}
-        return kind(solver, self.traced_rates, times, count, control, *accuracy, stiff=self.stiff, **jumps)
-
-    def path(self, stepper: Stepper, y0: Array) -> Path:
-        run = stepper.run(y0)
+        flow, y0 = (
+            self.flow(times, count, control, rtol, method),
+            self.initial() if method.start is None else method.start,
+        )
+        values, run, tables = integrate(flow, y0, events := self.events(flow, method), method.reversible)
+        run = watched_at(flow, self.breakpoints, run, flow.end) if self.breakpoints else run
+        t, y = jax.lax.stop_gradient((run.t, run.y))
         code, subject = jax.lax.cond(
             run.failure == int(Code.TOO_MANY_STEPS),
-            lambda: self.diagnose(run.t, run.y, stepper.control(run.interval)(run.t)),
-            lambda: (first_of((run.reached, Code.COMPLETED), otherwise=run.failure), jnp.array(0)),
+            lambda: self.diagnose(t, y, flow.control(run.interval)(t, y)),
+            lambda: (first_of((run.is_sound, Code.COMPLETED), otherwise=run.failure), jnp.array(0)),
         )
-        path = Path(run.values, run.peaks, code, run.t, subject, maxima=run.maxima[: self.size], jumped=run.jumped)
-        if (pulsing := run.pulsing) is None:
-            return path
-        return path._replace(subject=jnp.where(pulsing.blame >= 0, pulsing.blame, subject), log=pulsing.log)
+        path = Path(values, code, run.t, subject, run.peaks, run.maxima[: self.size])
+        if method.maxima and has_cells(self.problem):
+            path = path._replace(maxima=jax.vmap(self.series)(flow.times, values).max(axis=0))
+        for event in events:
+            if isinstance(event, ThresholdEvent):
+                path = path._replace(jumped=run.events[event.name].jumped)
+            elif isinstance(event, PulseEvent):
+                path = path._replace(subject=event.subject(run, subject), log=event.log(run, tables))
+        return path
 
     def generic_point(self) -> tuple[Array, Array]:
-        """States and controls of about the right size at which no term vanishes by accident."""
+        """Return states and controls of about the right size at which no term vanishes by accident."""
         y = self.initial()
         smallest = jnp.min(jnp.where(y != 0, jnp.abs(y), jnp.inf))
         lower, upper = bound_vectors(self.problem)
@@ -184,7 +211,7 @@ class OdeSystem(AbstractSystem):
         return jnp.where(y != 0, 0.93 * y, jnp.where(jnp.isfinite(smallest), smallest, 1.0)), u
 
     def negligible(self) -> Array:
-        """For each entry of `y`, the size below which only its absolute error is controlled.
+        """Return, for each entry of `y`, the size below which only its absolute error is controlled.
 
         A population that nothing replenishes can fall by many orders of magnitude and come back,
         so its error stays relative however small it gets. Other entries may rest at zero, where a
@@ -210,7 +237,7 @@ class OdeSystem(AbstractSystem):
         return jnp.where(dying, min(tiny, 1e-30), 1e-6) * sizes + tiny**2
 
     def diagnose(self, t: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        """Why the integration could not go on from `(t, y)`, and the entry of `y` to blame."""
+        """Return why the integration could not go on from `(t, y)`, and the entry of `y` to blame."""
         horizon = horizon_range(self.problem)[1]
         size = jnp.abs(self.generic_point()[0])
         here = self.traced_rates(t, y, u)

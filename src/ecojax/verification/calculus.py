@@ -22,9 +22,7 @@ from ecojax.core.readings import controls_of, idle_controls, indices_of, values_
 from ecojax.core.roster import named_arrays, shaped
 from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.tracing import Stamp
-from ecojax.systems.age import AgeSystem
-from ecojax.systems.choose import is_age_structured
-from ecojax.systems.ode import OdeSystem
+from ecojax.systems.choose import equations_of, is_age_structured
 from ecojax.verification.stages import Stages, names_of_multipliers, new_values
 
 Values = dict[str, Array]
@@ -40,7 +38,7 @@ class Calculus:
     """
 
     def __init__(self, problem: Problem, multipliers: Mapping[str, Array] | None = None) -> None:
-        self.problem, self.system = problem, (AgeSystem if is_age_structured(problem) else OdeSystem)(problem)
+        self.problem, self.system = problem, equations_of(problem)
         self.aged, self.multipliers = is_age_structured(problem), multipliers or {}
         self.stages = Stages(problem)
 

@@ -31,12 +31,12 @@ from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import solve_positive
 from ecojax.runtime.precision import smallest_normal
 from ecojax.simulation.trajectory import summary
+from ecojax.stepping.fixed import rollout
 from ecojax.stepping.solvers import RK4
 from ecojax.structure.forcing import even_steps
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import require_ode
-from ecojax.systems.ode import OdeSystem
+from ecojax.systems.choose import require_ode, system_of
 from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
 
 _MEMORY = 5
@@ -127,15 +127,14 @@ class _System:
 
 
 def _march(rates: Any, times: Array, y: Array, given: Array) -> Array:
-    """RK4 along `times`, with the rows of `given` joined by lines."""
-    term = diffrax.ODETerm(lambda t, y, at: rates(t, y, at(t)))
+    """Return the solution by one step of RK4 between each two `times`, with the rows of `given` joined by lines."""
 
-    def step(y: Array, piece: tuple[Array, ...]) -> tuple[Array, Array]:
-        t0, t1, first, last = piece
-        y = RK4.step(term, t0, t1, y, lambda t: first + (t - t0) / (t1 - t0) * (last - first), None, False)[0]
-        return y, y
+    def step(k: Array, j: Array, steps: Array, y: Array) -> Array:
+        (t0, t1), (first, last) = ((array[k], array[k + 1]) for array in (times, given))
+        term = diffrax.ODETerm(lambda t, y, _: rates(t, y, first + (t - t0) / (t1 - t0) * (last - first)))
+        return RK4.step(term, t0, t1, y, None, None, False)[0]
 
-    return jnp.concatenate([y[None], jax.lax.scan(step, y, (times[:-1], times[1:], given[:-1], given[1:]))[1]])
+    return rollout(jnp.ones_like, step, y, times.size - 1, times.size)[1]
 
 
 class _Pass(NamedTuple):
@@ -155,12 +154,12 @@ def _sweep(
     problem: Problem, claims: Claims, _: Stamp, times: Array, history: Array, settings: tuple[Array, ...]
 ) -> Any:
     scale, damping, accelerate, tolerance = settings
-    system, dynamics = _System(problem, claims, scale), OdeSystem.of(problem)
+    system, dynamics = _System(problem, claims, scale), system_of(problem)
     size = dynamics.size
 
     def run(state: _Pass) -> _Pass:
         u = state.u
-        y = _march(dynamics.traced_rates, times, dynamics.initial(), u)
+        y = _march(dynamics.drift, times, dynamics.initial(), u)
         x = y[:, :size]
         adjoint = jax.jit(lambda t, q, given: system.adjoint(t, given[:size], given[size:], q), inline=True)
         q = _march(adjoint, times[::-1], system.final(times[-1], x[-1]), jnp.hstack([x, u])[::-1])[::-1]
@@ -210,7 +209,7 @@ def _sweep(
 @kernel
 def _beside_breakpoints(problem: Problem) -> Array:
     """A node on each side lets the controls jump too."""
-    breakpoints = OdeSystem.of(problem).breakpoints
+    breakpoints = system_of(problem).breakpoints
     assert breakpoints is not None
     times = breakpoints.listed(MOST_BREAKPOINTS)[0]
     ends = jnp.stack(
@@ -221,7 +220,7 @@ def _beside_breakpoints(problem: Problem) -> Array:
 
 @kernel
 def _resolving_steps(problem: Problem, fewest: Array) -> Array:
-    reach = OdeSystem.of(problem).reach
+    reach = system_of(problem).reach
     return fewest if reach is None else even_steps(reach, problem.start, horizon_range(problem)[1], fewest)
 
 

@@ -17,7 +17,7 @@ from ecojax.runtime.kernels import kernel
 from ecojax.structure.controls import Control
 from ecojax.structure.forcing import coarseness
 from ecojax.structure.lags import lags_of
-from ecojax.systems.base import AbstractSystem
+from ecojax.systems.base import AbstractSystem, Method
 
 _NUDGE = 0.01
 # A cost is never judged against less than these shares: of the sum of its parts' sizes, of what nudging each state
@@ -156,14 +156,15 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     given = nlp.transcription(stepped=False)
     stages = given.at(ramps.chosen)
     system, rows, space = stages.system, stages.rows, stages.space
-    if rows.conditional:
-        system.pulses.room = log_room(nlp.grid)  # type: ignore[union-attr]
     times = nlp.grid.times(stages.problem.start, ramps.horizon)
 
     def control(k: Array) -> Control:
         return ramp(row(times, k), row(times, k + 1), row(ramps.opening, k), row(ramps.closing, k))
 
-    path = system.follow(times, nlp.grid.count, control, nlp.replay_rtol, rows.watch if rows.path else None, True)
+    method = Method(
+        watch=rows.watch if rows.path else None, maxima=True, logged=log_room(nlp.grid) * bool(rows.conditional)
+    )
+    path = system.follow(times, nlp.grid.count, control, nlp.replay_rtol, method)
     end = times[-1], path.values[-1]
     terminal_cost = system.terminal_cost(*end) + path.correction
     cost = stages.sign * (path.values[-1, system.size] + terminal_cost)

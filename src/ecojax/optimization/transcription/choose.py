@@ -4,6 +4,7 @@ from jax import Array
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.transcription.delayed_shooting import DelayedTranscription
+from ecojax.optimization.transcription.ensemble_shooting import DelayedEnsembleTranscription
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.shooting import Transcription
 from ecojax.optimization.transcription.timeline import Room
@@ -15,4 +16,5 @@ def transcribed(
     """A problem with delays can be stepped only if it is given `room`."""
     if room is None:
         return Transcription(problem, stiff, grid, units, step)
-    return getattr(problem.model, "_delayed_stages", DelayedTranscription)(problem, stiff, grid, units, step, room)
+    kind = DelayedTranscription if problem.model._base is None else DelayedEnsembleTranscription
+    return kind(problem, stiff, grid, units, step, room)

@@ -30,7 +30,6 @@ from ecojax.structure.lags import lags_of
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import series_names, system_of
-from ecojax.systems.ode import OdeSystem
 
 
 @jax.tree_util.register_static
@@ -141,7 +140,7 @@ class Layout:
             return self
         other = copy.copy(self)
         # The grid follows the jumps that they move, and must find each where it expects.
-        system = OdeSystem.of(with_chosen(self.system.problem, chosen), self.stiff, apart=False)
+        system = system_of(with_chosen(self.system.problem, chosen), self.stiff, apart=False)
         other.system = system if self._rounding is None else system.rounded(self._rounding)
         other.rows = self.rows.of(other.system)
         return other
