@@ -8,6 +8,7 @@ Large arrays are never part of the state, since each move would then copy them, 
 tables, of which a move writes or reads a few rows.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -52,31 +53,34 @@ class Loop(NamedTuple, Generic[State]):
 
     Attributes:
         is_running: whether there is another move to make.
-        may_step: whether that move is a step. If not, it is a halt.
+        may_step: whether that move is a step. If not, `next_halt` gives its place among the `halts`.
         step: returns the next state, and False if nothing that has a derivative has changed, as in a rejected step.
-        halt: returns the next state. Like `step`, it is also given the rows that `locate` asked for.
+        halts: each returns the next state. Like `step`, it is also given the rows that `locate` asked for.
         entries: the latest row of each table. They are written after each halt, and the memory's after each step too.
+            Only in the memory may a place come back once it has been left.
         locate: if there is a memory, returns the state and the places in the memory that its next move reads.
     """
 
     is_running: Callable[[State], Bool[Array, ""]]
     may_step: Callable[[State], Bool[Array, ""]]
+    next_halt: Callable[[State], Int[Array, ""]]
     step: Callable[[State, Array | None], tuple[State, Bool[Array, ""]]]
-    halt: Callable[[State, Array | None], State]
+    halts: list[Callable[[State, Array | None], State]]
     entries: Callable[[State], dict[str, Entry]]
     locate: Callable[[State, Array], tuple[State, Int[Array, " reads"]]] | None = None
 
 
 def run_loop(loop: Loop[State], state: State, tables: Tables, reversible: bool = False) -> tuple[State, Tables]:
     """Return the last state and the filled tables. If it is `reversible` they have derivatives in both modes."""
-    rows = None
-    if loop.locate is not None:
-        memory = tables[MEMORY]
+    rows, memory, tables = None, tables.get(MEMORY), jax.lax.stop_gradient(tables)
+    if loop.locate is not None and memory is not None:
         rows = jnp.zeros((jax.eval_shape(loop.locate, state, memory)[1].size, memory.shape[1]))
     if not reversible:
         return _forwards(loop, state, rows, tables)
-    takes = (state,), (state,), (state, rows), (state, rows), (state,), (state, tables.get(MEMORY))
-    closed = (function and _closed(function, *given) for function, given in zip(loop, takes, strict=True))
+    takes = (), (), (), (rows,), (rows,), (), (memory,)
+    closed = (
+        jax.tree.map(lambda f, rest=rest: _closed(f, state, *rest), own) for own, rest in zip(loop, takes, strict=True)
+    )
     return _reversibly(Loop(*closed), state, rows, tables)
 
 
@@ -108,7 +112,8 @@ def _forwards(loop: Loop[State], state: State, rows: Array | None, tables: Table
 
     def up_to_a_halt(carry: tuple[State, Any, Any, Tables]) -> tuple[State, Any, Any, Tables]:
         state, rows, memory = jax.lax.while_loop(lambda c: loop.is_running(c[0]) & loop.may_step(c[0]), step, carry[:3])
-        state = jax.lax.cond(loop.is_running(state), loop.halt, lambda state, _: state, state, rows)
+        halt = jnp.where(loop.is_running(state), loop.next_halt(state), len(loop.halts))
+        state = jax.lax.switch(halt, [*loop.halts, lambda state, _: state], state, rows)
         state, memory, _, rows = _remember(loop, state, memory)
         entries = loop.entries(state)
         return state, rows, memory, {name: put(table, *entries[name][::-1]) for name, table in carry[3].items()}
@@ -128,11 +133,11 @@ class _Point(NamedTuple):
 
 
 class _Move(NamedTuple):
-    """What the tape keeps of a move: what it was given, and the places that were written and read after it."""
+    """What the tape keeps of a move: what it was given, its kind, and the places written and read after it."""
 
     state: Any
     rows: Array | None
-    is_step: Array
+    kind: Array
     written: dict[str, Array]
     read: Array | None
 
@@ -145,42 +150,57 @@ def _blank(tree: PyTree, length: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), tree)
 
 
+def _kinds(loop: Loop[State]) -> list[Callable[[State, Array | None], tuple[State, Array]]]:
+    """Return the step and then the halts, as functions of one form."""
+    return [loop.step, *(lambda *given, halt=halt: (halt(*given), jnp.array(True)) for halt in loop.halts)]  # type: ignore[misc]
+
+
 def _move(loop: Loop[State], point: _Point) -> tuple[_Point, _Move]:
     _, state, rows, memory = point
-    is_step = loop.may_step(state)
-    after, counts = jax.lax.cond(is_step, loop.step, lambda *given: (loop.halt(*given), jnp.array(True)), state, rows)
+    kind = jnp.where(loop.may_step(state), 0, 1 + loop.next_halt(state))
+    after, counts = jax.lax.switch(kind, _kinds(loop), state, rows)
     after, memory, read, next_rows = _remember(loop, after, memory)
     written = {name: entry.place for name, entry in loop.entries(after).items()}
-    return _Point(point.moves + counts, after, next_rows, memory), _Move(state, rows, is_step, written, read)
+    return _Point(point.moves + counts, after, next_rows, memory), _Move(state, rows, kind, written, read)
 
 
-def _pull_back(loops: tuple[Loop[State], Loop[State]], move: _Move, cotangents: PyTree) -> PyTree:
-    """Carry the cotangents of the loop's constants, the state, the rows read and the tables back over one move."""
-    by_constants, by_state, by_rows, by_tables = cotangents
-    by_tables, by_entries = dict(by_tables), {}
-    if (read := move.read) is not None:
-        by_tables[MEMORY] = jax.lax.fori_loop(
-            0,
-            read.size,
-            lambda i, by: put(by, row(by, row(read, i)) + row(by_rows, i), row(read, i)),
-            by_tables[MEMORY],
-        )
-    for name, place in move.written.items():
-        # A row that was written here owes nothing to what it held before.
-        own, is_written = row(by_tables[name], place), ~move.is_step | (name == MEMORY)
-        by_entries[name] = jnp.where(is_written, own, 0)
-        by_tables[name] = put(by_tables[name], own - by_entries[name], place)
+class _Adjoint(NamedTuple):
+    """The cotangents of what a loop reads from outside, of its state, of the rows just read and of its memory.
 
-    def pull(is_step: bool) -> PyTree:
+    Attributes:
+        later: for each table, the place that was written next. A row that was overwritten has no cotangent.
+    """
+
+    constants: PyTree
+    state: PyTree
+    rows: Array | None
+    memory: Array | None
+    later: dict[str, Array]
+
+
+def _pull_back(loops: tuple[Loop[State], Loop[State]], by_outputs: Tables, move: _Move, by: _Adjoint) -> _Adjoint:
+    """Carry the adjoint back over one move. The loop comes in two parts: its constants that move, and the rest."""
+    later = {name: jnp.where(move.kind > 0, move.written[name], by.later[name]) for name in by_outputs}
+    by_entries = {k: jnp.where(later[k] != by.later[k], row(table, later[k]), 0) for k, table in by_outputs.items()}
+    if (memory := by.memory) is not None and (read := move.read) is not None:
+
+        def add(i: Array, memory: Array) -> Array:
+            return put(memory, row(memory, row(read, i)) + row(by.rows, i), row(read, i))  # type: ignore[arg-type]
+
+        memory = jax.lax.fori_loop(0, read.size, add, put(memory, jnp.zeros(memory.shape[1]), by.later[MEMORY]))
+        later[MEMORY], by_entries[MEMORY] = move.written[MEMORY], row(memory, move.written[MEMORY])
+
+    def pull(kind: int) -> tuple[PyTree, ...]:
         def moved(constants: Loop[State], state: State, rows: Array | None) -> PyTree:
-            loop, state = eqx.combine(constants, loops[1]), eqx.combine(state, move.state)
-            after = loop.step(state, rows)[0] if is_step else loop.halt(state, rows)
+            loop = eqx.combine(constants, loops[1])
+            after = _kinds(loop)[kind](eqx.combine(state, move.state), rows)[0]
             return _floats(after), {name: entry.values for name, entry in loop.entries(after).items()}
 
-        return jax.vjp(moved, loops[0], _floats(move.state), move.rows)[1]((by_state, by_entries))
+        own, *rest = jax.vjp(moved, loops[0], _floats(move.state), move.rows)[1]((by.state, by_entries))
+        return jax.tree.map(jnp.add, by.constants, own), *rest
 
-    by_own, by_state, by_rows = jax.lax.cond(move.is_step, lambda: pull(True), lambda: pull(False))
-    return jax.tree.map(jnp.add, by_constants, by_own), by_state, by_rows, by_tables
+    pulls = [functools.partial(pull, kind) for kind in range(1 + len(loops[0].halts))]
+    return _Adjoint(*jax.lax.switch(move.kind, pulls), memory, later)
 
 
 def _backwards(moving: PyTree, fixed: PyTree, by_results: PyTree) -> PyTree:
@@ -194,7 +214,7 @@ def _backwards(moving: PyTree, fixed: PyTree, by_results: PyTree) -> PyTree:
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         """Run from the latest checkpoint, either half way to set another, or to the `end` to reverse the tape."""
-        end, top, checkpoints, tape, cotangents = carry
+        end, top, checkpoints, tape, adjoint = carry
         point = jax.tree.map(lambda saved: row(saved, top), checkpoints)
         bisects = (end < unknown) & (end - point.moves >= length) & (top + 1 < _CHECKPOINTS)
         goal = jnp.where(bisects, (point.moves + end) // 2, end)
@@ -208,9 +228,9 @@ def _backwards(moving: PyTree, fixed: PyTree, by_results: PyTree) -> PyTree:
         )
         count = jnp.where(bisects, 0, jnp.minimum(last.moves - point.moves, length - 1))
 
-        def back(i: Array, cotangents: PyTree) -> PyTree:
+        def back(i: Array, adjoint: _Adjoint) -> _Adjoint:
             move = jax.tree.map(lambda whole: row(whole, (last.moves - 1 - i) % length), tape)
-            return _pull_back((moving[0], fixed[0]), move, cotangents)
+            return _pull_back((moving[0], fixed[0]), by_results[1], move, adjoint)
 
         end = jnp.where(bisects, end, last.moves - count)
         checkpoints = jax.tree.map(lambda saved, new: put(saved, new, top + 1), checkpoints, last)
@@ -219,15 +239,19 @@ def _backwards(moving: PyTree, fixed: PyTree, by_results: PyTree) -> PyTree:
             top + bisects - (end <= point.moves),
             checkpoints,
             tape,
-            jax.lax.fori_loop(0, count, back, cotangents),
+            jax.lax.fori_loop(0, count, back, adjoint),
         )
 
-    by_constants, by_rows, by_tables = jax.tree.map(jnp.zeros_like, (moving[0], rows, tables))
-    cotangents = by_constants, by_results[0], by_rows, by_tables | by_results[1]
+    by_constants, by_rows, by_memory = jax.tree.map(jnp.zeros_like, (moving[0], rows, start.memory))
+    last = _Adjoint(by_constants, by_results[0], by_rows, by_memory, {name: jnp.array(-1) for name in tables})
     checkpoints = jax.tree.map(lambda saved, new: put(saved, new, 0), _blank(start, _CHECKPOINTS + 1), start)
-    first = unknown, jnp.array(0), checkpoints, _blank(shapes, length), cotangents
-    cotangents = jax.lax.while_loop(lambda carry: carry[0] > 0, turn, first)[-1]
-    return jax.tree.map(lambda own, by: own if own is None else by, moving, cotangents, is_leaf=lambda x: x is None)
+    first = jax.lax.while_loop(
+        lambda carry: carry[0] > 0, turn, (unknown, jnp.array(0), checkpoints, _blank(shapes, length), last)
+    )[-1]
+    by_state = jax.tree.map(
+        lambda own, by: own if own is None else by, moving[1], first.state, is_leaf=lambda x: x is None
+    )
+    return first.constants, by_state, *moving[2:]
 
 
 @jax.custom_jvp

@@ -154,11 +154,12 @@ class _Moves:
         run = run._replace(peaks=flow.peaks(run, run.t, run.y, is_watched))
         return functools.reduce(lambda run, event: event.enter_interval(run), self.events, run)
 
-    def halt(self, run: Run, rows: Array | None) -> Run:
-        """Apply the first event that is due, or else go on to the next interval."""
-        branches: list[Callable[..., Run]] = [functools.partial(self._apply, event) for event in self.events]
-        first = jnp.argmax(jnp.append(self._are_due(run), True)) if self.events else 0
-        return jax.lax.switch(first, [*branches, self._next_interval], run, rows)
+    def halts(self) -> list[Callable[[Run, Array | None], Run]]:
+        return [*(functools.partial(self._apply, event) for event in self.events), self._next_interval]
+
+    def next_halt(self, run: Run) -> Array:
+        """Choose the first event that is due, or else to go on to the next interval."""
+        return jnp.argmax(jnp.append(self._are_due(run), True)) if self.events else jnp.array(0)
 
     def entries(self, run: Run) -> dict[str, Entry]:
         own = {name: entry for event in self.events for name, entry in event.entries(run).items()}
@@ -196,7 +197,15 @@ def integrate(flow: Flow, y0: Vector, events: Sequence[AbstractEvent] = (), reve
     run = functools.reduce(lambda run, event: event.init(run), events, run)
     memory = next((event for event in events if isinstance(event, AbstractMemory)), None)
     moves, index = _Moves(flow, events, memory), jnp.arange(flow.times.size)[:, None]
-    loop = Loop(moves.is_running, moves.may_step, moves.step, moves.halt, moves.entries, memory and memory.locate)
+    loop = Loop(
+        moves.is_running,
+        moves.may_step,
+        moves.next_halt,
+        moves.step,
+        moves.halts(),
+        moves.entries,
+        memory and memory.locate,
+    )
     tables = {name: table for event in events for name, table in event.tables(run).items()}
     run, tables = run_loop(loop, run, tables | dict(nodes=jnp.where(index == 0, y0, jnp.nan)), reversible)
     return Integration(jnp.where((index > flow.count) & run.is_sound, run.node, tables["nodes"]), run, tables)

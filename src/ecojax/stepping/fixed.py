@@ -48,8 +48,9 @@ def rollout(
     loop = Loop(
         is_running=lambda here: here.interval < count,
         may_step=lambda here: here.step < here.steps,
+        next_halt=lambda here: zero,
         step=advance,
-        halt=enter,
+        halts=[enter],
         entries=lambda here: dict(nodes=Entry(here.interval, keep(here.y))),
     )
     table = dict(nodes=jnp.full((nodes, *first.shape), jnp.nan, first.dtype))
