@@ -14,7 +14,7 @@ from helpers import ROOT
 
 def promised():
     """For each kind of model and each verb, "yes", "no" or "partly"."""
-    page = (ROOT / "docs" / "what-works.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "what-works.md").read_text(encoding="utf-8").partition("\n## ")[0]
     plain = re.sub(r"\]\([^)]*\)|\[|`|<sup>.*?</sup>", "", page)
     (_, *verbs), _, *rows = (re.findall(r" *([^|]+?) *\|", line) for line in re.findall(r"(?m)^\|(.*)", plain))
     return {kind: dict(zip(verbs, cells, strict=True)) for kind, *cells in rows}

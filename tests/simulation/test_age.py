@@ -100,7 +100,7 @@ def test_the_optimum_reaches_its_reference_from_too_few_cells():
     miss = best.density[-1] - yi2025.target(RODENTS.model, best.ages)
     np.testing.assert_allclose(best.density_costate[-1], 0.01 * miss, atol=2e-4)
     assert [axes.get_ylabel() for axes in best.plot().axes][:3] == ["age", "final density", "population"]
-    with pytest.raises(ej.InputError, match="ODE models only"):
+    with pytest.raises(ej.InputError, match="no model with age structure"):
         _ = best.hamiltonian
 
 
@@ -151,5 +151,5 @@ def test_a_threshold_on_the_population_is_refused():
         def initial_density(self, a):
             return 1.0
 
-    with pytest.raises(ej.InputError, match="cannot have a threshold"):
+    with pytest.raises(ej.InputError, match="age structure and thresholds"):
         ej.simulate(ej.Problem(Crowded(), horizon=1))

@@ -333,7 +333,7 @@ def test_a_mistake_in_a_pulse_is_named(tmp_path, pulse, message):
 
 
 def test_robust_control_refuses_pulses_by_name():
-    with pytest.raises(ej.InputError, match="takes no pulses"):
+    with pytest.raises(ej.InputError, match="takes no model with pulses"):
         ej.solve_robust(ej.load(MODELS / "yearly_harvest.toml"), dict(R=(1.5, 2.5)))
 
 

@@ -131,16 +131,16 @@ def test_hutchinsons_equilibrium_has_lamberts_roots_for_any_lag_with_one_compila
 
 def test_what_cannot_be_done_with_delays_is_refused(load):
     problem = load(HUTCHINSON)
-    with pytest.raises(ej.InputError, match="with pulses takes no model with delays"):
+    with pytest.raises(ej.InputError, match="both delays and pulses"):
         ej.equilibria(load(HUTCHINSON + 'pulses = [{ every = 1, change = { N = "N/2" } }]'))
-    with pytest.raises(ej.InputError, match="time average takes no model with delays"):
+    with pytest.raises(ej.InputError, match="both delays and a time average"):
         ej.equilibria(problem, average=1)
     with pytest.raises(ej.InputError, match="growth_rate takes no model with delays"):
         ej.growth_rate(problem)
     with pytest.raises(ej.InputError, match="a lag of 0 or more"):
         ej.bifurcations(problem, dict(tau=(-0.1, 2)))
     # At rest this forcing would not show.
-    with pytest.raises(ej.InputError, match="depend on time takes no model with delays"):
+    with pytest.raises(ej.InputError, match="both delays and seasons"):
         ej.equilibria(load(HUTCHINSON.replace("r*N", "sin(t)*(N - N(t - tau)) + r*N")))
 
 

@@ -111,9 +111,9 @@ def pulsed(timing, rate="-x", change="x + 1"):
 @pytest.mark.parametrize(
     ("text", "options", "words"),
     [
-        (pulsed(["at = [1, 2]"]), {}, "'pulse 1' acts at listed times"),
-        (pulsed(['when = "x < 0.5"']), {}, "'pulse 1' acts when a condition"),
-        (pulsed(["every = 1"]), dict(average=1.0), "no average"),
+        (pulsed(["at = [1, 2]"]), {}, "pulses at listed times .'pulse 1'"),
+        (pulsed(['when = "x < 0.5"']), {}, "triggered pulses .'pulse 1'"),
+        (pulsed(["every = 1"]), dict(average=1.0), "and a time average"),
         (pulsed(["every = 1", 'every = "sqrt(2)"']), {}, "periods 1, 1.41421356 have none"),
         (pulsed(["every = 1"], rate="-x*(2 + sin(t))"), {}, "depends on time in another way"),
         (pulsed(["every = 1"], change="x + 0.9^t"), {}, "depends on time in another way"),

@@ -161,8 +161,8 @@ def test_the_statement_gives_the_history(tmp_path):
 
 REFUSED = {
     "terminal cost with a delay": TWO_LAGS.replace('"y^2"', '"y(t - a)^2"'),
-    "Without a fixed horizon": TWO_LAGS.replace('horizon = "T"', 'horizon = [1, "T"]'),
-    "With pulses": TWO_LAGS + '[[pulses]]\nevery = 1\nchange = { x = "x/2" }\n',
+    "delays and no fixed horizon": TWO_LAGS.replace('horizon = "T"', 'horizon = [1, "T"]'),
+    "delays and pulses": TWO_LAGS + '[[pulses]]\nevery = 1\nchange = { x = "x/2" }\n',
 }
 
 

@@ -256,7 +256,7 @@ def test_a_slip_in_a_recursion_is_located_and_mended(tmp_path):
     verdict = found["adjoint", "q"]
     assert verdict.note == "differs in the coefficient of q"
     assert verdict.witness["t"] == round(verdict.witness["t"])
-    assert "takes no pulses" in found.consequence
+    assert "takes no model with pulses" in found.consequence
     assert with_claims(tmp_path, RICKER, jumps=f'q = "{verdict.correct.split(" = ")[1]}"')["jump", "q"].holds
 
 
@@ -404,7 +404,7 @@ def test_r0_of_the_rates_alone_is_not_shown(tmp_path):
 @pytest.mark.parametrize(
     ("text", "claims", "words"),
     [
-        (SPRAY, dict(equilibria="empty = { pest = 0 }"), "for a model with pulses"),
+        (SPRAY, dict(equilibria="empty = { pest = 0 }"), "R0. takes no model with pulses"),
         (SPRAY, dict(jumps='sprya = { q = "q" }'), "Unknown pulse 'sprya'"),
         (FISHERY, dict(jumps='q = "q"'), "has no pulses"),
         (FISHERY, dict(controls='w = "q"'), "'w' is on or off"),
@@ -427,10 +427,10 @@ def test_jumps_must_be_functions():
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (RICKER, "no pulses"),
-        (FISHERY, "on_off"),
-        (FISHERY.replace(', on_off = ["w"]', "") + "choose = { x = [0, 1] }", "choose"),
-        (FISHERY.replace(', on_off = ["w"]', "") + 'constraints = { final = ["x(1) >= 0.2"] }', "given times"),
+        (RICKER, "with pulses"),
+        (FISHERY, "on-off controls"),
+        (FISHERY.replace(', on_off = ["w"]', "") + "choose = { x = [0, 1] }", "chosen constants"),
+        (FISHERY.replace(', on_off = ["w"]', "") + 'constraints = { final = ["x(1) >= 0.2"] }', "constraints"),
     ],
 )
 def test_the_sweep_refuses_by_name(text, words, tmp_path):

@@ -277,7 +277,7 @@ def compare(
         tolerance: as in `solve`, and finer where the controls change less than a twentieth of the cost. Strategies
             that agree within it are ties.
     """
-    require_problem(problem)
+    require_problem(problem, "compare")
     prepare(problem, tolerance)
     problem = revised(problem, burden=burden or problem.burden, spending=spending or problem.spending)
     room = controls_of(problem).named(np.not_equal(*known_bounds(problem)))

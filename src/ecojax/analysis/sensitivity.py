@@ -106,7 +106,7 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     require_known("quantity", [of], ("cost", "R0", "states"))
     best = problem if isinstance(problem, Solution) else None
     problem = problem.problem if isinstance(problem, Solution) else problem
-    require_problem(problem, horizon=of != "R0")
+    require_problem(problem, "sensitivity", horizon=of != "R0")
     numbers = _numbers_of(problem)
     if of == "cost":
         # The optimum does not depend on where the search for a constant starts.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.core.capabilities import AGE
 from ecojax.core.cells import CellModel
 from ecojax.core.errors import InputError, require_count
 from ecojax.core.model import parameters_of
@@ -29,6 +30,7 @@ class AgeModel(CellModel):
         cells: the number of age cells to begin with. `simulate` and `solve` add more if they must.
     """
 
+    _kind = AGE
     _summaries = ("population",)
 
     def mortality(self, a: Any, t: Any, x: Any, u: Any) -> Any:

@@ -12,6 +12,7 @@ from ecojax.core.model import Model
 from ecojax.core.named import Named
 
 if TYPE_CHECKING:
+    from ecojax.core.capabilities import Kind
     from ecojax.core.problem import Problem
 
 
@@ -22,10 +23,12 @@ class CellModel(Model):
     here are all that it needs of a kind for that.
 
     Attributes:
+        _kind: its name in messages and the verbs that take it, as in `Kind("diffusion", verbs=("simulate",))`.
         _summaries: the names in `x` of the numbers that results show as curves in place of the density.
     """
 
     cells: int = eqx.field(static=True, default=200, kw_only=True)
+    _kind: ClassVar[Kind | None] = None
     _summaries: ClassVar[tuple[str, ...]] = ()
 
     def _stand_ins(self, level: Array) -> dict[str, object]:

@@ -120,11 +120,6 @@ def has_delays(problem: Problem) -> bool:
     return any(isinstance(part, Written) and part._looks_back for part in code)
 
 
-def refuse_delays(problem: Problem, what: str, instead: str = "") -> None:
-    if has_delays(problem):
-        raise InputError(f"{what} takes no model with delays. {instead}".strip())
-
-
 class _OfTimeAlone(NamedTuple):
     function: Frozen
 

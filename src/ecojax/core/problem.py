@@ -13,6 +13,7 @@ import numpy as np
 
 from ecojax.core.age_model import AgeModel, check_age_model
 from ecojax.core.arguments import as_function, as_groups, as_labels, as_pair, as_periods, for_each, named_constraints
+from ecojax.core.capabilities import EVERY_VERB, require
 from ecojax.core.cells import has_cells
 from ecojax.core.choices import as_choices, as_on_off, check_choices
 from ecojax.core.claims import Claims
@@ -186,8 +187,7 @@ class Problem(Displayed, eqx.Module):
             if count > 1:
                 raise InputError(f"'{name}' is used twice. States, controls and parameters need their own names.")
         require_known("name in dims:", self._groups.arrays, names)
-        if self._groups.arrays and isinstance(self.model, AgeModel):
-            raise InputError("An age-structured model takes no groups. Make age an index of an ordinary Model.")
+        require(self, EVERY_VERB)
         for name in self.bounds:
             _check_order(
                 self,
@@ -374,8 +374,6 @@ def _check_order(problem: Problem, trouble: str, name: str, indices: Sequence[In
 
 def _check_horizon(problem: Problem) -> None:
     shortest, longest = horizon_range(problem)
-    if problem.periods is not None and has_free_horizon(problem):
-        raise InputError("periods cannot be combined with a free horizon. Fix the horizon, or drop periods.")
     if is_traced((shortest, longest)):
         return
     # A free horizon may be bounded below by zero: the optimiser stays inside its bounds.
@@ -386,11 +384,6 @@ def _check_horizon(problem: Problem) -> None:
 
 
 def _check_decisions(problem: Problem) -> None:
-    if isinstance(problem.model, AgeModel):
-        raise InputError(
-            "An age-structured model takes no pulses, chosen constants or on_off. Make age an index of an ordinary "
-            "Model."
-        )
     check_choices(problem)
     for name, ends in vars(problem.choose).items():
         indices = problem._groups.arrays.get(name, ())
@@ -400,7 +393,8 @@ def _check_decisions(problem: Problem) -> None:
             raise InputError(f"The period of '{pulse.name}' must be positive, not {period:g}.")
 
 
-def require_problem(problem: Any, *, horizon: bool = True) -> None:
+def require_problem(problem: object, verb: str, *, horizon: bool = True) -> None:
+    """Refuse anything but a problem that the verb takes, with a horizon if it needs one. Each verb calls this first."""
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a Problem, not {type(problem).__name__}. Build one with ecojax.Problem or ecojax.load."
@@ -417,6 +411,7 @@ def require_problem(problem: Any, *, horizon: bool = True) -> None:
         )
     if problem._stamp is not None:
         problem._stamp.require_unchanged()
+    require(problem, verb)
 
 
 def starts_late(problem: Problem) -> bool:

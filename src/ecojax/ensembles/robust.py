@@ -11,7 +11,7 @@ from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
 from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
-from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, known_bounds
+from ecojax.core.readings import controls_of, horizon_range, known_bounds
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
@@ -128,23 +128,13 @@ def solve_robust(
         seed: the random seed of the members.
         tolerance: as in `solve`.
     """
-    require_problem(problem)
+    require_problem(problem, "solve_robust")
     level = 0.0 if cvar is None else require_between("cvar", cvar, 0, 0.999)
     members = choose_members(problem, vary, samples, "sobol", seed)
     fixed = {"horizon", "max_age", *problem.bounds}
-    if problem.constraints:
-        raise InputError(
-            "Robust control takes no constraints. Put a price on that quantity in the cost instead; or solve, and "
-            "give the schedule to sweep as its controls."
-        )
-    if varied := sorted(fixed & set(by_array(members.names))) + ["horizon"] * has_free_horizon(problem):
+    if varied := sorted(fixed & set(by_array(members.names))):
         raise InputError(
             f"Robust control needs the same horizon, bounds and max_age for all members. Fix '{varied[0]}'."
-        )
-    if problem.pulses or problem.choose or problem.on_off:
-        raise InputError(
-            "Robust control takes no pulses, chosen constants or on_off. To see how one schedule fares over an "
-            "ensemble, give it to sweep as its controls."
         )
     nominal = solve(problem, tolerance=tolerance)
     if nominal.status == "threshold":

@@ -89,16 +89,12 @@ def sweep(
         chunk: members in a chunk. No result depends on it.
         progress: whether to show a bar. By default there is one on a terminal.
     """
-    require_problem(problem)
+    require_problem(problem, "optimised sweep" if optimize else "sweep")
     require_known("precision", [precision], ("float64", "float32"))
     if optimize and (gradient or controls is not None):
         raise InputError(
             f"With {option('optimize')} the controls are chosen for each member, so it takes no "
             f"{either('controls or ')}{option('gradient')}."
-        )
-    if has_free_horizon(problem) and not optimize:
-        raise InputError(
-            f"To simulate an ensemble, fix the horizon: {either('replace(horizon=VALUE)', '--set horizon=VALUE')}."
         )
     members = choose_members(problem, vary, samples, design, seed)
     for name in members.names if optimize else ():

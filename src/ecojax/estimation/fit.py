@@ -79,7 +79,7 @@ def fit(
         sheet: as in `read_table`.
         encoding: as in `read_table`.
     """
-    require_problem(problem, horizon=False)
+    require_problem(problem, "fit", horizon=False)
     require_known("unit of time", [unit or "day"], get_args(Unit))
     require_known("kind of gaps", [gaps or "missing"], get_args(Gaps))
     asked, is_shared = _observations(problem, observe, incidence, errors, observations), bool(observe or incidence)

@@ -74,11 +74,11 @@ class Origin:
             if isinstance(problem, str | os.PathLike):
                 problem = load(self.path or problem)
                 problem = problem if problem.title or not self.path else revised(problem, title=self.path.name)
-            require_problem(problem, horizon=False)
+            require_problem(problem, "explore", horizon=False)
             before = self._as_given or problem
             changes = {name: value for name, value in self._changes.items() if is_given_alike(name, before, problem)}
             changed = problem.replace(**changes)
-        require_problem(changed)
+        require_problem(changed, "explore")
         self._as_given, self._changes = problem, changes
         overrides = [f"--set overrides {', '.join(changes)}, until the file gives a new value."] * bool(
             changes and source

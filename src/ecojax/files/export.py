@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from ecojax.core.capabilities import require
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Index, entry_name
@@ -23,7 +24,6 @@ from ecojax.expressions.text import CONDITION, SUM, text_of
 from ecojax.expressions.tree import Tree
 from ecojax.files.model_file import read_model
 from ecojax.steady.field import infected_states
-from ecojax.systems.choose import is_age_structured
 from ecojax.verification.written import Written, WrittenPulse
 
 Lines = dict[str, Any]
@@ -156,8 +156,7 @@ def _given(**lines: object) -> Lines:
 
 def exported(problem: Problem) -> str:
     """The text of a file that states the same problem, but for its claims."""
-    if is_age_structured(problem):
-        raise InputError("A model file cannot state an age-structured model.")
+    require(problem, "A model file")
     text = tomlkit.dumps(_Exporter(problem).document())
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         (path := Path(folder) / "model.toml").write_text(text, encoding="utf-8")

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.core import progress
+from ecojax.core.capabilities import CHOSEN_TIMES, require
 from ecojax.core.choices import chosen_bounds, chosen_vector, with_chosen
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
@@ -79,11 +80,7 @@ def _facts(packed: Packed, grid: Grid | None, count: Array, breakpoints: Array, 
     problem = packed.unpack()
     layout = Layout(problem, tilted=refine and problem.periods is None)
     _require_fixed_limits(problem)
-    if layout.system.delays is not None and layout.structure.moves:
-        raise InputError(
-            "With delays, solve cannot choose a lag or a time: a free horizon, the switches of an on_off control, or "
-            "when a pulse acts. Fix them, and compare values with an optimised sweep; on_off works with periods."
-        )
+    require(problem, "solve", {CHOSEN_TIMES: layout.structure.moves})
     if grid is not None and not has_plan(problem) and (known := layout.system.breakpoints) is not None:
         grid = aligned(grid, known, breakpoints.size, layout.problem.periods is not None)
     units = jnp.ones(layout.space.width) if bounded else natural_units(layout)

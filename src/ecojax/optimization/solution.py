@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ecojax.core.capabilities import EVENT_NODES, PONTRYAGIN, require
 from ecojax.core.choices import chosen_entries, with_chosen
 from ecojax.core.constraint import Constraint
 from ecojax.core.curves import Curves, Schedule, by_entry, ramped_schedule
@@ -17,7 +18,7 @@ from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
 from ecojax.core.groups import by_array
 from ecojax.core.named import Named
-from ecojax.core.past import has_delays, refuse_delays
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, revised
 from ecojax.core.readings import (
     bound_vectors,
@@ -46,7 +47,7 @@ from ecojax.simulation.trajectory import AbstractCourse, Trajectory, on_host, ov
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.schedule_table import slope_column
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import is_age_structured, require_ode, series_names, system_of
+from ecojax.systems.choose import is_age_structured, series_names, system_of
 from ecojax.systems.ode import OdeSystem
 
 _ARBITRARY_WORTH = "means nothing if this limit leaves a control next to no room"
@@ -200,7 +201,7 @@ class Solution(AbstractCourse):
     @property
     def hamiltonian(self) -> Any:
         """Running cost + costates . rates at each grid time, with the totals' terms if there are any."""
-        require_ode(self.problem, "The Hamiltonian")
+        require(self.problem, "The Hamiltonian")
         return on_host(_hamiltonian(self))
 
     @property
@@ -227,13 +228,8 @@ class Solution(AbstractCourse):
 
     def pontryagin(self, controls: Any = None) -> Evidence:
         """How well the optimum meets Pontryagin's conditions; or how well other `controls` do, on its grid."""
-        require_ode(self.problem, "The check of Pontryagin's conditions")
         instead = f"The search's own measure of optimality, the residual, is {self.residual:.0e}."
-        refuse_delays(self.problem, "The check of Pontryagin's conditions", instead)
-        if self._found.grid.plan is not None:
-            others = "conditions at given times, or chosen constants beside jumps in time"
-            kind = "pulses" if self.problem.pulses else "on_off" if self.problem.on_off else others
-            raise InputError(f"The check of Pontryagin's conditions takes no {kind}. {instead}")
+        require(self.problem, PONTRYAGIN, {EVENT_NODES: self._found.grid.plan is not None}, instead)
         if not self.problem.bounds and self.problem.choose:
             raise InputError("The check of Pontryagin's conditions needs a control, and there are only constants.")
         if (count := controls_of(self.problem).size) > MOST_CONTROLS:

@@ -8,9 +8,10 @@ import numpy as np
 import optax
 from jax import Array
 
+from ecojax.core.capabilities import DISCRETE_TIME, TRACED_NEWTON, require
 from ecojax.core.choices import chosen_entries
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.past import has_delays, refuse_delays
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import controls_of, has_cost, has_free_horizon, horizon_range, idle_controls, states_of
 from ecojax.core.stamping import untitled
@@ -80,7 +81,7 @@ def solve(
             out of steps, except under `jit` or `vmap`.
     """
     starts = (_DEFAULT_STARTS if guess is None else 1) if starts is None else starts
-    require_problem(problem)
+    require_problem(problem, "solve")
     given = None if guess is None else (GivenControls(problem, guess), None)
     stiffness = []
 
@@ -119,15 +120,8 @@ def prepare(
     problem, is_planned = untitled(problem), has_plan(untitled(problem))
     require_moments_within(problem)
     require_sound_lags(problem)
-    if optimizer == "newton" and traced:
-        refuse_delays(problem, "Under jit or vmap, Newton's method", "Leave out optimizer.")
-    if has_free_horizon(problem):
-        refuse_delays(problem, "A free horizon", "Fix it, and compare horizons with an optimised sweep.")
-    if has_free_horizon(problem) and roles_of(problem).is_discrete:
-        raise InputError(
-            "In discrete time the horizon is a whole number of steps, which solve cannot choose. Fix it, and compare "
-            "horizons with an optimised sweep: sweep(problem, dict(horizon=[10, 11, 12]), optimize=True)."
-        )
+    is_discrete = has_free_horizon(problem) and roles_of(problem).is_discrete
+    require(problem, "solve", {TRACED_NEWTON: optimizer == "newton" and traced, DISCRETE_TIME: is_discrete})
     spare, switches = room_for_anchors(problem, traced), room_for_switches(problem)
     grid = first_grid(
         problem, _first_intervals(problem) if intervals is None else require_count("intervals", intervals, most=10**6)

@@ -209,7 +209,7 @@ def report(
         tolerance: as in `solve`.
         overwrite: whether to replace the page, and files of the same names in that folder.
     """
-    require_problem(problem, horizon=False)
+    require_problem(problem, "report", horizon=False)
     require_between("tolerance", tolerance, 1e-10, 0.1)
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(

@@ -80,7 +80,7 @@ def simulate(
         adjoint: how diffrax differentiates. Use `diffrax.ForwardMode()` for `jax.jacfwd`, or
             `diffrax.DirectAdjoint()` for both modes. The backsolve and implicit adjoints are refused.
     """
-    require_problem(problem)
+    require_problem(problem, "simulate")
     require_between("rtol", rtol, 1e-15, 0.1)
     _check_method(solver, adjoint)
     bare = untitled(problem)

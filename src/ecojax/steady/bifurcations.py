@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ecojax.core.capabilities import TWO_NAMES, require
 from ecojax.core.errors import InputError
 from ecojax.core.options import either
-from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem
 from ecojax.core.values import as_number
 from ecojax.plots.look import Look
@@ -134,13 +134,12 @@ def bifurcations(
         raise InputError(f"A bifurcation diagram varies one name over a range, or two, as in {example}.")
     names = tuple(problem._groups.known("parameter or control", vary, [*problem.values, *problem.bounds]))
     spans = np.array(list(map(_span, names, vary.values())))
-    if len(names) == 2:
-        refuse_delays(problem, "A diagram in two names", "Vary one, for several values of the other.")
+    require(problem, "bifurcations", {TWO_NAMES: len(names) == 2})
 
     def at(shares: np.ndarray) -> dict[str, float]:
         return dict(zip(names, spans[:, 0] + shares * np.ptp(spans, axis=1), strict=True))
 
-    field = field_of(problem.replace(**at(SEEDS[[5, 7][: len(names)]])), average, "A bifurcation diagram")
+    field = field_of(problem.replace(**at(SEEDS[[5, 7][: len(names)]])), average, "bifurcations")
     # A name may be a period, and must keep the pulses and the seasons in step. Or it may be a lag.
     for values in map(at, map(np.array, itertools.product((0, 1, SEEDS[2]), repeat=len(names)))):
         where = " and ".join(f"{name} = {value:.6g}" for name, value in values.items())

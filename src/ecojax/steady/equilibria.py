@@ -257,7 +257,7 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
         starts: Newton starts on each face of the orthant. The default is 24 to 256, by the number of faces; or 6
             where there are too many states to visit every face. With seasons, or pulses and rates, it is 16 to 48.
     """
-    field = field_of(problem, average, "The search for equilibria")
+    field = field_of(problem, average, "equilibria")
     if field.is_infected.any() and not why_refused(field):
         _reproduction.expect(field)
     search = Search(field, starts)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.capabilities import AVERAGE, SEASONS, require
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError, require_between, require_known
-from ecojax.core.options import either, is_offered, option
-from ecojax.core.past import has_delays, refuse_delays
+from ecojax.core.options import is_offered, option
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import horizon_range, resolve, states_of
 from ecojax.core.stamping import untitled
@@ -20,7 +21,7 @@ from ecojax.runtime.precision import epsilon
 from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.dependence import what_changes_read, without_counters
 from ecojax.steady.field import Field, Kind, infected_states
-from ecojax.steady.period import MOST_PULSES, changing_pulses, multiples_to_try, period_of, require_periodic_pulses
+from ecojax.steady.period import MOST_PULSES, changing_pulses, multiples_to_try, period_of
 from ecojax.steady.seasons import (
     SAMPLED_TIMES,
     differs_in_later_periods,
@@ -33,7 +34,6 @@ from ecojax.steady.seasons import (
 )
 from ecojax.structure.lags import require_sound_lags
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import require_ode
 
 # Jacobians are dense, and their eigenvalues cost the cube of this.
 _MOST_STATES = 2500
@@ -173,21 +173,13 @@ def _mean_for(problem: Problem, average: bool | float, found: _Findings, what: s
 
 
 def field_of(problem: Problem, average: bool | float, what: str) -> Field:
-    """Return that of all states but the counters. `average` is True for the mean over the horizon, or a length of time.
+    """Return the field of all states but the counters, for the verb `what`.
 
-    A problem with traced values cannot be refused here. Its caller must heed `is_unsteady`.
+    `average` is True for the mean over the horizon, or a length of time. A problem with traced values cannot be refused
+    here, so its caller must heed `is_unsteady`.
     """
-    require_problem(problem, horizon=average is True)
-    require_ode(
-        problem, what, either("For it there are reproduction_number and growth_rate.", "simulate prints its R0.")
-    )
-    if changing_pulses(problem):
-        refuse_delays(problem, f"{what} with pulses", "simulate takes both together.")
-    if average is not False:
-        refuse_delays(problem, f"{what} of a time average", "Make the rates constant, and leave out average.")
-    require_periodic_pulses(problem, what)
-    if changing_pulses(problem) and average is not False:
-        raise InputError(f"{what} takes no average of a model with pulses. Leave it out: their period is followed.")
+    require_problem(problem, what, horizon=average is True)
+    require(problem, what, {AVERAGE: average is not False})
     if (size := states_of(problem).size) > _MOST_STATES:
         raise InputError(f"{what} takes at most {_MOST_STATES} states, and this model has {size}. Use fewer groups.")
     problem = untitled(problem)
@@ -203,6 +195,6 @@ def field_of(problem: Problem, average: bool | float, what: str) -> Field:
     if not found.varies:
         return with_fields(field, kind="ode")
     if found.is_unsteady:
-        refuse_delays(problem, f"{what} with rates that depend on time", "Make the rates constant.")
+        require(problem, what, {SEASONS: True})
         raise InputError(f"{what} {_why_unsteady(problem, None if found.length is None else float(found.length))}")
     return field

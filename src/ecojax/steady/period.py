@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ecojax.core.copies import with_fields
-from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import resolve
@@ -24,16 +23,6 @@ _MOST_PARTS = 12
 def changing_pulses(problem: Problem) -> tuple[Pulse, ...]:
     """One that only adds a cost does not touch the states."""
     return tuple(pulse for pulse in problem.pulses if pulse.change)
-
-
-def require_periodic_pulses(problem: Problem, what: str) -> None:
-    for pulse in changing_pulses(problem):
-        if pulse.every is None:
-            how = "at listed times" if pulse.when is None else "when a condition turns true"
-            raise InputError(
-                f"{what} needs pulses that repeat, and '{pulse.name}' acts {how}. Give it a period with every, "
-                "or leave it out for the model between pulses. simulate takes it as it is."
-            )
 
 
 class Period(NamedTuple):

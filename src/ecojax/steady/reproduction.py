@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.errors import InputError
-from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
@@ -39,9 +38,8 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
         problem: one whose model declares its `infections`.
         average: as in `equilibria`.
     """
-    require_problem(problem, horizon=False)
+    require_problem(problem, "R0", horizon=False)
     if is_age_structured(problem):
-        refuse_delays(problem, "R0 with age structure")
         population = population_of(untitled(problem), "R0")
         return _unless(population.is_unsteady, on_host(net_reproduction(population)), "R0")
     field = field_of(problem, average, "R0")
@@ -69,9 +67,7 @@ def growth_rate(problem: Problem) -> Any:
     coupled states are at their initial values: `growth_rate(problem.replace(c0=0.5))` gives it at
     another sterilant level.
     """
-    require_problem(problem, horizon=False)
-    instead = "The eigenvalues that equilibria gives are the rates at which disturbances grow."
-    refuse_delays(problem, "growth_rate", "" if is_age_structured(problem) else instead)
+    require_problem(problem, "growth_rate", horizon=False)
     if not is_age_structured(problem):
         raise InputError("growth_rate applies to age-structured models. For an ODE model see equilibria.")
     population = population_of(untitled(problem), "The growth rate")

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from ecojax.core.age_model import AgeModel
 from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions
 from ecojax.core.named import Named
@@ -39,8 +38,6 @@ class Lags:
     """
 
     def __init__(self, problem: Problem) -> None:
-        if isinstance(problem.model, AgeModel):
-            raise InputError("An age-structured model takes no delays. Make age an index of an ordinary Model.")
         states, controls, kind = states_of(problem), controls_of(problem), jnp.result_type(float)
         names, integrated = (*states.names, *controls.names), []
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
+from ecojax.core.capabilities import EVERY_VERB, THRESHOLDS, require
 from ecojax.core.cells import has_cells
 from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions, with_stand_ins
@@ -151,11 +152,7 @@ class Switches:
         self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
         self.roots = [o for o in program.operations if self._is_root(o) and o.outputs[0] in anywhere]
         self._refuse_what_is_hidden(None if in_branches else anywhere)
-        if has_cells(problem) and self.crossed:
-            raise InputError(
-                "An age-structured model cannot have a threshold on a state or a control, since its steps would not "
-                "locate the crossing. Smooth the switch with tanh, or write a corner with maximum or minimum."
-            )
+        require(problem, EVERY_VERB, {THRESHOLDS: self.crossed})
         for pulse, condition in zip((p for p in problem.pulses if p.when), program.outputs, strict=False):
             self._require_crossing(pulse.name, program.needed_for([condition]), found)
 

@@ -1,7 +1,6 @@
 """The dynamics that suit a problem's kind of model."""
 
 from ecojax.core.age_model import AgeModel
-from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.readings import states_of
 from ecojax.core.roster import Roster, roster
@@ -26,11 +25,6 @@ def system_of(problem: Problem, stiff: bool = False, controls: GivenControls | N
 
 def series_names(problem: Problem) -> tuple[str, ...]:
     return series_of(problem).entries
-
-
-def require_ode(problem: Problem, what: str, instead: str = "") -> None:
-    if is_age_structured(problem):
-        raise InputError(f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip())
 
 
 def suits_implicit_steps(problem: Problem) -> bool:

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ecojax.core.capabilities import DERIVED_COSTATES
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
 from ecojax.core.groups import Index
@@ -112,7 +113,7 @@ class Conditions(Written):
     def __init__(self, problem: Problem, claims: Claims | None = None, sign: int = 1, priced: bool = True) -> None:
         super().__init__(problem)
         if self.has_delays:
-            require_delayed_costates(problem, "derive")
+            require_delayed_costates(problem, DERIVED_COSTATES)
         self.sign, given = float(sign), claims.costates if claims else {}
         taken = {*names_of(problem), *given.values()}
         self.stages = Stages(problem)

@@ -6,22 +6,16 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from ecojax.core.capabilities import THRESHOLDS, require
 from ecojax.core.errors import InputError
 from ecojax.core.moments import FinalStates
-from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem
-from ecojax.core.readings import has_free_horizon
 from ecojax.core.stamping import example_arguments
 from ecojax.verification.stages import has_thresholds
 
 
 def require_delayed_costates(problem: Problem, verb: str) -> None:
-    if problem.pulses:
-        refuse_delays(problem, f"With pulses, {verb}", "solve gives the costates as numbers.")
-    if has_thresholds(problem):
-        refuse_delays(problem, f"With a threshold on a state, {verb}", "Smooth the switch with tanh.")
-    if problem.horizon is None or has_free_horizon(problem):
-        refuse_delays(problem, f"Without a fixed horizon, {verb}", "The advanced terms end a lag before it: give one.")
+    require(problem, verb, {THRESHOLDS: has_thresholds(problem)})
 
     def recall(time: ArrayLike) -> NoReturn:
         raise InputError(

@@ -12,12 +12,10 @@ from jax import Array
 from ecojax.core.claims import Claims
 from ecojax.core.curves import Curves, Schedule, ramped_schedule
 from ecojax.core.errors import InputError, require_between, require_count
-from ecojax.core.past import refuse_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import (
     bound_vectors,
     controls_of,
-    has_free_horizon,
     horizon_range,
     idle_controls,
     states_of,
@@ -33,9 +31,7 @@ from ecojax.runtime.precision import smallest_normal
 from ecojax.simulation.trajectory import summary
 from ecojax.stepping.solvers import RK4
 from ecojax.structure.forcing import even_steps
-from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import require_ode
 from ecojax.systems.ode import OdeSystem
 from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
 
@@ -252,18 +248,6 @@ def forward_backward(
     return run_sweep(problem, claims or _NO_CLAIMS, 1.0, damping, accelerate, intervals, tolerance, max_iterations)
 
 
-def _require_plain_controls(problem: Problem) -> None:
-    refuse_delays(problem, "The forward-backward sweep", "Use solve.")
-    refused = {
-        "pulses": problem.pulses,
-        "chosen constants (choose)": problem.choose,
-        "controls that are on or off (on_off)": problem.on_off,
-        "states at given times, such as x(7)": roles_of(untitled(problem)).moments,
-    }
-    if found := [what for what, given in refused.items() if given]:
-        raise InputError(f"The forward-backward sweep takes no {' and no '.join(found)}. Use solve.")
-
-
 def run_sweep(
     problem: Problem,
     claims: Claims,
@@ -274,13 +258,9 @@ def run_sweep(
     tolerance: float = 1e-5,
     max_iterations: int = 1000,
 ) -> ForwardBackward:
-    require_problem(problem)
-    require_ode(problem, "The forward-backward sweep")
-    _require_plain_controls(problem)
-    if problem.constraints or has_free_horizon(problem) or problem.periods is not None or not problem.bounds:
-        raise InputError(
-            "The forward-backward sweep needs controls, and takes no constraints, periods or free horizon."
-        )
+    require_problem(problem, "forward_backward")
+    if not problem.bounds:
+        raise InputError("The forward-backward sweep needs controls.")
     settings = (
         scale,
         require_between("damping", damping, 0, 0.9999),

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from ecojax.core.capabilities import COSTATE_CLAIMS, JACOBIAN_CLAIMS, STEADY_CLAIMS, require
 from ecojax.core.claims import Claims
 from ecojax.core.display import Displayed
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.groups import by_array
 from ecojax.core.options import either
-from ecojax.core.past import has_delays, refuse_delays
+from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import states_of
 from ecojax.core.stamping import untitled
@@ -23,7 +24,7 @@ from ecojax.optimization.solve import solve
 from ecojax.runtime import devices
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.lags import lags_of, require_sound_lags
-from ecojax.systems.choose import is_age_structured, require_ode
+from ecojax.systems.choose import is_age_structured
 from ecojax.verification.calculus import arbitrary_shapes, multipliers_of, stamp_of_claims
 from ecojax.verification.conditions import Conditions
 from ecojax.verification.crossing_measure import Crossed, CrossingClaims, read_claimed, read_unclaimed, split_crossings
@@ -125,7 +126,7 @@ def verify(
         seed: the random seed of those points.
         consequence: whether to solve with a wrong system, to see what the slip costs.
     """
-    require_problem(problem, horizon=False)
+    require_problem(problem, "verify", horizon=False)
     claims = _checked(problem, problem.claims if claims is None else claims)
     others, at_crossings = split_crossings(problem, claims)
     between, at_pulses = split_claims(problem, others)
@@ -194,18 +195,13 @@ def _checked(problem: Problem, claims: Any) -> Claims:
     require_known("costate", [*claims.adjoint, *claims.transversality], claims.costates.values())
     require_known("control", claims.controls, problem.model.controls)
     if claims.equilibria or claims.jacobian or claims.R0:
-        require_ode(problem, "A claim on equilibria, a Jacobian or R0")
-        if problem.pulses:
-            raise InputError(
-                "verify takes no claim on equilibria, a Jacobian or R0 for a model with pulses, which the rates "
-                "alone do not describe. Remove those claims."
-            )
+        require(problem, STEADY_CLAIMS)
     if has_delays(problem):
         require_sound_lags(problem)
         if claims.adjoint or claims.controls or claims.transversality or claims.jumps:
-            require_delayed_costates(problem, "verify")
+            require_delayed_costates(problem, COSTATE_CLAIMS)
         if claims.jacobian:
-            refuse_delays(problem, "A claim on a Jacobian", "Each lag has a matrix of its own. Remove that claim.")
+            require(problem, JACOBIAN_CLAIMS)
     return claims
 
 

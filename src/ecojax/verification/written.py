@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecojax.core.capabilities import require
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Index
@@ -24,7 +25,6 @@ from ecojax.expressions.terms import replaced, with_name
 from ecojax.expressions.tree import AT, Call, Entry, Subscript, Tree, Whole, entry_of, name_of
 from ecojax.expressions.typeset import Equation
 from ecojax.structure.roles import roles_of
-from ecojax.systems.choose import require_ode
 from ecojax.verification.stages import new_values
 from ecojax.verification.traced import trees_of
 
@@ -49,7 +49,7 @@ class Written:
     """
 
     def __init__(self, problem: Problem) -> None:
-        require_ode(problem, "Writing out equations")
+        require(problem, "derive")
         self.problem, self.groups = problem, problem._groups.with_spare_indices(names_of(problem))
         self.has_pi, self.has_delays = "pi" not in names_of(problem), has_delays(problem)
         self.definitions: dict[str, Tree] = {}

@@ -1,0 +1,219 @@
+"""Which verb takes which kind of model. This table gives the refusals, and the page docs/what-works.md."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+from ecojax.core.cells import CellModel, has_cells
+from ecojax.core.errors import InputError
+from ecojax.core.options import either
+from ecojax.core.past import has_delays
+from ecojax.core.readings import has_free_horizon
+
+if TYPE_CHECKING:
+    from ecojax.core.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kind:
+    """A feature of a model, or of how a verb is called, that some verb may not take.
+
+    Attributes:
+        name: the words that follow "a model with".
+        page: where the docs describe it.
+        holds: the test of a problem, which may return the name of the part at fault. Without one, only a trace or
+            the verb's arguments show the kind, and the verb tells `require`.
+        within: a wider kind, whose limits apply to this one too.
+        verbs: for the `_kind` of a `CellModel`, the only verbs that take it.
+    """
+
+    name: str
+    page: str = ""
+    holds: Callable[[Problem], object] | None = None
+    within: Kind | None = None
+    verbs: tuple[str, ...] = ()
+
+
+class Limit(NamedTuple):
+    """Each of the `verbs` refuses each of the `kinds`; or with `beside`, only in a model of that kind too."""
+
+    verbs: list[str]
+    kinds: list[Kind]
+    advice: str
+    beside: Kind | None = None
+    command_advice: str = ""
+
+
+def _pulse_with(*parts: str) -> Callable[[Problem], str]:
+    """Return a test that gives the name of the first pulse with all these parts."""
+    return lambda problem: next((p.name for p in problem.pulses if all(getattr(p, part) for part in parts)), "")
+
+
+CONSTRAINTS = Kind("constraints", "problems.md#constraints", lambda problem: problem.constraints)
+FREE_HORIZON = Kind("a free horizon", "problems.md#a-free-horizon", has_free_horizon)
+NO_FIXED_HORIZON = Kind("no fixed horizon", holds=lambda problem: problem.horizon is None or has_free_horizon(problem))
+PERIODS = Kind("controls held over `periods`", holds=lambda problem: problem.periods is not None)
+SEASONS = Kind("seasons or jumps in time", "jumps.md#jumps-in-time")
+THRESHOLDS = Kind("thresholds on a state or control", "jumps.md#thresholds-on-states")
+GROUPS = Kind("groups", "groups.md", lambda problem: problem._groups.arrays)
+PULSES = Kind("pulses", "pulses.md", lambda problem: problem.pulses)
+CHANGING_PULSES = Kind("pulses", "pulses.md", _pulse_with("change"))
+SCHEDULED_PULSES = Kind("scheduled pulses", "pulses.md", within=PULSES)
+LISTED_PULSES = Kind("pulses at listed times", "pulses.md", _pulse_with("change", "at"))
+TRIGGERED_PULSES = Kind("triggered pulses", "pulses.md#at-a-threshold", _pulse_with("change", "when"), PULSES)
+DISCRETE_TIME = Kind("discrete time", "pulses.md#discrete-time", within=PULSES)
+CHOSEN = Kind("chosen constants", "choices.md#constants", lambda problem: problem.choose)
+ON_OFF = Kind("on-off controls", "choices.md#on-or-off", lambda problem: problem.on_off)
+DELAYS = Kind("delays", "delays.md", has_delays)
+CELLS = Kind("a density on cells", holds=has_cells)
+_ON_AGE = "simulate solve sensitivity sweep solve_robust compare fit verify report explore R0 growth_rate"
+AGE: Kind = Kind(
+    "age structure",
+    "age-structure.md",
+    lambda problem: _own_kind(problem) is AGE,
+    within=CELLS,
+    verbs=(*_ON_AGE.split(), "optimised sweep"),
+)
+CHOSEN_TIMES = Kind("a lag or a time to choose", "delays.md#what-does-not-work")
+EVENT_NODES = Kind("pulses, on-off controls, conditions at given times, or chosen constants beside jumps in time")
+AVERAGE, TWO_NAMES = Kind("a time `average`"), Kind("two varied names")
+TRACED_NEWTON = Kind("Newton's method under `jit` or `vmap`")
+
+EVERY_VERB, PONTRYAGIN = "ecojax", "The check of Pontryagin's conditions"
+DERIVED_COSTATES, COSTATE_CLAIMS = "derive (costates)", "verify (costates and controls)"
+STEADY_CLAIMS, JACOBIAN_CLAIMS = "verify (equilibria, Jacobians and R0)", "verify (Jacobians)"
+STEADY, COSTATES = ["equilibria", "bifurcations", "R0"], [DERIVED_COSTATES, COSTATE_CLAIMS]
+_BY_A_SWEEP = "and compare values with an optimised sweep"
+
+# The first that applies gives the message.
+LIMITS = [
+    Limit(
+        [EVERY_VERB],
+        [GROUPS, PULSES, DELAYS, CHOSEN, ON_OFF],
+        "In place of the density, give an ordinary `Model` groups, such as age classes.",
+        CELLS,
+    ),
+    Limit(
+        [EVERY_VERB],
+        [THRESHOLDS],
+        "The steps would not locate the crossing. Smooth the switch with `tanh`, or write a corner with `maximum` or "
+        "`minimum`.",
+        CELLS,
+    ),
+    Limit([EVERY_VERB], [PERIODS], "Fix the horizon, or drop `periods`.", FREE_HORIZON),
+    Limit(["solve"], [DELAYS], f"Fix the horizon, {_BY_A_SWEEP}.", FREE_HORIZON),
+    Limit(
+        ["solve"],
+        [DISCRETE_TIME],
+        f"The horizon is then a whole number of steps. Fix it, {_BY_A_SWEEP}: "
+        "`sweep(problem, dict(horizon=[10, 11, 12]), optimize=True)`.",
+        FREE_HORIZON,
+    ),
+    Limit(
+        ["solve"],
+        [CHOSEN_TIMES],
+        f"Fix the lags, the switches of on-off controls and the times of pulses, {_BY_A_SWEEP}; `on_off` works with "
+        "`periods`.",
+        DELAYS,
+    ),
+    Limit(["solve"], [TRACED_NEWTON], "Leave out `optimizer`.", DELAYS),
+    Limit([PONTRYAGIN], [DELAYS, EVENT_NODES], ""),
+    Limit(
+        ["sweep"],
+        [FREE_HORIZON],
+        "Fix the horizon first: `replace(horizon=VALUE)`.",
+        command_advice="Fix the horizon first: `--set horizon=VALUE`.",
+    ),
+    Limit(
+        ["solve_robust"],
+        [CONSTRAINTS],
+        "Put a price on that quantity in the cost instead; or solve, and give the schedule to `sweep` as its controls.",
+    ),
+    Limit(["solve_robust"], [FREE_HORIZON], "All members need the same horizon. Fix it."),
+    Limit(
+        ["solve_robust"],
+        [PULSES, CHOSEN, ON_OFF],
+        "To see how one schedule fares over an ensemble, give it to `sweep` as its controls.",
+    ),
+    Limit(
+        ["equilibria", "bifurcations"],
+        [AGE],
+        "`reproduction_number` and `growth_rate` say whether such a population can grow.",
+        command_advice="`simulate` prints its R0.",
+    ),
+    Limit(STEADY, [CHANGING_PULSES], "`simulate` takes both together.", DELAYS),
+    Limit(STEADY, [SEASONS, AVERAGE], "Make the rates constant, and take no average.", DELAYS),
+    Limit(
+        STEADY,
+        [LISTED_PULSES, TRIGGERED_PULSES],
+        "Pulses must repeat. Give the pulse a period with `every`, or leave it out for the model between pulses. "
+        "`simulate` takes it as it is.",
+    ),
+    Limit(STEADY, [AVERAGE], "Leave out the average: the pulses' period is followed.", CHANGING_PULSES),
+    Limit(["bifurcations"], [TWO_NAMES], "Vary one, for several values of the other.", DELAYS),
+    Limit(
+        ["growth_rate"], [DELAYS], "The eigenvalues that `equilibria` gives are the rates at which disturbances grow."
+    ),
+    Limit(COSTATES, [PULSES], "`solve` gives the costates as numbers.", DELAYS),
+    Limit(COSTATES, [THRESHOLDS], "Smooth the switch with `tanh`.", DELAYS),
+    Limit(COSTATES, [NO_FIXED_HORIZON], "The advanced terms end a lag before the horizon: give one.", DELAYS),
+    Limit([STEADY_CLAIMS], [PULSES], "The rates alone do not describe it. Remove those claims."),
+    Limit([JACOBIAN_CLAIMS], [DELAYS], "Each lag has a matrix of its own. Remove that claim."),
+    Limit(
+        ["forward_backward"],
+        [CONSTRAINTS, FREE_HORIZON, PERIODS, PULSES, CHOSEN, ON_OFF, DELAYS],
+        "Use `solve`.",
+    ),
+]
+
+# These verbs take some models of the kind. For seasons and thresholds only a run shows which.
+PARTLY = [
+    Limit(
+        STEADY,
+        [SEASONS],
+        "For [seasons that repeat](equilibria.md#seasons), and likewise R0. Any other model is taken only by its mean "
+        "over time, with `--average PERIOD`.",
+    ),
+    Limit(
+        ["solve", "sensitivity", "optimised sweep", "solve_robust", "compare", "forward_backward"],
+        [THRESHOLDS],
+        "Only if the optimum stays clear of the threshold. Otherwise the status is `threshold`, and the remedy is to "
+        "[smooth the switch](jumps.md#thresholds-on-states).",
+    ),
+    Limit(STEADY, [SCHEDULED_PULSES], "For pulses that repeat, with `every`. Not for a list of times, with `at`."),
+]
+
+
+def _own_kind(problem: Problem) -> Kind | None:
+    """Return the kind that the class of a model with cells declares. One that declares none suits no verb."""
+    return (model._kind or CELLS) if isinstance(model := problem.model, CellModel) else None
+
+
+def require(problem: Problem, verb: str, found: Mapping[Kind, object] | None = None, detail: str = "") -> None:
+    """Raise an `InputError` that names the verb, the kind and the remedy, unless the verb takes this problem.
+
+    Args:
+        found: whether each kind holds, for those that have no test of their own.
+        detail: a sentence to add to the advice.
+    """
+    own = _own_kind(problem)
+
+    def described(kind: Kind) -> str:
+        """Return the kind's name if the problem is of that kind, and otherwise nothing."""
+        if not (part := kind.holds(problem) if kind.holds else found and found.get(kind)):
+            return ""
+        return own.name if own and kind is CELLS else f"{kind.name} ('{part}')" if isinstance(part, str) else kind.name
+
+    def refusal(subject: str, kinds: str, advice: str) -> InputError:
+        sentences = f"{subject} takes no model with {kinds}.", advice, detail
+        return InputError(" ".join(filter(None, sentences)).replace("`", ""))
+
+    for verbs, kinds, advice, beside, command_advice in LIMITS:
+        applies = (verb in verbs or EVERY_VERB in verbs) and (beside is None or described(beside))
+        if applies and (names := " or ".join(filter(None, map(described, kinds)))):
+            names = f"both {described(beside)} and {names}" if beside else names
+            raise refusal(verb if verb in verbs else EVERY_VERB, names, either(advice, command_advice or advice))
+    if own and verb not in (EVERY_VERB, *own.verbs):
+        raise refusal(verb, own.name, f"Such a model works with {', '.join(own.verbs)}." if own.verbs else "")
