@@ -8,8 +8,8 @@ import importlib as _importlib
 import typing as _typing
 
 from ecojax.core import display as _display
-from ecojax.core import environment as _environment  # noqa: F401  (it must come before any use of JAX)
 from ecojax.core.version import __version__ as __version__
+from ecojax.runtime import environment as _environment  # noqa: F401  (it must come before any use of JAX)
 
 if _typing.TYPE_CHECKING:
     from ecojax import papers as papers

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-from ecojax.core.tracing import name_of
+from ecojax.tracing.jaxprs import name_of
 
 # Linear in all their operands at once.
 _SUMS = (

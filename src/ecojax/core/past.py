@@ -19,8 +19,8 @@ from ecojax.core.groups import Groups
 from ecojax.core.model import parameters_read_at_t
 from ecojax.core.named import Named
 from ecojax.core.roster import named_arrays
-from ecojax.core.tracing import RECALL
 from ecojax.core.values import Frozen, Table, Written, as_number
+from ecojax.tracing.jaxprs import RECALL
 
 if TYPE_CHECKING:
     from ecojax.core.problem import Problem

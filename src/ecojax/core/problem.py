@@ -32,9 +32,9 @@ from ecojax.core.past import as_history
 from ecojax.core.pulse import Pulse, named_pulses
 from ecojax.core.readings import has_free_horizon, horizon_range, indices_of, names_of, resolve
 from ecojax.core.roster import named_arrays, roster, shaped
-from ecojax.core.stamping import stamp_if_needed
-from ecojax.core.tracing import Stamp
+from ecojax.core.stamping import require_unchanged, stamp_if_needed
 from ecojax.core.values import Frozen, as_number, as_setting, is_traced
+from ecojax.tracing.stamps import Stamp
 
 
 class Problem(Displayed, eqx.Module):
@@ -409,8 +409,7 @@ def require_problem(problem: object, verb: str, *, horizon: bool = True) -> None
             f"In float32 the time has too few digits for a start of {problem.start:g} with so short a horizon. Count "
             "the time from 0, or leave JAX_ENABLE_X64 unset."
         )
-    if problem._stamp is not None:
-        problem._stamp.require_unchanged()
+    require_unchanged(problem._stamp)
     require(problem, verb)
 
 

@@ -11,14 +11,16 @@ from jax import Array
 
 from ecojax.core.cells import CellModel
 from ecojax.core.copies import with_fields
+from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions, with_stand_ins
 from ecojax.core.model import at_time
 from ecojax.core.named import Named
 from ecojax.core.past import at_rest, history_of
 from ecojax.core.readings import resolve, values_at
 from ecojax.core.roster import named_arrays
-from ecojax.core.tracing import RECALL, Stamp
 from ecojax.core.values import Frozen, Written
+from ecojax.tracing.jaxprs import RECALL
+from ecojax.tracing.stamps import Stamp, stamps_in
 
 if TYPE_CHECKING:
     from ecojax.core.problem import Problem
@@ -84,6 +86,16 @@ def _code_of(problem: Problem) -> list[object]:
 def stamp_if_needed(problem: Problem) -> Stamp | None:
     """A model file's equations read nothing from outside, and a large one is slow to trace."""
     return None if all(isinstance(part, Written) for part in _code_of(problem)) else stamp_of(problem)
+
+
+def require_unchanged(tree: object) -> None:
+    """Refuse to go on if a stamped function in the tree has changed, since compiled code would not follow it."""
+    if any(stamp.has_changed() for stamp in stamps_in(tree)):
+        raise InputError(
+            "A global variable, or another value that the problem's functions read from outside, has changed "
+            "since the problem was built. Build the Problem again; or make that value a parameter or a weight, "
+            "and change it with replace."
+        )
 
 
 def untitled(problem: Problem) -> Problem:

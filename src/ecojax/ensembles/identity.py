@@ -11,13 +11,14 @@ from jax.extend.core import ClosedJaxpr
 from ecojax.core.curves import Schedule
 from ecojax.core.readings import horizon_range
 from ecojax.core.stamping import stamp_of
-from ecojax.core.tracing import digest_of, stamps_in
 from ecojax.core.values import Table
 from ecojax.core.version import __version__
 from ecojax.ensembles.job import Job
 from ecojax.optimization.transcription.constraints import Rows
 from ecojax.runtime.kernels import compiled
 from ecojax.systems.choose import system_of
+from ecojax.tracing.jaxprs import digest_of
+from ecojax.tracing.stamps import stamps_in
 
 _LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "eig", "eigh", "svd", "schur", "tridiagonal_solve"}
 

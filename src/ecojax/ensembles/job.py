@@ -12,11 +12,11 @@ from jax import Array
 from ecojax.core.named import Named, label
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range, states_of, values_at
-from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.structure.controls import GivenControls
 from ecojax.systems.choose import series_names, series_of
 from ecojax.systems.ode import OdeSystem
+from ecojax.tracing.stamps import Stamp
 
 Outputs = dict[str, Any]
 

@@ -13,7 +13,7 @@ import numpy as np
 from ecojax.core.errors import InputError
 from ecojax.core.options import either
 from ecojax.core.storage import new_file
-from ecojax.core.tracing import without_addresses
+from ecojax.tracing.jaxprs import without_addresses
 
 FORMAT = 1
 # A resumed sweep keeps the stored values of these, and all else must match.

@@ -16,7 +16,6 @@ from ecojax.core.problem import Problem, require_problem, starts_late
 from ecojax.core.readings import has_free_horizon
 from ecojax.core.stamping import untitled
 from ecojax.core.status import status_names
-from ecojax.core.tracing import without_addresses
 from ecojax.core.values import Frozen
 from ecojax.core.version import __version__
 from ecojax.ensembles import spread
@@ -35,6 +34,7 @@ from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import NO_HOSTS
 from ecojax.structure.controls import GivenControls
 from ecojax.systems.choose import is_age_structured, series_of
+from ecojax.tracing.jaxprs import without_addresses
 
 _OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")
 _RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0", "disease_free")

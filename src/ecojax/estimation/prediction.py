@@ -20,7 +20,6 @@ from ecojax.core.readings import values_at
 from ecojax.core.roster import shaped
 from ecojax.core.stamping import example_arguments, looks_back, untitled
 from ecojax.core.status import Status
-from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen
 from ecojax.estimation.coordinates import Coordinates
 from ecojax.estimation.series import Series
@@ -29,6 +28,7 @@ from ecojax.runtime.packing import Packed
 from ecojax.stepping.adaptive import STEP_BUDGET
 from ecojax.structure.controls import GivenControls
 from ecojax.systems.choose import system_of
+from ecojax.tracing.stamps import Stamp
 
 _WITH_SLOPES_AT_ONCE, _MEANS_AT_ONCE = 16, 256
 

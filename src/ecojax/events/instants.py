@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.core.tracing import trace_of
 from ecojax.events.breakpoints import Breakpoints
-from ecojax.runtime.program import Operation, Program
 from ecojax.structure.controls import Watch
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Operation, Program
 
 
 def at_instant(breakpoints: Breakpoints, function: Callable[..., Array], t: Array, *rest: Array) -> Array:

@@ -17,7 +17,6 @@ from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.readings import bound_vectors, horizon_range
 from ecojax.core.status import Code
-from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.events.pulses import Log
 from ecojax.optimization.candidates.calibration import Candidate, Strain, beats, calibrate, cheapest, ramps_of
 from ecojax.optimization.candidates.obstacles import Obstacles, obstacles
@@ -39,6 +38,8 @@ from ecojax.optimization.transcription.nlp import REJOINED, Effort, Iterate, Nlp
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.packing import Packed
 from ecojax.structure.forcing import MOST_EVEN_STEPS, even_steps
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import inputs_read
 
 # Once one start has converged, another need only show that it leads somewhere better.
 _NEWTON_STEPS, _NEWTON_STEPS_OF_A_RIVAL = 500, 80
@@ -67,7 +68,7 @@ def _require_fixed_limits(problem: Problem) -> None:
         moved = with_chosen(problem, chosen)
         return [bound_vectors(moved), horizon_range(moved), chosen_bounds(moved)]
 
-    if problem.choose and any(inputs_read(trace_of(limits, chosen_vector(problem)).jaxpr)):
+    if problem.choose and any(inputs_read(trace_of(limits, chosen_vector(problem)))):
         raise InputError(
             "A bound or the horizon is written in a chosen constant. Write that bound as a constraint, such as "
             "u <= dose; or make the horizon free, as [shortest, longest]."

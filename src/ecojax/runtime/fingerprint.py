@@ -20,9 +20,10 @@ import optax
 import optimistix
 from jax.tree_util import PyTreeDef
 
-from ecojax.core.tracing import Stamp, digest_of
 from ecojax.core.values import Frozen
 from ecojax.runtime import devices
+from ecojax.tracing.jaxprs import digest_of
+from ecojax.tracing.stamps import Stamp
 
 _PACKAGE = Path(__file__).parent.parent
 # Their versions stand for their code.

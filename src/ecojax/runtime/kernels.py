@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from ecojax.core.tracing import require_unchanged
+from ecojax.core.stamping import require_unchanged
 from ecojax.core.values import is_traced
 from ecojax.runtime import devices
 from ecojax.runtime.executable import Executable

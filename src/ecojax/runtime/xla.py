@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecojax.core.environment import FLAG_MAY_BE_LATE
 from ecojax.runtime import devices
+from ecojax.runtime.environment import FLAG_MAY_BE_LATE
 
 # On jax 0.10, the older code generator and the omission of two loop passes that LLVM repeats
 # bring the time to compile a search down to a third.

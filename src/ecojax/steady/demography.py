@@ -17,7 +17,6 @@ from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
 from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls
-from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.core.values import is_traced
 from ecojax.runtime.kernels import compiled, remembered
 from ecojax.runtime.precision import GOLDEN, epsilon, smallest_normal
@@ -26,6 +25,8 @@ from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.period import counts_in_common
 from ecojax.steady.seasons import is_not_periodic, require_digits_for_seasons, seasons_of, span_of, why_not_periodic
 from ecojax.systems.age import AgeSystem, over_ages
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import inputs_read
 
 _CELLS, _SEASONAL_CELLS, _SAMPLED_CELLS = 20_000, 4096, 64
 _PHASES = 360
@@ -99,7 +100,7 @@ class Population(NamedTuple):
 @remembered
 def _reads_the_time(problem: Problem) -> bool:
     trace = trace_of(lambda t, problem: _vital_rates(problem, t, _SAMPLED_CELLS), 0.0, problem)
-    return any(0 in read for read in inputs_read(trace.jaxpr))
+    return any(0 in read for read in inputs_read(trace))
 
 
 @compiled

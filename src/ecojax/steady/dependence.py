@@ -16,11 +16,11 @@ from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, states_of, values_at
 from ecojax.core.roster import named_arrays
-from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.runtime.kernels import remembered
-from ecojax.runtime.program import Program
 from ecojax.steady.period import changing_pulses
 from ecojax.steady.terms import model_rates
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Program, inputs_read
 
 # These only add their floating operands, or move their entries about.
 _ADDITIVE = {
@@ -70,7 +70,7 @@ def _read_by(problem: Problem, terms: _Terms, are_new_values: bool) -> list[Read
         return [jnp.asarray(value) for value in values]
 
     trace = trace_of(of_arrays, list(map(np.zeros, states_of(problem).shapes)), problem, 0.0)
-    time, reads = len(trace.jaxpr.invars) - 1, inputs_read(trace.jaxpr)
+    time, reads = len(trace.jaxpr.invars) - 1, inputs_read(trace)
     if are_new_values:
         # The jump, which is the new value less the old, reads the old one unless the two cancel.
         reads = [read - {i} if _only_adds_to(trace, i) else read | {i} for i, read in enumerate(reads)]
@@ -117,7 +117,7 @@ def what_rates_recall(problem: Problem) -> dict[str, set[str]]:
         return model_rates(problem, t, x, u)
 
     trace = trace_of(rates, [np.zeros((1, *problem._groups.shape(name))) for name in names], problem, 0.0)
-    recalled = ({names[i] for i in read if i < len(names)} for read in inputs_read(trace.jaxpr))
+    recalled = ({names[i] for i in read if i < len(names)} for read in inputs_read(trace))
     return dict(zip(problem.model.states, recalled, strict=True))
 
 

@@ -15,9 +15,9 @@ from ecojax.core.readings import horizon_range, resolve
 from ecojax.core.roster import shaped
 from ecojax.events.breakpoints import MOST_BREAKPOINTS
 from ecojax.runtime.precision import epsilon, is_single
-from ecojax.runtime.program import Operation
 from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import system_of
+from ecojax.tracing.program import Operation
 
 SAMPLED_TIMES = 200
 # How far the argument of each function moves before it repeats. That of a remainder is its divisor.

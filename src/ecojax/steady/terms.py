@@ -13,11 +13,11 @@ from ecojax.core.named import Named
 from ecojax.core.past import Earlier, Recalling, at_rest, timed_parameters
 from ecojax.core.problem import Problem
 from ecojax.core.readings import constant_controls, controls_of, states_of
-from ecojax.core.tracing import trace_of
 from ecojax.runtime.kernels import compiled
-from ecojax.runtime.program import Program
 from ecojax.structure.lags import Lags, lags_of
 from ecojax.systems.ode import OdeSystem
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Program
 
 
 def model_rates(problem: Problem, t: Array, x: Named, u: Named) -> list[ArrayLike]:

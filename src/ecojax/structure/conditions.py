@@ -8,8 +8,8 @@ from jax import Array
 
 from ecojax.core.errors import InputError
 from ecojax.core.roster import flat
-from ecojax.core.tracing import trace_of
-from ecojax.runtime.program import Program
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Program
 
 _SIGNS = dict(gt=1, ge=1, lt=-1, le=-1)
 # Whether each takes the least of its terms, or the greatest.

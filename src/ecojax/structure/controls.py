@@ -18,9 +18,9 @@ from ecojax.core.named import Named, places_of
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, idle_controls
 from ecojax.core.roster import Roster, flat, shaped
-from ecojax.core.tracing import Stamp
 from ecojax.core.values import Table, as_number
 from ecojax.structure.schedule_table import is_table, read_schedule
+from ecojax.tracing.stamps import Stamp
 
 Control = Callable[[Any], Array]
 """The controls at a time within one interval. Each interval gets its own: none is looked up by time."""

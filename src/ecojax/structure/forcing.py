@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ecojax.runtime.precision import epsilon
-from ecojax.runtime.program import Operation, Program
+from ecojax.tracing.program import Operation, Program
 
 Reach = Callable[[Array], Array]
 """For a time, how far on either side of it nothing new can happen. It has no derivative."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ecojax.core.tracing import trace_of
-from ecojax.runtime.program import Operation, Program
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Operation, Program
 
 _KINKS = ("abs", "min", "max")
 

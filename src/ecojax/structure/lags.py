@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
 from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions
@@ -16,10 +15,10 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, states_of
 from ecojax.core.roster import Roster, roster
 from ecojax.core.stamping import untitled
-from ecojax.core.tracing import RECALL, digest_of, jaxprs_within, trace_of
 from ecojax.core.values import is_traced
 from ecojax.runtime.kernels import kernel, remembered
-from ecojax.runtime.program import Program
+from ecojax.tracing.jaxprs import RECALL, digest_of, equations_inside, name_of, trace_of
+from ecojax.tracing.program import Program
 
 MOST_LAGS = 64
 _SIGNS = dict(add=(1, 1), sub=(1, -1), neg=(-1,))
@@ -103,8 +102,7 @@ class Lags:
 
     def _refuse_what_is_hidden(self) -> None:
         for operation in self._program.operations:
-            inner = (j for jaxpr in jaxprs_in_params(operation.equation.params) for j in jaxprs_within(jaxpr))
-            is_hidden = operation.name != "cond" and any(e.params.get("name") == RECALL for j in inner for e in j.eqns)
+            is_hidden = operation.name != "cond" and RECALL in map(name_of, equations_inside(operation.equation))
             if is_hidden or (operation.name == RECALL and self._program.size_of(operation.inputs[0]) > 1):
                 raise InputError("An earlier time is read inside a JAX loop or vmap. Call x or u once for each lag.")
 

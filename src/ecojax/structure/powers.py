@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.core.tracing import trace_of
-from ecojax.runtime.program import Program
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Program
 
 _ROOTS: dict[str, Callable[..., Array]] = dict(pow=jnp.power, sqrt=jnp.sqrt, cbrt=jnp.cbrt)
 

@@ -19,9 +19,10 @@ from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import rates_of, states_of, values_at
 from ecojax.core.roster import named_arrays
-from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.runtime.kernels import remembered
 from ecojax.structure.lags import lags_of
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import inputs_read
 
 Names = frozenset[str]
 _Part = Callable[[Problem, Array, Named, Named], object]
@@ -36,12 +37,12 @@ def _read_by(problem: Problem, others: Sequence[str], part: _Part) -> tuple[Name
         return jax.tree.leaves(part(problem, t, *(at_rest(problem, *named) if has_delays(problem) else named)))
 
     shapes = ([jax.ShapeDtypeStruct(groups.shape(name), kind) for name in names] for names in (states, others))
-    jaxpr = trace_of(call, *shapes, jax.ShapeDtypeStruct((), kind), problem).jaxpr
-    read = frozenset().union(*inputs_read(jaxpr))
+    trace = trace_of(call, *shapes, jax.ShapeDtypeStruct((), kind), problem)
+    read = frozenset().union(*inputs_read(trace))
     return (
         frozenset(name for i, name in enumerate(states) if i in read),
         frozenset(name for i, name in enumerate(others, start=len(states)) if i in read),
-        all(isinstance(result, Literal) and not np.any(result.val) for result in jaxpr.outvars),
+        all(isinstance(result, Literal) and not np.any(result.val) for result in trace.jaxpr.outvars),
     )
 
 

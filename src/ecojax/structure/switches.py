@@ -20,12 +20,12 @@ from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions, with_stand_ins
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, has_free_horizon, states_of
-from ecojax.core.tracing import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 from ecojax.runtime.kernels import remembered
-from ecojax.runtime.program import LONGEST_OPEN_LOOP, Operation, Program
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.delays import Delays, tail_size
 from ecojax.structure.forcing import SIGMOIDS, Reach, features_in, reach_of
+from ecojax.tracing.jaxprs import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
+from ecojax.tracing.program import LONGEST_OPEN_LOOP, Operation, Program
 
 _ORDERINGS, _EQUALITIES = ("lt", "le", "gt", "ge"), ("eq", "ne")
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
@@ -129,7 +129,11 @@ class Switches:
         t, y, u = (jax.ShapeDtypeStruct(shape, kind) for shape in shapes)
         self.program = program = Program(trace_of(everything, problem, controls, t, y, u), open_all=True)
         self._time, self._states, self._controls = range(program.inputs - 3, program.inputs)
-        self._classify()
+        self._reads = program.sources()
+        self._shapes = [Shape(self._time <= slot < program.inputs) for slot in range(len(program.types))]
+        for operation in program.operations:
+            for slot in operation.outputs:
+                self._shapes[slot] = self._shape_of(operation, slot)
 
         flow, along = (program.needed_for(program.outputs[:end]) for end in (sizes[0], sizes[0] + sizes[1]))
         elsewhere, anywhere = program.needed_for(program.outputs[sizes[0] :]), program.needed_for(program.outputs)
@@ -165,15 +169,6 @@ class Switches:
                 f"The condition of '{pulse}' must compare a state or the time with <, <=, > or >=, as in pest >= 20. "
                 "An equality holds for an instant only, and says nothing of the side from which it is reached."
             )
-
-    def _classify(self) -> None:
-        program = self.program
-        self._reads = [frozenset([slot] * (slot < program.inputs)) for slot in range(len(program.types))]
-        self._shapes = [Shape(self._time <= slot < program.inputs) for slot in range(len(program.types))]
-        for operation in program.operations:
-            reads = frozenset().union(*(self._reads[slot] for slot in operation.inputs))
-            for slot in operation.outputs:
-                self._reads[slot], self._shapes[slot] = reads, self._shape_of(operation, slot)
 
     def _shape_of(self, operation: Operation, slot: int) -> Shape:
         shapes = [self._shapes[source] for source in operation.inputs]

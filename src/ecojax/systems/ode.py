@@ -25,7 +25,6 @@ from ecojax.events.breakpoints import KnownBreakpoints
 from ecojax.events.pulses import Pulses
 from ecojax.events.thresholds import Thresholds
 from ecojax.runtime.precision import epsilon, finest_rtol, smallest_normal
-from ecojax.runtime.program import with_constants_hoisted
 from ecojax.stepping.adaptive import Stepper
 from ecojax.stepping.delayed import DelayedPulsedStepper, DelayedStepper
 from ecojax.stepping.pulsed import PulsedStepper
@@ -36,6 +35,7 @@ from ecojax.structure.kinks import rounded_kinks
 from ecojax.structure.powers import with_guarded_roots
 from ecojax.structure.roles import roles_of
 from ecojax.systems.base import AbstractSystem, Path
+from ecojax.tracing.program import with_constants_hoisted
 
 _STEPPERS: dict[tuple[bool, bool], type[Stepper]] = {
     (False, False): Stepper,

@@ -21,10 +21,10 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, idle_controls, indices_of, values_at
 from ecojax.core.roster import named_arrays, shaped
 from ecojax.core.stamping import example_arguments, untitled
-from ecojax.core.tracing import Stamp
 from ecojax.systems.age import AgeSystem
 from ecojax.systems.choose import is_age_structured
 from ecojax.systems.ode import OdeSystem
+from ecojax.tracing.stamps import Stamp
 from ecojax.verification.stages import Stages, names_of_multipliers, new_values
 
 Values = dict[str, Array]

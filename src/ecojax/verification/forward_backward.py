@@ -23,7 +23,6 @@ from ecojax.core.readings import (
 )
 from ecojax.core.stamping import untitled
 from ecojax.core.status import RUNNING, Code, Status, first_of
-from ecojax.core.tracing import Stamp
 from ecojax.events.breakpoints import MOST_BREAKPOINTS
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import solve_positive
@@ -33,6 +32,7 @@ from ecojax.stepping.solvers import RK4
 from ecojax.structure.forcing import even_steps
 from ecojax.structure.switches import switches_of
 from ecojax.systems.ode import OdeSystem
+from ecojax.tracing.stamps import Stamp
 from ecojax.verification.calculus import Calculus, claimed_costates, stamp_of_claims
 
 _MEMORY = 5

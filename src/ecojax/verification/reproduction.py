@@ -11,11 +11,11 @@ from ecojax.core.claims import Claims
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
 from ecojax.core.readings import values_at
-from ecojax.core.tracing import Stamp
 from ecojax.runtime.kernels import kernel
 from ecojax.steady.examination import field_of, is_unsteady
 from ecojax.steady.field import Field
 from ecojax.steady.next_generation import reproduction
+from ecojax.tracing.stamps import Stamp
 from ecojax.verification.judge import Convention, agrees, residuals
 from ecojax.verification.measure import Reading
 from ecojax.verification.points import Points

@@ -16,11 +16,11 @@ from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import names_of, states_of, values_at
 from ecojax.core.stamping import untitled
-from ecojax.core.tracing import trace_of
 from ecojax.runtime.kernels import remembered
-from ecojax.runtime.program import Program
 from ecojax.structure.roles import Names, roles_of
 from ecojax.structure.switches import switches_of
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Program
 
 Trigger = Literal["timed", "threshold", "compound"]
 """No state moves the time of a "timed" pulse. A "compound" condition has no one smooth threshold."""

@@ -9,11 +9,11 @@ import numpy as np
 
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Index, shape_of
-from ecojax.core.tracing import RECALL
 from ecojax.expressions.differentiation import MOST_NODES
 from ecojax.expressions.indices import marked
 from ecojax.expressions.terms import is_call
 from ecojax.expressions.tree import AT, UNARY, Call, Entry, Reduction, Subscript, Tree, branches, whole_over
+from ecojax.tracing.jaxprs import RECALL
 
 Place = Sequence[Subscript]
 

@@ -19,12 +19,12 @@ from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import states_of
 from ecojax.core.stamping import untitled
-from ecojax.core.tracing import Stamp
 from ecojax.optimization.solve import solve
 from ecojax.runtime import devices
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.lags import lags_of, require_sound_lags
 from ecojax.systems.choose import is_age_structured
+from ecojax.tracing.stamps import Stamp
 from ecojax.verification.calculus import arbitrary_shapes, multipliers_of, stamp_of_claims
 from ecojax.verification.conditions import Conditions
 from ecojax.verification.crossing_measure import Crossed, CrossingClaims, read_claimed, read_unclaimed, split_crossings

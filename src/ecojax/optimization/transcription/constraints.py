@@ -22,9 +22,9 @@ from ecojax.core.roster import flat, shaped
 from ecojax.events.instants import at_instant
 from ecojax.optimization.transcription.condition_rows import ConditionRows
 from ecojax.optimization.transcription.grid import Grid
-from ecojax.runtime.program import Program
 from ecojax.structure.roles import roles_of
 from ecojax.systems.base import AbstractSystem
+from ecojax.tracing.program import Program
 
 
 class Row(NamedTuple):

@@ -21,7 +21,6 @@ from ecojax.core.readings import (
     idle_controls,
     states_of,
 )
-from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.optimization.transcription.constraints import Rows
 from ecojax.optimization.transcription.decisions import DecisionSpace, Kinds
 from ecojax.optimization.transcription.event_grid import node_times
@@ -31,6 +30,8 @@ from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import series_names, system_of
 from ecojax.systems.ode import OdeSystem
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import inputs_read
 
 
 @jax.tree_util.register_static
@@ -152,7 +153,7 @@ class Layout:
             read = [system.numbers[place] for place in system.switches.timing]  # type: ignore[union-attr]
             return [read, system.pulses and system.pulses.timetable(end).entries]
 
-        return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.choices[2]).jaxpr))
+        return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.choices[2])))
 
     @property
     def structure(self) -> Structure:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from ecojax.core.tracing import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
+from ecojax.tracing.jaxprs import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 
 _CALLS = ("jit", "closed_call", "checkpoint", "remat2")
 LONGEST_OPEN_LOOP = 256
@@ -132,6 +132,15 @@ class Program:
                 found.update(operation.outputs)
         return found
 
+    def sources(self) -> list[frozenset[int]]:
+        """Return, for each slot, the inputs that it is computed from."""
+        found = [frozenset([slot] * (slot < self.inputs)) for slot in range(len(self.types))]
+        for operation in self.operations:
+            read = frozenset().union(*(found[slot] for slot in operation.inputs))
+            for slot in operation.outputs:
+                found[slot] = read
+        return found
+
     def run(self, inputs: Sequence[object], wanted: Sequence[int], rules: Rules | None = None) -> list[Array]:
         values: dict[int, Any] = self.constants | dict(enumerate(inputs))
         needed = self.needed_for(wanted)
@@ -145,6 +154,12 @@ class Program:
             results = primitive.bind(*given, **primitive.get_bind_params(equation.params))
             values.update(zip(targets, results if primitive.multiple_results else [results], strict=True))
         return [values[slot] for slot in wanted]
+
+
+def inputs_read(trace: ClosedJaxpr) -> list[frozenset[int]]:
+    """Return, for each result of a trace, the positions of the inputs that it is computed from."""
+    sources = (program := Program(trace)).sources()
+    return [sources[slot] for slot in program.outputs]
 
 
 def with_constants_hoisted(function: Callable[..., Array], *arguments: object) -> Callable[..., Array]:

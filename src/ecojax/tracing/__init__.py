@@ -1,0 +1,1 @@
+"""Reading the traces of functions. This and `runtime` hold what rests on JAX's undocumented behaviour."""
