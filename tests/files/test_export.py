@@ -84,7 +84,9 @@ def functions_of(problem):
     values += [function(t, x, p) for function in (problem.terminal_cost, *(k.when for k in problem.pulses)) if function]
     values += [np.mean(history_of(problem, name, t, p)) for name in problem.history]
     for c in in_order(problem.constraints):
-        values.append(with_times_read(c, t, present, present, p) if c.kind == "final" else c.quantity(t, x, u, p))
+        values.append(
+            with_times_read(c.name, c.quantity, t, present, present, p) if c.kind == "final" else c.quantity(t, x, u, p)
+        )
     return np.concatenate(jax.tree.leaves(values), axis=None, dtype=float)
 
 

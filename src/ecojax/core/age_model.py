@@ -1,10 +1,10 @@
 """Age-structured models."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from ecojax.core.capabilities import AGE
 from ecojax.core.cells import CellModel
@@ -14,6 +14,7 @@ from ecojax.core.named import Named
 from ecojax.core.values import is_traced
 
 MOST_CELLS = 20_000
+Ages: TypeAlias = Float[Array, " ages"]
 
 
 class AgeModel(CellModel):
@@ -33,20 +34,20 @@ class AgeModel(CellModel):
     _kind = AGE
     _summaries = ("population",)
 
-    def mortality(self, a: Any, t: Any, x: Any, u: Any) -> Any:
-        """Deaths per head and unit time. It may be infinite at the maximum age."""
+    def mortality(self, a: Ages, t: Scalar, x: Named, u: Named) -> ArrayLike:
+        """Return the deaths per head and unit time. They may be infinite at the maximum age."""
         raise InputError(f"{type(self).__name__} needs a method mortality(self, a, t, x, u).")
 
-    def fertility(self, a: Any, t: Any, x: Any, u: Any) -> Any:
-        """Births per head and unit time."""
+    def fertility(self, a: Ages, t: Scalar, x: Named, u: Named) -> ArrayLike:
+        """Return the births per head and unit time."""
         raise InputError(f"{type(self).__name__} needs a method fertility(self, a, t, x, u).")
 
-    def initial_density(self, a: Any) -> Any:
-        """Individuals per unit of age at the start."""
+    def initial_density(self, a: Ages) -> ArrayLike:
+        """Return the individuals per unit of age at the start."""
         raise InputError(f"{type(self).__name__} needs a method initial_density(self, a).")
 
-    def target_density(self, a: Any) -> Any:
-        """Optional: a profile for figures to draw beside the final one."""
+    def target_density(self, a: Ages) -> ArrayLike | None:
+        """Return a profile for figures to draw beside the final one. This method is optional."""
         return None
 
     def _stand_ins(self, level: Array) -> dict[str, object]:

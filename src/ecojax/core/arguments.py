@@ -14,7 +14,7 @@ from ecojax.core.groups import Groups, Index
 from ecojax.core.values import Frozen, as_number
 
 
-def for_each(kind: str, what: str, names: Sequence[str], given: Any) -> dict[str, Any]:
+def for_each(kind: str, what: str, names: Sequence[str], given: object) -> dict[str, object]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"Give each {kind}'s {what} by name, as in dict({names[0] if names else 'x'}=...).")
     given = given or {}
@@ -48,7 +48,7 @@ def as_function(what: str, function: Any, arguments: str) -> Frozen | None:
     return Frozen(function)
 
 
-def named_constraints(constraints: Any, groups: Groups) -> tuple[Constraint, ...]:
+def named_constraints(constraints: object, groups: Groups) -> tuple[Constraint, ...]:
     if not isinstance(constraints, tuple | list) or not all(isinstance(c, Constraint) for c in constraints):
         raise InputError("constraints must be a list of ecojax.Constraint.")
     named: dict[str, Constraint] = {}
@@ -70,7 +70,7 @@ def named_constraints(constraints: Any, groups: Groups) -> tuple[Constraint, ...
 _SIGNATURES = {"always": "t, x, u, p", "total": "t, x, u, p", "final": "t, x, p"}
 
 
-def as_periods(periods: Any) -> float | tuple[float, ...] | None:
+def as_periods(periods: object) -> float | tuple[float, ...] | None:
     if periods is None:
         return None
     times = as_number("periods", periods, scalar=False)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.core.arguments import as_pair
 from ecojax.core.errors import InputError, require_count, require_known
@@ -67,13 +67,13 @@ def check_choices(problem: Problem) -> None:
             raise InputError(f"'{name}' is on or off, so both its bounds must be finite.")
 
 
-def chosen_vector(problem: Problem) -> Array:
-    """The values that the problem gives them."""
+def chosen_vector(problem: Problem) -> Float[Array, " chosen"]:
+    """Return the values that the problem now gives its chosen constants, as one vector."""
     values = values_at(problem, problem.start) if problem.choose else Named()
     return flat(values[name] for name in problem.choose)
 
 
-def chosen_bounds(problem: Problem) -> tuple[Array, Array]:
+def chosen_bounds(problem: Problem) -> tuple[Float[Array, " chosen"], Float[Array, " chosen"]]:
     def side(k: int) -> Array:
         return flat(
             shaped(f"A limit on '{name}'", resolve(problem, problem.choose[name][k]), problem._groups.shape(name))

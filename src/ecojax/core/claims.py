@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
+from jax.typing import ArrayLike
 
 from ecojax.core.copies import picklable
 from ecojax.core.errors import InputError
@@ -46,8 +47,8 @@ class Claims:
     transversality: Functions = dataclasses.field(default_factory=dict)
     controls: Functions = dataclasses.field(default_factory=dict)
     equilibria: Functions = dataclasses.field(default_factory=dict)
-    jacobian: Mapping[tuple[str, str], Callable[..., Any]] = dataclasses.field(default_factory=dict)
-    R0: Callable[..., Any] | None = None
+    jacobian: Mapping[tuple[str, str], Callable[..., ArrayLike]] = dataclasses.field(default_factory=dict)
+    R0: Callable[..., ArrayLike] | None = None
     arbitrary: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -75,7 +76,7 @@ def _claims_from(parts: dict[str, Any]) -> Claims:
 
 
 def multiplier_names(count: int, taken: Collection[str]) -> list[str]:
-    """Return so many names, and one more for the thresholds in the rates or the cost."""
+    """Return unused names for `count` multipliers, and one more for the thresholds in the rates or the cost."""
     stem = "nu"
     while any(f"{stem}_{k + 1}" in taken for k in range(count)):
         stem += "_c"

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
+from jax.typing import ArrayLike
 
 from ecojax.core.errors import InputError, require_known
-from ecojax.core.values import Frozen, as_setting
+from ecojax.core.values import Frozen, Numbers, Setting, as_setting
 
 
 class Constraint(eqx.Module):
@@ -35,11 +36,11 @@ class Constraint(eqx.Module):
     def __init__(
         self,
         kind: Literal["always", "final", "total"],
-        quantity: Callable[..., Any],
+        quantity: Callable[..., ArrayLike],
         *,
-        at_least: Any = None,
-        at_most: Any = None,
-        equal_to: Any = None,
+        at_least: Setting | Numbers | None = None,
+        at_most: Setting | Numbers | None = None,
+        equal_to: Setting | Numbers | None = None,
         name: str = "",
         over: str | Sequence[str] = (),
     ) -> None:
@@ -57,6 +58,6 @@ class Constraint(eqx.Module):
         )
 
     def _sides(self) -> list[tuple[float, Any, bool]]:
-        """Each `(sign, limit, is_equality)`, meaning `sign * (quantity - limit) <= 0`, or `== 0`."""
+        """List each side as `(sign, limit, is_equality)`, meaning `sign * (quantity - limit) <= 0`, or `== 0`."""
         sides = [(-1.0, self.at_least, False), (1.0, self.at_most, False), (1.0, self.equal_to, True)]
         return [side for side in sides if side[1] is not None]

@@ -11,8 +11,8 @@ import jax
 AnyModule = TypeVar("AnyModule", bound=eqx.Module)
 
 
-def _assembled(kind: type[AnyModule], fields: dict[str, object]) -> AnyModule:
-    # `copy.copy` would leave the module in equinox's list of those being initialised, for ever.
+def assembled(kind: type[AnyModule], fields: dict[str, object]) -> AnyModule:
+    """Build a module without its `__init__`. `copy.copy` would leave it in equinox's list of unfinished ones."""
     module = object.__new__(kind)
     for name, value in fields.items():
         object.__setattr__(module, name, value)
@@ -20,17 +20,17 @@ def _assembled(kind: type[AnyModule], fields: dict[str, object]) -> AnyModule:
 
 
 def with_fields(module: AnyModule, /, **fields: object) -> AnyModule:
-    """A copy with other fields. Its `__init__` is not run again."""
-    return _assembled(type(module), vars(module) | fields)
+    """Return a copy of a module with some fields replaced. Its `__init__` is not run again."""
+    return assembled(type(module), vars(module) | fields)
 
 
 def _whole_class(kind: type[AnyModule]) -> type[AnyModule]:
-    """cloudpickle makes a class from a script empty and fills it later, by when equinox has fixed its fields.
+    """Return the class, or a subclass of it if unpickling has left it without its fields.
 
-    Such a class drops its parameters on entering `jit`. A subclass of it has them again.
+    cloudpickle fills a class from a script after equinox has fixed its fields, so it drops them on entering `jit`.
     """
     names = [field.name for field in dataclasses.fields(kind)]
-    kept = vars(jax.tree.map(lambda leaf: leaf, _assembled(kind, dict.fromkeys(names, 0.0))))
+    kept = vars(jax.tree.map(lambda leaf: leaf, assembled(kind, dict.fromkeys(names, 0.0))))
     return kind if set(kept) >= set(names) else _subclass_of(kind)
 
 
@@ -51,7 +51,7 @@ def unpickled_module(kind: type[AnyModule], fields: dict[str, object]) -> AnyMod
             return type(value)({key: mend_within(entry) for key, entry in value.items()})
         return type(value)(map(mend_within, value)) if type(value) in (list, tuple) else mended(value)  # type: ignore[call-arg, call-overload]
 
-    return _assembled(_whole_class(kind), {name: mend_within(value) for name, value in fields.items()})
+    return assembled(_whole_class(kind), {name: mend_within(value) for name, value in fields.items()})
 
 
 class _ByValue:
@@ -65,7 +65,7 @@ class _ByValue:
 
 
 def picklable(functions: object) -> object:
-    """What unpickles to `functions`: themselves if `pickle` can name them, and else their code."""
+    """Return an object that unpickles to `functions`: themselves if `pickle` can name them, and else their code."""
     try:
         pickle.dumps(functions)
     except (pickle.PicklingError, AttributeError, TypeError):

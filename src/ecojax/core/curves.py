@@ -1,44 +1,46 @@
 """Named functions of time: the states, controls and costates of a result."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
+from ecojax.core.copies import assembled
 from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import by_array, entry_name
 from ecojax.core.named import Named, places_of
-from ecojax.core.values import as_number, is_traced
+from ecojax.core.values import Numbers, as_number, is_traced
 
 # JAX compiles the taking of each entry, which for more than these would be felt.
 _FEW_ENTRIES = 16
 
 
 def by_entry(names: Sequence[str], values: Any) -> Named:
-    """The last axis by name."""
+    """Name the entries along the last axis of an array."""
     if len(names) > _FEW_ENTRIES and not is_traced(values):
         values = np.asarray(values)
     return Named((name, values[..., i][()]) for i, name in enumerate(names))
 
 
 class AbstractCurves(eqx.Module):
-    """Read-only and dict-like: `curves["prey"]` or `curves.prey` on the grid, `curves(t)` anywhere.
+    """Named curves, read-only and dict-like: `curves["prey"]` or `curves.prey` on the grid, `curves(t)` anywhere.
 
     It lists entries such as `S[old]`. `curves.S` has all the groups, along its last axes.
     """
 
     _names: eqx.AbstractVar[tuple[str, ...]]
-    _times: eqx.AbstractVar[Any]
-    _values: eqx.AbstractVar[Any]
+    _times: eqx.AbstractVar[Float[Array | np.ndarray, " times"]]
+    _values: eqx.AbstractVar[Float[Array | np.ndarray, "times names"]]
 
-    def _vector_at(self, t: Array) -> Array:
+    def _vector_at(self, t: Scalar) -> Float[Array, " names"]:
         raise NotImplementedError
 
-    def __call__(self, t: Any) -> Named:
-        """The values at a time, or at an array of times."""
+    def __call__(self, t: Numbers) -> Named:
+        """Return the values at a time, or at an array of times."""
         vectors = jnp.vectorize(self._vector_at, signature="()->(n)")(jnp.asarray(t, dtype=float))
         return by_entry(self._names, vectors)
 
@@ -58,11 +60,11 @@ class AbstractCurves(eqx.Module):
         return len(self._names)
 
     def keys(self) -> tuple[str, ...]:
-        """The names of the curves."""
+        """Return the names of the curves."""
         return self._names
 
     def items(self) -> list[tuple[str, Any]]:
-        """Each name with its values."""
+        """Return each name with its values."""
         return [(name, self[name]) for name in self._names]
 
     def __repr__(self) -> str:
@@ -70,8 +72,8 @@ class AbstractCurves(eqx.Module):
         return f"{type(self).__name__}({', '.join(names)}; {self._times.shape[-1]} times)"
 
 
-def interval_of(times: Any, t: Array) -> Array:
-    """The interval that holds `t`. Repeats of the final time, which pad a traced result, hold none."""
+def interval_of(times: ArrayLike, t: Array) -> Array:
+    """Return the index of the interval that holds `t`, ignoring repeats of the final time that pad a result."""
     times = jnp.asarray(times)
     last = jnp.searchsorted(times, times[-1], side="left") - 1
     return jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, jnp.maximum(last, 0))
@@ -84,11 +86,11 @@ class Curves(AbstractCurves):
     """
 
     _names: tuple[str, ...] = eqx.field(static=True)
-    _times: Any
-    _values: Any
+    _times: Float[Array | np.ndarray, " times"]
+    _values: Float[Array | np.ndarray, "times names"]
     _resume: Any = None
 
-    def _vector_at(self, t: Array) -> Array:
+    def _vector_at(self, t: Scalar) -> Float[Array, " names"]:
         times, values = jnp.asarray(self._times), jnp.asarray(self._values)
         k = interval_of(times, t)
         slack = 1e-12 * (times[-1] - times[0])
@@ -100,12 +102,12 @@ class Curves(AbstractCurves):
         return jnp.where(inside, vector, jnp.nan)
 
 
-def _by_time(what: str, columns: Mapping[str, Any], count: int) -> Any:
+def _by_time(what: str, columns: Mapping[str, Numbers], count: int) -> Float[Array, "times names"]:
     arrays = [as_number(f"The {what} of '{name}'", columns[name], scalar=False) for name in columns]
     for name, array in zip(columns, arrays, strict=True):
         if array.shape[:1] not in ((count,), (max(count - 1, 1),)):
             raise InputError(f"The {what} of '{name}' has {len(array) if array.ndim else 1} values for {count} times.")
-    xp: Any = jnp if is_traced(arrays) else np
+    xp: ModuleType = jnp if is_traced(arrays) else np
     return xp.concatenate(
         [array[np.minimum(np.arange(count), len(array) - 1)].reshape(count, -1) for array in arrays], axis=-1
     )
@@ -124,11 +126,13 @@ class Schedule(AbstractCurves):
     """
 
     _names: tuple[str, ...] = eqx.field(static=True)
-    _times: Any
-    _values: Any
-    _slopes: Any
+    _times: Float[Array | np.ndarray, " times"]
+    _values: Float[Array | np.ndarray, "times names"]
+    _slopes: Float[Array | np.ndarray, "times names"]
 
-    def __init__(self, times: Any, values: Mapping[str, Any], slopes: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, times: Numbers, values: Mapping[str, Numbers], slopes: Mapping[str, Numbers] | None = None
+    ) -> None:
         shapes = {name: as_number(f"The schedule of '{name}'", values[name], scalar=False).shape for name in values}
         entries = {
             name: [entry_name(name, (f"#{k + 1}" for k in place)) for place in np.ndindex(shape[1:])]
@@ -149,20 +153,20 @@ class Schedule(AbstractCurves):
             raise InputError("A schedule's slopes must have the same groups as its values.")
         if count > 1:
             # Past the last time a control holds still, at the end of its last ramp if it has no value of its own there.
-            xp: Any = jnp if is_traced((self._times, self._values, self._slopes)) else np
+            xp: ModuleType = jnp if is_traced((self._times, self._values, self._slopes)) else np
             has_last = np.array([shapes[name][0] == count for name in values for _ in entries[name]])
             reached = self._values[-2] + self._slopes[-2] * (self._times[-1] - self._times[-2])
             self._values = xp.vstack([self._values[:-1], xp.where(has_last, self._values[-1], reached)])
         self._slopes = self._slopes * (np.arange(count) < count - 1)[:, None]
 
-    def _vector_at(self, t: Array) -> Array:
+    def _vector_at(self, t: Scalar) -> Float[Array, " names"]:
         times = jnp.asarray(self._times)
         k = jnp.maximum(jnp.searchsorted(times, t, side="right") - 1, 0)
         return jnp.asarray(self._values)[k] + jnp.asarray(self._slopes)[k] * jnp.maximum(t - times[k], 0)
 
 
 def outlines(controls: AbstractCurves) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For drawing: each control's times and values, with both sides of every jump."""
+    """Return each control's times and values for drawing, with both sides of every jump."""
     times, values = np.asarray(controls._times), np.asarray(controls._values)
     if isinstance(controls, Schedule):
         closing = values[:-1] + np.asarray(controls._slopes)[:-1] * np.diff(times)[:, None]
@@ -173,9 +177,6 @@ def outlines(controls: AbstractCurves) -> dict[str, tuple[np.ndarray, np.ndarray
     return {name: (times, values[:, i]) for i, name in enumerate(controls)}
 
 
-def ramped_schedule(names: tuple[str, ...], times: Any, values: Any, slopes: Any) -> Schedule:
-    """A schedule from arrays that the library made, whose pieces may slope."""
-    schedule = object.__new__(Schedule)
-    for field, value in dict(_names=names, _times=times, _values=values, _slopes=slopes).items():
-        object.__setattr__(schedule, field, value)
-    return schedule
+def ramped_schedule(names: tuple[str, ...], times: ArrayLike, values: ArrayLike, slopes: ArrayLike) -> Schedule:
+    """Build a schedule, whose pieces may slope, from arrays that the library made and that need no checks."""
+    return assembled(Schedule, dict(_names=names, _times=times, _values=values, _slopes=slopes))

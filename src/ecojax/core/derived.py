@@ -19,20 +19,20 @@ Fields = dict[str, Any]
 
 
 def _as_typed(field: dataclasses.Field[object], value: object) -> object:
-    """A number as the user gave it, before it became a float array."""
+    """Return a field's number as the user gave it, before it became a float array."""
     if not isinstance(value, np.ndarray) or value.ndim:
         return value
     return int(value) if field.type in (int, "int") and float(value).is_integer() else float(value)
 
 
 def _arguments(model: Model) -> Fields:
-    """The fields that the constructor takes."""
+    """Return the model's values of the fields that its constructor takes."""
     taken = inspect.signature(type(model)).parameters
     return {f.name: _as_typed(f, getattr(model, f.name)) for f in dataclasses.fields(model) if f.name in taken}
 
 
 def _constructed(model: Model, arguments: Fields, held: Collection[str] = ()) -> Fields:
-    """The fields, in the order in which they are last set. Those that are `held` keep the model's values.
+    """Run the constructor, and return the fields in the order last set. Those in `held` keep the model's values.
 
     The constructor runs on a stand-in, since equinox fails on a traced value in a field with `init=False`.
     """
@@ -78,7 +78,7 @@ def _same(first: object, second: object) -> bool:
 
 
 def _nudged(model: Model, arguments: Fields, name: str) -> tuple[object, Fields] | None:
-    """Another value of one argument that the constructor accepts, and what it makes of that."""
+    """Return another value of one argument that the constructor accepts, and the fields that then result."""
     for factor, shift in ((1, 1), (0.9, 0), (1, 0.01)):
         value = jax.tree.map(lambda x, a=factor, b=shift: a * x + b if _is_number(x) else x, arguments[name])
         if not _same(value, arguments[name]) and (fields := _attempt(model, arguments | {name: value})):
@@ -133,7 +133,7 @@ class Derivation:
         return cls(tuple(derived), frozenset(sources), obstacle=obstacle)
 
     def renewed(self, old: Model, new: AnyModel) -> tuple[AnyModel, "Derivation"]:
-        """`new` with its derived fields following the others. One that was itself replaced follows no more."""
+        """Return `new` with its derived fields recomputed, and its derivation. A replaced field is derived no more."""
         changed = {name for name, value in vars(new).items() if not _is_kept(value, getattr(old, name))}
         following = tuple(name for name in self.fields if name not in changed)
         rest = dataclasses.replace(self, fields=following, held=self.held | (changed & set(self.fields)))

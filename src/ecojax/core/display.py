@@ -6,7 +6,7 @@ renderers: list[Callable[[object], str | None]] = []
 
 
 class Displayed:
-    """The package adds the renderer, since what can write the HTML is far above this floor."""
+    """A mixin that shows an object as HTML. `ecojax/__init__.py` adds the renderer, which is on a higher floor."""
 
     def _repr_html_(self) -> str | None:
         return renderers[0](self)

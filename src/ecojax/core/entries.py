@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.core.errors import InputError, located
 from ecojax.core.groups import Index, shape_of
@@ -18,11 +18,11 @@ _MOST_LISTED = 5
 
 
 class Amended(eqx.Module):
-    """A function of the parameters, but for the entries that are `given`."""
+    """A function of the parameters whose entries are overridden by `values` wherever `given` is positive."""
 
     function: Frozen
-    given: Array
-    values: Array
+    given: Float[Array, "*groups"]
+    values: Float[Array, "*groups"]
 
     def __call__(self, p: Named) -> Array:
         values = self.function(p)
@@ -30,7 +30,7 @@ class Amended(eqx.Module):
 
 
 def order_of(labels: Sequence[str], index: Index, what: str = "the labels") -> list[int]:
-    """Where each of the index's labels stands among these, which must hold each once and no other."""
+    """Return where each of the index's labels stands in `labels`, which must hold each once and no other."""
     for label, count in Counter(labels).items():
         if label not in index.labels:
             index.position(label)
@@ -45,7 +45,7 @@ def order_of(labels: Sequence[str], index: Index, what: str = "the labels") -> l
 
 
 def _by_labels(value: Any, indices: Sequence[Index]) -> Any:
-    """A dict, a pandas object or an xarray one is put in the groups' order."""
+    """Put a dict, a pandas object or an xarray one in the order of the groups."""
     if isinstance(value, Mapping) and indices:
         rows = list(value.values())
         return [_by_labels(rows[i], indices[1:]) for i in order_of(list(map(str, value)), indices[0])]
@@ -59,8 +59,8 @@ def _by_labels(value: Any, indices: Sequence[Index]) -> Any:
     return array
 
 
-def as_array(what: str, value: Any, indices: Sequence[Index], *, infinite: bool = False) -> Any:
-    """An array with an entry for each group. A function or a table is left as it is."""
+def as_array(what: str, value: object, indices: Sequence[Index], *, infinite: bool = False) -> Any:
+    """Convert a value to an array with an entry for each group. A function or a table is left as it is."""
     shape = shape_of(indices)
     if isinstance(value, Table) and value.values.shape[1:] not in ((), shape):
         raise InputError(f"{what} needs a table with values of shape {shape} at each time.")
@@ -77,7 +77,7 @@ def as_array(what: str, value: Any, indices: Sequence[Index], *, infinite: bool 
     return array if array.shape else array + np.zeros(shape)
 
 
-def as_array_setting(what: str, value: Any, indices: Sequence[Index], *, infinite: bool = False) -> Any:
+def as_array_setting(what: str, value: object, indices: Sequence[Index], *, infinite: bool = False) -> Any:
     if isinstance(value, Amended):
         return value
     if not indices or callable(value):
@@ -86,7 +86,7 @@ def as_array_setting(what: str, value: Any, indices: Sequence[Index], *, infinit
 
 
 def with_entry(old: Any, shape: tuple[int, ...], place: tuple[int, ...], value: Array) -> Any:
-    """`old` is an array, or a function of the parameters."""
+    """Return an array, or a function of the parameters that gives one, with the entry at `place` replaced."""
     chosen = np.zeros(shape, dtype=bool)
     chosen[place] = True
     if isinstance(old, Frozen):
@@ -96,8 +96,8 @@ def with_entry(old: Any, shape: tuple[int, ...], place: tuple[int, ...], value: 
     return (jnp if is_traced((old, value)) else np).where(chosen, value, old)
 
 
-def in_brief(value: Any) -> str:
-    """An array in a few words."""
+def in_brief(value: object) -> str:
+    """Describe an array, a table or a function in a few words."""
     if isinstance(value, Amended):
         return f"{value.function}, with some entries set"
     if not isinstance(value, np.ndarray):

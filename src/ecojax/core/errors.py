@@ -20,7 +20,7 @@ class UnknownNameError(InputError, AttributeError, KeyError):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A "did you mean" for a misspelt name, or else the names to choose from."""
+    """Return a "did you mean" for a misspelt name, or else the names to choose from."""
     known = list(known)
     close = [k for k in known if k.lower() == name.lower()] or difflib.get_close_matches(name, known, n=1)
     if close:
@@ -49,7 +49,7 @@ def require_count(name: str, value: Any, least: int = 1, most: int | None = None
     return int(value)
 
 
-def require_between(name: str, value: Any, low: float, high: float) -> float:
+def require_between(name: str, value: object, low: float, high: float) -> float:
     if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
         raise InputError(f"{option(name)} must be a number from {low:g} to {high:g}, not {value!r}.")
     return float(value)

@@ -32,13 +32,13 @@ def subscripts_in(inside: str) -> list[str]:
 
 
 def split_entry(text: str) -> tuple[str, list[str]]:
-    """`C[young, old]` as its name and subscripts. A plain name has none."""
+    """Split text such as `C[young, old]` into its name and subscripts. A plain name has none."""
     found = _ENTRY.fullmatch(text)
     return (found[1], subscripts_in(found[2])) if found else (text, [])
 
 
 def by_array(entries: Iterable[str]) -> dict[str, list[str]]:
-    """The entries under the name of their array. A plain name stands alone."""
+    """Group the names of entries under the name of their array. A plain name stands alone."""
     found: dict[str, list[str]] = {}
     for entry in entries:
         found.setdefault(split_entry(entry)[0], []).append(entry)
@@ -57,7 +57,7 @@ class Index(NamedTuple):
         return len(self.labels)
 
     def position(self, subscript: str) -> int:
-        """From 0. A number is a position from 1, unless some label is a number too; `#2` always is."""
+        """Return a group's place from 0. A numeral counts from 1, unless some label is one too; `#2` always does."""
         if subscript in self.labels:
             return self.labels.index(subscript)
         counts = subscript.startswith("#") or not any(label.isdecimal() for label in self.labels)
@@ -71,7 +71,7 @@ def shape_of(indices: Iterable[Index]) -> tuple[int, ...]:
     return tuple(index.size for index in indices)
 
 
-def require_room(what: str, count: int, most: int = MOST_ENTRIES) -> None:
+def require_size(what: str, count: int, most: int = MOST_ENTRIES) -> None:
     if count > most:
         raise InputError(f"{what} would have {count} entries, and the limit is {most}. Use fewer groups.")
 
@@ -88,7 +88,7 @@ class Groups:
 
     @classmethod
     def declared(cls, given: object) -> "Groups":
-        """From each index's labels, their count, or the name of another index over the same groups."""
+        """Build the groups from each index's labels, their count, or the name of an index over the same groups."""
         if not isinstance(given, Mapping):
             raise InputError('Give the groups by name, as in dict(age=["young", "old"]).')
         roots = {name: Index(name, name, _labels(name, v)) for name, v in given.items() if not isinstance(v, str)}
@@ -111,17 +111,17 @@ class Groups:
         if len(names) > MOST_INDICES:
             raise InputError(f"{what} has {len(names)} indices, and the limit is {MOST_INDICES}.")
         indices = tuple(self.indices[name] for name in names)
-        require_room(what, math.prod(shape_of(indices)))
+        require_size(what, math.prod(shape_of(indices)))
         return indices
 
     def with_arrays(self, dims: Mapping[str, str | Sequence[str]]) -> "Groups":
         arrays = {name: indices for name, names in dims.items() if (indices := self.over(f"'{name}'", names))}
         whole = Groups(self.indices, self.arrays | arrays)
-        require_room("The arrays together", sum(math.prod(whole.shape(name)) for name in whole.arrays))
+        require_size("The arrays together", sum(math.prod(whole.shape(name)) for name in whole.arrays))
         return whole
 
     def with_spare_indices(self, taken: Container[str]) -> "Groups":
-        """A derivative can need more indices than the model declares: `i_2` and so on run over the groups of `i`."""
+        """Add the indices `i_2`, `i_3` and so on over the groups of each index `i`, which a derivative can need."""
         roots = [index for index in self.indices.values() if index.name == index.root]
         spare = (index._replace(name=f"{index.root}_{k}") for index in roots for k in range(2, 8))
         return Groups(self.indices | {i.name: i for i in spare if i.name not in taken}, self.arrays)
@@ -133,11 +133,11 @@ class Groups:
         return shape_of(self.arrays.get(name, ()))
 
     def entries(self, name: str) -> list[str]:
-        """The last index runs fastest. A plain name is its own one entry."""
+        """List the names of an array's entries, the last index running fastest. A plain name is its one entry."""
         return entries_over(name, self.arrays.get(name, ()))
 
     def locate(self, text: str) -> tuple[str, tuple[int, ...]]:
-        """The array and the place that `S[old]` names. Any other text is a name with no place."""
+        """Return the array and the place that text such as `S[old]` names. Any other text has no place."""
         name, subscripts = split_entry(text)
         if not subscripts or name not in self.arrays:
             return text, ()
@@ -147,18 +147,18 @@ class Groups:
         return name, tuple(index.position(part) for index, part in zip(indices, subscripts, strict=True))
 
     def spelt(self, text: str) -> str:
-        """As results spell that name or entry."""
+        """Return a name or an entry as results spell it."""
         name, place = self.locate(text)
         return entry_name(name, (index.labels[k] for index, k in zip(self.arrays.get(name, ()), place, strict=False)))
 
     def known(self, kind: str, texts: Iterable[str], names: Iterable[str]) -> tuple[str, ...]:
-        """Each as it is `spelt`. It must be one of the names, or an entry of one."""
+        """Return the texts as results spell them, and refuse any that is not one of the names or their entries."""
         spelt = tuple(self.spelt(text) if isinstance(text, str) else text for text in texts)
         require_known(kind, (self.locate(text)[0] if isinstance(text, str) else text for text in spelt), names)
         return spelt
 
     def dimensions(self, name: str, taken: Iterable[str] = ()) -> dict[str, list[str]]:
-        """For xarray, which needs a name of its own for each axis."""
+        """Return the labels along each axis of an array, under distinct names, as xarray needs them."""
         found: dict[str, list[str]] = {}
         for index in self.arrays.get(name, ()):
             names = itertools.chain([index.root, index.name], (f"{index.root}_{k}" for k in itertools.count(2)))
@@ -176,7 +176,7 @@ def _labels(index: str, given: object) -> tuple[str, ...]:
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, Mapping | set) else []
     if not listed or not all(isinstance(label, str | numbers.Real) and not isinstance(label, bool) for label in listed):
         raise InputError(f'The index \'{index}\' needs a count, or a list of labels such as ["young", "old"].')
-    require_room(f"The index '{index}'", len(listed), MOST_STATES)
+    require_size(f"The index '{index}'", len(listed), MOST_STATES)
     labels = tuple(str(label).strip() for label in listed)
     for label, count in Counter(labels).items():
         if count > 1:

@@ -36,7 +36,7 @@ def as_latex(text: str) -> str:
 
 
 def latex_table(columns: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """From cells that are LaTeX already."""
+    """Return a LaTeX tabular, from cells that are LaTeX already."""
     head = [" & ".join(headers) + r" \\", r"\hline"] if headers else []
     body = (" & ".join(row) + r" \\" for row in rows)
     return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *head, *body, r"\end{tabular}", ""])

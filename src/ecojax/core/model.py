@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import ArrayLike, Scalar
 
 from ecojax.core.copies import unpickled_module, with_fields
 from ecojax.core.entries import as_array
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Groups
+from ecojax.core.named import Named
 from ecojax.core.values import Frozen, Table, as_number
 
 if TYPE_CHECKING:
@@ -44,24 +46,24 @@ class Model(eqx.Module):
         weakref.finalize(model, _CALLS.pop, id(model), None)
         return model
 
-    def rates(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
-        """The rate of change of each state, by name, at time `t`, states `x` and controls `u`."""
+    def rates(self, t: Scalar, x: Named, u: Named) -> Mapping[str, ArrayLike]:
+        """Return the rate of change of each state, by name, at time `t`, states `x` and controls `u`."""
         if self.states:
             raise InputError(f"{type(self).__name__} needs a method rates(self, t, x, u).")
         return {}
 
-    def infections(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
-        """Optional, for R0: the new-infection term of each infected state, by name."""
+    def infections(self, t: Scalar, x: Named, u: Named) -> Mapping[str, ArrayLike]:
+        """Return the new-infection term of each infected state, by name. Only R0 needs this method."""
         return {}
 
     @property
     def _defined(self) -> tuple[str, ...]:
-        """The names that a model file defines in terms of others, in its own order."""
+        """Return the names that a model file defines in terms of others, in its own order."""
         return ()
 
     @property
     def _base(self) -> "Problem | None":
-        """For an ensemble, the problem that its members vary, whose jumps and lags stand for theirs."""
+        """Return the problem that an ensemble's members vary, whose jumps and lags stand for theirs; else None."""
         return None
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -74,7 +76,7 @@ _CALLED_BY_THE_MODEL = re.compile(r"(<class ')?[\w.]*(Callable|Table)('>|\[.*\])
 
 @functools.lru_cache(maxsize=64)
 def _fields(model_class: type) -> dict[str, bool]:
-    """Each parameter field, and whether a function in it is to be read at the current time."""
+    """Return, for each parameter field, whether a function in it is to be read at the current time."""
     return {
         field.name: not _CALLED_BY_THE_MODEL.fullmatch(str(field.type))
         for field in dataclasses.fields(model_class)
@@ -90,7 +92,7 @@ def _entries(model: Model) -> Iterator[tuple[str, Any, bool]]:
 
 
 def arguments_given(model: Model) -> dict[str, object]:
-    """By name, those that its constructor was called with. There are none for a copy."""
+    """Return by name the arguments that the model's constructor was called with. A copy has none."""
     arguments, named = _CALLS.get(id(model), ((), {}))
     return dict(zip(inspect.signature(type(model)).parameters, arguments, strict=False)) | named
 
@@ -99,9 +101,9 @@ def parameters_of(model: Model) -> dict[str, Any]:
     return {name: value for name, value, _ in _entries(model)}
 
 
-def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
-    """A copy of the model with some parameters replaced. Its `__init__` is not run again."""
-    changed = {}
+def with_parameters(model: AnyModel, values: Mapping[str, object]) -> AnyModel:
+    """Return a copy of the model with some parameters replaced. Its `__init__` is not run again."""
+    changed: dict[str, object] = {}
     for field in _fields(type(model)):  # type: ignore[arg-type]
         old = getattr(model, field)
         if isinstance(old, Mapping):
@@ -115,14 +117,14 @@ def parameters_read_at_t(model: Model) -> dict[str, Frozen | Table]:
     return {name: v for name, v, read in _entries(model) if read and isinstance(v, Frozen | Table)}
 
 
-def at_time(model: AnyModel, t: Any) -> AnyModel:
-    """The model with its time-dependent parameters read at `t`."""
+def at_time(model: AnyModel, t: ArrayLike) -> AnyModel:
+    """Return the model with its time-dependent parameters read at `t`."""
     now = {name: function(t) for name, function in parameters_read_at_t(model).items()}
     return with_parameters(model, now) if now else model
 
 
-def as_parameter(name: str, value: Any, groups: Groups | None = None) -> Any:
-    """A parameter as a pytree of float arrays."""
+def as_parameter(name: str, value: object, groups: Groups | None = None) -> Any:
+    """Check a parameter's value, and convert it to a pytree of float arrays."""
     if groups is not None and name in groups.arrays:
         value = as_array(f"Parameter '{name}'", value, groups.arrays[name])
     if isinstance(value, Table) or value is None:
@@ -139,7 +141,7 @@ def as_parameter(name: str, value: Any, groups: Groups | None = None) -> Any:
     return as_number(f"Parameter '{name}'", value, scalar=False)
 
 
-def checked_model(model: Any, groups: Groups) -> Model:
+def checked_model(model: object, groups: Groups) -> Model:
     if isinstance(model, type):
         raise InputError(f"Pass an instance of the model, {model.__name__}(), not the class.")
     if not isinstance(model, Model):

@@ -10,7 +10,7 @@ from ecojax.core.values import as_number
 
 
 class FinalStates(Named):
-    """`x.prey` is the final value, and `x(7).prey` the value at time 7, just before any pulse then."""
+    """The states at the end: `x.prey` is the final value, and `x(7).prey` that at time 7, before any pulse then."""
 
     __slots__ = ("_final", "_recall")
     _final: Named

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, ArrayLike, Float
 
 from ecojax.core.errors import InputError, UnknownNameError, unknown_name
 from ecojax.core.groups import Index, split_entry
@@ -21,7 +21,7 @@ class Named(Mapping[str, Any]):
     An entry hides a method of the same name, so the library reads entries through `vars`.
     """
 
-    def __init__(self, entries: Mapping[str, Any] | Iterable[tuple[str, Any]] = ()) -> None:
+    def __init__(self, entries: Mapping[str, object] | Iterable[tuple[str, object]] = ()) -> None:
         vars(self).update(vars(entries) if isinstance(entries, Named) else entries)
 
     def __getitem__(self, name: str) -> Any:
@@ -41,7 +41,7 @@ class Named(Mapping[str, Any]):
             raise AttributeError(name)
         return self[name]
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"'{name}' is read-only. To change a problem, use problem.replace({name}=...).")
 
     def __contains__(self, name: object) -> bool:
@@ -63,12 +63,12 @@ class Named(Mapping[str, Any]):
         return [(jax.tree_util.DictKey(k), v) for k, v in vars(self).items()], tuple(vars(self))
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[Any]) -> "Named":
+    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[object]) -> "Named":
         return cls(zip(names, values, strict=True))
 
 
 def places_of(name: str, entries: Sequence[str]) -> np.ndarray:
-    """Where a name stands among these. For a whole array, such as `S`, the places are in its shape."""
+    """Return where a name stands among the entries. For a whole array, such as `S`, the places are in its shape."""
     if name in entries:
         return np.asarray(entries.index(name))
 
@@ -98,7 +98,7 @@ def label(names: Iterable[str], vector: Any) -> Named:
     return Named((name, vector[i]) for i, name in enumerate(names))
 
 
-def stack(values: Iterable[Any]) -> Array:
-    """A float vector from scalars, of which there may be none."""
+def stack(values: Iterable[ArrayLike]) -> Float[Array, " values"]:
+    """Stack scalars, of which there may be none, into a float vector."""
     scalars = [jnp.asarray(value, dtype=float) for value in values]
     return jnp.stack(scalars) if scalars else jnp.zeros(0)

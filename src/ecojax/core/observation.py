@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
+
+from jax.typing import ArrayLike
 
 from ecojax.core.errors import InputError, require_known
 
 Errors = Literal["normal", "lognormal", "poisson", "negative-binomial"]
 Kind = Literal["value", "incidence", "cumulative"]
-Quantity = str | Callable[..., Any]
+Quantity = str | Callable[..., ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ def in_a_command(flags: Callable[[], Collection[str]]) -> Iterator[None]:
 
 
 def either(python: str, command: str = "") -> str:
-    """Return the words for where the message will be read."""
+    """Return the wording for Python, or the one for the command line if a command is running."""
     return python if _flags.get() is None else command
 
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from ecojax.core.arguments import as_function
 from ecojax.core.entries import as_array
@@ -46,14 +45,14 @@ class Earlier(NamedTuple):
         timed: the parameters that vary in time, which a model file may read with a delay too.
     """
 
-    times: Array | None = None
+    times: Float[Array, " lags"] | None = None
     rows: Named | None = None
     timed: Named | None = None
 
 
 @jax.tree_util.register_pytree_node_class
 class Recalling(Named):
-    """`x.prey` is the present value, and `x(t - tau).prey` an earlier one."""
+    """States or controls with a past: `x.prey` is the present value, and `x(t - tau).prey` an earlier one."""
 
     __slots__ = ("_earlier", "_now")
     _now: Named
@@ -81,19 +80,19 @@ class Recalling(Named):
         return [self._now, self._earlier], None
 
     @classmethod
-    def tree_unflatten(cls, _: Any, parts: Iterable[Any]) -> Recalling:
+    def tree_unflatten(cls, _: object, parts: Iterable[Any]) -> Recalling:
         return cls(*parts)
 
 
 def with_values(named: Named, values: Sequence[object]) -> Named:
-    """With other present values. Any earlier ones stay."""
+    """Return the states or controls with their present values replaced. Any earlier values stay."""
     if isinstance(named, Recalling):
         return Recalling(with_values(named._now, values), named._earlier)
     return jax.tree.unflatten(jax.tree.structure(named), values)
 
 
 def held_at(named: Named, values: Mapping[str, Array]) -> Named:
-    """With some names at these values, now and earlier."""
+    """Return the states or controls with some of them fixed at these values, now and at earlier times."""
     held = with_values(named, [values.get(name, named[name]) for name in named])
     if not isinstance(held, Recalling) or (rows := held._earlier.rows) is None:
         return held
@@ -102,12 +101,12 @@ def held_at(named: Named, values: Mapping[str, Array]) -> Named:
 
 
 def timed_parameters(problem: Problem) -> Named:
-    """Those of a model file. In Python a model calls such a function itself."""
+    """Return a model file's parameters that vary in time. A model in Python calls such functions itself."""
     return Named(parameters_read_at_t(problem.model) if isinstance(problem.model, Written) else {})
 
 
 def at_rest(problem: Problem, x: Named, u: Named) -> tuple[Named, Named]:
-    """As if they had always had these values."""
+    """Give the states and controls a past in which they have always had their present values."""
     return Recalling(x, Earlier(timed=timed_parameters(problem))), Recalling(u, Earlier())
 
 
@@ -123,18 +122,18 @@ def has_delays(problem: Problem) -> bool:
 class _OfTimeAlone(NamedTuple):
     function: Frozen
 
-    def __call__(self, t: Array, p: Named) -> Any:
+    def __call__(self, t: Array, p: Named) -> ArrayLike:
         return self.function(t)
 
 
 def as_history(history: object, groups: Groups, names: Sequence[str]) -> Named:
-    """Numbers, tables, and functions of `(t, p)`."""
+    """Check the `history` argument, and convert each entry to a number, a table or a function of `(t, p)`."""
     if not isinstance(history, Mapping | None):
         raise InputError("Give history by name, as in dict(prey=lambda t: 1 + t).")
     given = vars(Named(history or {}))
     require_known("state or control in history:", given, names)
 
-    def entry(name: str, value: Any) -> object:
+    def entry(name: str, value: object) -> object:
         what = f"The history of '{name}'"
         if isinstance(value, Table) or not callable(value):
             return as_array(what, value, groups.arrays.get(name, ())) if value is not None else as_number(what, value)
@@ -147,7 +146,7 @@ def as_history(history: object, groups: Groups, names: Sequence[str]) -> Named:
     return Named((name, entry(name, value)) for name, value in given.items())
 
 
-def history_of(problem: Problem, name: str, t: ArrayLike, p: Named) -> Any:
-    """For a name that has one."""
+def history_of(problem: Problem, name: str, t: ArrayLike, p: Named) -> ArrayLike:
+    """Return the value at time `t` of the history that the problem gives for this state or control."""
     given = problem.history[name]
     return given(t) if isinstance(given, Table) else given(t, p) if callable(given) else given

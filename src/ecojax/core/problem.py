@@ -10,6 +10,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ecojax.core.age_model import AgeModel, check_age_model
 from ecojax.core.arguments import as_function, as_groups, as_labels, as_pair, as_periods, for_each, named_constraints
@@ -23,7 +24,7 @@ from ecojax.core.derived import Derivation
 from ecojax.core.display import Displayed
 from ecojax.core.entries import as_array_setting, in_brief, with_entry
 from ecojax.core.errors import InputError, require_known
-from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of
+from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_size, shape_of
 from ecojax.core.model import Model, as_parameter, checked_model, parameters_of, with_parameters
 from ecojax.core.named import Named
 from ecojax.core.observation import Observation, as_observations, as_priors
@@ -33,7 +34,7 @@ from ecojax.core.pulse import Pulse, named_pulses
 from ecojax.core.readings import has_free_horizon, horizon_range, indices_of, names_of, resolve
 from ecojax.core.roster import named_arrays, roster, shaped
 from ecojax.core.stamping import require_unchanged, stamp_if_needed
-from ecojax.core.values import Frozen, as_number, as_setting, is_traced
+from ecojax.core.values import Frozen, Setting, as_number, as_setting, is_traced
 from ecojax.tracing.stamps import Stamp
 
 
@@ -87,7 +88,7 @@ class Problem(Displayed, eqx.Module):
     sense: str = eqx.field(static=True)
     start: Any
     periods: float | tuple[float, ...] | None = eqx.field(static=True)
-    period: Any
+    period: Setting | None
     burden: Frozen | None
     spending: Frozen | None
     claims: Claims | None = eqx.field(static=True)
@@ -108,29 +109,29 @@ class Problem(Displayed, eqx.Module):
         self,
         model: Model,
         *,
-        initial: Mapping[str, Any] | None = None,
-        horizon: Any = None,
-        bounds: Mapping[str, Any] | None = None,
-        running_cost: Callable[..., Any] | None = None,
-        terminal_cost: Callable[..., Any] | None = None,
-        weights: Mapping[str, Any] | None = None,
+        initial: Mapping[str, object] | None = None,
+        horizon: Setting | Sequence[Setting] | None = None,
+        bounds: Mapping[str, object] | None = None,
+        running_cost: Callable[..., ArrayLike] | None = None,
+        terminal_cost: Callable[..., ArrayLike] | None = None,
+        weights: Mapping[str, object] | None = None,
         constraints: Sequence[Constraint] = (),
         sense: Literal["minimize", "maximize"] = "minimize",
-        start: Any = 0.0,
+        start: ArrayLike = 0.0,
         periods: float | Sequence[float] | None = None,
-        period: Any = None,
-        burden: Callable[..., Any] | None = None,
-        spending: Callable[..., Any] | None = None,
+        period: Setting | None = None,
+        burden: Callable[..., ArrayLike] | None = None,
+        spending: Callable[..., ArrayLike] | None = None,
         claims: Claims | None = None,
         title: str = "",
         groups: Mapping[str, int | Sequence[str] | str] | None = None,
         dims: Mapping[str, str | Sequence[str]] | None = None,
         labels: Mapping[str, str] | None = None,
         pulses: Sequence[Pulse] = (),
-        choose: Mapping[str, Any] | None = None,
+        choose: Mapping[str, object] | None = None,
         on_off: Sequence[str] = (),
         switches: int | None = None,
-        history: Mapping[str, Any] | None = None,
+        history: Mapping[str, object] | None = None,
         observations: Mapping[str, Observation] | None = None,
         priors: Mapping[str, str] | None = None,
     ) -> None:
@@ -138,7 +139,7 @@ class Problem(Displayed, eqx.Module):
         self._groups = inherited["_groups"] if "_groups" in inherited else as_groups(groups, dims)
         over = self._groups.arrays
         self.model = checked_model(model, self._groups)
-        require_room("The states", roster(self._groups, tuple(model.states)).size, MOST_STATES)
+        require_size("The states", roster(self._groups, tuple(model.states)).size, MOST_STATES)
         given = for_each("state", "initial value", model.states, initial)
         self.initial = named_arrays(
             ((k, as_array_setting(f"The initial value of '{k}'", v, over.get(k, ()))) for k, v in given.items()),
@@ -240,7 +241,7 @@ class Problem(Displayed, eqx.Module):
         return dict(self._priors)
 
     def replace(self, /, **changes: Any) -> "Problem":
-        """A copy with new values, by name. It works under `jit`, `vmap` and `grad`.
+        """Return a copy with new values, by name. It works under `jit`, `vmap` and `grad`.
 
         A name is a parameter, a weight, a state (for its initial value), a control (a number holds
         it constant, a pair bounds it), an argument of `Problem` such as `horizon`, or an
@@ -288,7 +289,7 @@ class Problem(Displayed, eqx.Module):
         return _built(arguments, _derivation=derivation, _groups=groups, **kept)
 
     def __repr__(self) -> str:
-        def brief(values: Mapping[str, Any]) -> Named:
+        def brief(values: Mapping[str, object]) -> Named:
             return Named((k, in_brief(v) if k in self._groups.arrays else v) for k, v in vars(Named(values)).items())
 
         rows = {"groups": Named((k, v if isinstance(v, str) else len(v)) for k, v in self.groups.items())}
@@ -320,7 +321,7 @@ def _built(arguments: Mapping[str, Any], **inherited: object) -> Problem:
 
 
 def _with_entries_gathered(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
-    """Changes to single entries as changes to their arrays, on top of any to a whole array."""
+    """Turn changes of single entries into changes of their arrays, applied after any to a whole array."""
     groups = problem._groups
     places = {text: groups.locate(text) for text in changes}
     gathered = {text: value for text, value in changes.items() if not places[text][1]}
@@ -348,7 +349,7 @@ def _with_entries_gathered(problem: Problem, changes: dict[str, Any]) -> dict[st
 
 
 def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
-    """Whether a change is one of numbers for numbers, or of words, so that nothing needs tracing."""
+    """Return whether a change only swaps numbers for numbers, or alters words, so that nothing needs tracing."""
 
     def is_numeric(value: object) -> bool:
         return all(map(is_numeric, value)) if isinstance(value, tuple | list) else not callable(value)
@@ -361,7 +362,7 @@ def _leaves_functions_alone(problem: Problem, name: str, new: object) -> bool:
     return name in ("title", "labels", "claims", "sense", "periods", "burden", "spending", "on_off", "switches")
 
 
-def _check_order(problem: Problem, trouble: str, name: str, indices: Sequence[Index], ends: Sequence[Any]) -> None:
+def _check_order(problem: Problem, trouble: str, name: str, indices: Sequence[Index], ends: Sequence[object]) -> None:
     ends = [resolve(problem, end) for end in ends]
     if is_traced(ends):
         return
@@ -419,8 +420,8 @@ def starts_late(problem: Problem) -> bool:
     return not is_traced((problem.start, horizon)) and bool(abs(problem.start) > 100 * horizon)
 
 
-def revised(problem: Problem, **arguments: Any) -> Problem:
-    """A copy with other arguments, whatever the user's own names are. In `replace`, those come first."""
+def revised(problem: Problem, **arguments: object) -> Problem:
+    """Return a copy with other arguments of `Problem`. Unlike in `replace`, no user's name can shadow one."""
     kept: dict[str, object] = {} if "model" in arguments else dict(_derivation=problem._derivation)
     kept |= {} if "groups" in arguments or "dims" in arguments else dict(_groups=problem._groups)
     return _built({name: getattr(problem, name) for name in _ARGUMENTS} | arguments, **kept)

@@ -10,7 +10,7 @@ _stages: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("stage
 
 @contextlib.contextmanager
 def reported_to(listener: Callable[[str], object]) -> Iterator[None]:
-    """It hears lines such as "strategy 5 of 16, start 2 of 4, compiling"."""
+    """Send the listener a line, such as "strategy 5 of 16, start 2 of 4, compiling", at each change of stage."""
     token = _listener.set(listener)
     try:
         yield
@@ -20,7 +20,7 @@ def reported_to(listener: Callable[[str], object]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def stage(words: str, *numbers: object) -> Iterator[None]:
-    """`words` has a `{}` for each number. Under `jit` those are unknown, and there is nothing to tell."""
+    """Report a stage of the work. `words` has a `{}` for each number; if one is traced, nothing is reported."""
     if (listener := _listener.get()) is None or any(hasattr(number, "aval") for number in numbers):
         yield
         return

@@ -5,14 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from ecojax.core.arguments import as_function
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError
-from ecojax.core.values import Frozen, as_number, as_setting, is_traced
-
-Setting = ArrayLike | Callable[..., ArrayLike]
+from ecojax.core.values import Frozen, Setting, as_number, as_setting, is_traced
 
 
 class Pulse(eqx.Module):
@@ -32,8 +31,8 @@ class Pulse(eqx.Module):
     """
 
     change: Frozen | None
-    at: Any
-    every: Any
+    at: tuple[Array | Frozen, ...] | None
+    every: Setting | None
     start: Any
     when: Frozen | None
     cost: Frozen | None
@@ -65,8 +64,8 @@ class Pulse(eqx.Module):
         self.name = str(name)
 
 
-def _as_times(at: Any) -> tuple[Any, ...]:
-    """All the numbers as one array, then each function."""
+def _as_times(at: object) -> tuple[Array | Frozen, ...]:
+    """Convert a pulse's times to a tuple: all the numbers as one array, then each function."""
     given = list(at) if isinstance(at, tuple | list | range) else [at]
     numbers = [as_number("A pulse's times", time, scalar=False) for time in given if not callable(time)]
     if numbers and not is_traced(numbers):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.entries import Amended, in_brief
@@ -25,21 +25,21 @@ def has_free_horizon(problem: Problem) -> bool:
     return isinstance(problem.horizon, tuple)
 
 
-def resolve(problem: Problem, setting: Any) -> Any:
-    """The value of a setting that may be a function of the parameters."""
+def resolve(problem: Problem, setting: object) -> Any:
+    """Return the value of a setting that may be a function of the parameters."""
     if not isinstance(setting, Frozen | Amended):
         return setting
     numbers = {name: value for name, value in vars(problem.initial).items() if not callable(value)}
     return setting(named_arrays({**_parameters_at(problem, problem.start), **numbers}, problem._groups))
 
 
-def _parameters_at(problem: Problem, t: Any) -> dict[str, Any]:
+def _parameters_at(problem: Problem, t: ArrayLike) -> dict[str, Any]:
     weights = {k: v(t) if isinstance(v, Frozen | Table) else v for k, v in vars(problem.weights).items()}
     return {**parameters_of(at_time(problem.model, t)), **weights}
 
 
 def values_at(problem: Problem, t: Any) -> Named:
-    """The `p` of costs and constraints: every named value, as it stands at time `t`."""
+    """Return the `p` of costs and constraints: every named value, as it stands at time `t`."""
     initial = {name: resolve(problem, value) for name, value in vars(problem.initial).items()}
     values, groups = {**_parameters_at(problem, t), **initial}, problem._groups
     arrays = {
@@ -50,8 +50,8 @@ def values_at(problem: Problem, t: Any) -> Named:
     return named_arrays(values | arrays, groups)
 
 
-def rates_of(problem: Problem, t: Any, x: Named, u: Named) -> Mapping[str, Any]:
-    """By name. With pulses a model may have no `rates`, and each is then 0."""
+def rates_of(problem: Problem, t: Scalar, x: Named, u: Named) -> Mapping[str, ArrayLike]:
+    """Return the rate of each state by name. With pulses a model may have no `rates`, and each is then 0."""
     if problem.pulses and type(problem.model).rates is Model.rates:
         return dict.fromkeys(problem.model.states, 0.0)
     return at_time(problem.model, t).rates(t, x, u)
@@ -62,7 +62,7 @@ def has_cost(problem: Problem) -> bool:
 
 
 def names_of(problem: Problem) -> list[str]:
-    """All that it uses: for values, controls, indices and a model file's definitions."""
+    """List every name that the problem uses: for values, controls, indices and a model file's definitions."""
     return [*problem.values, *problem.bounds, *problem._groups.indices, *problem.model._defined, "t"]
 
 
@@ -79,38 +79,38 @@ def indices_of(problem: Problem, constraint: Constraint) -> tuple[Index, ...]:
 
 
 def constraint_names(problem: Problem, *kinds: str) -> tuple[str, ...]:
-    """One for each group of each constraint, or of those of these kinds."""
+    """Return a name for each group of each constraint, or only of the constraints of these kinds."""
     chosen = [c for c in problem.constraints if c.kind in kinds or not kinds]
     return tuple(name for c in chosen for name in entries_over(c.name + " " * bool(c.over), indices_of(problem, c)))
 
 
-def initial_vector(problem: Problem) -> Array:
+def initial_vector(problem: Problem) -> Float[Array, " states"]:
     values = (resolve(problem, problem.initial[name]) for name in problem.initial)
     return states_of(problem).vector(values, "The initial value of '{}'")
 
 
-def _bounds(problem: Problem, side: int) -> list[Any]:
+def _bounds(problem: Problem, side: int) -> list[ArrayLike]:
     return [resolve(problem, problem.bounds[name][side]) for name in problem.bounds]
 
 
-def bound_vectors(problem: Problem) -> tuple[Array, Array]:
+def bound_vectors(problem: Problem) -> tuple[Float[Array, " controls"], Float[Array, " controls"]]:
     lower, upper = (controls_of(problem).vector(_bounds(problem, side), "A bound of '{}'") for side in (0, 1))
     return lower, upper
 
 
-def known_bounds(problem: Problem) -> np.ndarray:
-    """`bound_vectors` as two rows, with nothing to compile. The problem must not be traced."""
+def known_bounds(problem: Problem) -> Float[np.ndarray, "2 controls"]:
+    """Return the controls' lower and upper bounds as two NumPy rows. The problem must not be traced."""
     return np.stack([controls_of(problem).known_vector(_bounds(problem, side)) for side in (0, 1)])
 
 
-def idle_controls(problem: Problem) -> Array:
-    """Each control as near to zero as its bounds allow."""
+def idle_controls(problem: Problem) -> Float[Array, " controls"]:
+    """Return the controls' vector with each as near to zero as its bounds allow."""
     lower, upper = bound_vectors(problem)
     return jnp.where(lower >= upper, upper, jnp.where(lower > 0, lower, jnp.where(upper < 0, upper, 0.0)))
 
 
-def constant_controls(problem: Problem) -> Array:
-    """Each control at 0, unless it is held at another value."""
+def constant_controls(problem: Problem) -> Float[Array, " controls"]:
+    """Return the controls' vector with each at 0, unless its bounds hold it at another value."""
     lower, upper = bound_vectors(problem)
     return jnp.where(lower == upper, upper, 0.0)
 
@@ -121,6 +121,6 @@ def horizon_range(problem: Problem) -> tuple[Any, Any]:
 
 
 def idle_in_words(problem: Problem) -> str:
-    """What "without control" means, where some bounds exclude 0; or else nothing."""
+    """Say what "without control" means where some bounds exclude 0, and otherwise return empty text."""
     idle = controls_of(problem).named(np.clip(0, *known_bounds(problem)))
     return ", ".join(f"{name} = {in_brief(np.asarray(idle[name]))}" for name in problem.bounds if np.any(idle[name]))

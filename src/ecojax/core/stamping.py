@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def example_arguments(problem: Problem, t: Array) -> tuple[Array, Named, Named, Named]:
-    """`(t, x, u, p)` to trace a function with. Each name is told from the others, and from any constant."""
+    """Return a `(t, x, u, p)` to trace a function with, in which each name differs from the others."""
     model = problem.model
     groups = problem._groups
 
@@ -55,7 +55,7 @@ def _call_each_function(problem: Problem, t: Array) -> list[object]:
 
 
 def looks_back(problem: Problem, quantity: Callable[[Array, Named, Named, Named], object]) -> bool:
-    """Whether a function of `(t, x, u, p)` reads an earlier time."""
+    """Return whether a function of `(t, x, u, p)` reads an earlier time."""
 
     def call(problem: Problem, t: Array) -> object:
         t, x, u, p = example_arguments(problem, t)
@@ -72,7 +72,7 @@ def _functions_in(tree: object) -> list[Frozen]:
 
 
 def stamp_of(problem: Problem) -> Stamp:
-    """What the model, the costs, the constraints and the settings compute as of now."""
+    """Hash what the model, the costs, the constraints and the settings now compute."""
     horizon, bounds = (tuple(_functions_in(settings)) for settings in (problem.horizon, problem.bounds))
     bare = with_fields(untitled(problem), horizon=horizon, bounds=bounds, _stamp=None)
     is_built_in = all(str(getattr(part, "__module__", "")).startswith("ecojax.papers.") for part in _code_of(problem))
@@ -84,7 +84,7 @@ def _code_of(problem: Problem) -> list[object]:
 
 
 def stamp_if_needed(problem: Problem) -> Stamp | None:
-    """A model file's equations read nothing from outside, and a large one is slow to trace."""
+    """Return the problem's stamp, or None for a model file, which reads nothing from outside and may trace slowly."""
     return None if all(isinstance(part, Written) for part in _code_of(problem)) else stamp_of(problem)
 
 
@@ -99,6 +99,6 @@ def require_unchanged(tree: object) -> None:
 
 
 def untitled(problem: Problem) -> Problem:
-    """The problem without its words, so that scenarios of one model share their compiled code."""
+    """Return the problem without its titles and labels, so that scenarios of one model share compiled code."""
     words: dict[str, object] = dict(title="", _labels=(), _observations=(), _priors=())
     return with_fields(problem, **words, claims=None, burden=None, spending=None)

@@ -1,12 +1,14 @@
 """How a computation ended, in a form that travels through `jit` and `vmap`."""
 
 import enum
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ecojax.core.advice import advice
 from ecojax.core.values import is_traced
@@ -42,13 +44,13 @@ class Code(enum.IntEnum):
 RUNNING = -1
 
 
-def first_of(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Any:
-    """The code of the first `(condition, code)` whose condition holds."""
-    xp: Any = jnp if any(isinstance(part, Array) for case in (*cases, [otherwise]) for part in case) else np
+def first_of(*cases: tuple[ArrayLike, Any], otherwise: Any = RUNNING) -> Any:
+    """Return the code of the first `(condition, code)` whose condition holds."""
+    xp: ModuleType = jnp if any(isinstance(part, Array) for case in (*cases, [otherwise]) for part in case) else np
     if xp is np and not any(getattr(part, "ndim", 0) for case in (*cases, [otherwise]) for part in case):
         return np.int64(next((code for holds, code in cases if holds), otherwise))
 
-    def plain(code: Any) -> Any:
+    def plain(code: ArrayLike) -> Array:
         return xp.asarray(code.value if isinstance(code, Code) else code, dtype=int)
 
     code = plain(otherwise)
@@ -69,8 +71,8 @@ class Status(eqx.Module):
     """
 
     code: Any
-    time: Any = np.nan
-    _subject: Any = 0
+    time: ArrayLike = np.nan
+    _subject: ArrayLike = 0
     _subjects: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -112,5 +114,5 @@ class Status(eqx.Module):
         return "Status(traced)" if is_traced(self) else str(self.name)
 
 
-def status_names(codes: Any) -> np.ndarray:
+def status_names(codes: ArrayLike) -> np.ndarray:
     return np.asarray(np.array([code.name.lower() for code in Code])[np.asarray(codes)])

@@ -1,28 +1,35 @@
 """Results that are tables."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ecojax.core.display import Displayed
 from ecojax.core.groups import Groups, by_array
 from ecojax.core.latex import as_latex, latex_table
 from ecojax.core.storage import new_file
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 _MOST_COLUMNS = 12
 # Where the decimal mark is a comma, a spreadsheet begins a new cell at each semicolon, even inside quotes.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-=+@])|^(?=[\t\r])")
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """Put an apostrophe before any text that a spreadsheet would run as a formula."""
     return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
-def csv_of(frame: Any) -> str:
+def csv_of(frame: pd.DataFrame) -> str:
     """Return a data frame with its index as CSV, in which all text stays text."""
     table = frame.reset_index(allow_duplicates=True)
     for place, kind in enumerate(table.dtypes):
@@ -31,17 +38,17 @@ def csv_of(frame: Any) -> str:
     return str(table.rename(columns=as_text).to_csv(index=False))
 
 
-def write_csv(frame: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], overwrite: bool) -> None:
     with new_file(path, overwrite) as scratch:
         scratch.write_text(csv_of(frame), encoding="utf-8", newline="")
 
 
 class Tabular(Displayed):
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> pd.DataFrame:
         raise NotImplementedError
 
-    def _parts(self) -> list[Any]:
-        """What a screen or a notebook shows: lines of text and data frames."""
+    def _parts(self) -> list[str | pd.DataFrame]:
+        """Return what a screen or a notebook shows: lines of text and data frames."""
         return [self.to_pandas()]
 
     def __repr__(self) -> str:
@@ -64,12 +71,12 @@ class Tabular(Displayed):
             scratch.write_text(latex_table(columns, cells(table.columns), map(cells, table.values)), encoding="utf-8")
 
 
-def as_table(frame: Any) -> str:
+def as_table(frame: pd.DataFrame) -> str:
     return frame.to_string(float_format=lambda value: f"{value:.7g}", na_rep="")
 
 
-def condensed(frame: Any) -> Any:
-    """For a screen. Where there are many columns, those of one array become one, with their range."""
+def condensed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Fit a wide data frame to a screen: the columns of each array become one, with their range."""
     if len(frame.columns) <= _MOST_COLUMNS:
         return frame
 
@@ -83,8 +90,10 @@ def condensed(frame: Any) -> Any:
     return frame[[]].assign(**columns)
 
 
-def labelled_dataset(groups: Groups, arrays: Mapping[str, Any], axes: Mapping[str, Any], prefix: str = "") -> Any:
-    """An xarray dataset. Each array runs along the `axes`, and then over its own groups."""
+def labelled_dataset(
+    groups: Groups, arrays: Mapping[str, ArrayLike], axes: Mapping[str, object], prefix: str = ""
+) -> xr.Dataset:
+    """Return an xarray dataset in which each array runs along the `axes`, and then over its own groups."""
     import xarray as xr
 
     variables, coordinates = {}, dict(axes)

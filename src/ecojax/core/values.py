@@ -1,25 +1,31 @@
 """What may stand where a problem expects a number: a number, a function or a table."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import numpy.typing as npt
+from jaxtyping import Array, ArrayLike, Float
 
 from ecojax.core.copies import picklable
 from ecojax.core.errors import InputError
 from ecojax.core.options import either
 
+Numbers: TypeAlias = ArrayLike | npt.ArrayLike
+"""A number, an array, or anything that NumPy can make one of."""
+Setting: TypeAlias = ArrayLike | Callable[..., ArrayLike]
+"""A number, or a function that gives one from the parameters `p`."""
 
-def is_traced(tree: Any) -> bool:
+
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_number(what: str, value: Any, *, infinite: bool = False, scalar: bool = True) -> Any:
-    """One type for floats, ints and arrays, so that a new value never recompiles."""
+def as_number(what: str, value: object, *, infinite: bool = False, scalar: bool = True) -> Any:
+    """Check a float, an int or an array, and convert it to the one type that never makes a new value recompile."""
     if is_traced(value):
         number: Any = jnp.asarray(value, dtype=float)
     else:
@@ -42,12 +48,12 @@ class Written:
 
     @property
     def _looks_back(self) -> bool:
-        """Whether the text reads an earlier time."""
+        """Return whether the text reads an earlier time."""
         raise NotImplementedError
 
     @property
     def _reads_history_of_definitions(self) -> bool:
-        """Whether the text tests an earlier time against the start, and so depends on the time for one lag."""
+        """Return whether the text tests an earlier time against the start, and so depends on the time for one lag."""
         return False
 
 
@@ -64,7 +70,7 @@ class Frozen:
             self._key = id(self.function)
             self._hash = hash(self._key)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         return self.function(*args)
 
     def __eq__(self, other: object) -> bool:
@@ -73,15 +79,15 @@ class Frozen:
     def __hash__(self) -> int:
         return self._hash
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Frozen, (picklable(self.function),)
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", None) or repr(self.function)
 
 
-def as_setting(what: str, value: Any, *, infinite: bool = False) -> Any:
-    """A number, or a function that gives one from the parameters `p`."""
+def as_setting(what: str, value: object, *, infinite: bool = False) -> Any:
+    """Check a `Setting`, and convert it to a float array or a `Frozen` function."""
     return Frozen(value) if callable(value) else as_number(what, value, infinite=infinite)
 
 
@@ -94,11 +100,11 @@ class Table(eqx.Module):
         steps: hold each value until the next point. By default the values are joined by lines.
     """
 
-    points: Array
-    values: Array
+    points: Float[Array, " points"]
+    values: Float[Array, " points *groups"]
     steps: bool = eqx.field(static=True)
 
-    def __init__(self, points: Any, values: Any, *, steps: bool = False) -> None:
+    def __init__(self, points: Numbers, values: Numbers, *, steps: bool = False) -> None:
         self.points = as_number("A table's points", points, scalar=False)
         self.values = as_number("A table's values", values, scalar=False)
         self.steps = steps
@@ -110,7 +116,7 @@ class Table(eqx.Module):
         if not is_traced(self.points) and (np.diff(self.points) <= 0).any():
             raise InputError("A table's points must increase. Sort them and remove repeats.")
 
-    def __call__(self, at: Any) -> Array:
+    def __call__(self, at: ArrayLike) -> Array:
         if not self.steps and self.values.ndim == 1:
             return jnp.interp(at, self.points, self.values)
         if not self.steps:

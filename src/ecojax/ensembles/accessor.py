@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ecojax.core.errors import InputError, require_between, require_known
@@ -64,7 +65,7 @@ class SweepTools:
         self._ok, self._failed = dataset.ok.values == 1, dataset.ok.values == 0
 
     def _array(self, name: str) -> xr.DataArray:
-        """An output, or an entry of one such as `final_S[old]`."""
+        """Return an output, or an entry of one such as `final_S[old]`."""
         dataset = self._dataset
         whole, labels = (name, []) if name in dataset else split_entry(str(name))
         known = [str(k) for k, v in dataset.data_vars.items() if v.dtype.kind in "fi" and k != "ok"]
@@ -101,7 +102,7 @@ class SweepTools:
         return found
 
     def _number(self, name: str) -> xr.DataArray:
-        """An output with one value for each member that succeeded."""
+        """Return an output that has one value for each member, for the members that succeeded."""
         values = self._array(name)
         if "time" in values.dims:
             raise InputError(f"'{name}' is a curve, and this needs one number for each member, such as its peak.")
@@ -125,19 +126,19 @@ class SweepTools:
     def _inputs(self, values: xr.DataArray) -> np.ndarray:
         return np.column_stack([values[name] for name in self._varied])
 
-    def failures(self) -> Any:
-        """A data frame of the members that failed, with their status and their values."""
+    def failures(self) -> pd.DataFrame:
+        """Return a data frame of the members that failed, with their status and their values."""
         return self._dataset[["status"]].to_dataframe()[self._failed]
 
     def prcc(self, output: str = "cost") -> xr.Dataset:
-        """Partial rank correlations `prcc` and `p_value` for each `name`; and over any time or groups of the output."""
+        """Return partial rank correlations `prcc` and `p_value` for each `name`, over any time or groups too."""
         values = self._sound(self._array(output))
         indices.require_enough_for_prcc(len(values), len(self._varied))
         found = indices.prcc(self._inputs(values), self._significant(values))
         return self._indices(values, dict(zip(("prcc", "p_value"), found, strict=True)))
 
     def sobol(self, output: str = "cost", confidence: float | None = 0.95) -> xr.Dataset:
-        """Sobol indices `first` and `total` for each `name`. A `confidence` adds limits such as `first_low`."""
+        """Return Sobol indices `first` and `total` for each `name`. A `confidence` adds limits like `first_low`."""
         dataset = self._dataset
         if dataset.attrs["design"] != "saltelli":
             raise InputError(f"Sobol indices need a whole sweep with {option('design', 'saltelli')}.")
@@ -164,7 +165,7 @@ class SweepTools:
         return self._indices(values, {kind + end: part[i] for i, kind in kinds for end, part in parts.items()})
 
     def fan(self, *names: str, log: Log = None, size: Size = None) -> "Figure":
-        """The median and the central 50% and 90% of these states or controls, or of all. Groups are summed."""
+        """Draw the median and the central 50% and 90% of these states or controls, or of all. Groups are summed."""
         from ecojax.plots.ensembles import draw_fans
 
         known = [str(k).removeprefix("curve_") for k in self._dataset if str(k).startswith("curve_")]
@@ -179,7 +180,7 @@ class SweepTools:
     def heatmap(
         self, output: str = "cost", x: str | None = None, y: str | None = None, *, log: Log = None, size: Size = None
     ) -> "Figure":
-        """The mean of an output over two varied names, by default the first two. With R0, a line marks R0 = 1."""
+        """Draw an output's mean over two varied names, by default the first two. With R0, a line marks R0 = 1."""
         from ecojax.plots.ensembles import draw_heatmap
 
         if len(self._varied) < 2:
@@ -191,7 +192,7 @@ class SweepTools:
         return draw_heatmap(columns, (x, y, output), R0, len(self._varied) > 2, self._look(size, log, [output]))
 
     def tornado(self, output: str = "cost", *, of: Literal["prcc", "sobol"] = "prcc", size: Size = None) -> "Figure":
-        """The partial rank correlations of an output, or its Sobol indices, largest first."""
+        """Draw the partial rank correlations of an output, or its Sobol indices, largest first."""
         from ecojax.plots.ensembles import draw_sobol, draw_tornado
 
         require_known("index", [of], ("prcc", "sobol"))

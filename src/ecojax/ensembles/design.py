@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ecojax.core.errors import InputError, require_count, require_known
 from ecojax.core.options import option
@@ -17,21 +18,21 @@ _SAMPLE_FOR_THE_CENTRE = 2**17
 
 
 class Members(NamedTuple):
-    """A row of values for each member. `shape` is that of a grid."""
+    """The members of an ensemble, with a row of values for each. `shape` is set if they form a grid."""
 
     names: tuple[str, ...]
-    values: np.ndarray
+    values: Float[np.ndarray, "members names"]
     design: str
     shape: tuple[int, ...] = ()
 
 
-def corners_of(values: np.ndarray) -> np.ndarray:
+def corners_of(values: Float[np.ndarray, "members names"]) -> Float[np.ndarray, "2 names"]:
     """Return two rows: the least and the largest value of each varied name."""
     # NumPy takes ten times as long to reduce a few long columns at once.
     return np.array([(column.min(), column.max()) for column in values.T]).T
 
 
-def centre_of(values: np.ndarray) -> np.ndarray:
+def centre_of(values: Float[np.ndarray, "members names"]) -> Float[np.ndarray, " names"]:
     """Return the median of each varied name. For a large ensemble it is that of a sample."""
     is_large = len(values) > _SAMPLE_FOR_THE_CENTRE
     rows = np.random.default_rng(0).integers(len(values), size=_SAMPLE_FOR_THE_CENTRE) if is_large else slice(None)
@@ -69,8 +70,8 @@ def choose_members(problem: Problem, vary: Any, samples: int | None, design: str
     return members
 
 
-def _at(name: str, spread: Any, shares: np.ndarray) -> np.ndarray:
-    """The quantiles of a range or a distribution."""
+def _at(name: str, spread: object, shares: np.ndarray) -> np.ndarray:
+    """Return the quantiles of a range or a distribution at these shares."""
     if hasattr(spread, "ppf"):
         return as_number(f"The samples of '{name}'", spread.ppf(shares), scalar=False)
     ends = as_number(f"The range of '{name}'", spread, scalar=False)
@@ -94,10 +95,10 @@ def _shares(design: str, count: int, size: int, seed: int) -> np.ndarray:
     return np.vstack([first, second, *(np.where(np.arange(size) == i, second, first) for i in range(size))])
 
 
-def _grid(vary: Mapping[str, Any], samples: int | None) -> Members:
+def _grid(vary: Mapping[str, object], samples: int | None) -> Members:
     count = require_count("samples", 21 if samples is None else samples, most=MOST_MEMBERS)
 
-    def axis(name: str, spread: Any) -> np.ndarray:
+    def axis(name: str, spread: object) -> np.ndarray:
         if hasattr(spread, "ppf"):
             return _at(name, spread, (np.arange(count) + 0.5) / count)
         if isinstance(spread, tuple):

@@ -26,7 +26,7 @@ def significant(outputs: np.ndarray, error: float) -> np.ndarray:
 
 
 def prcc(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Partial rank correlations and their two-sided p-values: a row for each input, a column for each output."""
+    """Return partial rank correlations and two-sided p-values: a row for each input, a column for each output."""
     ranks, targets = (stats.rankdata(values, axis=0) - (len(inputs) + 1) / 2 for values in (inputs, outputs))
     rows = []
     for i in range(inputs.shape[1]):
@@ -41,14 +41,14 @@ def prcc(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def is_saltelli(inputs: np.ndarray) -> bool:
-    """Whether the rows are the blocks A and B, then for each column A with that column from B."""
+    """Return whether the rows are the blocks A and B, then for each column A with that column from B."""
     names = inputs.shape[1]
     first, second, *mixed = inputs.reshape(names + 2, -1, names)
     return np.array_equal(mixed, np.where(np.eye(names, dtype=bool)[:, None], second, first))
 
 
 def sobol(outputs: np.ndarray, names: int) -> np.ndarray:
-    """The first-order and the total indices, each laid out as in `prcc`, from the outputs of a Saltelli design."""
+    """Return the first-order and the total indices, each laid out as in `prcc`, from a Saltelli design's outputs."""
     blocks = np.moveaxis(outputs.reshape(names + 2, -1, outputs.shape[1]), 2, 1).copy()
     varies = np.where(np.ptp(outputs, axis=0) > 0, 1, np.nan)
     if names == 1:
@@ -59,7 +59,7 @@ def sobol(outputs: np.ndarray, names: int) -> np.ndarray:
 
 
 def sobol_limits(outputs: np.ndarray, names: int, confidence: float, seed: int) -> np.ndarray:
-    """The low ones and the high ones, by the bootstrap."""
+    """Return the lower and the upper confidence limits of the Sobol indices, by the bootstrap."""
     blocks, random = outputs.reshape(names + 2, -1, outputs.shape[1]), np.random.default_rng(seed)
     picks = (random.integers(blocks.shape[1], size=blocks.shape[1]) for _ in range(_RESAMPLES))
     resampled = [sobol(blocks[:, rows].reshape(outputs.shape), names) for rows in picks]

@@ -30,14 +30,14 @@ class Dataset(xr.Dataset):
 
 
 def _storable(value: object) -> object:
-    """The format has no lists of text, and no integers beyond 32 bits."""
+    """Convert an attribute for NetCDF 3, which has no lists of text and no integers beyond 32 bits."""
     if isinstance(value, list) and any(isinstance(item, str) for item in value):
         return json.dumps(value, ensure_ascii=False)
     return str(value) if isinstance(value, int) and value > np.iinfo(np.int32).max else value
 
 
 def _as_scipy_spells(name: str) -> str:
-    """Names in the file are UTF-8, which SciPy reads and writes as if it were Latin-1."""
+    """Respell a name so that it is UTF-8 in the file, which SciPy reads and writes as if it were Latin-1."""
     return name if max(map(ord, name), default=0) < 256 else name.encode().decode("latin-1")
 
 
@@ -58,7 +58,7 @@ def load(path: str | os.PathLike[str]) -> Dataset:
 
 
 def restored(dataset: xr.Dataset) -> xr.Dataset:
-    """A sweep's dataset with the names and attributes that it had before it was written, if it was."""
+    """Return a sweep's dataset with the names and attributes that it had before any writing to a file."""
     if "varied" not in dataset.attrs:
         raise InputError("This dataset is not the result of a sweep: it has no attribute 'varied'.")
     varied = dataset.attrs["varied"]

@@ -1,18 +1,23 @@
 """A sweep's chunks, gathered into its dataset."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ecojax.core.status import Code
 from ecojax.ensembles.batches import Columns
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _ATTRIBUTES = ("title", "varied", "design", "shape", "seed", "members", "time_label")
 _KINDS = ("final", "peak", "curve")
 
 
 class Results:
+    """The outputs of a sweep, filled in as each chunk ends. `header` is what sweep.json holds."""
+
     def __init__(self, header: dict[str, Any]) -> None:
         self.header = header
         self.columns: Columns = {}
@@ -31,7 +36,7 @@ class Results:
             self.columns[name][begin : begin + len(column)] = column
 
     def _axes(self, name: str, shape: tuple[int, ...]) -> dict[str, Any]:
-        """Those after the member's. The user's own outputs are known by their lengths."""
+        """Return an output's axes after the member's. Those of the user's own outputs are told by their lengths."""
         time, arrays = self.header["time"], self.header.get("groups", {})
         kind, _, state = name.partition("_")
         if state in arrays and kind in _KINDS and name not in self.header["outputs"]:
@@ -45,11 +50,11 @@ class Results:
         return axes
 
     def _place(self, name: str) -> tuple[int, int]:
-        """JAX sorts the outputs by name. Readers expect the model's order."""
+        """Return a key that sorts the outputs into the model's order, since JAX has sorted them by name."""
         series, (kind, _, state) = self.header.get("series", []), name.partition("_")
         return (1 + _KINDS.index(kind), series.index(state)) if kind in _KINDS and state in series else (0, 0)
 
-    def dataset(self) -> Any:
+    def dataset(self) -> "xr.Dataset":
         import ecojax.ensembles.accessor  # noqa: F401  (registers `.ecojax`)
         from ecojax.ensembles.netcdf import Dataset
 

@@ -5,10 +5,12 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float, Scalar
 
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
+from ecojax.core.named import Named
 from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import controls_of, horizon_range, known_bounds
@@ -26,6 +28,7 @@ from ecojax.structure.schedule_table import slope_column
 from ecojax.systems.choose import is_age_structured
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _FRESH_MEMBERS = 1024
@@ -33,12 +36,12 @@ _SMOOTHING = 0.02
 _AGE_GRIDS = 4
 
 
-def _nothing(t: Any, x: Any, p: Any) -> float:
+def _nothing(t: Scalar, x: Named, p: Named) -> float:
     return 0.0
 
 
 def risk_of(costs: np.ndarray, level: float, sense: str) -> float:
-    """The mean of the worst `1 - level` of the costs."""
+    """Return the mean of the worst `1 - level` of the costs."""
     ordered = np.sort(costs)[:: -1 if sense == "minimize" else 1]
     weights = np.clip((1 - level) * costs.size - np.arange(costs.size), 0, 1)
     return float(np.nan if np.isnan(costs).any() else weights @ ordered / weights.sum())
@@ -53,13 +56,13 @@ class RobustSolution(Tabular):
         time: the grid of `controls`.
         controls: the robust schedule.
         nominal_controls: the optimum of the problem as it was given, on a grid of its own. Call it with a time.
-        risk: that of the robust schedule, on the members that it was optimised for.
-        fresh_risk: that of the robust schedule, on 1024 fresh members; NaN if the members came from a table or a grid.
-        nominal_risk: that of the nominal schedule, on the same fresh members, and NaN likewise.
+        risk: the risk of the robust schedule, on the members that it was optimised for.
+        fresh_risk: its risk on 1024 fresh members; NaN if the members came from a table or a grid.
+        nominal_risk: the risk of the nominal schedule, on the same fresh members, and NaN likewise.
     """
 
     status: Status
-    time: np.ndarray
+    time: Float[np.ndarray, " times"]
     controls: Schedule
     nominal_controls: Schedule
     risk: float
@@ -70,8 +73,8 @@ class RobustSolution(Tabular):
     _level: float
     _members: int
 
-    def to_pandas(self) -> Any:
-        """The robust schedule, as `simulate` reads it."""
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return the robust schedule as a table that `simulate` can read."""
         import pandas as pd
 
         slopes = {slope_column(name): slope for name, slope in zip(self.controls, self.controls._slopes.T, strict=True)}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.core.copies import with_fields
 from ecojax.core.errors import InputError
@@ -38,8 +38,8 @@ class Reference(NamedTuple):
     """The problem's own field and R0, and its disease-free orbit at each quarter of a step."""
 
     field: Field
-    R0: Array
-    orbit: Array
+    R0: Scalar
+    orbit: Float[Array, "times states"]
 
 
 def reference_of(job: Job, steps: int) -> Reference | None:
@@ -58,29 +58,29 @@ def reference_of(job: Job, steps: int) -> Reference | None:
     return Reference(field, found.R0, course(field, found.state, np.linspace(0, 1, 4 * steps + 1)))
 
 
-def _times(one: Array, other: Array) -> Array:
+def _product(one: Float[Array, "i j members"], other: Float[Array, "j k members"]) -> Float[Array, "i k members"]:
     """Multiply matrices that have the members along their last axis."""
     return sum((one[:, k, None] * other[k] for k in range(1, len(other))), one[:, 0, None] * other[0])
 
 
-def _advanced(slopes: Array, h: Array, y: Array) -> Array:
+def _rk4_step(slopes: Array, h: Array, y: Array) -> Array:
     """Take one step of RK4 for `y' = slopes y`, from those at its beginning, middle and end."""
-    first = _times(slopes[0], y)
-    second = _times(slopes[1], y + h / 2 * first)
-    third = _times(slopes[1], y + h / 2 * second)
-    return y + h / 6 * (first + 2 * (second + third) + _times(slopes[2], y + h * third))
+    first = _product(slopes[0], y)
+    second = _product(slopes[1], y + h / 2 * first)
+    third = _product(slopes[1], y + h / 2 * second)
+    return y + h / 6 * (first + 2 * (second + third) + _product(slopes[2], y + h * third))
 
 
 def _monodromy(slopes: Array, period: Array) -> Array:
     def step(k: Array, y: Array) -> Array:
-        return _advanced(jax.lax.dynamic_slice_in_dim(slopes, 2 * k, 3), period / (len(slopes) // 2), y)
+        return _rk4_step(jax.lax.dynamic_slice_in_dim(slopes, 2 * k, 3), period / (len(slopes) // 2), y)
 
     return jax.lax.fori_loop(0, len(slopes) // 2, step, jnp.eye(slopes.shape[1])[..., None] + 0 * slopes[0])
 
 
 def _power(matrix: Array, squarings: int) -> Array:
     def squared(_: int, power: Array) -> Array:
-        return (square := _times(power, power)) / jnp.abs(square).max(axis=(0, 1))
+        return (square := _product(power, power)) / jnp.abs(square).max(axis=(0, 1))
 
     return jax.lax.fori_loop(0, squarings, squared, matrix / jnp.abs(matrix).max(axis=(0, 1)))
 
@@ -88,7 +88,7 @@ def _power(matrix: Array, squarings: int) -> Array:
 def _growth(slopes: Array, period: Array) -> Array:
     """Return the logarithm of the largest multiplier, or NaN if another is too near it to tell."""
     matrix = _monodromy(slopes, period)
-    image = _times(matrix, mode := _power(matrix, _TO_THE_LARGEST).sum(axis=1, keepdims=True))
+    image = _product(matrix, mode := _power(matrix, _TO_THE_LARGEST).sum(axis=1, keepdims=True))
     radius = image.sum(axis=(0, 1)) / mode.sum(axis=(0, 1))
     is_mode = (jnp.abs(image - radius * mode) <= epsilon() ** 0.6 * image.max(axis=0)).all(axis=(0, 1))
     return jnp.where(is_mode, jnp.log(radius), jnp.nan)
@@ -131,7 +131,7 @@ def _orbits(reference: Reference, matrices: Array, period: Array) -> tuple[Array
     attracts = (jnp.abs(power[:, :-1]) <= epsilon() * power[-1, -1]).all(axis=(0, 1))
 
     def step(y: Array, k: Array) -> tuple[Array, Array]:
-        return _advanced(jax.lax.dynamic_slice_in_dim(matrices, 2 * k, 3), period / (len(matrices) // 2), y), y
+        return _rk4_step(jax.lax.dynamic_slice_in_dim(matrices, 2 * k, 3), period / (len(matrices) // 2), y), y
 
     last, path = jax.lax.scan(step, power[:, -1:] / power[-1, -1], jnp.arange(len(matrices) // 2))
     hosts, path = np.flatnonzero(~reference.field.is_infected), jnp.concatenate([path, last[None]])[:, :-1, 0]
@@ -140,14 +140,14 @@ def _orbits(reference: Reference, matrices: Array, period: Array) -> tuple[Array
 
 
 @kernel
-def numbers(job: Job, reference: Reference, values: Array) -> Named:
+def numbers(job: Job, reference: Reference, values: Float[Array, "members names"]) -> Named:
     """Return each member's R0, and which states are present on its disease-free orbit."""
     infected, steps = np.flatnonzero(reference.field.is_infected), len(reference.orbit) // 4
 
     def member(row: Array) -> Field:
         return with_fields(reference.field, problem=job.member(row))
 
-    def examined(row: Array) -> tuple[Array, ...]:
+    def examine(row: Array) -> tuple[Array, ...]:
         (begin, length, *_), x = (field := member(row)).period(), field.probes(1)[0]
         repeats = ~differs_in_later_periods(
             field.problem, lambda t: field.mean_rates(x, t[None]), length, lambda shares: begin + shares * length
@@ -156,7 +156,7 @@ def numbers(job: Job, reference: Reference, values: Array) -> Named:
         is_resolved = reach is None or even_coarseness(reach, begin, length, steps // 2) <= 1
         return length, repeats & is_resolved, *_host_equations(reference, field)
 
-    def linearised(row: Array, orbit: Array) -> Array:
+    def linearise(row: Array, orbit: Array) -> Array:
         def at(share: Array, x: Array) -> Array:
             field = _at(member(row), share)
             slopes = jax.jacfwd(lambda x: jnp.stack([field.infections(x), field.rates(x)])[:, infected])(x)
@@ -164,10 +164,10 @@ def numbers(job: Job, reference: Reference, values: Array) -> Named:
 
         return jax.vmap(at, out_axes=1)(jnp.linspace(0, 1, len(orbit)), orbit)
 
-    period, is_sound, matrices, is_linear, is_same = jax.vmap(examined, out_axes=-1)(values)
+    period, is_sound, matrices, is_linear, is_same = jax.vmap(examine, out_axes=-1)(values)
     orbits, attracts = _orbits(reference, matrices, period)
     orbits = jnp.where(is_same, reference.orbit[::2, :, None], orbits)
-    new, net = jax.vmap(linearised, (0, -1), -1)(values, orbits)
+    new, net = jax.vmap(linearise, (0, -1), -1)(values, orbits)
 
     def secant(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         last, old, now, _, trials = carry

@@ -9,7 +9,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -22,6 +22,9 @@ from ecojax.ensembles.job import Job
 from ecojax.runtime import devices
 from ecojax.runtime.kernels import fresh_casts
 
+if TYPE_CHECKING:
+    import distributed
+
 Runner = Callable[[Work, Mapping[int, np.ndarray]], Iterator[tuple[int, Columns]]]
 # Long enough for a cluster to replace a lost worker.
 SECONDS_WITHOUT_WORKERS = 30
@@ -30,8 +33,8 @@ _unpacking = threading.Lock()
 
 def _as_finished(
     submit: Callable[[int], Any], wait: Callable[[Any], Any], numbers: Iterable[int], width: int
-) -> Iterator[Any]:
-    """Only a few chunks are in flight, so that memory does not grow with their number."""
+) -> Iterator[tuple[int, Columns]]:
+    """Yield each chunk's number and result as it ends. Only a few are in flight, which bounds the memory."""
     waiting = iter(numbers)
     running: dict[Any, int] = {}
     while True:
@@ -77,7 +80,7 @@ def locally(job: Job, shared_by: Sequence[jax.Device]) -> Runner:
 
 @functools.lru_cache(maxsize=1)
 def _unpacked(data: bytes, proof: str, float64: bool) -> Work:
-    """Each worker builds the work for itself, and shows that it is the client's."""
+    """Build the work on a Dask worker, and refuse it unless it computes what the client's does."""
     with jax.enable_x64(float64):
         work = pickle.loads(data)
         # An earlier sweep on this worker may have left its arrays in another precision, and this one may too.
@@ -98,7 +101,7 @@ def _run_chunk(parcel: tuple[bytes, str, bool], values: np.ndarray) -> Columns:
     return work.run(values)
 
 
-def on_cluster(job: Job, client: Any) -> Runner:
+def on_cluster(job: Job, client: "distributed.Client") -> Runner:
     import cloudpickle
     import distributed
 

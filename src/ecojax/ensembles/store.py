@@ -27,6 +27,8 @@ _FILE_SUFFIXES = (
 
 
 class Store:
+    """The folder of a stored sweep."""
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
         self.index = self.folder / "sweep.json"
@@ -42,7 +44,7 @@ class Store:
         return header
 
     def begin(self, header: dict[str, Any]) -> dict[str, Any]:
-        """Start a new sweep, or check that the stored one is this one. Returns the header in force."""
+        """Start a new sweep, or check that the stored one is this one. Return the header in force."""
         if not self.index.exists():
             if self.folder.suffix.lower() in _FILE_SUFFIXES:
                 raise InputError(

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
@@ -36,6 +36,10 @@ from ecojax.structure.controls import GivenControls
 from ecojax.systems.choose import is_age_structured, series_of
 from ecojax.tracing.jaxprs import without_addresses
 
+if TYPE_CHECKING:
+    import distributed
+    import xarray as xr
+
 _OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")
 _RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0", "disease_free")
 _SEVERAL = " (the largest R0 of several)"
@@ -51,16 +55,16 @@ def sweep(
     optimize: bool = False,
     starts: int = 4,
     gradient: bool = False,
-    controls: Any = None,
+    controls: object = None,
     outputs: Sequence[str | Mapping[str, Any]] = ("cost", "final", "peak"),
     times: int = 51,
     tolerance: float | None = None,
     precision: Literal["float64", "float32"] = "float64",
     out: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "distributed.Client | None" = None,
     chunk: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> "xr.Dataset":
     """Simulate, differentiate or optimise every member of an ensemble. Returns an xarray dataset.
 
     The dataset has a `status` for each member, and NaN for the outputs of one that failed. Its
@@ -166,7 +170,7 @@ def sweep(
 
 
 def _disease_free_names(problem: Problem, flags: np.ndarray) -> np.ndarray:
-    """From a row for each member: which states are present, whether there are rivals, and whether R0 exists."""
+    """Name each member's disease-free state, from flags: the states present, if there are several, if R0 exists."""
 
     def words(row: np.ndarray) -> str:
         present = ", ".join(name for name, there in zip(problem.initial, row, strict=False) if there)
@@ -176,8 +180,8 @@ def _disease_free_names(problem: Problem, flags: np.ndarray) -> np.ndarray:
     return np.array([words(row) for row in kinds])[places.ravel()]
 
 
-def open_sweep(folder: str | os.PathLike[str]) -> Any:
-    """The dataset of a finished sweep that was stored with `out`, or of a file that its `to_netcdf` wrote."""
+def open_sweep(folder: str | os.PathLike[str]) -> "xr.Dataset":
+    """Return the dataset of a finished sweep that was stored with `out`, or of a file that its `to_netcdf` wrote."""
     if os.path.isfile(folder):
         from ecojax.ensembles import accessor, netcdf  # noqa: F401  (the first registers `.ecojax`)
 
@@ -189,7 +193,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> Any:
     return results.dataset()
 
 
-def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -> Request:
+def _request(problem: Problem, members: Members, outputs: Iterable[str | Mapping[str, Any]], gradient: bool) -> Request:
     outputs = [outputs] if isinstance(outputs, str | Mapping) else list(outputs)
     named = tuple(output for output in outputs if not isinstance(output, Mapping))
     custom = {name: Frozen(f) for output in outputs if isinstance(output, Mapping) for name, f in output.items()}
@@ -211,7 +215,7 @@ def _request(problem: Problem, members: Members, outputs: Any, gradient: bool) -
     return Request(members.names, named, tuple(custom.items()), gradient)
 
 
-def _job(problem: Problem, request: Request, controls: Any, times: int, tolerance: float) -> Job:
+def _job(problem: Problem, request: Request, controls: object, times: int, tolerance: float) -> Job:
     given = GivenControls(problem, controls)
     reported = np.linspace(0, 1, require_count("times", times, 2, 10**5) if request.needs_curves else 2)
     stamp = stamp_of_outputs(problem, request, reported)
@@ -251,7 +255,9 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
     )
 
 
-def _with_progress(items: Iterable[Any], total: int, progress: bool | None) -> Iterable[Any]:
+def _with_progress(
+    items: Iterable[tuple[int, Columns]], total: int, progress: bool | None
+) -> Iterable[tuple[int, Columns]]:
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress):
         return items
     from rich.console import Console

@@ -13,8 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
 from ecojax.runtime.precision import GOLDEN, margin_of, separation
 from ecojax.runtime.reverse import change
@@ -28,7 +27,7 @@ _MOST_PROBES = 10_000
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def set_apart(place: int, number: Array, unit: Array) -> Array:
-    """The number; but moved a little while it is being differentiated.
+    """Return the number unchanged, except while it is being differentiated, when it is moved a little.
 
     Two jumps at one time, as of a daily table and a lockdown on day 14, must each carry their own derivative.
     """
@@ -44,35 +43,35 @@ def _set_apart(place: int, primals: tuple[Array, Array], tangents: tuple[Array, 
 
 
 def _time_to_close(gap: Array, speed: Array, acceleration: Array) -> Array:
-    """The first positive root of speed d + acceleration d^2 / 2 = gap, or infinity."""
+    """Return the first positive root d of speed d + acceleration d^2 / 2 = gap, or infinity."""
     root = jnp.sqrt(speed**2 + 2 * acceleration * gap)
     time = jnp.where(speed > 0, 2 * gap / (speed + root), (root - speed) / acceleration)
     return jnp.where(jnp.isfinite(time) & ((time > 0) | (speed > 0)), time, jnp.inf)
 
 
 class Piece(NamedTuple):
-    """A smooth piece of an interval: its ends, the steps before it, and its own."""
+    """A smooth piece of an interval, with the number of fixed steps `before` it and the number of its own `steps`."""
 
-    begin: Array
-    end: Array
-    before: Array
-    steps: Array
+    begin: Scalar
+    end: Scalar
+    before: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 class Breakpoints(eqx.Module):
-    """Those of one problem, under given controls if there are any.
+    """The times at which one problem jumps or has a corner, under given controls if there are any.
 
     Attributes:
-        numbers: the leaves of that problem and those controls.
+        numbers: the leaves of the problem and of the controls.
     """
 
     switches: Switches = eqx.field(static=True)
     numbers: list[Array]
-    start: Array
-    horizon: Array
+    start: Scalar
+    horizon: Scalar
 
     @property
-    def margin(self) -> Array:
+    def margin(self) -> Scalar:
         return margin_of(self.start, self.horizon)
 
     def _bands(self, t: Array) -> Bands:
@@ -82,14 +81,14 @@ class Breakpoints(eqx.Module):
         bands, slopes = jax.jvp(self._bands, (t,), (jnp.ones_like(t),))
         return bands, slopes.values
 
-    def _distances(self, t: Array, curved: bool) -> Array:
-        """How soon each value could reach the level above it (first row) and the one below."""
+    def _distances(self, t: Array, curved: bool) -> Float[Array, "2 switches"]:
+        """Return how soon each switch's value could reach the level above it (first row) and the one below."""
         (values, below, above), slopes = self._with_slopes(t)
         bends = jax.jvp(lambda t: self._with_slopes(t)[1], (t,), (jnp.ones_like(t),))[1] if curved else 0 * slopes
         return _time_to_close(jnp.stack([above - values, values - below]), jnp.stack([slopes, -slopes]), jnp.abs(bends))
 
-    def find(self, t: ArrayLike, end: ArrayLike) -> Array:
-        """The first breakpoint after `t`, or infinity if there is none up to `end`. It has no derivative.
+    def find(self, t: ArrayLike, end: ArrayLike) -> Scalar:
+        """Return the first breakpoint after `t`, or infinity if there is none up to `end`. It has no derivative.
 
         Newton's method lands just short of a linear switch at once. Along a curved one it takes the steps that
         the curvature shows to be safe, and after an overshoot it bisects.
@@ -119,8 +118,8 @@ class Breakpoints(eqx.Module):
         late = jnp.where(jnp.isfinite(late), late, early)
         return jnp.where(early < end, jnp.minimum(early + jnp.min(self._distances(early, False)), late), jnp.inf)
 
-    def moving(self, time: Array) -> Array:
-        """A breakpoint that `find` gave, with its derivatives in the parameters."""
+    def moving(self, time: Scalar) -> Scalar:
+        """Give a breakpoint from `find` its derivatives in the parameters."""
         known = jnp.isfinite(time)
         before = jax.lax.stop_gradient(jnp.where(known, time - self.margin, self.start))
         frozen = jax.lax.stop_gradient(self)
@@ -131,22 +130,22 @@ class Breakpoints(eqx.Module):
         gap = jnp.where(moves, jnp.where(slope > 0, above[i], below[i]) - values[i], 0)
         return time + change(gap) / jnp.where(moves, slope, 1)
 
-    def near(self, time: Array) -> Array:
-        """The breakpoint that was at `time` before the numbers were set apart, with its derivatives; else `time`."""
+    def near(self, time: Scalar) -> Scalar:
+        """Return the breakpoint that was at `time` before `set_apart`, with its derivatives; or else `time`."""
         reach = 8 * separation() * (jnp.abs(self.start) + self.horizon)
         found = self.find(time - reach, time + reach)
         return jnp.where(jnp.isfinite(found), self.moving(found), time)
 
-    def inside(self, t: Array, begin: ArrayLike, end: ArrayLike) -> Array:
-        """`t`, kept clear of any jump at the very beginning or end of a run."""
+    def inside(self, t: Array, begin: ArrayLike, end: ArrayLike) -> Scalar:
+        """Return `t`, moved clear of any jump at the very beginning or end of a run."""
         return t + jax.lax.stop_gradient(jnp.clip(t, begin + self.margin, end - 5 * self.margin) - t)
 
-    def after(self, t: ArrayLike, end: ArrayLike) -> Array:
-        """The next breakpoint of a run to `end`, for a `t` that is the beginning of the run or a breakpoint."""
+    def after(self, t: ArrayLike, end: ArrayLike) -> Scalar:
+        """Return the next breakpoint of a run to `end`, for a `t` that is the run's beginning or a breakpoint."""
         return self.moving(self.find(t + self.margin, end - 4 * self.margin))
 
-    def listed(self, size: int) -> tuple[Array, Array]:
-        """The first `size` over the whole horizon, padded with infinity; and their number, up to one past the limit."""
+    def listed(self, size: int) -> tuple[Float[Array, " size"], Int[Array, ""]]:
+        """Return the first `size` breakpoints, padded with infinity, and their number, up to one past the limit."""
         self = jax.lax.stop_gradient(self)
         end = self.start + self.horizon - 4 * self.margin
 
@@ -160,12 +159,12 @@ class Breakpoints(eqx.Module):
         return times[:size], count
 
     def are_too_many(self) -> Array:
-        """In float32 the limit is lower, since the margins are wider."""
+        """Return whether there are more than a run can follow. In float32 that is fewer, as the margins are wider."""
         count = self.listed(0)[1]
         return (count > MOST_BREAKPOINTS) | (2 * count * self.margin > 1e-2 * self.horizon)
 
     def piece(self, step: ArrayLike, t0: Array, t1: Array, steps_in: Callable[[Array, Array], Array]) -> Piece:
-        """The piece of an interval that holds one of its fixed steps; or its last piece, for a step beyond them all."""
+        """Return the piece of an interval that holds one of its fixed steps, or the last for a step beyond them all."""
         margin = self.margin
         first, last = jax.lax.stop_gradient((t0 + margin, t1 - margin))
 
@@ -185,15 +184,15 @@ class Breakpoints(eqx.Module):
 
 
 class KnownBreakpoints(Breakpoints):
-    """For a model that changes at no times but these, as when it has only its lags. They need no search."""
+    """Breakpoints at listed times, which need no search, as for a model that has only its lags."""
 
-    times: Array
+    times: Float[Array, " breakpoints"]
 
-    def find(self, t: ArrayLike, end: ArrayLike) -> Array:
+    def find(self, t: ArrayLike, end: ArrayLike) -> Scalar:
         times = jax.lax.stop_gradient(self.times)
         return jnp.min(jnp.where((times > t) & (times < end), times, jnp.inf))
 
-    def moving(self, time: Array) -> Array:
+    def moving(self, time: Scalar) -> Scalar:
         is_it = self.times == time
         return time + jnp.sum(jnp.where(is_it, change(self.times), 0)) / jnp.maximum(is_it.sum(), 1)
 

@@ -13,7 +13,7 @@ from ecojax.tracing.program import Operation, Program
 
 
 def at_instant(breakpoints: Breakpoints, function: Callable[..., Array], t: Array, *rest: Array) -> Array:
-    """`function(t, *rest)`, in which two sides count as equal if they meet within a margin of `t`."""
+    """Call `function(t, *rest)`, counting the sides of an equality as equal if they meet within a margin of `t`."""
     if not breakpoints.switches.has_instants:
         return function(t, *rest)
     program = Program(trace_of(function, t, *rest))
@@ -31,6 +31,6 @@ def at_instant(breakpoints: Breakpoints, function: Callable[..., Array], t: Arra
 
 
 def watch_instant(breakpoints: Breakpoints, watch: Watch, t: Array, y: Array, like_controls: Array) -> Array:
-    """At the very time of a jump the controls have no one value, so what reads them is not watched."""
+    """Evaluate `watch` at the very time of a jump. The controls have no one value then, so what reads them is -inf."""
     values = at_instant(breakpoints, watch, t, y, jnp.full_like(like_controls, jnp.nan))
     return jnp.where(jnp.isnan(values), -jnp.inf, values)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.core.errors import InputError, located, require_known
-from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_room, shape_of, split_entry
+from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_size, shape_of, split_entry
 from ecojax.core.values import Table
 from ecojax.expressions.delays import Shifter
 from ecojax.expressions.evaluation import evaluate, reached_by
@@ -66,7 +66,7 @@ class Entries:
             for name, lines in names.items():
                 self.declare(name, home, self._indices_in(home, name, lines))
         self.states, self.controls = (tuple(self.lines[home]) for home in ("states", "controls"))
-        require_room("[states]", sum(math.prod(self.groups.shape(name)) for name in self.states), MOST_STATES)
+        require_size("[states]", sum(math.prod(self.groups.shape(name)) for name in self.states), MOST_STATES)
         self.varying = {name for name, home in self.homes.items() if home not in ("parameters", "indices")}
 
         stated = {

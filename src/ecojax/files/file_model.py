@@ -1,8 +1,7 @@
 """The model of a model file."""
 
-from typing import Any
-
 import equinox as eqx
+from jaxtyping import ArrayLike, Scalar
 
 from ecojax.core.model import Model
 from ecojax.core.named import Named
@@ -35,8 +34,8 @@ class FileModel(Model, Written):
         earlier = [call.arguments[1] for call in calls if call.function == AT]
         return any(call.function == "<" and call.arguments[0] in earlier for call in calls)
 
-    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def rates(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         return self.equations(t, x, u, self.parameters)
 
-    def infections(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def infections(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         return self.new_infections(t, x, u, self.parameters)

@@ -3,7 +3,10 @@
 import functools
 from typing import Any
 
+from jaxtyping import ArrayLike, Scalar
+
 from ecojax.core.model import Model
+from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.papers.paper import Paper, Scenario
 
@@ -26,7 +29,7 @@ class HarvestedPrey(Model):
     s: float = 0.5
     m: float = 0.2
 
-    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def rates(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         infection = (1 - u.U) * self.alpha * x.x1 * x.x2
         recovery = self.beta * x.x2
         healthy_eaten = self.p1 * x.x1 * x.y / (1 + self.s * x.x1)
@@ -37,7 +40,7 @@ class HarvestedPrey(Model):
             y=self.c1 * healthy_eaten + self.c2 * infected_eaten - self.m * x.y,
         )
 
-    def infections(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def infections(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         return dict(x2=(1 - u.U) * self.alpha * x.x1 * x.x2)
 
 

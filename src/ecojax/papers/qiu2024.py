@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from jaxtyping import ArrayLike, Scalar
+
 from ecojax.core.model import Model
+from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.papers.paper import Paper, Scenario
 
@@ -29,7 +32,7 @@ class FearEffect(Model):
     eps2: float = 0.1
     eps3: float = 0.1
 
-    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def rates(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         room = 1 - (x.X + x.Y) / self.K
         fearful_growth = self.r / (1 + self.f * x.Z) * room
         attack = self.alpha / (1 + self.e1 * x.X + self.e2 * x.Z)
@@ -40,7 +43,7 @@ class FearEffect(Model):
             Z=x.Z * (feeding - self.mu - self.eps3 * u.u),
         )
 
-    def infections(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def infections(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         return dict(Y=self.lam * x.X * x.Y)
 
 

@@ -3,7 +3,10 @@
 import functools
 from typing import Any
 
+from jaxtyping import ArrayLike, Scalar
+
 from ecojax.core.model import Model
+from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.papers.paper import Paper, Scenario
 
@@ -26,7 +29,7 @@ class TwoInfections(Model):
     alpha: float
     delta: float
 
-    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def rates(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         prey_infection = self.a * (1 - u.u1) * x.s * x.i
         predator_infection = self.e * (1 - u.u2) * x.x * x.y
         return dict(
@@ -36,7 +39,7 @@ class TwoInfections(Model):
             y=predator_infection + x.y * (self.n * x.i - self.alpha),
         )
 
-    def infections(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def infections(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         return dict(i=self.a * (1 - u.u1) * x.s * x.i, y=self.e * (1 - u.u2) * x.x * x.y + self.n * x.i * x.y)
 
     @classmethod

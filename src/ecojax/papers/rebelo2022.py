@@ -4,8 +4,10 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import ArrayLike, Scalar
 
 from ecojax.core.model import Model
+from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.papers.paper import Paper, Scenario
 
@@ -34,7 +36,7 @@ class SeasonalPest(Model):
     eps3: float = 0.01
     beta: float = 0.04
 
-    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def rates(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         room = 1 - (x.S + self.eta * x.I) / self.K
         infection = self.alpha * x.S * x.I
         healthy_eaten = self.beta * x.S * x.Z / (self.a + x.S)
@@ -46,7 +48,7 @@ class SeasonalPest(Model):
             Z=feeding - x.Z * (self.mu + self.delta * x.Z + self.eps3 * u.u),
         )
 
-    def infections(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def infections(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         return dict(I=self.alpha * x.S * x.I)
 
 

@@ -6,8 +6,10 @@ The paper gives no function and no number. Those here are illustrative, in years
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import ArrayLike, Scalar
 
-from ecojax.core.age_model import AgeModel
+from ecojax.core.age_model import AgeModel, Ages
+from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.papers.paper import Paper, Scenario
 
@@ -30,19 +32,19 @@ class Vermin(AgeModel):
     b_half: float = 0.5
     p0: float = 200
 
-    def mortality(self, a: Any, t: Any, x: Any, u: Any) -> Any:
+    def mortality(self, a: Ages, t: Scalar, x: Named, u: Named) -> ArrayLike:
         return mu(self, a) + m(self, a, x.c0)
 
-    def fertility(self, a: Any, t: Any, x: Any, u: Any) -> Any:
+    def fertility(self, a: Ages, t: Scalar, x: Named, u: Named) -> ArrayLike:
         return beta(self, a) * (1 - b(self, x.c0)) * self.omega
 
-    def initial_density(self, a: Any) -> Any:
+    def initial_density(self, a: Ages) -> ArrayLike:
         return initial_profile(self, a)
 
-    def target_density(self, a: Any) -> Any:
+    def target_density(self, a: Ages) -> ArrayLike:
         return target(self, a)
 
-    def rates(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def rates(self, t: Scalar, x: Named, u: Named) -> dict[str, ArrayLike]:
         eaten = self.k1 * x.ce * x.population
         return dict(ce=u.u - eaten - self.h1 * x.ce, c0=self.k2 * x.ce - self.h2 * x.c0)
 

@@ -71,7 +71,7 @@ def _put(path: Path, content: bytes) -> None:
 
 
 def read(key: str | None) -> object:
-    """Return None if there is no such entry, or if it does not bear the user's seal."""
+    """Return the entry under a key, or None if there is none or it does not bear the user's seal."""
     if key is None or (store := _store()) is None:
         return None
     with contextlib.suppress(Exception):
@@ -93,14 +93,14 @@ def write(key: str | None, entry: object) -> None:
 
 
 def _evict(folder: Path) -> None:
-    """Those that were used least recently go first."""
+    """Delete the least recently used entries until the rest fit in `MOST_BYTES`."""
     entries = []
     for path in folder.glob("*" + _SUFFIX):
         with contextlib.suppress(OSError):
             status = path.stat()
             entries.append((status.st_mtime, status.st_size, path))
-    room = MOST_BYTES
+    free_bytes = MOST_BYTES
     for _, size, path in sorted(entries, reverse=True):
-        room -= size
-        if room < 0:
+        free_bytes -= size
+        if free_bytes < 0:
             path.unlink(missing_ok=True)

@@ -19,7 +19,7 @@ def _turn_on_float64() -> None:
 
 
 def _keep_loops_whole() -> bool:
-    """Returns whether it set the flag. No single `jit` can be given it, and jax 0.12 has no need of it."""
+    """Set XLA's flag for small loops, and return whether it was set. No one `jit` takes it; jax 0.12 needs none."""
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" in flags or not importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11.")):
         return False

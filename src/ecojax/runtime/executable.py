@@ -41,7 +41,7 @@ jax.monitoring.register_event_listener(_note_a_hit)
 
 @functools.cache
 def _compilers(process: int) -> concurrent.futures.Executor:
-    """XLA releases the interpreter's lock, so one kernel compiles while the next is traced."""
+    """Return this process's compiler threads. XLA releases the GIL, so one kernel compiles while the next traces."""
     return concurrent.futures.ThreadPoolExecutor(4, "ecojax compiler")
 
 
@@ -64,17 +64,17 @@ def _compiled(lowered: jax.stages.Lowered, options: dict[str, object], key: str 
 
 
 def _survives_pickling(results: _Results) -> bool:
-    """Not if its structure holds an object that is told by its identity, as an equinox module's may."""
+    """Return false if the results' structure holds an object that is compared by identity, as a module's may."""
     with contextlib.suppress(Exception):
         return bool(pickle.loads(pickle.dumps(results)) == results)
     return False
 
 
 class Executable:
-    """Making one starts the compiler, for the device in use. The first call waits for it.
+    """Machine code for the device in use. Making one starts the compiler, and the first call waits for it.
 
     Args:
-        function: of the packed arguments.
+        function: what to compile, as a function of the packed arguments.
         call: whatever decides what `function` computes.
         on_host: whether to return NumPy arrays, in one transfer.
     """

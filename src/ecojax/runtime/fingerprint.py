@@ -32,7 +32,7 @@ _KNOWN_HOMES = {"builtins", "ecojax", *(library.__name__ for library in _LIBRARI
 
 
 class _ForeignError(Exception):
-    """Something that only a trace can describe, such as a user's own function."""
+    """Raised on meeting something that only a trace can describe, such as a user's own function."""
 
 
 def _hashed(*parts: object) -> str:
@@ -109,7 +109,7 @@ def _parts(thing: object) -> tuple[object, ...]:
 
 
 def of_a_call(*call: object) -> str | None:
-    """A key that needs no tracing. There is one if all the code is ours: for model files and built-in scenarios."""
+    """Return a key that needs no tracing, or None unless all the code is ours, as for model files and papers."""
     try:
         return _hashed(_machine(devices.in_use()), _source(), sorted(jax.config.values.items()), *_words(call))
     except (_ForeignError, RecursionError):
@@ -117,7 +117,7 @@ def of_a_call(*call: object) -> str | None:
 
 
 def of_a_program(traced: jax.stages.Traced, text: str, options: dict[str, object]) -> str | None:
-    """From its lowered text. None if it calls back into Python, and so means nothing to another process."""
+    """Return a key from a program's lowered text, or None if it calls back into Python and so cannot be kept."""
     if "_callback" in text:
         return None
     # From jax 0.12 the text leaves out the values of large arrays, though they are saved with the code.

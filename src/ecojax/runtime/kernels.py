@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
 from ecojax.core.stamping import require_unchanged
 from ecojax.core.values import is_traced
@@ -29,14 +30,16 @@ MOST_PROGRAMS = 96
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _analysed(analyse: Callable[..., object], structure: Any, shapes: tuple[tuple[int, ...], ...], _: bool) -> object:
+def _analysed(
+    analyse: Callable[..., object], structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...], _: bool
+) -> object:
     kind = jax.dtypes.canonicalize_dtype(float)
     with full_products():
         return analyse(*jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]))
 
 
 def remembered(analyse: Function) -> Function:
-    """For a function of the structure and shapes of a problem alone, whose numbers it is not shown."""
+    """Cache an analysis by the structure and shapes of its arguments. It is not shown their numbers."""
 
     def call(*arguments: object) -> object:
         leaves, structure = jax.tree.flatten(arguments)
@@ -56,7 +59,7 @@ class _Programs:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._kept
 
-    def get(self, key: Hashable, make: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
+    def get(self, key: Hashable, make: Callable[[], Callable[..., Result]]) -> Callable[..., Result]:
         with self._lock:
             if (program := self._kept.get(key)) is not None:
                 self._kept.move_to_end(key)
@@ -157,12 +160,12 @@ def _plain_arrays(leaves: Sequence[object]) -> list[np.ndarray] | None:
 
 
 def compiled(function: Function) -> Function:
-    """`jax.jit` for a function of a problem. Arguments that are bools or strings are static."""
+    """Compile a function of a problem, as `jax.jit` would. Arguments that are bools or strings are static."""
     return cast(Function, functools.wraps(function)(lambda *arguments: _Call(function, arguments, False).result()))
 
 
 class kernel(Generic[Result]):
-    """`compiled`, for work that is not differentiated. Known inputs give NumPy results.
+    """A compiled function of a problem that is not to be differentiated. Known inputs give NumPy results.
 
     Args:
         function: what to compile.
@@ -180,7 +183,7 @@ class kernel(Generic[Result]):
         return self._call(arguments).result()
 
     def is_ready(self, *arguments: object) -> bool:
-        """Whether it has been called or expected with arguments of these shapes."""
+        """Return whether the kernel has been called or expected with arguments of these shapes."""
         return self._call(arguments).key in _programs
 
     def expect(self, *arguments: object) -> None:
@@ -190,7 +193,7 @@ class kernel(Generic[Result]):
 
 @contextlib.contextmanager
 def fresh_casts(needed: bool) -> Iterator[None]:
-    """For work in another precision. While any trace holds a NumPy array, JAX keeps its first cast."""
+    """Clear all traces around work in another precision, since JAX keeps the first cast of an array they hold."""
     if needed:
         _programs.clear_with_all_traces()
     try:
@@ -206,5 +209,5 @@ with jax.core.eval_context():
 
 
 def is_tracing() -> bool:
-    """Whether a caller's `jit` is recording, in which case even known inputs give unknown results."""
+    """Return whether a caller's `jit` is recording, in which case even known inputs give unknown results."""
     return get_opaque_trace_state() != _AT_TOP_LEVEL and isinstance(_probe(), jax.core.Tracer)

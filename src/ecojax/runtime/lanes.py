@@ -8,8 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ecojax.runtime.devices import on_accelerator
 
@@ -20,22 +19,22 @@ _LANES = 128
 
 
 def batches_of(count: int, size: int) -> Iterator[np.ndarray]:
-    """Row numbers in batches of one size, so that there is one compilation. The last row fills the last batch."""
+    """Yield row numbers in batches of one size, which need one compilation. The last row pads the last batch."""
     return (np.arange(begin, begin + size).clip(max=count - 1) for begin in range(0, count, size))
 
 
 def one_by_one(function: Function) -> Function:
-    """Under `vmap` on a CPU, run the members in turn. It has no reverse-mode derivative."""
+    """Make a function run its members in turn under `vmap` on a CPU. The result has no reverse-mode derivative."""
 
     @functools.wraps(function)
-    def run(*args: Any) -> Any:
+    def run(*args: object) -> object:
         traced = jax.jit(lambda *given: function(*given))
         return jax.lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(traced), default=traced)
 
     return cast(Function, run)
 
 
-def in_lanes(function: Callable[[Array], Result], rows: Array, used: ArrayLike) -> Result:
+def in_lanes(function: Callable[[Array], Result], rows: Float[Array, "members names"], used: ArrayLike) -> Result:
     """Apply a function of a block of rows. A CPU wants blocks that stay in its cache, and a GPU all at once.
 
     Results after the first `used` rows mean nothing.
@@ -54,6 +53,6 @@ def in_lanes(function: Callable[[Array], Result], rows: Array, used: ArrayLike) 
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
 
 
-def each_member(function: Callable[[Any], Any], rows: Any) -> Any:
+def each_member(function: Callable[..., Result], rows: PyTree[Array]) -> Result:
     """Apply a function of one row: in turn on a CPU, and through `vmap` elsewhere."""
     return jax.vmap(function)(rows) if on_accelerator() else jax.lax.map(function, rows)

@@ -4,19 +4,19 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.runtime.lanes import one_by_one
 
 _LARGEST_BY_HAND = 24
 
 
-def matvec(matrix: Array, vector: Array) -> Array:
+def matvec(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
     return jnp.sum(matrix * vector, axis=-1)
 
 
 def _eliminate(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan elimination with partial pivoting."""
+    """Solve a linear system by Gauss-Jordan elimination with partial pivoting."""
     rows = jnp.arange(right.size)
 
     def clear_column(k: Array, table: Array) -> Array:
@@ -35,7 +35,7 @@ _substitute_transposed = one_by_one(lambda factors, right: jax.scipy.linalg.lu_s
 symmetric_eigenvalues = one_by_one(jnp.linalg.eigvalsh)
 
 
-def solve_linear(matrix: Array, right: Array) -> Array:
+def solve_linear(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
     if right.size > _LARGEST_BY_HAND:
         factors = _factorise(jax.lax.stop_gradient(matrix))
         solve, transposed = (functools.partial(way, factors) for way in (_substitute, _substitute_transposed))
@@ -46,8 +46,8 @@ def solve_linear(matrix: Array, right: Array) -> Array:
     )
 
 
-def solve_positive(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """The solution for a symmetric matrix and several right sides, and whether it is positive definite."""
+def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Array]:
+    """Solve a symmetric system for several right sides, and also return whether it is positive definite."""
     size = matrix.shape[0]
     rows = jnp.arange(size)
 

@@ -16,7 +16,7 @@ from jax.tree_util import PyTreeDef
 from ecojax.core.values import is_traced
 
 Kinds: TypeAlias = tuple[tuple[tuple[int, ...], str], ...]
-"""For each leaf, its shape and NumPy's letter for its kind of number."""
+"""The shape of each leaf, with NumPy's letter for its kind of number."""
 
 _TYPES = dict(b=bool, i=int, f=float)
 
@@ -52,6 +52,8 @@ def _readers(kinds: Kinds) -> list[Callable[[np.ndarray], object]]:
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["vector"], meta_fields=["structure", "kinds"])
 @dataclasses.dataclass(frozen=True)
 class Packed:
+    """A pytree's leaves in one vector, with all that is needed to rebuild it."""
+
     vector: Array | np.ndarray
     structure: PyTreeDef
     kinds: Kinds

@@ -16,17 +16,17 @@ GOLDEN = (5**0.5 - 1) / 2
 
 
 def epsilon() -> float:
-    """The gap between 1 and the next number."""
+    """Return the gap between 1 and the next number."""
     return 2.0**-52 if jax.enable_x64.value else 2.0**-23
 
 
 def smallest_normal() -> float:
-    """Anything smaller is flushed to zero."""
+    """Return the smallest positive number that is not flushed to zero."""
     return float(jnp.finfo(jnp.result_type(float)).tiny)
 
 
 def finest_rtol() -> float:
-    """Below this relative tolerance a step's error estimate is rounding noise."""
+    """Return the relative tolerance below which a step's error estimate is rounding noise."""
     return 20 * epsilon()
 
 
@@ -45,5 +45,5 @@ def full_products() -> contextlib.AbstractContextManager[object]:
 
 
 def margin_of(start: ArrayLike, horizon: ArrayLike) -> Array:
-    """Wider than the rounding in the time of a jump. What it skips is far below any tolerance."""
+    """Return how far steps keep from a jump: more than the rounding in its time, and far below any tolerance."""
     return (4 if is_single() else 32) * epsilon() * jax.lax.stop_gradient(jnp.abs(start) + horizon)

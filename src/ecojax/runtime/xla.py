@@ -23,7 +23,7 @@ _QUICK_COMPILE: dict[str, object] = {
 
 @functools.cache
 def _warn_if_loops_are_split() -> None:
-    """XLA reads its flags once, so the one that importing ecojax sets can come too late."""
+    """Warn if XLA had already read its flags when importing ecojax set the one for small loops."""
     loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, jnp.exp, x))
     if "xla_cpu_small_call" not in str(loop.lower(np.zeros(1000)).compile().as_text()):
         warnings.warn(
@@ -38,7 +38,7 @@ _drafting = contextvars.ContextVar("drafting", default=False)
 
 @contextlib.contextmanager
 def drafts(wanted: bool = True) -> Iterator[None]:
-    """For work that is done once. Unoptimised code compiles in half the time, and runs three to five times as long."""
+    """Compile without optimising, for work that is done once. It takes half the time, and runs 3 to 5 times slower."""
     token = _drafting.set(wanted)
     try:
         yield

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.core.errors import InputError
 from ecojax.core.roster import flat
@@ -19,14 +19,14 @@ _Join = Callable[[Array], Array]
 
 
 class Comparisons(NamedTuple):
-    """By how much each comparison of the states holds, and how the condition's excess follows from such `margins`."""
+    """A condition in parts: the `margins` by which its comparisons hold, and its `excess` as a function of them."""
 
-    margins: Array
+    margins: Float[Array, " comparisons"]
     excess: _Join
 
 
 def comparisons_of(name: str, condition: Callable[..., object], *arguments: Array) -> Comparisons:
-    """The first argument is the time. What reads nothing else changes only at breakpoints, and counts as infinite."""
+    """Split a condition into its comparisons of the states. One of the time alone, argument 0, counts as infinite."""
     program = Program(trace_of(condition, *arguments))
     makers = {slot: operation for operation in program.operations for slot in operation.outputs}
     varying, of_states = (program.reading(range(first, program.inputs)) for first in (0, 1))
@@ -42,7 +42,7 @@ def comparisons_of(name: str, condition: Callable[..., object], *arguments: Arra
         return lambda margins: extreme(*(part(margins) for part in parts))
 
     def difference(one: int, other: int, sign: int, size: Array | float) -> _Join:
-        """A comparison of a min or a max is one of each of its terms."""
+        """Record the margin of `one` over `other`. A comparison of a min or a max is split into one for each term."""
         for side, rest, way in ((one, other, sign), (other, one, -sign)):
             operation = makers.get(program.original(side))
             if operation is None or side not in of_states:

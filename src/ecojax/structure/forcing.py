@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Scalar
 
 from ecojax.runtime.precision import epsilon
 from ecojax.tracing.program import Operation, Program
 
-Reach = Callable[[Array], Array]
-"""For a time, how far on either side of it nothing new can happen. It has no derivative."""
+Reach = Callable[[Scalar], Scalar]
+"""A function that gives how far on either side of a time nothing new can happen. It has no derivative."""
 MOST_EVEN_STEPS = 2**16
 _WAVES = ("sin", "cos", "tan")
 SIGMOIDS = ("tanh", "logistic", "erf", "erfc", "atan", "sinh", "cosh", "exp", "exp2", "expm1")

@@ -29,8 +29,8 @@ def _sign(gap: Array, widths: Array) -> Array:
 
 @_sign.defjvp
 def _sign_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """With equal widths this is exact. A wider second one gives the curvature of a primal-dual method, whose Newton
-    steps do not overshoot a kink that has just been sharpened (Chan, Golub and Mulet 1999)."""
+    """Differentiate the rounded sign, exactly if the widths are equal. A wider second one gives the curvature of a
+    primal-dual method, whose Newton steps do not overshoot a newly sharpened kink (Chan, Golub and Mulet 1999)."""
     gap, widths = primals
     sign = _sign(gap, widths)
     return sign, (1 - sign * gap / _hypot(gap, widths[1])) / _hypot(gap, widths[0]) * tangents[0]
@@ -59,7 +59,7 @@ def _rounded_slope(name: str, primals: tuple[Array, ...], tangents: tuple[Array,
 
 
 def _on_later_inputs(program: Program) -> list[Operation]:
-    """The kinks that read an input other than the first, which is the time."""
+    """List the kinks that read an input other than the first, which is the time."""
     varying = program.reading(range(1, program.inputs))
     return [
         o for o in program.operations if o.name in _KINKS and o.outputs[0] in varying and program.is_float(o.outputs[0])
@@ -69,9 +69,9 @@ def _on_later_inputs(program: Program) -> list[Operation]:
 def rounded_kinks(
     function: Callable[..., Array], rounding: Array, typical: Sequence[Sequence[ArrayLike]]
 ) -> Callable[..., Array]:
-    """Each kink is rounded over that share of the size which its argument has at the `typical` arguments.
+    """Round each kink of a function over the share `rounding` of its argument's size at the `typical` points.
 
-    A second, larger share makes the second derivatives cautious.
+    If `rounding` holds a second, larger share, that makes the second derivatives cautious.
     """
 
     def rounded(*given: ArrayLike) -> Array:

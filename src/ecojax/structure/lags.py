@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions
@@ -26,10 +26,10 @@ _RESHAPINGS = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze",
 
 
 class Lags:
-    """Those of one structure of problem, whatever its numbers. Lags that are written alike count once.
+    """The lags of all problems of one structure, whatever their numbers. Lags that are written alike count once.
 
     Attributes:
-        states: with `controls`, those that are read with a delay. Together their entries number `width`.
+        states: the states that are read with a delay, as `controls` has the controls. Together they number `width`.
         pairs: for each lag and each of those entries, whether the one is read with the other; and in `at_instants`,
             whether by anything that is not integrated.
         of_controls: for each lag, whether a control is read with it.
@@ -107,7 +107,7 @@ class Lags:
                 raise InputError("An earlier time is read inside a JAX loop or vmap. Call x or u once for each lag.")
 
     def _slope(self, slot: int, timed: set[int]) -> float:
-        """In the time, of a value that is only added to it. NaN for any other."""
+        """Return the slope in time of a value that is only added to the time, and NaN for any other."""
         if slot == self._time or slot not in timed:
             return float(slot == self._time)
         name, _, inputs, _ = self._makers[slot]
@@ -137,7 +137,7 @@ class Lags:
         options = digest_of(sorted(maker.equation.params.items()))
         return maker.name, options, maker.outputs.index(slot), *map(self._key, maker.inputs)
 
-    def values(self, problem: Problem) -> Array:
+    def values(self, problem: Problem) -> Float[Array, " lags"]:
         times = self._program.run([*jax.tree.leaves(problem), jnp.zeros(())], self._slots)
         return -jnp.stack(times)
 
@@ -150,17 +150,17 @@ _of_structure = remembered(Lags)
 
 
 def lags_of(problem: Problem) -> Lags | None:
-    """An ensemble has those of the problem that it varies."""
+    """Return the problem's lags, or None without delays. An ensemble has those of the problem that it varies."""
     return _of_structure(untitled(problem.model._base or problem)) if has_delays(problem) else None
 
 
 @kernel
-def known_lags(problem: Problem) -> Array:
+def known_lags(problem: Problem) -> Float[Array, " lags"]:
     return lags_of(problem).values(problem)  # type: ignore[union-attr]
 
 
 def require_sound_lags(problem: Problem) -> None:
-    """A traced run has a status that says so."""
+    """Refuse a negative lag. If its value is traced, the run's status reports it instead."""
     if (lags := lags_of(problem)) is None or problem.model._base:
         return
     if is_traced(values := known_lags(untitled(problem)) if not is_traced(problem) else problem):

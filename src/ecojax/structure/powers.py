@@ -24,7 +24,7 @@ def _flat_at_zero(root: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def with_guarded_roots(function: Callable[..., Array]) -> Callable[..., Array]:
-    """The same values. An infinite derivative at a base of exactly 0 becomes 0, and so cannot make 0 * inf."""
+    """Return the function with its roots' infinite slope at exactly 0 replaced by 0, which avoids 0 * inf."""
 
     def guarded(*arguments: Array) -> Array:
         program = Program(trace_of(function, *arguments))

@@ -29,7 +29,7 @@ _Part = Callable[[Problem, Array, Named, Named], object]
 
 
 def _read_by(problem: Problem, others: Sequence[str], part: _Part) -> tuple[Names, Names, bool]:
-    """Of `part(problem, t, x, others)`: the states and the others that it reads, and whether it is always 0."""
+    """Return the states and the others that `part(problem, t, x, others)` reads, and whether it is always 0."""
     groups, states, kind = problem._groups, tuple(problem.initial), jnp.result_type(float)
 
     def call(x: list[Array], rest: list[Array], t: Array, problem: Problem) -> list[object]:
@@ -47,7 +47,7 @@ def _read_by(problem: Problem, others: Sequence[str], part: _Part) -> tuple[Name
 
 
 class Roles:
-    """Those of one structure of problem.
+    """The part that each control plays in all problems of one structure, and the earlier states that they read.
 
     Attributes:
         of_pulses: for each pulse, the controls that it reads. Together they are the `amounts`.
@@ -117,7 +117,7 @@ def roles_of(problem: Problem) -> Roles:
 
 
 def moment_times(problem: Problem, end: ArrayLike) -> list[ArrayLike]:
-    """The earlier times that final constraints read, for a horizon that ends then."""
+    """List the earlier times that final constraints read, for a run that ends at `end`."""
     recalling = [c for c in problem.constraints if c.name in dict(roles_of(problem).moments)]
     x, p = states_of(problem).named(np.ones(states_of(problem).size)), values_at(problem, end) if recalling else Named()
     return [time for c in recalling for time in with_times_read(c.name, c.quantity, end, x, x, p)[1]]

@@ -34,7 +34,7 @@ def _free_controls(problem: Problem) -> list[str]:
 
 
 def read_schedule(problem: Problem, source: "str | os.PathLike[str] | pd.DataFrame") -> Schedule:
-    """The times are under `time` or `t`, or else in the first column. Only a control held constant may be left out.
+    """Read a schedule whose times are under `time` or `t`, or else come first. Only a held control may be missing.
 
     A column under the name of a control over groups serves each group that has none of its own.
     """

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.extend.core import jaxprs_in_params
+from jaxtyping import Array, Bool, Float
 
 from ecojax.core.capabilities import EVERY_VERB, THRESHOLDS, require
 from ecojax.core.cells import has_cells
@@ -38,7 +38,7 @@ _LINEAR = {
 
 
 class Shape(enum.IntEnum):
-    """Of a value between switches, as a function of the time, the states and the controls."""
+    """How a value depends on the time, the states and the controls between switches."""
 
     CONSTANT = 0
     LINEAR = 1
@@ -52,13 +52,13 @@ class Switch(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """For each entry of each switch: a smooth value, and the levels on either side at which it switches."""
+    """The state of each entry of each switch: a smooth value, and the levels on either side at which it switches."""
 
-    values: Array
-    below: Array
-    above: Array
+    values: Float[Array, " switches"]
+    below: Float[Array, " switches"]
+    above: Float[Array, " switches"]
 
-    def differ(self, other: "Bands") -> Array:
+    def differ(self, other: "Bands") -> Bool[Array, " switches"]:
         return (self.below != other.below) | (self.above != other.above)
 
 
@@ -102,13 +102,13 @@ def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: A
 
 
 class Switches:
-    """Those of one structure of problem, whatever its numbers. The inputs are its leaves, then `t`, `y` and `u`.
+    """The switches of all problems of one structure. The program's inputs are the leaves, then `t`, `y` and `u`.
 
     Attributes:
         in_time: the switches that read the time and nothing else that varies.
-        curved: whether any of those is not linear in the time.
+        curved: whether any of those switches is not linear in the time.
         has_instants: whether any is an equality, which may hold at one time alone.
-        timing: the places of the leaves that they read.
+        timing: the places of the leaves that those switches read.
         features: the smooth functions of the time alone that can be sharp.
         crossed: the thresholds on what is integrated.
         crosses_in_states: whether one of those reads a state.
@@ -193,7 +193,7 @@ class Switches:
         return bool(self._shapes[slot]) and max(self._reads[slot]) == self._time
 
     def _summits(self, compared: set[int]) -> Iterator[Switch]:
-        """The middle of each bell or S-curve of a state or a control that a switch reads.
+        """Yield as a switch the middle of each bell or S-curve of a state or a control that a switch reads.
 
         Away from it such a curve is so flat that no step sees it coming.
         """
@@ -255,7 +255,7 @@ class Switches:
         return Bands(*(jnp.concatenate(column, dtype=float) for column in zip(*parts, strict=True)))
 
     def entries_in_time(self) -> int | None:
-        """The most breakpoints that there can be, if each switch can switch only once."""
+        """Return the most breakpoints that there can be, or None if some switch can switch more than once."""
         if self.curved or any(s.name not in (*_ORDERINGS, *_EQUALITIES, "searchsorted") for s in self.in_time):
             return None
         return sum(max(self.program.size_of(slot) for slot in switch.operands) for switch in self.in_time)

@@ -15,7 +15,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def without_addresses(text: str) -> str:
-    """A `repr` that is the same in every process."""
+    """Remove the memory addresses from a `repr`, so that it is the same in every process."""
     return _ADDRESS.sub("", text)
 
 
@@ -52,7 +52,7 @@ def _describe_operations(jaxpr: Jaxpr) -> Iterator[bytes]:
 
 
 def digest_of(thing: object) -> str:
-    """A hash of traces, arrays and plain values, or of lists of them, that is the same in every process."""
+    """Hash traces, arrays and plain values, or lists of them, in the same way in every process."""
     return hashlib.sha256(b"\0".join(_describe(thing))).hexdigest()
 
 
@@ -62,7 +62,7 @@ def trace_of(function: Callable[..., object], *arguments: object) -> ClosedJaxpr
 
 
 def jaxprs_within(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
-    """It, and those of its calls, branches and loops."""
+    """Yield the jaxpr, and those of its calls, branches and loops at any depth."""
     yield jaxpr
     for equation in jaxpr.eqns:
         for inner in jaxprs_in_params(equation.params):
@@ -79,6 +79,6 @@ def equations_inside(call: JaxprEqn) -> Iterator[JaxprEqn]:
 
 
 def name_of(equation: JaxprEqn) -> str:
-    """Its primitive's, or that of a call which is not to be opened."""
+    """Return the name of an equation's primitive, or that of its function if the call is to be kept whole."""
     is_whole = equation.primitive.name == "jit" and equation.params["name"] in ("searchsorted", RECALL)
     return str(equation.params["name"] if is_whole else equation.primitive.name)

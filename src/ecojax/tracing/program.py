@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.typing import ArrayLike
 
 from ecojax.tracing.jaxprs import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 
 _CALLS = ("jit", "closed_call", "checkpoint", "remat2")
 LONGEST_OPEN_LOOP = 256
 Rules = Mapping[int, Callable[..., Array]]
-"""By the slot of an operation's result, a function to compute it with instead."""
+"""Functions to use in place of some operations, each under the slot of that operation's result."""
 
 
 class Operation(NamedTuple):
@@ -39,12 +40,12 @@ def _unrolled(scan: JaxprEqn, *inputs: Array) -> list[Array]:
 
 
 def _is_relu(call: JaxprEqn) -> bool:
-    """It is a plain `max`, whose own derivative only settles the value at 0."""
+    """Return whether a call is JAX's relu: a plain `max`, whose own derivative only settles the slope at 0."""
     return [inner.params.get("name") for inner in call.params["call_jaxpr"].eqns] == ["relu"]
 
 
 class Program:
-    """Every value has a numbered slot, and the inputs come first.
+    """A trace as a flat list of operations. Every value has a numbered slot, and the inputs come first.
 
     Args:
         open_all: also list the operations inside branches, short loops and functions with their own derivatives.
@@ -57,7 +58,7 @@ class Program:
         self.operations: list[Operation] = []
         self.types = [variable.aval for variable in trace.jaxpr.invars]
         self.inputs = len(self.types)
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, ArrayLike] = {}
         self._copies: dict[int, int] = {}
         self.in_own_derivatives: set[int] = set()
         self._open_all = open_all
@@ -67,7 +68,7 @@ class Program:
         self.types.append(kind)  # type: ignore[arg-type]
         return len(self.types) - 1
 
-    def _constant(self, value: object, kind: object) -> int:
+    def _constant(self, value: ArrayLike, kind: object) -> int:
         self.constants[slot := self._slot(kind)] = value
         return slot
 
@@ -77,7 +78,7 @@ class Program:
         for variable, value in zip(jaxpr.constvars, getattr(trace, "consts", ()), strict=True):
             slots[variable] = self._constant(value, variable.aval)
 
-        def read(variable: Any) -> int:
+        def read(variable: Var | Literal) -> int:
             return self._constant(variable.val, variable.aval) if isinstance(variable, Literal) else slots[variable]
 
         for equation in jaxpr.eqns:
@@ -117,7 +118,7 @@ class Program:
         return jnp.issubdtype(getattr(self.types[slot], "dtype", bool), jnp.floating)
 
     def needed_for(self, slots: Iterable[int]) -> set[int]:
-        """Those slots, and all that they are computed from."""
+        """Return these slots, and all that they are computed from."""
         needed = set(slots)
         for operation in reversed(self.operations):
             if not needed.isdisjoint(operation.outputs):
@@ -125,7 +126,7 @@ class Program:
         return needed
 
     def reading(self, slots: Iterable[int]) -> set[int]:
-        """Those slots, and all that are computed from them."""
+        """Return these slots, and all that are computed from them."""
         found = set(slots)
         for operation in self.operations:
             if not found.isdisjoint(operation.inputs):
@@ -142,7 +143,7 @@ class Program:
         return found
 
     def run(self, inputs: Sequence[object], wanted: Sequence[int], rules: Rules | None = None) -> list[Array]:
-        values: dict[int, Any] = self.constants | dict(enumerate(inputs))
+        values: dict[int, Any] = {**self.constants, **dict(enumerate(inputs))}
         needed = self.needed_for(wanted)
         for _, equation, sources, targets in self.operations:
             if needed.isdisjoint(targets):
@@ -163,7 +164,7 @@ def inputs_read(trace: ClosedJaxpr) -> list[frozenset[int]]:
 
 
 def with_constants_hoisted(function: Callable[..., Array], *arguments: object) -> Callable[..., Array]:
-    """What no argument affects, such as a contact matrix made from parameters, is computed now and once.
+    """Return the function with all that no argument affects, such as a contact matrix, computed now and once.
 
     XLA would compute it in every step of a loop.
     """

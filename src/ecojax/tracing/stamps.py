@@ -23,7 +23,7 @@ from ecojax.tracing.jaxprs import (
 
 
 def _derivatives_in(trace: ClosedJaxpr, order: int) -> Iterator[ClosedJaxpr]:
-    """Yield the traces of the rules of its `custom_jvp` and `custom_vjp` calls, which it does not show itself."""
+    """Yield the traces of the derivative rules of the `custom_jvp` and `custom_vjp` calls in a trace."""
     for call in equations_within(trace.jaxpr) if order else ():
         if call.primitive.name in CALLS_WITH_OWN_DERIVATIVES:
             # A rule that cannot be traced fails in the verb that needs it.
@@ -48,7 +48,7 @@ def _differentiated(call: JaxprEqn, *inputs: jax.Array) -> object:
 
 @jax.tree_util.register_static
 class Stamp:
-    """What `function(*arguments)` computed when it was made, as part of a pytree's structure.
+    """A hash of what `function(*arguments)` computed when it was made, kept as part of a pytree's structure.
 
     Compiled code is shared only between equal stamps. One that could not be traced, or that calls back into Python,
     equals no other.
