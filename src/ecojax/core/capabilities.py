@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -191,6 +192,13 @@ def _own_kind(problem: Problem) -> Kind | None:
     return (model._kind or CELLS) if isinstance(model := problem.model, CellModel) else None
 
 
+@functools.cache
+def _limits_on(verb: str, found: frozenset[Kind]) -> list[Limit]:
+    """List the limits that could refuse a call of the verb, so that no other is tested."""
+    own = (limit for limit in LIMITS if verb in limit.verbs or EVERY_VERB in limit.verbs)
+    return [limit for limit in own if any(kind.holds or kind in found for kind in limit.kinds)]
+
+
 def require(problem: Problem, verb: str, found: Mapping[Kind, object] | None = None, detail: str = "") -> None:
     """Raise an `InputError` that names the verb, the kind and the remedy, unless the verb takes this problem.
 
@@ -198,11 +206,11 @@ def require(problem: Problem, verb: str, found: Mapping[Kind, object] | None = N
         found: whether each kind holds, for those that have no test of their own.
         detail: a sentence to add to the advice.
     """
-    own = _own_kind(problem)
+    own, present = _own_kind(problem), frozenset(kind for kind, holds in (found or {}).items() if holds)
 
     def described(kind: Kind) -> str:
         """Return the kind's name if the problem is of that kind, and otherwise nothing."""
-        if not (part := kind.holds(problem) if kind.holds else found and found.get(kind)):
+        if not (part := kind.holds(problem) if kind.holds else kind in present):
             return ""
         return own.name if own and kind is CELLS else f"{kind.name} ('{part}')" if isinstance(part, str) else kind.name
 
@@ -210,9 +218,8 @@ def require(problem: Problem, verb: str, found: Mapping[Kind, object] | None = N
         sentences = f"{subject} takes no model with {kinds}.", advice, detail
         return InputError(" ".join(filter(None, sentences)).replace("`", ""))
 
-    for verbs, kinds, advice, beside, command_advice in LIMITS:
-        applies = (verb in verbs or EVERY_VERB in verbs) and (beside is None or described(beside))
-        if applies and (names := " or ".join(filter(None, map(described, kinds)))):
+    for verbs, kinds, advice, beside, command_advice in _limits_on(verb, present):
+        if (beside is None or described(beside)) and (names := " or ".join(filter(None, map(described, kinds)))):
             names = f"both {described(beside)} and {names}" if beside else names
             raise refusal(verb if verb in verbs else EVERY_VERB, names, either(advice, command_advice or advice))
     if own and verb not in (EVERY_VERB, *own.verbs):
