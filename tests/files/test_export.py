@@ -84,7 +84,9 @@ def functions_of(problem):
     values += [function(t, x, p) for function in (problem.terminal_cost, *(k.when for k in problem.pulses)) if function]
     values += [np.mean(history_of(problem, name, t, p)) for name in problem.history]
     for c in in_order(problem.constraints):
-        values.append(with_times_read(c, t, present, present, p) if c.kind == "final" else c.quantity(t, x, u, p))
+        values.append(
+            with_times_read(c.name, c.quantity, t, present, present, p) if c.kind == "final" else c.quantity(t, x, u, p)
+        )
     return np.concatenate(jax.tree.leaves(values), axis=None, dtype=float)
 
 
@@ -113,7 +115,7 @@ def test_a_python_model_with_everything_has_the_same_functions(tmp_path):
 
 
 def test_what_no_file_can_state_is_refused():
-    with pytest.raises(ej.InputError, match="age-structured"):
+    with pytest.raises(ej.InputError, match="age structure"):
         exported(ej.load("yi2025"))
     with pytest.raises(ej.InputError, match="cannot be written out"):
         exported(REGULATOR.replace(running_cost=lambda t, x, u, p: jnp.interp(t, jnp.arange(3.0), jnp.ones(3))))

@@ -5,14 +5,16 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float, Scalar
 
 from ecojax.core.cells import has_cells
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
+from ecojax.core.named import Named
 from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
-from ecojax.core.readings import controls_of, has_free_horizon, horizon_range, known_bounds
+from ecojax.core.readings import controls_of, horizon_range, known_bounds
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Status
 from ecojax.core.tabular import Tabular
@@ -27,6 +29,7 @@ from ecojax.systems.choose import with_states
 from ecojax.systems.ensemble import Ensemble
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _FRESH_MEMBERS = 1024
@@ -34,12 +37,12 @@ _SMOOTHING = 0.02
 _AGE_GRIDS = 4
 
 
-def _nothing(t: Any, x: Any, p: Any) -> float:
+def _nothing(t: Scalar, x: Named, p: Named) -> float:
     return 0.0
 
 
 def risk_of(costs: np.ndarray, level: float, sense: str) -> float:
-    """The mean of the worst `1 - level` of the costs."""
+    """Return the mean of the worst `1 - level` of the costs."""
     ordered = np.sort(costs)[:: -1 if sense == "minimize" else 1]
     weights = np.clip((1 - level) * costs.size - np.arange(costs.size), 0, 1)
     return float(np.nan if np.isnan(costs).any() else weights @ ordered / weights.sum())
@@ -54,13 +57,13 @@ class RobustSolution(Tabular):
         time: the grid of `controls`.
         controls: the robust schedule.
         nominal_controls: the optimum of the problem as it was given, on a grid of its own. Call it with a time.
-        risk: that of the robust schedule, on the members that it was optimised for.
-        fresh_risk: that of the robust schedule, on 1024 fresh members; NaN if the members came from a table or a grid.
-        nominal_risk: that of the nominal schedule, on the same fresh members, and NaN likewise.
+        risk: the risk of the robust schedule, on the members that it was optimised for.
+        fresh_risk: its risk on 1024 fresh members; NaN if the members came from a table or a grid.
+        nominal_risk: the risk of the nominal schedule, on the same fresh members, and NaN likewise.
     """
 
     status: Status
-    time: np.ndarray
+    time: Float[np.ndarray, " times"]
     controls: Schedule
     nominal_controls: Schedule
     risk: float
@@ -71,8 +74,8 @@ class RobustSolution(Tabular):
     _level: float
     _members: int
 
-    def to_pandas(self) -> Any:
-        """The robust schedule, as `simulate` reads it."""
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return the robust schedule as a table that `simulate` can read."""
         import pandas as pd
 
         slopes = {slope_column(name): slope for name, slope in zip(self.controls, self.controls._slopes.T, strict=True)}
@@ -129,23 +132,13 @@ def solve_robust(
         seed: the random seed of the members.
         tolerance: as in `solve`.
     """
-    require_problem(problem)
+    require_problem(problem, "solve_robust")
     level = 0.0 if cvar is None else require_between("cvar", cvar, 0, 0.999)
     members = choose_members(problem, vary, samples, "sobol", seed)
     fixed = {"horizon", "max_age", *problem.bounds}
-    if problem.constraints:
-        raise InputError(
-            "Robust control takes no constraints. Put a price on that quantity in the cost instead; or solve, and "
-            "give the schedule to sweep as its controls."
-        )
-    if varied := sorted(fixed & set(by_array(members.names))) + ["horizon"] * has_free_horizon(problem):
+    if varied := sorted(fixed & set(by_array(members.names))):
         raise InputError(
             f"Robust control needs the same horizon, bounds and max_age for all members. Fix '{varied[0]}'."
-        )
-    if problem.pulses or problem.choose or problem.on_off:
-        raise InputError(
-            "Robust control takes no pulses, chosen constants or on_off. To see how one schedule fares over an "
-            "ensemble, give it to sweep as its controls."
         )
     nominal = solve(problem, tolerance=tolerance)
     if nominal.status == "threshold":

@@ -20,9 +20,9 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, idle_controls
 from ecojax.core.roster import Roster, flat, shaped
 from ecojax.core.stamping import example_arguments, untitled
-from ecojax.core.tracing import Stamp
 from ecojax.core.values import Frozen, Table, as_number
 from ecojax.structure.schedule_table import is_table, read_schedule
+from ecojax.tracing.stamps import Stamp
 
 Control = Callable[[Array], Array]
 """The controls at a time within one interval. Each interval gets its own: none is looked up by time."""

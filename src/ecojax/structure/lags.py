@@ -5,10 +5,8 @@ from collections.abc import Hashable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import jaxprs_in_params
+from jaxtyping import Array, Float
 
-from ecojax.core.age_model import AgeModel
 from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions
 from ecojax.core.named import Named
@@ -17,10 +15,10 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, states_of
 from ecojax.core.roster import Roster, roster
 from ecojax.core.stamping import untitled
-from ecojax.core.tracing import RECALL, digest_of, jaxprs_within, trace_of
 from ecojax.core.values import is_traced
 from ecojax.runtime.kernels import kernel, remembered
-from ecojax.runtime.program import Program
+from ecojax.tracing.jaxprs import RECALL, digest_of, equations_inside, name_of, trace_of
+from ecojax.tracing.program import Program
 
 MOST_LAGS = 64
 _SIGNS = dict(add=(1, 1), sub=(1, -1), neg=(-1,))
@@ -28,10 +26,10 @@ _RESHAPINGS = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze",
 
 
 class Lags:
-    """Those of one structure of problem, whatever its numbers. Lags that are written alike count once.
+    """The lags of all problems of one structure, whatever their numbers. Lags that are written alike count once.
 
     Attributes:
-        states: with `controls`, those that are read with a delay. Together their entries number `width`.
+        states: the states that are read with a delay, as `controls` has the controls. Together they number `width`.
         pairs: for each lag and each of those entries, whether the one is read with the other; and in `at_instants`,
             whether by anything that is not integrated.
         of_controls: for each lag, whether a control is read with it.
@@ -39,8 +37,6 @@ class Lags:
     """
 
     def __init__(self, problem: Problem) -> None:
-        if isinstance(problem.model, AgeModel):
-            raise InputError("An age-structured model takes no delays. Make age an index of an ordinary Model.")
         states, controls, kind = states_of(problem), controls_of(problem), jnp.result_type(float)
         names, integrated = (*states.names, *controls.names), []
 
@@ -106,13 +102,12 @@ class Lags:
 
     def _refuse_what_is_hidden(self) -> None:
         for operation in self._program.operations:
-            inner = (j for jaxpr in jaxprs_in_params(operation.equation.params) for j in jaxprs_within(jaxpr))
-            is_hidden = operation.name != "cond" and any(e.params.get("name") == RECALL for j in inner for e in j.eqns)
+            is_hidden = operation.name != "cond" and RECALL in map(name_of, equations_inside(operation.equation))
             if is_hidden or (operation.name == RECALL and self._program.size_of(operation.inputs[0]) > 1):
                 raise InputError("An earlier time is read inside a JAX loop or vmap. Call x or u once for each lag.")
 
     def _slope(self, slot: int, timed: set[int]) -> float:
-        """In the time, of a value that is only added to it. NaN for any other."""
+        """Return the slope in time of a value that is only added to the time, and NaN for any other."""
         if slot == self._time or slot not in timed:
             return float(slot == self._time)
         name, _, inputs, _ = self._makers[slot]
@@ -142,7 +137,7 @@ class Lags:
         options = digest_of(sorted(maker.equation.params.items()))
         return maker.name, options, maker.outputs.index(slot), *map(self._key, maker.inputs)
 
-    def values(self, problem: Problem) -> Array:
+    def values(self, problem: Problem) -> Float[Array, " lags"]:
         times = self._program.run([*jax.tree.leaves(problem), jnp.zeros(())], self._slots)
         return -jnp.stack(times)
 
@@ -155,17 +150,17 @@ _of_structure = remembered(Lags)
 
 
 def lags_of(problem: Problem) -> Lags | None:
-    """An ensemble has those of the problem that it varies."""
+    """Return the problem's lags, or None without delays. An ensemble has those of the problem that it varies."""
     return _of_structure(untitled(problem.model._base or problem)) if has_delays(problem) else None
 
 
 @kernel
-def known_lags(problem: Problem) -> Array:
+def known_lags(problem: Problem) -> Float[Array, " lags"]:
     return lags_of(problem).values(problem)  # type: ignore[union-attr]
 
 
 def require_sound_lags(problem: Problem) -> None:
-    """A traced run has a status that says so."""
+    """Refuse a negative lag. If its value is traced, the run's status reports it instead."""
     if (lags := lags_of(problem)) is None or problem.model._base:
         return
     if is_traced(values := known_lags(untitled(problem)) if not is_traced(problem) else problem):

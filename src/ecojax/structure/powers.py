@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.core.tracing import trace_of
-from ecojax.runtime.program import Program
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import Program
 
 _ROOTS: dict[str, Callable[..., Array]] = dict(pow=jnp.power, sqrt=jnp.sqrt, cbrt=jnp.cbrt)
 
@@ -24,7 +24,7 @@ def _flat_at_zero(root: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def with_guarded_roots(function: Callable[..., Array]) -> Callable[..., Array]:
-    """The same values. An infinite derivative at a base of exactly 0 becomes 0, and so cannot make 0 * inf."""
+    """Return the function with its roots' infinite slope at exactly 0 replaced by 0, which avoids 0 * inf."""
 
     def guarded(*arguments: Array) -> Array:
         program = Program(trace_of(function, *arguments))

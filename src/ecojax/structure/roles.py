@@ -19,16 +19,17 @@ from ecojax.core.past import at_rest, has_delays
 from ecojax.core.problem import Problem
 from ecojax.core.readings import rates_of, states_of, values_at
 from ecojax.core.roster import named_arrays
-from ecojax.core.tracing import inputs_read, trace_of
 from ecojax.runtime.kernels import remembered
 from ecojax.structure.lags import lags_of
+from ecojax.tracing.jaxprs import trace_of
+from ecojax.tracing.program import inputs_read
 
 Names = frozenset[str]
 _Part = Callable[[Problem, Array, Named, Named], object]
 
 
 def _read_by(problem: Problem, others: Sequence[str], part: _Part) -> tuple[Names, Names, bool]:
-    """Of `part(problem, t, x, others)`: the states and the others that it reads, and whether it is always 0."""
+    """Return the states and the others that `part(problem, t, x, others)` reads, and whether it is always 0."""
     groups, states, kind = problem._groups, tuple(problem.initial), jnp.result_type(float)
 
     def call(x: list[Array], rest: list[Array], t: Array, problem: Problem) -> list[object]:
@@ -36,17 +37,17 @@ def _read_by(problem: Problem, others: Sequence[str], part: _Part) -> tuple[Name
         return jax.tree.leaves(part(problem, t, *(at_rest(problem, *named) if has_delays(problem) else named)))
 
     shapes = ([jax.ShapeDtypeStruct(groups.shape(name), kind) for name in names] for names in (states, others))
-    jaxpr = trace_of(call, *shapes, jax.ShapeDtypeStruct((), kind), problem).jaxpr
-    read = frozenset().union(*inputs_read(jaxpr))
+    trace = trace_of(call, *shapes, jax.ShapeDtypeStruct((), kind), problem)
+    read = frozenset().union(*inputs_read(trace))
     return (
         frozenset(name for i, name in enumerate(states) if i in read),
         frozenset(name for i, name in enumerate(others, start=len(states)) if i in read),
-        all(isinstance(result, Literal) and not np.any(result.val) for result in jaxpr.outvars),
+        all(isinstance(result, Literal) and not np.any(result.val) for result in trace.jaxpr.outvars),
     )
 
 
 class Roles:
-    """Those of one structure of problem.
+    """The part that each control plays in all problems of one structure, and the earlier states that they read.
 
     Attributes:
         of_pulses: for each pulse, the controls that it reads. Together they are the `amounts`.
@@ -116,7 +117,7 @@ def roles_of(problem: Problem) -> Roles:
 
 
 def moment_times(problem: Problem, end: ArrayLike) -> list[ArrayLike]:
-    """The earlier times that final constraints read, for a horizon that ends then."""
+    """List the earlier times that final constraints read, for a run that ends at `end`."""
     recalling = [c for c in problem.constraints if c.name in dict(roles_of(problem).moments)]
     x, p = states_of(problem).named(np.ones(states_of(problem).size)), values_at(problem, end) if recalling else Named()
     return [time for c in recalling for time in with_times_read(c.name, c.quantity, end, x, x, p)[1]]

@@ -11,20 +11,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.extend.core import jaxprs_in_params
+from jaxtyping import Array, Bool, Float
 
+from ecojax.core.capabilities import EVERY_VERB, THRESHOLDS, require
 from ecojax.core.cells import has_cells
 from ecojax.core.errors import InputError
 from ecojax.core.functions import Role, call_functions, with_stand_ins
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, has_free_horizon, states_of
-from ecojax.core.tracing import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
 from ecojax.runtime.kernels import remembered
-from ecojax.runtime.program import LONGEST_OPEN_LOOP, Operation, Program
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.delays import Delays, tail_size
 from ecojax.structure.forcing import SIGMOIDS, Reach, features_in, reach_of
+from ecojax.tracing.jaxprs import CALLS_WITH_OWN_DERIVATIVES, name_of, trace_of
+from ecojax.tracing.program import LONGEST_OPEN_LOOP, Operation, Program
 
 _ORDERINGS, _EQUALITIES = ("lt", "le", "gt", "ge"), ("eq", "ne")
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
@@ -37,7 +38,7 @@ _LINEAR = {
 
 
 class Shape(enum.IntEnum):
-    """Of a value between switches, as a function of the time, the states and the controls."""
+    """How a value depends on the time, the states and the controls between switches."""
 
     CONSTANT = 0
     LINEAR = 1
@@ -51,13 +52,13 @@ class Switch(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """For each entry of each switch: a smooth value, and the levels on either side at which it switches."""
+    """The state of each entry of each switch: a smooth value, and the levels on either side at which it switches."""
 
-    values: Array
-    below: Array
-    above: Array
+    values: Float[Array, " switches"]
+    below: Float[Array, " switches"]
+    above: Float[Array, " switches"]
 
-    def differ(self, other: "Bands") -> Array:
+    def differ(self, other: "Bands") -> Bool[Array, " switches"]:
         return (self.below != other.below) | (self.above != other.above)
 
 
@@ -101,13 +102,13 @@ def _everything(problem: Problem, controls: GivenControls | None, t: Array, y: A
 
 
 class Switches:
-    """Those of one structure of problem, whatever its numbers. The inputs are its leaves, then `t`, `y` and `u`.
+    """The switches of all problems of one structure. The program's inputs are the leaves, then `t`, `y` and `u`.
 
     Attributes:
         in_time: the switches that read the time and nothing else that varies.
-        curved: whether any of those is not linear in the time.
+        curved: whether any of those switches is not linear in the time.
         has_instants: whether any is an equality, which may hold at one time alone.
-        timing: the places of the leaves that they read.
+        timing: the places of the leaves that those switches read.
         features: the smooth functions of the time alone that can be sharp.
         crossed: the thresholds on what is integrated.
         crosses_in_states: whether one of those reads a state.
@@ -128,7 +129,11 @@ class Switches:
         t, y, u = (jax.ShapeDtypeStruct(shape, kind) for shape in shapes)
         self.program = program = Program(trace_of(everything, problem, controls, t, y, u), open_all=True)
         self._time, self._states, self._controls = range(program.inputs - 3, program.inputs)
-        self._classify()
+        self._reads = program.sources()
+        self._shapes = [Shape(self._time <= slot < program.inputs) for slot in range(len(program.types))]
+        for operation in program.operations:
+            for slot in operation.outputs:
+                self._shapes[slot] = self._shape_of(operation, slot)
 
         flow, along = (program.needed_for(program.outputs[:end]) for end in (sizes[0], sizes[0] + sizes[1]))
         elsewhere, anywhere = program.needed_for(program.outputs[sizes[0] :]), program.needed_for(program.outputs)
@@ -151,11 +156,7 @@ class Switches:
         self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
         self.roots = [o for o in program.operations if self._is_root(o) and o.outputs[0] in anywhere]
         self._refuse_what_is_hidden(None if in_branches else anywhere)
-        if has_cells(problem) and self.crossed:
-            raise InputError(
-                "An age-structured model cannot have a threshold on a state or a control, since its steps would not "
-                "locate the crossing. Smooth the switch with tanh, or write a corner with maximum or minimum."
-            )
+        require(problem, EVERY_VERB, {THRESHOLDS: self.crossed})
         for pulse, condition in zip((p for p in problem.pulses if p.when), program.outputs, strict=False):
             self._require_crossing(pulse.name, program.needed_for([condition]), found)
 
@@ -168,15 +169,6 @@ class Switches:
                 f"The condition of '{pulse}' must compare a state or the time with <, <=, > or >=, as in pest >= 20. "
                 "An equality holds for an instant only, and says nothing of the side from which it is reached."
             )
-
-    def _classify(self) -> None:
-        program = self.program
-        self._reads = [frozenset([slot] * (slot < program.inputs)) for slot in range(len(program.types))]
-        self._shapes = [Shape(self._time <= slot < program.inputs) for slot in range(len(program.types))]
-        for operation in program.operations:
-            reads = frozenset().union(*(self._reads[slot] for slot in operation.inputs))
-            for slot in operation.outputs:
-                self._reads[slot], self._shapes[slot] = reads, self._shape_of(operation, slot)
 
     def _shape_of(self, operation: Operation, slot: int) -> Shape:
         shapes = [self._shapes[source] for source in operation.inputs]
@@ -201,7 +193,7 @@ class Switches:
         return bool(self._shapes[slot]) and max(self._reads[slot]) == self._time
 
     def _summits(self, compared: set[int]) -> Iterator[Switch]:
-        """The middle of each bell or S-curve of a state or a control that a switch reads.
+        """Yield as a switch the middle of each bell or S-curve of a state or a control that a switch reads.
 
         Away from it such a curve is so flat that no step sees it coming.
         """
@@ -263,7 +255,7 @@ class Switches:
         return Bands(*(jnp.concatenate(column, dtype=float) for column in zip(*parts, strict=True)))
 
     def entries_in_time(self) -> int | None:
-        """The most breakpoints that there can be, if each switch can switch only once."""
+        """Return the most breakpoints that there can be, or None if some switch can switch more than once."""
         if self.curved or any(s.name not in (*_ORDERINGS, *_EQUALITIES, "searchsorted") for s in self.in_time):
             return None
         return sum(max(self.program.size_of(slot) for slot in switch.operands) for switch in self.in_time)

@@ -2,7 +2,6 @@
 
 from ecojax.core.age_model import AgeModel
 from ecojax.core.cells import has_cells, refined, summaries_of
-from ecojax.core.errors import InputError
 from ecojax.core.model import Model
 from ecojax.core.problem import Problem
 from ecojax.core.readings import states_of
@@ -57,11 +56,6 @@ def series_of(problem: Problem) -> Roster:
 
 def series_names(problem: Problem) -> tuple[str, ...]:
     return series_of(problem).entries
-
-
-def require_ode(problem: Problem, what: str, instead: str = "") -> None:
-    if is_age_structured(problem):
-        raise InputError(f"{what} applies to ODE models only, and this model is age-structured. {instead}".strip())
 
 
 def suits_implicit_steps(problem: Problem) -> bool:

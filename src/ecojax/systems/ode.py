@@ -20,7 +20,6 @@ from ecojax.events.breakpoints import KnownBreakpoints
 from ecojax.events.pulses import Pulses
 from ecojax.events.thresholds import Thresholds
 from ecojax.runtime.precision import epsilon, finest_rtol, smallest_normal
-from ecojax.runtime.program import with_constants_hoisted
 from ecojax.stepping.adaptive import integrate
 from ecojax.stepping.event import AbstractEvent, Flow, Scalar, Vector
 from ecojax.stepping.history import ONE_INSTANT, History, ring_shape
@@ -33,6 +32,7 @@ from ecojax.structure.kinks import rounded_kinks
 from ecojax.structure.powers import with_guarded_roots
 from ecojax.structure.roles import roles_of
 from ecojax.systems.base import USUAL, AbstractSystem, Method, Path, Plan, Times
+from ecojax.tracing.program import with_constants_hoisted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
