@@ -200,12 +200,14 @@ def _pull_back(loops: tuple[Loop[State], Loop[State]], by_outputs: Tables, move:
         return jax.tree.map(jnp.add, by.constants, own), *rest
 
     pulls = [functools.partial(pull, kind) for kind in range(1 + len(loops[0].halts))]
-    return _Adjoint(*jax.lax.switch(move.kind, pulls), memory, later)
+    by_constants, by_state, by_rows = jax.lax.switch(move.kind, pulls)
+    return _Adjoint(by_constants, by_state, by_rows, memory, later)
 
 
-def _backwards(moving: PyTree, fixed: PyTree, by_results: PyTree) -> PyTree:
-    """Return the cotangents of the `moving` arguments of `_forwards`, from those of its results."""
-    loop, state, rows, tables = eqx.combine(moving, fixed)
+def _backwards(given: tuple[PyTree, PyTree], by_results: PyTree) -> PyTree:
+    """Return the cotangents of the arguments of `_forwards`. They are `given` as those that move, and the rest."""
+    moving, fixed = given
+    loop, state, rows, tables = jax.tree.map(jnp.asarray, eqx.combine(moving, fixed))
     start = _Point(jnp.array(0), state, rows, tables.get(MEMORY))
     shapes = jax.eval_shape(_move, loop, start)[1]
     width = sum(leaf.size for leaf in jax.tree.leaves(shapes))
@@ -268,7 +270,7 @@ def _derivative(arguments: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return jax.jvp(lambda moving: _floats(_forwards(*eqx.combine(moving, given[1]))), (given[0],), (ways,))[1]
 
     given, ways = eqx.partition(arguments, moves), eqx.filter(tangents, moves)
-    slopes = linear_map(push, lambda given, by: _backwards(*given, by), given, ways, _floats(results))
+    slopes = linear_map(push, _backwards, given, ways, _floats(results))
     return results, eqx.combine(slopes, jax.tree.map(no_tangent, results))
 
 

@@ -120,9 +120,11 @@ def linear_map(
 
     JAX's own `linear_call` does the same, but cannot be batched, and traces both functions whichever is needed.
     """
+    of_fixed: Any
+    outer: Any
     of_fixed, inner, outer = map(jax.tree.structure, (fixed, vector, like))
 
-    def flat(function: Callable[[PyTree, PyTree], PyTree], takes: jax.tree_util.PyTreeDef) -> _Flat:
+    def flat(function: Callable[[PyTree, PyTree], PyTree], takes: Any) -> _Flat:
         return lambda fixed, vector: jax.tree.leaves(function(of_fixed.unflatten(fixed), takes.unflatten(vector)))
 
     shapes = tuple(map(jnp.shape, jax.tree.leaves(like)))

@@ -87,7 +87,11 @@ class Integrator(eqx.Module):
         code, subject = type(system)(frozen(self.problem)).diagnose(*frozen((t, y, system.given_controls(t, y))))
         too_many = breakpoints is not None and breakpoints.are_too_many()
         return Path(
-            values, first_of((too_many, Code.TOO_MANY_JUMPS), (has_ended, Code.COMPLETED), otherwise=code), t, subject
+            values,
+            first_of((too_many, Code.TOO_MANY_JUMPS), (has_ended, Code.COMPLETED), otherwise=code),
+            t,
+            subject,
+            jnp.zeros(0),
         )
 
     def _from_the_start(self, t: Scalar) -> Vector:

@@ -39,11 +39,13 @@ _PULSES_LOGGED, _GROWTH, _MOST_MEMORY = 64, 16, 16
 
 
 class _Outcome(NamedTuple):
+    """The arrays of one run. They are NumPy's unless it is traced."""
+
     status: Status
-    time: Array
-    states: Array
-    series: Array
-    controls: Array
+    time: Any
+    states: Any
+    series: Any
+    controls: Any
     running_cost: Array
     terminal_cost: Array
     log: Log | None
@@ -162,8 +164,8 @@ def simulate(
     if run.log is not None and not is_traced(run):
         warn_of_idle_pulses(bare, run.log, run.time[-1], run.states[-1])
         if times is None and run.log.total:
-            time, raw, applied = with_both_sides(problem, run.log, run.time, run.states, run.controls)
-            run = run._replace(time=time, states=raw, series=raw, controls=applied)
+            time, raw, amounts = with_both_sides(problem, run.log, run.time, run.states, run.controls)
+            run = run._replace(time=time, states=raw, series=raw, controls=amounts)
     states = Curves(series_names(problem), run.time, run.series, None if has_cells(problem) else integrator)
     applied = _AppliedControls(controls_of(problem).entries, run.time, run.controls, integrator, states)
     costs = run.running_cost + run.terminal_cost, run.running_cost, run.terminal_cost

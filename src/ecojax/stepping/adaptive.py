@@ -61,7 +61,7 @@ class _Moves:
 
     @property
     def _slack(self) -> Array | float:
-        return sum(event.slack for event in self.events)  # type: ignore[return-value]
+        return sum((event.slack for event in self.events), 0.0)
 
     def may_step(self, run: Run) -> Array:
         return (run.t < self.flow.times[run.interval + 1] - self._slack) & ~self._are_due(run).any()
@@ -204,7 +204,7 @@ def integrate(flow: Flow, y0: Vector, events: Sequence[AbstractEvent] = (), reve
         moves.step,
         moves.halts(),
         moves.entries,
-        memory and memory.locate,
+        memory.locate if memory else None,
     )
     tables = {name: table for event in events for name, table in event.tables(run).items()}
     run, tables = run_loop(loop, run, tables | dict(nodes=jnp.where(index == 0, y0, jnp.nan)), reversible)

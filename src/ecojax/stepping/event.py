@@ -20,6 +20,7 @@ from ecojax.structure.forcing import Reach
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " entries"]
+Count = Int[Array, ""] | int
 STEP_BUDGET = 20_000
 
 
@@ -40,7 +41,7 @@ class Flow:
     solver: diffrax.AbstractSolver
     rates: Callable[[Scalar, Vector, Float[Array, " controls"]], Vector]
     times: Float[Array, " nodes"]
-    count: Int[Array, ""] | int
+    count: Count
     control: Callable[[Int[Array, ""]], Feedback]
     rtol: ArrayLike
     floor: Vector
@@ -203,7 +204,7 @@ class AbstractEvent(abc.ABC):
         return run
 
     @property
-    def slack(self) -> ArrayLike:
+    def slack(self) -> Scalar | float:
         """A run that is this near the end of its interval has reached it."""
         return 0.0
 

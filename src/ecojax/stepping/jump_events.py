@@ -103,10 +103,12 @@ class ThresholdEvent(AbstractEvent):
 
     def inspect(self, trial: Trial, rows: Array | None) -> Trial:
         flow, run, length, instant = self.flow, trial.run, trial.length, self.flow.instant
-        times, *rest = jax.lax.stop_gradient(
+        times, states, slopes = jax.lax.stop_gradient(
             (jnp.stack([run.t, trial.t]), jnp.stack([run.y, trial.y]), trial.slopes(flow))
         )
-        meeting = self.thresholds.are_met(times, *rest, lambda t, y: flow.controls(t, y, run.interval), 2 * instant)
+        meeting = self.thresholds.are_met(
+            times, states, slopes, lambda t, y: flow.controls(t, y, run.interval), 2 * instant
+        )
         crosses, grazes, imminent = (part & trial.is_final for part in meeting)
         state, is_reached = run.events[self.name], imminent | (crosses & (length <= 1.02 * instant))
         state = state._replace(bracket=jnp.where(crosses, times[1], state.bracket), is_reached=is_reached)

@@ -20,7 +20,7 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, idle_controls
 from ecojax.core.roster import Roster, flat, shaped
 from ecojax.core.stamping import example_arguments, untitled
-from ecojax.core.values import Frozen, Table, as_number
+from ecojax.core.values import Frozen, Table, as_number, is_traced
 from ecojax.structure.schedule_table import is_table, read_schedule
 from ecojax.tracing.stamps import Stamp
 
@@ -41,6 +41,7 @@ class GivenControls(eqx.Module):
     source: Any
     jumps: Array | None
     _stamp: Stamp | None
+    _traced: list[Array]
 
     def __init__(self, problem: Problem, source: Any, jumps: ArrayLike | None = None) -> None:
         source = read_schedule(problem, source) if is_table(source) else source
@@ -62,6 +63,9 @@ class GivenControls(eqx.Module):
         self._stamp = Stamp(_read_at, source, 0.0) if _holds_code(source) else None
         if self.is_feedback:
             self._stamp = Stamp(_read_an_example, source, untitled(problem), 0.0)
+        # A function may close over values that are being differentiated. As leaves they show that the run is traced.
+        is_odd = self._stamp is not None and self._stamp.digest is None
+        self._traced = list(filter(is_traced, self._stamp.trace().consts)) if self._stamp and is_odd else []
 
     @property
     def is_feedback(self) -> bool:

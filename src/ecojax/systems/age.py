@@ -25,7 +25,7 @@ from ecojax.core.readings import initial_vector
 from ecojax.core.status import Code, first_of
 from ecojax.events.instants import watch_instant
 from ecojax.runtime.precision import is_single
-from ecojax.stepping.event import Scalar, Vector
+from ecojax.stepping.event import Count, Scalar, Vector
 from ecojax.stepping.fixed import rollout
 from ecojax.stepping.solvers import RK4, Radau
 from ecojax.structure.controls import Control, Feedback, Watch
@@ -81,10 +81,10 @@ class AgeSystem(AbstractSystem):
         """The share of a cell within which a time counts as on its edge."""
         return 1e-3 if is_single() else 1e-9
 
-    def cells_passed(self, t: ArrayLike) -> Array:
+    def cells_passed(self, t: Scalar) -> Array:
         return jax.lax.stop_gradient(jnp.floor((t - self.problem.start) / self.width + self.slack))
 
-    def cohort_edges(self, t: ArrayLike, passed: Array | None = None) -> tuple[Array, Array]:
+    def cohort_edges(self, t: Scalar, passed: Array | None = None) -> tuple[Array, Array]:
         """Return each cohort's middle age and width at `t`."""
         passed = self.cells_passed(t) if passed is None else passed
         phase = (t - self.problem.start) / self.width - passed
@@ -101,7 +101,7 @@ class AgeSystem(AbstractSystem):
         density = density.reshape(self.cells, 4).mean(axis=1)
         return jnp.concatenate([density[:1], density, initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
 
-    def view(self, t: ArrayLike, y: Array, passed: Array | None = None) -> Named:
+    def view(self, t: Scalar, y: Array, passed: Array | None = None) -> Named:
         ages, widths = self.cohort_edges(t, passed)
         density, integral = y[: self.cohorts], jax.tree_util.Partial(_integral, widths)
         coupled = label(self.model.states, y[self.cohorts :])
@@ -132,7 +132,7 @@ class AgeSystem(AbstractSystem):
         A `rough` advance is of first order, and spares the exponentials and the births.
         """
 
-        def controls(t: ArrayLike, x: Named) -> Named:
+        def controls(t: Scalar, x: Named) -> Named:
             return self.named_controls(control(t) if control else self.controls.vector(self.problem, t, x))  # type: ignore[union-attr, arg-type]
 
         middle, h = (t0 + t1) / 2, t1 - t0
@@ -147,7 +147,7 @@ class AgeSystem(AbstractSystem):
             newborn = (before * density[0] + h * births * jnp.exp(-hazard[0] / 2)) / (before + h)
             density = jnp.where(jnp.arange(self.cohorts) == 0, newborn, density)
 
-        def rates(t: ArrayLike, rest: Array, _: None) -> Array:
+        def rates(t: Scalar, rest: Array, _: None) -> Array:
             now = Named(vars(x) | vars(label(self.model.states, rest)))
             u = controls(t, now)
             return stack([*self.model_rates(t, now, u), *self.integrands(t, now, u)])
@@ -156,7 +156,7 @@ class AgeSystem(AbstractSystem):
         rest = solver.step(diffrax.ODETerm(rates), t0, t1, y[self.cohorts :], None, None, False)[0]
         return jnp.concatenate([density, rest])
 
-    def step(self, j: ArrayLike, count: ArrayLike, t0: Scalar, t1: Scalar, y: Array, control: Control | None) -> Array:
+    def step(self, j: Count, count: Count, t0: Scalar, t1: Scalar, y: Array, control: Control | None) -> Array:
         """Take a step of the exponential midpoint rule, which is of second order and keeps a density positive."""
         passed = self.cells_passed(t0) + j
         t0 = jnp.where(j == 0, t0, self.problem.start + passed * self.width)
@@ -167,7 +167,7 @@ class AgeSystem(AbstractSystem):
         older = jnp.concatenate([y[:1], y[: self.cells], y[self.cohorts :]])
         return jnp.where(self.cells_passed(t1) > passed, older, y)
 
-    def _coarsened(self, fine: "AgeSystem", t: ArrayLike, y: Array) -> Array:
+    def _coarsened(self, fine: "AgeSystem", t: Scalar, y: Array) -> Array:
         """Share out the individuals of a vector on twice as many cells among these cells."""
         numbers = jnp.pad(y[: fine.cohorts] * fine.cohort_edges(t)[1], 1)
         odd = fine.cells_passed(t) > 2 * self.cells_passed(t)
@@ -177,7 +177,7 @@ class AgeSystem(AbstractSystem):
         nearest = jnp.where(jnp.arange(self.cohorts) == 0, y[0], y[fine.cells])
         return jnp.concatenate([jnp.where(wide, numbers / jnp.where(wide, widths, 1), nearest), y[fine.cohorts :]])
 
-    def _rollout(self, times: Times, count: ArrayLike, control: Plan | None, reversible: bool) -> Array:
+    def _rollout(self, times: Times, count: Count, control: Plan | None, reversible: bool) -> Array:
         def step(k: Array, j: Array, steps: Array, y: Vector) -> Vector:
             return self.take_step(j, steps, times[k], times[k + 1], None, y, control and control(k))
 
@@ -194,9 +194,7 @@ class AgeSystem(AbstractSystem):
             watch(beside, y, control(beside, y)), watch_instant(self.breakpoints, watch, t, y, control(t, y))
         )
 
-    def follow(
-        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
-    ) -> Path:
+    def follow(self, times: Times, count: Count, control: Plan | None, rtol: ArrayLike, method: Method = USUAL) -> Path:
         """Extrapolate from these cells and twice as many. The path's `error` estimates that of the finer run."""
         fine = dataclasses.replace(self, problem=with_cells(self.problem, 2 * self.cells))
         nodes = jnp.minimum(jnp.arange(len(times)), count)
@@ -210,13 +208,15 @@ class AgeSystem(AbstractSystem):
             jnp.where((jnp.arange(values.shape[1]) < self.cohorts) & (values < 0), better, values).at[0].set(coarse[0])
         )
 
-        def watched(k: Array) -> Array:
+        def watched(watch: Watch, k: Array) -> Array:
             own = self.feedback(control and control(k))
-            return jnp.maximum(
-                *(self._watched(method.watch, times[k + i], values[k + i], own, 1 - 2 * i) for i in (0, 1))
-            )  # type: ignore[arg-type]
+            return jnp.maximum(*(self._watched(watch, times[k + i], values[k + i], own, 1 - 2 * i) for i in (0, 1)))
 
-        peaks = jax.vmap(watched)(jnp.minimum(nodes, count - 1)).max(axis=0) if method.watch else jnp.zeros(0)
+        peaks = (
+            jax.vmap(functools.partial(watched, method.watch))(jnp.minimum(nodes, count - 1)).max(axis=0)
+            if method.watch
+            else jnp.zeros(0)
+        )
         rough, series = (jax.vmap(own.series)(times[1:], y[1:]) for own, y in ((self, coarse), (fine, finer)))
         gaps, sizes, end = jnp.abs(series - rough).max(axis=0), jnp.abs(series).max(axis=0), times[-1]
         error = jax.lax.stop_gradient(jnp.max(gaps / jnp.where(sizes > 0, sizes, 1)) / 3)
@@ -244,7 +244,7 @@ class AgeSystem(AbstractSystem):
         )
         return code, times[row], jnp.where(entry < 0, self.subjects().index("the density"), entry)
 
-    def profile(self, t: ArrayLike, y: Array, per_head: bool) -> Array:
+    def profile(self, t: Scalar, y: Array, per_head: bool) -> Array:
         """Return the cohorts' values at the middles of the age cells. `per_head` turns costates into densities."""
         ages, widths = self.cohort_edges(t)
         values = y[: self.cohorts] / (jnp.where(widths > 0, widths, 1) if per_head else 1)

@@ -34,7 +34,7 @@ from ecojax.core.status import Status
 from ecojax.events.breakpoints import Breakpoints, set_apart
 from ecojax.events.pulses import Log, Pulses, records_size
 from ecojax.events.thresholds import Thresholds
-from ecojax.stepping.event import STEP_BUDGET, Scalar, Vector
+from ecojax.stepping.event import STEP_BUDGET, Count, Scalar, Vector
 from ecojax.structure.controls import Control, Feedback, GivenControls, Watch
 from ecojax.structure.delays import Delays
 from ecojax.structure.forcing import Reach
@@ -91,10 +91,10 @@ class Path(NamedTuple):
     code: Int[Array, ""]
     time: Scalar
     subject: Int[Array, ""]
-    peaks: Float[Array, " watched"] | None = None
+    peaks: Float[Array, " watched"]
     maxima: Float[Array, " series"] | None = None
-    error: ArrayLike = 0.0
-    correction: ArrayLike = 0.0
+    error: Scalar | float = 0.0
+    correction: Scalar | float = 0.0
     jumped: ArrayLike = False
     log: Log | None = None
 
@@ -155,7 +155,7 @@ class AbstractSystem(abc.ABC):
         """Return the vector at the start."""
 
     @abc.abstractmethod
-    def view(self, t: ArrayLike, y: Vector) -> Named:
+    def view(self, t: Scalar, y: Vector) -> Named:
         """Return the `x` that the user's functions are given."""
 
     @abc.abstractmethod
@@ -163,15 +163,11 @@ class AbstractSystem(abc.ABC):
         """Return how many fixed steps cover a piece in which nothing jumps."""
 
     @abc.abstractmethod
-    def step(
-        self, j: ArrayLike, count: ArrayLike, t0: Scalar, t1: Scalar, y: Vector, control: Control | None
-    ) -> Vector:
+    def step(self, j: Count, count: Count, t0: Scalar, t1: Scalar, y: Vector, control: Control | None) -> Vector:
         """Take fixed step `j` of the `count` that cover such a piece. With no `control`, the given controls act."""
 
     @abc.abstractmethod
-    def follow(
-        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
-    ) -> Path:
+    def follow(self, times: Times, count: Count, control: Plan | None, rtol: ArrayLike, method: Method = USUAL) -> Path:
         """Return the solution over the first `count` intervals between `times`, with its error controlled."""
 
     def given_controls(self, t: Scalar, y: Vector) -> Float[Array, " controls"]:
@@ -222,7 +218,7 @@ class AbstractSystem(abc.ABC):
         """Round the kinks of a function of `(t, y)` or `(t, y, u)` as those of the rates are."""
         return function
 
-    def series(self, t: ArrayLike, y: Array) -> Array:
+    def series(self, t: Scalar, y: Array) -> Array:
         """Return the numbers that results show as curves: any summaries of the cells, then the named states."""
         named = y[self.size - states_of(self.problem).size : self.size]
         return flat([*(self.view(t, y)[name] for name in summaries_of(self.problem)), named])
@@ -231,7 +227,7 @@ class AbstractSystem(abc.ABC):
     def totals(self) -> list[Constraint]:
         return [c for c in self.problem.constraints if c.kind == "total"]
 
-    def model_rates(self, t: ArrayLike, x: Named, u: Named) -> list[ArrayLike]:
+    def model_rates(self, t: Scalar, x: Named, u: Named) -> list[Array]:
         model = self.problem.model
         rates = rates_of(self.problem, t, x, u)
         if not isinstance(rates, Mapping):
@@ -248,14 +244,18 @@ class AbstractSystem(abc.ABC):
             raise InputError(f"'{constraint.name}' gives an array. To limit each group, name the index: over=...")
         return shaped(f"'{constraint.name}'", value, shape)
 
-    def integrands(self, t: ArrayLike, x: Named, u: Named) -> list[ArrayLike]:
+    def integrands(self, t: Scalar, x: Named, u: Named) -> list[Array]:
         p = values_at(self.problem, t)
         running = self.problem.running_cost
         totals = [self.rate_of_total(c, t, x, u, p) for c in self.totals]
         records = [jnp.zeros(size)] if (size := records_size(self.problem)) else []
-        return [0.0 if running is None else shaped("running_cost", running(t, x, u, p), ()), *totals, *records]
+        return [
+            jnp.zeros(()) if running is None else shaped("running_cost", running(t, x, u, p), ()),
+            *totals,
+            *records,
+        ]
 
-    def rate_of_total(self, total: Constraint, t: ArrayLike, x: Named, u: Named, p: Named) -> Array:
+    def rate_of_total(self, total: Constraint, t: Scalar, x: Named, u: Named, p: Named) -> Array:
         """Return what a total gains per unit of time. What it sums over pulses is not integrated too."""
         roles = roles_of(self.problem)
         if not roles.is_sudden(total.name):
@@ -274,10 +274,10 @@ class AbstractSystem(abc.ABC):
         """Return the `x` of a final constraint, which may also read earlier times."""
         return self.view(t, y) if self.pulses is None else self.pulses.final_view(constraint, t, y)
 
-    def named_controls(self, u: Array) -> Named:
+    def named_controls(self, u: Array | Sequence[Array]) -> Named:
         return controls_of(self.problem).named(u)
 
-    def point(self, t: ArrayLike, y: Array, u: Array) -> tuple[Named, Named]:
+    def point(self, t: Scalar, y: Array, u: Array) -> tuple[Named, Named]:
         """Return the `x` and `u` that the user's functions are given."""
         return self.view(t, y), self.named_controls(u)
 
@@ -285,7 +285,7 @@ class AbstractSystem(abc.ABC):
         """Return the vector with any delayed values set to the present ones."""
         return y if self.delays is None else self.delays.at_rest(y, u)
 
-    def terminal_cost(self, t: ArrayLike, y: Array) -> Array:
+    def terminal_cost(self, t: Scalar, y: Array) -> Array:
         terminal = self.problem.terminal_cost
         if terminal is None:
             return jnp.zeros(())
@@ -295,11 +295,11 @@ class AbstractSystem(abc.ABC):
 
         return self.with_rounded_kinks(cost)(t, y)
 
-    def cost(self, t: ArrayLike, y: Array) -> Array:
+    def cost(self, t: Scalar, y: Array) -> Array:
         """Return the whole cost, in the user's sense, of a path that ends at `(t, y)`."""
         return y[self.size] + self.terminal_cost(t, y)
 
-    def rates(self, t: ArrayLike, y: Array, u: Array) -> Array:
+    def rates(self, t: Scalar, y: Array, u: Array) -> Array:
         """Return the rates of the named states, of the cost and of the totals."""
         x, named = self.point(t, y, u)
         return flat([*self.model_rates(t, x, named), *self.integrands(t, x, named)])

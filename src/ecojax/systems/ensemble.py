@@ -7,6 +7,7 @@ from typing import Self, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -15,7 +16,7 @@ from ecojax.core.model import Model
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
 from ecojax.core.status import Code
-from ecojax.stepping.event import Scalar, Vector
+from ecojax.stepping.event import Count, Scalar, Vector
 from ecojax.structure.controls import Control, GivenControls
 from ecojax.structure.delays import tail_size
 from ecojax.systems.base import USUAL, AbstractSystem, Method, Path, Plan, Times
@@ -31,7 +32,7 @@ class Ensemble(Model):
 
     states = ("a member",)
     base: Problem
-    rows: Float[Array, "members names"]
+    rows: Float[np.ndarray, "members names"]
     smoothing: float
     names: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
@@ -44,7 +45,7 @@ class Ensemble(Model):
     def member(self, row: Array) -> Problem:
         return self.base.replace(**dict(zip(self.names, row, strict=True)))
 
-    def rates(self, t: ArrayLike, x: Named, u: Named) -> dict[str, float]:
+    def rates(self, t: Scalar, x: Named, u: Named) -> dict[str, float]:
         """Return nothing of note. The members' own stamp, in `base`, stands for what is computed."""
         return {"a member": 0.0}
 
@@ -108,17 +109,17 @@ class EnsembleSystem(AbstractSystem):
     def initial(self) -> Array:
         return self.joined(jax.vmap(lambda row: self._member(row).initial())(self.model.rows))
 
-    def view(self, t: ArrayLike, y: Vector) -> Named:
+    def view(self, t: Scalar, y: Vector) -> Named:
         return Named()
 
-    def model_rates(self, t: ArrayLike, x: Named, u: Named) -> list[ArrayLike]:
-        return [0.0]
+    def model_rates(self, t: Scalar, x: Named, u: Named) -> list[Array]:
+        return [jnp.zeros(())]
 
     def step_count(self, t0: Scalar, t1: Scalar, longest: Scalar | None) -> Array:
         count = self.central.step_count(t0, t1, longest)
         return jnp.minimum(count, self.depth) if self.steps_are_free else count
 
-    def step(self, j: ArrayLike, count: ArrayLike, t0: Scalar, t1: Scalar, y: Vector, control: Control | None) -> Array:
+    def step(self, j: Count, count: Count, t0: Scalar, t1: Scalar, y: Vector, control: Control | None) -> Array:
         return self.joined(self._each(lambda member, own: member.step(j, count, t0, t1, own, control), y))
 
     def count_steps(self, t0: Array, t1: Array, longest: Array | None) -> Array:
@@ -164,12 +165,10 @@ class EnsembleSystem(AbstractSystem):
         ).mean()
         return sign * (threshold + width * jax.nn.softplus((sign * costs - threshold) / width).mean() / tail)
 
-    def terminal_cost(self, t: ArrayLike, y: Vector) -> Array:
+    def terminal_cost(self, t: Scalar, y: Vector) -> Array:
         return self._risk(self._each(lambda member, own: member.cost(t, own), y))
 
-    def follow(
-        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
-    ) -> Path:
+    def follow(self, times: Times, count: Count, control: Plan | None, rtol: ArrayLike, method: Method = USUAL) -> Path:
         paths = jax.lax.map(lambda row: self._member(row).follow(times, count, control, rtol), self.model.rows)
         values, worst = jax.vmap(self.joined, 1)(paths.values), jnp.argmax(paths.code)
         costs = self._each(lambda member, own: member.cost(times[-1], own), values[-1])

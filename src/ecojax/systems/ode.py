@@ -21,7 +21,7 @@ from ecojax.events.pulses import Pulses
 from ecojax.events.thresholds import Thresholds
 from ecojax.runtime.precision import epsilon, finest_rtol, smallest_normal
 from ecojax.stepping.adaptive import integrate
-from ecojax.stepping.event import AbstractEvent, Flow, Scalar, Vector
+from ecojax.stepping.event import AbstractEvent, Count, Flow, Scalar, Vector
 from ecojax.stepping.history import ONE_INSTANT, History, ring_shape
 from ecojax.stepping.jump_events import BreakpointEvent, ThresholdEvent, watched_at
 from ecojax.stepping.pulse_event import PulseEvent
@@ -90,7 +90,7 @@ class OdeSystem(AbstractSystem):
         """Return the first `size` entries of the vector at the start."""
         return initial_vector(self.problem)
 
-    def state_rates(self, t: ArrayLike, x: Named, u: Named) -> list[ArrayLike]:
+    def state_rates(self, t: Scalar, x: Named, u: Named) -> list[Array]:
         """Return the rates of those entries, in one array or in several."""
         return self.model_rates(t, x, u)
 
@@ -116,15 +116,15 @@ class OdeSystem(AbstractSystem):
             parts.append(delays.tail(delays.history(self.problem.start - delays.lags)))
         return jnp.concatenate(parts)
 
-    def view(self, t: ArrayLike, y: Vector) -> Named:
+    def view(self, t: Scalar, y: Vector) -> Named:
         x = states_of(self.problem).named(y)
         return x if self.delays is None else self.delays.states(t, x, y)
 
-    def point(self, t: ArrayLike, y: Vector, u: Array) -> tuple[Named, Named]:
+    def point(self, t: Scalar, y: Vector, u: Array) -> tuple[Named, Named]:
         x, named = super().point(t, y, u)
         return x, named if self.delays is None else self.delays.controls(t, named, y)
 
-    def rates(self, t: ArrayLike, y: Vector, u: Array) -> Vector:
+    def rates(self, t: Scalar, y: Vector, u: Array) -> Vector:
         x, named = self.point(t, y, u)
         delayed = [] if self.delays is None else [self.delays.tail_rates(y)]
         return flat([*self.state_rates(t, x, named), *self.integrands(t, x, named), *delayed])
@@ -132,16 +132,12 @@ class OdeSystem(AbstractSystem):
     def step_count(self, t0: Scalar, t1: Scalar, longest: Scalar | None) -> Array:
         return jnp.clip(jnp.ceil((t1 - t0) / longest - 1e-3), 1, self.depth).astype(int)  # type: ignore[operator]
 
-    def step(
-        self, j: ArrayLike, count: ArrayLike, t0: Scalar, t1: Scalar, y: Vector, control: Control | None
-    ) -> Vector:
+    def step(self, j: Count, count: Count, t0: Scalar, t1: Scalar, y: Vector, control: Control | None) -> Vector:
         h, controls = (t1 - t0) / count, self.feedback(control)
-        term = diffrax.ODETerm(lambda t, y, _: self.traced_rates(t, y, controls(t, y)))
+        term = diffrax.ODETerm(lambda t, y, _: self.traced_rates(t, y, controls(t, y)))  # type: ignore[arg-type]
         return (Radau() if self.stiff else RK4).step(term, t0 + j * h, t0 + (j + 1) * h, y, None, None, False)[0]
 
-    def flow(
-        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
-    ) -> Flow:
+    def flow(self, times: Times, count: Count, control: Plan | None, rtol: ArrayLike, method: Method = USUAL) -> Flow:
         """Return what the adaptive loop is to integrate."""
         rtol, delays = jnp.maximum(rtol, finest_rtol()), self.delays
         # A control and an earlier one that jump together are a few rounding errors apart, which is not watched.
@@ -154,7 +150,7 @@ class OdeSystem(AbstractSystem):
             lambda k: self.feedback(control and control(k)),
             rtol,
             jax.lax.stop_gradient(
-                self.negligible() if method.atol is None else method.atol / rtol + 0 * self.initial()
+                self.negligible() if method.atol is None else jnp.full_like(self.initial(), method.atol / rtol)
             ),
             self.stiff,
             method.step_budget,
@@ -162,7 +158,7 @@ class OdeSystem(AbstractSystem):
             ONE_INSTANT * delays.margin if delays and is_late else None,
             method.maxima and not has_cells(self.problem),
             self.reach,
-            self.breakpoints and self.breakpoints.inside,
+            self.breakpoints.inside if self.breakpoints else None,
         )
 
     def events(self, flow: Flow, method: Method = USUAL) -> list[AbstractEvent]:
@@ -176,9 +172,7 @@ class OdeSystem(AbstractSystem):
             events.append(PulseEvent(flow, self.pulses, self.pulses.timetable(flow.end), method.logged, method.after))
         return events
 
-    def follow(
-        self, times: Times, count: ArrayLike, control: Plan | None, rtol: ArrayLike, method: Method = USUAL
-    ) -> Path:
+    def follow(self, times: Times, count: Count, control: Plan | None, rtol: ArrayLike, method: Method = USUAL) -> Path:
         flow, y0 = (
             self.flow(times, count, control, rtol, method),
             self.initial() if method.start is None else method.start,
