@@ -88,7 +88,8 @@ def test_a_gradient_agrees_with_differences(kind):
         return run.cost + run.states._values[0].sum()
 
     z = np.array([*VALUES, *(problem.values[name] for name in names)])
-    differences = [(outcome(z + h) - outcome(z - h)) / (2 * h.sum()) for h in np.diag(2e-4 * z)]
+    stencil = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+    differences = [sum(w * outcome(z + k * h) for k, w in stencil.items()) / h.sum() for h in np.diag(2e-4 * z)]
     np.testing.assert_allclose(jax.grad(outcome)(z), differences, rtol=2e-5, atol=1e-7)
 
 

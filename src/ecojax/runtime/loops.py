@@ -146,6 +146,10 @@ def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, is_float)
 
 
+def _is_none(node: object) -> bool:
+    return node is None
+
+
 def _blank(tree: PyTree, length: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), tree)
 
@@ -236,23 +240,15 @@ def _backwards(given: tuple[PyTree, PyTree], by_results: PyTree) -> PyTree:
 
         end = jnp.where(bisects, end, last.moves - count)
         checkpoints = jax.tree.map(lambda saved, new: put(saved, new, top + 1), checkpoints, last)
-        return (
-            end,
-            top + bisects - (end <= point.moves),
-            checkpoints,
-            tape,
-            jax.lax.fori_loop(0, count, back, adjoint),
-        )
+        top += bisects.astype(int) - (end <= point.moves)
+        return end, top, checkpoints, tape, jax.lax.fori_loop(0, count, back, adjoint)
 
     by_constants, by_rows, by_memory = jax.tree.map(jnp.zeros_like, (moving[0], rows, start.memory))
     last = _Adjoint(by_constants, by_results[0], by_rows, by_memory, {name: jnp.array(-1) for name in tables})
     checkpoints = jax.tree.map(lambda saved, new: put(saved, new, 0), _blank(start, _CHECKPOINTS + 1), start)
-    first = jax.lax.while_loop(
-        lambda carry: carry[0] > 0, turn, (unknown, jnp.array(0), checkpoints, _blank(shapes, length), last)
-    )[-1]
-    by_state = jax.tree.map(
-        lambda own, by: own if own is None else by, moving[1], first.state, is_leaf=lambda x: x is None
-    )
+    carry = unknown, jnp.array(0), checkpoints, _blank(shapes, length), last
+    first = jax.lax.while_loop(lambda carry: carry[0] > 0, turn, carry)[-1]
+    by_state = jax.tree.map(lambda own, by: own if own is None else by, moving[1], first.state, is_leaf=_is_none)
     return first.constants, by_state, *moving[2:]
 
 

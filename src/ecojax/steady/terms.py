@@ -21,7 +21,7 @@ from ecojax.tracing.program import Program
 
 
 def model_rates(problem: Problem, t: Array, x: Named, u: Named) -> list[ArrayLike]:
-    return OdeSystem(problem).model_rates(t, x, u)
+    return [*OdeSystem(problem).model_rates(t, x, u)]
 
 
 def new_infections(problem: Problem, t: Array, x: Named, u: Named) -> list[ArrayLike]:

@@ -8,7 +8,7 @@ between, so neither the horizon nor the control grid need fit the age grid.
 
 import dataclasses
 import functools
-from typing import cast
+from typing import Any, cast
 
 import diffrax
 import jax
@@ -147,7 +147,7 @@ class AgeSystem(AbstractSystem):
             newborn = (before * density[0] + h * births * jnp.exp(-hazard[0] / 2)) / (before + h)
             density = jnp.where(jnp.arange(self.cohorts) == 0, newborn, density)
 
-        def rates(t: Scalar, rest: Array, _: None) -> Array:
+        def rates(t: Any, rest: Array, _: None) -> Array:
             now = Named(vars(x) | vars(label(self.model.states, rest)))
             u = controls(t, now)
             return stack([*self.model_rates(t, now, u), *self.integrands(t, now, u)])
