@@ -9,7 +9,7 @@ from helpers import model_file
 from scipy import special
 
 import ecojax as ej
-from ecojax.simulation.simulate import _AGE_TOLERANCE
+from ecojax.simulation.simulate import _MESH_TOLERANCE
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*nothing uses")
 WINDOW = "(tanh((t - day)/w) - tanh((t - day - 1)/w))/2"
@@ -100,7 +100,7 @@ def test_age_cells_are_added_until_they_resolve_it():
 
     run = ej.simulate(ej.Problem(Culled(), horizon=1))
     assert run.status == "completed"
-    assert run.states.population[-1] == pytest.approx(5 / np.e, rel=_AGE_TOLERANCE)
+    assert run.states.population[-1] == pytest.approx(5 / np.e, rel=_MESH_TOLERANCE)
 
 
 def seasonal_gain(level):
