@@ -9,8 +9,8 @@ from jax import Array
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.transcription.delayed_shooting import DelayedTranscription
-from ecojax.optimization.transcription.grid import Grid
-from ecojax.optimization.transcription.shooting import Rollout, Transcription, row
+from ecojax.optimization.transcription.grid import Grid, row_at
+from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.optimization.transcription.timeline import Room, Timeline
 
 
@@ -36,11 +36,11 @@ class DelayedEnsembleTranscription(Transcription):
     def roll(self, z: Array, policy: Callable[..., Array] | None = None, most_steps: int | None = None) -> Rollout:
         nodes = jax.lax.map(lambda member: self._member(*member).roll(z).nodes, self._members)
         nodes = self._together(nodes, nodes[0])
-        cost, final = self.ending(row(nodes, self.grid.count))
+        cost, final = self.ending(row_at(nodes, self.grid.count))
         return Rollout(z, nodes, cost, jnp.zeros((len(z), 0)), final)
 
     def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
-        (by_end,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
+        (by_end,) = jax.vjp(self.ending, row_at(rollout.nodes, self.grid.count))[1]((cost_weight, final))
         weights = self.sign * self.system.apart(by_end[: by_end.size - self.held])[:, self.system.central.size]
 
         def of_member(given: tuple[tuple[Array, Timeline], Array]) -> tuple[Array, Array]:

@@ -37,8 +37,8 @@ def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
         cells = found.baseline.shape[1] - len(problem.initial) - 1
         problem = problem.replace(cells=cells)
     stages = transcribed(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step, found.room)
-    stages.follow_the_problem(stages.space.chosen(found.decisions[0]))
-    return stages.rounded(jnp.maximum(found.rounding, epsilon()))
+    stages = stages.follow_the_problem(stages.space.chosen(found.decisions[0]))
+    return stages.round_kinks(jnp.maximum(found.rounding, epsilon()))
 
 
 def _fixed(problem: Problem, found: Optimum, stiff: bool) -> tuple[Transcription, Array]:

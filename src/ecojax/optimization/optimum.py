@@ -19,7 +19,7 @@ from ecojax.optimization.mesh.review import SLACK_ROW, switching_function
 from ecojax.optimization.transcription.event_grid import controls_taken, latest
 from ecojax.optimization.transcription.grid import Grid, padded, with_rows
 from ecojax.optimization.transcription.layout import Structure
-from ecojax.optimization.transcription.nlp import Nlp
+from ecojax.optimization.transcription.nlp import Multipliers, Nlp
 from ecojax.optimization.transcription.timeline import Room
 from ecojax.structure.roles import roles_of
 
@@ -65,7 +65,7 @@ class Optimum(NamedTuple):
     used_newton: Array
     grid: Grid
     decisions: Array
-    multipliers: tuple[Array, Array]
+    multipliers: Multipliers
     step: Array
     rounding: Array
     relaxed_cost: Array
@@ -86,14 +86,15 @@ def trajectories(
     values: Array,
     terminal_cost: Array,
     costates: Array,
-    multipliers: tuple[Array, Array],
+    multipliers: Multipliers,
 ) -> Trajectories:
     """From signed costates, and the multipliers of the path and final rows."""
     xp = namespace(values)
     inside = (xp.arange(time.size) < count)[:, None]
     slopes = (ramps.closing - ramps.opening) / xp.where(xp.diff(time) > 0, xp.diff(time), 1)[:, None]
     by_row = xp.concatenate([xp.where(inside[:-1], multipliers[0], 0).sum(axis=0), multipliers[1]])
-    owns = xp.arange(structure.constraints)[:, None] == xp.asarray(structure.owners, dtype=int)
+    constraints = xp.arange(len(structure.subjects) - structure.constraints, len(structure.subjects))
+    owns = constraints[:, None] == xp.asarray(structure.row_subjects, dtype=int)
     return Trajectories(
         time,
         _extended(values, count, time.size)[:, : structure.states],
@@ -109,11 +110,9 @@ def trajectories(
 
 def _status(structure: Structure, best: Candidate, code: Array, time: Array) -> Status:
     xp, subject = namespace(time), best.replay.subject
-    if structure.owners:
-        owner = xp.asarray(structure.owners)[xp.argmax(best.replay.violations / best.nlp.scales.violations)]
-        subject = xp.where(
-            code == int(Code.INFEASIBLE), len(structure.subjects) - structure.constraints + owner, subject
-        )
+    if structure.blocks:
+        worst = xp.asarray(structure.row_subjects)[xp.argmax(best.replay.violations / best.nlp.scales.violations)]
+        subject = xp.where(code == int(Code.INFEASIBLE), worst, subject)
 
     def failed_derivative() -> tuple[Array, Array]:
         """First where the backward sweep met it."""
@@ -177,7 +176,7 @@ def report(setup: Setup, found: Refinement, start_costs: Array, obstacles: Obsta
     time = nlp.grid.times(setup.space.start, ramps.horizon)
     multipliers = iterate.path_multipliers, iterate.final_multipliers
     switching = structure.sign * switching_function(setup, best.nlp, iterate)
-    switching /= xp.where(setup.space.kinds.amounts & (not structure.has_periods), 1, ramps.horizon)
+    switching /= xp.where(setup.space.kinds.amounts & (not setup.has_periods), 1, ramps.horizon)
     switching = xp.take_along_axis(switching, latest(controls_taken(setup.space, grid)), axis=0)
     if grid.plan is not None:
         obstacles = obstacles._replace(unplaced=grid.plan.overflows)

@@ -1,6 +1,7 @@
 """How well a schedule meets Pontryagin's conditions for the continuous problem."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from ecojax.optimization.candidates.replay import Ramps
 from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.transcription.constraints import Rows
 from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.nlp import Multipliers
 from ecojax.optimization.transcription.shooting import Transcription
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import symmetric_eigenvalues
@@ -52,11 +54,8 @@ class Evidence:
 
     def _rows(self) -> list[tuple[str, str]]:
         def words(value: float, limit: float) -> str:
-            return (
-                "does not apply"
-                if np.isnan(value)
-                else f"{value:.1e} ({'within' if value <= limit else 'ABOVE'} {limit:g})"
-            )
+            verdict = "within" if value <= limit else "ABOVE"
+            return "does not apply" if np.isnan(value) else f"{value:.1e} ({verdict} {limit:g})"
 
         return [(name.replace("_", " "), words(getattr(self, name), limit)) for name, limit in _LIMITS.items()]
 
@@ -72,15 +71,24 @@ class _Extremal:
     """States and costates on a grid `pieces` times finer than the controls', as fine as the integration."""
 
     def __init__(
-        self, problem: Problem, stiff: bool, grid: Grid, ramps: Ramps, multipliers: Any, rounding: Array, cuts: Array
+        self,
+        problem: Problem,
+        stiff: bool,
+        grid: Grid,
+        ramps: Ramps,
+        multipliers: Multipliers,
+        rounding: Array,
+        cuts: Array,
     ) -> None:
         self.pieces = pieces = cuts.size
         self.rests_on_a_kink = jnp.array(False)
         nodes = jnp.append(grid.nodes[:-1, None] + grid.widths[:, None] * cuts, 1.0)
         pins = None if grid.pins is None else jnp.append(jnp.where(cuts == 0, grid.pins[:-1, None], jnp.nan), jnp.nan)
         finer = Grid(nodes, jnp.diff(nodes), grid.count * pieces, pins)
-        self.stages = stages = Transcription(problem, stiff, finer, jnp.ones(()), jnp.ones(()), True).rounded(rounding)
-        self.system, self.grid = stages.system, grid
+        self.stages = stages = Transcription(problem, stiff, finer, jnp.ones(()), jnp.ones(()), True).round_kinks(
+            rounding
+        )
+        self.system, self.hamiltonian, self.grid = stages.system, stages.system.hamiltonian, grid
         self.first, self.last = ramps.opening, ramps.closing
         self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         opening, closing = (u.reshape(nodes.size - 1, -1) for u in (self.u[:, :-1], self.u[:, 1:]))
@@ -93,27 +101,17 @@ class _Extremal:
         _, costates = stages.gradient(rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final)
         size = stages.initial().size - stages.held
         index = jnp.arange(len(self.first))[:, None] * pieces + jnp.arange(pieces + 1)
-        self.t, self.y, self.q = (
-            stages.times(stages.grid, fine)[index],
-            rollout.nodes[index, :size],
-            costates[index, :size],
-        )
+        self.t = stages.times(stages.grid, fine)[index]
+        self.y, self.q = rollout.nodes[index, :size], costates[index, :size]
         if (breakpoints := self.system.breakpoints) is not None:
             self.t = jnp.clip(self.t, self.t[:, :1] + 2 * breakpoints.margin, self.t[:, -1:] - 2 * breakpoints.margin)
         self.widths = self.t[:, -1] - self.t[:, 0]
-        self.cost_size = jnp.maximum(
-            jnp.abs(rollout.cost), 0.01 * jnp.abs(jnp.diff(rollout.nodes[:, self.system.size])).sum()
-        )
+        gross = jnp.abs(jnp.diff(rollout.nodes[:, self.system.size])).sum()
+        self.cost_size = jnp.maximum(jnp.abs(rollout.cost), 0.01 * gross)
         # The costate at a closing node lacks the jump that a path constraint makes there.
         jump = jax.vmap(lambda t, y, u, m: jax.grad(lambda y: m @ stages.rows.on_closing(t, y, u, 0 * t, 0 * u))(y))
-        self.q = self.q.at[:, -1].add(
-            jump(
-                grid.times(stages.space.start, ramps.horizon)[1:],
-                self.y[:, -1],
-                self.last,
-                self.path[:, : stages.rows.closing_count],
-            )
-        )
+        closes, prices = grid.times(stages.space.start, ramps.horizon)[1:], self.path[:, : stages.rows.closing_count]
+        self.q = self.q.at[:, -1].add(jump(closes, self.y[:, -1], self.last, prices))
 
     def adopt(self, costates: Array) -> None:
         """Take the solver's costates if the states rest on a kink, where the costate equations leave them open."""
@@ -123,10 +121,7 @@ class _Extremal:
         joined = ends[:-1, None] + jnp.diff(ends, axis=0)[:, None] * jnp.linspace(0, 1, self.pieces + 1)[:, None]
         self.q = jnp.where(self.rests_on_a_kink, self.q.at[..., :size].set(joined), self.q)
 
-    def hamiltonian(self, t: Array, y: Array, u: Array, q: Array) -> Array:
-        return self.system.hamiltonian(t, y, u, q)
-
-    def everywhere(self, function: Any, u: Array | None = None) -> Array:
+    def everywhere(self, function: Callable[..., Array], u: Array | None = None) -> Array:
         return jax.vmap(jax.vmap(function))(self.t, self.y, self.u if u is None else u, self.q)
 
     def mean(self, values: Array) -> Array:
@@ -150,7 +145,9 @@ class _Extremal:
         rows, t, y = self.stages.rows, self.t[-1, -1], self.y[-1, -1]
 
         def ending(t: Array, y: Array) -> Array:
-            path = self.path[-1, : rows.closing_count] @ rows.along(rows.closing, t, y, self.last[-1])
+            path = self.path[-1, : rows.closing_count] @ rows.along(
+                [*rows["nodes"], *rows["tangents"]], t, y, self.last[-1]
+            )
             return self.stages.sign * self.system.cost(t, y) + self.final @ rows.at_end(t, y) + path
 
         by_time, by_state = jax.grad(ending, (0, 1))(t, y)
@@ -158,9 +155,8 @@ class _Extremal:
         if not self.stages.space.free:
             return gap
         horizon, slope = t - self.t[0, 0], by_time + self.mean(self.everywhere(self.hamiltonian))[-1]
-        held = jnp.where(
-            slope > 0, horizon <= self.stages.lower[-1] * 1.0001, horizon >= self.stages.upper[-1] * 0.9999
-        )
+        shortest, longest = self.stages.lower[-1], self.stages.upper[-1]
+        held = jnp.where(slope > 0, horizon <= shortest * 1.0001, horizon >= longest * 0.9999)
         return jnp.maximum(gap, jnp.where(held, 0, _ratio(jnp.abs(slope), size + jnp.abs(by_time))))
 
     def figures(self, optimal_sizes: Array) -> Array:
@@ -192,24 +188,16 @@ class _Extremal:
             lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q)
         )
         timeless = (jnp.max(jnp.abs(later)) <= 1e-12 * size) & (stages.problem.periods is None)
-        timeless &= self.system.breakpoints is None and not stages.rows.read_the_time()
+        timeless &= self.system.breakpoints is None and not stages.rows.read_the_time
 
         free = ((self.first > lower + 1e-3 * reach) & (self.first < upper - 1e-3 * reach)) * reach
         bends = self.mean(self.everywhere(jax.hessian(self.hamiltonian, 2))) * free[:, :, None] * free[:, None, :]
         curvature = _ratio(jnp.maximum(-jnp.min(jax.vmap(symmetric_eigenvalues)(bends)), 0), size)
         # H is minimised over the bounds alone only if no path constraint limits the controls.
-        limited = stages.rows.limit_controls()
-        return stack(
-            [
-                jnp.where(
-                    self.rests_on_a_kink | getattr(self.system, "stiff", False), jnp.nan, self.adjoint_residual()
-                ),
-                self.transversality(size),
-                jnp.nan if limited or getattr(self.system, "stiff", False) else gap,
-                jnp.where(timeless & (not stages.rows.path or not limited), drift, jnp.nan),
-                jnp.nan if limited else curvature,
-            ]
-        )
+        limited, is_stiff = stages.rows.limit_controls, getattr(self.system, "stiff", False)
+        adjoint = jnp.where(self.rests_on_a_kink | is_stiff, jnp.nan, self.adjoint_residual())
+        gaps = jnp.nan if limited or is_stiff else gap, jnp.where(timeless & (not limited), drift, jnp.nan)
+        return stack([adjoint, self.transversality(size), *gaps, jnp.nan if limited else curvature])
 
 
 @kernel

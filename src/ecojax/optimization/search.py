@@ -97,13 +97,13 @@ def _facts(packed: Packed, grid: Grid | None, count: Array, breakpoints: Array, 
 def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
     """A candidate of the right shape, on which nothing has been tried."""
     request, structure, xp = setup.request, setup.structure, namespace(units)
-    capacity, rows = grid.spans.size, len(structure.owners)
+    capacity, rows = grid.spans.size, len(structure.blocks)
 
     def filled(value: float, *shape: int) -> Array:
         return xp.full(shape, value, dtype=units.dtype)
 
     zero, no, none = filled(0), xp.asarray(False), xp.asarray(0)
-    if setup.options.refine and not (setup.space.ramps or structure.has_periods):
+    if setup.options.refine and not (setup.space.ramps or setup.has_periods):
         grid = grid._replace(tilts=filled(0, capacity, setup.space.controls))
     scales = Scales(units, filled(1), filled(1, rows), filled(1, rows))
     # Anchors that move have no one grid, and the times of events need the finer steps.
@@ -140,7 +140,7 @@ def _blank(setup: Setup, grid: Grid, units: Array) -> Candidate:
         term_sizes=filled(0, rows),
     )
     if conditions := sum(setup.space.kinds.conditional):
-        log = Log.empty(filled(np.nan, log_room(grid)), structure.pulses, structure.states, setup.space.controls)
+        log = Log.empty(filled(np.nan, log_room(grid)), structure.pulse_count, structure.states, setup.space.controls)
         nothing = nothing._replace(log=log, excesses=filled(0, capacity + 1, conditions))
     strain = Strain(no, zero, no, first_timing(setup, units[setup.space.first_chosen :])) if structure.moves else None
     needs_newton = xp.asarray(setup.options.optimizer == "newton")
@@ -183,7 +183,7 @@ def _best_start(setup: Setup, blank: Candidate, guess: Array | None) -> _Starts:
     xp, count = namespace(blank.mismatch), setup.options.starts
     # On a grid that the user chose there is no later one on which to go on.
     newton_steps = _NEWTON_STEPS if setup.options.refine else setup.request.max_iterations
-    may_borrow = setup.options.bounded and not (setup.structure.owners or setup.structure.has_thresholds)
+    may_borrow = setup.options.bounded and not (setup.structure.blocks or setup.structure.has_thresholds)
     may_borrow &= not (setup.structure.moves or setup.space.choices.size)
 
     def try_next(starts: _Starts) -> _Starts:

@@ -10,6 +10,7 @@ from ecojax.optimization.candidates.event_nodes import Timing
 from ecojax.optimization.candidates.replay import FixedSteps, Ramps, Replay, by_fixed_steps, gradients_at, replay
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import branch, choose, namespace, repeat
+from ecojax.optimization.transcription.condition_rows import CLEARED_BLOCKS, CONDITION_BLOCKS
 from ecojax.optimization.transcription.event_grid import anchors_around, latest, upcoming
 from ecojax.optimization.transcription.grid import with_rows
 from ecojax.optimization.transcription.nlp import Iterate, Nlp, Scales
@@ -165,7 +166,7 @@ def _armed(setup: Setup, candidate: Candidate) -> Candidate:
     armed = conditional & is_false & ~is_imminent & ~is_out_of_season
     sizes = xp.where(xp.isfinite(excesses), xp.abs(excesses), 0).max(axis=0)
     # All through a short season the excess may be next to 0.
-    terms = candidate.nlp.scales.constraints[setup.structure.owners.index(-1) + own]
+    terms = candidate.nlp.scales.constraints[setup.structure.rows_in("condition")[own]]
     sizes = xp.where(is_out_of_season.any(axis=0), terms, sizes)
     grid = grid._replace(plan=grid.plan._replace(clearances=_CLEARANCE * candidate.nlp.tolerance * sizes))
     return candidate._replace(nlp=candidate.nlp.replace(grid=grid.with_marks(armed=armed)))
@@ -176,9 +177,8 @@ def price_of_clearances(setup: Setup, best: Candidate) -> Array | float:
     conditional, plan = np.array(setup.space.kinds.conditional, dtype=bool), best.nlp.grid.plan
     if plan is None or not conditional.any():
         return 0.0
-    rows = np.flatnonzero(np.array(setup.structure.owners) < 0).reshape(-1, conditional.sum())
-    # The last but one of a condition's rows is its equality, which has no clearance.
-    prices = abs(best.iterate.path_multipliers.sum(axis=0))[np.delete(rows, -2, axis=0)]
+    rows = setup.structure.rows_in(*CLEARED_BLOCKS).reshape(-1, conditional.sum())
+    prices = abs(best.iterate.path_multipliers.sum(axis=0))[rows]
     return (prices * plan.clearances[conditional]).sum() / best.nlp.scales.cost
 
 
@@ -200,7 +200,7 @@ def _gain_in_reach(setup: Setup, candidate: Candidate) -> Array:
     nlp, iterate, options = candidate.nlp, candidate.iterate, setup.options
     gradients = xp.stack([iterate.gradient] * 2)
     # Newton's own gradient is from before it put the controls on their bounds.
-    if setup.structure.owners or options.optimizer == "newton" or (not options.optimizer and options.newton_takes_over):
+    if setup.structure.blocks or options.optimizer == "newton" or (not options.optimizer and options.newton_takes_over):
         gradients = gradients_at(nlp, iterate.decisions, (iterate.path_multipliers, iterate.final_multipliers))
     room = xp.where(gradients < 0, upper - iterate.decisions, iterate.decisions - lower)
     gains = xp.nan_to_num(xp.abs(gradients)) * xp.where(xp.isinf(room), nlp.scales.decisions, room)
@@ -219,10 +219,12 @@ def _scales(setup: Setup, candidate: Candidate, optimised: Array) -> Scales:
         used = candidate.nlp.grid.used[:, None]
         extent = xp.where(used, xp.abs(candidate.iterate.decisions - origin), 0).max(axis=0)
         scales = scales._replace(decisions=xp.where(xp.isinf(upper - lower), xp.maximum(old.decisions, extent), 1.0))
-    if setup.structure.owners:
+    if setup.structure.blocks:
         sizes = xp.maximum(truth.limits, truth.term_sizes)
         # A pulse's condition has no size where the time alone decides it.
-        sizes = xp.where((sizes == 0) & (np.array(setup.structure.owners) < 0), old.constraints, sizes)
+        sizes = xp.where(
+            (sizes == 0) & np.array([b in CONDITION_BLOCKS for b in setup.structure.blocks]), old.constraints, sizes
+        )
         sizes = xp.where(
             optimised, xp.maximum(sizes, _FASTEST_SHRINKING * old.constraints), xp.where(sizes > 0, sizes, 1)
         )

@@ -10,9 +10,9 @@ from jax import Array
 from ecojax.core.readings import constraint_names
 from ecojax.core.status import Code, first_of
 from ecojax.events.pulses import Log
-from ecojax.optimization.transcription.grid import Grid
-from ecojax.optimization.transcription.nlp import Nlp
-from ecojax.optimization.transcription.shooting import Transcription, ramp, row
+from ecojax.optimization.transcription.grid import Grid, row_at
+from ecojax.optimization.transcription.nlp import Multipliers, Nlp
+from ecojax.optimization.transcription.shooting import Transcription, ramp
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.controls import Control
 from ecojax.structure.forcing import coarseness
@@ -144,7 +144,8 @@ def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array)
 def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
     """A condition turns true a little before or after its node. The nodes of its instant still stand for each side."""
     is_event = grid.instants & grid.marks.loose
-    gaps = jnp.abs(jnp.where(log.triggered, log.time, jnp.inf) - grid.pins[:-1, None])  # type: ignore[index]
+    assert grid.pins is not None
+    gaps = jnp.abs(jnp.where(log.triggered, log.time, jnp.inf) - grid.pins[:-1, None])
     nearest, size = jnp.argmin(gaps, axis=1), log.before.shape[1]
     rows = jnp.where(is_event & log.triggered.any(), jnp.arange(is_event.size), len(values))
     values = values.at[rows, :size].set(log.before[nearest], mode="drop")
@@ -161,7 +162,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     times = nlp.grid.times(stages.problem.start, ramps.horizon)
 
     def control(k: Array) -> Control:
-        return ramp(row(times, k), row(times, k + 1), row(ramps.opening, k), row(ramps.closing, k))
+        return ramp(row_at(times, k), row_at(times, k + 1), row_at(ramps.opening, k), row_at(ramps.closing, k))
 
     path = system.follow(times, nlp.grid.count, control, nlp.replay_rtol, rows.watch if rows.path else None, True)
     end = times[-1], path.values[-1]
@@ -171,7 +172,6 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
 
     # A cost or a constraint can be undefined on a path that is itself sound.
     undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
-    owners = jnp.append(-1, rows.owners) + len(system.subjects()) - len(constraint_names(stages.problem))
     late = (path.code == int(Code.COMPLETED)) & undefined.any()
 
     jumped = jnp.asarray(path.jumped)
@@ -180,7 +180,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     values, log, excesses = path.values, None, None
     if rows.conditional and (log := path.log) is not None:
         values = _on_both_sides(nlp.grid, values, log)
-        excesses = jax.vmap(rows.conditions.excesses)(times + system.pulses.slack, values)  # type: ignore[union-attr]
+        excesses = jax.vmap(rows.conditions.excesses)(times + rows.conditions.pulses.slack, values)
     by_choice = _sizes_by_choice(given, ramps.chosen, *end, ramps.closing[0])
     assert path.maxima is not None
     return Replay(
@@ -191,7 +191,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
         maxima=path.maxima,
         code=first_of((late, Code.NOT_A_NUMBER), otherwise=path.code),
         time=path.time,
-        subject=jnp.where(late, owners[jnp.argmax(undefined)], path.subject),
+        subject=jnp.where(late, jnp.asarray(rows.subjects())[jnp.argmax(undefined)], path.subject),
         jumped=jumped,
         cost_size=jnp.maximum(jnp.abs(cost), _least_cost_size(stages, times, path.values, ramps.opening)),
         limits=rows.limits(),
@@ -216,7 +216,7 @@ class FixedSteps(NamedTuple):
 
 
 @kernel
-def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array], true_values: Array) -> FixedSteps:
+def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: Multipliers, true_values: Array) -> FixedSteps:
     stages = nlp.transcription()
     rollout = stages.roll(stages.scaled(decisions))
     priced = jnp.sum(multipliers[0] * rollout.path) + jnp.sum(multipliers[1] * rollout.final)
@@ -231,7 +231,7 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array],
 
 
 @kernel
-def gradients_at(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array]) -> Array:
+def gradients_at(nlp: Nlp, decisions: Array, multipliers: Multipliers) -> Array:
     """Of the cost alone, and with the pull of the constraints, as an iterate's is."""
     stages = nlp.transcription()
     rollout = stages.roll(stages.scaled(decisions))
@@ -302,7 +302,7 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
     opening, closing = costates[:-1], costates[1:]
     if system.delays is not None and nlp.grid.pins is not None:
         # A past state that is read at one instant makes the costates jump at a pin, and the node has only one side.
-        is_pin = ~jnp.isnan(nlp.grid.pins)[:, None]
+        is_pin = nlp.grid.is_pinned[:, None]
         opening, closing = jnp.where(is_pin[:-1], closing, opening), jnp.where(is_pin[1:], opening, closing)
     controls = np.arange(stages.space.controls)
     ways = jnp.asarray(controls % _CURVATURE_PROBES == controls[:_CURVATURE_PROBES, None], dtype=float)

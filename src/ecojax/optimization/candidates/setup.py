@@ -105,9 +105,13 @@ class Setup(NamedTuple):
         return kinds.amounts | (kinds.on_off & self.is_rounded)
 
     @property
+    def has_periods(self) -> bool:
+        return self.space.kinds.has_periods
+
+    @property
     def has_arcs(self) -> bool:
         """Whether any control runs its own course between the anchors."""
-        return not (self.structure.has_periods or self.stepwise.all())
+        return not (self.has_periods or self.stepwise.all())
 
     @property
     def options(self) -> Options:

@@ -57,7 +57,7 @@ def natural_units(layout: Layout) -> Array:
 def _as_decisions(setup: Setup, grid: Grid, controls: Array, horizon: Array, chosen: Array | None = None) -> Array:
     xp, space = namespace(controls), setup.space
     constants = space.constants(space.choices[2] if chosen is None else chosen, horizon)
-    if setup.structure.has_periods:
+    if setup.has_periods:
         controls = controls[latest(grid.spans > 0)]
     decisions = xp.clip(space.columns(controls, constants), *space.box())
     return decisions if grid.plan is None else filled(space, grid, decisions)

@@ -54,7 +54,7 @@ def _optimised(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
 
     def by_gradients() -> Candidate:
         borrowed = xp.isnan(candidate.mismatch)
-        has_rows = bool(setup.structure.owners)
+        has_rows = bool(setup.structure.blocks)
         most = (
             _GRADIENTS_WITH_ROWS if has_rows else _GRADIENTS_WITH_DELAYS if nlp.has_delays else _GRADIENTS_ONCE_PROVEN
         )

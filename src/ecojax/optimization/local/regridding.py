@@ -10,12 +10,7 @@ from ecojax.optimization.candidates.replay import replay
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
-from ecojax.optimization.transcription.event_grid import (
-    clock_of,
-    filled,
-    latest,
-    upcoming,
-)
+from ecojax.optimization.transcription.event_grid import clock_of, filled, latest, upcoming
 from ecojax.optimization.transcription.grid import Grid, with_rows
 from ecojax.runtime.precision import GOLDEN
 
@@ -49,7 +44,7 @@ def first_timing(setup: Setup, constants: Array) -> Timing:
 
 def grid_for(setup: Setup, timing: Timing, inner: Array) -> Grid:
     request = setup.request
-    return event_grid(request.packed, timing, inner, request.grid if setup.structure.has_periods else None)
+    return event_grid(request.packed, timing, inner, request.grid if setup.has_periods else None)
 
 
 def _listed(times: Array, marked: Array, size: int) -> tuple[Array, Array]:
@@ -99,7 +94,7 @@ def _parents(old: Grid, nodes: Array, new: Grid) -> Array:
     nearest = xp.where(xp.isfinite(xp.minimum(*gaps)), xp.where(gaps[0] <= gaps[1], before, after), parents)
     if new.spans.size == old.spans.size:
         is_same = (old.count == new.count) & (old.marks.acting == new.marks.acting).all()
-        is_same &= (xp.abs(nodes - new.nodes) <= _CLOSED_ARC).all() & (xp.isnan(old.pins) == xp.isnan(new.pins)).all()
+        is_same &= (xp.abs(nodes - new.nodes) <= _CLOSED_ARC).all() & (old.is_pinned == new.is_pinned).all()
         return xp.where(is_same, index, xp.where(new.instants, nearest, parents))
     return xp.where(new.instants, nearest, parents)
 
@@ -113,7 +108,7 @@ def regrid(setup: Setup, candidate: Candidate, timing: Timing, nodes: Array, inn
     levels = xp.where(space.kinds.slotted, old.marks.levels[parents], grid.marks.levels)
     marks = grid.marks._replace(levels=levels, armed=old.marks.armed[parents])
     plan = grid.plan._replace(marks=marks, clearances=old.plan.clearances)
-    is_flat = xp.isfinite(levels) | space.kinds.amounts
+    is_flat = marks.has_level | space.kinds.amounts
     grid = grid._replace(plan=plan, tilts=None if old.tilts is None else xp.where(is_flat, 0, old.tilts[parents]))
     opening, closing = space.split(iterate.decisions[parents])
     decisions = filled(space, grid, space.columns(opening, clock_of(space, grid).centres, closing))

@@ -12,12 +12,7 @@ from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import branch, namespace
 from ecojax.optimization.local.regridding import nudge, regrid, timing_on, without_closed_arcs
 from ecojax.optimization.transcription.decisions import DecisionSpace
-from ecojax.optimization.transcription.event_grid import (
-    anchors_around,
-    clock_of,
-    loose_columns,
-    node_times,
-)
+from ecojax.optimization.transcription.event_grid import anchors_around, clock_of, loose_columns, node_times
 from ecojax.optimization.transcription.grid import Grid, with_rows
 
 # A decision within this share of its room from the edge is pressed against it.
@@ -76,8 +71,7 @@ def _on_loose_nodes(grid: Grid, times: Array, nominal: Array, horizon: Array, is
 
 def _held_at_breakpoints(setup: Setup, found: Candidate) -> Array:
     """For each interval, whether its event is at a breakpoint only because a price is paid to set it off there."""
-    grid, scales, end = found.nlp.grid, found.nlp.scales, setup.structure.path_rows
-    rows = slice(end - sum(setup.space.kinds.conditional), end)
+    grid, scales, rows = found.nlp.grid, found.nlp.scales, setup.structure.rows_in("condition_set_off")
     prices = (found.iterate.path_multipliers[:, rows] * scales.constraints[rows]).sum(axis=1)
     return grid.instants & ~grid.marks.loose & (grid.marks.number < 0) & (prices > found.nlp.tolerance * scales.cost)
 

@@ -75,8 +75,7 @@ class _Means:
         self.xp = xp = namespace(means)
         self.count, self.index = grid.count, xp.arange(len(means))[:, None]
         self.begin, self.end = grid.nodes[:-1, None], grid.nodes[1:, None]
-        self.pinned = xp.zeros_like(self.index, dtype=bool) if grid.pins is None else ~xp.isnan(grid.pins[:-1, None])
-        self.piece = neighbours(xp.cumsum(self.pinned | (self.index >= grid.count), axis=0), _WINDOW + 1)
+        self.piece = neighbours(xp.cumsum(grid.is_pinned[:-1, None] | (self.index >= grid.count), axis=0), _WINDOW + 1)
         self.width = neighbours(self.end - self.begin, 2)
         self.middle = neighbours((self.begin + self.end) / 2, _WINDOW + 1)
         self.mean = neighbours(means, _WINDOW + 1)
@@ -119,14 +118,8 @@ def _jumps(means: _Means, slopes: Array, sizes: Array, switching: Array) -> _Jum
     first, last = -_WINDOW, _WINDOW + 1
     before, after = ((means.mean(k) + slope(k) * (node - means.middle(k)), slope(k)) for k in (first, last))
     height, step = after[0] - before[0], means.mean(1) - means.mean(0)
-    found = (
-        means.are_one_piece(first, last)
-        & (
-            xp.abs(height)
-            > xp.maximum(_LEAST_JUMP * sizes, _OF_THE_CHANGE * xp.abs(means.mean(last) - means.mean(first)))
-        )
-        & (step * height >= _AT_ONE_NODE * height**2)
-    )
+    least = xp.maximum(_LEAST_JUMP * sizes, _OF_THE_CHANGE * xp.abs(means.mean(last) - means.mean(first)))
+    found = means.are_one_piece(first, last) & (xp.abs(height) > least) & (step * height >= _AT_ONE_NODE * height**2)
     if is_known(found) and not found.any():
         return _Jumps(xp.full_like(slopes, xp.nan), before, after)
     steepness = neighbours(xp.abs(means.secant(0)), 2 * _WINDOW)
@@ -181,11 +174,8 @@ def _moved_nodes(means: _Means, times: Array) -> Array:
 def _joined(means: _Means, opening: Array, closing: Array, jumps: Array, sizes: Array) -> tuple[Array, Array]:
     """With one value at each node. A control may jump at a breakpoint, and does if the two sides differ plainly."""
     xp, following = means.xp, neighbours(opening, 1)(1)
-    apart = (
-        jumps
-        | (means.index + 1 >= means.count)
-        | (~means.joined(0) & (xp.abs(following - closing) > _LEAST_JUMP * sizes))
-    )
+    jumps_at_a_pin = ~means.joined(0) & (xp.abs(following - closing) > _LEAST_JUMP * sizes)
+    apart = jumps | (means.index + 1 >= means.count) | jumps_at_a_pin
     shared = (closing + following) / 2
     opening = xp.concatenate([opening[:1], xp.where(apart, following, shared)[:-1]])
     return opening, xp.where(apart, closing, shared)
@@ -241,11 +231,6 @@ def reconstruct(
     opening = xp.where(neighbours(on_corner & leaves, 1)(-1) & after_corner, neighbours(closing, 1)(-1), opening)
     closing = xp.where(on_corner & ~leaves, neighbours(opening, 1)(1), closing)
     outer = neighbours(sides, _WINDOW + 1)
-    return Reconstruction(
-        nodes[:, 0],
-        *_joined(means, opening, closing, is_jump, sizes),
-        sizes,
-        xp.where(used & ~windows, errors, 0),
-        sides,
-        Junctions(times, is_jump, is_jump & (outer(-_WINDOW) * outer(_WINDOW + 1) < 0), windows),
-    )
+    junctions = Junctions(times, is_jump, is_jump & (outer(-_WINDOW) * outer(_WINDOW + 1) < 0), windows)
+    opening, closing = _joined(means, opening, closing, is_jump, sizes)
+    return Reconstruction(nodes[:, 0], opening, closing, sizes, xp.where(used & ~windows, errors, 0), sides, junctions)

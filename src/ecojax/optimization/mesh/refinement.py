@@ -197,7 +197,7 @@ def _refined_once(setup: Setup, plan: _Plan) -> Refinement:
 def _is_exact(setup: Setup) -> bool:
     """Whether the grid limits neither the controls nor where the constraints are enforced."""
     structure = setup.structure
-    is_watched = structure.path_rows > structure.sudden_rows and not structure.is_discrete
+    is_watched = structure.path_rows > structure.rows_in("at_pulses").size and not structure.is_discrete
     return bool(setup.stepwise.all()) and not is_watched
 
 
@@ -217,11 +217,11 @@ def _refined(setup: Setup, best: Candidate) -> Refinement:
 def _unrefined(setup: Setup, best: Candidate) -> Refinement:
     """On the grid that the user chose. Its error is estimated from the nearest decisions on one twice as coarse."""
     xp, grid, decisions = namespace(best.mismatch), best.nlp.grid, best.iterate.decisions
-    if not (setup.space.ramps or setup.structure.has_periods):
+    if not (setup.space.ramps or setup.has_periods):
         index = xp.arange(len(decisions))
         partner = xp.minimum(index ^ 1, grid.count - 1)
         constants = decisions[:, setup.space.first_constant :]
-        pairs = index < grid.count if grid.pins is None else (index < grid.count) & xp.isnan(grid.pins[index | 1])
+        pairs = (index < grid.count) & ~grid.is_pinned[index | 1]
         decisions = xp.where(pairs[:, None], (decisions + decisions[partner]) / 2, decisions)
         decisions = setup.space.columns(decisions[:, : setup.space.controls], constants)
     coarser = best.by_fixed_steps(decisions)

@@ -75,7 +75,7 @@ def switching_function(setup: Setup, nlp: Nlp, iterate: Iterate) -> Array:
     """Its mean over each interval, per unit of the grid's time, signed so that less is better."""
     xp, (opening, closing) = namespace(nlp.step), setup.space.split(iterate.gradient)
     spans = nlp.grid.spans[:, None]
-    if nlp.grid.plan is not None and not setup.structure.has_periods:
+    if nlp.grid.plan is not None and not setup.has_periods:
         spans = xp.where(setup.space.kinds.amounts, controls_taken(setup.space, nlp.grid), spans)
     return (opening + closing if setup.space.ramps else opening) / xp.where(spans > 0, spans, xp.inf)
 
@@ -127,10 +127,10 @@ def losses_at_switches(setup: Setup, best: Candidate) -> Array:
     It should do so where the switching function is 0. Halving the grid need not move a switch, and then shows nothing.
     """
     xp, grid, iterate = namespace(best.mismatch), best.nlp.grid, best.iterate
-    level = neighbours(xp.add(*setup.space.split(iterate.decisions)) / 2, 1)
+    level = neighbours(setup.space.means(iterate.decisions), 1)
     slope, width = neighbours(switching_function(setup, best.nlp, iterate), 1), neighbours(grid.widths[:, None], 1)
     switches = (slope(-1) * slope(0) < 0) & (width(-1) * width(0) > 0) & ~setup.stepwise
-    switches &= True if grid.pins is None else xp.isnan(grid.pins[:-1, None])
+    switches &= ~grid.is_pinned[:-1, None]
     at_node = slope(-1) * width(0) + slope(0) * width(-1)
     steepness = xp.where(switches, 4 * xp.abs(slope(0) - slope(-1)) * (width(-1) + width(0)), 1)
     losses = xp.where(switches, xp.abs(level(0) - level(-1)) * at_node**2 / steepness, 0)
@@ -156,7 +156,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     noise = xp.minimum(_NOISE_IN_RANGE * ranges, _NOISE_IN_COST * doubling)
     controls = reconstruct(space, grid, decisions, switching, noise)
     sizes, widths = xp.where(controls.sizes > 0, controls.sizes, 1), grid.widths
-    used, level = widths[:, None] > 0, sum(space.split(decisions)) / 2
+    used, level = widths[:, None] > 0, space.means(decisions)
     if setup.stepwise.any():
         used = used & ~setup.stepwise
         opening, closing = (xp.where(setup.stepwise, level, end) for end in (controls.opening, controls.closing))
@@ -169,7 +169,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
         return xp.abs(xp.clip(step, space.lower - level, space.upper - level)) / sizes
 
     errors = controls.errors / sizes
-    change = xp.abs(level - sum(space.split(guess)) / 2) / sizes
+    change = xp.abs(level - space.means(guess)) / sizes
     remainder = xp.where(used & ~controls.junctions.windows, _REMAINDER * change, 0)
     gains, doubts = xp.zeros_like(widths), xp.zeros_like(errors)
     if not setup.structure.limits_controls:
@@ -235,7 +235,7 @@ def on_finer_grid(
 ) -> Candidate:
     """From controls that are linear between `nodes`, with these `ends`. Only its NLP and decisions are up to date."""
     xp, space, iterate, old = namespace(best.mismatch), setup.space, best.iterate, best.nlp.grid
-    grid, parent, begin, end = subdivided(old._replace(nodes=nodes), cuts, capacity, setup.structure.has_periods)
+    grid, parent, begin, end = subdivided(old._replace(nodes=nodes), cuts, capacity, setup.has_periods)
     start, rise = ends[0][parent], (ends[1] - ends[0])[parent]
     opening, closing = (xp.clip(start + share[:, None] * rise, space.lower, space.upper) for share in (begin, end))
     constants = iterate.decisions[parent, space.first_constant :]

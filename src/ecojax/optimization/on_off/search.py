@@ -31,7 +31,7 @@ def _shares(setup: Setup, candidate: Candidate) -> Array:
     """Of each control's range, on each interval."""
     space, xp = setup.space, namespace(candidate.mismatch)
     span = xp.where(space.kinds.on_off & (space.upper > space.lower), space.upper - space.lower, 1)
-    shares = (sum(space.split(candidate.iterate.decisions)) / 2 - xp.where(space.kinds.on_off, space.lower, 0)) / span
+    shares = (space.means(candidate.iterate.decisions) - xp.where(space.kinds.on_off, space.lower, 0)) / span
     return xp.clip(shares, 0, 1)
 
 

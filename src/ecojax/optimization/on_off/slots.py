@@ -1,7 +1,5 @@
 """Controls that are on or off for whole periods, or at each pulse: rounding, and the best small change to that."""
 
-import copy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,8 +54,7 @@ class _Patterns:
         return (self.numbers > 0) & (self.numbers < self.count)
 
     def score(self, bits: Array) -> Array:
-        stages, merit = copy.copy(self.stages), self.merit
-        stages.grid = stages.grid.with_marks(levels=self.as_levels(bits))
+        stages, merit = self.stages.with_levels(self.as_levels(bits)), self.merit
         rollout = stages.roll(self.z)
         rows = merit.rows(rollout)
         broken = jnp.where(merit.equality, jnp.abs(rows), rows) * merit.scales.constraints / merit.scales.violations

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ecojax.optimization.transcription.grid import put
 from ecojax.optimization.transcription.nlp import Iterate, Nlp
-from ecojax.optimization.transcription.shooting import Rollout, Transcription, put
+from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.runtime.precision import epsilon, smallest_normal
 
 SOFTEST_WHEN_INFEASIBLE = 1e-13

@@ -14,8 +14,9 @@ from ecojax.optimization.solvers.elimination import QuadraticModel, inverse_hess
 from ecojax.optimization.solvers.interior_point import InteriorPoint, Point
 from ecojax.optimization.solvers.riccati import Sweep, Terms, pull_back
 from ecojax.optimization.transcription.delayed_shooting import TERMS, DelayedTranscription
+from ecojax.optimization.transcription.grid import put, row_at
 from ecojax.optimization.transcription.nlp import Effort, Iterate, Nlp
-from ecojax.optimization.transcription.shooting import Rollout, put, row
+from ecojax.optimization.transcription.shooting import Rollout
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.delays import spread, taken
 
@@ -38,16 +39,20 @@ def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_f
     )
     found, tail = delays.found, size - stages.held - delays.size
     # The tangent of a row reads the rates.
-    is_read = found.pairs if stages.rows.guarded or stages.rows.late else found.at_instants
-    is_read = np.stack([is_read, found.at_instants & bool(stages.rows.late)])
+    is_read = found.pairs if stages.rows["tangents"] or stages.rows["lagged"] else found.at_instants
+    is_read = np.stack([is_read, found.at_instants & bool(stages.rows["lagged"])])
     live = np.concatenate([np.arange(tail), tail + np.flatnonzero(is_read), np.arange(size - stages.held, size)])
     reads = np.flatnonzero(np.tile(found.pairs.ravel(), stages.shares.size))
     cuts, width = [live.size, live.size + rollout.decisions.shape[1]], live.size + rollout.decisions.shape[1]
 
     def of_step(s: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, jacobians, hessians = carry
-        k += s >= row(timeline.firsts, k + 1)
-        state, z, tables = row(rollout.past.states, s), row(rollout.decisions, k), stages.tables(s, rollout.past.cubics)
+        k += s >= row_at(timeline.firsts, k + 1)
+        state, z, tables = (
+            row_at(rollout.past.states, s),
+            row_at(rollout.decisions, k),
+            stages.tables(s, rollout.past.cubics),
+        )
 
         def outputs(move: Array) -> Array:
             in_state, in_decision, in_tables = jnp.split(move, cuts)
@@ -57,7 +62,7 @@ def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_f
 
         def slopes(move: Array) -> tuple[Array, Array]:
             values, pull = jax.vjp(outputs, move)
-            return values, pull(jnp.concatenate([taken(row(by_states, s), live), row(by_cubics, s).ravel()]))[0]
+            return values, pull(jnp.concatenate([taken(row_at(by_states, s), live), row_at(by_cubics, s).ravel()]))[0]
 
         jacobian, hessian = jax.jacfwd(slopes)(jnp.zeros(width + reads.size))
         return k, put(jacobians, jacobian, s, 0), put(hessians, hessian, s, 0)
@@ -65,10 +70,10 @@ def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_f
     def of_rows(rows: Callable[..., Array], side: int, part: slice) -> Array:
         def hessian(k: Array, hessians: Array) -> Array:
             def values(move: Array) -> Array:
-                state = row(rollout.nodes, k + side) + spread(move[: live.size], live, size)
-                return rows(k, state, row(rollout.decisions, k) + move[live.size :])
+                state = row_at(rollout.nodes, k + side) + spread(move[: live.size], live, size)
+                return rows(k, state, row_at(rollout.decisions, k) + move[live.size :])
 
-            duals, curvatures = (row(array, k)[part] for array in (terms.row_duals, terms.row_curvatures[0]))
+            duals, curvatures = (row_at(array, k)[part] for array in (terms.row_duals, terms.row_curvatures[0]))
             return put(hessians, pull_back(values, jnp.zeros(width), duals, lambda v: curvatures * v)[1], k, 0)
 
         if not terms.row_duals[0, part].size:
@@ -76,7 +81,7 @@ def _expanded(stages: DelayedTranscription, rollout: Rollout, terms: Terms, in_f
         return jax.lax.fori_loop(0, in_full * stages.grid.count, hessian, jnp.zeros((len(gradient), width, width)))
 
     def ending(move: Array) -> Array:
-        return jnp.append(*stages.ending(row(rollout.nodes, stages.grid.count) + spread(move, live, size)))
+        return jnp.append(*stages.ending(row_at(rollout.nodes, stages.grid.count) + spread(move, live, size)))
 
     room, inputs, closing = stages.room.steps, width + reads.size, stages.rows.closing_count
     empty = jnp.array(0), jnp.zeros((room, live.size + TERMS * found.width, inputs)), jnp.zeros((room, inputs, inputs))

@@ -14,8 +14,9 @@ from jax import Array
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.solvers.augmented_lagrangian import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
 from ecojax.optimization.solvers.riccati import Sweep, Terms, sweep_back
+from ecojax.optimization.transcription.grid import row_at
 from ecojax.optimization.transcription.nlp import REJOINED, Effort, Iterate, Nlp
-from ecojax.optimization.transcription.shooting import Rollout, Transcription, row
+from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import matvec
 from ecojax.runtime.precision import epsilon
@@ -81,7 +82,7 @@ class InteriorPoint:
         return jnp.maximum(penalty.barrier, 1e-7)
 
     def stages_at(self, penalty: Penalty) -> Transcription:
-        return self.stages.rounded(self.rounding(penalty))
+        return self.stages.round_kinks(self.rounding(penalty))
 
     def slacks(self, z: Array) -> Array:
         return jnp.where(self.bounded, jnp.stack([z - self.stages.z_lower, self.stages.z_upper - z]), 1.0)
@@ -120,7 +121,7 @@ class InteriorPoint:
         )
 
     def stages_for_a_step(self, point: Point) -> Transcription:
-        return self.stages.rounded(jnp.stack([self.rounding(point.penalty), point.caution]))
+        return self.stages.round_kinks(jnp.stack([self.rounding(point.penalty), point.caution]))
 
     def terms(self, point: Point) -> Terms:
         merit, weights = self.merit, self.stages.weights
@@ -137,9 +138,9 @@ class InteriorPoint:
 
     def policy(self, point: Point, fraction: Array) -> Callable[[Any, Array], Array]:
         def decide(k: Any, state: Array) -> Array:
-            z, gains = row(point.rollout.decisions, k), row(point.sweep.gains, k)
+            z, gains = row_at(point.rollout.decisions, k), row_at(point.sweep.gains, k)
             # With delays there is no feedback, and the way bends instead.
-            offset = fraction**2 if self.nlp.has_delays else state - row(point.rollout.nodes, k)
+            offset = fraction**2 if self.nlp.has_delays else state - row_at(point.rollout.nodes, k)
             change = fraction * gains[:, 0] + matvec(gains[:, 1:], offset)
             room = self.stages.z_lower - z, self.stages.z_upper - z
             return z + jnp.clip(change, _TO_BOUNDARY * room[0], _TO_BOUNDARY * room[1])
@@ -205,7 +206,7 @@ class InteriorPoint:
         sharper = Penalty(multipliers, penalty.softness / jnp.where(met, 1, 10), barrier)
         slacks = jnp.where(barrier < 0.5 * penalty.barrier, self.slacks(point.rollout.decisions), point.earlier_slacks)
         point = point._replace(penalty=sharper, earlier_slacks=slacks, fresh=jnp.array(True))
-        if self.stages.system.has_kinks:
+        if self.stages.has_kinks:
             return point._replace(rollout=self.stages_at(sharper).roll(point.rollout.decisions))
         return point
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.optimization.transcription.shooting import Rollout, Transcription, put, row
+from ecojax.optimization.transcription.grid import put, row_at
+from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.runtime.linear import matvec, solve_positive
 
 Quadratic = tuple[Array, Array]
@@ -62,7 +63,7 @@ def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Sweep:
 
     def cross(carry: tuple[Array, Quadratic, Sweep, Array]) -> tuple[Array, Quadratic, Sweep, Array]:
         k, value, sweep, checkpoints = carry
-        z, before = row(rollout.decisions, k), row(rollout.nodes, k)
+        z, before = row_at(rollout.decisions, k), row_at(rollout.nodes, k)
 
         def pull(step: Any, state: Array, model: Quadratic) -> Quadratic:
             def joint(point: Array) -> Array:
@@ -71,7 +72,7 @@ def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Sweep:
             return pull_back(joint, jnp.concatenate([state, z]), model[0], lambda v: matvec(model[1], v))
 
         def add_rows(rows: Any, state: Array, part: slice, model: Quadratic) -> Quadratic:
-            slope, curvature = row(row_slopes[0], k)[part], row(row_curvatures[0], k)[part]
+            slope, curvature = row_at(row_slopes[0], k)[part], row_at(row_curvatures[0], k)[part]
             if not slope.size:
                 return model
             point = jnp.concatenate([state, z])
@@ -79,16 +80,16 @@ def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Sweep:
             def values(point: Array) -> Array:
                 return rows(k, point[:size], point[size:])
 
-            hessian = pull_back(values, point, row(row_duals, k)[part], lambda v: curvature * v)[1]
+            hessian = pull_back(values, point, row_at(row_duals, k)[part], lambda v: curvature * v)[1]
             return model[0] + jax.vjp(values, point)[1](slope)[0], model[1] + hessian
 
         model = jnp.pad(value[0], (0, z.size)), jnp.pad(value[1], (0, z.size))
-        model = add_rows(stages.closing, row(rollout.nodes, k + 1), slice(closing), model)
+        model = add_rows(stages.closing, row_at(rollout.nodes, k + 1), slice(closing), model)
         model, checkpoints = stages.back_across(k, before, z, checkpoints, pull, model)
         slope, hessian = add_rows(stages.opening, before, slice(closing, None), model)
 
-        right = jnp.column_stack([slope[size:] + row(slopes, k), hessian[size:, :size]])
-        gains, positive = solve_positive(hessian[size:, size:] + jnp.diag(row(curvatures, k)), -right)
+        right = jnp.column_stack([slope[size:] + row_at(slopes, k), hessian[size:, :size]])
+        gains, positive = solve_positive(hessian[size:, size:] + jnp.diag(row_at(curvatures, k)), -right)
         change = jnp.sum(right[:, :, None] * gains[:, None, :], axis=0)
         curvature = hessian[:size, :size] + change[1:, 1:]
         value = slope[:size] + change[1:, 0], (curvature + curvature.T) / 2
@@ -107,7 +108,7 @@ def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Sweep:
 
     slope = jnp.concatenate([cost_weight[None], row_slopes[1]])
     curvature = jnp.pad(row_curvatures[1], (1, 0))
-    value = pull_back(ending, row(rollout.nodes, stages.grid.count), slope, lambda v: curvature * v)
+    value = pull_back(ending, row_at(rollout.nodes, stages.grid.count), slope, lambda v: curvature * v)
     z = rollout.decisions
     costates = jnp.tile(value[0], (z.shape[0] + 1, 1))
     sweep = Sweep(jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True))

@@ -28,8 +28,8 @@ def shared_rows(rows: Rows) -> np.ndarray:
 
     A row that reads states too moves with every earlier control, which a model within one interval cannot see.
     """
-    chosen = np.flatnonzero(rows.on_controls())
-    return chosen if chosen.size <= _MOST_ROWS and not rows.opening else chosen[:0]
+    chosen = np.flatnonzero(rows.reads_controls)
+    return chosen if chosen.size <= _MOST_ROWS and not rows["opening"] else chosen[:0]
 
 
 class SharedLimits(NamedTuple):

@@ -12,6 +12,8 @@ from ecojax.core.roster import flat
 from ecojax.events.pulses import Pulses
 from ecojax.systems.base import AbstractSystem
 
+CLEARED_BLOCKS = "condition", "condition_tangent", "condition_corner", "condition_after_anchor", "condition_set_off"
+CONDITION_BLOCKS = *CLEARED_BLOCKS, "condition_event"
 # In intervals, beyond which only the direction of a corner matters.
 _FAR_CORNER = 100.0
 
@@ -44,10 +46,12 @@ def _at_a_corner(excess: Callable[[Array], Array], margins: Array, slopes: Array
 
 
 class ConditionRows(NamedTuple):
-    """A condition turns true where its pulse's instant opens, or holds after the pulses that set it off.
+    """The values of the blocks with a row for each condition. All but the equality keep a clearance from 0.
 
-    Elsewhere it is false, and so are its tangents. A compound one can hold for less than any interval, so with
-    `has_corners` it is also false at each corner where two comparisons meet, and just after each breakpoint.
+    A condition turns true where its pulse's instant opens (`condition_event`, the equality), or holds after the pulses
+    that set it off (`condition_set_off`). Elsewhere it is false (`condition`), and so is its `condition_tangent`. A
+    compound one can hold for less than any interval, so with `has_corners` it is also false where two comparisons meet
+    (`condition_corner`), and just after each breakpoint (`condition_after_anchor`).
     """
 
     system: AbstractSystem
@@ -69,16 +73,19 @@ class ConditionRows(NamedTuple):
 
         return flat(map(size, self.triggered))
 
-    def on_opening(self, t: Array, y: Array, u: Array, acting: Array, clearances: Array) -> Array:
-        pulses = self.pulses
+    def on_opening(self, t: Array, y: Array, u: Array, acting: Array, clearances: Array) -> dict[str, Array]:
+        pulses, clearances = self.pulses, clearances[self.pulses.has_condition]
         set_off = self.excesses(t + pulses.slack, pulses.act(t, y, u, acting & ~pulses.has_condition))
-        clearances = clearances[pulses.has_condition]
-        after = [self.excesses(t + pulses.slack, y) + clearances] if self.has_corners else []
-        return _finite(jnp.concatenate([*after, self.excesses(t, y), clearances - set_off]))
+        values = (
+            dict(condition_after_anchor=self.excesses(t + pulses.slack, y) + clearances) if self.has_corners else {}
+        )
+        values |= dict(condition_event=self.excesses(t, y), condition_set_off=clearances - set_off)
+        return {name: _finite(rows) for name, rows in values.items()}
 
-    def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array, clearances: Array) -> Array:
+    def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array, gaps: Array) -> dict[str, Array]:
         excesses = [self._within(pulse, t - self.pulses.slack, y, u, width, rise) for pulse in self.triggered]
-        return _finite(jnp.stack(excesses, axis=1) + clearances[self.pulses.has_condition])
+        values = _finite(jnp.stack(excesses, axis=1) + gaps[self.pulses.has_condition])
+        return dict(zip(("condition", "condition_tangent", "condition_corner"), values, strict=False))
 
     def _within(self, pulse: Pulse, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
         """The excess where an interval closes, on the tangents of its comparisons, and at any corner."""

@@ -1,44 +1,73 @@
-"""A problem's constraints as rows `value <= 0` or `value == 0`."""
+"""A problem's constraints as rows `value <= 0` or `value == 0`, in one ordered list of named blocks.
+
+An optimiser gains by breaking an inequality between the nodes, and will make the controls oscillate to do so. So some
+rows are enforced more than once in an interval. The blocks, in their order, are these.
+
+Where an interval closes:
+    nodes: each path constraint.
+    tangents: its tangent at the close, half an interval back, which a parabola lies below. This is for rows on several
+        ramps, and with `guard_states` for rows that the controls reach only through their second derivative or later.
+    lagged: the opening value of each row that reads an earlier control. Such a row can jump at any node, and the state
+        has that control from before the node only, so the value is found by going back from the close along the slopes.
+    condition, condition_tangent, condition_corner: see `ConditionRows`.
+Where it opens:
+    opening: each row that reads the controls, if these are ramps because some row mixes them with states or time.
+    at_pulses: each row on what only pulses read, where their instant opens.
+    condition_after_anchor, condition_event, condition_set_off: see `ConditionRows`.
+At the end of the horizon:
+    final: each final constraint and total.
+"""
 
 import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.groups import shape_of
 from ecojax.core.named import Named
 from ecojax.core.past import with_values
 from ecojax.core.pulse import Pulse
-from ecojax.core.readings import controls_of, indices_of, resolve, values_at
+from ecojax.core.readings import constraint_names, controls_of, indices_of, resolve, values_at
 from ecojax.core.roster import flat, shaped
 from ecojax.events.instants import at_instant
-from ecojax.optimization.transcription.condition_rows import ConditionRows
-from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.condition_rows import CONDITION_BLOCKS, ConditionRows
+from ecojax.optimization.transcription.grid import Grid, Plan, row_at
 from ecojax.runtime.program import Program
 from ecojax.structure.roles import roles_of
 from ecojax.systems.base import AbstractSystem
 
+Side = Literal["closing", "opening", "end"]
+
 
 class Row(NamedTuple):
-    """One side of a constraint. It has an entry for each group, the first of which `owner` numbers."""
+    """One side of the constraint that it names, with an entry for each group; or one row of a pulse's condition."""
 
-    constraint: Constraint
-    owner: int
-    sign: float
-    limit: Any
-    equality: bool
+    constraint: str | None
+    shape: tuple[int, ...] = ()
+    sign: float = 1.0
+    equality: bool = False
+    reads_controls: bool = False
 
     @property
     def size(self) -> int:
-        return math.prod(np.shape(self.limit))
+        return math.prod(self.shape)
+
+
+class Block(NamedTuple):
+    """Rows that are enforced alike, on which side of an interval, and where their entries lie among all the rows'."""
+
+    rows: Sequence[Row]
+    side: Side
+    entries: slice
 
 
 class _Inputs(NamedTuple):
@@ -50,120 +79,129 @@ class _Inputs(NamedTuple):
     states: bool
 
 
-def _count(rows: Sequence[Row]) -> int:
-    return sum(row.size for row in rows)
-
-
-def _each(rows: Sequence[Row], values: Iterable[object], kind: type = bool) -> np.ndarray:
-    """A value for each row, as one for each of its entries."""
+def _per_entry(rows: Sequence[Row], values: Iterable[object], kind: type = bool) -> np.ndarray:
+    """Repeat each row's value for each of its entries."""
     return np.repeat(np.array(list(values), dtype=kind), [row.size for row in rows])
 
 
 class Rows:
-    """The rows that hold along the path, then those that hold at the end.
-
-    Along the path each row is enforced where an interval closes. If any mixes controls with states
-    or time the controls are ramps, and each row that reads them is enforced where an interval opens
-    too.
-
-    An optimiser gains by breaking an inequality between the nodes, and will make the controls oscillate to do so. So
-    the row is also enforced on its tangent at the close, half an interval back. A parabola lies below that tangent.
-    This is done for rows on several ramps, and with `guard_states` for rows that the controls reach only through
-    their second derivative or later.
-
-    A row that reads an earlier control can jump at any node, and the state has that control from before the node only.
-    So its value at the opening is found from the close, by going back along the slopes.
-
-    A row on what only pulses read is enforced where their instant opens. A pulse's condition has rows too, which are
-    nobody's: see `ConditionRows`.
-    """
+    """The blocks of a problem's constraints, and their values. `path` lists the rows of all but the `final` block."""
 
     def __init__(self, system: AbstractSystem, guard_states: bool = False) -> None:
-        self.system, self.problem = system, system.problem
-        shapes = [shape_of(indices_of(self.problem, constraint)) for constraint in self.problem.constraints]
-        owners = itertools.accumulate(map(math.prod, shapes), initial=0)
-        rows = [
-            Row(
-                constraint,
-                owner,
-                sign,
-                shaped(f"The limit of '{constraint.name}'", resolve(self.problem, limit), shape),
-                equality,
-            )
-            for constraint, shape, owner in zip(self.problem.constraints, shapes, owners, strict=False)
-            for sign, limit, equality in constraint._sides()
-        ]
-        is_sudden = roles_of(self.problem).is_sudden
-        always = [row for row in rows if row.constraint.kind == "always"]
-        self.at_nodes = [row for row in always if not is_sudden(row.constraint.name)]
-        self.sudden = [row for row in always if is_sudden(row.constraint.name)]
+        self._bind(system)
         self.conditional = [pulse for pulse in self.problem.pulses if pulse.when]
-        turning, resting = (
-            [Row(Constraint("always", pulse.when, at_most=0), -1, 1.0, 0.0, equality) for pulse in self.conditional]  # type: ignore[arg-type]
-            for equality in (True, False)
-        )
-        reads = [self._inputs(self._quantity(row.constraint)) for row in self.at_nodes]
-        self._reads_controls = np.array([read.controls for read in reads], dtype=bool)
-        self.late = [i for i, read in enumerate(reads) if read.earlier_controls]
-        self.are_mixed = mixed = bool(self.late) or any(read.controls and (read.time or read.states) for read in reads)
-        self.opening = [self.at_nodes[i] for i in np.flatnonzero(self._reads_controls) if mixed and i not in self.late]
+        self.has_corners = any(map(self._is_compound, self.conditional))
+        rows: dict[str, list[Row]] = {name: [] for name in ("nodes", "at_pulses", "final")}
+        for name, constraint in self._constraints.items():
+            is_sudden = constraint.kind == "always" and roles_of(self.problem).is_sudden(name)
+            rows["final" if constraint.kind != "always" else "at_pulses" if is_sudden else "nodes"] += [
+                Row(name, self._shape(constraint), sign, equality) for sign, _, equality in constraint._sides()
+            ]
+        reads = [self._inputs(self._quantity(row)) for row in rows["nodes"]]
+        nodes = [row._replace(reads_controls=read.controls) for row, read in zip(rows["nodes"], reads, strict=True)]
+        lagged = [row for row, read in zip(nodes, reads, strict=True) if read.earlier_controls]
+        self.are_mixed = mixed = bool(lagged) or any(read.controls and (read.time or read.states) for read in reads)
+        self.read_the_time, self.limit_controls = any(r.time for r in reads), any(r.controls for r in reads)
         guard_ramps = mixed and controls_of(self.problem).size > 1
         guard_states = guard_states and system.steps_are_free and not mixed
-        self.guarded = [
-            i
-            for i, (row, read) in enumerate(zip(self.at_nodes, self._reads_controls, strict=True))
-            if not (row.equality or i in self.late)
-            and (guard_ramps if read else guard_states and self._is_of_high_order(row.constraint))
+        tangents = [
+            row
+            for row in nodes
+            if not (row.equality or row in lagged)
+            and (guard_ramps if row.reads_controls else guard_states and self._is_of_high_order(row))
         ]
-        self.has_high_order = bool(self.guarded) and not mixed
-        self.closing = self.at_nodes + [self.at_nodes[i] for i in self.guarded + self.late]
-        self.has_corners = any(map(self._is_compound, self.conditional))
-        corners = resting * self.has_corners
-        self.path = self.closing + 2 * resting + corners + self.opening + self.sudden + corners + turning + resting
-        self.final = [row for row in rows if row.constraint.kind != "always"]
-        self.all = self.path + self.final
-        self.equality = _each(self.all, (row.equality for row in self.all))
-        self.signs = _each(self.all, (row.sign for row in self.all), float)
-        self.owners = np.array([row.owner + k for row in self.all for k in range(row.size)], dtype=int)
-        self.node_count, self.closing_count, self.path_count = map(_count, (self.at_nodes, self.closing, self.path))
-        self.closing_count += 2 * len(resting) + len(corners)
+        self.has_high_order = bool(tangents) and not mixed
+        opening = [row for row in nodes if row.reads_controls and mixed and row not in lagged]
+        stays_false = [Row(None)] * len(self.conditional)
+        order: list[tuple[str, Side, list[Row]]] = [
+            ("nodes", "closing", nodes),
+            ("tangents", "closing", tangents),
+            ("lagged", "closing", lagged),
+            ("condition", "closing", stays_false),
+            ("condition_tangent", "closing", stays_false),
+            ("condition_corner", "closing", stays_false * self.has_corners),
+            ("opening", "opening", opening),
+            ("at_pulses", "opening", rows["at_pulses"]),
+            ("condition_after_anchor", "opening", stays_false * self.has_corners),
+            ("condition_event", "opening", [Row(None, equality=True)] * len(self.conditional)),
+            ("condition_set_off", "opening", stays_false),
+            ("final", "end", rows["final"]),
+        ]
+        self.blocks: dict[str, Block] = {}
+        self.all: list[Row] = []
+        for name, side, own in order:
+            begin, size = (sum(row.size for row in part) for part in (self.all, own))
+            self.blocks[name] = Block(own, side, slice(begin, begin + size))
+            self.all += own
+        self.path, self.final = self._rows_on("closing", "opening"), self._rows_on("end")
+        self.closing_count = sum(row.size for row in self._rows_on("closing"))
+        self.path_count = sum(row.size for row in self.path)
+        self.equality = _per_entry(self.all, (row.equality for row in self.all))
+        self.signs = _per_entry(self.all, (row.sign for row in self.all), float)
+        self.reads_controls = _per_entry(self.path, (row.reads_controls for row in self.path))
 
-    def of(self, system: AbstractSystem) -> "Rows":
-        """The same rows for the same problem with other numbers."""
-        other, constraints = copy.copy(self), {c.name: c for c in system.problem.constraints}
-        other.system, other.problem = system, system.problem
+    def _bind(self, system: AbstractSystem) -> None:
+        self.system, self.problem = system, system.problem
+        self._constraints: dict[str | None, Constraint] = {c.name: c for c in self.problem.constraints}
+        self._limits: dict[tuple[str | None, float], Array] = {
+            (c.name, sign): shaped(f"The limit of '{c.name}'", resolve(self.problem, limit), self._shape(c))
+            for c in self.problem.constraints
+            for sign, limit, _ in c._sides()
+        }
 
-        def renewed(row: Row) -> Row:
-            if row.owner < 0:
-                return row
-            constraint = constraints[row.constraint.name]
-            limit = next(limit for sign, limit, _ in constraint._sides() if sign == row.sign)
-            limit = shaped(f"The limit of '{constraint.name}'", resolve(other.problem, limit), np.shape(row.limit))
-            return row._replace(constraint=constraint, limit=limit)
-
-        for name in ("at_nodes", "sudden", "closing", "opening", "path", "final", "all"):
-            setattr(other, name, list(map(renewed, getattr(self, name))))
+    def with_system(self, system: AbstractSystem) -> "Rows":
+        """Return the same blocks for a system that differs only in its numbers."""
+        other = copy.copy(self)
+        other._bind(system)
         return other
 
-    def hold_on(self, grid: Grid) -> Array:
-        """For each interval of a grid with pulses, whether each path row holds there."""
+    def __getitem__(self, block: str) -> Sequence[Row]:
+        return self.blocks[block].rows
+
+    def _rows_on(self, *sides: Side) -> list[Row]:
+        return [row for block in self.blocks.values() if block.side in sides for row in block.rows]
+
+    def _assemble(self, values: Mapping[str, Array], *sides: Side) -> Array:
+        """Join the values of the blocks on these sides in their order. An empty block needs none."""
+        return flat(values[name] for name, block in self.blocks.items() if block.side in sides and block.rows)
+
+    def _shape(self, constraint: Constraint) -> tuple[int, ...]:
+        return shape_of(indices_of(self.problem, constraint))
+
+    def _begins(self, constraints: Iterable[Constraint], first: int) -> dict[str | None, int]:
+        """Return where each constraint begins, if their entries follow one another from `first`."""
+        sizes = {c.name: math.prod(self._shape(c)) for c in constraints}
+        return dict(zip(sizes, itertools.accumulate(sizes.values(), initial=first), strict=False))
+
+    def subjects(self) -> np.ndarray:
+        """Return which of the system's `subjects` a status names for the cost, and then for each entry of the rows.
+
+        A pulse's condition has no subject of its own, and takes the cost's.
+        """
+        cost = len(self.system.subjects()) - len(constraint_names(self.problem)) - 1
+        begins = self._begins(self.problem.constraints, cost + 1)
+        return np.array([cost] + [begins.get(row.constraint, cost) + k for row in self.all for k in range(row.size)])
+
+    def holds_on(self, grid: Grid) -> Bool[Array, "intervals path_rows"]:
+        """Return where each path row is enforced, on a grid with pulses."""
         pulses, marks, flows = self.system.pulses, grid.marks, ~grid.instants[:, None]
         assert pulses is not None
-        reads = self._reads_controls
-        sudden = (pulses.applying(row.constraint) for row in self.sudden for _ in range(row.size))
-        resting = marks.armed[:, pulses.has_condition] & flows
-        follows = jnp.pad(~marks.acting[:-1, pulses.has_condition], ((1, 0), (0, 0)))
-        columns = [
-            flows | ~_each(self.closing, [*reads, *[True] * len(self.guarded + self.late)]),
-            (marks.armed & ~marks.acting)[:, pulses.has_condition],
-            *[resting] * (1 + self.has_corners),
-            jnp.broadcast_to(flows, (len(flows), _count(self.opening))),
-            *((marks.acting & applying).any(axis=1, keepdims=True) for applying in sudden),
-            *[resting & follows & ~jnp.isnan(grid.pins[:-1, None])] * self.has_corners,  # type: ignore[index]
-            marks.acting[:, pulses.has_condition] & marks.loose[:, None],
-            marks.acting[:, pulses.has_condition] & ~marks.loose[:, None],
-        ]
-        return jnp.concatenate(columns, axis=1) & grid.used[:, None]
+        armed, acting = marks.armed[:, pulses.has_condition], marks.acting[:, pulses.has_condition]
+        follows_no_event = jnp.pad(~acting[:-1], ((1, 0), (0, 0)))
+        applying = [pulses.applying(self._constraints[r.constraint]) for r in self["at_pulses"] for _ in range(r.size)]
+        holds = dict.fromkeys(("tangents", "lagged", "opening"), flows) | dict(
+            nodes=flows | ~self.reads_controls[self.blocks["nodes"].entries],
+            condition=armed & ~acting,
+            condition_tangent=armed & flows,
+            condition_corner=armed & flows,
+            at_pulses=jnp.array([(marks.acting & applies).any(axis=1) for applies in applying], dtype=bool).T,
+            condition_after_anchor=armed & flows & follows_no_event & grid.is_pinned[:-1, None],
+            condition_event=acting & marks.loose[:, None],
+            condition_set_off=acting & ~marks.loose[:, None],
+        )
+        path = {name: block.entries for name, block in self.blocks.items() if block.side != "end" and block.rows}
+        columns = [jnp.broadcast_to(holds[name], (len(flows), at.stop - at.start)) for name, at in path.items()]
+        return jnp.concatenate([flows[:, :0], *columns], axis=1) & grid.used[:, None]
 
     @property
     def conditions(self) -> ConditionRows:
@@ -171,42 +209,21 @@ class Rows:
         return ConditionRows(self.system, self.system.pulses, self.conditional, self.has_corners)
 
     def _is_compound(self, pulse: Pulse) -> bool:
-        """Whether its condition reads the time, or has several comparisons."""
-        y = jax.eval_shape(self.system.initial)
-        margins = jax.eval_shape(lambda t, y: self.system.pulses.comparisons(pulse, t, y).margins, 0.0, y)  # type: ignore[union-attr]
-        return margins.size > 1 or self._inputs(lambda t, x, u: pulse.when(t, x, values_at(self.problem, t))).time  # type: ignore[misc]
+        """Return whether a pulse's condition reads the time, or has several comparisons."""
+        pulses, when, y = self.system.pulses, pulse.when, jax.eval_shape(self.system.initial)
+        assert pulses is not None and when is not None
+        margins = jax.eval_shape(lambda t, y: pulses.comparisons(pulse, t, y).margins, 0.0, y)
+        return margins.size > 1 or self._inputs(lambda t, x, u: when(t, x, values_at(self.problem, t))).time
 
-    def _at_pulses(self, t: Array, y: Array, u: Array, acting: Array, otherwise: float) -> Array:
-        def value(row: Row) -> Array:
-            pulses = self.system.pulses
-            assert pulses is not None
-            seen, applies = pulses.seen_by(row.constraint, t, y, u, acting)
-            return jnp.where(applies, self.along([row], t, seen, pulses.in_use(u, acting, 0)), otherwise)
-
-        return flat(map(value, self.sudden))
-
-    def limit_controls(self) -> bool:
-        return bool(self._reads_controls.any())
-
-    def on_controls(self) -> np.ndarray:
-        """For each entry of the path rows, whether it reads the controls."""
-        reads = self._reads_controls
-        events = [False] * len(self.conditional)
-        others = [True] * len(self.opening) + [False] * len(self.sudden)
-        events *= 2 + self.has_corners
-        return _each(self.path, [*reads, *reads[self.guarded + self.late], *events, *others, *events])
-
-    def read_the_time(self) -> bool:
-        return any(self._inputs(self._quantity(row.constraint)).time for row in self.at_nodes)
-
-    def _quantity(self, constraint: Constraint) -> Callable[[Array, Named, Named], Array]:
+    def _quantity(self, row: Row) -> Callable[[Array, Named, Named], Array]:
+        constraint = self._constraints[row.constraint]
         return lambda t, x, u: self.system.quantity(constraint, t, x, u, values_at(self.problem, t))
 
-    def _is_of_high_order(self, constraint: Constraint) -> bool:
+    def _is_of_high_order(self, row: Row) -> bool:
         def rate(t: Array, x: Named, u: Named) -> Array:
             rates = (jnp.asarray(rate, dtype=float) for rate in self.system.model_rates(t, x, u))
             change = with_values(jax.tree.map(jnp.zeros_like, x), list(rates))
-            return jax.jvp(lambda x: self._quantity(constraint)(t, x, u), (x,), (change,))[1]
+            return jax.jvp(lambda x: self._quantity(row)(t, x, u), (x,), (change,))[1]
 
         return not self._inputs(rate).controls
 
@@ -220,82 +237,80 @@ class Rows:
         edges = 0, len(u), time, time + 1, program.inputs
         return _Inputs(*(any(begin <= slot < end for slot in read) for begin, end in itertools.pairwise(edges)))
 
-    def along(self, rows: list[Row], t: Any, y: Array, u: Array) -> Array:
+    def along(self, rows: Sequence[Row], t: ArrayLike, y: Array, u: Array) -> Array:
+        """Return the values of these path constraints at one point."""
+
         def value(row: Row) -> Array:
             def quantity(t: Array, y: Array, u: Array) -> Array:
-                return self._quantity(row.constraint)(t, *self.system.point(t, y, u))
+                return self._quantity(row)(t, *self.system.point(t, y, u))
 
-            return row.sign * (self.system.with_rounded_kinks(quantity)(t, y, u) - row.limit)
+            limit = self._limits[row.constraint, row.sign]
+            return row.sign * (self.system.with_rounded_kinks(quantity)(t, y, u) - limit)
 
         return flat(map(value, rows))
 
-    def on_opening(
-        self, t: Array, y: Array, u: Array, acting: Array | None = None, clearances: Array | None = None
-    ) -> Array:
+    def _at_pulses(self, t: Array, y: Array, u: Array, acting: Array) -> Array:
+        def value(row: Row) -> Array:
+            pulses = self.system.pulses
+            assert pulses is not None
+            seen, applies = pulses.seen_by(self._constraints[row.constraint], t, y, u, acting)
+            return jnp.where(applies, self.along([row], t, seen, pulses.in_use(u, acting, 0)), 0.0)
+
+        return flat(map(value, self["at_pulses"]))
+
+    def on_opening(self, t: Array, y: Array, u: Array, k: Array, plan: Plan | None) -> Array:
+        """Return the values of the blocks that hold where interval `k` opens."""
         breakpoints = self.system.breakpoints
-        values = self.along(self.opening, t if breakpoints is None else t + breakpoints.margin, y, u)
-        if acting is None or not (self.sudden or self.conditional):
-            return values
-        values = jnp.concatenate([values, self._at_pulses(t, y, u, acting, 0.0)])
-        if not self.conditional or clearances is None:
-            return values
-        return jnp.append(values, self.conditions.on_opening(t, y, u, acting, clearances))
+        values = dict(opening=self.along(self["opening"], t if breakpoints is None else t + breakpoints.margin, y, u))
+        if plan is not None:
+            acting = row_at(plan.marks.acting, k)
+            values["at_pulses"] = self._at_pulses(t, y, u, acting)
+            values |= self.conditions.on_opening(t, y, u, acting, plan.clearances) if self.conditional else {}
+        return self._assemble(values, "opening")
 
-    def on_closing(
-        self, t: Array, y: Array, u: Array, width: Array, rise: Array, clearances: Array | None = None
-    ) -> Array:
-        """`rise` is that of the controls over the interval."""
-        values = self._on_closing(t, y, u, width, rise)
-        if not self.conditional or clearances is None:
-            return values
-        return jnp.append(values, self.conditions.on_closing(t, y, u, width, rise, clearances))
-
-    def _on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
-        if not (self.guarded or self.late):
-            return self._at_node(t, y, u)
-        margin = 0 if self.system.breakpoints is None else self.system.breakpoints.margin
-        guarded, late = ([self.at_nodes[i] for i in numbers] for numbers in (self.guarded, self.late))
-        gain = width * self.system.drift(t - margin, y, u)
-        values, slopes = jax.jvp(functools.partial(self.along, guarded), (t - margin, y, u), (width, gain, rise))
-        reopened = self.along(late, t - width + margin, y - gain, u - rise)
-        return jnp.concatenate([self._at_node(t, y, u), values - slopes / 2, reopened])
+    def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array, plan: Plan | None = None) -> Array:
+        """Return the values of the blocks that hold where an interval closes. The controls `rise` over its `width`."""
+        values = {}
+        if self["tangents"] or self["lagged"]:
+            margin = 0 if self.system.breakpoints is None else self.system.breakpoints.margin
+            gain, guarded = width * self.system.drift(t - margin, y, u), functools.partial(self.along, self["tangents"])
+            closing, slopes = jax.jvp(guarded, (t - margin, y, u), (width, gain, rise))
+            values["lagged"] = self.along(self["lagged"], t - width + margin, y - gain, u - rise)
+            values["tangents"] = closing - slopes / 2
+        values["nodes"] = self._at_node(t, y, u)
+        if plan is not None and self.conditional:
+            values |= self.conditions.on_closing(t, y, u, width, rise, plan.clearances)
+        return self._assemble(values, "closing")
 
     def _at_node(self, t: Array, y: Array, u: Array) -> Array:
-        """A limit may jump at this time, or hold at it alone. The states must meet the strictest of the three."""
-        breakpoints, rows = self.system.breakpoints, self.at_nodes
+        """Return the strictest of each row just before, at and just after a time, where its limit may jump."""
+        breakpoints, (rows, _, entries) = self.system.breakpoints, self.blocks["nodes"]
         if breakpoints is None or not rows:
             return self.along(rows, t, y, u)
         later = jnp.minimum(t + breakpoints.margin, breakpoints.start + breakpoints.horizon)
         values = jax.vmap(lambda t: self.along(rows, t, y, u))(jnp.stack([t - breakpoints.margin, t, later]))
         if breakpoints.switches.has_instants:
             values = values.at[1].set(at_instant(breakpoints, functools.partial(self.along, rows), t, y, u))
-        strictest = jnp.argmax(jnp.where(self.equality[: self.node_count], jnp.abs(values), values), axis=0)
-        chosen = jnp.arange(3)[:, None] == jnp.where(_each(rows, self._reads_controls), 0, strictest)
+        strictest = jnp.argmax(jnp.where(self.equality[entries], jnp.abs(values), values), axis=0)
+        chosen = jnp.arange(3)[:, None] == jnp.where(self.reads_controls[entries], 0, strictest)
         return jnp.sum(jnp.where(chosen, values, 0), axis=0)
 
-    def on_nodes(self, multipliers: Array) -> Array:
-        """Path multipliers, with those of each tangent shared between the two nodes that it lies between."""
-        if not self.guarded:
+    def on_nodes(self, multipliers: Float[Array, "intervals path_rows"]) -> Float[Array, "intervals path_rows"]:
+        """Share the multipliers of each tangent between the two nodes that it lies between."""
+        guarded, _, tangents = self.blocks["tangents"]
+        if not guarded:
             return multipliers
-        tangents = slice(self.node_count, self.node_count + _count([self.at_nodes[i] for i in self.guarded]))
         shared = (multipliers[:, tangents] + jnp.pad(multipliers[1:, tangents], ((0, 1), (0, 0)))) / 2
-        guarded = _each(self.at_nodes, (i in self.guarded for i in range(len(self.at_nodes))))
-        return multipliers.at[:, np.flatnonzero(guarded)].add(shared).at[:, tangents].set(0)
+        nodes = np.flatnonzero(_per_entry(self["nodes"], (row in guarded for row in self["nodes"])))
+        return multipliers.at[:, self.blocks["nodes"].entries.start + nodes].add(shared).at[:, tangents].set(0)
 
-    def at_end(self, t: Any, y: Array) -> Array:
-        shapes = {c.name: shape_of(indices_of(self.problem, c)) for c in self.system.totals}
-        begins = dict(
-            zip(
-                shapes,
-                itertools.accumulate(map(math.prod, shapes.values()), initial=self.system.size + 1),
-                strict=False,
-            )
-        )
+    def at_end(self, t: ArrayLike, y: Array) -> Float[Array, " final_rows"]:
+        """Return the values of the final block."""
+        begins = self._begins(self.system.totals, self.system.size + 1)
 
-        def quantity(constraint: Constraint) -> Array:
-            if constraint.kind == "total":
-                begin, shape = begins[constraint.name], shapes[constraint.name]
-                return y[begin : begin + math.prod(shape)].reshape(shape)
+        def quantity(row: Row) -> Array:
+            if (constraint := self._constraints[row.constraint]).kind == "total":
+                return y[begins[row.constraint] : begins[row.constraint] + row.size].reshape(row.shape)
 
             def final(t: Array, y: Array) -> Array:
                 x = self.system.final_view(constraint, t, y)
@@ -303,43 +318,40 @@ class Rows:
 
             return self.system.with_rounded_kinks(final)(t, y)
 
-        return flat(row.sign * (quantity(row.constraint) - row.limit) for row in self.final)
+        return flat(row.sign * (quantity(row) - self._limits[row.constraint, row.sign]) for row in self.final)
 
-    def _on_the_path(self, t: Array, y: Array, u: Array, sudden: Array, events: Array) -> Array:
-        if self.system.pulses is None:
-            return self.along(self.path, t, y, u)
-        events = jnp.tile(events, 2 + self.has_corners)
-        return jnp.concatenate(
-            [self.along(self.closing, t, y, u), events, self.along(self.opening, t, y, u), sudden, events]
-        )
+    def _on_the_path(self, t: ArrayLike, y: Array, u: Array, at_pulses: Array, conditions: Array) -> Array:
+        values = {name: self.along(self[name], t, y, u) for name in ("nodes", "tangents", "lagged", "opening")}
+        values |= dict.fromkeys(CONDITION_BLOCKS, conditions) | dict(at_pulses=at_pulses)
+        return self._assemble(values, "closing", "opening")
 
-    def watch(self, t: Any, y: Array, u: Array, acting: Array | None = None) -> Array:
-        """By how much each path row is broken at one point; or just after some pulses that are `acting` there.
+    def watch(self, t: Array, y: Array, u: Array, acting: Array | None = None) -> Float[Array, " path_rows"]:
+        """Return by how much each path row is broken at one point, or just after the pulses that are `acting` there.
 
-        A true run meets the rows of conditions by itself.
+        The rows of conditions are 0, since an adaptive run meets them by itself.
         """
-        sudden, events = jnp.zeros(_count(self.sudden)), jnp.zeros(len(self.conditional))
+        conditions = jnp.zeros(len(self.conditional))
         if acting is None or (pulses := self.system.pulses) is None:
-            values = self._on_the_path(t, y, u, sudden, events)
+            values = self._on_the_path(t, y, u, jnp.zeros(sum(row.size for row in self["at_pulses"])), conditions)
         else:
-            values = self._on_the_path(t, pulses.act(t, y, u, acting), u, self._at_pulses(t, y, u, acting, 0.0), events)
-            values = jnp.where(self.on_controls(), 0, values)
+            values = self._on_the_path(t, pulses.act(t, y, u, acting), u, self._at_pulses(t, y, u, acting), conditions)
+            values = jnp.where(self.reads_controls, 0, values)
         return jnp.where(self.equality[: self.path_count], jnp.abs(values), values)
 
-    def everywhere(self, t: Array, y: Array, u: Array) -> Array:
-        """Every row as if it held at this point."""
-        sudden = self.along(self.sudden, t, y, u)
-        events = self.conditions.sizes(t, y) if self.conditional else jnp.zeros(0)
-        return jnp.concatenate([self._on_the_path(t, y, u, sudden, events), self.at_end(t, y)])
+    def everywhere(self, t: Array, y: Array, u: Array) -> Float[Array, " rows"]:
+        """Return the value of every row, as if it held at this point."""
+        conditions = self.conditions.sizes(t, y) if self.conditional else jnp.zeros(0)
+        path = self._on_the_path(t, y, u, self.along(self["at_pulses"], t, y, u), conditions)
+        return jnp.concatenate([path, self.at_end(t, y)])
 
-    def violations(self, peaks: Array, t: Any, y: Array) -> Array:
+    def limits(self) -> Float[Array, " rows"]:
+        return jnp.abs(flat(self._limits.get((row.constraint, row.sign), 0.0) for row in self.all))
+
+    def violations(self, peaks: Array, t: Array, y: Array) -> Array:
         values = jnp.concatenate([peaks, self.at_end(t, y)])
         return jnp.where(self.equality, jnp.abs(values), jnp.maximum(values, 0))
 
-    def limits(self) -> Array:
-        return jnp.abs(flat(row.limit for row in self.all))
-
-    def term_sizes(self, t: Any, y: Array, u: Array, y_sizes: Array, u_sizes: Array) -> Array:
+    def term_sizes(self, t: Array, y: Array, u: Array, y_sizes: Array, u_sizes: Array) -> Array:
         """How large the terms of each row are, from its derivatives at one point."""
         by_state, by_control = jax.jacrev(self.everywhere, argnums=(1, 2))(t, y, u)
         sizes = jnp.sum(jnp.abs(by_state) * y_sizes, axis=1) + jnp.sum(jnp.abs(by_control) * u_sizes, axis=1)

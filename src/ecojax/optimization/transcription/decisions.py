@@ -99,9 +99,8 @@ class DecisionSpace:
 
     def constants(self, chosen: Array, horizon: ArrayLike, place: float = 0.5) -> Array:
         xp = namespace(self.lower)
-        return xp.concatenate(
-            [xp.full(self.loose, place), chosen, xp.full(int(self.free), horizon)], dtype=chosen.dtype
-        )
+        parts = [xp.full(self.loose, place), chosen, xp.full(int(self.free), horizon)]
+        return xp.concatenate(parts, dtype=chosen.dtype)
 
     def columns(self, opening: Array, constants: ArrayLike, closing: Array | None = None) -> Array:
         xp = namespace(self.lower)
@@ -111,11 +110,8 @@ class DecisionSpace:
 
     def box(self) -> tuple[Array, Array]:
         """The bounds of the columns."""
-        lower, upper = (
-            self.columns(ends, self.constants(self.choices[k], self.horizons[k], k))
-            for k, ends in enumerate((self.lower, self.upper))
-        )
-        return lower, upper
+        lower, upper = (self.constants(self.choices[k], self.horizons[k], k) for k in (0, 1))
+        return self.columns(self.lower, lower), self.columns(self.upper, upper)
 
     def horizon(self, decision: Array) -> Array:
         return decision[-1] if self.free else self.horizons[1]
@@ -129,6 +125,10 @@ class DecisionSpace:
         """The columns for where an interval opens and where it closes, which without ramps are the same."""
         opening = columns[..., : self.controls]
         return opening, columns[..., self.controls : 2 * self.controls] if self.ramps else opening
+
+    def means(self, decisions: Array) -> Array:
+        opening, closing = self.split(decisions)
+        return (opening + closing) / 2
 
     def ends(self, decisions: Array, tilts: Array | None) -> tuple[Array, Array]:
         """The controls where an interval opens and where it closes."""

@@ -4,24 +4,23 @@ The gradient walks the steps backwards as ever, and each hands its share to the 
 costates' advanced term.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, PyTree
 
 from ecojax.core.problem import Problem
 from ecojax.events.breakpoints import separation
-from ecojax.optimization.transcription.event_grid import clock_of
-from ecojax.optimization.transcription.grid import Grid
-from ecojax.optimization.transcription.shooting import Rollout, Transcription, put, row
+from ecojax.optimization.transcription.grid import Grid, put, row_at
+from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.optimization.transcription.timeline import Room, Timeline, inside, lay_out, stage_times
 from ecojax.stepping.dense import dense_step, polynomial
 from ecojax.stepping.solvers import RADAU_NODES, RK4, Radau
 from ecojax.structure.controls import Control
-from ecojax.structure.delays import taken
+from ecojax.structure.delays import Delays, taken
 from ecojax.systems.base import AbstractSystem
 
 TERMS, _FEW_READS = 4, 12
@@ -47,44 +46,44 @@ class DelayedTranscription(Transcription):
     ) -> None:
         super().__init__(problem, stiff, grid, units, step)
         self.room, self.shares = room, RADAU_NODES.copy() if stiff else np.array([0, 0.5, 1])
-        self.timeline = timeline or self._laid_out()
+        self.timeline = timeline or self._lay_out()
 
-    def _laid_out(self) -> Timeline:
+    @property
+    def delays(self) -> Delays:
+        assert self.system.delays is not None
+        return self.system.delays
+
+    def _lay_out(self) -> Timeline:
         space, system = self.space, self.system
-        assert system.delays is not None and system.breakpoints is not None
+        assert system.breakpoints is not None
         given = space.columns(space.idle, space.constants(space.choices[2], space.horizons[1]))
         times = self.times(self.grid, jnp.tile(given, (self.grid.spans.size, 1)))
         longest = self.longest_step * space.horizons[1]
-        return lay_out(system.delays, system.breakpoints, self.grid, times, longest, self.shares, self.room)
+        return lay_out(self.delays, system.breakpoints, self.grid, times, longest, self.shares, self.room)
 
-    def follow_the_problem(self, chosen: Array) -> None:
-        """Of several things at one pin, it follows the last of the `turns`: there a control surely jumps."""
-        delays, before = self.system.delays, self.grid.pins
-        assert delays is not None
-        super().follow_the_problem(chosen)
-        if before is not None and self.grid.pins is not None:
-            turns, sides = delays.turns(), jnp.asarray(self.grid.instants)
+    def follow_the_problem(self, chosen: Array) -> Self:
+        """Return a copy whose pins have derivatives. A pin on several things follows the last of the delays' `turns`."""
+        stages, before = super().follow_the_problem(chosen), self.grid.pins
+        if before is not None and stages.grid.pins is not None:
+            turns, sides = self.delays.turns(), jnp.asarray(self.grid.instants)
             reach = 8 * separation() * (jnp.abs(self.space.start) + self.space.horizons[1])
-            is_free = ~jnp.pad(sides, (0, 1)) & ~jnp.pad(sides, (1, 0))
-            numbers = jnp.where(jnp.abs(before[:, None] - turns) < reach, jnp.arange(turns.size), -1).max(
-                axis=1, initial=-1
-            )
-            pins = jnp.where(is_free & (numbers >= 0), jnp.append(turns, 0)[numbers], self.grid.pins)
-            self.grid = self.grid._replace(pins=pins)
-            if self.grid.plan is not None:
-                self.clock = clock_of(self.space, self.grid)
-        self.timeline = self._laid_out()
+            is_near = jnp.abs(before[:, None] - turns) < reach
+            numbers = jnp.where(is_near, jnp.arange(turns.size), -1).max(axis=1, initial=-1)
+            # At a turn a control surely jumps, but the nodes of an instant stay with their pulses.
+            follows = ~jnp.pad(sides, (0, 1)) & ~jnp.pad(sides, (1, 0)) & (numbers >= 0)
+            stages = stages._with_pins(jnp.where(follows, jnp.append(turns, 0)[numbers], stages.grid.pins))
+        return stages._with(timeline=stages._lay_out())
 
     def _read(self, s: Array, cubics: Array) -> Array:
-        sources = jnp.maximum(row(self.timeline.sources, s), 0)
+        sources = jnp.maximum(row_at(self.timeline.sources, s), 0)
         if sources.size > _FEW_READS:
-            return jax.lax.map(lambda i: row(cubics, i), sources.ravel()).reshape(sources.shape + cubics.shape[1:])
-        return jnp.stack([row(cubics, i) for i in sources.ravel()]).reshape(sources.shape + cubics.shape[1:])
+            return jax.lax.map(lambda i: row_at(cubics, i), sources.ravel()).reshape(sources.shape + cubics.shape[1:])
+        return jnp.stack([row_at(cubics, i) for i in sources.ravel()]).reshape(sources.shape + cubics.shape[1:])
 
     def read_shares(self, s: Array) -> Array:
         """For each stage and lag, how far into its source it reads."""
-        edges, sources = self.timeline.edges, jnp.maximum(row(self.timeline.sources, s), 0)
-        times = stage_times(row(edges, s), row(edges, s + 1), self.shares)[:, None] - self.system.delays.lags  # type: ignore[union-attr]
+        edges, sources = self.timeline.edges, jnp.maximum(row_at(self.timeline.sources, s), 0)
+        times = stage_times(row_at(edges, s), row_at(edges, s + 1), self.shares)[:, None] - self.delays.lags
         first, last = (edges.at[sources + side].get(mode="promise_in_bounds") for side in (0, 1))
         return (times - first) / jnp.where(last > first, last - first, 1)
 
@@ -94,19 +93,19 @@ class DelayedTranscription(Transcription):
 
     def _handed_back(self, s: Array, by_cubics: Array, by_read: Array) -> Array:
         """In a loop, since XLA would copy the whole array between writes that are spelt out."""
-        sources = jnp.maximum(row(self.timeline.sources, s), 0).ravel()
+        sources = jnp.maximum(row_at(self.timeline.sources, s), 0).ravel()
         shares = by_read.reshape(sources.size, *by_cubics.shape[1:])
 
         def add(i: Array, by_cubics: Array) -> Array:
-            return put(by_cubics, row(by_cubics, row(sources, i)) + row(shares, i), row(sources, i), 0)
+            return put(by_cubics, row_at(by_cubics, row_at(sources, i)) + row_at(shares, i), row_at(sources, i), 0)
 
         return jax.lax.fori_loop(0, sources.size, add, by_cubics)
 
     def _flow(self, system: AbstractSystem, s: Array, y: Array, control: Control, tables: Array) -> tuple[Array, Array]:
         """A stage that reads its own step takes the parabola from the step's start to itself, which keeps order 3."""
-        delays, edges, sources = system.delays, self.timeline.edges, row(self.timeline.sources, s)
+        delays, edges, sources = system.delays, self.timeline.edges, row_at(self.timeline.sources, s)
         assert delays is not None
-        found, begin, end = delays.found, row(edges, s), row(edges, s + 1)
+        found, begin, end = delays.found, row_at(edges, s), row_at(edges, s + 1)
         stages = stage_times(begin, end, self.shares)[:, None]
         times, own = stages - delays.lags, sources == s
         earliest = inside(stages, begin, end, delays.margin) - delays.lags
@@ -129,17 +128,16 @@ class DelayedTranscription(Transcription):
             gain, share = delays.present(core, control(t)) - start, share[:, None]
             linear = gain if first_rates is None else (t - begin) * taken(first_rates, found.state_places)
             linear = jnp.concatenate([linear[: found.states.size], gain[found.states.size :]])
-            return rates_with(
-                t, core, jnp.where(is_own[:, None], start + share * (linear + share * (gain - linear)), table)
-            )
+            parabola = start + share * (linear + share * (gain - linear))
+            return rates_with(t, core, jnp.where(is_own[:, None], parabola, table))
 
-        term: Any = diffrax.ODETerm(rates)  # type: ignore[arg-type]
+        term: diffrax.ODETerm = diffrax.ODETerm(rates)  # type: ignore[arg-type]
         step = dense_step(Radau() if self.stiff else RK4, term, begin, end, core, None, first_rates)
         rise = jnp.pad((end_controls - start)[None, found.states.size :], ((0, TERMS - 2), (0, 0)))
         cubic = jnp.vstack([start, jnp.concatenate([taken(step.terms, found.state_places), rise], axis=1)])
         table = jnp.where(own[2][:, None], polynomial(cubic, shares[2]), tables[2])
         slopes = None
-        if self.rows.late:
+        if self.rows["lagged"]:
             first = jnp.where(own[0][:, None], polynomial(cubic, shares[0] * self.shares[0]), tables[0])
             slopes = (table - first) / jnp.where(end > begin, (1 - self.shares[0]) * (end - begin), jnp.inf)
         table = delays.with_initial_values(table, times[2])
@@ -148,11 +146,8 @@ class DelayedTranscription(Transcription):
     def stepped(self, k: Array, s: Array, state: Array, z: Array, tables: Array) -> tuple[Array, Array]:
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
-        y, pulses, control = (
-            self._from_the_start(here, s == 0, y),
-            here.system.pulses,
-            self._control(k, t0, t1, decision),
-        )
+        y, pulses = self._from_the_start(here, s == 0, y), here.system.pulses
+        control = self._control(k, t0, t1, decision)
 
         def flow() -> tuple[Array, Array]:
             return self._flow(here.system, s, y, control, tables)
@@ -160,11 +155,11 @@ class DelayedTranscription(Transcription):
         def act() -> tuple[Array, Array]:
             return self._act(pulses, k, (t0, t1), y, control(t0)), jnp.zeros((TERMS, tables.shape[-1]))  # type: ignore[arg-type]
 
-        after, cubic = flow() if pulses is None else jax.lax.cond(row(self.grid.instants, k), act, flow)
+        after, cubic = flow() if pulses is None else jax.lax.cond(row_at(self.grid.instants, k), act, flow)
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after, cubic
 
     def new_past(self) -> Past:
-        cubics = jnp.zeros((self.room.steps, TERMS, self.system.delays.found.width))  # type: ignore[union-attr]
+        cubics = jnp.zeros((self.room.steps, TERMS, self.delays.found.width))
         return Past(jnp.zeros((self.room.steps, self.initial().size)), cubics)
 
     def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Past) -> tuple[Array, Past]:
@@ -174,31 +169,28 @@ class DelayedTranscription(Transcription):
             return after, Past(put(past.states, state, s, 0), put(past.cubics, cubic, s, 0))
 
         firsts = self.timeline.firsts
-        after, past = jax.lax.fori_loop(row(firsts, k), row(firsts, k + 1), step, (before, past))
+        after, past = jax.lax.fori_loop(row_at(firsts, k), row_at(firsts, k + 1), step, (before, past))
         return jnp.where(self.timeline.fits, after, jnp.nan), past
 
     def new_checkpoints(self) -> tuple[Array, Array | None]:
         """Every state is kept already. These hold the adjoint of each step's cubics and, if wanted, of its end."""
         return self.new_past().cubics, None
 
-    def _back(self, k: Array, rollout: Rollout, checkpoints: Any, adjoint: Any) -> tuple[Any, Any]:
-        z, past, first, last = (
-            row(rollout.decisions, k),
-            rollout.past,
-            *(row(self.timeline.firsts, k + i) for i in (0, 1)),
-        )
+    def _back(self, k: Array, rollout: Rollout, checkpoints: PyTree, adjoint: PyTree) -> tuple[PyTree, PyTree]:
+        z, past = row_at(rollout.decisions, k), rollout.past
+        first, last = (row_at(self.timeline.firsts, k + i) for i in (0, 1))
 
-        def back(i: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+        def back(i: Array, carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
             ((costate, slope), (by_cubics, by_states), by_own), s = carry, last - 1 - i
 
             def step(state: Array, z: Array, read: Array) -> tuple[Array, Array]:
                 return self.stepped(k, s, state, z, polynomial(read, self.read_shares(s)))
 
             by_states = None if by_states is None else put(by_states, costate, s, 0)
-            pull = jax.vjp(step, row(past.states, s), z, self._read(s, past.cubics))[1]
+            pull = jax.vjp(step, row_at(past.states, s), z, self._read(s, past.cubics))[1]
             costate, by_decision, by_read = pull((costate, by_own))
             by_cubics = self._handed_back(s, by_cubics, by_read)
             # Read before the writes, the next step's own row would make XLA copy the array.
-            return (costate, slope + by_decision), (by_cubics, by_states), row(by_cubics, jnp.maximum(s - 1, 0))
+            return (costate, slope + by_decision), (by_cubics, by_states), row_at(by_cubics, jnp.maximum(s - 1, 0))
 
-        return jax.lax.fori_loop(0, last - first, back, (adjoint, checkpoints, row(checkpoints[0], last - 1)))[:2]
+        return jax.lax.fori_loop(0, last - first, back, (adjoint, checkpoints, row_at(checkpoints[0], last - 1)))[:2]

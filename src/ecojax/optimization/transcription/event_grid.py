@@ -13,7 +13,7 @@ from jax import Array
 
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
-from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.grid import Grid, Marks
 
 
 def latest(marked: Array, otherwise: int = 0) -> Array:
@@ -29,9 +29,7 @@ def upcoming(marked: Array) -> Array:
 
 def anchors_around(grid: Grid) -> tuple[Array, Array]:
     """For each interval, the nodes at which its piece begins and ends."""
-    assert grid.pins is not None
-    xp = namespace(grid.nodes)
-    is_anchor = ~xp.isnan(grid.pins) | (xp.arange(grid.nodes.size) >= grid.count)
+    is_anchor = grid.is_pinned | (namespace(grid.nodes).arange(grid.nodes.size) >= grid.count)
     return latest(is_anchor)[:-1], upcoming(is_anchor)[1:]
 
 
@@ -43,10 +41,7 @@ def _at_nodes(grid: Grid, column: Array, final: Array | float) -> Array:
 
 def loose_columns(grid: Grid) -> Array:
     """For each node, whether it is placed by the first of the two columns, and whether by the second."""
-    xp, loose = (
-        namespace(grid.nodes),
-        _at_nodes(grid, grid.marks.loose, False) & ~namespace(grid.nodes).isnan(grid.pins),
-    )
+    xp, loose = namespace(grid.nodes), _at_nodes(grid, grid.marks.loose, False) & grid.is_pinned
     number = xp.cumsum(loose & ~xp.concatenate([xp.zeros(1, dtype=bool), grid.instants]))
     return loose[:, None] & (number[:, None] % 2 == np.arange(2))
 
@@ -117,13 +112,13 @@ def node_times(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
     return xp.append(xp.where(grid.used, clock_of(space, grid).times(constants)[:, 0], end), end)
 
 
-def at_levels(space: DecisionSpace, decisions: Array, levels: Array) -> Array:
+def at_levels(space: DecisionSpace, decisions: Array, marks: Marks) -> Array:
     """With each control that is set on or off at that bound."""
     if not any(space.kinds.binary):
         return decisions
     xp = namespace(decisions)
-    fixed = space.columns(xp.where(xp.isnan(levels), xp.nan, xp.where(levels > 0, space.upper, space.lower)), xp.nan)
-    return xp.where(xp.isnan(fixed), decisions, fixed)
+    fixed = space.columns(xp.where(marks.levels > 0, space.upper, space.lower), 0.0)
+    return xp.where(space.columns(marks.has_level, False), fixed, decisions)
 
 
 def filled(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
@@ -133,7 +128,7 @@ def filled(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
     instant the other controls have the value that follows.
     """
     xp, kinds, taken = namespace(grid.nodes), space.kinds, controls_taken(space, grid)
-    opening, closing = space.split(at_levels(space, decisions, grid.marks.levels))
+    opening, closing = space.split(at_levels(space, decisions, grid.marks))
     before, after = latest(taken, -1), upcoming(taken)
 
     def of(values: Array, rows: Array) -> Array:
@@ -151,7 +146,6 @@ def filled(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
         # Until the events are known, theirs may be needed at any time.
         conditional = np.array(kinds.conditional)
         own |= kinds.read_by[conditional].any(axis=0) & ~(grid.marks.acting & conditional).any() & is_sudden
-    constants = xp.where(np.arange(space.width) < space.first_chosen, decisions, decisions[0])[
-        :, space.first_constant :
-    ]
+    decisions = xp.where(np.arange(space.width) < space.first_chosen, decisions, decisions[0])
+    constants = decisions[:, space.first_constant :]
     return space.columns(xp.where(own, opening, held), constants, xp.where(own, closing, held))

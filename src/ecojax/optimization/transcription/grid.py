@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool
 
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
@@ -16,6 +16,12 @@ from ecojax.optimization.flow import known, namespace
 
 # A node within this share of its interval's width of a breakpoint would leave a sliver.
 NEAR = 0.4
+
+put = jax.lax.dynamic_update_index_in_dim
+
+
+def row_at(array: Array, k: Array | int) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, k, 0, keepdims=False, allow_negative_indices=False)
 
 
 class Marks(NamedTuple):
@@ -37,6 +43,10 @@ class Marks(NamedTuple):
     reach: Array
     levels: Array
     armed: Array
+
+    @property
+    def has_level(self) -> Bool[Array, "intervals controls"]:
+        return ~namespace(self.levels).isnan(self.levels)
 
 
 class Plan(NamedTuple):
@@ -88,13 +98,18 @@ class Grid(NamedTuple):
         return self._replace(plan=self.plan._replace(marks=self.marks._replace(**marks)))
 
     @property
+    def is_pinned(self) -> Bool[Array, " nodes"]:
+        xp = namespace(self.nodes if self.pins is None else self.pins)
+        return xp.zeros(self.nodes.size, dtype=bool) if self.pins is None else ~xp.isnan(self.pins)
+
+    @property
     def used(self) -> Array:
         return namespace(self.nodes).arange(self.spans.size) < self.count
 
     @property
     def instants(self) -> Array:
         """Whether each interval is that of some pulses."""
-        return np.zeros(self.spans.size, dtype=bool) if self.plan is None else self.marks.acting.any(axis=1)  # type: ignore[return-value]
+        return known(np.zeros(self.spans.size, dtype=bool)) if self.plan is None else self.marks.acting.any(axis=1)
 
     @property
     def widths(self) -> Array:
@@ -106,8 +121,7 @@ class Grid(NamedTuple):
 
     def times(self, start: Array, horizon: Array) -> Array:
         times = start + horizon * self.nodes
-        xp = namespace(times)
-        return times if self.pins is None else xp.where(xp.isnan(self.pins), times, self.pins)
+        return times if self.pins is None else namespace(times).where(self.is_pinned, self.pins, times)
 
 
 def period_edges(problem: Problem) -> np.ndarray:
@@ -128,9 +142,8 @@ def period_edges(problem: Problem) -> np.ndarray:
 def first_grid(problem: Problem, intervals: int) -> Grid:
     """A uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
     if problem.periods is None:
-        return Grid(
-            known(np.arange(intervals + 1) / intervals), known(np.full(intervals, 1 / intervals)), known(intervals)
-        )
+        even = np.arange(intervals + 1) / intervals
+        return Grid(known(even), known(np.full(intervals, 1 / intervals)), known(intervals))
     edges = period_edges(problem)
     nodes, spans = [], []
     for begin, length in zip(edges[:-1], np.diff(edges), strict=True):
@@ -149,9 +162,8 @@ def periodic_grid(lags: np.ndarray, intervals: int) -> Grid:
     else:
         most = int(lags.min() * intervals + 1e-9)
         widths = lags.min() / np.arange(most, most // 2, -1)
-        width = widths[
-            np.argmax((np.abs(lags / widths[:, None] - np.round(lags / widths[:, None])) < 1e-9).sum(axis=1))
-        ]
+        ratios = lags / widths[:, None]
+        width = widths[np.argmax((np.abs(ratios - np.round(ratios)) < 1e-9).sum(axis=1))]
     nodes = np.append(width * np.arange(np.ceil(1 / width - NEAR)), 1)
     return Grid(known(nodes), known(np.diff(nodes)), known(nodes.size - 1))
 
@@ -221,7 +233,7 @@ def aligned(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool
     nearest, gap = jnp.where(gaps[0] < gaps[1], *sides), gaps.min(axis=0)
     inner = (index > 0) & (index < grid.count)
     same = inner & (gap <= 4 * breakpoints.margin / breakpoints.horizon)
-    gives_way = inner & ~same & jnp.isnan(pins) & (gap < NEAR * jnp.append(grid.widths, 0))
+    gives_way = inner & ~same & ~grid.is_pinned & (gap < NEAR * jnp.append(grid.widths, 0))
     taken = jnp.zeros(spare, dtype=bool).at[nearest].max(same)
 
     nodes = jnp.concatenate(

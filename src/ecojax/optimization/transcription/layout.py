@@ -7,6 +7,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ecojax.core.choices import chosen_bounds, chosen_vector, with_chosen
@@ -41,8 +42,9 @@ class Structure:
         values: how many entries the system's vector has. The first `states` are states, and the last
             `named_states` of those have names.
         held: how many decision columns travel on in a stage's state.
-        owners: with `signs`, each constraint row's constraint and side. The first `path_rows` hold along the path,
-            but `sudden_rows` of those at pulses only.
+        subjects: what a status can name. The last `constraints` of them are the entries of the constraints.
+        blocks: with `row_subjects` and `signs`, the block, the subject and the side of each entry of the rows. The
+            first `path_rows` hold along the path.
         limits_controls: whether a path constraint reads the controls.
         depth: the most steps that one interval may take.
         moves: whether the grid has a plan whose anchors may move.
@@ -58,21 +60,24 @@ class Structure:
     held: int
     subjects: tuple[str, ...]
     constraints: int
-    owners: tuple[int, ...]
+    blocks: tuple[str, ...]
+    row_subjects: tuple[int, ...]
     signs: tuple[float, ...]
     path_rows: int
-    sudden_rows: int
     limits_controls: bool
-    has_periods: bool
     has_thresholds: bool
     steps_are_free: bool
     depth: int
-    pulses: int
+    pulse_count: int
     switches: int | None
     has_plan: bool
     moves: bool
     is_discrete: bool
     is_periodic: bool
+
+    def rows_in(self, *blocks: str) -> np.ndarray:
+        """Return the places of these blocks' entries among the rows."""
+        return np.array([k for k, block in enumerate(self.blocks) if block in blocks], dtype=int)
 
 
 def has_plan(problem: Problem) -> bool:
@@ -138,11 +143,19 @@ class Layout:
         """With the system and rows of these chosen constants."""
         if chosen is None or not self.problem.choose:
             return self
-        other = copy.copy(self)
         # The grid follows the jumps that they move, and must find each where it expects.
         system = OdeSystem.of(with_chosen(self.system.problem, chosen), self.stiff, apart=False)
-        other.system = system if self._rounding is None else system.rounded(self._rounding)
-        other.rows = self.rows.of(other.system)
+        system = system if self._rounding is None else system.rounded(self._rounding)
+        return self._with(system=system, rows=self.rows.with_system(system))
+
+    def round_kinks(self, rounding: Array) -> Self:
+        """Return a copy in which the model's kinks are rounded by this share of their size."""
+        system = self.system.rounded(rounding)
+        return self._with(system=system, rows=self.rows.with_system(system), _rounding=rounding)
+
+    def _with(self, **changes: object) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
         return other
 
     def _chooses_times(self) -> bool:
@@ -164,16 +177,15 @@ class Layout:
             held=self.held,
             subjects=self.system.subjects(),
             constraints=len(constraint_names(self.problem)),
-            owners=tuple(self.rows.owners.tolist()),
+            blocks=tuple(name for name in self.rows.blocks for row in self.rows[name] for _ in range(row.size)),
+            row_subjects=tuple(self.rows.subjects()[1:].tolist()),
             signs=tuple(self.rows.signs.tolist()),
             path_rows=self.rows.path_count,
-            sudden_rows=sum(row.size for row in self.rows.sudden),
-            limits_controls=self.rows.limit_controls(),
-            has_periods=self.problem.periods is not None,
+            limits_controls=self.rows.limit_controls,
             has_thresholds=bool(self.system.switches and self.system.switches.crossed),
             steps_are_free=self.system.steps_are_free,
             depth=self.system.depth,
-            pulses=len(self.problem.pulses),
+            pulse_count=len(self.problem.pulses),
             switches=self.problem.switches,
             has_plan=has_plan(self.problem),
             moves=has_plan(self.problem) and bool(self.space.loose or self.space.free or self._chooses_times()),

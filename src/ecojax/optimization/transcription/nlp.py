@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.core.problem import Problem
 from ecojax.core.status import RUNNING
@@ -18,6 +18,9 @@ from ecojax.runtime.precision import epsilon
 
 REJOINED = RUNNING - 1
 """The code of a start that was given up because it leads to an optimum that is known already."""
+
+
+Multipliers = tuple[Float[Array, "intervals path_rows"], Float[Array, " final_rows"]]
 
 
 class Scales(NamedTuple):

@@ -1,29 +1,23 @@
 """A control problem as a chain of stages: one small decision vector for each interval of a grid."""
 
-import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
 
 from ecojax.core.problem import Problem
 from ecojax.events.pulses import Pulses
 from ecojax.optimization.transcription.event_grid import Clock, at_levels, clock_of, columns_taken, filled
-from ecojax.optimization.transcription.grid import Grid
+from ecojax.optimization.transcription.grid import Grid, Marks, put, row_at
 from ecojax.optimization.transcription.layout import Layout
 from ecojax.runtime.precision import epsilon
 from ecojax.runtime.reverse import change
 from ecojax.structure.controls import Control
-
-put = jax.lax.dynamic_update_index_in_dim
-
-
-def row(array: Array, k: Any) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, k, 0, keepdims=False, allow_negative_indices=False)
 
 
 class Rollout(NamedTuple):
@@ -38,7 +32,7 @@ class Rollout(NamedTuple):
     cost: Array
     path: Array
     final: Array
-    past: Any = None
+    past: PyTree = None
 
 
 def ramp(t0: Array, t1: Array, opening: Array, closing: Array) -> Control:
@@ -47,7 +41,16 @@ def ramp(t0: Array, t1: Array, opening: Array, closing: Array) -> Control:
 
 
 class Transcription(Layout):
-    """Stages on a grid, in scaled decisions `z`: bounded columns run from 0 to 1.
+    """A problem on a grid, by single shooting in scaled decisions `z`. It is never changed once it is built.
+
+    A solver may use only this much of it, which says nothing of the kind of model:
+
+    - The decisions: `z_lower` and `z_upper` (0 and 1 for a bounded column), `unit`, `decides`, `weights`, `scale`,
+      `in_force`, and `space` and `grid` for their shape.
+    - The rows: the counts and flags of `rows`, and `path_weights`.
+    - Values and first derivatives: `roll`, `new_past`, `gradient`, `sign`, `has_kinks` and `round_kinks`.
+    - Second derivatives: `opening`, `closing` and `ending`, with either `back_across` and `new_checkpoints`, or, if
+      a step reads earlier steps, `quadratic.expand`.
 
     Args:
         units: of each column that lacks a bound.
@@ -59,15 +62,13 @@ class Transcription(Layout):
     ) -> None:
         super().__init__(problem, stiff, ramps, grid.tilts is not None)
         self._pulse_times: Array | None = None
-        self.grid, self.longest_step, space = grid, step, self.space
+        self.grid, self.longest_step, self.has_kinks, space = grid, step, self.system.has_kinks, self.space
         if grid.plan is not None:
             self.clock = clock_of(space, grid)
             fall, rise = jnp.pad(grid.plan.room, ((0, 0), (space.first_chosen, 0)), constant_values=jnp.inf)
             reference = jnp.pad(grid.plan.reference, (space.first_chosen, 0))
-            self.lower, self.upper = (
-                jnp.maximum(self.lower, reference - fall),
-                jnp.minimum(self.upper, reference + rise),
-            )
+            self.lower = jnp.maximum(self.lower, reference - fall)
+            self.upper = jnp.minimum(self.upper, reference + rise)
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
         self.origin = jnp.where(below, self.lower, jnp.where(above, self.upper, 0.0))
         self.unit = jnp.where(below & above, jnp.where(above, self.upper, 0.0) - self.origin, units)
@@ -76,7 +77,7 @@ class Transcription(Layout):
 
         self.takes = self.decides = columns_taken(space, grid)
         if any(space.kinds.binary):
-            self.decides &= space.columns(jnp.isnan(grid.marks.levels), True)
+            self.decides &= space.columns(~grid.marks.has_level, True)
         idle_weight = jnp.where(grid.widths > 0, grid.widths, 1 / grid.count)[:, None]
         amounts = space.kinds.amounts & (not space.kinds.has_periods)
         is_counted = np.concatenate([*[amounts] * (1 + space.ramps), np.ones(space.width - space.first_constant, bool)])
@@ -86,34 +87,36 @@ class Transcription(Layout):
         # Sums weighted by these are integrals over time, so no tolerance depends on the grid.
         self.weights = jnp.where(self.decides, weights, idle_weight)
 
-    def rounded(self, rounding: Array) -> "Transcription":
-        """With the model's kinks rounded by this share of their size."""
-        stages = copy.copy(self)
-        stages.system, stages.rows = self.system.rounded(rounding), copy.copy(self.rows)
-        stages.rows.system, stages._rounding = stages.system, rounding
-        return stages
+    def follow_the_problem(self, chosen: Array) -> Self:
+        """Return a copy whose pins have the derivatives of the jumps and pulses that they stand for.
 
-    def follow_the_problem(self, chosen: Array) -> None:
-        """Give each pin the derivatives of the jump or pulse that it stands for. The best control jumps there too."""
-        grid, system = self.grid, self.at(chosen).system
+        The best control jumps there too, so the derivatives of an optimum need its nodes to move with them.
+        """
+        grid, system, times = self.grid, self.at(chosen).system, None
         if (pins := grid.pins) is None:
-            return
+            return self
         if (breakpoints := system.breakpoints) is not None:
-            moved = jax.lax.map(breakpoints.near, jnp.where(jnp.isnan(pins), breakpoints.start, pins))
-            pins = jnp.where(jnp.isnan(pins), jnp.nan, moved)
+            moved = jax.lax.map(breakpoints.near, jnp.where(grid.is_pinned, pins, breakpoints.start))
+            pins = jnp.where(grid.is_pinned, moved, pins)
         if (pulses := system.pulses) is not None and grid.plan is not None:
             timetable = pulses.timetable(self.space.start + self.space.horizon(grid.plan.reference))
             is_timed = grid.instants & (grid.marks.number >= 0)
             leads = jnp.argmax(grid.marks.acting & ~pulses.has_condition, axis=1)
-            self._pulse_times = times = jnp.where(is_timed, timetable.of(leads, grid.marks.number), jnp.nan)
+            times = jnp.where(is_timed, timetable.of(leads, grid.marks.number), jnp.nan)
             for sides in ((0, 1), (1, 0)):
                 pins = jnp.where(jnp.pad(is_timed, sides), jnp.pad(times, sides), pins)
-        self.grid = grid._replace(pins=pins)
-        if grid.plan is not None:
-            self.clock = clock_of(self.space, self.grid)
+        return self._with_pins(pins)._with(_pulse_times=times)
+
+    def _with_pins(self, pins: Array) -> Self:
+        grid = self.grid._replace(pins=pins)
+        return self._with(grid=grid) if grid.plan is None else self._with(grid=grid, clock=clock_of(self.space, grid))
+
+    def with_levels(self, levels: Array) -> Self:
+        """Return a copy in which the controls that are set on or off have these levels instead."""
+        return self._with(grid=self.grid.with_marks(levels=levels))
 
     def _ends(self, k: Array, decision: Array) -> tuple[Array, Array]:
-        opening, closing = self.space.ends(decision, None if self.grid.tilts is None else row(self.grid.tilts, k))
+        opening, closing = self.space.ends(decision, None if self.grid.tilts is None else row_at(self.grid.tilts, k))
         amounts = self.space.kinds.amounts
         return opening, jnp.where(amounts, opening, closing) if self.space.ramps and amounts.any() else closing
 
@@ -141,29 +144,29 @@ class Transcription(Layout):
     def initial(self) -> Array:
         return jnp.concatenate([self.system.initial(), jnp.zeros(self.held)])
 
-    def _unpack(self, k: Any, state: Array, z: Array) -> tuple[Array, Array, Array, Array]:
+    def _unpack(self, k: Array, state: Array, z: Array) -> tuple[Array, Array, Array, Array]:
         decision, y = self.unscaled(z), state
         if self.grid.plan is not None:
-            decision = at_levels(self.space, decision, row(self.grid.marks.levels, k))
+            decision = at_levels(self.space, decision, Marks(*(row_at(part, k) for part in self.grid.marks)))
         if self.held:
             y, kept = state[: -self.held], state[-self.held :]
-            kept = jnp.where(row(self.takes, k)[-self.held :], decision[-self.held :], kept)
+            kept = jnp.where(row_at(self.takes, k)[-self.held :], decision[-self.held :], kept)
             decision = jnp.concatenate([decision[: -self.held], kept])
         if self.grid.plan is not None:
-            t0, t1 = Clock(*(row(part, k) for part in self.clock)).times(decision[self.space.first_constant :])
+            t0, t1 = Clock(*(row_at(part, k) for part in self.clock)).times(decision[self.space.first_constant :])
             return t0, t1, y, decision
         horizon = self.space.horizon(decision)
-        t0, t1 = (self.problem.start + horizon * row(self.grid.nodes, i) for i in (k, k + 1))
+        t0, t1 = (self.problem.start + horizon * row_at(self.grid.nodes, i) for i in (k, k + 1))
         if self.grid.pins is not None:
-            first, last = (row(self.grid.pins, i) for i in (k, k + 1))
-            t0, t1 = jnp.where(jnp.isnan(first), t0, first), jnp.where(jnp.isnan(last), t1, last)
+            pins, is_pinned = self.grid.pins, self.grid.is_pinned
+            t0, t1 = (jnp.where(row_at(is_pinned, i), row_at(pins, i), t) for i, t in ((k, t0), (k + 1, t1)))
         return t0, t1, y, decision
 
     def _longest(self, k: Array, t0: Array, t1: Array, decision: Array) -> Array:
         """Steps stretch with their interval, since a change in their number would be a jump in the cost."""
         if self.grid.plan is None:
             return self.longest_step * self.space.horizon(decision)
-        opening, closing = row(self.clock.nominal, k)
+        opening, closing = row_at(self.clock.nominal, k)
         stretch = jnp.where(closing > opening, (t1 - t0) / jnp.where(closing > opening, closing - opening, 1), 1)
         horizon = self.space.horizon(self.grid.plan.reference)
         return jax.lax.stop_gradient(self.longest_step * horizon * jnp.maximum(stretch, epsilon()))
@@ -172,13 +175,13 @@ class Transcription(Layout):
         """The initial values may be among the chosen."""
         return y if here is self else y + jnp.where(is_first, here.system.initial() - self.system.initial(), 0)
 
-    def step_count(self, k: Any, state: Array, z: Array) -> Array:
+    def step_count(self, k: Array, state: Array, z: Array) -> Array:
         t0, t1, _, decision = self._unpack(k, state, z)
         here = self if self.system.breakpoints is None else self.at(self.space.chosen(decision))
         count = here.system.count_steps(t0, t1, self._longest(k, t0, t1, decision))
-        return count if self.system.pulses is None else jnp.where(row(self.grid.instants, k), 1, count)
+        return count if self.system.pulses is None else jnp.where(row_at(self.grid.instants, k), 1, count)
 
-    def step(self, k: Any, j: Any, count: Any, state: Array, z: Array) -> Array:
+    def step(self, k: Array, j: Array, count: Array, state: Array, z: Array) -> Array:
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
         y, pulses = self._from_the_start(here, (k == 0) & (j == 0), y), here.system.pulses
@@ -191,40 +194,42 @@ class Transcription(Layout):
             after = flow()
         else:
             act = functools.partial(self._act, pulses, k, (t0, t1), y, control(t0))
-            after = jax.lax.cond(row(self.grid.instants, k), act, flow)
+            after = jax.lax.cond(row_at(self.grid.instants, k), act, flow)
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after
 
     def _act(self, pulses: Pulses, k: Array, ends: tuple[Array, Array], y: Array, u: Array) -> Array:
-        acting, (t0, t1) = row(self.grid.marks.acting, k), ends
+        acting, (t0, t1) = row_at(self.grid.marks.acting, k), ends
         if self._pulse_times is None:
             return pulses.act(t0, y, u, acting)
         # At either end of the horizon a pulse moves apart from its nodes, and some time flows between them.
-        time = row(self._pulse_times, k)
-        t = t0 + jnp.where((k == 0) & ~jnp.isnan(time), change(jnp.nan_to_num(time) - row(self.clock.nominal, k)[0]), 0)
+        time = row_at(self._pulse_times, k)
+        t = t0 + jnp.where(
+            (k == 0) & ~jnp.isnan(time), change(jnp.nan_to_num(time) - row_at(self.clock.nominal, k)[0]), 0
+        )
 
         def flowed(y: Array, length: Array) -> Array:
             return y + change(length) * jax.lax.stop_gradient(jnp.nan_to_num(pulses.system.drift(t0, y, u)))
 
         return flowed(pulses.act(t, flowed(y, t - t0), u, acting), t1 - t)
 
-    def opening(self, k: Any, state: Array, z: Array) -> Array:
+    def opening(self, k: Array, state: Array, z: Array) -> Array:
         t0, _, y, decision = self._unpack(k, state, z)
-        here, acting = self.at(self.space.chosen(decision)), self.grid.plan and row(self.grid.marks.acting, k)
+        here = self.at(self.space.chosen(decision))
         y, u = self._from_the_start(here, k == 0, y), self._ends(k, decision)[0]
-        return here.rows.on_opening(t0, y, u, acting, self.grid.plan and self.grid.plan.clearances)
+        return here.rows.on_opening(t0, y, u, k, self.grid.plan)
 
-    def closing(self, k: Any, state: Array, z: Array) -> Array:
+    def closing(self, k: Array, state: Array, z: Array) -> Array:
         t0, t1, y, decision = self._unpack(k, state, z)
         opening, closing = self._ends(k, decision)
-        rows, plan = self.at(self.space.chosen(decision)).rows, self.grid.plan
-        return rows.on_closing(t1, y, closing, t1 - t0, closing - opening, plan and plan.clearances)
+        rows = self.at(self.space.chosen(decision)).rows
+        return rows.on_closing(t1, y, closing, t1 - t0, closing - opening, self.grid.plan)
 
     def path_weights(self) -> Array:
         """For each interval and path row, its share in an integral; 0 where the row does not hold."""
         grid = self.grid
         if self.system.pulses is None:
             return jnp.broadcast_to(grid.widths[:, None], (grid.spans.size, self.rows.path_count))
-        return self.rows.hold_on(grid) * jnp.where(grid.instants, 1 / grid.count, grid.widths)[:, None]
+        return self.rows.holds_on(grid) * jnp.where(grid.instants, 1 / grid.count, grid.widths)[:, None]
 
     def ending(self, state: Array) -> tuple[Array, Array]:
         """The signed cost and the final rows."""
@@ -232,10 +237,10 @@ class Transcription(Layout):
         here = self.at(self.space.chosen(state))
         return self.sign * here.system.cost(t, y), here.rows.at_end(t, y)
 
-    def new_past(self) -> Any:
+    def new_past(self) -> PyTree:
         return None
 
-    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Any) -> tuple[Array, Any]:
+    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: PyTree) -> tuple[Array, PyTree]:
         count = self.step_count(k, before, z)
 
         def step(j: Array, state: Array) -> Array:
@@ -247,47 +252,38 @@ class Transcription(Layout):
         return jax.lax.fori_loop(0, most_steps, if_needed, before) * jnp.where(count > most_steps, jnp.nan, 1), past
 
     def roll(
-        self, z: Array, policy: Callable[[Any, Array], Array] | None = None, most_steps: int | None = None
+        self, z: Array, policy: Callable[[Array, Array], Array] | None = None, most_steps: int | None = None
     ) -> Rollout:
         """Follow the decisions `z`, or those that `policy(k, state)` makes on the way.
 
         Given the `most_steps` of any interval, on a grid with no padding, JAX can differentiate it in reverse.
         """
 
-        def cross(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def cross(k: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             before, decisions, nodes, path, past = carry
-            here = row(z, k) if policy is None else policy(k, before)
+            here = row_at(z, k) if policy is None else policy(k, before)
             after, past = self._across(k, before, here, most_steps, past)
             if self.rows.path:
                 values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
-                path = put(path, values if self.grid.plan is None else jnp.where(row(holds, k), values, 0), k, 0)
-            return (
-                after,
-                decisions if policy is None else put(decisions, here, k, 0),
-                put(nodes, after, k + 1, 0),
-                path,
-                past,
-            )
+                path = put(path, values if self.grid.plan is None else jnp.where(row_at(holds, k), values, 0), k, 0)
+            decisions = decisions if policy is None else put(decisions, here, k, 0)
+            return after, decisions, put(nodes, after, k + 1, 0), path, past
 
         state, capacity, holds = self.initial(), z.shape[0], self.path_weights() > 0
-        carry = (
-            state,
-            z,
-            jnp.tile(state, (capacity + 1, 1)),
-            jnp.zeros((capacity, self.rows.path_count)),
-            self.new_past(),
-        )
+        nodes, path = jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, self.rows.path_count))
         intervals = self.grid.count if most_steps is None else capacity
-        state, decisions, nodes, path, past = jax.lax.fori_loop(0, intervals, cross, carry)
+        state, decisions, nodes, path, past = jax.lax.fori_loop(
+            0, intervals, cross, (state, z, nodes, path, self.new_past())
+        )
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final, past)
 
-    def new_checkpoints(self) -> Any:
+    def new_checkpoints(self) -> PyTree:
         return jnp.zeros((self.system.depth, self.initial().size))
 
     def back_across(
-        self, k: Any, before: Array, z: Array, checkpoints: Array, pull: Callable[..., Any], adjoint: Any
-    ) -> tuple[Any, Array]:
+        self, k: Array, before: Array, z: Array, checkpoints: Array, pull: Callable[..., PyTree], adjoint: PyTree
+    ) -> tuple[PyTree, Array]:
         """Carry `adjoint` back over an interval's steps with `pull(step, state, adjoint)`.
 
         JAX cannot reverse a loop of varying length, so this is the checkpointing that it would do.
@@ -295,53 +291,53 @@ class Transcription(Layout):
         count = self.step_count(k, before, z)
 
         def retrace(j: Array, checkpoints: Array) -> Array:
-            return put(checkpoints, self.step(k, j, count, row(checkpoints, j), z), j + 1, 0)
+            return put(checkpoints, self.step(k, j, count, row_at(checkpoints, j), z), j + 1, 0)
 
-        def back(i: Array, adjoint: Any) -> Any:
+        def back(i: Array, adjoint: PyTree) -> PyTree:
             j = count - 1 - i
-            return pull(lambda state, z: self.step(k, j, count, state, z), row(checkpoints, j), adjoint)
+            return pull(lambda state, z: self.step(k, j, count, state, z), row_at(checkpoints, j), adjoint)
 
         checkpoints = jax.lax.fori_loop(0, count - 1, retrace, put(checkpoints, before, 0, 0))
         adjoint = jax.tree.map(lambda part: jnp.where(count > checkpoints.shape[0], jnp.nan, part), adjoint)
         return jax.lax.fori_loop(0, count, back, adjoint), checkpoints
 
-    def _back(self, k: Array, rollout: Rollout, checkpoints: Any, adjoint: Any) -> tuple[Any, Any]:
+    def _back(self, k: Array, rollout: Rollout, checkpoints: PyTree, adjoint: PyTree) -> tuple[PyTree, PyTree]:
         """Carry the adjoints of the state and of the decision back over an interval."""
-        z = row(rollout.decisions, k)
+        z = row_at(rollout.decisions, k)
 
-        def pull(step: Any, state: Array, adjoint: tuple[Array, Array]) -> tuple[Array, Array]:
+        def pull(step: Callable[..., Array], state: Array, adjoint: tuple[Array, Array]) -> tuple[Array, Array]:
             by_state, by_decision = jax.vjp(step, state, z)[1](adjoint[0])
             return by_state, adjoint[1] + by_decision
 
-        return self.back_across(k, row(rollout.nodes, k), z, checkpoints, pull, adjoint)
+        return self.back_across(k, row_at(rollout.nodes, k), z, checkpoints, pull, adjoint)
 
-    def gradient(self, rollout: Rollout, cost_weight: Any, path: Array, final: Array) -> tuple[Array, Array]:
+    def gradient(self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array) -> tuple[Array, Array]:
         """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
         return self.pulled_back(rollout, cost_weight, path, final, self.new_checkpoints())[:2]
 
     def pulled_back(
-        self, rollout: Rollout, cost_weight: Any, path: Array, final: Array, checkpoints: Any
-    ) -> tuple[Array, Array, Any]:
+        self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array, checkpoints: PyTree
+    ) -> tuple[Array, Array, PyTree]:
         """`gradient`, and what it leaves in the checkpoints."""
         closing = self.rows.closing_count
 
         def cross(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             costate, gradient, costates, checkpoints = carry
             k = self.grid.count - 1 - i
-            z, before = row(rollout.decisions, k), row(rollout.nodes, k)
+            z, before = row_at(rollout.decisions, k), row_at(rollout.nodes, k)
 
-            def add_rows(rows: Any, state: Array, weights: Array, adjoint: Any) -> Any:
+            def add_rows(rows: Callable[..., Array], state: Array, weights: Array, adjoint: PyTree) -> PyTree:
                 if not weights.size:
                     return adjoint
                 return jax.tree.map(jnp.add, adjoint, jax.vjp(lambda *at: rows(k, *at), state, z)[1](weights))
 
             adjoint = costate, jnp.zeros_like(z)
-            adjoint = add_rows(self.closing, row(rollout.nodes, k + 1), row(path, k)[:closing], adjoint)
+            adjoint = add_rows(self.closing, row_at(rollout.nodes, k + 1), row_at(path, k)[:closing], adjoint)
             adjoint, checkpoints = self._back(k, rollout, checkpoints, adjoint)
-            costate, slope = add_rows(self.opening, before, row(path, k)[closing:], adjoint)
+            costate, slope = add_rows(self.opening, before, row_at(path, k)[closing:], adjoint)
             return costate, put(gradient, slope, k, 0), put(costates, costate, k, 0), checkpoints
 
-        (costate,) = jax.vjp(self.ending, row(rollout.nodes, self.grid.count))[1]((cost_weight, final))
+        (costate,) = jax.vjp(self.ending, row_at(rollout.nodes, self.grid.count))[1]((cost_weight, final))
         costates = jnp.tile(costate, (rollout.nodes.shape[0], 1))
         carry = costate, jnp.zeros_like(rollout.decisions), costates, checkpoints
         return jax.lax.fori_loop(0, self.grid.count, cross, carry)[1:]

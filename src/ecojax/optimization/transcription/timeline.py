@@ -16,8 +16,7 @@ from jax import Array
 from ecojax.core.problem import Problem
 from ecojax.events.breakpoints import Breakpoints
 from ecojax.optimization.transcription.event_grid import upcoming
-from ecojax.optimization.transcription.grid import Grid
-from ecojax.optimization.transcription.shooting import put
+from ecojax.optimization.transcription.grid import Grid, put
 from ecojax.structure.delays import Delays
 from ecojax.structure.lags import Lags, lags_of
 
@@ -65,7 +64,7 @@ class Room:
         return cls(1 << (steps - 1).bit_length(), per_node, 1 + len(echoes))
 
     def enough_for(self, grid: Grid, step: float) -> "Room":
-        pins = 1 + (0 if grid.pins is None else int(np.isfinite(grid.pins).sum()))
+        pins = 1 + int(grid.is_pinned.sum())
         needed, steps = self.per_node * int(grid.count) + 2 * self.per_pin * pins + 1 / step, self.steps
         while steps < needed:
             steps *= _GROWTH
@@ -114,7 +113,7 @@ def lay_out(
     landed = _echoes(delays.problem, found)
     offsets = jnp.stack([sum(delays.lags[k] for k in echo.lags) for echo in landed])
     at_every_node = np.array([echo.of_every_node for echo in landed])
-    is_pin = (jnp.arange(times.size) == 0) | (False if grid.pins is None else ~jnp.isnan(grid.pins))
+    is_pin = (jnp.arange(times.size) == 0) | grid.is_pinned
     next_pin, instants = upcoming(is_pin), jnp.asarray(grid.instants)
 
     def echoes(nodes: Array) -> Array:
