@@ -9,7 +9,7 @@ from helpers import MODELS, REGULATOR, compilations, model_file
 import ecojax as ej
 from ecojax.optimization.transcription.choose import transcribed
 from ecojax.optimization.transcription.grid import first_grid
-from ecojax.optimization.transcription.timeline import Room
+from ecojax.optimization.transcription.timeline import StepCapacity
 
 import jax  # isort: skip  (importing ecojax must come first)
 import jax.numpy as jnp  # isort: skip
@@ -72,7 +72,9 @@ def test_a_lag_of_zero_is_the_ode():
 @slow
 def test_the_fixed_steps_have_order_four_and_exact_gradients():
     def cost(problem, z, step):
-        stages = transcribed(problem, False, jax.tree.map(jnp.asarray, grid), jnp.ones(1), step, Room.of(problem, 1, 8))
+        stages = transcribed(
+            problem, False, jax.tree.map(jnp.asarray, grid), jnp.ones(1), step, StepCapacity.of(problem, 1, 8)
+        )
         rollout = stages.roll(z)
         return rollout.cost, stages.gradient(rollout, 1.0, rollout.path, rollout.final)[0]
 

@@ -32,7 +32,7 @@ from ecojax.core.stamping import untitled
 from ecojax.core.values import Frozen
 from ecojax.ensembles.design import Members, choose_members
 from ecojax.optimization.flow import known
-from ecojax.optimization.optimum import Optimum, Trajectories, trimmed
+from ecojax.optimization.optimum import Optimum, Trajectories, trim_padding
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import finest_tolerance, has_exact_controls, optimum, prepare
 from ecojax.runtime.kernels import kernel
@@ -157,7 +157,7 @@ class _Contest:
         # All but the constant strategy share their code, which is worth compiling well.
         with drafts(is_drafting() and constant):
             found, stiff = self.run(problem, guess, exact="trading off" not in changes)
-        solution = Solution(problem, trimmed(found, problem), stiff, self.tolerance)
+        solution = Solution(problem, trim_padding(found, problem), stiff, self.tolerance)
         return _Solved(name, active, constant, found, stiff, solution)
 
     def solve_subsets(self, names: tuple[str, ...]) -> list[_Solved]:

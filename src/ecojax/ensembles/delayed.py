@@ -11,7 +11,7 @@ from ecojax.core.problem import Problem
 from ecojax.optimization.transcription.delayed_shooting import DelayedTranscription
 from ecojax.optimization.transcription.grid import Grid, row_at
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
-from ecojax.optimization.transcription.timeline import Room, Timeline
+from ecojax.optimization.transcription.timeline import StepCapacity, Timeline
 
 
 class DelayedEnsembleTranscription(Transcription):
@@ -19,7 +19,9 @@ class DelayedEnsembleTranscription(Transcription):
 
     system: Any
 
-    def __init__(self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: Room) -> None:
+    def __init__(
+        self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: StepCapacity
+    ) -> None:
         super().__init__(problem, stiff, grid, units, step)
 
         def member(values: Array, timeline: Timeline | None = None) -> DelayedTranscription:

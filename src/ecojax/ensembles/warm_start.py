@@ -10,14 +10,14 @@ from ecojax.core.status import Code
 from ecojax.ensembles import descent, evaluate
 from ecojax.ensembles.batches import Columns, batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.job import Job
-from ecojax.optimization.candidates.setup import Optimizer, Request, Setup
+from ecojax.optimization.candidates.setup import Optimizer, Request
 from ecojax.optimization.candidates.starts import Guess, first_decisions, guessed_decisions
 from ecojax.optimization.flow import known
-from ecojax.optimization.optimum import Optimum, trimmed
-from ecojax.optimization.search import facts_of
+from ecojax.optimization.optimum import Optimum, trim_padding
+from ecojax.optimization.search import facts_of, setup_of
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import FIRST_INTERVALS, has_exact_controls, optimum, prepare
-from ecojax.optimization.transcription.grid import first_grid, padded
+from ecojax.optimization.transcription.grid import first_grid, pad_grid
 from ecojax.optimization.transcription.layout import has_plan
 from ecojax.structure.controls import GivenControls
 from ecojax.systems.choose import is_age_structured, switches_for
@@ -86,7 +86,7 @@ class WarmStart(NamedTuple):
             return self._searched(job, values, request, z, len(values))
         # Both grids have the finer one's capacity, and so share their code.
         finer = first_grid(self.problem, 2 * z.shape[1])
-        coarser = request._replace(grid=padded(request.grid, int(finer.count)))
+        coarser = request._replace(grid=pad_grid(request.grid, int(finer.count)))
         found = self._searched(job, values, coarser, np.concatenate([z, z], axis=1), len(values))
         if (rough := found["code"] == Code.INACCURATE).any():
             halved = np.repeat(z[rough], 2, axis=1)
@@ -108,7 +108,7 @@ def _fits_in_lanes(request: Request, best: Optimum) -> bool:
 
 def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
     facts, grid = facts_of(request), first_grid(request.problem, FIRST_INTERVALS)
-    setup, (lower, upper) = Setup(request, facts.structure, facts.space, facts.step), facts.space.box()
+    setup, (lower, upper) = setup_of(request, facts), facts.space.box()
     others = [first_decisions(setup, grid, facts.units, known(index)) for index in range(1, count)]
     return (np.array([guessed_decisions(setup, grid, guess), *others]) - lower) / np.where(
         upper > lower, upper - lower, 1
@@ -125,7 +125,7 @@ def warm_start(job: Job, central: np.ndarray, starts: int, members: int) -> Warm
     if not best.status.ok or (best.used_newton and request.options.has_delays):
         return None
     problem, count = request.problem, int(best.grid.count)
-    guess = GivenControls(problem, Solution(problem, trimmed(best, problem), False, 0.0).controls), None
+    guess = GivenControls(problem, Solution(problem, trim_padding(best, problem), False, 0.0).controls), None
     in_lanes = _scaled_starts(request, guess, starts) if _fits_in_lanes(request, best) else None
     if in_lanes is None and members <= FEW_MEMBERS:
         return None
@@ -138,7 +138,7 @@ def warm_start(job: Job, central: np.ndarray, starts: int, members: int) -> Warm
         "newton" if best.used_newton else "lbfgs" if request.options.has_delays else "spg"
     )
     request = request_for(job, problem, intervals, starts, optimizer, request.options.stiff).with_options(
-        room=best.room
+        step_capacity=best.step_capacity
     )
     if intervals is None:
         least = (
@@ -146,7 +146,7 @@ def warm_start(job: Job, central: np.ndarray, starts: int, members: int) -> Warm
             if has_plan(problem)
             else 2 * (int(request.grid.count) + request.options.breakpoints)
         )
-        request = request._replace(grid=padded(request.grid, max(2 * count, least)))
+        request = request._replace(grid=pad_grid(request.grid, max(2 * count, least)))
     if not has_plan(problem):
         request = request.with_options(history=_ITERATIONS)._replace(max_iterations=known(_ITERATIONS))
     return WarmStart(problem, request, guess, in_lanes, float(best.step), float(best.cost))

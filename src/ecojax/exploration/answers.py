@@ -16,7 +16,7 @@ from ecojax.core.readings import has_cost, has_free_horizon, horizon_range
 from ecojax.core.stamping import untitled
 from ecojax.exploration.dials import Settings
 from ecojax.optimization.flow import known
-from ecojax.optimization.optimum import trimmed
+from ecojax.optimization.optimum import trim_padding
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import optimum, prepare, solve
 from ecojax.plots.look import Panel
@@ -92,7 +92,7 @@ def warm_solve(problem: Problem, last: Solution) -> Solution:
     request = prepare(problem, tolerance, starts=1, stiff=last._stiff).with_options(stays_coarse=True)
     guess = (GivenControls(problem, _stretched(last, problem)), known(last.horizon)) if problem.bounds else None
     request, found = optimum(request, guess, False)
-    return Solution(problem, trimmed(found, untitled(problem)), request.options.stiff, tolerance)
+    return Solution(problem, trim_padding(found, untitled(problem)), request.options.stiff, tolerance)
 
 
 def answer_to(problem: Problem, last: Solution | None = None) -> Answer:

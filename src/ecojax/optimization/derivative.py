@@ -36,7 +36,9 @@ def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
     if is_age_structured(problem):
         cells = found.baseline.shape[1] - len(problem.initial) - 1
         problem = problem.replace(cells=cells)
-    stages = transcribed(problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step, found.room)
+    stages = transcribed(
+        problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step, found.step_capacity
+    )
     stages = stages.follow_the_problem(stages.space.chosen(found.decisions[0]))
     return stages.round_kinks(jnp.maximum(found.rounding, epsilon()))
 
@@ -44,7 +46,7 @@ def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
 def _fixed(problem: Problem, found: Optimum, stiff: bool) -> tuple[Transcription, Array]:
     """In scaled decisions a control on its bound follows that bound."""
     stages = _stages(jax.lax.stop_gradient(problem), found, stiff)
-    return stages, stages.scaled(found.decisions)
+    return stages, stages.scale(found.decisions)
 
 
 def _at_nil_lags(problem: Problem) -> Array | float:
@@ -57,7 +59,7 @@ def _at_nil_lags(problem: Problem) -> Array | float:
 def _as_reconstructed(found: Optimum) -> Optimum:
     """Return it with its nodes on the switches. The cost hardly feels a switch's error, but its derivatives do."""
     time, controls, slopes = found.course.time, found.course.controls[:-1], found.course.slopes[:-1]
-    if found.grid.plan is not None or found.room is not None or controls.shape != found.decisions.shape:
+    if found.grid.plan is not None or found.step_capacity is not None or controls.shape != found.decisions.shape:
         return found
     grid = found.grid._replace(nodes=(time - time[0]) / (time[-1] - time[0]))
     return found._replace(grid=grid, decisions=controls + slopes * jnp.diff(time)[:, None] / 2)
@@ -130,9 +132,9 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
     system = stages.at(chosen).system
     states = rollout.nodes[:, : stages.initial().size - stages.held].at[0].set(system.initial())
     time, ends = stages.times(stages.grid, decisions), stages.space.split(decisions)
-    ends = ends if stages.grid.tilts is None else sloping_ends(stages.grid, ends[0])
+    ends = ends if stages.grid.slopes is None else sloping_ends(stages.grid, ends[0])
     course = trajectories(
-        stages.structure,
+        stages.dims,
         time,
         count,
         Ramps(*ends, time[-1] - time[0], chosen),
@@ -141,7 +143,7 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
         stages.gradient(rollout, 1.0, path, final)[1],
         (path, final),
     )
-    return course._replace(**{name: _as_reported(found, getattr(course, name)) for name in course._fields[:5]})
+    return course.map_over_time(lambda values: _as_reported(found, values))
 
 
 def _as_reported(found: Optimum, values: Array) -> Array:
@@ -154,7 +156,7 @@ def _as_reported(found: Optimum, values: Array) -> Array:
 @compiled
 def _baseline(problem: Problem, found: Optimum, stiff: bool) -> tuple[Array, Array]:
     stages = _stages(problem, found, stiff)
-    is_moved = stages.space.free or found.grid.plan is not None
+    is_moved = stages.space.free_horizon or found.grid.plan is not None
     times = _course(problem, found, stiff).time if is_moved else stages.times(stages.grid, found.decisions)
     count = jnp.minimum(found.grid.count, times.size - 1)
     path = stages.system.follow(times, count, lambda k: lambda t: idle_controls(problem), 1e-9)

@@ -15,7 +15,7 @@ from ecojax.optimization.candidates.replay import Ramps
 from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.transcription.constraints import Rows
 from ecojax.optimization.transcription.grid import Grid
-from ecojax.optimization.transcription.nlp import Multipliers
+from ecojax.optimization.transcription.nlp import RowValues
 from ecojax.optimization.transcription.shooting import Transcription
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import symmetric_eigenvalues
@@ -76,7 +76,7 @@ class _Extremal:
         stiff: bool,
         grid: Grid,
         ramps: Ramps,
-        multipliers: Multipliers,
+        multipliers: RowValues,
         rounding: Array,
         cuts: Array,
     ) -> None:
@@ -93,11 +93,11 @@ class _Extremal:
         self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         opening, closing = (u.reshape(nodes.size - 1, -1) for u in (self.u[:, :-1], self.u[:, 1:]))
         fine = stages.space.columns(opening, ramps.horizon, closing)
-        solved = Rows(self.system, guard_states=grid.tilts is not None)
+        solved = Rows(self.system, guard_states=grid.slopes is not None)
         self.path, self.final = solved.on_nodes(multipliers[0])[:, : stages.rows.path_count], multipliers[1]
         closing = jnp.arange(self.path.shape[1]) < stages.rows.closing_count
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
-        rollout = stages.roll(stages.scaled(fine))
+        rollout = stages.roll(stages.scale(fine))
         _, costates = stages.gradient(rollout, 1.0, (self.path[:, None] * placed).reshape(len(fine), -1), self.final)
         size = stages.initial().size - stages.held
         index = jnp.arange(len(self.first))[:, None] * pieces + jnp.arange(pieces + 1)
@@ -152,7 +152,7 @@ class _Extremal:
 
         by_time, by_state = jax.grad(ending, (0, 1))(t, y)
         gap = jnp.max(_ratio(jnp.abs(self.q[-1, -1] - by_state), jnp.abs(self.q).max(axis=(0, 1))))
-        if not self.stages.space.free:
+        if not self.stages.space.free_horizon:
             return gap
         horizon, slope = t - self.t[0, 0], by_time + self.mean(self.everywhere(self.hamiltonian))[-1]
         shortest, longest = self.stages.lower[-1], self.stages.upper[-1]

@@ -270,7 +270,7 @@ class Solution(AbstractCourse):
         """Those chosen, and a free horizon. One that rounding could take across a jump in the cost keeps its digits."""
         free, plan = has_free_horizon(self.problem), self._found.grid.plan
         values = vars(self.chosen) | ({"horizon": self.horizon} if free else {})
-        gaps = np.full(len(values), np.inf) if plan is None else plan.limits.min(axis=0)
+        gaps = np.full(len(values), np.inf) if plan is None else plan.gaps.min(axis=0)
         edges = {
             name: f"{value:.12g} (not to be rounded: a pulse or jump all but meets another, or the start or end)"
             for (name, value), gap in zip(values.items(), gaps, strict=True)

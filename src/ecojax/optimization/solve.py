@@ -17,19 +17,19 @@ from ecojax.core.stamping import untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.events.pulses import require_moments_within
-from ecojax.optimization.candidates.calibration import MOST_MISMATCH
-from ecojax.optimization.candidates.capacity import room_for_anchors, room_for_switches, with_more_room
+from ecojax.optimization.candidates.capacity import anchor_capacity, switch_capacity, with_more_anchors
 from ecojax.optimization.candidates.setup import Optimizer, Options, Request
 from ecojax.optimization.candidates.starts import Guess
 from ecojax.optimization.derivative import differentiable
 from ecojax.optimization.flow import known
 from ecojax.optimization.mesh.review import MOST_EXACT_CONTROLS
-from ecojax.optimization.optimum import Optimum, trimmed
+from ecojax.optimization.optimum import Optimum, trim_padding
 from ecojax.optimization.search import run_search, traced_search
+from ecojax.optimization.settings import MOST_MISMATCH
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.transcription.grid import first_grid, padded, periodic_grid
+from ecojax.optimization.transcription.grid import first_grid, pad_grid, periodic_grid
 from ecojax.optimization.transcription.layout import has_plan, kinds_of, needs_periodic_grid
-from ecojax.optimization.transcription.timeline import Room
+from ecojax.optimization.transcription.timeline import StepCapacity
 from ecojax.runtime.kernels import is_tracing, kernel
 from ecojax.runtime.packing import Packed
 from ecojax.runtime.xla import drafts, is_drafting
@@ -88,7 +88,7 @@ def solve(
         request = prepare(arguments[0], tolerance, intervals, starts, optimizer, max_iterations, stiff)
         request, found = optimum(request, arguments[1], stiff is None)
         stiffness.append(request.options.stiff)
-        return request, trimmed(found, arguments[0])
+        return request, trim_padding(found, arguments[0])
 
     arguments = untitled(problem), given
     found = differentiable(find)(arguments) if is_traced(arguments) else find(arguments)[1]
@@ -128,7 +128,7 @@ def prepare(
             "In discrete time the horizon is a whole number of steps, which solve cannot choose. Fix it, and compare "
             "horizons with an optimised sweep: sweep(problem, dict(horizon=[10, 11, 12]), optimize=True)."
         )
-    spare, switches = room_for_anchors(problem, traced), room_for_switches(problem)
+    spare, switches = anchor_capacity(problem, traced), switch_capacity(problem)
     grid = first_grid(
         problem, _first_intervals(problem) if intervals is None else require_count("intervals", intervals, most=10**6)
     )
@@ -145,7 +145,7 @@ def prepare(
     if is_planned:
         instants = spare * bool(problem.pulses or roles_of(problem).moments)
         size += instants + switches * int(kinds_of(problem).switched.sum())
-    grid = padded(grid, size)
+    grid = pad_grid(grid, size)
     limits = [limit for table in (problem.bounds, problem.choose) for name in table for limit in table[name]]
     plain = [limit for limit in limits if isinstance(limit, np.ndarray | Array) and not is_traced(limit)]
     unbounded = not all(np.isfinite(limit).all() for limit in plain)
@@ -167,7 +167,7 @@ def prepare(
         history=max(cap, usual),
         breakpoints=spare,
         switches=switches,
-        room=Room.of(problem, _size(problem), size),
+        step_capacity=StepCapacity.of(problem, _size(problem), size),
         most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
     )
     return Request(Packed.of(problem), options, grid, known(tolerance), known(cap), known(exact))
@@ -262,7 +262,7 @@ def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request,
     steps_fail = code in (Code.TOO_MANY_STEPS, Code.LONG_LAG) or (
         code <= Code.INFEASIBLE and found.mismatch > MOST_MISMATCH * request.tolerance and not has_events
     )
-    if code == Code.TOO_MANY_JUMPS and found.grid.plan is not None and (roomier := with_more_room(request)):
+    if code == Code.TOO_MANY_JUMPS and found.grid.plan is not None and (roomier := with_more_anchors(request)):
         return optimum(roomier, guess, may_stiffen)
     if is_age_structured(problem):
         model: Any = problem.model

@@ -9,16 +9,13 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import has_free_horizon, horizon_range, resolve
 from ecojax.core.values import is_traced
 from ecojax.events.breakpoints import MOST_BREAKPOINTS
+from ecojax.optimization import settings
 from ecojax.optimization.candidates.setup import Request
-from ecojax.optimization.transcription.grid import padded
+from ecojax.optimization.transcription.grid import pad_grid
 from ecojax.optimization.transcription.layout import has_plan, kinds_of
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.roles import roles_of
 from ecojax.systems.choose import switches_for, system_of
-
-MOST_SWITCHES = 128
-_FEWEST_BREAKPOINTS, _TRACED_BREAKPOINTS = 16, 256
-_USUAL_EVENTS, _MOST_MOVING_ANCHORS, _GROWTH = 32, 2048, 4
 
 
 @kernel
@@ -29,8 +26,8 @@ def _count_breakpoints(problem: Problem) -> Array:
 def _breakpoints(problem: Problem, traced: bool) -> int:
     switches = switches_for(problem)
     count = switches.entries_in_time() if switches.in_time else 0
-    if count is None or (count > _FEWEST_BREAKPOINTS and not traced):
-        return _TRACED_BREAKPOINTS if traced else int(_count_breakpoints(problem))
+    if count is None or (count > settings.FEWEST_ANCHORS and not traced):
+        return settings.TRACED_ANCHORS if traced else int(_count_breakpoints(problem))
     return count
 
 
@@ -43,7 +40,7 @@ def _pulses(problem: Problem) -> int:
         first = problem.start if pulse.start is None else resolve(problem, pulse.start)
         every = resolve(problem, pulse.every)
         if pulse.when or (every is not None and is_traced((every, first, horizon))):
-            unknown += _USUAL_EVENTS if pulse.when else _TRACED_BREAKPOINTS
+            unknown += settings.USUAL_EVENTS if pulse.when else settings.TRACED_ANCHORS
         elif every is not None:
             count = min(math.ceil(horizon / every - 1e-9) + (pulse.start is not None), MOST_BREAKPOINTS)
             times.update((float(first) + float(every) * np.arange(count)).tolist())
@@ -52,24 +49,24 @@ def _pulses(problem: Problem) -> int:
     return len(times) + unknown
 
 
-def room_for_anchors(problem: Problem, traced: bool) -> int:
+def anchor_capacity(problem: Problem, traced: bool) -> int:
     """A power of 2, so that new values seldom need new code. A free horizon's grid keeps none, unless it has a plan."""
     if not has_plan(problem) and (has_free_horizon(problem) or not switches_for(problem).in_time):
         return 0
     count = min(_breakpoints(problem, traced) + _pulses(problem), MOST_BREAKPOINTS)
-    return max(_FEWEST_BREAKPOINTS, 1 << (count - 1).bit_length())
+    return max(settings.FEWEST_ANCHORS, 1 << (count - 1).bit_length())
 
 
-def room_for_switches(problem: Problem) -> int:
+def switch_capacity(problem: Problem) -> int:
     if not (problem.on_off and kinds_of(problem).switched.any()):
         return 0
-    return MOST_SWITCHES if problem.switches is None else max(problem.switches, 1)
+    return settings.MOST_SWITCHES if problem.switches is None else max(problem.switches, 1)
 
 
-def with_more_room(request: Request) -> Request | None:
+def with_more_anchors(request: Request) -> Request | None:
     """For anchors whose number was not known before the search."""
-    room = request.options.breakpoints
-    if _GROWTH * room > _MOST_MOVING_ANCHORS:
+    anchors = settings.CAPACITY_GROWTH * request.options.breakpoints
+    if anchors > settings.MOST_MOVING_ANCHORS:
         return None
-    grid = padded(request.grid, request.grid.spans.size + 4 * _GROWTH * room)
-    return request.with_options(breakpoints=_GROWTH * room)._replace(grid=grid)
+    grid = pad_grid(request.grid, request.grid.spans.size + 4 * anchors)
+    return request.with_options(breakpoints=anchors)._replace(grid=grid)

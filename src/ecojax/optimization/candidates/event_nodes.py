@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.optimization import settings
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
 from ecojax.optimization.transcription.grid import NEAR, Grid, Marks, Plan
@@ -15,9 +16,6 @@ from ecojax.optimization.transcription.layout import Layout
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.packing import Packed
 from ecojax.runtime.precision import epsilon, margin_of
-
-# However short a piece is, it may grow by this share of the horizon.
-_LEAST_GROWTH = 0.03
 
 
 def least_gap() -> float:
@@ -46,14 +44,14 @@ class _Anchors(NamedTuple):
     drift: Array
     acting: Array
     number: Array
-    loose: Array
+    is_free: Array
     span: Array
 
 
 class _Planner:
     def __init__(self, layout: Layout, timing: Timing) -> None:
         self.layout, self.timing, self.space = layout, timing, (space := layout.space)
-        self.room, self.horizon = timing.events.size, space.horizon(timing.constants)
+        self.capacity, self.horizon = timing.events.size, space.horizon(timing.constants)
         self.end, self.slack = space.start + self.horizon, 4 * margin_of(space.start, space.horizons[1])
         self.here = self._at(timing.constants)
         self.overflows = jnp.array(False)
@@ -67,7 +65,7 @@ class _Planner:
         plain = jnp.zeros((size, self.timing.constants.size)), no, jnp.full(size, -1), no.any(axis=1), jnp.zeros(size)
         return _Anchors(time, *plain)._replace(**given)
 
-    def _drifting(self, times: Callable[[Array], Array], **given: Array) -> _Anchors:
+    def _with_drifts(self, times: Callable[[Array], Array], **given: Array) -> _Anchors:
         constants = self.timing.constants
         if constants.size:
             given["drift"] = jnp.nan_to_num(jax.jacfwd(times)(constants), posinf=0, neginf=0)
@@ -83,7 +81,7 @@ class _Planner:
             acting = jnp.isfinite(due) & (due <= due.min() + self.slack)
             return numbers + acting, (numbers, acting)
 
-        last, (numbers, acting) = jax.lax.scan(note, timetable.first(), length=self.room)
+        last, (numbers, acting) = jax.lax.scan(note, timetable.first(), length=self.capacity)
         self.overflows |= jnp.isfinite(timetable.due(last)).any()
         leads = jnp.argmax(acting, axis=1)
         number = jnp.where(acting.any(axis=1), jnp.take_along_axis(numbers, leads[:, None], axis=1)[:, 0], -1)
@@ -94,37 +92,39 @@ class _Planner:
             return jnp.concatenate([jnp.where(number >= 0, moved.of(leads, number), jnp.inf), moved.times(last)])
 
         rest = (0, last.size)
-        return self._drifting(
+        return self._with_drifts(
             times,
             acting=jnp.pad(acting, (rest, (0, 0))),
-            number=jnp.pad(number, rest) - (jnp.arange(self.room + last.size) >= self.room),
+            number=jnp.pad(number, rest) - (jnp.arange(self.capacity + last.size) >= self.capacity),
         )
 
     def breakpoints(self) -> _Anchors:
-        times, count = self.here.system.breakpoints.listed(self.room)  # type: ignore[union-attr]
-        self.overflows |= (count > self.room) & (times[-1] < self.end)
+        times, count = self.here.system.breakpoints.listed(self.capacity)  # type: ignore[union-attr]
+        self.overflows |= (count > self.capacity) & (times[-1] < self.end)
         if not self.space.choices.size:
             return self._anchors(times)
-        return self._drifting(lambda constants: jax.lax.map(self._at(constants).system.breakpoints.moving, times))  # type: ignore[union-attr]
+        return self._with_drifts(lambda constants: jax.lax.map(self._at(constants).system.breakpoints.moving, times))  # type: ignore[union-attr]
 
     def all_anchors(self, periods: Grid | None) -> _Anchors:
         """Where several stand at one time, the later in this list gives that time and its drift."""
         timing, system, parts = self.timing, self.here.system, []
-        if self.space.loose:
-            parts.append(self._anchors(timing.switches.ravel(), loose=jnp.ones(timing.switches.size, dtype=bool)))
+        if self.space.node_columns:
+            parts.append(self._anchors(timing.switches.ravel(), is_free=jnp.ones(timing.switches.size, dtype=bool)))
         if any(self.space.kinds.conditional):
-            parts.append(self._anchors(timing.events, acting=timing.acting, loose=jnp.ones(self.room, dtype=bool)))
+            parts.append(
+                self._anchors(timing.events, acting=timing.acting, is_free=jnp.ones(self.capacity, dtype=bool))
+            )
         if periods is not None:
             edges = periods.times(self.space.start, self.horizon)[:-1]
             parts.append(self._anchors(jnp.where(periods.spans > 0, edges, jnp.inf), span=periods.spans))
         parts += [self.breakpoints()] if system.breakpoints is not None else []
         parts += [self.pulses()] if system.pulses is not None else []
         parts.append(
-            self._drifting(lambda constants: self.space.start + jnp.array([0, 1]) * self.space.horizon(constants))
+            self._with_drifts(lambda constants: self.space.start + jnp.array([0, 1]) * self.space.horizon(constants))
         )
         return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
 
-    def merged(self, anchors: _Anchors) -> _Anchors:
+    def merge(self, anchors: _Anchors) -> _Anchors:
         """Sorted, with one for each time within the horizon."""
         inside = (anchors.time >= self.space.start - self.slack) & (anchors.time <= self.end + self.slack)
         time, size = jnp.where(inside, anchors.time, jnp.inf), anchors.time.size
@@ -142,24 +142,26 @@ class _Planner:
             anchors.drift[lead],
             most(anchors.acting, False),
             most(anchors.number, -1),
-            (lead >= 0) & anchors.loose[lead],
+            (lead >= 0) & anchors.is_free[lead],
             most(anchors.span, 0),
         )
 
-    def rooms(self, anchors: _Anchors, unmerged: _Anchors) -> tuple[Array, Array, Array]:
+    def move_limits(self, anchors: _Anchors, unmerged: _Anchors) -> tuple[Array, Array, Array]:
         """How far each constant may fall and rise; how far it could alone; and how far each loose anchor may move.
 
         A piece may shrink to nothing or double, which is shared among all that move its ends. What lies beyond the
         end must stay there.
         """
-        beyond = jnp.where(unmerged.loose | (unmerged.time <= self.end + self.slack), jnp.inf, unmerged.time - self.end)
+        beyond = jnp.where(
+            unmerged.is_free | (unmerged.time <= self.end + self.slack), jnp.inf, unmerged.time - self.end
+        )
         lengths = jnp.nan_to_num(jnp.concatenate([jnp.diff(anchors.time), beyond]), nan=jnp.inf, posinf=jnp.inf)
         slopes = jnp.concatenate([jnp.diff(anchors.drift, axis=0), unmerged.drift - unmerged.drift[-1]])
-        slopes = jnp.where(jnp.abs(slopes) * sizes_of(self.space) > least_gap() * self.horizon, slopes, 0)
-        loose = jnp.pad(anchors.loose[:-1] * 1 + anchors.loose[1:], (0, beyond.size))
-        movers = jnp.maximum((slopes != 0).sum(axis=1) + loose, 1)
+        slopes = jnp.where(jnp.abs(slopes) * constant_sizes(self.space) > least_gap() * self.horizon, slopes, 0)
+        free_ends = jnp.pad(anchors.is_free[:-1] * 1 + anchors.is_free[1:], (0, beyond.size))
+        movers = jnp.maximum((slopes != 0).sum(axis=1) + free_ends, 1)
         shrinking = jnp.maximum(lengths - least_gap() * self.horizon, 0) / movers
-        growing = jnp.maximum(lengths, _LEAST_GROWTH * self.horizon) / movers
+        growing = jnp.maximum(lengths, settings.LEAST_GROWTH * self.horizon) / movers
         growing = growing.at[-beyond.size :].set(jnp.inf)
 
         def furthest(lengths: Array, way: int = 1) -> Array:
@@ -169,7 +171,7 @@ class _Planner:
         def sides(own: Array) -> Array:
             return jnp.stack([jnp.append(0, own[: -beyond.size]), jnp.append(own[: -beyond.size], 0)], axis=1)
 
-        reach = jnp.where(anchors.loose[:, None], jnp.minimum(sides(shrinking), sides(growing)[:, ::-1]), 0)
+        reach = jnp.where(anchors.is_free[:, None], jnp.minimum(sides(shrinking), sides(growing)[:, ::-1]), 0)
         return jnp.minimum(furthest(shrinking), furthest(growing, -1)), furthest(lengths), reach
 
     def levels(self, middles: Array) -> Array:
@@ -182,8 +184,8 @@ class _Planner:
 
     def grid(self, inner: Array, periods: Grid | None) -> Grid:
         unmerged, capacity, space = self.all_anchors(periods), inner.size - 1, self.space
-        anchors = self.merged(unmerged)
-        room, limits, reach = self.rooms(anchors, unmerged)
+        anchors = self.merge(unmerged)
+        move_limits, gaps, reach = self.move_limits(anchors, unmerged)
         fractions, size = (anchors.time - space.start) / self.horizon, anchors.time.size
 
         place = jnp.searchsorted(fractions, inner)
@@ -210,22 +212,22 @@ class _Planner:
             acting=acting,
             number=jnp.where(instants, anchors.number[own], -1),
             drift=jnp.where(is_anchor[:, None], anchors.drift[own], 0),
-            loose=is_anchor & anchors.loose[own],
+            is_free=is_anchor & anchors.is_free[own],
             reach=jnp.where(is_anchor[:, None], reach[own], 0),
             levels=self.levels(space.start + self.horizon * (nodes[:-1] + nodes[1:]) / 2),
             armed=jnp.zeros_like(acting),
         )
         overflows = self.overflows | (wanted > capacity)
-        plan = Plan(marks, self.timing.constants, room, limits, jnp.zeros(acting.shape[1]), overflows)
+        plan = Plan(marks, self.timing.constants, move_limits, gaps, jnp.zeros(acting.shape[1]), overflows)
         pins = jnp.append(jnp.where(is_anchor, anchors.time[own], jnp.nan), jnp.nan)
         return Grid(nodes, spans, jnp.minimum(wanted, capacity), pins, None, plan)
 
 
-def sizes_of(space: DecisionSpace) -> Array:
+def constant_sizes(space: DecisionSpace) -> Array:
     """The range of each chosen constant and of any free horizon; or, where that is infinite, its given size."""
     xp, (lower, upper, given) = namespace(space.choices), space.choices
     sizes = xp.where(xp.isfinite(upper - lower), upper - lower, xp.where(given != 0, xp.abs(given), 1))
-    return space.constants(sizes, space.horizons[1] - space.horizons[0])[space.loose :]
+    return space.constants(sizes, space.horizons[1] - space.horizons[0])[space.node_columns :]
 
 
 @kernel

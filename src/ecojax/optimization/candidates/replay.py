@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Scalar
 
 from ecojax.core.readings import constraint_names
 from ecojax.core.status import Code, first_of
 from ecojax.events.pulses import Log
+from ecojax.optimization import settings
 from ecojax.optimization.transcription.grid import Grid, row_at
-from ecojax.optimization.transcription.nlp import Multipliers, Nlp
+from ecojax.optimization.transcription.nlp import Nlp, RowValues
 from ecojax.optimization.transcription.shooting import Transcription, ramp
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.controls import Control
@@ -19,15 +20,10 @@ from ecojax.structure.forcing import coarseness
 from ecojax.structure.lags import lags_of
 from ecojax.systems.base import AbstractSystem
 
-_NUDGE = 0.01
-# A cost is never judged against less than these shares: of the sum of its parts' sizes, of what nudging each state
-# does to it, and of what a nudge the size of the state's peak does.
-_SHARE_OF_PARTS, _SHARE_OF_NUDGE, _SHARE_OF_PEAK_NUDGE = 1e-2, 1e-3, 1e-8
 _COST_SAMPLES, _CONSTRAINT_SAMPLES = 8, 4
 # Controls this far apart are probed together, as if H did not join them. A curvature only guides the grid.
 _CURVATURE_PROBES = 8
 _LONGEST_LOG = 2048
-_SHARE_OF_A_RECORD, _SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
 
 
 class Ramps(NamedTuple):
@@ -69,8 +65,17 @@ class Replay(NamedTuple):
     def completed(self) -> Array:
         return self.code == int(Code.COMPLETED)
 
+    @property
+    def is_sound(self) -> Array:
+        """Whether it reached the end, and met no jump that gradients cannot see."""
+        return self.completed & ~self.jumped
 
-def log_room(grid: Grid) -> int:
+    def violation(self, nlp: Nlp) -> Scalar:
+        """Return the worst of the violations, relative to the NLP's scales."""
+        return (self.violations / nlp.scales.violations).max(initial=0.0)
+
+
+def log_capacity(grid: Grid) -> int:
     """Each pulse takes two intervals, at least."""
     return min(grid.spans.size // 2 + 1, _LONGEST_LOG)
 
@@ -100,8 +105,8 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
     peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.system.pulses
     if pulses is not None:
         # A target may take a recorded state to 0, which is no size to judge it by.
-        peaks = jnp.maximum(peaks, _SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
-    peaks = jnp.maximum(peaks, _SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
+        peaks = jnp.maximum(peaks, settings.SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
+    peaks = jnp.maximum(peaks, settings.SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
     sizes = peaks, stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
     sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)
@@ -127,10 +132,11 @@ def _least_cost_size(stages: Transcription, times: Array, values: Array, control
         running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
         return jnp.append(running, system.terminal_cost(times[-1], nudged(-1)))
 
-    plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [_NUDGE, 0], [0, _NUDGE]]))
+    plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [settings.PERTURBATION, 0], [0, settings.PERTURBATION]]))
     local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in nudged)
     gross = jnp.sum(jnp.abs(jnp.diff(values[:, system.size]))) + jnp.abs(plain[-1])
-    return jnp.max(jnp.stack([_SHARE_OF_PARTS * gross, _SHARE_OF_NUDGE * local, _SHARE_OF_PEAK_NUDGE * overall]))
+    shares = settings.SHARE_OF_PARTS, settings.SHARE_OF_PERTURBATION, settings.SHARE_OF_PEAK_PERTURBATION
+    return jnp.max(jnp.array(shares) * jnp.stack([gross, local, overall]))
 
 
 def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array) -> Array | float:
@@ -143,7 +149,7 @@ def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array)
 
 def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
     """A condition turns true a little before or after its node. The nodes of its instant still stand for each side."""
-    is_event = grid.instants & grid.marks.loose
+    is_event = grid.instants & grid.marks.is_free
     assert grid.pins is not None
     gaps = jnp.abs(jnp.where(log.triggered, log.time, jnp.inf) - grid.pins[:-1, None])
     nearest, size = jnp.argmin(gaps, axis=1), log.before.shape[1]
@@ -158,7 +164,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     stages = given.at(ramps.chosen)
     system, rows, space = stages.system, stages.rows, stages.space
     if rows.conditional:
-        system.pulses.room = log_room(nlp.grid)  # type: ignore[union-attr]
+        system.pulses.room = log_capacity(nlp.grid)  # type: ignore[union-attr]
     times = nlp.grid.times(stages.problem.start, ramps.horizon)
 
     def control(k: Array) -> Control:
@@ -216,9 +222,9 @@ class FixedSteps(NamedTuple):
 
 
 @kernel
-def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: Multipliers, true_values: Array) -> FixedSteps:
+def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: RowValues, true_values: Array) -> FixedSteps:
     stages = nlp.transcription()
-    rollout = stages.roll(stages.scaled(decisions))
+    rollout = stages.roll(stages.scale(decisions))
     priced = jnp.sum(multipliers[0] * rollout.path) + jnp.sum(multipliers[1] * rollout.final)
 
     states, true_states = (values[:, : stages.system.size] for values in (rollout.nodes, true_values))
@@ -231,10 +237,10 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: Multipliers, true_va
 
 
 @kernel
-def gradients_at(nlp: Nlp, decisions: Array, multipliers: Multipliers) -> Array:
+def gradients_at(nlp: Nlp, decisions: Array, multipliers: RowValues) -> Array:
     """Of the cost alone, and with the pull of the constraints, as an iterate's is."""
     stages = nlp.transcription()
-    rollout = stages.roll(stages.scaled(decisions))
+    rollout = stages.roll(stages.scale(decisions))
 
     def gradient(pull: Array) -> Array:
         return stages.gradient(rollout, 1.0, pull * multipliers[0], pull * multipliers[1])[0]

@@ -1,18 +1,23 @@
 """What stays the same throughout one search."""
 
 import dataclasses
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import Array, Scalar
 
 from ecojax.core.problem import Problem
+from ecojax.optimization import settings
+from ecojax.optimization.solvers.first_order import FirstOrder
+from ecojax.optimization.solvers.riccati import RiccatiNewton
+from ecojax.optimization.solvers.sparse_newton import SparseNewton
 from ecojax.optimization.transcription.decisions import DecisionSpace
 from ecojax.optimization.transcription.grid import Grid
-from ecojax.optimization.transcription.layout import Structure
-from ecojax.optimization.transcription.timeline import Room
+from ecojax.optimization.transcription.layout import Dimensions
+from ecojax.optimization.transcription.nlp import Iterate, Optimiser
+from ecojax.optimization.transcription.timeline import StepCapacity
 from ecojax.runtime.packing import Packed
 
 Optimizer: TypeAlias = Literal["spg", "lbfgs", "newton"] | optax.GradientTransformation | None
@@ -32,7 +37,7 @@ class Options:
         switches: how many each control that is switched on and off has room for.
         most_intervals: how far a grid may outgrow its arrays, which a traced one cannot.
         newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
-        room: for the fixed steps, if there are delays.
+        step_capacity: for the fixed steps, if there are delays.
         newton_may_retry: whether to search again with Newton if the optimiser, which ecojax chose, fails.
         stays_coarse: whether to stop on the first grid, in arrays and code that are those of a search that refines.
     """
@@ -49,7 +54,7 @@ class Options:
     switches: int = 0
     newton_takes_over: bool = True
     newton_may_retry: bool = False
-    room: Room | None = None
+    step_capacity: StepCapacity | None = None
     stays_coarse: bool = False
 
     @property
@@ -58,7 +63,7 @@ class Options:
 
     @property
     def has_delays(self) -> bool:
-        return self.room is not None
+        return self.step_capacity is not None
 
 
 class Request(NamedTuple):
@@ -84,6 +89,37 @@ class Request(NamedTuple):
         return self._replace(options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
 
 
+class Strategy(NamedTuple):
+    """Which optimisers a search uses. Where it has both, Newton's method takes over if the first is slow.
+
+    Attributes:
+        most_gradients: what the first may spend on one grid before that.
+        most_exact_intervals: how many intervals they can afford for the sake of the controls alone.
+    """
+
+    first_order: Optimiser | None
+    newton: Optimiser | None
+    most_gradients: int = settings.GRADIENTS_ONCE_PROVEN
+    most_exact_intervals: float = np.inf
+
+    @property
+    def first(self) -> Optimiser:
+        return cast(Optimiser, self.first_order or self.newton)
+
+
+def choose_strategy(options: Options, has_rows: bool) -> Strategy:
+    """Return the optimiser that was asked for, or else both that suit the kind of model."""
+    chosen, delayed = options.optimizer, options.has_delays
+    first_order = FirstOrder(chosen or ("lbfgs" if delayed else "spg"), not options.bounded)
+    gradients = settings.GRADIENTS_WITH_DELAYS if delayed else settings.GRADIENTS_ONCE_PROVEN
+    return Strategy(
+        first_order=None if chosen == "newton" else first_order,
+        newton=(SparseNewton() if delayed else RiccatiNewton()) if chosen in (None, "newton") else None,
+        most_gradients=settings.GRADIENTS_WITH_ROWS if has_rows else gradients,
+        most_exact_intervals=settings.INTERVALS_WITH_DELAYS if delayed else np.inf,
+    )
+
+
 class Setup(NamedTuple):
     """A request, with what the policy must know of its problem.
 
@@ -93,9 +129,10 @@ class Setup(NamedTuple):
     """
 
     request: Request
-    structure: Structure
+    dims: Dimensions
     space: DecisionSpace
-    longest_step: Array
+    longest_step: Scalar
+    strategy: Strategy
     is_rounded: bool = False
 
     @property
@@ -104,9 +141,17 @@ class Setup(NamedTuple):
         kinds = self.space.kinds
         return kinds.amounts | (kinds.on_off & self.is_rounded)
 
+    def may_iterate(self, iterate: Iterate) -> Array:
+        return iterate.iterations < self.request.max_iterations
+
     @property
     def has_periods(self) -> bool:
         return self.space.kinds.has_periods
+
+    @property
+    def has_flat_controls(self) -> bool:
+        """Whether the controls get no slopes, with which they would break a limit that they share between the nodes."""
+        return self.dims.limits_controls and self.space.controls > 1 and not self.space.ramps
 
     @property
     def has_arcs(self) -> bool:

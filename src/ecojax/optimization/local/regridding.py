@@ -4,42 +4,44 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.status import Code
-from ecojax.optimization.candidates.calibration import Candidate, ramps_of
-from ecojax.optimization.candidates.event_nodes import Timing, event_grid, least_gap, sizes_of
+from ecojax.optimization import settings
+from ecojax.optimization.candidates.candidate import Candidate
+from ecojax.optimization.candidates.event_nodes import Timing, constant_sizes, event_grid, least_gap
 from ecojax.optimization.candidates.replay import replay
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
-from ecojax.optimization.transcription.event_grid import clock_of, filled, latest, upcoming
+from ecojax.optimization.transcription.event_grid import clock_of, fill_decisions, latest, upcoming
 from ecojax.optimization.transcription.grid import Grid, with_rows
 from ecojax.runtime.precision import GOLDEN
 
-# As a share of the horizon, an arc that has closed.
-_CLOSED_ARC = 1e-4
 
-
-def nudge() -> float:
+def least_move() -> float:
     """As a share of a range or of the horizon, a move that parts two anchors and changes next to nothing else."""
     return max(1e-6, 10 * least_gap())
 
 
-def generic(space: DecisionSpace, constants: Array) -> Array:
+def perturb_constants(space: DecisionSpace, constants: Array) -> Array:
     """Moved a little into their bounds, so that no two anchors meet by chance."""
     xp, (lower, upper) = namespace(constants), (ends[space.first_chosen :] for ends in space.box())
-    moves = nudge() * sizes_of(space) * (1 + GOLDEN * np.arange(1, constants.size + 1) % 1).astype(constants.dtype)
+    moves = (
+        least_move()
+        * constant_sizes(space)
+        * (1 + GOLDEN * np.arange(1, constants.size + 1) % 1).astype(constants.dtype)
+    )
     return xp.clip(constants + moves, lower + moves, upper - moves)
 
 
 def first_timing(setup: Setup, constants: Array) -> Timing:
     """With no events, and with every control that is to be on or off still free."""
     xp, kinds, options = namespace(constants), setup.space.kinds, setup.options
-    switched, room = int(kinds.switched.sum()), options.breakpoints
+    switched, events = int(kinds.switched.sum()), options.breakpoints
 
-    def filled_with(value: float, *shape: int) -> Array:
+    def full(value: float, *shape: int) -> Array:
         return xp.full(shape, value, dtype=constants.dtype)
 
-    never = filled_with(np.inf, switched, options.switches), filled_with(np.nan, switched), filled_with(np.inf, room)
-    return Timing(constants, *never, xp.zeros((room, len(kinds.reads)), dtype=bool))
+    never = full(np.inf, switched, options.switches), full(np.nan, switched), full(np.inf, events)
+    return Timing(constants, *never, xp.zeros((events, len(kinds.reads)), dtype=bool))
 
 
 def grid_for(setup: Setup, timing: Timing, inner: Array) -> Grid:
@@ -47,7 +49,7 @@ def grid_for(setup: Setup, timing: Timing, inner: Array) -> Grid:
     return event_grid(request.packed, timing, inner, request.grid if setup.has_periods else None)
 
 
-def _listed(times: Array, marked: Array, size: int) -> tuple[Array, Array]:
+def _sort_marked(times: Array, marked: Array, size: int) -> tuple[Array, Array]:
     """The marked times in order, and their rows."""
     xp = namespace(times)
     times = with_rows(xp.where(marked, times, xp.inf), max(size, times.size), np.inf)
@@ -61,18 +63,31 @@ def timing_on(setup: Setup, grid: Grid, times: Array, constants: Array) -> Timin
     if kinds.switched.any():
         levels, index = grid.marks.levels[:, kinds.switched], xp.arange(times.size)
         changes = (xp.abs(levels - levels[xp.maximum(index - 1, 0)]) > 0) & (index < grid.count)[:, None]
-        switches = xp.stack([_listed(times, column, setup.options.switches)[0] for column in changes.T])
+        switches = xp.stack([_sort_marked(times, column, setup.options.switches)[0] for column in changes.T])
         timing = timing._replace(switches=switches, first=levels[0])
     if any(kinds.conditional):
         acting = grid.marks.acting & np.array(kinds.conditional)
-        events, rows = _listed(times, acting.any(axis=1), timing.events.size)
+        events, rows = _sort_marked(times, acting.any(axis=1), timing.events.size)
         timing = timing._replace(events=events, acting=acting[rows] & xp.isfinite(events)[:, None])
     return timing
 
 
-def without_closed_arcs(timing: Timing, start: Array, horizon: Array, may_close: Array | bool = True) -> Timing:
+def timing_of(setup: Setup, candidate: Candidate) -> tuple[Timing, Array]:
+    """Return the timing of a candidate whose nodes stand where its decisions put them, and the times of the nodes."""
+    grid, constants = candidate.nlp.grid, candidate.constants(setup.space)
+    times = grid.times(setup.space.start, setup.space.horizon(constants))
+    return timing_on(setup, grid, times[:-1], constants), times
+
+
+def regrid_evenly(setup: Setup, candidate: Candidate, timing: Timing) -> Candidate:
+    """Move a candidate to the grid for a new timing, with the first grid's nodes between the anchors."""
+    nodes = candidate.nlp.grid.nodes
+    return regrid(setup, candidate, timing, nodes, with_rows(setup.request.grid.nodes, nodes.size, 1))
+
+
+def drop_closed_arcs(timing: Timing, start: Array, horizon: Array, may_close: Array | bool = True) -> Timing:
     """Two switches with next to nothing between them undo each other, and one at either end of the horizon is none."""
-    xp, times, least = namespace(timing.switches), timing.switches, _CLOSED_ARC * horizon
+    xp, times, least = namespace(timing.switches), timing.switches, settings.CLOSED_ARC * horizon
     if not times.size:
         return timing
     gaps = xp.concatenate([xp.diff(times, axis=1), xp.full_like(times[:, :1], xp.inf)], axis=1)
@@ -92,11 +107,12 @@ def _parents(old: Grid, nodes: Array, new: Grid) -> Array:
     before, after = latest(old.instants)[parents], upcoming(old.instants)[parents]
     gaps = [xp.where(old.instants[row], xp.abs(nodes[row] - new.middles), xp.inf) for row in (before, after)]
     nearest = xp.where(xp.isfinite(xp.minimum(*gaps)), xp.where(gaps[0] <= gaps[1], before, after), parents)
-    if new.spans.size == old.spans.size:
-        is_same = (old.count == new.count) & (old.marks.acting == new.marks.acting).all()
-        is_same &= (xp.abs(nodes - new.nodes) <= _CLOSED_ARC).all() & (old.is_pinned == new.is_pinned).all()
-        return xp.where(is_same, index, xp.where(new.instants, nearest, parents))
-    return xp.where(new.instants, nearest, parents)
+    parents = xp.where(new.instants, nearest, parents)
+    if new.spans.size != old.spans.size:
+        return parents
+    is_same = (old.count == new.count) & (old.marks.acting == new.marks.acting).all()
+    is_same &= (xp.abs(nodes - new.nodes) <= settings.CLOSED_ARC).all() & (old.is_pinned == new.is_pinned).all()
+    return xp.where(is_same, index, parents)
 
 
 def regrid(setup: Setup, candidate: Candidate, timing: Timing, nodes: Array, inner: Array) -> Candidate:
@@ -109,9 +125,9 @@ def regrid(setup: Setup, candidate: Candidate, timing: Timing, nodes: Array, inn
     marks = grid.marks._replace(levels=levels, armed=old.marks.armed[parents])
     plan = grid.plan._replace(marks=marks, clearances=old.plan.clearances)
     is_flat = marks.has_level | space.kinds.amounts
-    grid = grid._replace(plan=plan, tilts=None if old.tilts is None else xp.where(is_flat, 0, old.tilts[parents]))
+    grid = grid._replace(plan=plan, slopes=None if old.slopes is None else xp.where(is_flat, 0, old.slopes[parents]))
     opening, closing = space.split(iterate.decisions[parents])
-    decisions = filled(space, grid, space.columns(opening, clock_of(space, grid).centres, closing))
+    decisions = fill_decisions(space, grid, space.columns(opening, clock_of(space, grid).centres, closing))
     closes = xp.minimum(xp.append(parents, parents[-1] + 1), old.count)
     iterate = iterate._replace(
         decisions=decisions,
@@ -121,27 +137,23 @@ def regrid(setup: Setup, candidate: Candidate, timing: Timing, nodes: Array, inn
         code=xp.where(plan.overflows, int(Code.TOO_MANY_JUMPS), iterate.code),
     )
     stale = candidate.replay._replace(values=candidate.replay.values[closes])
-    return candidate._replace(nlp=candidate.nlp.replace(grid=grid), iterate=iterate, replay=stale)
+    return candidate.with_nlp(grid=grid)._replace(iterate=iterate, replay=stale)
 
 
 def regrid_start(setup: Setup, start: Candidate, timing: Timing | None = None) -> Candidate:
     """Put a start on the grid for its own constants, and for the events that it leads to or those of `timing`."""
-    space, old, xp = setup.space, start.nlp.grid, namespace(start.mismatch)
-    constants = start.iterate.decisions[0, space.first_chosen :]
+    space, old, constants, xp = setup.space, start.nlp.grid, start.constants(setup.space), start.xp
     if timing is None:
         times = space.start + space.horizon(constants) * old.nodes[:-1]
-        timing = timing_on(setup, old, times, generic(space, constants))
+        timing = timing_on(setup, old, times, perturb_constants(space, constants))
     even = setup.request.grid.nodes
     start = regrid(setup, start, timing._replace(events=xp.inf + timing.events), old.nodes, even)
     if not any(space.kinds.conditional):
         return start
-    log = replay(start.nlp, ramps_of(setup, start.nlp, start.iterate.decisions)).log
+    log = replay(start.nlp, start.ramps(space)).log
     assert log is not None
-    events, rows = _listed(log.time, log.triggered, timing.events.size)
+    events, rows = _sort_marked(log.time, log.triggered, timing.events.size)
     acting = xp.concatenate([xp.zeros_like(timing.acting[:, : -log.acted.shape[1]]), log.acted[rows]], axis=1)
     timing = timing._replace(events=events, acting=acting & xp.isfinite(events)[:, None])
     start = regrid(setup, start, timing, start.nlp.grid.nodes, even)
-    overflows = (log.total > log.time.size) | (log.triggered.sum() > events.size)
-    return start._replace(
-        iterate=start.iterate._replace(code=xp.where(overflows, int(Code.TOO_MANY_JUMPS), start.iterate.code))
-    )
+    return start.fail_if((log.total > log.time.size) | (log.triggered.sum() > events.size), Code.TOO_MANY_JUMPS)

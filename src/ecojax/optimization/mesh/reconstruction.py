@@ -163,7 +163,7 @@ def _corners(means: _Means, sides: Array, sizes: Array, taken: Array) -> tuple[A
     return xp.where(found, times, xp.nan), leaves
 
 
-def _moved_nodes(means: _Means, times: Array) -> Array:
+def _move_nodes(means: _Means, times: Array) -> Array:
     """Where two controls ask for one node, the first has it."""
     xp = means.xp
     wanted = xp.take_along_axis(times, xp.argmin(xp.isnan(times), axis=1)[:, None], axis=1)
@@ -171,7 +171,7 @@ def _moved_nodes(means: _Means, times: Array) -> Array:
     return xp.concatenate([means.begin[:1], means.end + xp.where(xp.isnan(move), 0, move)])
 
 
-def _joined(means: _Means, opening: Array, closing: Array, jumps: Array, sizes: Array) -> tuple[Array, Array]:
+def _join_ends(means: _Means, opening: Array, closing: Array, jumps: Array, sizes: Array) -> tuple[Array, Array]:
     """With one value at each node. A control may jump at a breakpoint, and does if the two sides differ plainly."""
     xp, following = means.xp, neighbours(opening, 1)(1)
     jumps_at_a_pin = ~means.joined(0) & (xp.abs(following - closing) > _LEAST_JUMP * sizes)
@@ -221,7 +221,7 @@ def reconstruct(
     level = xp.where(in_window, value + rate * (means.middle(0) - of_owner(means.end)), level)
     slopes = xp.where(in_window, rate, slopes)
 
-    nodes = _moved_nodes(means, times)
+    nodes = _move_nodes(means, times)
     lines = [level + slopes * (ends - means.middle(0)) for ends in (nodes[:-1], nodes[1:])]
     opening, closing = (xp.clip(line, space.lower, space.upper) for line in lines)
     # A line that had to be clipped hides a corner.
@@ -232,5 +232,5 @@ def reconstruct(
     closing = xp.where(on_corner & ~leaves, neighbours(opening, 1)(1), closing)
     outer = neighbours(sides, _WINDOW + 1)
     junctions = Junctions(times, is_jump, is_jump & (outer(-_WINDOW) * outer(_WINDOW + 1) < 0), windows)
-    opening, closing = _joined(means, opening, closing, is_jump, sizes)
+    opening, closing = _join_ends(means, opening, closing, is_jump, sizes)
     return Reconstruction(nodes[:, 0], opening, closing, sizes, xp.where(used & ~windows, errors, 0), sides, junctions)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ecojax.optimization.candidates.calibration import Candidate, ramps_of
+from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.replay import HamiltonianSlopes, hamiltonian_slopes
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import in_use, namespace
 from ecojax.optimization.mesh.reconstruction import Reconstruction, neighbours, reconstruct
 from ecojax.optimization.transcription.event_grid import controls_taken
-from ecojax.optimization.transcription.grid import Grid, Subdivision, subdivided
+from ecojax.optimization.transcription.grid import Grid, Subdivision, subdivide
 from ecojax.optimization.transcription.nlp import Iterate, Nlp
 from ecojax.runtime.precision import GOLDEN, epsilon, smallest_normal
 
@@ -126,7 +126,7 @@ def losses_at_switches(setup: Setup, best: Candidate) -> Array:
 
     It should do so where the switching function is 0. Halving the grid need not move a switch, and then shows nothing.
     """
-    xp, grid, iterate = namespace(best.mismatch), best.nlp.grid, best.iterate
+    xp, grid, iterate = best.xp, best.nlp.grid, best.iterate
     level = neighbours(setup.space.means(iterate.decisions), 1)
     slope, width = neighbours(switching_function(setup, best.nlp, iterate), 1), neighbours(grid.widths[:, None], 1)
     switches = (slope(-1) * slope(0) < 0) & (width(-1) * width(0) > 0) & ~setup.stepwise
@@ -139,10 +139,9 @@ def losses_at_switches(setup: Setup, best: Candidate) -> Array:
 
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     """`guess` has the decisions that the coarser grid before this one predicted."""
-    nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, namespace(best.mismatch)
-    ramps = ramps_of(setup, nlp, iterate.decisions)
-    slopes = hamiltonian_slopes(nlp, ramps, best.replay.values, iterate.costates)
-    switching, rows = switching_function(setup, nlp, iterate), setup.structure.path_rows
+    nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, best.xp
+    slopes = hamiltonian_slopes(nlp, best.ramps(space), best.replay.values, iterate.costates)
+    switching, rows = switching_function(setup, nlp, iterate), setup.dims.path_rows
     # Where a constraint holds a node, the costate jumps there, and the node has only its later value.
     prices = (xp.abs(iterate.path_multipliers) * nlp.scales.violations[:rows]).sum(axis=1, keepdims=True)
     is_held = prices > nlp.tolerance * nlp.scales.cost * SLACK_ROW
@@ -172,7 +171,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     change = xp.abs(level - space.means(guess)) / sizes
     remainder = xp.where(used & ~controls.junctions.windows, _REMAINDER * change, 0)
     gains, doubts = xp.zeros_like(widths), xp.zeros_like(errors)
-    if not setup.structure.limits_controls:
+    if not setup.dims.limits_controls:
         # A control that leaves its bound for less than an interval shows only in the Hamiltonian.
         bulges, sides = 6 * switching - 3 * (slopes.opening + slopes.closing), controls.sides
         rests = used & (sides != 0) & ~controls.junctions.windows
@@ -201,9 +200,8 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     reach = xp.sqrt(nlp.barrier * nlp.scales.cost / xp.maximum(curvature, smallest_normal())) / sizes
     barrier_error = xp.where(slopes.curvature > least_curvature, xp.minimum(steps, reach), 0).max()
     error = xp.maximum(errors.max(), xp.maximum(stopping_error, barrier_error))
-    junction_widths = _junction_widths(grid, controls, fineness)
-    moved = xp.diff(controls.nodes)
-    return Review(controls, error, stopping_error, gains, moved / pieces, junction_widths)
+    wanted = xp.diff(controls.nodes) / pieces, _junction_widths(grid, controls, fineness)
+    return Review(controls, error, stopping_error, gains, *wanted)
 
 
 def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
@@ -225,36 +223,31 @@ def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
     return Subdivision(xp.where(widths > 0, pieces, 0).astype(int), growth)
 
 
-def lie_flat(setup: Setup) -> bool:
-    """Controls that share a limit would break it between the nodes, each with a tilt of its own."""
-    return setup.structure.limits_controls and setup.space.controls > 1 and not setup.space.ramps
-
-
 def on_finer_grid(
     setup: Setup, best: Candidate, nodes: Array, ends: tuple[Array, Array], cuts: Subdivision, capacity: int
 ) -> Candidate:
     """From controls that are linear between `nodes`, with these `ends`. Only its NLP and decisions are up to date."""
-    xp, space, iterate, old = namespace(best.mismatch), setup.space, best.iterate, best.nlp.grid
-    grid, parent, begin, end = subdivided(old._replace(nodes=nodes), cuts, capacity, setup.has_periods)
+    xp, space, iterate, old = best.xp, setup.space, best.iterate, best.nlp.grid
+    grid, parent, begin, end = subdivide(old._replace(nodes=nodes), cuts, capacity, setup.has_periods)
     start, rise = ends[0][parent], (ends[1] - ends[0])[parent]
     opening, closing = (xp.clip(start + share[:, None] * rise, space.lower, space.upper) for share in (begin, end))
     constants = iterate.decisions[parent, space.first_constant :]
     decisions = space.columns(opening if space.ramps else (opening + closing) / 2, constants, closing)
-    if old.tilts is not None:
-        grid = grid._replace(tilts=space.tilts(opening, closing) * (not lie_flat(setup)))
+    if old.slopes is not None:
+        grid = grid._replace(slopes=space.slopes(opening, closing) * (not setup.has_flat_controls))
     # After a failure the multipliers mean nothing.
     path = xp.where(best.converged, iterate.path_multipliers[parent] * (end - begin)[:, None], 0)
     final = xp.where(best.converged, iterate.final_multipliers, 0)
 
-    def resized(array: Array, rows: int) -> Array:
+    def resize(array: Array, rows: int) -> Array:
         return array if len(array) == rows else xp.zeros((rows, array.shape[1]), array.dtype)
 
     iterate = iterate._replace(
         decisions=decisions,
         path_multipliers=path,
         final_multipliers=final,
-        costates=resized(iterate.costates, capacity + 1),
-        gradient=resized(iterate.gradient, capacity),
+        costates=resize(iterate.costates, capacity + 1),
+        gradient=resize(iterate.gradient, capacity),
     )
-    stale = best.replay._replace(values=resized(best.replay.values, capacity + 1))
-    return best._replace(nlp=best.nlp.replace(grid=grid), iterate=iterate, replay=stale)
+    stale = best.replay._replace(values=resize(best.replay.values, capacity + 1))
+    return best.with_nlp(grid=grid)._replace(iterate=iterate, replay=stale)

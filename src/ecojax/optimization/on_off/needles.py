@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.optimization.candidates.calibration import Candidate, ramps_of
+from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.replay import Ramps
 from ecojax.optimization.candidates.setup import Setup
-from ecojax.optimization.flow import namespace
-from ecojax.optimization.local.regridding import regrid, timing_on
-from ecojax.optimization.transcription.grid import with_rows
+from ecojax.optimization.local.regridding import regrid_evenly, timing_of
 from ecojax.optimization.transcription.nlp import Nlp
 from ecojax.runtime.kernels import kernel
 
@@ -35,25 +33,20 @@ def _gains(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> Array:
     return ramps.horizon * jnp.nan_to_num(jax.vmap(gains)(t, y, (ramps.opening + ramps.closing) / 2, costate))
 
 
-def with_a_needle(setup: Setup, found: Candidate, may_try: Array) -> tuple[Candidate, Array, Array]:
+def insert_needle(setup: Setup, found: Candidate, may_try: Array) -> tuple[Candidate, Array, Array]:
     """With the best that one of these controls has room for. Also which control that is, and the relative gain."""
-    space, grid, iterate, xp = setup.space, found.nlp.grid, found.iterate, namespace(found.mismatch)
-    ramps = ramps_of(setup, found.nlp, iterate.decisions)
-    times = grid.times(space.start, ramps.horizon)
-    timing = timing_on(setup, grid, times[:-1], iterate.decisions[0, space.first_chosen :])
-    most = setup.options.switches if setup.structure.switches is None else setup.structure.switches
+    (timing, times), ramps, grid, xp = timing_of(setup, found), found.ramps(setup.space), found.nlp.grid, found.xp
+    most = setup.options.switches if setup.dims.switches is None else setup.dims.switches
     spare, lasts = most - xp.isfinite(timing.switches).sum(axis=1), grid.widths > 0
     is_first, is_last = lasts & (grid.nodes[:-1] == 0), lasts & (grid.nodes[1:] == 1)
     fits = lasts[:, None] & may_try & (spare >= 2 - (is_first | is_last)[:, None])
-    gains = xp.where(fits, _gains(found.nlp, ramps, found.replay.values, iterate.costates), 0)
+    gains = xp.where(fits, _gains(found.nlp, ramps, found.replay.values, found.iterate.costates), 0)
     k, control = xp.unravel_index(xp.argmax(gains), gains.shape)
 
     ends = times[k] + (times[k + 1] - times[k]) * xp.asarray([1 / np.pi, 2 / np.pi], dtype=times.dtype)
     ends = xp.where(xp.stack([is_first[k], is_last[k]]), xp.inf, ends)
     is_chosen = xp.arange(len(spare)) == control
     switches = xp.sort(xp.concatenate([timing.switches, xp.where(is_chosen[:, None], ends, xp.inf)], axis=1), axis=1)
-    timing = timing._replace(
-        switches=switches[:, :-2], first=xp.where(is_chosen & is_first[k], 1 - timing.first, timing.first)
-    )
-    start = regrid(setup, found, timing, grid.nodes, with_rows(setup.request.grid.nodes, times.size, 1))
+    first = xp.where(is_chosen & is_first[k], 1 - timing.first, timing.first)
+    start = regrid_evenly(setup, found, timing._replace(switches=switches[:, :-2], first=first))
     return start, is_chosen, gains[k, control] / found.nlp.scales.cost

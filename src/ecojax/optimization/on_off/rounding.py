@@ -17,7 +17,7 @@ _THRESHOLDS = np.geomspace(1 / _CELLS, 1, 96)
 _SHRUNK = 0.9
 
 
-def _by_deficit(integral: Array, first: Array, most: Array, room: int) -> Array:
+def _sum_up_rounding(integral: Array, first: Array, most: Array, capacity: int) -> Array:
     """Sum-up rounding with hysteresis, at the least threshold that gives few enough switches."""
 
     def advance(carry: tuple[Array, Array], gain: Array) -> tuple[tuple[Array, Array], Array]:
@@ -29,28 +29,28 @@ def _by_deficit(integral: Array, first: Array, most: Array, room: int) -> Array:
     start = jnp.full(_THRESHOLDS.size, first), jnp.zeros(_THRESHOLDS.size)
     switches = jax.lax.scan(advance, start, jnp.diff(integral))[1]
     chosen = switches[:, jnp.argmax(switches.sum(axis=0) <= most)]
-    times = jnp.nonzero(chosen, size=room, fill_value=-1)[0]
+    times = jnp.nonzero(chosen, size=capacity, fill_value=-1)[0]
     return jnp.where(times >= 0, (times + 1) / _CELLS, jnp.inf)
 
 
-def _by_quantiles(integral: Array, first: Array, most: Array, room: int, index: Array) -> Array:
+def _quantile_rounding(integral: Array, first: Array, most: Array, capacity: int, index: Array) -> Array:
     """Each arc stands in the middle of its own part of the integral. The parts are equal for the first starts."""
-    arcs, count = np.arange(room // 2 + 1), (most + 1 + first) // 2
+    arcs, count = np.arange(capacity // 2 + 1), (most + 1 + first) // 2
     sizes = jnp.where(arcs < count, jnp.where(index < 4, 1, 0.2 + (index * GOLDEN * (arcs + 1) ** 2) % 1), 0)
     lengths = integral[-1] * sizes / jnp.maximum(sizes.sum(), 0.2)
     middles = jnp.interp(jnp.cumsum(lengths) - lengths / 2, integral, jnp.linspace(0, 1, _CELLS + 1))
     lengths *= jnp.where(index < 4, 1, _SHRUNK)
     opens = jnp.where((arcs == count - 1) & ((first + most) % 2 == 1), 1 - lengths, middles - lengths / 2)
     opens = jnp.where((arcs == 0) & first, 0, opens)
-    times = jnp.roll(jnp.stack([opens, opens + lengths], axis=1).ravel(), -1 * first)[:room]
-    return jnp.sort(jnp.where(np.arange(room) < most, times, jnp.inf))
+    times = jnp.roll(jnp.stack([opens, opens + lengths], axis=1).ravel(), -1 * first)[:capacity]
+    return jnp.sort(jnp.where(np.arange(capacity) < most, times, jnp.inf))
 
 
 @kernel
-def first_switches(nodes: Array, shares: Array, most: Array, index: Array, room: Array) -> tuple[Array, Array]:
+def first_switches(nodes: Array, shares: Array, most: Array, index: Array, capacity: Array) -> tuple[Array, Array]:
     """Start number `index`, for each column of `shares`: at `most` so many times, and whether it begins on.
 
-    `room` has an entry for each time that is returned.
+    `capacity` has an entry for each time that is returned.
     """
 
     def of_control(share: Array, number: Array) -> tuple[Array, Array]:
@@ -59,8 +59,8 @@ def first_switches(nodes: Array, shares: Array, most: Array, index: Array, room:
         first = (integral[1] * _CELLS > 0.5) ^ (index % 2 == 1)
         times = jnp.where(
             index < 2,
-            _by_deficit(integral, first, most, room.size),
-            _by_quantiles(integral, first, most, room.size, index),
+            _sum_up_rounding(integral, first, most, capacity.size),
+            _quantile_rounding(integral, first, most, capacity.size, index),
         )
         # No two controls, and no round number, share a time.
         return times - 0.1 * ((number + 1) * GOLDEN % 1) / _CELLS, first.astype(float)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.optimization import settings
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.solvers.augmented_lagrangian import Merit
 from ecojax.optimization.transcription.event_grid import controls_taken
@@ -12,13 +13,13 @@ from ecojax.optimization.transcription.nlp import Iterate, Nlp
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.precision import GOLDEN
 
-# Up to so many slots every pattern is tried. Beyond the second number, pairs are drawn from that many slots.
-MOST_ENUMERATED, _MOST_PAIRED = 14, 64
+# Pairs of flips are drawn from so many slots.
+_MOST_PAIRED = 64
 _PRICE_OF_A_VIOLATION, _WORST_VIOLATION, _PRICE_OF_A_SWITCH = 1e3, 1e5, 1e9
 _LEAST_MULTIPLIER = 1e-4
 
 
-def rounded_slots(shares: Array, taken: Array, index: Array) -> Array:
+def round_slots(shares: Array, taken: Array, index: Array) -> Array:
     """Levels whose running sum keeps nearest to that of the shares; for later starts, to one that is offset."""
     xp = namespace(shares)
     sums = xp.cumsum(xp.where(taken, shares, 0), axis=0) + (0.5 + index * GOLDEN) % 1
@@ -30,7 +31,7 @@ class _Patterns:
 
     def __init__(self, nlp: Nlp, iterate: Iterate) -> None:
         self.stages = stages = nlp.transcription()
-        self.merit, self.z, self.levels = Merit(nlp, stages), stages.scaled(iterate.decisions), nlp.grid.marks.levels
+        self.merit, self.z, self.levels = Merit(nlp, stages), stages.scale(iterate.decisions), nlp.grid.marks.levels
         self.columns = np.flatnonzero(stages.space.kinds.slotted)
         taken = controls_taken(stages.space, nlp.grid)[:, self.columns].T.ravel()
         self.places, self.count = jnp.argsort(~taken, stable=True), taken.sum()
@@ -48,16 +49,14 @@ class _Patterns:
 
     def switches(self, bits: Array) -> Array:
         """Whether each slot differs from the one before it."""
-        return (bits != jnp.roll(bits, 1)) & (self.controls == jnp.roll(self.controls, 1)) & self._are_later_slots()
-
-    def _are_later_slots(self) -> Array:
-        return (self.numbers > 0) & (self.numbers < self.count)
+        is_later = (self.numbers > 0) & (self.numbers < self.count)
+        return (bits != jnp.roll(bits, 1)) & (self.controls == jnp.roll(self.controls, 1)) & is_later
 
     def score(self, bits: Array) -> Array:
         stages, merit = self.stages.with_levels(self.as_levels(bits)), self.merit
         rollout = stages.roll(self.z)
         rows = merit.rows(rollout)
-        broken = jnp.where(merit.equality, jnp.abs(rows), rows) * merit.scales.constraints / merit.scales.violations
+        broken = merit.violations(rows)
         broken = jnp.where((merit.weights > 0) & (self.prices == 0), jnp.maximum(broken - 0.01 * merit.tolerance, 0), 0)
         score = rollout.cost / merit.scales.cost + jnp.sum(merit.weights * self.prices * rows)
         score += _PRICE_OF_A_VIOLATION * jnp.minimum(broken.max(axis=0).sum() + broken.any(), _WORST_VIOLATION)
@@ -68,7 +67,7 @@ class _Patterns:
 
     def best_change(self, bits: Array, ceiling: Array, floor: Array, seed: Array) -> tuple[Array, Array]:
         """The pattern of least score between these two, among all; or among flips of one, two or a run of slots."""
-        is_few, paired = self.count <= MOST_ENUMERATED, jnp.minimum(self.count, _MOST_PAIRED)
+        is_few, paired = self.count <= settings.MOST_ENUMERATED, jnp.minimum(self.count, _MOST_PAIRED)
         beside = self.switches(bits) | jnp.roll(self.switches(bits), -1) | (self.numbers % (self.count - 1) == 0)
         rank = jnp.where(self.numbers < self.count, ((self.numbers + seed) * GOLDEN) % 1 - beside, 2)
         slots = jnp.argsort(rank)
@@ -76,28 +75,24 @@ class _Patterns:
         def pattern(n: Array) -> Array:
             single, (i, j) = n - paired**2, jnp.divmod(n, paired)
             first, last = jnp.minimum(slots[i], slots[j]), jnp.maximum(slots[i], slots[j])
-            flips = jnp.where(
-                i <= j,
-                (self.numbers == first) | (self.numbers == last),
-                (self.numbers >= first) & (self.numbers <= last),
-            )
-            flips = jnp.where(single >= 0, self.numbers == single, flips)
-            return bits ^ jnp.where(is_few, (n >> jnp.minimum(self.numbers, MOST_ENUMERATED)) % 2 == 1, flips)
+            pair = (self.numbers == first) | (self.numbers == last)
+            run = (self.numbers >= first) & (self.numbers <= last)
+            flips = jnp.where(single >= 0, self.numbers == single, jnp.where(i <= j, pair, run))
+            return bits ^ jnp.where(is_few, (n >> jnp.minimum(self.numbers, settings.MOST_ENUMERATED)) % 2 == 1, flips)
 
         def consider(n: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             score = self.score(pattern(n))
             wins = (score < best[0]) & (score > floor)
             return jnp.where(wins, score, best[0]), jnp.where(wins, n, best[1])
 
-        tries = jnp.where(
-            is_few, 1 << jnp.minimum(self.count, MOST_ENUMERATED), paired**2 + self.count * (self.count > paired)
-        )
+        changes = paired**2 + self.count * (self.count > paired)
+        tries = jnp.where(is_few, 1 << jnp.minimum(self.count, settings.MOST_ENUMERATED), changes)
         score, n = jax.lax.fori_loop(0, tries, consider, (ceiling, jnp.array(-1)))
         return jnp.where(n >= 0, pattern(n), bits), score
 
 
 @kernel
-def improved_slots(nlp: Nlp, iterate: Iterate, floor: Array) -> tuple[Array, Array, Array]:
+def improve_slots(nlp: Nlp, iterate: Iterate, floor: Array) -> tuple[Array, Array, Array]:
     """Better levels, their score, and whether they differ. A change that scores `floor` or less has been tried.
 
     If nothing else is decided, changes follow until none helps. Else there is one, for the optimiser to confirm, or
@@ -107,11 +102,12 @@ def improved_slots(nlp: Nlp, iterate: Iterate, floor: Array) -> tuple[Array, Arr
 
     def change(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         bits, score, _, count = carry
-        found, better = patterns.best_change(bits, score - 1e-3 * nlp.tolerance, floor, count)
+        found, better = patterns.best_change(bits, score - settings.GAIN_OF_SLOTS * nlp.tolerance, floor, count)
         has_changed = (found != bits).any()
-        is_unchecked = (patterns.is_alone & (patterns.count > MOST_ENUMERATED)) | (better > _PRICE_OF_A_SWITCH / 2)
-        goes_on = has_changed & is_unchecked
-        return found, jnp.where(has_changed, better, score), goes_on, count + 1
+        is_unchecked = (patterns.is_alone & (patterns.count > settings.MOST_ENUMERATED)) | (
+            better > _PRICE_OF_A_SWITCH / 2
+        )
+        return found, jnp.where(has_changed, better, score), has_changed & is_unchecked, count + 1
 
     first: tuple[Array, ...] = patterns.bits, patterns.score(patterns.bits), jnp.array(True), jnp.array(0)
     bits, score, *_ = jax.lax.while_loop(lambda carry: carry[2], change, first)

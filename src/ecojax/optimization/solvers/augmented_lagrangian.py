@@ -1,18 +1,18 @@
 """The augmented Lagrangian that both optimisers minimise, in scaled units."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from ecojax.optimization.transcription.grid import put
-from ecojax.optimization.transcription.nlp import Iterate, Nlp
+from ecojax.optimization.transcription.nlp import Effort, Iterate, Nlp
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.runtime.precision import epsilon, smallest_normal
 
-SOFTEST_WHEN_INFEASIBLE = 1e-13
+LEAST_INVERSE_WEIGHT = 1e-13
 # A decision this many times its natural unit is running away.
 RUNAWAY = 1e12
 # In the L2 norm: the relative distance within which two optima are one, and the least size of a control beside the
@@ -37,7 +37,7 @@ class Penalty(NamedTuple):
     """
 
     multipliers: Array
-    softness: Array
+    inverse_weight: Array
     barrier: Array
 
 
@@ -65,16 +65,26 @@ class Merit:
 
     def response(self, rows: Array, penalty: Penalty) -> tuple[Array, Array]:
         """The multipliers and slacks that these row values call for."""
-        pull = penalty.multipliers + rows / penalty.softness
-        product = penalty.barrier / penalty.softness
+        pull = penalty.multipliers + rows / penalty.inverse_weight
+        product = penalty.barrier / penalty.inverse_weight
         larger = (jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * product)) / 2
         smaller = product / jnp.maximum(larger, smallest_normal())
         multipliers, slacks = jnp.where(pull > 0, larger, smaller), jnp.where(pull > 0, smaller, larger)
-        return jnp.where(self.equality, pull, multipliers), jnp.where(self.equality, 0, penalty.softness * slacks)
+        return jnp.where(self.equality, pull, multipliers), jnp.where(self.equality, 0, penalty.inverse_weight * slacks)
+
+    def estimates(self, rollout: Rollout, penalty: Penalty) -> Array:
+        """Return the first-order estimates of the multipliers at a rollout."""
+        return self.response(self.rows(rollout), penalty)[0]
+
+    def violations(self, rows: Array) -> Array:
+        """Return by how much these scaled rows are broken, in the units that they are judged by."""
+        return jnp.where(self.equality, jnp.abs(rows), rows) * self.scales.constraints / self.scales.violations
 
     def value(self, rollout: Rollout, penalty: Penalty) -> Array:
         multipliers, slacks = self.response(self.rows(rollout), penalty)
-        quadratic = penalty.softness / 2 * (multipliers - penalty.multipliers) * (multipliers + penalty.multipliers)
+        quadratic = (
+            penalty.inverse_weight / 2 * (multipliers - penalty.multipliers) * (multipliers + penalty.multipliers)
+        )
         barrier = penalty.barrier * jnp.log(jnp.where(slacks > 0, slacks, 1))
         return rollout.cost / self.scales.cost + jnp.sum(self.weights * (quadratic - barrier))
 
@@ -83,13 +93,11 @@ class Merit:
         weights = self.weights * multipliers / self.scales.constraints
         return weights[:, : self.split], weights[0, self.split :]
 
-    def shortfall(self, rollout: Rollout, penalty: Penalty) -> Array:
+    def infeasibility(self, rollout: Rollout, penalty: Penalty) -> Array:
         """How far the rows are from feasible and complementary; 1 is just good enough."""
-        rows = self.rows(rollout)
-        multipliers, _ = self.response(rows, penalty)
-        gaps = penalty.softness * (multipliers - penalty.multipliers)
-        broken = jnp.where(self.equality, jnp.abs(rows), rows) * self.scales.constraints / self.scales.violations
-        worst = jnp.max(jnp.where(self.weights > 0, broken, 0), initial=0.0)
+        multipliers = self.estimates(rollout, penalty)
+        gaps = penalty.inverse_weight * (multipliers - penalty.multipliers)
+        worst = jnp.max(jnp.where(self.weights > 0, self.violations(self.rows(rollout)), 0), initial=0.0)
         cost_error = jnp.sum(self.weights * jnp.abs(multipliers * gaps))
         return jnp.maximum(worst, cost_error) / (0.01 * self.tolerance)
 
@@ -98,24 +106,24 @@ class Merit:
         safe = jnp.where(self.weights > 0, self.weights, jnp.inf)
         return multipliers * self.scales.constraints / (self.scales.cost * safe)
 
-    def logged(self, history: Array, iteration: Array, rollout: Rollout, residual: Array) -> Array:
+    def log_iteration(self, history: Array, iteration: Array, rollout: Rollout, residual: Array) -> Array:
         return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration, 0)
 
     def residual(self, z: Array, gradient: Array) -> Array:
         return optimality_residual(z, gradient, self.stages.weights, self.stages.z_lower, self.stages.z_upper)
 
-    def nearness_to(self, leader: Array) -> Callable[[Array], Array]:
+    def duplicate_test(self, effort: Effort) -> Callable[[Array], Array]:
         """A test of whether scaled decisions are so near an optimum that they could lead to no other."""
         stages = self.stages
-        weights, centre = jnp.where(stages.decides, stages.weights, 0), stages.scaled(leader)
-        sizes = jnp.sum(weights * (centre - stages.scaled(stages.space.columns(stages.space.idle, 0.0))) ** 2, axis=0)
+        weights, centre = jnp.where(stages.decides, stages.weights, 0), stages.scale(effort.known_optimum)
+        sizes = jnp.sum(weights * (centre - stages.scale(stages.space.columns(stages.space.idle, 0.0))) ** 2, axis=0)
         # Against each control's own size, since its bounds may be far wider.
         metric = weights / (_SAME_OPTIMUM**2 * (sizes + _IDLE_CONTROL**2 * sizes.max()) + epsilon())
-        return lambda z: ~jnp.isnan(leader[0, 0]) & (jnp.sum(metric * (z - centre) ** 2) < 1)
+        return lambda z: effort.knows_an_optimum & (jnp.sum(metric * (z - centre) ** 2) < 1)
 
-    def iterate(self, rollout: Rollout, multipliers: Array, gradient: Array, costates: Array, **rest: Any) -> Iterate:
+    def iterate(self, rollout: Rollout, penalty: Penalty, gradient: Array, costates: Array, *rest: Array) -> Iterate:
         """Back to the user's units."""
         cost, unit = self.scales.cost, self.stages.unit
-        path, final = self.row_weights(multipliers)
+        path, final = self.row_weights(self.estimates(rollout, penalty))
         gradient = gradient * cost / jnp.where(unit > 0, unit, jnp.nan)
-        return Iterate(self.stages.in_force(rollout), path * cost, final * cost, costates * cost, gradient, **rest)
+        return Iterate(self.stages.in_force(rollout), path * cost, final * cost, costates * cost, gradient, *rest)

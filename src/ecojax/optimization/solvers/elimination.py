@@ -8,54 +8,26 @@ gradients put that right.
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from ecojax.optimization.transcription.delayed_shooting import TERMS
+from ecojax.optimization.transcription.quadratic import QuadraticModel
+
 Operator = Callable[[np.ndarray], np.ndarray]
 _MOST_CORRECTIONS, _ENOUGH = 50, 1e-8
 
 
-class QuadraticModel(NamedTuple):
-    """A step's inputs are the state, its interval's decision, and what each stage reads. Its outputs are the next
-    state and its cubics. Arrays are padded.
-
-    Attributes:
-        jacobians: with `hessians`, of each step in its inputs.
-        sources: with `shares`, for each step and each value that it reads: from which step, and how far into that.
-        columns: for each of those values, which of a step's cubics gives it.
-        places: of the states that have cubics, which come before the controls'.
-        firsts: for each node, the step that begins there.
-        closings: with `openings`, the Hessians of each interval's rows, in the state at that end and the decision.
-        slopes: the whole derivative in each decision, whose own second derivative is in `curvatures`.
-        pressed: whether that is so large, as beside a bound, that nothing else matters to the decision.
-    """
-
-    jacobians: np.ndarray
-    hessians: np.ndarray
-    sources: np.ndarray
-    shares: np.ndarray
-    columns: np.ndarray
-    places: np.ndarray
-    firsts: np.ndarray
-    closings: np.ndarray
-    openings: np.ndarray
-    ending: np.ndarray
-    slopes: np.ndarray
-    curvatures: np.ndarray
-    pressed: np.ndarray
-
-
-def _blocks(blocks: np.ndarray) -> sparse.csr_array:
+def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
     block, rows, columns = np.nonzero(blocks)
     count, height, width = blocks.shape
     places = block * height + rows, block * width + columns
     return sparse.csr_array((blocks[block, rows, columns], places), shape=(count * height, count * width))
 
 
-def _picking(places: np.ndarray, size: int, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
+def _selection(places: np.ndarray, size: int, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
     """A row for each weighted sum along the last axis. A negative place is of something fixed."""
     rows = np.broadcast_to(np.arange(places[..., 0].size).reshape(*places.shape[:-1], 1), places.shape)
     weights = np.broadcast_to(weights, places.shape)
@@ -70,36 +42,34 @@ class _Chain:
         moves: how the outputs follow from the unknowns before them.
     """
 
-    def __init__(self, model: QuadraticModel, count: int, terms: int) -> None:
+    def __init__(self, model: QuadraticModel, count: int) -> None:
         firsts, states, width = model.firsts[: count + 1], len(model.ending), model.slopes.shape[1]
         steps, outputs = int(firsts[-1]), model.jacobians.shape[1]
         self.intervals = np.repeat(np.arange(count), np.diff(firsts))
         self.outputs = np.arange(steps * outputs).reshape(steps, outputs)
         self.decisions = self.outputs.size + np.arange(count * width).reshape(count, width)
-        size, nodes = (
-            self.outputs.size + self.decisions.size,
-            np.vstack([np.full(states, -1), self.outputs[:, :states]]),
-        )
+        size = self.outputs.size + self.decisions.size
+        nodes = np.vstack([np.full(states, -1), self.outputs[:, :states]])
 
-        sources, powers = model.sources[:steps, :, None], np.arange(terms)
-        cubics = states + model.columns[:, None] + (outputs - states) // terms * powers
+        sources, powers = model.sources[:steps, :, None], np.arange(TERMS)
+        cubics = states + model.columns[:, None] + (outputs - states) // TERMS * powers
         own = np.hstack([nodes[:-1], self.decisions[self.intervals]])[:, :, None]
-        inputs = _picking(
+        inputs = _selection(
             np.hstack([np.where(powers == 0, own, -1), np.where(sources < 0, -1, sources * outputs + cubics)]),
             size,
-            np.hstack([np.ones((*own.shape[:2], terms)), model.shares[:steps, :, None] ** powers]),
+            np.hstack([np.ones((*own.shape[:2], TERMS)), model.shares[:steps, :, None] ** powers]),
         )
-        moves = _blocks(model.jacobians[:steps]) @ inputs
-        hessian = inputs.T @ _blocks(model.hessians[:steps]) @ inputs
+        moves = _block_diagonal(model.jacobians[:steps]) @ inputs
+        hessian = inputs.T @ _block_diagonal(model.hessians[:steps]) @ inputs
         ends = [(model.closings[:count], nodes[firsts[1:]]), (model.openings[:count], nodes[firsts[:-1]])]
         ends = [(blocks, np.hstack([at, self.decisions])) for blocks, at in ends] + [(model.ending[None], nodes[-1:])]
         for blocks, places in ends:
             if blocks.any():
-                hessian += (picked := _picking(places[..., None], size)).T @ _blocks(blocks) @ picked
+                hessian += (picked := _selection(places[..., None], size)).T @ _block_diagonal(blocks) @ picked
         hessian += sparse.diags_array(np.append(np.zeros(self.outputs.size), model.curvatures[:count]))
 
         moves.resize(size, size)
-        self.moves, self.hessian, self.cubics = moves, hessian, self.outputs[:, states:].reshape(steps, terms, -1)
+        self.moves, self.hessian, self.cubics = moves, hessian, self.outputs[:, states:].reshape(steps, TERMS, -1)
 
         # A term that reads no earlier step, such as a cubic's constant, is written out where it is read.
         is_plain = (np.arange(outputs) >= states) & ~model.jacobians[:steps, :, states + width :].any(axis=(0, 2))
@@ -112,15 +82,15 @@ class _Chain:
     def _substitute(self, values: sparse.csr_array) -> None:
         self.moves, self.hessian = (self.moves @ values).tocsr(), (values.T @ self.hessian @ values).tocsr()
 
-    def simplified(self, model: QuadraticModel) -> "_Chain":
+    def simplify(self, model: QuadraticModel) -> "_Chain":
         """With a chord for each cubic of the states, and with the pressed decisions on their own."""
         places, pressed = model.places, self.decisions[model.pressed[: len(self.decisions)]]
         other, size, cubics = copy.copy(self), self.moves.shape[0], self.cubics[:, :, : places.size]
-        rises = _picking(self.outputs[:, places, None], size) - self.moves[cubics[:, 0].ravel()]
+        rises = _selection(self.outputs[:, places, None], size) - self.moves[cubics[:, 0].ravel()]
         other._substitute(
             sparse.eye_array(size)
             - self._only(np.append(cubics[:, 1:], pressed))
-            + _picking(cubics[:, 1, :, None], size).T @ rises
+            + _selection(cubics[:, 1, :, None], size).T @ rises
         )
         other.hessian += self._only(pressed) @ sparse.diags_array(self.hessian.diagonal())
         return other
@@ -128,7 +98,7 @@ class _Chain:
     def _by_output(self, sizes: np.ndarray) -> np.ndarray:
         return np.asarray((sizes[: self.outputs.size].reshape(self.outputs.shape) != 0).any(axis=0))
 
-    def reduced(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def reduce(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The Hessian and the equations of the outputs that bear on the curvature. The cost so far does not."""
         matters, links = self._by_output(abs(self.hessian).sum(axis=0)), abs(self.moves[: self.outputs.size]).T
         while ((more := matters | self._by_output(links @ np.tile(1.0 * matters, len(self.outputs)))) != matters).any():
@@ -137,13 +107,13 @@ class _Chain:
         return self.hessian[kept][:, kept], sparse.eye_array(outputs.size, kept.size) - self.moves[outputs][:, kept]
 
 
-def _in_order(matrix: sparse.csr_array) -> SuperLU:
+def _factorise(matrix: sparse.csr_array) -> SuperLU:
     return splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0, options=dict(SymmetricMode=True))
 
 
-def _eliminated(chain: _Chain, firsts: np.ndarray) -> Operator | None:
+def _eliminate(chain: _Chain, firsts: np.ndarray) -> Operator | None:
     """The inverse of the Hessian in the decisions, if that is positive definite."""
-    hessian, links = chain.reduced()
+    hessian, links = chain.reduce()
     system, (free, size) = sparse.block_array([[hessian, links.T], [links, None]], format="csr"), links.shape
     # Each output is eliminated by its own equation, and each multiplier by its output's. Those pivots are 1.
     steps = np.repeat(np.arange(len(chain.outputs)), free // len(chain.outputs))
@@ -151,7 +121,7 @@ def _eliminated(chain: _Chain, firsts: np.ndarray) -> Operator | None:
     order = np.argsort(-np.concatenate([steps, opens - 0.5, steps - 0.25]), kind="stable")
     partners = np.concatenate([size + np.arange(free), np.arange(free, size), np.arange(free)])
     try:
-        factors = _in_order(system[partners[order]][:, order])
+        factors = _factorise(system[partners[order]][:, order])
     except RuntimeError:  # A pivot is 0.
         return None
     places = np.argsort(order)[free:size]
@@ -166,12 +136,12 @@ def _eliminated(chain: _Chain, firsts: np.ndarray) -> Operator | None:
     return inverse
 
 
-def _product(chain: _Chain) -> Operator:
+def _hessian_product(chain: _Chain) -> Operator:
     """With the Hessian in the decisions."""
-    hessian, links = chain.reduced()
+    hessian, links = chain.reduce()
     if not (free := links.shape[0]):
         return lambda move: hessian @ move
-    factors, by_decisions = _in_order(links[:, :free]), links[:, free:]
+    factors, by_decisions = _factorise(links[:, :free]), links[:, free:]
 
     def product(move: np.ndarray) -> np.ndarray:
         turn = hessian @ np.append(-factors.solve(by_decisions @ move), move)
@@ -180,33 +150,33 @@ def _product(chain: _Chain) -> Operator:
     return product
 
 
-def _by_conjugate_gradients(product: Operator, guide: Operator, rest: np.ndarray) -> np.ndarray:
+def _conjugate_gradients(product: Operator, preconditioner: Operator, residual: np.ndarray) -> np.ndarray:
     """NaN if it meets a direction that curves downwards."""
-    found, way = np.zeros_like(rest), guide(rest)
-    first = size = rest @ way
+    found, direction = np.zeros_like(residual), preconditioner(residual)
+    first = size = residual @ direction
     for _ in range(_MOST_CORRECTIONS):
         if size <= _ENOUGH * first:
             break
-        if not (curvature := way @ (turn := product(way))) > 0:
+        if not (curvature := direction @ (turn := product(direction))) > 0:
             return np.nan * found
-        found, rest = found + size / curvature * way, rest - size / curvature * turn
-        size, before = rest @ (guided := guide(rest)), size
-        way = guided + size / before * way
+        found, residual = found + size / curvature * direction, residual - size / curvature * turn
+        size, before = residual @ (preconditioned := preconditioner(residual)), size
+        direction = preconditioned + size / before * direction
     return found
 
 
-def inverse_hessian(model: QuadraticModel, count: int, terms: int) -> Operator | None:
+def inverse_hessian(model: QuadraticModel, count: int) -> Operator | None:
     """In the decisions of `count` intervals, if the model is convex."""
-    chain = _Chain(model, count, terms)
+    chain = _Chain(model, count)
     if not (np.isfinite(chain.hessian.data).all() and np.isfinite(chain.moves.data).all()):
         return lambda slopes: np.nan * slopes
-    if (guide := _eliminated(chain.simplified(model), model.firsts)) is None:
+    if (preconditioner := _eliminate(chain.simplify(model), model.firsts)) is None:
         return None
-    product = _product(chain)
+    product = _hessian_product(chain)
 
     def inverse(slopes: np.ndarray) -> np.ndarray:
         step = np.zeros_like(slopes)
-        step[:count] = _by_conjugate_gradients(product, guide, slopes[:count].ravel()).reshape(count, -1)
+        step[:count] = _conjugate_gradients(product, preconditioner, slopes[:count].ravel()).reshape(count, -1)
         return step
 
     return inverse

@@ -10,11 +10,11 @@ import optax
 from jax import Array
 
 from ecojax.core.status import RUNNING, Code, first_of
-from ecojax.optimization.solvers.augmented_lagrangian import RUNAWAY, SOFTEST_WHEN_INFEASIBLE, Merit, Penalty
+from ecojax.optimization.solvers.augmented_lagrangian import LEAST_INVERSE_WEIGHT, RUNAWAY, Merit, Penalty
 from ecojax.optimization.solvers.lbfgs import QuasiNewtonState, bounded_lbfgs
 from ecojax.optimization.solvers.shared_limits import SharedLimits, shared_rows
 from ecojax.optimization.solvers.spg import spectral_projected_gradient
-from ecojax.optimization.transcription.nlp import REJOINED, Effort, Iterate, Nlp
+from ecojax.optimization.transcription.nlp import DUPLICATE, Effort, Iterate, Nlp, is_one_of
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.runtime.kernels import kernel
 
@@ -27,18 +27,24 @@ _PROMISING = 2e-4
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Method:
+class FirstOrder:
     """The user's optimiser, "lbfgs" or "spg"; and whether a control may lack a bound."""
 
     optimizer: optax.GradientTransformation | str
     unbounded: bool = False
 
+    def run(self, nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
+        return _descend(nlp, start, effort, self)
+
+    def expect(self, nlp: Nlp, start: Iterate, effort: Effort) -> None:
+        _descend.expect(nlp, start, effort, self)
+
 
 class _Descent(NamedTuple):
     z: Array
-    optimizer: Any
+    optimizer: optax.OptState
     penalty: Penalty
-    shortfall: Array
+    infeasibility: Array
     rollout: Rollout
     gradient: Array
     costates: Array
@@ -49,7 +55,7 @@ class _Descent(NamedTuple):
     history: Array
 
 
-def _optimizer(method: Method, stages: Transcription) -> optax.GradientTransformationExtraArgs:
+def _optimizer(method: FirstOrder, stages: Transcription) -> optax.GradientTransformationExtraArgs:
     if not isinstance(method.optimizer, str):
         return optax.with_extra_args_support(method.optimizer)
     space = stages.z_lower, stages.z_upper, stages.weights * stages.grid.count
@@ -59,18 +65,18 @@ def _optimizer(method: Method, stages: Transcription) -> optax.GradientTransform
 
 
 @kernel
-def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate:
+def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> Iterate:
     """Minimise from `start`. An iteration is one gradient."""
     stages = nlp.transcription()
     merit, count = Merit(nlp, stages), nlp.grid.count
     box = stages.z_lower, stages.z_upper
     optimizer, projects = _optimizer(method, stages), isinstance(method.optimizer, str)
-    has_rejoined = merit.nearness_to(effort.leader)
+    is_duplicate = merit.duplicate_test(effort)
     polish_until = jnp.minimum(start.iterations + _POLISHING_GRADIENTS, effort.last - 1)
 
     def evaluate(z: Array, penalty: Penalty) -> tuple[Array, Array, Array, Rollout]:
         rollout = stages.roll(z)
-        weights = merit.row_weights(merit.response(merit.rows(rollout), penalty)[0])
+        weights = merit.row_weights(merit.estimates(rollout, penalty))
         gradient, costates = stages.gradient(rollout, 1 / nlp.scales.cost, *weights)
         return merit.value(rollout, penalty), jnp.where(stages.decides, gradient, 0), costates, rollout
 
@@ -112,18 +118,17 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
         stalled = inner.fraction < _SHORTEST_FRACTION if projects else jnp.array(False)  # type: ignore[attr-defined]
         polish = jnp.where((state.iterations < polish_until) & ~stalled & (not stages.rows.all), effort.polish, 1)
         least_residual = jnp.fmin(state.least_residual, residual)
-        last = (
-            effort.last if effort.trial is None else jnp.where(least_residual < _PROMISING, effort.last, effort.trial)
-        )
+        is_promising = least_residual < _PROMISING
+        last = effort.last if effort.trial is None else jnp.where(is_promising, effort.last, effort.trial)
         code = first_of(
-            (residual <= polish * nlp.stationarity * jnp.clip(state.shortfall, 1, 1e3), Code.CONVERGED),
-            (has_rejoined(state.z), REJOINED),
+            (residual <= polish * nlp.stationarity * jnp.clip(state.infeasibility, 1, 1e3), Code.CONVERGED),
+            (is_duplicate(state.z), DUPLICATE),
             (method.unbounded and jnp.max(jnp.abs(state.z)) > RUNAWAY, Code.UNBOUNDED),
             (undefined, Code.NOT_A_NUMBER),
             (stalled, Code.STALLED),
             (state.iterations + 1 >= last, Code.MAX_ITERATIONS),
         )
-        history = merit.logged(state.history, state.iterations, rollout, residual)
+        history = merit.log_iteration(state.history, state.iterations, rollout, residual)
         return state._replace(
             z=z,
             optimizer=inner,
@@ -142,46 +147,35 @@ def descend(nlp: Nlp, start: Iterate, effort: Effort, method: Method) -> Iterate
 
     def tighten(state: _Descent) -> _Descent:
         state = minimise(state)
-        penalty, shortfall = state.penalty, merit.shortfall(state.rollout, state.penalty)
-        done = (shortfall <= 1) & (state.residual <= nlp.stationarity)
-        hopeless = (penalty.softness <= SOFTEST_WHEN_INFEASIBLE) | (state.code == int(Code.STALLED))
-        code = first_of((done, Code.CONVERGED), (hopeless & (shortfall > 100), Code.INFEASIBLE))
-        code = jnp.where((code == RUNNING) & (state.code != int(Code.CONVERGED)), state.code, code)
-        slow = (shortfall > state.shortfall / 4) & (shortfall > 1)
-        multipliers = merit.response(merit.rows(state.rollout), penalty)[0]
-        tighter = Penalty(multipliers, penalty.softness / jnp.where(slow, 10, 1), penalty.barrier)
+        penalty, infeasibility = state.penalty, merit.infeasibility(state.rollout, state.penalty)
+        done = (infeasibility <= 1) & (state.residual <= nlp.stationarity)
+        hopeless = (penalty.inverse_weight <= LEAST_INVERSE_WEIGHT) | is_one_of(state.code, Code.STALLED)
+        code = first_of((done, Code.CONVERGED), (hopeless & (infeasibility > 100), Code.INFEASIBLE))
+        code = jnp.where((code == RUNNING) & ~is_one_of(state.code, Code.CONVERGED), state.code, code)
+        slow = (infeasibility > state.infeasibility / 4) & (infeasibility > 1)
+        multipliers = merit.estimates(state.rollout, penalty)
+        tighter = Penalty(multipliers, penalty.inverse_weight / jnp.where(slow, 10, 1), penalty.barrier)
         penalty = jax.tree.map(lambda new, old: jnp.where(code == RUNNING, new, old), tighter, penalty)
         z = state.rollout.decisions
-        inner = state.optimizer.restarted() if isinstance(state.optimizer, QuasiNewtonState) else optimizer.init(z)
-        return state._replace(z=z, optimizer=inner, penalty=penalty, shortfall=shortfall, code=code)
+        inner = state.optimizer.restart() if isinstance(state.optimizer, QuasiNewtonState) else optimizer.init(z)
+        return state._replace(z=z, optimizer=inner, penalty=penalty, infeasibility=infeasibility, code=code)
 
-    z, zero = stages.scaled(start.decisions), jnp.zeros(())
-    empty = Rollout(
-        z, jnp.zeros_like(start.costates), zero, start.path_multipliers, start.final_multipliers, stages.new_past()
-    )
+    z, zero = stages.scale(start.decisions), jnp.zeros(())
+    nodes = jnp.zeros_like(start.costates)
     state = _Descent(
-        z,
-        optimizer.init(z),
-        Penalty(merit.scaled_multipliers(start), zero + 0.1, zero),
-        zero + (jnp.inf if stages.rows.all else 0),
-        empty,
-        jnp.zeros_like(z),
-        empty.nodes,
-        zero,
-        zero + jnp.inf,
-        jnp.array(RUNNING),
-        start.iterations,
-        start.history,
+        z=z,
+        optimizer=optimizer.init(z),
+        penalty=Penalty(merit.scaled_multipliers(start), zero + 0.1, zero),
+        infeasibility=zero + (jnp.inf if stages.rows.all else 0),
+        rollout=Rollout(z, nodes, zero, *start.multipliers, stages.new_past()),
+        gradient=jnp.zeros_like(z),
+        costates=nodes,
+        residual=zero,
+        least_residual=zero + jnp.inf,
+        code=jnp.array(RUNNING),
+        iterations=start.iterations,
+        history=start.history,
     )
     state = jax.lax.while_loop(lambda s: s.code == RUNNING, tighten, state) if stages.rows.all else minimise(state)
-    return merit.iterate(
-        state.rollout,
-        merit.response(merit.rows(state.rollout), state.penalty)[0],
-        state.gradient,
-        state.costates,
-        residual=state.residual,
-        rounding=zero,
-        code=state.code,
-        iterations=state.iterations,
-        history=state.history,
-    )
+    progress = state.residual, zero, state.code, state.iterations, state.history
+    return merit.iterate(state.rollout, state.penalty, state.gradient, state.costates, *progress)

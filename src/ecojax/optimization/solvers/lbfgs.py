@@ -8,7 +8,7 @@ probe, which finds the stiffness of each column.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ecojax.optimization.solvers.shared_limits import SharedLimits
-from ecojax.optimization.solvers.spg import has_decreased, shortened
+from ecojax.optimization.solvers.spg import has_decreased, shorten_step
 from ecojax.runtime.precision import epsilon
 
 _MEMORY, _RECENT_VALUES, _PAIRS_TO_A_PROBE = 8, 4, 20
@@ -48,7 +48,7 @@ class QuasiNewtonState(NamedTuple):
     stiffness: Array
     is_probing: Array
 
-    def restarted(self) -> "QuasiNewtonState":
+    def restart(self) -> "QuasiNewtonState":
         """For another function, of about the same curvature."""
         return self._replace(value=self.value + jnp.inf, recent_values=jnp.full_like(self.recent_values, -jnp.inf))
 
@@ -115,7 +115,7 @@ def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array
 
 
 def bounded_lbfgs(
-    lower: ArrayLike, upper: ArrayLike, metric: Array, shared_rows: int = 0
+    lower: Array, upper: Array, metric: Array, shared_rows: int = 0
 ) -> optax.GradientTransformationExtraArgs:
     """For one array of parameters. It is used as `spectral_projected_gradient` is.
 
@@ -130,20 +130,26 @@ def bounded_lbfgs(
         search = params, zeros, none, one * jnp.inf, zeros, one, recent
         return QuasiNewtonState(*search, past, past, jnp.array(0), one, jnp.ones_like(params[0]), jnp.array(False))
 
-    def rescaled(state: QuasiNewtonState) -> Array:
+    def initial_scale(state: QuasiNewtonState) -> Array:
         """By the latest pair. Where nothing has curved upwards, longer and longer steps are tried."""
         move, turn = (past[(state.pairs - 1) % _MEMORY] for past in (state.moves, state.turns))
         curvature = jnp.sum(move * turn)
         steepness = jnp.sum(jnp.where(move != 0, turn**2 / (metric * state.stiffness), 0))
         return jnp.minimum(jnp.where(curvature > 0, curvature / steepness, 4 * state.scale), _LONGEST)
 
-    def probed(gradient: Array, turn: Array) -> Array:
+    def probe_stiffness(gradient: Array, turn: Array) -> Array:
         """A column whose cost is linear has no curvature, and goes by its slope."""
         sizes = jnp.sqrt(jnp.sum(((turn / probe) ** 2 + gradient**2) / metric, axis=0) / jnp.sum(metric[:, 0]))
         return jnp.where(jnp.isfinite(sizes).all() & sizes.any(), jnp.maximum(sizes, _SOFTEST * sizes.max()), 1)
 
     def update(
-        gradient: Array, state: Any, params: Any = None, *, value: Array, limits: SharedLimits | None = None, **_: Any
+        gradient: Array,
+        state: QuasiNewtonState,
+        params: Array,
+        *,
+        value: Array,
+        limits: SharedLimits | None = None,
+        **_: object,
     ) -> tuple[Array, QuasiNewtonState]:
         first, move, turn = jnp.isinf(state.value), params - state.point, gradient - state.gradient
         multipliers = state.multipliers if limits is None else limits.multipliers()
@@ -157,24 +163,19 @@ def bounded_lbfgs(
             past.at[place].set(jnp.where(is_pair, new, past[place]))
             for past, new in ((state.moves, move), (state.turns, turn))
         )
-        news = dict(
-            point=params,
-            gradient=gradient,
-            multipliers=multipliers,
-            value=value,
-            recent_values=jnp.append(state.recent_values[1:], value),
-        )
+        recent = jnp.append(state.recent_values[1:], value)
+        news = dict(point=params, gradient=gradient, multipliers=multipliers, value=value, recent_values=recent)
         state = state._replace(
             **{name: jnp.where(accepted, new, getattr(state, name)) for name, new in news.items()},
-            fraction=jnp.where(accepted | is_probe, 1, shortened(state.fraction, value - state.value, linear)),
+            fraction=jnp.where(accepted | is_probe, 1, shorten_step(state.fraction, value - state.value, linear)),
             moves=moves,
             turns=turns,
             pairs=state.pairs + is_pair,
-            stiffness=jnp.where(is_probe, probed(state.gradient, turn), state.stiffness),
+            stiffness=jnp.where(is_probe, probe_stiffness(state.gradient, turn), state.stiffness),
             is_probing=first | (is_pair & ((state.pairs + 1) % _PAIRS_TO_A_PROBE == 0)),
         )
         goes_on = (accepted | is_probe) & ~state.is_probing
-        state = state._replace(scale=jnp.where(goes_on & (state.pairs > 0), rescaled(state), state.scale))
+        state = state._replace(scale=jnp.where(goes_on & (state.pairs > 0), initial_scale(state), state.scale))
         if limits is not None:
             # After a probe they are of a point just beside.
             limits = limits._replace(pulls=limits.pulls + limits.rise(state.point - params))

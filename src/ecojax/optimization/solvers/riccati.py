@@ -1,77 +1,36 @@
 """The backward sweep of differential dynamic programming, with exact second derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.core.status import RUNNING
+from ecojax.optimization.solvers.interior_point import Direction, InteriorPoint, Point
 from ecojax.optimization.transcription.grid import put, row_at
+from ecojax.optimization.transcription.nlp import Effort, Iterate, Nlp
+from ecojax.optimization.transcription.quadratic import Quadratic, Terms, pull_back
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
+from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import matvec, solve_positive
 
-Quadratic = tuple[Array, Array]
-"""A gradient and a Hessian."""
 
-
-class Sweep(NamedTuple):
-    """A Newton step.
-
-    Attributes:
-        gains: for each interval, the step in the decisions (first column) and their feedback on the state.
-        gain: twice the decrease that the quadratic model predicts.
-        positive: whether the model is convex. If not, the sweep stopped early and the rest is void.
-    """
-
-    gains: Array
-    gradient: Array
-    costates: Array
-    gain: Array
-    positive: Array
-
-
-def pull_back(
-    function: Callable[[Array], Array], point: Array, slope: Array, bend: Callable[[Array], Array]
-) -> Quadratic:
-    """A quadratic model of `function`'s output, as one of its input. `bend` applies the model's Hessian."""
-
-    def gradient(point: Array) -> Array:
-        value, pull = jax.vjp(function, point)
-        return pull(slope + bend(value - jax.lax.stop_gradient(value)))[0]
-
-    return jax.vmap(lambda way: jax.jvp(gradient, (point,), (way,)), out_axes=(None, 0))(jnp.eye(point.size))
-
-
-class Terms(NamedTuple):
-    """What a Newton step minimises: the cost, plus separable terms in the rows (path, final) and in the decisions.
-
-    The path rows bend by their `row_duals`, which vary less than their slopes do far from the central path.
-    """
-
-    cost_weight: Array
-    row_slopes: tuple[Array, Array]
-    row_duals: Array
-    row_curvatures: tuple[Array, Array]
-    slopes: Array
-    curvatures: Array
-
-
-def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Sweep:
+def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Direction:
     cost_weight, row_slopes, row_duals, row_curvatures, slopes, curvatures = terms
     size, closing = rollout.nodes.shape[1], stages.rows.closing_count
 
-    def cross(carry: tuple[Array, Quadratic, Sweep, Array]) -> tuple[Array, Quadratic, Sweep, Array]:
+    def cross(carry: tuple[Array, Quadratic, Direction, Array]) -> tuple[Array, Quadratic, Direction, Array]:
         k, value, sweep, checkpoints = carry
         z, before = row_at(rollout.decisions, k), row_at(rollout.nodes, k)
 
-        def pull(step: Any, state: Array, model: Quadratic) -> Quadratic:
+        def pull(step: Callable[..., Array], state: Array, model: Quadratic) -> Quadratic:
             def joint(point: Array) -> Array:
                 return jnp.concatenate([step(point[:size], point[size:]), point[size:]])
 
             return pull_back(joint, jnp.concatenate([state, z]), model[0], lambda v: matvec(model[1], v))
 
-        def add_rows(rows: Any, state: Array, part: slice, model: Quadratic) -> Quadratic:
+        def add_rows(rows: Callable[..., Array], state: Array, part: slice, model: Quadratic) -> Quadratic:
             slope, curvature = row_at(row_slopes[0], k)[part], row_at(row_curvatures[0], k)[part]
             if not slope.size:
                 return model
@@ -93,24 +52,39 @@ def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Sweep:
         change = jnp.sum(right[:, :, None] * gains[:, None, :], axis=0)
         curvature = hessian[:size, :size] + change[1:, 1:]
         value = slope[:size] + change[1:, 0], (curvature + curvature.T) / 2
-        sweep = Sweep(
-            put(sweep.gains, gains, k, 0),
-            put(sweep.gradient, slope[size:], k, 0),
-            put(sweep.costates, value[0], k, 0),
-            sweep.gain - change[0, 0],
-            positive & jnp.isfinite(change[0, 0]),
+        sweep = Direction(
+            step=put(sweep.step, gains[:, 0], k, 0),
+            gradient=put(sweep.gradient, slope[size:], k, 0),
+            costates=put(sweep.costates, value[0], k, 0),
+            decrease=sweep.decrease - change[0, 0],
+            is_convex=positive & jnp.isfinite(change[0, 0]),
+            feedback=put(sweep.feedback, gains[:, 1:], k, 0),  # type: ignore[arg-type]
         )
         return k - 1, value, sweep, checkpoints
 
     def ending(state: Array) -> Array:
-        cost, rows = stages.ending(state)
-        return jnp.concatenate([cost[None], rows])
+        return jnp.append(*stages.ending(state))
 
-    slope = jnp.concatenate([cost_weight[None], row_slopes[1]])
-    curvature = jnp.pad(row_curvatures[1], (1, 0))
+    slope, curvature = jnp.append(cost_weight, row_slopes[1]), jnp.pad(row_curvatures[1], (1, 0))
     value = pull_back(ending, row_at(rollout.nodes, stages.grid.count), slope, lambda v: curvature * v)
-    z = rollout.decisions
-    costates = jnp.tile(value[0], (z.shape[0] + 1, 1))
-    sweep = Sweep(jnp.zeros((*z.shape, 1 + size)), jnp.zeros_like(z), costates, jnp.zeros(()), jnp.array(True))
+    zeros, costates = jnp.zeros_like(rollout.decisions), jnp.tile(value[0], (len(rollout.nodes), 1))
+    sweep = Direction(zeros, zeros, costates, jnp.zeros(()), jnp.array(True), jnp.zeros((*zeros.shape, size)))
     carry = stages.grid.count - 1, value, sweep, stages.new_checkpoints()
-    return jax.lax.while_loop(lambda c: (c[0] >= 0) & c[2].positive, cross, carry)[2]
+    return jax.lax.while_loop(lambda c: (c[0] >= 0) & c[2].is_convex, cross, carry)[2]
+
+
+@kernel
+def _newton(nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
+    method = InteriorPoint(nlp, start, effort)
+
+    def iterate(point: Point) -> Point:
+        return method.iterate(point, sweep_back(method.stages_for_a_step(point), point.rollout, method.terms(point)))
+
+    none = Direction.zero(start)._replace(feedback=jnp.zeros((*start.decisions.shape, start.costates.shape[1])))
+    return method.result(jax.lax.while_loop(lambda point: point.code == RUNNING, iterate, method.start(none)))
+
+
+class RiccatiNewton:
+    """The `Optimiser` whose Newton steps come from Riccati sweeps, all within one kernel."""
+
+    run, expect = staticmethod(_newton), staticmethod(_newton.expect)

@@ -42,7 +42,7 @@ class SharedLimits(NamedTuple):
     pulls: Array
     floors: Array
     weights: Array
-    softness: Array
+    inverse_weight: Array
 
     @classmethod
     def at(cls, merit: Merit, rollout: Rollout, penalty: Penalty) -> "SharedLimits | None":
@@ -56,17 +56,17 @@ class SharedLimits(NamedTuple):
 
         spans, nodes = stages.grid.spans[:, None], rollout.nodes
         slopes = jax.vmap(jax.jacrev(rows))(rollout.decisions, jnp.arange(spans.size), nodes[1:])
-        pulls = (penalty.multipliers + merit.rows(rollout) / penalty.softness)[:, chosen]
+        pulls = (penalty.multipliers + merit.rows(rollout) / penalty.inverse_weight)[:, chosen]
         return cls(
             jnp.where(stages.decides[:, None] & jnp.isfinite(slopes), slopes, 0),
             jnp.where(spans > 0, pulls, 0),
             jnp.where(merit.equality[chosen], -jnp.inf, 0.0),
             stages.grid.count * spans,
-            penalty.softness,
+            penalty.inverse_weight,
         )
 
     def rise(self, move: Array) -> Array:
-        return jnp.sum(self.slopes * move[:, None], axis=2) / self.softness
+        return jnp.sum(self.slopes * move[:, None], axis=2) / self.inverse_weight
 
     def multipliers(self) -> Array:
         return jnp.maximum(self.pulls, self.floors)
@@ -78,7 +78,7 @@ class SharedLimits(NamedTuple):
         """With the Hessian of the `active` rows, plus a diagonal one whose `inverse` is given (Woodbury)."""
         slopes = jnp.where(active[:, :, None], self.slopes, 0)
         overlaps = jnp.sum(slopes[:, :, None] * (inverse[:, None] * slopes)[:, None], axis=3)
-        matrices = jnp.eye(len(self.floors)) + overlaps * (self.weights / self.softness)[:, :, None]
+        matrices = jnp.eye(len(self.floors)) + overlaps * (self.weights / self.inverse_weight)[:, :, None]
         shares = jax.vmap(solve_positive)(matrices, (active * self.rise(inverse * gradient))[:, :, None])[0]
         return inverse * (gradient - self.gradient(shares[:, :, 0]))
 
@@ -99,8 +99,8 @@ class SharedLimits(NamedTuple):
             def excess(multiplier: Array) -> tuple[Array, Array]:
                 wanted = free_of_it - yielding * multiplier[:, None]
                 allowed = jnp.clip(wanted, least, most)
-                pull = self.pulls[:, j] + jnp.sum(slope * allowed, axis=1) / self.softness
-                give = jnp.sum(jnp.where(wanted == allowed, slope * yielding, 0), axis=1) / self.softness
+                pull = self.pulls[:, j] + jnp.sum(slope * allowed, axis=1) / self.inverse_weight
+                give = jnp.sum(jnp.where(wanted == allowed, slope * yielding, 0), axis=1) / self.inverse_weight
                 return multiplier - jnp.maximum(pull, self.floors[j]), 1 + jnp.where(pull > self.floors[j], give, 0)
 
             def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:

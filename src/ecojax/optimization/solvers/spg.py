@@ -1,11 +1,11 @@
 """The spectral projected gradient method (Birgin, Martinez and Raydan 2000), as an optax transformation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jaxtyping import Array, PyTree
 
 from ecojax.runtime.precision import epsilon
 
@@ -18,10 +18,10 @@ _ALIGNED = 0.8
 class SpectralState(NamedTuple):
     """The last accepted point, and the line search that leaves from it."""
 
-    point: Any
-    gradient: Any
+    point: PyTree
+    gradient: PyTree
     value: Array
-    direction: Any
+    direction: PyTree
     slope: Array
     fraction: Array
     recent_values: Array
@@ -33,13 +33,13 @@ def has_decreased(value: Array, recent_values: Array, linear: Array) -> Array:
     return value <= worst + 8 * epsilon() * jnp.abs(worst) + _SUFFICIENT_DECREASE * linear
 
 
-def shortened(fraction: Array, change: Array, linear: Array) -> Array:
+def shorten_step(fraction: Array, change: Array, linear: Array) -> Array:
     """The next fraction of a step to try, from the parabola through a rejected one."""
     return fraction * jnp.clip(jnp.nan_to_num(-0.5 * linear / (change - linear)), 0.1, 0.5)
 
 
 def spectral_projected_gradient(
-    lower: Any, upper: Any, metric: Any = None, memory: int = 10
+    lower: PyTree, upper: PyTree, metric: PyTree = None, memory: int = 10
 ) -> optax.GradientTransformationExtraArgs:
     """Barzilai-Borwein steps, projected on a box, with a non-monotone line search.
 
@@ -54,11 +54,11 @@ def spectral_projected_gradient(
     """
     tree = optax.tree
 
-    def init(params: Any) -> SpectralState:
+    def init(params: PyTree) -> SpectralState:
         zeros, zero = tree.zeros_like(params), jnp.zeros(())
         return SpectralState(params, zeros, zero + jnp.inf, zeros, zero, zero + 1, jnp.full(memory, -jnp.inf))
 
-    def update(gradient: Any, state: Any, params: Any = None, *, value: Array, **_: Any) -> Any:
+    def update(gradient: PyTree, state: SpectralState, params: PyTree = None, *, value: Array, **_: object) -> PyTree:
         weights = tree.ones_like(params) if metric is None else metric
         first = jnp.isinf(state.value)
         linear = state.fraction * state.slope
@@ -74,13 +74,11 @@ def spectral_projected_gradient(
             length = jnp.where(first, 1.0, jnp.clip(spectral, _SHORTEST, _LONGEST))
             target = tree.add_scale(params, -length, tree.div(gradient, weights))
             direction = tree.sub(optax.projections.projection_box(target, lower, upper), params)
-            recent = jnp.concatenate([state.recent_values[1:], value[None]])
-            return SpectralState(
-                params, gradient, value, direction, tree.vdot(gradient, direction), jnp.ones(()), recent
-            )
+            slope, recent = tree.vdot(gradient, direction), jnp.concatenate([state.recent_values[1:], value[None]])
+            return SpectralState(params, gradient, value, direction, slope, jnp.ones(()), recent)
 
         def backtrack() -> SpectralState:
-            return state._replace(fraction=shortened(state.fraction, value - state.value, linear))
+            return state._replace(fraction=shorten_step(state.fraction, value - state.value, linear))
 
         state = jax.lax.cond(first | (decreased & jnp.isfinite(curvature)), advance, backtrack)
         return tree.sub(tree.add_scale(state.point, state.fraction, state.direction), params), state

@@ -6,13 +6,15 @@ from ecojax.core.problem import Problem
 from ecojax.optimization.transcription.delayed_shooting import DelayedTranscription
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.shooting import Transcription
-from ecojax.optimization.transcription.timeline import Room
+from ecojax.optimization.transcription.timeline import StepCapacity
 
 
 def transcribed(
-    problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, room: Room | None
+    problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, step_capacity: StepCapacity | None
 ) -> Transcription:
-    """A problem with delays can be stepped only if it is given `room`."""
-    if room is None:
+    """A problem with delays can be stepped only if it is given `step_capacity`."""
+    if step_capacity is None:
         return Transcription(problem, stiff, grid, units, step)
-    return getattr(problem.model, "_delayed_stages", DelayedTranscription)(problem, stiff, grid, units, step, room)
+    return getattr(problem.model, "_delayed_stages", DelayedTranscription)(
+        problem, stiff, grid, units, step, step_capacity
+    )

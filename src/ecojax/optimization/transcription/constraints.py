@@ -92,10 +92,11 @@ class Rows:
         self.conditional = [pulse for pulse in self.problem.pulses if pulse.when]
         self.has_corners = any(map(self._is_compound, self.conditional))
         rows: dict[str, list[Row]] = {name: [] for name in ("nodes", "at_pulses", "final")}
-        for name, constraint in self._constraints.items():
-            is_sudden = constraint.kind == "always" and roles_of(self.problem).is_sudden(name)
+        for constraint in self.problem.constraints:
+            is_sudden = constraint.kind == "always" and roles_of(self.problem).is_sudden(constraint.name)
             rows["final" if constraint.kind != "always" else "at_pulses" if is_sudden else "nodes"] += [
-                Row(name, self._shape(constraint), sign, equality) for sign, _, equality in constraint._sides()
+                Row(constraint.name, self._shape(constraint), sign, equality)
+                for sign, _, equality in constraint._sides()
             ]
         reads = [self._inputs(self._quantity(row)) for row in rows["nodes"]]
         nodes = [row._replace(reads_controls=read.controls) for row, read in zip(rows["nodes"], reads, strict=True)]
@@ -176,7 +177,7 @@ class Rows:
     def subjects(self) -> np.ndarray:
         """Return which of the system's `subjects` a status names for the cost, and then for each entry of the rows.
 
-        A pulse's condition has no subject of its own, and takes the cost's.
+        The cost and a pulse's condition have none of their own, and take the last before the constraints'.
         """
         cost = len(self.system.subjects()) - len(constraint_names(self.problem)) - 1
         begins = self._begins(self.problem.constraints, cost + 1)
@@ -196,8 +197,8 @@ class Rows:
             condition_corner=armed & flows,
             at_pulses=jnp.array([(marks.acting & applies).any(axis=1) for applies in applying], dtype=bool).T,
             condition_after_anchor=armed & flows & follows_no_event & grid.is_pinned[:-1, None],
-            condition_event=acting & marks.loose[:, None],
-            condition_set_off=acting & ~marks.loose[:, None],
+            condition_event=acting & marks.is_free[:, None],
+            condition_set_off=acting & ~marks.is_free[:, None],
         )
         path = {name: block.entries for name, block in self.blocks.items() if block.side != "end" and block.rows}
         columns = [jnp.broadcast_to(holds[name], (len(flows), at.stop - at.start)) for name, at in path.items()]

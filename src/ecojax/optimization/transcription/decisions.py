@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from ecojax.optimization.flow import namespace
 
-_STEEPEST_TILT = 2.0
+_STEEPEST_SLOPE = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class DecisionSpace:
     """The columns are the controls; the controls again at the interval's end, with `ramps`; and the constants.
 
     Without ramps a decision is a control's mean over the interval. The grid may tilt the control about that mean.
-    The constants are two that place the `loose` nodes by turns, those that are chosen, and a `free` horizon.
+    The constants are the `node_columns`, which place the free nodes by turns; those chosen; and a `free_horizon`.
 
     Attributes:
         lower: with `upper` and `idle`, an entry for each control.
@@ -74,7 +74,7 @@ class DecisionSpace:
     horizons: Array
     choices: Array
     ramps: bool = dataclasses.field(metadata=dict(static=True))
-    free: bool = dataclasses.field(metadata=dict(static=True))
+    free_horizon: bool = dataclasses.field(metadata=dict(static=True))
     kinds: Kinds = dataclasses.field(metadata=dict(static=True))
 
     @property
@@ -82,7 +82,7 @@ class DecisionSpace:
         return self.lower.shape[-1]
 
     @property
-    def loose(self) -> int:
+    def node_columns(self) -> int:
         return 2 * bool(any(self.kinds.conditional) or self.kinds.switched.any())
 
     @property
@@ -91,15 +91,15 @@ class DecisionSpace:
 
     @property
     def first_chosen(self) -> int:
-        return self.first_constant + self.loose
+        return self.first_constant + self.node_columns
 
     @property
     def width(self) -> int:
-        return self.first_chosen + self.choices.shape[-1] + self.free
+        return self.first_chosen + self.choices.shape[-1] + self.free_horizon
 
     def constants(self, chosen: Array, horizon: ArrayLike, place: float = 0.5) -> Array:
         xp = namespace(self.lower)
-        parts = [xp.full(self.loose, place), chosen, xp.full(int(self.free), horizon)]
+        parts = [xp.full(self.node_columns, place), chosen, xp.full(int(self.free_horizon), horizon)]
         return xp.concatenate(parts, dtype=chosen.dtype)
 
     def columns(self, opening: Array, constants: ArrayLike, closing: Array | None = None) -> Array:
@@ -114,11 +114,11 @@ class DecisionSpace:
         return self.columns(self.lower, lower), self.columns(self.upper, upper)
 
     def horizon(self, decision: Array) -> Array:
-        return decision[-1] if self.free else self.horizons[1]
+        return decision[-1] if self.free_horizon else self.horizons[1]
 
     def chosen(self, decision: Array) -> Array:
         """From a decision vector, or from anything that ends as one does."""
-        end = decision.shape[-1] - self.free
+        end = decision.shape[-1] - self.free_horizon
         return decision[end - self.choices.shape[-1] : end]
 
     def split(self, columns: Array) -> tuple[Array, Array]:
@@ -130,22 +130,22 @@ class DecisionSpace:
         opening, closing = self.split(decisions)
         return (opening + closing) / 2
 
-    def ends(self, decisions: Array, tilts: Array | None) -> tuple[Array, Array]:
+    def ends(self, decisions: Array, slopes: Array | None) -> tuple[Array, Array]:
         """The controls where an interval opens and where it closes."""
         opening, closing = self.split(decisions)
-        if tilts is None:
+        if slopes is None:
             return opening, closing
-        half_rise = tilts * self._room(opening) / 2
+        half_rise = slopes * self._distance_to_bounds(opening) / 2
         return opening - half_rise, opening + half_rise
 
-    def tilts(self, opening: Array, closing: Array) -> Array:
+    def slopes(self, opening: Array, closing: Array) -> Array:
         """Those that come nearest to these ends. No mean within the bounds can then take an end beyond them."""
-        xp, room = namespace(opening), self._room((opening + closing) / 2)
-        tilts = xp.where(room > 0, (closing - opening) / xp.where(room > 0, room, 1), 0)
+        xp, distance = namespace(opening), self._distance_to_bounds((opening + closing) / 2)
+        slopes = xp.where(distance > 0, (closing - opening) / xp.where(distance > 0, distance, 1), 0)
         bounded = xp.isfinite(self.lower) | xp.isfinite(self.upper)
-        return xp.where(bounded, xp.clip(tilts, -_STEEPEST_TILT, _STEEPEST_TILT), tilts)
+        return xp.where(bounded, xp.clip(slopes, -_STEEPEST_SLOPE, _STEEPEST_SLOPE), slopes)
 
-    def _room(self, controls: Array) -> Array:
+    def _distance_to_bounds(self, controls: Array) -> Array:
         """A smooth distance to the bounds, so that a control which reaches one lies flat on it."""
         xp = namespace(self.lower)
         below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)

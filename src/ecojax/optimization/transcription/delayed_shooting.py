@@ -16,7 +16,7 @@ from ecojax.core.problem import Problem
 from ecojax.events.breakpoints import separation
 from ecojax.optimization.transcription.grid import Grid, put, row_at
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
-from ecojax.optimization.transcription.timeline import Room, Timeline, inside, lay_out, stage_times
+from ecojax.optimization.transcription.timeline import StepCapacity, Timeline, inside, lay_out, stage_times
 from ecojax.stepping.dense import dense_step, polynomial
 from ecojax.stepping.solvers import RADAU_NODES, RK4, Radau
 from ecojax.structure.controls import Control
@@ -41,11 +41,11 @@ class DelayedTranscription(Transcription):
         grid: Grid,
         units: Array,
         step: Array,
-        room: Room,
+        step_capacity: StepCapacity,
         timeline: Timeline | None = None,
     ) -> None:
         super().__init__(problem, stiff, grid, units, step)
-        self.room, self.shares = room, RADAU_NODES.copy() if stiff else np.array([0, 0.5, 1])
+        self.step_capacity, self.shares = step_capacity, RADAU_NODES.copy() if stiff else np.array([0, 0.5, 1])
         self.timeline = timeline or self._lay_out()
 
     @property
@@ -59,10 +59,10 @@ class DelayedTranscription(Transcription):
         given = space.columns(space.idle, space.constants(space.choices[2], space.horizons[1]))
         times = self.times(self.grid, jnp.tile(given, (self.grid.spans.size, 1)))
         longest = self.longest_step * space.horizons[1]
-        return lay_out(self.delays, system.breakpoints, self.grid, times, longest, self.shares, self.room)
+        return lay_out(self.delays, system.breakpoints, self.grid, times, longest, self.shares, self.step_capacity)
 
     def follow_the_problem(self, chosen: Array) -> Self:
-        """Return a copy whose pins have derivatives. A pin on several things follows the last of the delays' `turns`."""
+        """Return a copy whose pins have derivatives. A pin on several things follows the last of the `turns`."""
         stages, before = super().follow_the_problem(chosen), self.grid.pins
         if before is not None and stages.grid.pins is not None:
             turns, sides = self.delays.turns(), jnp.asarray(self.grid.instants)
@@ -91,7 +91,7 @@ class DelayedTranscription(Transcription):
         """One for each stage, as far as earlier steps give it."""
         return polynomial(self._read(s, cubics), self.read_shares(s))
 
-    def _handed_back(self, s: Array, by_cubics: Array, by_read: Array) -> Array:
+    def _hand_back(self, s: Array, by_cubics: Array, by_read: Array) -> Array:
         """In a loop, since XLA would copy the whole array between writes that are spelt out."""
         sources = jnp.maximum(row_at(self.timeline.sources, s), 0).ravel()
         shares = by_read.reshape(sources.size, *by_cubics.shape[1:])
@@ -143,7 +143,7 @@ class DelayedTranscription(Transcription):
         table = delays.with_initial_values(table, times[2])
         return jnp.concatenate([step.y, delays.tail(table, slopes)]), cubic
 
-    def stepped(self, k: Array, s: Array, state: Array, z: Array, tables: Array) -> tuple[Array, Array]:
+    def step_with_past(self, k: Array, s: Array, state: Array, z: Array, tables: Array) -> tuple[Array, Array]:
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
         y, pulses = self._from_the_start(here, s == 0, y), here.system.pulses
@@ -159,13 +159,13 @@ class DelayedTranscription(Transcription):
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after, cubic
 
     def new_past(self) -> Past:
-        cubics = jnp.zeros((self.room.steps, TERMS, self.delays.found.width))
-        return Past(jnp.zeros((self.room.steps, self.initial().size)), cubics)
+        cubics = jnp.zeros((self.step_capacity.steps, TERMS, self.delays.found.width))
+        return Past(jnp.zeros((self.step_capacity.steps, self.initial().size)), cubics)
 
     def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Past) -> tuple[Array, Past]:
         def step(s: Array, carry: tuple[Array, Past]) -> tuple[Array, Past]:
             state, past = carry
-            after, cubic = self.stepped(k, s, state, z, self.tables(s, past.cubics))
+            after, cubic = self.step_with_past(k, s, state, z, self.tables(s, past.cubics))
             return after, Past(put(past.states, state, s, 0), put(past.cubics, cubic, s, 0))
 
         firsts = self.timeline.firsts
@@ -184,12 +184,12 @@ class DelayedTranscription(Transcription):
             ((costate, slope), (by_cubics, by_states), by_own), s = carry, last - 1 - i
 
             def step(state: Array, z: Array, read: Array) -> tuple[Array, Array]:
-                return self.stepped(k, s, state, z, polynomial(read, self.read_shares(s)))
+                return self.step_with_past(k, s, state, z, polynomial(read, self.read_shares(s)))
 
             by_states = None if by_states is None else put(by_states, costate, s, 0)
             pull = jax.vjp(step, row_at(past.states, s), z, self._read(s, past.cubics))[1]
             costate, by_decision, by_read = pull((costate, by_own))
-            by_cubics = self._handed_back(s, by_cubics, by_read)
+            by_cubics = self._hand_back(s, by_cubics, by_read)
             # Read before the writes, the next step's own row would make XLA copy the array.
             return (costate, slope + by_decision), (by_cubics, by_states), row_at(by_cubics, jnp.maximum(s - 1, 0))
 

@@ -39,11 +39,11 @@ def _at_nodes(grid: Grid, column: Array, final: Array | float) -> Array:
     return xp.where(is_final, final, xp.concatenate([column, column[-1:]]))
 
 
-def loose_columns(grid: Grid) -> Array:
+def free_node_columns(grid: Grid) -> Array:
     """For each node, whether it is placed by the first of the two columns, and whether by the second."""
-    xp, loose = namespace(grid.nodes), _at_nodes(grid, grid.marks.loose, False) & grid.is_pinned
-    number = xp.cumsum(loose & ~xp.concatenate([xp.zeros(1, dtype=bool), grid.instants]))
-    return loose[:, None] & (number[:, None] % 2 == np.arange(2))
+    xp, is_free = namespace(grid.nodes), _at_nodes(grid, grid.marks.is_free, False) & grid.is_pinned
+    number = xp.cumsum(is_free & ~xp.concatenate([xp.zeros(1, dtype=bool), grid.instants]))
+    return is_free[:, None] & (number[:, None] % 2 == np.arange(2))
 
 
 class Clock(NamedTuple):
@@ -64,10 +64,10 @@ def clock_of(space: DecisionSpace, grid: Grid) -> Clock:
     ends = xp.stack(anchors_around(grid), axis=1)
     times = _at_nodes(grid, grid.pins[:-1], space.start + space.horizon(reference))
     times = xp.where(xp.arange(times.size) == 0, space.start, times)
-    drifts = _at_nodes(grid, marks.drift, space.free * (xp.arange(reference.size) == reference.size - 1))
+    drifts = _at_nodes(grid, marks.drift, space.free_horizon * (xp.arange(reference.size) == reference.size - 1))
     centres = xp.broadcast_to(reference, (len(ends), reference.size))
-    if space.loose:
-        placed, reach = loose_columns(grid), _at_nodes(grid, marks.reach, 0)
+    if space.node_columns:
+        placed, reach = free_node_columns(grid), _at_nodes(grid, marks.reach, 0)
         span = reach.sum(axis=1, keepdims=True)
         drifts = xp.concatenate([placed * span, drifts], axis=1)
         places = placed * reach[:, :1] / xp.where(span > 0, span, 1)
@@ -97,10 +97,10 @@ def columns_taken(space: DecisionSpace, grid: Grid) -> Array:
     xp, controls = namespace(grid.nodes), controls_taken(space, grid)
     index = xp.arange(len(controls))
     constants = xp.broadcast_to(index[:, None] == 0, (index.size, space.width - space.first_chosen))
-    if space.loose:
+    if space.node_columns:
         begin, end = anchors_around(grid)
         opens = (begin == index) & ~grid.instants & (index < grid.count)
-        constants = xp.concatenate([opens[:, None] & loose_columns(grid)[end], constants], axis=1)
+        constants = xp.concatenate([opens[:, None] & free_node_columns(grid)[end], constants], axis=1)
     return space.columns(controls, constants, controls & ~space.kinds.amounts)
 
 
@@ -112,7 +112,7 @@ def node_times(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
     return xp.append(xp.where(grid.used, clock_of(space, grid).times(constants)[:, 0], end), end)
 
 
-def at_levels(space: DecisionSpace, decisions: Array, marks: Marks) -> Array:
+def apply_levels(space: DecisionSpace, decisions: Array, marks: Marks) -> Array:
     """With each control that is set on or off at that bound."""
     if not any(space.kinds.binary):
         return decisions
@@ -121,14 +121,14 @@ def at_levels(space: DecisionSpace, decisions: Array, marks: Marks) -> Array:
     return xp.where(space.columns(marks.has_level, False), fixed, decisions)
 
 
-def filled(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
+def fill_decisions(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
     """From the values where they are taken, those that hold on each interval.
 
     An amount holds until its next pulse. That of a pulse whose time is only nearly known holds before it too. At an
     instant the other controls have the value that follows.
     """
     xp, kinds, taken = namespace(grid.nodes), space.kinds, controls_taken(space, grid)
-    opening, closing = space.split(at_levels(space, decisions, grid.marks))
+    opening, closing = space.split(apply_levels(space, decisions, grid.marks))
     before, after = latest(taken, -1), upcoming(taken)
 
     def of(values: Array, rows: Array) -> Array:
@@ -137,7 +137,7 @@ def filled(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
     is_sudden = kinds.amounts & ~np.array(kinds.lasting, dtype=bool) & (not kinds.has_periods)
     middles, nodes = grid.middles[:, None], grid.nodes
     is_near = (before < 0) | (nodes[after] - middles <= middles - nodes[xp.maximum(before, 0)])
-    early = is_sudden & ~taken & of(taken, after) & grid.marks.loose[after] & is_near
+    early = is_sudden & ~taken & of(taken, after) & grid.marks.is_free[after] & is_near
     early |= ~kinds.amounts & (not kinds.has_periods) & ~taken & of(taken, after)
     held = xp.where(kinds.amounts, of(opening, before), of(closing, before))
     held = xp.where(early, of(opening, after), xp.where(before < 0, space.idle, held))

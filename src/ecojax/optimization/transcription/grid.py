@@ -31,7 +31,7 @@ class Marks(NamedTuple):
         acting: for each pulse, whether it acts. An interval where any does has no length.
         number: in its timetable, of the first that acts at a set time; or -1.
         drift: how its opening node moves with each constant.
-        loose: whether a decision places that node, at most its `reach` earlier or later.
+        is_free: whether a decision places that node, at most its `reach` earlier or later.
         levels: for each control, 1 if it is set on and 0 if off; else NaN.
         armed: for each pulse, whether its condition must stay false where the interval closes.
     """
@@ -39,7 +39,7 @@ class Marks(NamedTuple):
     acting: Array
     number: Array
     drift: Array
-    loose: Array
+    is_free: Array
     reach: Array
     levels: Array
     armed: Array
@@ -62,8 +62,8 @@ class Plan(NamedTuple):
 
     marks: Marks
     reference: Array
-    room: Array
-    limits: Array
+    move_limits: Array
+    gaps: Array
     clearances: Array
     overflows: Array
 
@@ -78,14 +78,14 @@ class Grid(NamedTuple):
         count: the number of intervals in use.
         pins: for each node, the time that it must keep as the horizon changes: a breakpoint's, or the edge of a
             period. NaN for the others, and None if the problem has neither.
-        tilts: for each interval and control, how steeply the control runs through its mean. None if all lie flat.
+        slopes: for each interval and control, how steeply the control runs through its mean. None if all lie flat.
     """
 
     nodes: Array
     spans: Array
     count: Array  # type: ignore[assignment]
     pins: Array | None = None
-    tilts: Array | None = None
+    slopes: Array | None = None
     plan: Plan | None = None
 
     @property
@@ -110,6 +110,11 @@ class Grid(NamedTuple):
     def instants(self) -> Array:
         """Whether each interval is that of some pulses."""
         return known(np.zeros(self.spans.size, dtype=bool)) if self.plan is None else self.marks.acting.any(axis=1)
+
+    @property
+    def is_triggered(self) -> Bool[Array, " intervals"]:
+        """Whether each interval is the instant of pulses that only conditions set off."""
+        return self.instants & (self.marks.number < 0)
 
     @property
     def widths(self) -> Array:
@@ -176,11 +181,11 @@ def with_rows(array: Array, rows: int, filler: float = 0) -> Array:
     return xp.concatenate([array, xp.full((rows - len(array), *array.shape[1:]), filler, array.dtype)])
 
 
-def padded(grid: Grid, capacity: int) -> Grid:
+def pad_grid(grid: Grid, capacity: int) -> Grid:
     pins = None if grid.pins is None else with_rows(grid.pins, capacity + 1, np.nan)
-    tilts = None if grid.tilts is None else with_rows(grid.tilts, capacity)
+    slopes = None if grid.slopes is None else with_rows(grid.slopes, capacity)
     plan = grid.plan and grid.plan._replace(marks=Marks(*(with_rows(column, capacity) for column in grid.marks)))
-    return Grid(with_rows(grid.nodes, capacity + 1, 1), with_rows(grid.spans, capacity), grid.count, pins, tilts, plan)
+    return Grid(with_rows(grid.nodes, capacity + 1, 1), with_rows(grid.spans, capacity), grid.count, pins, slopes, plan)
 
 
 class Subdivision(NamedTuple):
@@ -190,12 +195,12 @@ class Subdivision(NamedTuple):
     growth: Array
 
 
-def halving(grid: Grid) -> Subdivision:
+def bisection(grid: Grid) -> Subdivision:
     xp = namespace(grid.nodes)
     return Subdivision(xp.where(grid.used, 2 - grid.instants, 0), xp.ones_like(grid.spans))
 
 
-def subdivided(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) -> tuple[Grid, Array, Array, Array]:
+def subdivide(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) -> tuple[Grid, Array, Array, Array]:
     """Also, for each new interval, the old one that holds it, and the shares of that at which it begins and ends."""
     xp, index = namespace(grid.nodes), np.arange(capacity)
     ends = xp.cumsum(cuts.pieces)
@@ -215,11 +220,11 @@ def subdivided(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool)
     finer = Grid(nodes, spans, ends[-1], pins, None, plan)
     if plan is not None:
         opens = used & (place == 0)
-        finer = finer.with_marks(acting=plan.marks.acting & opens[:, None], loose=plan.marks.loose & opens)
+        finer = finer.with_marks(acting=plan.marks.acting & opens[:, None], is_free=plan.marks.is_free & opens)
     return finer, parent, begin, end
 
 
-def aligned(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool) -> Grid:
+def align_to_breakpoints(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool) -> Grid:
     """With a node at each of the first `spare` breakpoints, for which it must have room. Nodes near one give way."""
     grid = jax.tree.map(jnp.asarray, grid)
     times, _ = breakpoints.listed(spare)

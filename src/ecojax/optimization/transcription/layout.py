@@ -35,7 +35,7 @@ from ecojax.systems.ode import OdeSystem
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Structure:
+class Dimensions:
     """The sizes and kinds of a transcribed problem.
 
     Attributes:
@@ -47,7 +47,7 @@ class Structure:
             first `path_rows` hold along the path.
         limits_controls: whether a path constraint reads the controls.
         depth: the most steps that one interval may take.
-        moves: whether the grid has a plan whose anchors may move.
+        nodes_move: whether the grid has a plan whose anchors may move.
         is_discrete: whether the states change at pulses only.
         is_periodic: whether the grid must repeat with the lags, and so can only be halved.
     """
@@ -71,7 +71,7 @@ class Structure:
     pulse_count: int
     switches: int | None
     has_plan: bool
-    moves: bool
+    nodes_move: bool
     is_discrete: bool
     is_periodic: bool
 
@@ -115,13 +115,13 @@ class Layout:
     """A problem's system, constraint rows and decision vector.
 
     Both ends of each interval are decisions if `ramps`, or if a constraint mixes controls with states or time,
-    which a mean alone could follow to first order only. Otherwise the controls are `tilted` on a grid to be refined.
+    which a mean alone could follow to first order only. Otherwise the controls are `sloped` on a grid to be refined.
     """
 
-    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False, tilted: bool = False) -> None:
+    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False, sloped: bool = False) -> None:
         self.problem, self.stiff = problem, stiff
         self.system = system_of(problem, stiff)
-        self.rows = Rows(self.system, guard_states=tilted)
+        self.rows = Rows(self.system, guard_states=sloped)
         self.sign = -1.0 if problem.sense == "maximize" else 1.0
         self.space = DecisionSpace(
             *bound_vectors(problem),
@@ -130,7 +130,7 @@ class Layout:
             horizons=stack(horizon_range(problem)),
             choices=jnp.stack([*chosen_bounds(problem), chosen_vector(problem)]),
             ramps=ramps or (self.rows.are_mixed and problem.periods is None),
-            free=has_free_horizon(problem),
+            free_horizon=has_free_horizon(problem),
             kinds=kinds_of(problem),
         )
         self.lower, self.upper = self.space.box()
@@ -167,8 +167,8 @@ class Layout:
         return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.choices[2]).jaxpr))
 
     @property
-    def structure(self) -> Structure:
-        return Structure(
+    def dims(self) -> Dimensions:
+        return Dimensions(
             sign=self.sign,
             values=jax.eval_shape(self.system.initial).size,
             states=self.system.size,
@@ -188,7 +188,8 @@ class Layout:
             pulse_count=len(self.problem.pulses),
             switches=self.problem.switches,
             has_plan=has_plan(self.problem),
-            moves=has_plan(self.problem) and bool(self.space.loose or self.space.free or self._chooses_times()),
+            nodes_move=has_plan(self.problem)
+            and bool(self.space.node_columns or self.space.free_horizon or self._chooses_times()),
             is_discrete=roles_of(self.problem).is_discrete,
             is_periodic=needs_periodic_grid(self.problem),
         )

@@ -1,26 +1,35 @@
 """A problem on one grid as a nonlinear program (NLP), and what the kernels that work on it take and give."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+import operator
+from typing import NamedTuple, Protocol
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.problem import Problem
-from ecojax.core.status import RUNNING
+from ecojax.core.status import RUNNING, Code
 from ecojax.optimization.flow import is_known, namespace
 from ecojax.optimization.transcription.choose import transcribed
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.shooting import Transcription
-from ecojax.optimization.transcription.timeline import Room
+from ecojax.optimization.transcription.timeline import StepCapacity
 from ecojax.runtime.packing import Packed
 from ecojax.runtime.precision import epsilon
 
-REJOINED = RUNNING - 1
+DUPLICATE = RUNNING - 1
 """The code of a start that was given up because it leads to an optimum that is known already."""
 
+OPTIMISER_FAILURES = Code.INACCURATE, Code.MAX_ITERATIONS, Code.STALLED, Code.INFEASIBLE
+"""The failures of the search itself, on a model that it could simulate."""
 
-Multipliers = tuple[Float[Array, "intervals path_rows"], Float[Array, " final_rows"]]
+RowValues = tuple[Float[Array, "intervals path_rows"], Float[Array, " final_rows"]]
+
+
+def is_one_of(code: Array, *codes: int) -> Array:
+    """Return whether a code, which may be traced, is one of these."""
+    return functools.reduce(operator.or_, [code == int(each) for each in codes])
 
 
 class Scales(NamedTuple):
@@ -46,7 +55,7 @@ class Nlp:
 
     Attributes:
         step: the longest fixed step, as a fraction of the horizon.
-        room: for the steps, if there are delays.
+        step_capacity: for the steps, if there are delays.
     """
 
     packed: Packed
@@ -55,17 +64,13 @@ class Nlp:
     scales: Scales
     tolerance: Array
     stiff: bool = dataclasses.field(metadata=dict(static=True))
-    room: Room | None = None
+    step_capacity: StepCapacity | None = None
 
     def replace(self, **changes: object) -> "Nlp":
         new = dataclasses.replace(self, **changes)  # type: ignore[arg-type]
-        if new.room is None or not (is_known(new.step) and is_known(new.grid.count)):
+        if new.step_capacity is None or not (is_known(new.step) and is_known(new.grid.count)):
             return new
-        return dataclasses.replace(new, room=new.room.enough_for(new.grid, float(new.step)))
-
-    @property
-    def has_delays(self) -> bool:
-        return self.room is not None
+        return dataclasses.replace(new, step_capacity=new.step_capacity.grow_for(new.grid, float(new.step)))
 
     @property
     def problem(self) -> Problem:
@@ -88,8 +93,8 @@ class Nlp:
         return xp.maximum(xp.clip(1e-5 * self.tolerance, 1e-11, 1e-9), 10 * epsilon())
 
     def transcription(self, stepped: bool = True) -> Transcription:
-        room = self.room if stepped else None
-        return transcribed(self.problem, self.stiff, self.grid, self.scales.decisions, self.step, room)
+        step_capacity = self.step_capacity if stepped else None
+        return transcribed(self.problem, self.stiff, self.grid, self.scales.decisions, self.step, step_capacity)
 
 
 class Iterate(NamedTuple):
@@ -110,6 +115,13 @@ class Iterate(NamedTuple):
     iterations: Array
     history: Array
 
+    @property
+    def multipliers(self) -> RowValues:
+        return self.path_multipliers, self.final_multipliers
+
+    def ended(self, *codes: int) -> Array:
+        return is_one_of(self.code, *codes)
+
 
 class Effort(NamedTuple):
     """How an optimiser should begin, and when it should stop.
@@ -119,18 +131,31 @@ class Effort(NamedTuple):
         last: the count of iterations at which to give up.
         polish: a factor of at most 1 on the residual that is enough. The cost is flat near an optimum, so the controls
             need a smaller residual than it does. To miss that is no failure.
-        leader: the decisions of an optimum that another start has found, or NaN. Near them the code is `REJOINED`.
-        trial: an earlier count at which SPG gives up, unless it is well on its way.
+        knows_an_optimum: whether another start has found the `known_optimum`. Near that the code is `DUPLICATE`.
+        trial: an earlier count at which a first-order method gives up, unless it is well on its way.
     """
 
-    warm: Array
-    last: Array
-    polish: Array
-    leader: Array
-    trial: Array | None = None
+    warm: Bool[Array, ""]
+    last: Int[Array, ""]
+    polish: Scalar
+    knows_an_optimum: Bool[Array, ""]
+    known_optimum: Float[Array, "intervals columns"]
+    trial: Int[Array, ""] | None = None
 
     @classmethod
-    def cold(cls, start: Iterate, steps: int | Array) -> "Effort":
-        """With no leader and no polish."""
+    def cold(cls, start: Iterate, last: int | Array) -> "Effort":
+        """Return the effort for a start from which nothing is known, and which needs no polish."""
         xp = namespace(start.residual)
-        return cls(xp.asarray(False), xp.asarray(steps), xp.ones_like(start.residual), xp.nan * start.decisions)
+        return cls(
+            xp.asarray(False), xp.asarray(last), xp.ones_like(start.residual), xp.asarray(False), start.decisions
+        )
+
+
+class Optimiser(Protocol):
+    """A method that finds a local minimum of an NLP. `candidates.setup.choose_strategy` picks among them."""
+
+    def run(self, nlp: Nlp, start: Iterate, effort: Effort, /) -> Iterate:
+        """Minimise from `start`, and add to its count of iterations and its history."""
+
+    def expect(self, nlp: Nlp, start: Iterate, effort: Effort, /) -> None:
+        """Start to compile for arguments of these shapes, and do not wait."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ecojax.core.problem import Problem
 from ecojax.events.pulses import Pulses
-from ecojax.optimization.transcription.event_grid import Clock, at_levels, clock_of, columns_taken, filled
+from ecojax.optimization.transcription.event_grid import Clock, apply_levels, clock_of, columns_taken, fill_decisions
 from ecojax.optimization.transcription.grid import Grid, Marks, put, row_at
 from ecojax.optimization.transcription.layout import Layout
 from ecojax.runtime.precision import epsilon
@@ -60,12 +60,12 @@ class Transcription(Layout):
     def __init__(
         self, problem: Problem, stiff: bool, grid: Grid, units: Array, step: Array, ramps: bool = False
     ) -> None:
-        super().__init__(problem, stiff, ramps, grid.tilts is not None)
+        super().__init__(problem, stiff, ramps, grid.slopes is not None)
         self._pulse_times: Array | None = None
         self.grid, self.longest_step, self.has_kinks, space = grid, step, self.system.has_kinks, self.space
         if grid.plan is not None:
             self.clock = clock_of(space, grid)
-            fall, rise = jnp.pad(grid.plan.room, ((0, 0), (space.first_chosen, 0)), constant_values=jnp.inf)
+            fall, rise = jnp.pad(grid.plan.move_limits, ((0, 0), (space.first_chosen, 0)), constant_values=jnp.inf)
             reference = jnp.pad(grid.plan.reference, (space.first_chosen, 0))
             self.lower = jnp.maximum(self.lower, reference - fall)
             self.upper = jnp.minimum(self.upper, reference + rise)
@@ -100,7 +100,7 @@ class Transcription(Layout):
             pins = jnp.where(grid.is_pinned, moved, pins)
         if (pulses := system.pulses) is not None and grid.plan is not None:
             timetable = pulses.timetable(self.space.start + self.space.horizon(grid.plan.reference))
-            is_timed = grid.instants & (grid.marks.number >= 0)
+            is_timed = grid.instants & ~grid.is_triggered
             leads = jnp.argmax(grid.marks.acting & ~pulses.has_condition, axis=1)
             times = jnp.where(is_timed, timetable.of(leads, grid.marks.number), jnp.nan)
             for sides in ((0, 1), (1, 0)):
@@ -116,7 +116,7 @@ class Transcription(Layout):
         return self._with(grid=self.grid.with_marks(levels=levels))
 
     def _ends(self, k: Array, decision: Array) -> tuple[Array, Array]:
-        opening, closing = self.space.ends(decision, None if self.grid.tilts is None else row_at(self.grid.tilts, k))
+        opening, closing = self.space.ends(decision, None if self.grid.slopes is None else row_at(self.grid.slopes, k))
         amounts = self.space.kinds.amounts
         return opening, jnp.where(amounts, opening, closing) if self.space.ramps and amounts.any() else closing
 
@@ -124,18 +124,18 @@ class Transcription(Layout):
         opening, closing = self._ends(k, decision)
         return (lambda t: opening) if opening is closing else ramp(t0, t1, opening, closing)
 
-    def scaled(self, decisions: Array) -> Array:
+    def scale(self, decisions: Array) -> Array:
         z = jnp.where(self.unit > 0, (decisions - self.origin) / jnp.where(self.unit > 0, self.unit, 1), 0.5)
         return jnp.clip(z, self.z_lower, self.z_upper)
 
-    def unscaled(self, z: Array) -> Array:
+    def unscale(self, z: Array) -> Array:
         return self.origin + self.unit * z
 
     def in_force(self, rollout: Rollout) -> Array:
         """The decisions that act on each interval, in the user's units."""
-        decisions = jnp.where(rollout.decisions == self.z_upper, self.upper, self.unscaled(rollout.decisions))
+        decisions = jnp.where(rollout.decisions == self.z_upper, self.upper, self.unscale(rollout.decisions))
         if self.grid.plan is not None:
-            return filled(self.space, self.grid, decisions)
+            return fill_decisions(self.space, self.grid, decisions)
         if self.held:
             held = rollout.nodes[1:, -self.held :]
             decisions = jnp.concatenate([decisions[:, : -self.held], held], axis=1)
@@ -145,9 +145,9 @@ class Transcription(Layout):
         return jnp.concatenate([self.system.initial(), jnp.zeros(self.held)])
 
     def _unpack(self, k: Array, state: Array, z: Array) -> tuple[Array, Array, Array, Array]:
-        decision, y = self.unscaled(z), state
+        decision, y = self.unscale(z), state
         if self.grid.plan is not None:
-            decision = at_levels(self.space, decision, Marks(*(row_at(part, k) for part in self.grid.marks)))
+            decision = apply_levels(self.space, decision, Marks(*(row_at(part, k) for part in self.grid.marks)))
         if self.held:
             y, kept = state[: -self.held], state[-self.held :]
             kept = jnp.where(row_at(self.takes, k)[-self.held :], decision[-self.held :], kept)
@@ -313,9 +313,9 @@ class Transcription(Layout):
 
     def gradient(self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array) -> tuple[Array, Array]:
         """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
-        return self.pulled_back(rollout, cost_weight, path, final, self.new_checkpoints())[:2]
+        return self.adjoint_sweep(rollout, cost_weight, path, final, self.new_checkpoints())[:2]
 
-    def pulled_back(
+    def adjoint_sweep(
         self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array, checkpoints: PyTree
     ) -> tuple[Array, Array, PyTree]:
         """`gradient`, and what it leaves in the checkpoints."""

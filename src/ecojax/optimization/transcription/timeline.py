@@ -22,31 +22,31 @@ from ecojax.structure.lags import Lags, lags_of
 
 # In margins: ends this near are one, and a stage reads from this far inside its step.
 _MERGED, INSET = 4, 8
-_ROOM_IF_SMALL, _ROOM_IF_LARGE, _SMALL, _GROWTH = 2048, 512, 8, 4
-_MOST_PAIRED_LAGS, _MOST_ECHOED_LAGS = 3, 4
+_STEPS_IF_SMALL, _STEPS_IF_LARGE, _SMALL, _GROWTH = 2048, 512, 8, 4
+_MOST_PAIRED_LAGS, _MOST_TRACKED_LAGS = 3, 4
 
 
-class _Echo(NamedTuple):
+class _Propagation(NamedTuple):
     """So many lags after each node, or only after each pin, a step ends."""
 
     lags: tuple[int, ...]
     of_every_node: bool
 
 
-def _echoes(problem: Problem, found: Lags) -> list[_Echo]:
+def _propagations(problem: Problem, found: Lags) -> list[_Propagation]:
     """A control may jump at any node, and a state at a pin. Steps that read across the corner make controls ripple."""
-    of_states, are_few = [row[: found.states.size].any() for row in found.pairs], found.count <= _MOST_ECHOED_LAGS
-    echoes = [_Echo((k,), are_few or bool(found.of_controls[k])) for k in range(found.count)]
+    of_states, are_few = [row[: found.states.size].any() for row in found.pairs], found.count <= _MOST_TRACKED_LAGS
+    jumps = [_Propagation((k,), are_few or bool(found.of_controls[k])) for k in range(found.count)]
     for i, j in itertools.combinations_with_replacement(range(found.count * (found.count <= _MOST_PAIRED_LAGS)), 2):
         is_late = bool((found.of_controls[i] and of_states[j]) or (found.of_controls[j] and of_states[i]))
         # The second echo of a pulse or of a late control is still a corner.
-        echoes += [_Echo((i, j), is_late)] * (is_late or bool(problem.pulses))
-    return echoes
+        jumps += [_Propagation((i, j), is_late)] * (is_late or bool(problem.pulses))
+    return jumps
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Room:
+class StepCapacity:
     """For how many steps a timeline's arrays have room, and how many each node and each pin may add."""
 
     steps: int
@@ -54,16 +54,16 @@ class Room:
     per_pin: int
 
     @classmethod
-    def of(cls, problem: Problem, states: int, capacity: int) -> "Room | None":
+    def of(cls, problem: Problem, states: int, capacity: int) -> "StepCapacity | None":
         """Larger arrays need new code, and a traced search cannot come back for them."""
         if (lags := lags_of(problem)) is None:
             return None
-        echoes = _echoes(problem, lags)
-        per_node = 1 + sum(echo.of_every_node for echo in echoes)
-        steps = max(_ROOM_IF_SMALL, per_node * capacity) if states <= _SMALL else _ROOM_IF_LARGE
-        return cls(1 << (steps - 1).bit_length(), per_node, 1 + len(echoes))
+        jumps = _propagations(problem, lags)
+        per_node = 1 + sum(jump.of_every_node for jump in jumps)
+        steps = max(_STEPS_IF_SMALL, per_node * capacity) if states <= _SMALL else _STEPS_IF_LARGE
+        return cls(1 << (steps - 1).bit_length(), per_node, 1 + len(jumps))
 
-    def enough_for(self, grid: Grid, step: float) -> "Room":
+    def grow_for(self, grid: Grid, step: float) -> "StepCapacity":
         pins = 1 + int(grid.is_pinned.sum())
         needed, steps = self.per_node * int(grid.count) + 2 * self.per_pin * pins + 1 / step, self.steps
         while steps < needed:
@@ -95,40 +95,46 @@ def inside(t: Array, begin: Array, end: Array, margin: Array) -> Array:
     return t + jax.lax.stop_gradient(jnp.clip(t, begin + inset, end - inset) - t)
 
 
-class _Laying(NamedTuple):
+class _Cursor(NamedTuple):
     timeline: Timeline
     step: Array
     interval: Array
     t: Array
     stop: Array
-    echoing: Array
+    propagating: Array
     reading: Array
 
 
 def lay_out(
-    delays: Delays, breakpoints: Breakpoints, grid: Grid, times: Array, longest: Array, shares: np.ndarray, room: Room
+    delays: Delays,
+    breakpoints: Breakpoints,
+    grid: Grid,
+    times: Array,
+    longest: Array,
+    shares: np.ndarray,
+    capacity: StepCapacity,
 ) -> Timeline:
     """`times` are the nodes', and `shares` those of the stages within a step."""
     found, frozen, near, end = delays.found, jax.lax.stop_gradient, _MERGED * delays.margin, times[-1]
-    landed = _echoes(delays.problem, found)
-    offsets = jnp.stack([sum(delays.lags[k] for k in echo.lags) for echo in landed])
-    at_every_node = np.array([echo.of_every_node for echo in landed])
+    landed = _propagations(delays.problem, found)
+    offsets = jnp.stack([sum(delays.lags[k] for k in jump.lags) for jump in landed])
+    at_every_node = np.array([jump.of_every_node for jump in landed])
     is_pin = (jnp.arange(times.size) == 0) | grid.is_pinned
     next_pin, instants = upcoming(is_pin), jnp.asarray(grid.instants)
 
-    def echoes(nodes: Array) -> Array:
+    def jumps(nodes: Array) -> Array:
         return times[jnp.where(at_every_node, nodes, next_pin[nodes])] + offsets
 
-    def advanced(numbers: Array, is_passed: Callable[[Array], Array]) -> Array:
+    def advance(numbers: Array, is_passed: Callable[[Array], Array]) -> Array:
         return jax.lax.while_loop(lambda i: is_passed(i).any(), lambda i: i + is_passed(i), numbers)
 
-    def lay(state: _Laying) -> _Laying:
+    def lay(state: _Cursor) -> _Cursor:
         (edges, firsts, sources, fits), s, k, t = state[:4]
-        echoing = advanced(state.echoing, lambda i: (i < times.size - 1) & frozen(echoes(i) <= t + near))
+        propagating = advance(state.propagating, lambda i: (i < times.size - 1) & frozen(jumps(i) <= t + near))
         stop = jax.lax.cond(
             state.stop <= t + near, lambda: breakpoints.after(frozen(t) + near, end), lambda: state.stop
         )
-        others, node = jnp.append(echoes(echoing), stop), times[k + 1]
+        others, node = jnp.append(jumps(propagating), stop), times[k + 1]
         other = others[jnp.argmin(others)]
         reaches_node = (other >= node - near) | (other <= t) | instants[k]
         goal = jnp.where(reaches_node, node, other)
@@ -137,19 +143,19 @@ def lay_out(
         edges = put(edges, until, s + 1, 0)
 
         read = frozen(inside(stage_times(t, until, shares), t, until, delays.margin)[:, None] - delays.lags)
-        reading = advanced(
+        reading = advance(
             jnp.broadcast_to(state.reading, read.shape), lambda i: (i < s) & (frozen(edges)[i + 1] <= read)
         )
         timeline = Timeline(edges, put(firsts, s + 1, k + 1, 0), put(sources, reading, s, 0), fits)
-        return _Laying(timeline, s + 1, k + closes, until, stop, echoing, reading[0])
+        return _Cursor(timeline, s + 1, k + closes, until, stop, propagating, reading[0])
 
     empty = Timeline(
-        jnp.full(room.steps + 1, times[0]),
+        jnp.full(capacity.steps + 1, times[0]),
         jnp.zeros(times.size, dtype=int),
-        jnp.zeros((room.steps, shares.size, found.count), dtype=int),
+        jnp.zeros((capacity.steps, shares.size, found.count), dtype=int),
         jnp.array(True),
     )
     zero, none = jnp.array(0), jnp.zeros(offsets.size, dtype=int)
-    first = _Laying(empty, zero, zero, times[0], times[0], none, none[: found.count] - 1)
-    last = jax.lax.while_loop(lambda state: (state.interval < grid.count) & (state.step < room.steps), lay, first)
+    first = _Cursor(empty, zero, zero, times[0], times[0], none, none[: found.count] - 1)
+    last = jax.lax.while_loop(lambda state: (state.interval < grid.count) & (state.step < capacity.steps), lay, first)
     return last.timeline._replace(fits=last.interval == grid.count)

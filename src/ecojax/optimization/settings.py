@@ -1,0 +1,113 @@
+"""The thresholds of the search's policy. The constants of one numerical method stay with that method."""
+
+# ---- Ranking
+
+# With fixed steps this far from the replay, what the optimiser took for feasible says nothing.
+GROSS_MISMATCH = 0.01
+# In tolerances, a gap between two costs that is more than the errors of both.
+CLEAR_GAP = 3
+# In tolerances, what a change must gain to be kept: a new order or number of events; other slots; a new arc or a
+# rounding with more switches. To go on doubling the switches, the last doubling must have gained the fourth.
+GAIN_OF_A_SWAP, GAIN_OF_SLOTS, GAIN_OF_SWITCHES, GAIN_OF_A_DOUBLING = 1e-4, 1e-3, 0.05, 0.5
+
+# ---- Starts
+
+# How often the first start is made milder if it cannot be simulated. The later ones are merely dropped.
+RETREATS = 8
+# How many sets of constants are replayed for a start, where the cost has an optimum for each order of the events.
+SCANNED_CONSTANTS = 24
+
+# ---- Effort
+
+# Newton's steps in one round. Once a start has converged, another need only show that it leads somewhere better.
+NEWTON_STEPS, NEWTON_STEPS_OF_A_CHALLENGER, NEWTON_STEPS_OF_A_ROUNDING = 500, 80, 200
+# What SPG may spend before Newton takes over: on the first start, and once SPG itself has found an optimum.
+GRADIENTS_FROM_A_START, GRADIENTS_ONCE_PROVEN = 60, 300
+# With delays Newton's steps are far dearer, so L-BFGS has a try at constraints too, and goes on longer if it does well.
+GRADIENTS_WITH_ROWS, GRADIENTS_WITH_DELAYS = 400, 1500
+# How often an optimiser goes again because its answer called for another step or other scales.
+RESCALING_ROUNDS = 12
+# Whatever the model, about so many steps of unoptimised code take as long as compiling it properly.
+STEPS_FOR_A_DRAFT = 150_000
+
+# ---- Scales
+
+# A stop proves nothing if it was judged in units this much too large, or a control this much beyond its unit.
+OVERSIZED_SCALE, OUTGROWN_UNIT = 5, 100
+# An optimum must not take the scale of a constraint down faster than this, or the multipliers lose their meaning.
+FASTEST_SHRINKING = 0.1
+# Below this share of its terms, a limit counts as 0.
+NEGLIGIBLE_LIMIT = 1e-9
+# The relative change in a state or a control by which a cost that is next to 0 is sized.
+PERTURBATION = 0.01
+# A cost is never judged against less than these shares: of the sum of its parts' sizes, of what perturbing each state
+# does to it, and of what a perturbation in proportion to the state's peak does.
+SHARE_OF_PARTS, SHARE_OF_PERTURBATION, SHARE_OF_PEAK_PERTURBATION = 1e-2, 1e-3, 1e-8
+# A limit may hold a value at 0. Its size is then this share of the state that it records, or of a tally at full effort.
+SHARE_OF_A_RECORD, SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
+# A schedule from which this share of the cost's scale is still to be had is no optimum, and that scale has hidden it.
+PLAIN_GAIN = 1e-3
+
+# ---- Fixed steps
+
+# The share of the tolerance that they may use up; and may if they cannot be shortened. The rest is for the grid.
+STEP_SHARE, MOST_MISMATCH = 0.2, 0.8
+# What is enough for a mere start; and in any state, since a right cost can hide states that give wrong gradients.
+START_ERROR, STATE_ERROR = 1e-4, 1e-2
+# Their number grows by this factor until they agree with the replay, up to so many over the horizon.
+STEP_GROWTH, MOST_STEPS = 1.4, 2**16
+# An age grid's replay starts from one twice as fine, whose error is this many times less.
+AGE_REPLAY_GAIN = 4
+# Errors in the times of events add up, and must stay within the `CLEARANCE`. So the steps get this share of their usual
+# allowance, and are halved down to this share of the horizon while they miss an event.
+SHARE_WITH_EVENTS, SHORTEST_WITH_EVENTS = 0.05, 1e-3
+
+# ---- Moving nodes
+
+# A condition stays false by this many tolerances of its size, until this share of the horizon before it turns true, or
+# this many tolerances, since a wider clearance takes longer to cross.
+CLEARANCE, IMMINENT, TOLERANCES_IMMINENT = 0.3, 1e-3, 10
+# However short a piece is, it may grow in one round by this share of the horizon.
+LEAST_GROWTH = 0.03
+# A decision within this share of its move limits from one of them is held back by it.
+AT_A_MOVE_LIMIT = 1e-3
+# As shares of a range or of the horizon: a move that calls for another round, and a gap and an arc that have closed.
+FAR_MOVE, CLOSED_GAP, CLOSED_ARC = 1e-3, 1e-5, 1e-4
+# Anchors that move this share of the horizon and gain nothing are only chasing the errors of the fixed steps.
+FAR_ON_THE_FLAT = 0.01
+# A round that cannot meet the constraints within its move limits may still bring them within the next one's. It does
+# not count among the failed rounds if it takes this share off their violation.
+MOVING_ROUNDS, FAILED_ROUNDS, NEARER = 400, 8, 0.01
+# When an event is added or removed, the horizon is taken to end this far into the pause after the last one.
+PART_OF_A_PAUSE = 0.3
+
+# ---- Refinement
+
+# The error is taken as this many times the last change in the cost, until two changes show how fast they shrink.
+DISTRUST = 10.0
+# A finer grid may cure a failure, such as a constraint that coarse controls cannot meet. After so many it has not.
+FAILED_GRIDS = 3
+# A violation this large is a failure, whatever the optimiser says of its own nodes.
+GROSS_VIOLATION = 0.05
+# The cost is settled by then, so the controls get a limited number of grids, Newton steps and intervals.
+GRIDS_FOR_CONTROLS, STEPS_FOR_CONTROLS, INTERVALS_FOR_CONTROLS = 6, 200, 6400
+# With delays each jump returns a lag later, and a Newton step costs up to the cube of the intervals.
+INTERVALS_WITH_DELAYS = 700
+# The range of `Effort.polish`, which falls while stopping early is what limits the controls.
+FIRST_POLISH, FINEST_POLISH = 0.1, 1e-5
+# A guess that costs this share more than the schedule that it was drawn from has taken another path.
+STRAYED = 1e-3
+
+# ---- On and off
+
+# Of the two roundings for each start, one begins on and one off. With no limit, the switches double within this range.
+ROUNDINGS_PER_START, FEWEST_SWITCHES, MOST_SWITCHES = 2, 4, 128
+# Up to so many slots every pattern is tried. Local search ends when the optimiser has rejected so many changes running.
+MOST_ENUMERATED, MOST_REJECTED_CHANGES = 14, 3
+
+# ---- Capacities of arrays
+
+# Larger arrays need new code, so they grow by much at once. A grid keeps nodes for anchors that move into the horizon.
+CAPACITY_GROWTH, SPARE_NODES = 4, 8
+# Anchors: the least, those assumed where a traced problem hides their number or a condition decides it, and the most.
+FEWEST_ANCHORS, TRACED_ANCHORS, USUAL_EVENTS, MOST_MOVING_ANCHORS = 16, 256, 32, 2048
