@@ -36,9 +36,8 @@ def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
     if is_age_structured(problem):
         cells = found.baseline.shape[1] - len(problem.initial) - 1
         problem = problem.replace(cells=cells)
-    stages = transcribed(
-        problem, stiff, jax.tree.map(jnp.asarray, found.grid), jnp.ones(()), found.step, found.step_capacity
-    )
+    grid = jax.tree.map(jnp.asarray, found.grid)
+    stages = transcribed(problem, stiff, grid, jnp.ones(()), found.step, found.step_capacity)
     stages = stages.follow_the_problem(stages.space.chosen(found.decisions[0]))
     return stages.round_kinks(jnp.maximum(found.rounding, epsilon()))
 

@@ -28,12 +28,12 @@ def namespace(array: object) -> ModuleType:
 
 
 def known(value: ArrayLike) -> Array:
-    """A NumPy array. The search's types name JAX's arrays, and mean either kind."""
+    """Return a NumPy array. The search's types name JAX's arrays, and mean either kind."""
     return cast(Array, np.asarray(value))
 
 
 def in_use(tree: State, count: Array, capacity: int) -> State:
-    """Arrays over a grid without their padding, if that is known, and by columns, which NumPy runs through fastest."""
+    """Drop the padding of arrays over a grid, if it is known, and order them by columns, which is fastest in NumPy."""
     if not is_known(count):
         return tree
     return jax.tree.map(lambda a: np.asfortranarray(a[: len(a) - capacity + count]) if a.ndim else a, tree)

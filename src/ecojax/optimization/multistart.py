@@ -66,9 +66,8 @@ def blank_candidate(setup: Setup, grid: Grid, units: Array) -> Candidate:
         log = Log.empty(full(np.nan, log_capacity(grid)), dims.pulse_count, dims.states, space.controls)
         nothing = nothing._replace(log=log, excesses=full(0, capacity + 1, conditions))
     motion = NodeMotion(no, zero, no, first_timing(setup, units[space.first_chosen :])) if dims.nodes_move else None
-    blank = Candidate(
-        nlp, iterate, nothing, full(np.inf), zero, xp.asarray(not setup.strategy.first_order), no, no, motion
-    )
+    needs_newton = xp.asarray(setup.strategy.first_order is None)
+    blank = Candidate(nlp, iterate, nothing, full(np.inf), zero, needs_newton, no, no, motion)
     return blank.with_nlp(step_capacity=setup.options.step_capacity)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.problem import Problem
 from ecojax.core.stamping import untitled
@@ -28,15 +28,15 @@ from ecojax.structure.roles import roles_of
 class Trajectories(NamedTuple):
     """The results that have derivatives. Arrays over time are padded like the grid."""
 
-    time: Array
-    values: Array
-    costates: Array
-    controls: Array
-    slopes: Array
-    running_cost: Array
-    terminal_cost: Array
-    multipliers: Array
-    chosen: Array
+    time: Float[Array, " nodes"]
+    values: Float[Array, "nodes states"]
+    costates: Float[Array, "nodes states"]
+    controls: Float[Array, "nodes controls"]
+    slopes: Float[Array, "nodes controls"]
+    running_cost: Scalar
+    terminal_cost: Scalar
+    multipliers: Float[Array, " constraints"]
+    chosen: Float[Array, " chosen"]
 
     def map_over_time(self, function: Callable[[Array], Array]) -> "Trajectories":
         """Apply a function to each array that has a row for each node."""
@@ -53,33 +53,33 @@ class Optimum(NamedTuple):
     """
 
     status: Status
-    cost: Array
+    cost: Scalar
     course: Trajectories
-    baseline: Array
-    baseline_cost: Array
-    baseline_violation: Array
-    switching: Array
-    maxima: Array
-    error: Array
-    control_error: Array
-    mismatch: Array
-    violation: Array
-    residual: Array
-    iterations: Array
-    history: Array
-    start_costs: Array
-    used_newton: Array
+    baseline: Float[Array, "nodes states"]
+    baseline_cost: Scalar
+    baseline_violation: Scalar
+    switching: Float[Array, "nodes controls"]
+    maxima: Float[Array, " series"]
+    error: Scalar
+    control_error: Scalar
+    mismatch: Scalar
+    violation: Scalar
+    residual: Scalar
+    iterations: Int[Array, ""]
+    history: Float[Array, "iterations 2"]
+    start_costs: Float[Array, " starts"]
+    used_newton: Bool[Array, ""]
     grid: Grid
-    decisions: Array
+    decisions: Float[Array, "intervals columns"]
     multipliers: RowValues
-    step: Array
-    rounding: Array
-    relaxed_cost: Array
+    step: Scalar
+    rounding: Scalar
+    relaxed_cost: Scalar
     step_capacity: StepCapacity | None = None
 
 
 def _extend(array: Array, last: Array, size: int) -> Array:
-    """`size` rows, of which those after row `last` repeat it."""
+    """Return `size` rows, of which those after row `last` repeat it."""
     xp = namespace(array)
     return array[xp.minimum(xp.arange(size), last)]
 
@@ -94,7 +94,7 @@ def trajectories(
     costates: Array,
     multipliers: RowValues,
 ) -> Trajectories:
-    """From signed costates, and the multipliers of the path and final rows."""
+    """Return a course in the user's sense, from signed costates and the multipliers of the path and final rows."""
     xp = namespace(values)
     inside = (xp.arange(time.size) < count)[:, None]
     slopes = (ramps.closing - ramps.opening) / xp.where(xp.diff(time) > 0, xp.diff(time), 1)[:, None]
@@ -102,15 +102,15 @@ def trajectories(
     constraints = xp.arange(len(dims.subjects) - dims.constraints, len(dims.subjects))
     owns = constraints[:, None] == xp.asarray(dims.row_subjects, dtype=int)
     return Trajectories(
-        time,
-        _extend(values, count, time.size)[:, : dims.states],
-        dims.sign * costates[:, : dims.states],
-        xp.where(inside, _extend(ramps.opening, count - 1, time.size), ramps.closing[count - 1]),
-        xp.where(inside, _extend(slopes, count - 1, time.size), 0),
-        values[count, dims.states],
-        terminal_cost,
-        -dims.sign * xp.where(owns, xp.asarray(dims.signs) * by_row, 0).sum(axis=1),
-        time[:0] if ramps.chosen is None else ramps.chosen,
+        time=time,
+        values=_extend(values, count, time.size)[:, : dims.states],
+        costates=dims.sign * costates[:, : dims.states],
+        controls=xp.where(inside, _extend(ramps.opening, count - 1, time.size), ramps.closing[count - 1]),
+        slopes=xp.where(inside, _extend(slopes, count - 1, time.size), 0),
+        running_cost=values[count, dims.states],
+        terminal_cost=terminal_cost,
+        multipliers=-dims.sign * xp.where(owns, xp.asarray(dims.signs) * by_row, 0).sum(axis=1),
+        chosen=time[:0] if ramps.chosen is None else ramps.chosen,
     )
 
 
@@ -121,7 +121,7 @@ def _status(dims: Dimensions, best: Candidate, code: Array, time: Array) -> Stat
         subject = xp.where(is_one_of(code, Code.INFEASIBLE), worst, subject)
 
     def failed_derivative() -> tuple[Array, Array]:
-        """First where the backward sweep met it."""
+        """Return the time and the state at which the backward sweep first met an undefined costate."""
         index = xp.arange(time.size)
         undefined = ~xp.isfinite(best.iterate.costates[:, : dims.states]) & (index <= best.nlp.grid.count)[:, None]
         latest = xp.where(undefined.any(axis=1), index, 0).max()
@@ -140,7 +140,7 @@ class _Schedule(NamedTuple):
 
 
 def _schedule_to_report(setup: Setup, found: Refinement) -> _Schedule:
-    """The reconstructed controls, if their own replay bears them out. Else the optimiser's, which are near them."""
+    """Return the reconstructed controls, if their own replay bears them out, and else the optimiser's."""
     best, xp = found.best, found.best.xp
     own = _Schedule(best.nlp, best.ramps(setup.space), best.replay, found.error)
     if found.review is None:
@@ -160,7 +160,7 @@ def _schedule_to_report(setup: Setup, found: Refinement) -> _Schedule:
 
 
 def _multipliers_that_matter(best: Candidate) -> tuple[Array, Array]:
-    """The multipliers, with 0 for a slack row. An interior-point method leaves it a trace."""
+    """Return the multipliers with 0 for each slack row, which an interior-point method leaves a trace."""
     (path, final), scales, xp = best.iterate.multipliers, best.nlp.scales, best.xp
     worth = xp.abs(xp.concatenate([path.sum(axis=0), final])) * scales.violations
     matters = ~(worth < SLACK_ROW * best.nlp.tolerance * scales.cost)
@@ -172,7 +172,7 @@ def report(setup: Setup, found: Refinement, code: Array, start_costs: Array, rel
     iterate, grid = best.iterate, best.nlp.grid
     nlp, ramps, replayed, error = _schedule_to_report(setup, found)
     idle = xp.broadcast_to(setup.space.idle, ramps.opening.shape)
-    baseline = replay(nlp, Ramps(idle, idle, ramps.horizon, None if ramps.chosen is None else setup.space.choices[2]))
+    baseline = replay(nlp, Ramps(idle, idle, ramps.horizon, None if ramps.chosen is None else setup.space.given))
 
     time = nlp.grid.times(setup.space.start, ramps.horizon)
     switching = dims.sign * switching_function(setup, best.nlp, iterate)
@@ -208,13 +208,13 @@ def report(setup: Setup, found: Refinement, code: Array, start_costs: Array, rel
 
 
 def reported_nodes(grid: Grid) -> Array:
-    """In discrete time, whether each tells something new: all but those just after a pulse do, and the last."""
+    """Return which nodes tell something new in discrete time: the last, and all but those just after a pulse."""
     xp, index = namespace(grid.nodes), np.arange(grid.nodes.size)
     return (~xp.append(False, grid.instants) & (index < grid.count)) | (index == grid.count)
 
 
 def trim_padding(found: Optimum, problem: Problem) -> Optimum:
-    """Without the padding, unless it is traced."""
+    """Return an optimum without the padding of its arrays, unless it is traced."""
     count = found.grid.count
     if is_traced(count):
         return found

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, PyTree
 
 from ecojax.core.named import stack
 from ecojax.core.problem import Problem
@@ -71,30 +70,21 @@ class _Extremal:
     """States and costates on a grid `pieces` times finer than the controls', as fine as the integration."""
 
     def __init__(
-        self,
-        problem: Problem,
-        stiff: bool,
-        grid: Grid,
-        ramps: Ramps,
-        multipliers: RowValues,
-        rounding: Array,
-        cuts: Array,
+        self, problem: Problem, stiff: bool, grid: Grid, ramps: Ramps, duals: RowValues, rounding: Array, cuts: Array
     ) -> None:
         self.pieces = pieces = cuts.size
-        self.rests_on_a_kink = jnp.array(False)
+        self.rests_on_a_kink, one = jnp.array(False), jnp.ones(())
         nodes = jnp.append(grid.nodes[:-1, None] + grid.widths[:, None] * cuts, 1.0)
         pins = None if grid.pins is None else jnp.append(jnp.where(cuts == 0, grid.pins[:-1, None], jnp.nan), jnp.nan)
         finer = Grid(nodes, jnp.diff(nodes), grid.count * pieces, pins)
-        self.stages = stages = Transcription(problem, stiff, finer, jnp.ones(()), jnp.ones(()), True).round_kinks(
-            rounding
-        )
+        self.stages = stages = Transcription(problem, stiff, finer, one, one, ramps=True).round_kinks(rounding)
         self.system, self.hamiltonian, self.grid = stages.system, stages.system.hamiltonian, grid
         self.first, self.last = ramps.opening, ramps.closing
         self.u = self.first[:, None] + (self.last - self.first)[:, None] * jnp.append(cuts, 1.0)[:, None]
         opening, closing = (u.reshape(nodes.size - 1, -1) for u in (self.u[:, :-1], self.u[:, 1:]))
         fine = stages.space.columns(opening, ramps.horizon, closing)
         solved = Rows(self.system, guard_states=grid.slopes is not None)
-        self.path, self.final = solved.on_nodes(multipliers[0])[:, : stages.rows.path_count], multipliers[1]
+        self.path, self.final = solved.on_nodes(duals[0])[:, : stages.rows.path_count], duals[1]
         closing = jnp.arange(self.path.shape[1]) < stages.rows.closing_count
         placed = jnp.where(closing, cuts[:, None] == cuts[-1], cuts[:, None] == 0)
         rollout = stages.roll(stages.scale(fine))
@@ -125,7 +115,7 @@ class _Extremal:
         return jax.vmap(jax.vmap(function))(self.t, self.y, self.u if u is None else u, self.q)
 
     def mean(self, values: Array) -> Array:
-        """Over each interval, by Simpson's rule."""
+        """Average over each interval, by Simpson's rule."""
         weights = np.r_[1, np.resize([4, 2], self.pieces - 1), 1] / (3 * self.pieces)
         return jnp.tensordot(values, weights, axes=(1, 0))
 
@@ -145,9 +135,7 @@ class _Extremal:
         rows, t, y = self.stages.rows, self.t[-1, -1], self.y[-1, -1]
 
         def ending(t: Array, y: Array) -> Array:
-            path = self.path[-1, : rows.closing_count] @ rows.along(
-                [*rows["nodes"], *rows["tangents"]], t, y, self.last[-1]
-            )
+            path = self.path[-1, : rows.closing_count] @ rows.along(rows.on_sides("closing"), t, y, self.last[-1])
             return self.stages.sign * self.system.cost(t, y) + self.final @ rows.at_end(t, y) + path
 
         by_time, by_state = jax.grad(ending, (0, 1))(t, y)
@@ -172,7 +160,7 @@ class _Extremal:
         own = self.everywhere(terms)
 
         def saving(move: Array) -> Array:
-            """In each period. H is flat on a singular arc, so what errors in the costates can explain is left out."""
+            """Return what a move saves in each period, less what errors in the costates explain where H is flat."""
             change = self.mean(self.everywhere(terms, jnp.clip(self.u + move, lower, upper)) - own)
             doubt = _LIMITS["adjoint_residual"] * jnp.nanmax(jnp.abs(change).sum(axis=1))
             return jax.ops.segment_sum(self.widths * (-change.sum(axis=1) - doubt), period, period.size)
@@ -184,9 +172,8 @@ class _Extremal:
         share = self.widths / self.widths.sum()
         size = share @ self.mean(self.everywhere(lambda t, y, u, q: jnp.abs(q * self.system.rates(t, y, u)).sum()))
         drift = _ratio(share @ jnp.abs(values - share @ values), size)
-        later = self.everywhere(
-            lambda t, y, u, q: self.hamiltonian(self.t[0, 0], y, u, q) - self.hamiltonian(t, y, u, q)
-        )
+        first, hamiltonian = self.t[0, 0], self.hamiltonian
+        later = self.everywhere(lambda t, y, u, q: hamiltonian(first, y, u, q) - hamiltonian(t, y, u, q))
         timeless = (jnp.max(jnp.abs(later)) <= 1e-12 * size) & (stages.problem.periods is None)
         timeless &= self.system.breakpoints is None and not stages.rows.read_the_time
 
@@ -201,7 +188,7 @@ class _Extremal:
 
 
 @kernel
-def _figures(problem: Problem, stiff: bool, costates: Array | None, optimal_sizes: Array, *arguments: Any) -> Array:
+def _figures(problem: Problem, stiff: bool, costates: Array | None, optimal_sizes: Array, *arguments: PyTree) -> Array:
     extremal = _Extremal(problem, stiff, *arguments)
     if costates is not None and extremal.system.has_kinks:
         extremal.adopt(costates)
@@ -209,7 +196,7 @@ def _figures(problem: Problem, stiff: bool, costates: Array | None, optimal_size
 
 
 def evidence(problem: Problem, stiff: bool, found: Optimum, ramps: Ramps, are_its_own: bool) -> Evidence:
-    """Of controls that are linear between the times of an optimum, with its multipliers."""
+    """Check controls that are linear between the times of an optimum, using its multipliers."""
     time = found.course.time
     grid = found.grid._replace(nodes=(time - time[0]) / (time[-1] - time[0]))
     pieces = 2 * max(2, int(np.ceil(np.max(grid.widths) / found.step)))

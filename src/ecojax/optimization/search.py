@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.core.choices import chosen_bounds, chosen_vector, with_chosen
 from ecojax.core.errors import InputError
@@ -48,9 +48,9 @@ class Facts(NamedTuple):
     dims: Dimensions
     space: DecisionSpace
     grid: Grid | None
-    units: Array
+    units: Float[Array, " columns"]
     obstacles: Obstacles
-    step: Array
+    step: Scalar
 
 
 def _require_fixed_limits(problem: Problem) -> None:
@@ -67,7 +67,7 @@ def _require_fixed_limits(problem: Problem) -> None:
 
 @kernel
 def _facts(packed: Packed, grid: Grid | None, count: Array, breakpoints: Array, bounded: bool, refine: bool) -> Facts:
-    """`count` is that of the first grid's intervals, and `breakpoints` has an entry for each that it has room for."""
+    """Trace the problem for its `Facts`. The first grid has `count` intervals, and capacity for the `breakpoints`."""
     problem = packed.unpack()
     layout = Layout(problem, sloped=refine and problem.periods is None)
     _require_fixed_limits(problem)
@@ -87,7 +87,7 @@ def _facts(packed: Packed, grid: Grid | None, count: Array, breakpoints: Array, 
 
 
 def _expect_kernels(setup: Setup, blank: Candidate) -> None:
-    """Those that every search reaches compile side by side, the longest first."""
+    """Start to compile the kernels that every search reaches, side by side and the longest first."""
     nlp, iterate, values, ramps = blank.nlp, blank.iterate, blank.replay.values, blank.ramps(setup.space)
     if not replay.is_ready(nlp, ramps):
         expect_optimiser(setup, blank)
@@ -113,7 +113,7 @@ def _first_grid(setup: Setup, facts: Facts) -> Grid:
     space, grid = setup.space, setup.request.grid
     if not setup.dims.has_plan:
         return facts.grid or grid
-    given = space.constants(space.choices[2], space.horizons.mean())[space.node_columns :]
+    given = space.constants(space.given, space.horizons.mean())[space.node_columns :]
     return grid_for(setup, first_timing(setup, perturb_constants(space, given)), grid.nodes)
 
 

@@ -1,7 +1,6 @@
 """The thresholds of the search's policy. The constants of one numerical method stay with that method."""
 
 # ---- Ranking
-
 # With fixed steps this far from the replay, what the optimiser took for feasible says nothing.
 GROSS_MISMATCH = 0.01
 # In tolerances, a gap between two costs that is more than the errors of both.
@@ -11,14 +10,12 @@ CLEAR_GAP = 3
 GAIN_OF_A_SWAP, GAIN_OF_SLOTS, GAIN_OF_SWITCHES, GAIN_OF_A_DOUBLING = 1e-4, 1e-3, 0.05, 0.5
 
 # ---- Starts
-
 # How often the first start is made milder if it cannot be simulated. The later ones are merely dropped.
 RETREATS = 8
 # How many sets of constants are replayed for a start, where the cost has an optimum for each order of the events.
 SCANNED_CONSTANTS = 24
 
 # ---- Effort
-
 # Newton's steps in one round. Once a start has converged, another need only show that it leads somewhere better.
 NEWTON_STEPS, NEWTON_STEPS_OF_A_CHALLENGER, NEWTON_STEPS_OF_A_ROUNDING = 500, 80, 200
 # What SPG may spend before Newton takes over: on the first start, and once SPG itself has found an optimum.
@@ -31,7 +28,6 @@ RESCALING_ROUNDS = 12
 STEPS_FOR_A_DRAFT = 150_000
 
 # ---- Scales
-
 # A stop proves nothing if it was judged in units this much too large, or a control this much beyond its unit.
 OVERSIZED_SCALE, OUTGROWN_UNIT = 5, 100
 # An optimum must not take the scale of a constraint down faster than this, or the multipliers lose their meaning.
@@ -49,7 +45,6 @@ SHARE_OF_A_RECORD, SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
 PLAIN_GAIN = 1e-3
 
 # ---- Fixed steps
-
 # The share of the tolerance that they may use up; and may if they cannot be shortened. The rest is for the grid.
 STEP_SHARE, MOST_MISMATCH = 0.2, 0.8
 # What is enough for a mere start; and in any state, since a right cost can hide states that give wrong gradients.
@@ -63,7 +58,6 @@ AGE_REPLAY_GAIN = 4
 SHARE_WITH_EVENTS, SHORTEST_WITH_EVENTS = 0.05, 1e-3
 
 # ---- Moving nodes
-
 # A condition stays false by this many tolerances of its size, until this share of the horizon before it turns true, or
 # this many tolerances, since a wider clearance takes longer to cross.
 CLEARANCE, IMMINENT, TOLERANCES_IMMINENT = 0.3, 1e-3, 10
@@ -82,7 +76,6 @@ MOVING_ROUNDS, FAILED_ROUNDS, NEARER = 400, 8, 0.01
 PART_OF_A_PAUSE = 0.3
 
 # ---- Refinement
-
 # The error is taken as this many times the last change in the cost, until two changes show how fast they shrink.
 DISTRUST = 10.0
 # A finer grid may cure a failure, such as a constraint that coarse controls cannot meet. After so many it has not.
@@ -99,14 +92,12 @@ FIRST_POLISH, FINEST_POLISH = 0.1, 1e-5
 STRAYED = 1e-3
 
 # ---- On and off
-
 # Of the two roundings for each start, one begins on and one off. With no limit, the switches double within this range.
 ROUNDINGS_PER_START, FEWEST_SWITCHES, MOST_SWITCHES = 2, 4, 128
 # Up to so many slots every pattern is tried. Local search ends when the optimiser has rejected so many changes running.
 MOST_ENUMERATED, MOST_REJECTED_CHANGES = 14, 3
 
 # ---- Capacities of arrays
-
 # Larger arrays need new code, so they grow by much at once. A grid keeps nodes for anchors that move into the horizon.
 CAPACITY_GROWTH, SPARE_NODES = 4, 8
 # Anchors: the least, those assumed where a traced problem hides their number or a condition decides it, and the most.

@@ -3,7 +3,9 @@
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
+Vector = Float[np.ndarray, " _"]
 # Of a control's range: how near a bound it is when on it, and how far it must go for that to count as leaving.
 _CONTACT, _DEPARTURE = 1e-6, 1e-3
 # A passage from bound to bound is one switch if it takes this few intervals and, on a refined grid, this little time.
@@ -15,7 +17,7 @@ def _arcs(sides: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _sides(opening: np.ndarray, closing: np.ndarray, low: float, high: float, stepped: bool) -> np.ndarray:
-    """-1 on the lower bound, 1 on the upper, else 0. Noise beside a bound is no arc of its own."""
+    """Return -1 on the lower bound, 1 on the upper, else 0. Noise beside a bound is no arc of its own."""
     least, most = np.minimum(opening, closing), np.maximum(opening, closing)
     size = high - low if np.isfinite(high - low) else np.inf
     size = min(size, max(np.abs(least).max(), np.abs(most).max()))
@@ -36,17 +38,12 @@ def _sides(opening: np.ndarray, closing: np.ndarray, low: float, high: float, st
 
 
 def switching_times(
-    time: np.ndarray,
-    opening: np.ndarray,
-    closing: np.ndarray,
-    switching: np.ndarray,
-    low: float,
-    high: float,
-    stepped: bool,
-) -> np.ndarray:
-    """On a `stepped` grid, which was not fitted to the switches, each is placed between the nodes.
+    time: Vector, opening: Vector, closing: Vector, switching: Vector, low: float, high: float, stepped: bool
+) -> Vector:
+    """Return when one control reaches or leaves a bound.
 
-    A direct jump then stands where the switching function crosses zero, and a short passage where it keeps its area.
+    A `stepped` grid was not fitted to the switches, so each is placed between the nodes: a direct jump where the
+    switching function crosses zero, and a short passage where it keeps its area.
     """
     sides, means = _sides(opening, closing, low, high, stepped), (opening + closing) / 2
     arcs = _arcs(sides)
@@ -55,9 +52,8 @@ def switching_times(
         if stepped and sides[k - 1] * sides[k] < 0 and switching[k - 1] * switching[k] < 0:
             times[k] += (switching[k - 1] / (switching[k - 1] - switching[k]) - 0.5) * (time[k + 1] - time[k])
     for begin, end in arcs[1:-1]:
-        brief = (
-            end - begin <= _PASSAGE_INTERVALS if stepped else time[end] - time[begin] <= _PASSAGE_SHARE * np.ptp(time)
-        )
+        is_short = time[end] - time[begin] <= _PASSAGE_SHARE * np.ptp(time)
+        brief = end - begin <= _PASSAGE_INTERVALS if stepped else is_short
         if brief and sides[begin] == 0 and sides[begin - 1] != sides[end]:
             stayed = (means[begin:end] - means[end]) / (means[begin - 1] - means[end])
             times[begin] += stayed @ np.diff(time[begin : end + 1])

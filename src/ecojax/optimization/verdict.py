@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Bool, Scalar
 
 from ecojax.core.status import Code, first_of
 from ecojax.events.thresholds import FURTHER, is_a_jump
@@ -22,18 +22,18 @@ _TESTED_BREAKPOINTS = 256
 
 
 class Obstacles(NamedTuple):
-    """Each is true or false.
+    """What a search cannot find out for itself about the jumps of a problem.
 
     Attributes:
-        unplaced: there are more breakpoints than the grid has room for. No refinement would find a short piece that
+        unplaced: there are more breakpoints than the grid can hold. No refinement would find a short piece that
             has no interval of its own.
         stretched: the horizon is free, so the grid has no nodes at the breakpoints.
         ending_jumps: the terminal cost or a final constraint jumps as a free horizon passes a breakpoint.
     """
 
-    unplaced: Array
-    stretched: Array
-    ending_jumps: Array
+    unplaced: Bool[Array, ""]
+    stretched: Bool[Array, ""]
+    ending_jumps: Bool[Array, ""]
 
 
 def find_obstacles(layout: Layout, capacity: int) -> Obstacles:

@@ -40,9 +40,8 @@ def _arm_conditions(setup: Setup, candidate: Candidate) -> Candidate:
     # All through a short season the excess may be next to 0.
     terms = candidate.nlp.scales.constraints[setup.dims.rows_in("condition")[own]]
     clearances = settings.CLEARANCE * tolerance * xp.where(is_out_of_season.any(axis=0), terms, sizes)
-    return candidate.with_nlp(
-        grid=grid._replace(plan=grid.plan._replace(clearances=clearances)).with_marks(armed=armed)
-    )
+    plan = grid.plan._replace(clearances=clearances, marks=grid.marks._replace(armed=armed))
+    return candidate.with_nlp(grid=grid._replace(plan=plan))
 
 
 def price_of_clearances(setup: Setup, best: Candidate) -> Array | float:

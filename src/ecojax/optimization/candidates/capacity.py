@@ -1,4 +1,4 @@
-"""For how many breakpoints, pulses and switches a grid's arrays have room."""
+"""How many breakpoints, pulses and switches a grid's arrays can hold."""
 
 import math
 
@@ -32,7 +32,7 @@ def _breakpoints(problem: Problem, traced: bool) -> int:
 
 
 def _pulses(problem: Problem) -> int:
-    """Those that act at the same times are counted once, as far as that is plain to see."""
+    """Count the instants of pulses. Those that act at the same times count once, as far as that is plain to see."""
     times: set[float] = set()
     unknown, horizon = len(roles_of(problem).moments), horizon_range(problem)[1]
     for pulse in problem.pulses:
@@ -50,7 +50,7 @@ def _pulses(problem: Problem) -> int:
 
 
 def anchor_capacity(problem: Problem, traced: bool) -> int:
-    """A power of 2, so that new values seldom need new code. A free horizon's grid keeps none, unless it has a plan."""
+    """Return a power of 2, so that new values seldom need new code; or 0 for a grid that keeps no anchors."""
     if not has_plan(problem) and (has_free_horizon(problem) or not switches_for(problem).in_time):
         return 0
     count = min(_breakpoints(problem, traced) + _pulses(problem), MOST_BREAKPOINTS)
@@ -64,7 +64,7 @@ def switch_capacity(problem: Problem) -> int:
 
 
 def with_more_anchors(request: Request) -> Request | None:
-    """For anchors whose number was not known before the search."""
+    """Return the request with capacity for more anchors than were foreseen, unless that would be too many."""
     anchors = settings.CAPACITY_GROWTH * request.options.breakpoints
     if anchors > settings.MOST_MOVING_ANCHORS:
         return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from ecojax.optimization import settings
 from ecojax.optimization.flow import namespace
@@ -19,7 +19,7 @@ from ecojax.runtime.precision import epsilon, margin_of
 
 
 def least_gap() -> float:
-    """As a share of the horizon, how near two anchors may come, and still be told apart."""
+    """Return how near two anchors may come and still be told apart, as a share of the horizon."""
     return max(1e-9, 100 * epsilon())
 
 
@@ -32,11 +32,11 @@ class Timing(NamedTuple):
         events: the times at which conditions set pulses off, with a row of `acting` for each.
     """
 
-    constants: Array
-    switches: Array
-    first: Array
-    events: Array
-    acting: Array
+    constants: Float[Array, " constants"]
+    switches: Float[Array, "switched switches"]
+    first: Float[Array, " switched"]
+    events: Float[Array, " events"]
+    acting: Bool[Array, "events pulses"]
 
 
 class _Anchors(NamedTuple):
@@ -65,6 +65,9 @@ class _Planner:
         plain = jnp.zeros((size, self.timing.constants.size)), no, jnp.full(size, -1), no.any(axis=1), jnp.zeros(size)
         return _Anchors(time, *plain)._replace(**given)
 
+    def _free_anchors(self, time: Array) -> _Anchors:
+        return self._anchors(time, is_free=jnp.ones(time.size, dtype=bool))
+
     def _with_drifts(self, times: Callable[[Array], Array], **given: Array) -> _Anchors:
         constants = self.timing.constants
         if constants.size:
@@ -72,7 +75,7 @@ class _Planner:
         return self._anchors(times(constants), **given)
 
     def pulses(self) -> _Anchors:
-        """Those within the horizon, then each one's next beyond it."""
+        """Return the anchors of the timed pulses within the horizon, then each pulse's next beyond it."""
         assert self.here.system.pulses is not None
         timetable = self.here.system.pulses.timetable(self.end)
 
@@ -91,12 +94,8 @@ class _Planner:
             moved = pulses.timetable(self.space.start + self.space.horizon(constants))  # type: ignore[union-attr]
             return jnp.concatenate([jnp.where(number >= 0, moved.of(leads, number), jnp.inf), moved.times(last)])
 
-        rest = (0, last.size)
-        return self._with_drifts(
-            times,
-            acting=jnp.pad(acting, (rest, (0, 0))),
-            number=jnp.pad(number, rest) - (jnp.arange(self.capacity + last.size) >= self.capacity),
-        )
+        rest, beyond = (0, last.size), jnp.arange(self.capacity + last.size) >= self.capacity
+        return self._with_drifts(times, acting=jnp.pad(acting, (rest, (0, 0))), number=jnp.pad(number, rest) - beyond)
 
     def breakpoints(self) -> _Anchors:
         times, count = self.here.system.breakpoints.listed(self.capacity)  # type: ignore[union-attr]
@@ -106,55 +105,43 @@ class _Planner:
         return self._with_drifts(lambda constants: jax.lax.map(self._at(constants).system.breakpoints.moving, times))  # type: ignore[union-attr]
 
     def all_anchors(self, periods: Grid | None) -> _Anchors:
-        """Where several stand at one time, the later in this list gives that time and its drift."""
+        """List the anchors of every kind. Where several stand at one time, the later gives that time and its drift."""
         timing, system, parts = self.timing, self.here.system, []
         if self.space.node_columns:
-            parts.append(self._anchors(timing.switches.ravel(), is_free=jnp.ones(timing.switches.size, dtype=bool)))
+            parts.append(self._free_anchors(timing.switches.ravel()))
         if any(self.space.kinds.conditional):
-            parts.append(
-                self._anchors(timing.events, acting=timing.acting, is_free=jnp.ones(self.capacity, dtype=bool))
-            )
+            parts.append(self._free_anchors(timing.events)._replace(acting=timing.acting))
         if periods is not None:
             edges = periods.times(self.space.start, self.horizon)[:-1]
             parts.append(self._anchors(jnp.where(periods.spans > 0, edges, jnp.inf), span=periods.spans))
         parts += [self.breakpoints()] if system.breakpoints is not None else []
         parts += [self.pulses()] if system.pulses is not None else []
-        parts.append(
-            self._with_drifts(lambda constants: self.space.start + jnp.array([0, 1]) * self.space.horizon(constants))
-        )
-        return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+        ends = self._with_drifts(lambda constants: self.space.start + jnp.array([0, 1]) * self.space.horizon(constants))
+        return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts, ends)
 
     def merge(self, anchors: _Anchors) -> _Anchors:
-        """Sorted, with one for each time within the horizon."""
+        """Sort the anchors, and keep one for each time within the horizon."""
         inside = (anchors.time >= self.space.start - self.slack) & (anchors.time <= self.end + self.slack)
         time, size = jnp.where(inside, anchors.time, jnp.inf), anchors.time.size
         order = jnp.argsort(time)
-        group = jnp.cumsum(jnp.append(False, ~(jnp.diff(time[order]) <= self.slack)))
+        group = jnp.where(inside[order], jnp.cumsum(jnp.append(False, ~(jnp.diff(time[order]) <= self.slack))), size)
 
         def most(column: Array, least: float) -> Array:
-            return (
-                jnp.full_like(column, least).at[jnp.where(inside[order], group, size)].max(column[order], mode="drop")
-            )
+            return jnp.full_like(column, least).at[group].max(column[order], mode="drop")
 
         lead = most(jnp.arange(size), -1)
-        return _Anchors(
-            jnp.where(lead >= 0, time[lead], jnp.inf),
-            anchors.drift[lead],
-            most(anchors.acting, False),
-            most(anchors.number, -1),
-            (lead >= 0) & anchors.is_free[lead],
-            most(anchors.span, 0),
-        )
+        time, is_free = jnp.where(lead >= 0, time[lead], jnp.inf), (lead >= 0) & anchors.is_free[lead]
+        acting, number, span = most(anchors.acting, False), most(anchors.number, -1), most(anchors.span, 0)
+        return _Anchors(time, anchors.drift[lead], acting, number, is_free, span)
 
     def move_limits(self, anchors: _Anchors, unmerged: _Anchors) -> tuple[Array, Array, Array]:
-        """How far each constant may fall and rise; how far it could alone; and how far each loose anchor may move.
+        """Return the constants' move limits, their gaps, and the reach of each free anchor.
 
         A piece may shrink to nothing or double, which is shared among all that move its ends. What lies beyond the
         end must stay there.
         """
-        beyond = jnp.where(
-            unmerged.is_free | (unmerged.time <= self.end + self.slack), jnp.inf, unmerged.time - self.end
-        )
+        is_beyond = ~unmerged.is_free & ~(unmerged.time <= self.end + self.slack)
+        beyond = jnp.where(is_beyond, unmerged.time - self.end, jnp.inf)
         lengths = jnp.nan_to_num(jnp.concatenate([jnp.diff(anchors.time), beyond]), nan=jnp.inf, posinf=jnp.inf)
         slopes = jnp.concatenate([jnp.diff(anchors.drift, axis=0), unmerged.drift - unmerged.drift[-1]])
         slopes = jnp.where(jnp.abs(slopes) * constant_sizes(self.space) > least_gap() * self.horizon, slopes, 0)
@@ -193,13 +180,8 @@ class _Planner:
         widths = jnp.diff(inner)
         stays = (gap > NEAR * jnp.minimum(jnp.append(0, widths), jnp.append(widths, 0)) + 4 * least_gap()) & (inner < 1)
         is_instant = anchors.acting.any(axis=1)
-        nodes = jnp.concatenate(
-            [
-                jnp.where(is_instant, fractions, jnp.inf),
-                jnp.where(anchors.time < self.end, fractions, jnp.inf),
-                jnp.where(stays, inner, jnp.inf),
-            ]
-        )
+        is_node = jnp.concatenate([is_instant, anchors.time < self.end, stays])
+        nodes = jnp.where(is_node, jnp.concatenate([fractions, fractions, inner]), jnp.inf)
         order, wanted = jnp.argsort(nodes, stable=True)[:capacity], jnp.isfinite(nodes).sum()
         used = jnp.arange(capacity) < wanted
         own, is_anchor, instants = order % size, used & (order < 2 * size), used & (order < size)
@@ -224,7 +206,7 @@ class _Planner:
 
 
 def constant_sizes(space: DecisionSpace) -> Array:
-    """The range of each chosen constant and of any free horizon; or, where that is infinite, its given size."""
+    """Return the range of each chosen constant and any free horizon; or, where that is infinite, its given size."""
     xp, (lower, upper, given) = namespace(space.choices), space.choices
     sizes = xp.where(xp.isfinite(upper - lower), upper - lower, xp.where(given != 0, xp.abs(given), 1))
     return space.constants(sizes, space.horizons[1] - space.horizons[0])[space.node_columns :]
@@ -232,5 +214,5 @@ def constant_sizes(space: DecisionSpace) -> Array:
 
 @kernel
 def event_grid(packed: Packed, timing: Timing, inner: Array, periods: Grid | None) -> Grid:
-    """With as many of the `inner` nodes as are clear of the anchors. Those are padded with ones, to its capacity."""
+    """Return the grid of these anchors and the `inner` nodes that are clear of them. Padding sets its capacity."""
     return _Planner(Layout(packed.unpack()), timing).grid(inner, periods)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.readings import constraint_names
 from ecojax.core.status import Code, first_of
@@ -29,10 +29,10 @@ _LONGEST_LOG = 2048
 class Ramps(NamedTuple):
     """Controls that are linear on each interval of a grid, in the user's units."""
 
-    opening: Array
-    closing: Array
-    horizon: Array
-    chosen: Array | None = None
+    opening: Float[Array, "intervals controls"]
+    closing: Float[Array, "intervals controls"]
+    horizon: Scalar
+    chosen: Float[Array, " chosen"] | None = None
 
 
 class Replay(NamedTuple):
@@ -46,20 +46,20 @@ class Replay(NamedTuple):
         log: with `excesses`, if pulses have conditions: when they acted, and by how much each holds at each node.
     """
 
-    values: Array
-    cost: Array
-    terminal_cost: Array
-    violations: Array
-    maxima: Array
-    code: Array
-    time: Array
-    subject: Array
-    jumped: Array
-    cost_size: Array
-    limits: Array
-    term_sizes: Array
+    values: Float[Array, "nodes values"]
+    cost: Scalar
+    terminal_cost: Scalar
+    violations: Float[Array, " rows"]
+    maxima: Float[Array, " series"]
+    code: Int[Array, ""]
+    time: Scalar
+    subject: Int[Array, ""]
+    jumped: Bool[Array, ""]
+    cost_size: Scalar
+    limits: Float[Array, " rows"]
+    term_sizes: Float[Array, " rows"]
     log: Log | None = None
-    excesses: Array | None = None
+    excesses: Float[Array, "nodes conditions"] | None = None
 
     @property
     def completed(self) -> Array:
@@ -76,12 +76,12 @@ class Replay(NamedTuple):
 
 
 def log_capacity(grid: Grid) -> int:
-    """Each pulse takes two intervals, at least."""
+    """Return how many pulses a replay's log must hold. Each takes at least two of the grid's intervals."""
     return min(grid.spans.size // 2 + 1, _LONGEST_LOG)
 
 
 def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Array:
-    """Roughly how large the totals and the states that start at 0 could become, in their places in `y`.
+    """Estimate how large the totals and the states that start at 0 could become, in their places in `y`.
 
     A budget of 0 keeps its tally at 0, which is no size to judge it by.
     """
@@ -114,33 +114,32 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
 
 
 def _least_cost_size(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
-    """For a cost that is next to zero, or whose parts cancel.
+    """Return a size for a cost that is next to zero, or whose parts cancel.
 
-    Next to zero is judged by nudging the states where the cost reads them. Nudging the controls
-    would not do, since unstable dynamics amplify that without limit.
+    It perturbs the states where the cost reads them, and not the controls, which unstable dynamics would amplify.
     """
     system, peaks = stages.system, jnp.max(jnp.abs(values), axis=0)
     samples = stages.grid.count * jnp.arange(1, 2 * _COST_SAMPLES, 2) // (2 * _COST_SAMPLES)
 
-    def parts(nudge: Array) -> Array:
-        def nudged(k: Array | int) -> Array:
-            return values[k] + nudge[0] * values[k] + nudge[1] * peaks
+    def parts(move: Array) -> Array:
+        def moved(k: Array | int) -> Array:
+            return values[k] + move[0] * values[k] + move[1] * peaks
 
         def integrand(k: Array) -> Array:
-            return system.integrands(times[k], *system.point(times[k], nudged(k), controls[k]))[0]
+            return system.integrands(times[k], *system.point(times[k], moved(k), controls[k]))[0]
 
         running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
-        return jnp.append(running, system.terminal_cost(times[-1], nudged(-1)))
+        return jnp.append(running, system.terminal_cost(times[-1], moved(-1)))
 
-    plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [settings.PERTURBATION, 0], [0, settings.PERTURBATION]]))
-    local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in nudged)
+    plain, *moved = jax.vmap(parts)(jnp.array([[0, 0], [settings.PERTURBATION, 0], [0, settings.PERTURBATION]]))
+    local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in moved)
     gross = jnp.sum(jnp.abs(jnp.diff(values[:, system.size]))) + jnp.abs(plain[-1])
     shares = settings.SHARE_OF_PARTS, settings.SHARE_OF_PERTURBATION, settings.SHARE_OF_PEAK_PERTURBATION
     return jnp.max(jnp.array(shares) * jnp.stack([gross, local, overall]))
 
 
 def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array) -> Array | float:
-    """What the chosen constants add to the size of each row's terms."""
+    """Return what the chosen constants add to the size of each row's terms."""
     if chosen is None or not stages.rows.all:
         return 0.0
     slopes = jax.jacfwd(lambda chosen: stages.at(chosen).rows.everywhere(*point))(chosen)
@@ -148,7 +147,7 @@ def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array)
 
 
 def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
-    """A condition turns true a little before or after its node. The nodes of its instant still stand for each side."""
+    """Give the nodes of each triggered instant the states before and after its pulse, which acts a little off them."""
     is_event = grid.instants & grid.marks.is_free
     assert grid.pins is not None
     gaps = jnp.abs(jnp.where(log.triggered, log.time, jnp.inf) - grid.pins[:-1, None])
@@ -215,10 +214,10 @@ class FixedSteps(NamedTuple):
         final_errors: of each constraint row that holds at the end.
     """
 
-    cost: Array
-    lagrangian: Array
-    state_errors: Array
-    final_errors: Array
+    cost: Scalar
+    lagrangian: Scalar
+    state_errors: Float[Array, " states"]
+    final_errors: Float[Array, " final_rows"]
 
 
 @kernel
@@ -238,7 +237,7 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: RowValues, true_valu
 
 @kernel
 def gradients_at(nlp: Nlp, decisions: Array, multipliers: RowValues) -> Array:
-    """Of the cost alone, and with the pull of the constraints, as an iterate's is."""
+    """Return the gradient of the cost alone, and that of the Lagrangian, in the user's units."""
     stages = nlp.transcription()
     rollout = stages.roll(stages.scale(decisions))
 
@@ -249,20 +248,20 @@ def gradients_at(nlp: Nlp, decisions: Array, multipliers: RowValues) -> Array:
 
 
 class HamiltonianSlopes(NamedTuple):
-    """In each control, per unit of the grid's time: the derivative at each end of an interval, and the second.
+    """The derivatives of H in each control, per unit of the grid's time: the first at both ends, and the second.
 
     Attributes:
         coarseness: how many times too long each interval is for its ends to tell what happens between them.
     """
 
-    opening: Array
-    closing: Array
-    curvature: Array
-    coarseness: Array
+    opening: Float[Array, "intervals controls"]
+    closing: Float[Array, "intervals controls"]
+    curvature: Float[Array, "intervals controls"]
+    coarseness: Float[Array, " intervals"]
 
 
 def _slopes_ahead(system: AbstractSystem, grid: Grid, *points: Array) -> tuple[Array, Array]:
-    """What a control adds to H's two derivatives a lag later. The points open each interval, then close each."""
+    """Return what a control adds to H's two derivatives a lag later, at each interval's opening, then each close."""
     delays, (times, _, controls, _) = system.delays, points
     assert delays is not None
     found = delays.found
@@ -282,7 +281,7 @@ def _slopes_ahead(system: AbstractSystem, grid: Grid, *points: Array) -> tuple[A
     knots = jnp.where(jnp.arange(knots.size) <= last, knots, jnp.inf)
 
     def at_lag(lag: Array, values: Array) -> Array:
-        # Past the end nothing acts. The nudge keeps each point on its own side of a jump.
+        # Past the end nothing acts. The margin keeps each point on its own side of a jump.
         later = times + lag + jnp.repeat(jnp.array([1, -1]), times.size // 2) * delays.margin
         i = jnp.clip(jnp.searchsorted(knots, later) - 1, 0, last - 1)
         share = jnp.clip(jnp.nan_to_num((later - knots[i]) / (knots[i + 1] - knots[i])), 0, 1)[:, None, None]
@@ -312,12 +311,8 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
         opening, closing = jnp.where(is_pin[:-1], closing, opening), jnp.where(is_pin[1:], opening, closing)
     controls = np.arange(stages.space.controls)
     ways = jnp.asarray(controls % _CURVATURE_PROBES == controls[:_CURVATURE_PROBES, None], dtype=float)
-    points = (
-        jnp.concatenate([times[:-1] + inset, times[1:] - inset]),
-        jnp.concatenate([values[:-1], values[1:]]),
-        jnp.concatenate([ramps.opening, ramps.closing]),
-        jnp.concatenate([opening, closing]),
-    )
+    sides = (times[:-1] + inset, times[1:] - inset), (values[:-1], values[1:]), (ramps.opening, ramps.closing)
+    points = [jnp.concatenate(pair) for pair in (*sides, (opening, closing))]
     first, second = jax.vmap(derivatives)(*points)
     if (delays := system.delays) is not None and delays.found.controls.size:
         ahead = _slopes_ahead(system, nlp.grid, *points)

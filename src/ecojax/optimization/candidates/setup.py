@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias, cast
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
 from ecojax.core.problem import Problem
 from ecojax.optimization import settings
@@ -33,8 +33,8 @@ class Options:
         bounded: whether every control is known to have both its bounds.
         aged: whether the model is age-structured.
         history: how many iterations are recorded.
-        breakpoints: how many the grid has room for.
-        switches: how many each control that is switched on and off has room for.
+        breakpoints: how many the grid can hold.
+        switches: how many each control that is switched on and off may have.
         most_intervals: how far a grid may outgrow its arrays, which a traced one cannot.
         newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
         step_capacity: for the fixed steps, if there are delays.
@@ -77,9 +77,9 @@ class Request(NamedTuple):
     packed: Packed
     options: Options
     grid: Grid
-    tolerance: Array
-    max_iterations: Array
-    exact_controls: Array
+    tolerance: Scalar
+    max_iterations: Int[Array, ""]
+    exact_controls: Bool[Array, ""]
 
     @property
     def problem(self) -> Problem:

@@ -29,7 +29,7 @@ _PLAIN_STARTS = 4
 
 
 def natural_units(layout: Layout) -> Array:
-    """For each column, the least change that matters to the initial rates: the unit of an unbounded control."""
+    """Return the unit of each column: for an unbounded control, the least change that matters to the initial rates."""
     system, space = layout.system, layout.space
     y, horizon = system.initial(), space.horizons[1]
 
@@ -59,7 +59,7 @@ def natural_units(layout: Layout) -> Array:
 
 def _as_decisions(setup: Setup, grid: Grid, controls: Array, horizon: Array, chosen: Array | None = None) -> Array:
     xp, space = namespace(controls), setup.space
-    constants = space.constants(space.choices[2] if chosen is None else chosen, horizon)
+    constants = space.constants(space.given if chosen is None else chosen, horizon)
     if setup.has_periods:
         controls = controls[latest(grid.spans > 0)]
     decisions = xp.clip(space.columns(controls, constants), *space.box())
@@ -67,7 +67,7 @@ def _as_decisions(setup: Setup, grid: Grid, controls: Array, horizon: Array, cho
 
 
 def _constants_at(space: DecisionSpace, shares: Array) -> Array:
-    """The constants at these shares of their ranges. One with no bound runs from a tenth of its size to ten times."""
+    """Return the constants at these shares of their ranges. One with no bound spans a tenth to ten times its size."""
     xp, (lower, upper, given) = namespace(shares), space.choices
     size, is_bounded = xp.where(given != 0, xp.abs(given), 1), xp.isfinite(upper - lower)
     within = xp.where(is_bounded, lower, 0) + xp.where(is_bounded, upper - lower, 0) * shares
@@ -77,7 +77,7 @@ def _constants_at(space: DecisionSpace, shares: Array) -> Array:
 
 
 def _low_discrepancy_point(count: int, index: Array, dtype: np.dtype) -> Array:
-    """Point number `index` of an additive sequence that fills a cube evenly."""
+    """Return point number `index` of an additive sequence that fills a cube evenly."""
     root = 2.0
     for _ in range(30):
         root = (1 + root) ** (1 / (count + 1))
@@ -85,10 +85,7 @@ def _low_discrepancy_point(count: int, index: Array, dtype: np.dtype) -> Array:
 
 
 def first_decisions(setup: Setup, grid: Grid, units: Array, index: Array) -> Array:
-    """Start number `index`: mid-range, idle, full effort, early effort, then waves.
-
-    The first has the given constants, and the others scattered ones.
-    """
+    """Return start number `index`: mid-range, idle, full effort, early effort, then waves, with scattered constants."""
     xp, space, middles = namespace(units), setup.space, grid.middles[:, None]
     idle, units = space.idle, units[: space.controls]
     low = xp.where(xp.isfinite(space.lower), space.lower, idle - units)
@@ -106,7 +103,7 @@ def first_decisions(setup: Setup, grid: Grid, units: Array, index: Array) -> Arr
     if not (count := space.choices.shape[1]):
         return _as_decisions(setup, grid, controls, horizon)
     chosen = _constants_at(space, _low_discrepancy_point(count, index - 1, units.dtype))
-    return _as_decisions(setup, grid, controls, horizon, xp.where(index == 0, space.choices[2], chosen))
+    return _as_decisions(setup, grid, controls, horizon, xp.where(index == 0, space.given, chosen))
 
 
 @kernel
@@ -128,7 +125,7 @@ def guessed_decisions(setup: Setup, grid: Grid, guess: Guess) -> Array | None:
 
 
 def make_milder(space: DecisionSpace, decisions: Array) -> Array:
-    """Nearer to no control, to the given constants and to the shortest horizon."""
+    """Move decisions towards no control, the given constants and the shortest horizon."""
     xp, (lower, upper, given) = namespace(decisions), space.choices
     idle = space.columns(space.idle, space.constants(xp.clip(given, lower, upper), space.horizons[0]))
     return idle + (decisions - idle) / 3

@@ -17,23 +17,20 @@ from ecojax.runtime.precision import GOLDEN
 
 
 def least_move() -> float:
-    """As a share of a range or of the horizon, a move that parts two anchors and changes next to nothing else."""
+    """Return a move that parts two anchors and changes next to nothing else, as a share of a range or the horizon."""
     return max(1e-6, 10 * least_gap())
 
 
 def perturb_constants(space: DecisionSpace, constants: Array) -> Array:
-    """Moved a little into their bounds, so that no two anchors meet by chance."""
+    """Move the constants a little into their bounds, so that no two anchors meet by chance."""
     xp, (lower, upper) = namespace(constants), (ends[space.first_chosen :] for ends in space.box())
-    moves = (
-        least_move()
-        * constant_sizes(space)
-        * (1 + GOLDEN * np.arange(1, constants.size + 1) % 1).astype(constants.dtype)
-    )
+    scatter = (1 + GOLDEN * np.arange(1, constants.size + 1) % 1).astype(constants.dtype)
+    moves = least_move() * constant_sizes(space) * scatter
     return xp.clip(constants + moves, lower + moves, upper - moves)
 
 
 def first_timing(setup: Setup, constants: Array) -> Timing:
-    """With no events, and with every control that is to be on or off still free."""
+    """Return a timing with no events, in which every control that is to be on or off is still free."""
     xp, kinds, options = namespace(constants), setup.space.kinds, setup.options
     switched, events = int(kinds.switched.sum()), options.breakpoints
 
@@ -50,7 +47,7 @@ def grid_for(setup: Setup, timing: Timing, inner: Array) -> Grid:
 
 
 def _sort_marked(times: Array, marked: Array, size: int) -> tuple[Array, Array]:
-    """The marked times in order, and their rows."""
+    """Return the first `size` of the marked times in order, and their rows."""
     xp = namespace(times)
     times = with_rows(xp.where(marked, times, xp.inf), max(size, times.size), np.inf)
     order = xp.argsort(times, stable=True)[:size]
@@ -58,7 +55,7 @@ def _sort_marked(times: Array, marked: Array, size: int) -> tuple[Array, Array]:
 
 
 def timing_on(setup: Setup, grid: Grid, times: Array, constants: Array) -> Timing:
-    """That of a grid whose intervals open at these times."""
+    """Return the timing of a grid whose intervals open at these times."""
     xp, kinds, timing = namespace(times), setup.space.kinds, first_timing(setup, constants)
     if kinds.switched.any():
         levels, index = grid.marks.levels[:, kinds.switched], xp.arange(times.size)
@@ -86,7 +83,7 @@ def regrid_evenly(setup: Setup, candidate: Candidate, timing: Timing) -> Candida
 
 
 def drop_closed_arcs(timing: Timing, start: Array, horizon: Array, may_close: Array | bool = True) -> Timing:
-    """Two switches with next to nothing between them undo each other, and one at either end of the horizon is none."""
+    """Remove each pair of switches with next to nothing between them, and any switch at an end of the horizon."""
     xp, times, least = namespace(timing.switches), timing.switches, settings.CLOSED_ARC * horizon
     if not times.size:
         return timing
@@ -101,7 +98,7 @@ def drop_closed_arcs(timing: Timing, start: Array, horizon: Array, may_close: Ar
 
 
 def _parents(old: Grid, nodes: Array, new: Grid) -> Array:
-    """For each new interval, the old one that held its middle; for an instant, the nearest old instant."""
+    """Return the old interval that held each new one's middle; or, for an instant, the nearest old instant."""
     xp, index = namespace(nodes), np.arange(new.spans.size)
     parents = xp.clip(xp.searchsorted(nodes, new.middles, side="right") - 1, 0, old.count - 1)
     before, after = latest(old.instants)[parents], upcoming(old.instants)[parents]

@@ -25,12 +25,12 @@ from ecojax.optimization.transcription.grid import Grid, with_rows
 
 
 def _inner_nodes(grid: Grid, nodes: Array) -> Array:
-    """The anchors stay among them, so that their neighbours keep their widths. Each gives way to its new self."""
+    """Pad the nodes for `event_grid`. The old anchors stay in, so that their neighbours keep their widths."""
     return namespace(nodes).where(namespace(nodes).arange(nodes.size) < grid.count, nodes, 1)
 
 
 class _Pressure(NamedTuple):
-    """Whether each is held back only by its room; whether it has met its neighbour; and the leap that passes it."""
+    """Whether a move limit holds each back, whether it has met its neighbour, and the move that would pass that."""
 
     pressed: Array
     closed: Array
@@ -43,20 +43,15 @@ def _pressure_on_constants(space: DecisionSpace, grid: Grid, constants: Array) -
     ways = xp.asarray([[-1], [1]], dtype=constants.dtype)
     own = ways * (xp.stack(space.box())[:, space.first_chosen :] - plan.reference)
     moved, limit = ways * (constants - plan.reference), xp.minimum(plan.move_limits, own)
-    pressed = (plan.move_limits < own) & (
-        limit - moved <= settings.AT_A_MOVE_LIMIT * xp.minimum(limit.sum(axis=0), sizes)
-    )
+    is_at_limit = limit - moved <= settings.AT_A_MOVE_LIMIT * xp.minimum(limit.sum(axis=0), sizes)
+    pressed = is_at_limit & (plan.move_limits < own)
     closed = pressed & (plan.gaps - moved <= settings.CLOSED_GAP * sizes)
     beyond = plan.gaps + least_move() * sizes
-    passings = xp.where(closed & (beyond + least_move() * sizes < own), ways * (beyond - moved), 0)
-    return _Pressure(
-        (pressed & ~closed).any(axis=0), closed.any(axis=0), xp.where(passings[1] != 0, passings[1], passings[0])
-    )
+    down, up = xp.where(closed & (beyond + least_move() * sizes < own), ways * (beyond - moved), 0)
+    return _Pressure((pressed & ~closed).any(axis=0), closed.any(axis=0), xp.where(up != 0, up, down))
 
 
-def _pressure_on_free_nodes(
-    grid: Grid, times: Array, nominal: Array, horizon: Array, is_infeasible: Array
-) -> _Pressure:
+def _pressure_on_nodes(grid: Grid, times: Array, nominal: Array, horizon: Array, is_infeasible: Array) -> _Pressure:
     xp, marks, index = namespace(times), grid.marks, np.arange(grid.spans.size)
     begin, end = anchors_around(grid)
     first, last = index - (xp.append(False, grid.instants[:-1])), xp.minimum(index + grid.instants, index[-1])
@@ -69,13 +64,12 @@ def _pressure_on_free_nodes(
     # While the constraints cannot be met, a switch may chase a neighbour that gives way, and never close the gap.
     is_switch = ~grid.instants & (first == index)
     passes = closed | (pressed & is_infeasible & is_switch[:, None])
-    passings = xp.where(passes, ways * (gaps + least_move() * horizon), 0)
-    passing = xp.where(passes[:, 1], passings[:, 1], passings[:, 0])
-    return _Pressure((pressed & ~closed).any(axis=1), closed.any(axis=1), passing)
+    earlier, later = xp.where(passes, ways * (gaps + least_move() * horizon), 0).T
+    return _Pressure((pressed & ~closed).any(axis=1), closed.any(axis=1), xp.where(passes[:, 1], later, earlier))
 
 
 def _is_held_at_a_breakpoint(setup: Setup, found: Candidate) -> Array:
-    """For each interval, whether its event is at a breakpoint only because a price is paid to set it off there."""
+    """Return whether each interval's event is at a breakpoint only because a price is paid to set it off there."""
     grid, scales, rows = found.nlp.grid, found.nlp.scales, setup.dims.rows_in("condition_set_off")
     prices = (found.iterate.path_multipliers[:, rows] * scales.constraints[rows]).sum(axis=1)
     return grid.is_triggered & ~grid.marks.is_free & (prices > found.nlp.tolerance * scales.cost)
@@ -96,7 +90,7 @@ def follow_nodes(setup: Setup, found: Candidate, evenly: Array) -> Candidate:
     swapped = timing._replace(constants=constants + pressures[0].passing)
     if space.node_columns:
         is_infeasible = found.iterate.ended(Code.INFEASIBLE)
-        on_nodes = _pressure_on_free_nodes(grid, times, clock.nominal[:, 0], horizon, is_infeasible)
+        on_nodes = _pressure_on_nodes(grid, times, clock.nominal[:, 0], horizon, is_infeasible)
         released = _is_held_at_a_breakpoint(setup, found) * least_move() * horizon
         pressures.append(on_nodes := on_nodes._replace(passing=on_nodes.passing + released))
         switches = xp.isfinite(timing.switches).sum()
@@ -112,7 +106,7 @@ def follow_nodes(setup: Setup, found: Candidate, evenly: Array) -> Candidate:
 
 
 def _keep_in_season(setup: Setup, found: Candidate, timing: Timing) -> Timing:
-    """An event that has leapt to where the time rules it out acts as its season opens; or, past its end, not at all."""
+    """Move each event that a swap has put out of its season to the season's opening; or, past its end, drop it."""
     space, excesses, xp = setup.space, found.replay.excesses, found.xp
     if excesses is None:
         return timing
@@ -128,8 +122,7 @@ def _keep_in_season(setup: Setup, found: Candidate, timing: Timing) -> Timing:
 def swap_pressed_nodes(setup: Setup, found: Candidate) -> Candidate:
     """Move each event that is pressed against another just past it, which no optimiser can do."""
     assert found.motion is not None
-    grid = found.nlp.grid
-    timing = _keep_in_season(setup, found, found.motion.swapped)
+    grid, timing = found.nlp.grid, _keep_in_season(setup, found, found.motion.swapped)
     return regrid(setup, found, timing, grid.nodes, _inner_nodes(grid, grid.nodes))
 
 

@@ -8,7 +8,7 @@ Arrays have a row for each interval and a column for each control. A junction's 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from ecojax.optimization.flow import is_known, namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
@@ -38,10 +38,10 @@ class Junctions(NamedTuple):
         windows: for each interval, whether it belongs to a junction.
     """
 
-    times: Array
-    jumps: Array
-    bang_bang: Array
-    windows: Array
+    times: Float[Array, "intervals controls"]
+    jumps: Bool[Array, "intervals controls"]
+    bang_bang: Bool[Array, "intervals controls"]
+    windows: Bool[Array, "intervals controls"]
 
 
 class Reconstruction(NamedTuple):
@@ -53,17 +53,17 @@ class Reconstruction(NamedTuple):
         sides: -1 on the lower bound, 1 on the upper, else 0.
     """
 
-    nodes: Array
-    opening: Array
-    closing: Array
-    sizes: Array
-    errors: Array
-    sides: Array
+    nodes: Float[Array, " nodes"]
+    opening: Float[Array, "intervals controls"]
+    closing: Float[Array, "intervals controls"]
+    sizes: Float[Array, " controls"]
+    errors: Float[Array, "intervals controls"]
+    sides: Int[Array, "intervals controls"]
     junctions: Junctions
 
 
 def neighbours(array: Array, reach: int) -> Callable[[int], Array]:
-    """A function that gives, for each row, the row so many places later. Beyond the ends, the end row repeats."""
+    """Return a function that gives, for each row, the row so many places later. Beyond the ends, the last repeats."""
     padded = namespace(array).concatenate([array[:1]] * reach + [array] + [array[-1:]] * reach)
     return lambda by: padded[reach + by : reach + by + len(array)]
 
@@ -87,12 +87,12 @@ class _Means:
         return (self.piece(first) == self.piece(last)) & (self.index + first >= 0) & (self.index + last < self.count)
 
     def slopes(self) -> tuple[Array, Array]:
-        """Limited so that no line overshoots a neighbour's mean; and the change in slope across each interval."""
+        """Return slopes so limited that no line overshoots a neighbour's mean, and their change over an interval."""
         xp, width, secant = self.xp, self.width, self.secant
         has_left, has_right = self.are_one_piece(-1, 0), self.joined(0)
 
         def beyond(way: int, near: Array, far: Array, has_far: Array) -> Array:
-            """At the end of a piece, the missing secant, from the two on the other side."""
+            """Extrapolate the secant that is missing at the end of a piece from the two on the other side."""
             reach = (3 * width(0) + width(way)) / xp.where(has_far, width(0) + 2 * width(way) + width(2 * way), 1)
             return near + xp.where(has_far, (near - far) * reach, 0)
 
@@ -143,7 +143,7 @@ def _jumps(means: _Means, slopes: Array, sizes: Array, switching: Array) -> _Jum
 
 
 def _corners(means: _Means, sides: Array, sizes: Array, taken: Array) -> tuple[Array, Array]:
-    """At each node, the time or NaN at which a free arc meets a bound; and whether that arc is the later."""
+    """Return, for each node, the time or NaN at which a free arc meets a bound; and whether that arc is the later."""
     xp, side, busy = means.xp, neighbours(sides, 3), neighbours(taken, 3)
     leaves = (side(0) != 0) & (side(1) == 0) & (side(2) == 0) & means.are_one_piece(0, 2) & ~busy(2)
     reaches = (side(1) != 0) & (side(0) == 0) & (side(-1) == 0) & means.are_one_piece(-1, 1) & ~busy(-1)
@@ -164,7 +164,7 @@ def _corners(means: _Means, sides: Array, sizes: Array, taken: Array) -> tuple[A
 
 
 def _move_nodes(means: _Means, times: Array) -> Array:
-    """Where two controls ask for one node, the first has it."""
+    """Move each node towards its junction. Where two controls ask for one node, the first has it."""
     xp = means.xp
     wanted = xp.take_along_axis(times, xp.argmin(xp.isnan(times), axis=1)[:, None], axis=1)
     move = xp.clip(wanted - means.end, -_FURTHEST_MOVE * means.width(0), _FURTHEST_MOVE * means.width(1))
@@ -172,7 +172,7 @@ def _move_nodes(means: _Means, times: Array) -> Array:
 
 
 def _join_ends(means: _Means, opening: Array, closing: Array, jumps: Array, sizes: Array) -> tuple[Array, Array]:
-    """With one value at each node. A control may jump at a breakpoint, and does if the two sides differ plainly."""
+    """Give the controls one value at each node, but at a jump, or at a breakpoint where the sides differ plainly."""
     xp, following = means.xp, neighbours(opening, 1)(1)
     jumps_at_a_pin = ~means.joined(0) & (xp.abs(following - closing) > _LEAST_JUMP * sizes)
     apart = jumps | (means.index + 1 >= means.count) | jumps_at_a_pin
@@ -182,20 +182,18 @@ def _join_ends(means: _Means, opening: Array, closing: Array, jumps: Array, size
 
 
 def sloping_ends(grid: Grid, means: Array) -> tuple[Array, Array]:
-    """The ends of each interval, with no regard for junctions or bounds. This much has derivatives."""
+    """Return the ends of each interval, with no regard for junctions or bounds. This much has derivatives."""
     known = _Means(grid, means)
     half_rise = known.slopes()[0] * known.width(0) / 2
     return means - half_rise, means + half_rise
 
 
-def reconstruct(
-    space: DecisionSpace, grid: Grid, decisions: Array, switching: Array, least_sizes: Array
-) -> Reconstruction:
-    """`switching` has the mean of the switching function over each interval."""
+def reconstruct(space: DecisionSpace, grid: Grid, decisions: Array, switching: Array, noise: Array) -> Reconstruction:
+    """Return the controls that the decisions stand for, given the switching function's mean over each interval."""
     xp, (first, last) = namespace(decisions), space.split(decisions)
-    means, level = _Means(grid, (first + last) / 2), (first + last) / 2
+    means = _Means(grid, level := space.means(decisions))
     used = means.index < grid.count
-    sizes = xp.maximum(xp.where(used, xp.abs(level), 0).max(axis=0), least_sizes)
+    sizes = xp.maximum(xp.where(used, xp.abs(level), 0).max(axis=0), noise)
     contact = _CONTACT * sizes
     sides = (level >= space.upper - contact) * 1 - (level <= space.lower + contact)
     slopes, bends = means.slopes()

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Int, Scalar
 
 from ecojax.core import progress
 from ecojax.core.status import Code
@@ -37,11 +37,11 @@ class Refinement(NamedTuple):
 
     best: Candidate
     review: Review | None
-    change: Array
-    grid_error: Array
-    failures: Array
-    extra_grids: Array
-    polish: Array
+    change: Scalar
+    grid_error: Scalar
+    failures: Int[Array, ""]
+    extra_grids: Int[Array, ""]
+    polish: Scalar
 
     @property
     def error(self) -> Array:
@@ -87,13 +87,11 @@ def _next_grid(setup: Setup, state: Refinement) -> _NextGrid:
     usable = best.converged & setup.request.exact_controls & (setup.dims.steps_are_free and not setup.dims.is_periodic)
     usable &= count <= min(most, max(settings.INTERVALS_FOR_CONTROLS, grid.spans.size))
     stopped_early = found.stopping_error > control_tolerance(best.nlp.tolerance) / 3
-    for_controls = (
-        accurate & usable & ((count > grid.count) | (stopped_early & (state.polish > settings.FINEST_POLISH)))
-    )
+    may_polish = stopped_early & (state.polish > settings.FINEST_POLISH)
+    for_controls = accurate & usable & ((count > grid.count) | may_polish)
     for_controls &= (state.extra_grids < settings.GRIDS_FOR_CONTROLS) & (count <= setup.strategy.most_exact_intervals)
-    return _NextGrid(
-        state, choose(usable, cuts, bisection(grid)), best.converged, can_go_on & (for_cost | for_controls)
-    )
+    cuts = choose(usable, cuts, bisection(grid))
+    return _NextGrid(state, cuts, best.converged, can_go_on & (for_cost | for_controls))
 
 
 def _capacity(setup: Setup, plan: _NextGrid) -> int:
@@ -154,19 +152,15 @@ def _refine_once(setup: Setup, plan: _NextGrid) -> Refinement:
     ratio = change / state.change
     shrinks = xp.isfinite(state.change) & (ratio < 1)
     grid_error = change * xp.clip(xp.where(shrinks, ratio / (1 - ratio), xp.inf), 1, settings.DISTRUST)
-    refined = Refinement(
-        fine,
-        None if state.review is None else review(setup, fine, guess.iterate.decisions),
-        xp.where(was_accurate, xp.maximum(state.change, change), change),
-        xp.where(was_accurate, xp.maximum(state.grid_error, change), grid_error + fine.nlp.replay_rtol),
-        xp.where(_has_failed(fine), state.failures + 1, 0),
-        state.extra_grids + was_accurate,
-        polish,
-    )
-    if state.review is not None and refined.review is not None:
+    grid_error = xp.where(was_accurate, xp.maximum(state.grid_error, change), grid_error + fine.nlp.replay_rtol)
+    change = xp.where(was_accurate, xp.maximum(state.change, change), change)
+    found, extra_grids, failures = None, state.extra_grids + was_accurate, _has_failed(fine) * (state.failures + 1)
+    if state.review is not None:
+        found = review(setup, fine, guess.iterate.decisions)
         # Controls that chatter get no better on any grid.
-        stuck = refined.review.error > xp.maximum(state.review.error / 2, control_tolerance(fine.nlp.tolerance))
-        refined = refined._replace(extra_grids=refined.extra_grids + (was_accurate & stuck))
+        is_stuck = found.error > xp.maximum(state.review.error / 2, control_tolerance(fine.nlp.tolerance))
+        extra_grids = extra_grids + (was_accurate & is_stuck)
+    refined = Refinement(fine, found, change, grid_error, failures, extra_grids, polish)
     # An answer that was good enough is not given up for one that failed, or for a worse local optimum.
     is_worse = fine.lagrangian > coarse.lagrangian + settings.CLEAR_GAP * fine.nlp.tolerance * fine.nlp.scales.cost
     lost = was_accurate & (~fine.converged | ~fine.steps_suffice | (is_worse & (not setup.dims.path_rows)))
@@ -174,13 +168,13 @@ def _refine_once(setup: Setup, plan: _NextGrid) -> Refinement:
 
 
 def _is_exact(setup: Setup) -> bool:
-    """Whether the grid limits neither the controls nor where the constraints are enforced."""
+    """Return whether the grid limits neither the controls nor where the constraints are enforced."""
     is_watched = setup.dims.path_rows > setup.dims.rows_in("at_pulses").size and not setup.dims.is_discrete
     return bool(setup.stepwise.all()) and not is_watched
 
 
 def _estimate_error(setup: Setup, best: Candidate) -> Refinement:
-    """On the grid that the user chose. Its error is estimated from the nearest decisions on one twice as coarse."""
+    """Estimate the error of a grid that the user chose, from the nearest decisions on one twice as coarse."""
     xp, grid, decisions = best.xp, best.nlp.grid, best.iterate.decisions
     if not (setup.space.ramps or setup.has_periods):
         index = xp.arange(len(decisions))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.replay import HamiltonianSlopes, hamiltonian_slopes
@@ -59,20 +59,20 @@ class Review(NamedTuple):
     """
 
     controls: Reconstruction
-    error: Array
-    stopping_error: Array
-    gains: Array
-    widths: Array
-    junction_widths: Array
+    error: Scalar
+    stopping_error: Scalar
+    gains: Float[Array, " intervals"]
+    widths: Float[Array, " intervals"]
+    junction_widths: Float[Array, " nodes"]
 
 
 def control_tolerance(tolerance: Array) -> Array:
-    """The cost is flat near an optimum, so its error goes with the square of the controls'."""
+    """Return the error allowed in the controls. The cost is flat at an optimum, so its error is about their square."""
     return tolerance**0.5 / 10
 
 
 def switching_function(setup: Setup, nlp: Nlp, iterate: Iterate) -> Array:
-    """Its mean over each interval, per unit of the grid's time, signed so that less is better."""
+    """Return the mean of dH/du over each interval, per unit of the grid's time, signed so that less is better."""
     xp, (opening, closing) = namespace(nlp.step), setup.space.split(iterate.gradient)
     spans = nlp.grid.spans[:, None]
     if nlp.grid.plan is not None and not setup.has_periods:
@@ -138,7 +138,7 @@ def losses_at_switches(setup: Setup, best: Candidate) -> Array:
 
 
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
-    """`guess` has the decisions that the coarser grid before this one predicted."""
+    """Estimate the errors of an optimum's controls. `guess` has the decisions that the coarser grid predicted."""
     nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, best.xp
     slopes = hamiltonian_slopes(nlp, best.ramps(space), best.replay.values, iterate.costates)
     switching, rows = switching_function(setup, nlp, iterate), setup.dims.path_rows
@@ -176,9 +176,8 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
         bulges, sides = 6 * switching - 3 * (slopes.opening + slopes.closing), controls.sides
         rests = used & (sides != 0) & ~controls.junctions.windows
         errors = xp.maximum(errors, newton_step(sides * rests * _pull_off_bounds(sides, slopes, sides * bulges)))
-        pull, possible = (
-            rests * _pull_off_bounds(sides, slopes, k * _bulges_nearby(bulges, widths)) for k in (1, _SHARPER)
-        )
+        nearby = _bulges_nearby(bulges, widths)
+        pull, possible = (rests * _pull_off_bounds(sides, slopes, k * nearby) for k in (1, _SHARPER))
         move = xp.minimum(pull / xp.maximum(slopes.curvature, smallest_normal()), xp.maximum(sizes, doubling))
         gains = widths * (pull * xp.minimum(move, ranges)).sum(axis=1) * _MEAN_OF_A_PULL / nlp.scales.cost
         gains, doubts = gains + losses_at_switches(setup, best)[: len(gains)], newton_step(sides * possible)
@@ -205,7 +204,7 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
 
 
 def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
-    """Graded towards each junction that needs it. No interval that `halve` marks stays whole."""
+    """Return cuts that are graded towards each junction that needs it. No interval that `halve` marks stays whole."""
     xp, nodes = namespace(found.error), found.controls.nodes
     widths = xp.diff(nodes)
     onwards = xp.minimum.accumulate(found.junction_widths - _GRADING * nodes) + _GRADING * nodes
@@ -226,7 +225,7 @@ def wanted_subdivision(found: Review, halve: Array) -> Subdivision:
 def on_finer_grid(
     setup: Setup, best: Candidate, nodes: Array, ends: tuple[Array, Array], cuts: Subdivision, capacity: int
 ) -> Candidate:
-    """From controls that are linear between `nodes`, with these `ends`. Only its NLP and decisions are up to date."""
+    """Move controls with these `ends` between `nodes` to a finer grid. Only the NLP and decisions are up to date."""
     xp, space, iterate, old = best.xp, setup.space, best.iterate, best.nlp.grid
     grid, parent, begin, end = subdivide(old._replace(nodes=nodes), cuts, capacity, setup.has_periods)
     start, rise = ends[0][parent], (ends[1] - ends[0])[parent]
@@ -242,12 +241,7 @@ def on_finer_grid(
     def resize(array: Array, rows: int) -> Array:
         return array if len(array) == rows else xp.zeros((rows, array.shape[1]), array.dtype)
 
-    iterate = iterate._replace(
-        decisions=decisions,
-        path_multipliers=path,
-        final_multipliers=final,
-        costates=resize(iterate.costates, capacity + 1),
-        gradient=resize(iterate.gradient, capacity),
-    )
-    stale = best.replay._replace(values=resize(best.replay.values, capacity + 1))
-    return best.with_nlp(grid=grid)._replace(iterate=iterate, replay=stale)
+    fine = best.with_nlp(grid=grid).with_iterate(decisions=decisions, path_multipliers=path, final_multipliers=final)
+    costates, values = (resize(array, capacity + 1) for array in (iterate.costates, best.replay.values))
+    fine = fine.with_iterate(costates=costates, gradient=resize(iterate.gradient, capacity))
+    return fine._replace(replay=best.replay._replace(values=values))

@@ -18,7 +18,7 @@ from ecojax.runtime.kernels import kernel
 
 @kernel
 def _gains(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> Array:
-    """For each interval and switched control, what flipping it there would save if that held over the horizon."""
+    """Return what flipping each switched control on each interval would save, if that held over the horizon."""
     stages = nlp.transcription().at(ramps.chosen)
     space, times = stages.space, nlp.grid.times(stages.problem.start, ramps.horizon)
     flips = np.flatnonzero(space.kinds.switched)[:, None] == np.arange(space.controls)
@@ -34,7 +34,7 @@ def _gains(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> Array:
 
 
 def insert_needle(setup: Setup, found: Candidate, may_try: Array) -> tuple[Candidate, Array, Array]:
-    """With the best that one of these controls has room for. Also which control that is, and the relative gain."""
+    """Return a start with the best needle that a control has switches left for, that control, and the relative gain."""
     (timing, times), ramps, grid, xp = timing_of(setup, found), found.ramps(setup.space), found.nlp.grid, found.xp
     most = setup.options.switches if setup.dims.switches is None else setup.dims.switches
     spare, lasts = most - xp.isfinite(timing.switches).sum(axis=1), grid.widths > 0

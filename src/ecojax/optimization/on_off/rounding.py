@@ -18,7 +18,7 @@ _SHRUNK = 0.9
 
 
 def _sum_up_rounding(integral: Array, first: Array, most: Array, capacity: int) -> Array:
-    """Sum-up rounding with hysteresis, at the least threshold that gives few enough switches."""
+    """Round by summing up with hysteresis, at the least threshold that gives few enough switches."""
 
     def advance(carry: tuple[Array, Array], gain: Array) -> tuple[tuple[Array, Array], Array]:
         is_on, deficit = carry
@@ -34,7 +34,7 @@ def _sum_up_rounding(integral: Array, first: Array, most: Array, capacity: int) 
 
 
 def _quantile_rounding(integral: Array, first: Array, most: Array, capacity: int, index: Array) -> Array:
-    """Each arc stands in the middle of its own part of the integral. The parts are equal for the first starts."""
+    """Put each arc in the middle of its own part of the integral. The parts are equal for the first starts."""
     arcs, count = np.arange(capacity // 2 + 1), (most + 1 + first) // 2
     sizes = jnp.where(arcs < count, jnp.where(index < 4, 1, 0.2 + (index * GOLDEN * (arcs + 1) ** 2) % 1), 0)
     lengths = integral[-1] * sizes / jnp.maximum(sizes.sum(), 0.2)
@@ -48,7 +48,7 @@ def _quantile_rounding(integral: Array, first: Array, most: Array, capacity: int
 
 @kernel
 def first_switches(nodes: Array, shares: Array, most: Array, index: Array, capacity: Array) -> tuple[Array, Array]:
-    """Start number `index`, for each column of `shares`: at `most` so many times, and whether it begins on.
+    """Return rounding number `index` of each column of `shares`: at `most` so many times, and whether it begins on.
 
     `capacity` has an entry for each time that is returned.
     """
@@ -57,11 +57,8 @@ def first_switches(nodes: Array, shares: Array, most: Array, index: Array, capac
         integral = jnp.append(0, jnp.cumsum(share * jnp.diff(nodes)))
         integral = jnp.interp(jnp.linspace(0, 1, _CELLS + 1), nodes, integral)
         first = (integral[1] * _CELLS > 0.5) ^ (index % 2 == 1)
-        times = jnp.where(
-            index < 2,
-            _sum_up_rounding(integral, first, most, capacity.size),
-            _quantile_rounding(integral, first, most, capacity.size, index),
-        )
+        given = integral, first, most, capacity.size
+        times = jnp.where(index < 2, _sum_up_rounding(*given), _quantile_rounding(*given, index))
         # No two controls, and no round number, share a time.
         return times - 0.1 * ((number + 1) * GOLDEN % 1) / _CELLS, first.astype(float)
 

@@ -32,9 +32,8 @@ def _shares(space: DecisionSpace, candidate: Candidate) -> Float[Array, "interva
 
 def _with_levels(space: DecisionSpace, candidate: Candidate, levels: Array) -> Candidate:
     grid = candidate.nlp.grid.with_marks(levels=levels)
-    return candidate.with_nlp(grid=grid).with_iterate(
-        decisions=fill_decisions(space, grid, candidate.iterate.decisions)
-    )
+    decisions = fill_decisions(space, grid, candidate.iterate.decisions)
+    return candidate.with_nlp(grid=grid).with_iterate(decisions=decisions)
 
 
 def _round(setup: Setup, blank: Iterate, relaxed: Candidate, most: Array, index: Array) -> Candidate:

@@ -1,4 +1,4 @@
-"""Controls that are on or off for whole periods, or at each pulse: rounding, and the best small change to that."""
+"""Controls that are on or off for a whole period or pulse, called a slot: rounding, and the best change to that."""
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,14 @@ _LEAST_MULTIPLIER = 1e-4
 
 
 def round_slots(shares: Array, taken: Array, index: Array) -> Array:
-    """Levels whose running sum keeps nearest to that of the shares; for later starts, to one that is offset."""
+    """Return levels whose running sum keeps nearest to that of the shares; for later starts, to one that is offset."""
     xp = namespace(shares)
     sums = xp.cumsum(xp.where(taken, shares, 0), axis=0) + (0.5 + index * GOLDEN) % 1
     return xp.diff(xp.floor(sums), axis=0, prepend=xp.zeros_like(sums[:1])).astype(shares.dtype)
 
 
 class _Patterns:
-    """The slots are numbered by control, then by time."""
+    """The patterns of on and off that the slots can take. The slots are numbered by control, then by time."""
 
     def __init__(self, nlp: Nlp, iterate: Iterate) -> None:
         self.stages = stages = nlp.transcription()
@@ -48,7 +48,7 @@ class _Patterns:
         return self.levels.at[:, self.columns].set(columns)
 
     def switches(self, bits: Array) -> Array:
-        """Whether each slot differs from the one before it."""
+        """Return whether each slot differs from the one before it."""
         is_later = (self.numbers > 0) & (self.numbers < self.count)
         return (bits != jnp.roll(bits, 1)) & (self.controls == jnp.roll(self.controls, 1)) & is_later
 
@@ -66,7 +66,7 @@ class _Patterns:
         return jnp.where(jnp.isfinite(score), score, jnp.inf)
 
     def best_change(self, bits: Array, ceiling: Array, floor: Array, seed: Array) -> tuple[Array, Array]:
-        """The pattern of least score between these two, among all; or among flips of one, two or a run of slots."""
+        """Return the pattern of least score within these limits, among all, or among flips of one, two or a run."""
         is_few, paired = self.count <= settings.MOST_ENUMERATED, jnp.minimum(self.count, _MOST_PAIRED)
         beside = self.switches(bits) | jnp.roll(self.switches(bits), -1) | (self.numbers % (self.count - 1) == 0)
         rank = jnp.where(self.numbers < self.count, ((self.numbers + seed) * GOLDEN) % 1 - beside, 2)
@@ -93,7 +93,7 @@ class _Patterns:
 
 @kernel
 def improve_slots(nlp: Nlp, iterate: Iterate, floor: Array) -> tuple[Array, Array, Array]:
-    """Better levels, their score, and whether they differ. A change that scores `floor` or less has been tried.
+    """Return better levels, their score, and whether they differ. A change that scores `floor` or less has been tried.
 
     If nothing else is decided, changes follow until none helps. Else there is one, for the optimiser to confirm, or
     as many as it takes to come within the limit on switches.
@@ -104,9 +104,8 @@ def improve_slots(nlp: Nlp, iterate: Iterate, floor: Array) -> tuple[Array, Arra
         bits, score, _, count = carry
         found, better = patterns.best_change(bits, score - settings.GAIN_OF_SLOTS * nlp.tolerance, floor, count)
         has_changed = (found != bits).any()
-        is_unchecked = (patterns.is_alone & (patterns.count > settings.MOST_ENUMERATED)) | (
-            better > _PRICE_OF_A_SWITCH / 2
-        )
+        has_too_many_switches = better > _PRICE_OF_A_SWITCH / 2
+        is_unchecked = (patterns.is_alone & (patterns.count > settings.MOST_ENUMERATED)) | has_too_many_switches
         return found, jnp.where(has_changed, better, score), has_changed & is_unchecked, count + 1
 
     first: tuple[Array, ...] = patterns.bits, patterns.score(patterns.bits), jnp.array(True), jnp.array(0)

@@ -1,1 +1,1 @@
-"""The optimisers of that program: projected gradient with optax, and an interior-point method."""
+"""The optimisers of that program: first-order methods with optax, and an interior-point method."""

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.optimization.transcription.grid import put
 from ecojax.optimization.transcription.nlp import Effort, Iterate, Nlp
@@ -21,7 +21,7 @@ _SAME_OPTIMUM, _IDLE_CONTROL = 0.005, 0.1
 
 
 def optimality_residual(z: Array, gradient: Array, weights: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """The L2 norm of the projected gradient step, or the gain that it promises if that is more.
+    """Return the L2 norm of the projected gradient step, or the gain that it promises if that is more.
 
     The gain matters when the bounds are far wider than the control, and every step looks short.
     """
@@ -30,21 +30,21 @@ def optimality_residual(z: Array, gradient: Array, weights: ArrayLike, lower: Ar
 
 
 class Penalty(NamedTuple):
-    """Multiplier estimates, the softness of the quadratic term, and the weight of the log barrier.
+    """Multiplier estimates, the inverse of the quadratic penalty's weight, and the weight of the log barrier.
 
     Row arrays have one line for each interval and one column for each row. The final rows use the
     first line only, so that all rows are treated alike.
     """
 
-    multipliers: Array
-    inverse_weight: Array
-    barrier: Array
+    multipliers: Float[Array, "intervals rows"]
+    inverse_weight: Scalar
+    barrier: Scalar
 
 
 class Merit:
     """Cost plus, for each row `c`, the least over slacks `s > 0` of
 
-        y (c + s) + (c + s)^2 / (2 softness) - barrier log s.
+        y (c + s) + (c + s)^2 / (2 inverse_weight) - barrier log s.
 
     This is smooth and defined at infeasible points too. Without a barrier it is the classical
     augmented Lagrangian; for an equality `s` is zero.
@@ -64,7 +64,7 @@ class Merit:
         return self._table(rollout.path, rollout.final) / self.scales.constraints
 
     def response(self, rows: Array, penalty: Penalty) -> tuple[Array, Array]:
-        """The multipliers and slacks that these row values call for."""
+        """Return the multipliers and slacks that these row values call for."""
         pull = penalty.multipliers + rows / penalty.inverse_weight
         product = penalty.barrier / penalty.inverse_weight
         larger = (jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * product)) / 2
@@ -82,19 +82,18 @@ class Merit:
 
     def value(self, rollout: Rollout, penalty: Penalty) -> Array:
         multipliers, slacks = self.response(self.rows(rollout), penalty)
-        quadratic = (
-            penalty.inverse_weight / 2 * (multipliers - penalty.multipliers) * (multipliers + penalty.multipliers)
-        )
+        old = penalty.multipliers
+        quadratic = penalty.inverse_weight / 2 * (multipliers - old) * (multipliers + old)
         barrier = penalty.barrier * jnp.log(jnp.where(slacks > 0, slacks, 1))
         return rollout.cost / self.scales.cost + jnp.sum(self.weights * (quadratic - barrier))
 
     def row_weights(self, multipliers: Array) -> tuple[Array, Array]:
-        """The merit's derivatives in the unscaled path rows and final rows."""
+        """Return the merit's derivatives in the unscaled path rows and final rows."""
         weights = self.weights * multipliers / self.scales.constraints
         return weights[:, : self.split], weights[0, self.split :]
 
     def infeasibility(self, rollout: Rollout, penalty: Penalty) -> Array:
-        """How far the rows are from feasible and complementary; 1 is just good enough."""
+        """Return how far the rows are from feasible and complementary, where 1 is just good enough."""
         multipliers = self.estimates(rollout, penalty)
         gaps = penalty.inverse_weight * (multipliers - penalty.multipliers)
         worst = jnp.max(jnp.where(self.weights > 0, self.violations(self.rows(rollout)), 0), initial=0.0)
@@ -113,7 +112,7 @@ class Merit:
         return optimality_residual(z, gradient, self.stages.weights, self.stages.z_lower, self.stages.z_upper)
 
     def duplicate_test(self, effort: Effort) -> Callable[[Array], Array]:
-        """A test of whether scaled decisions are so near an optimum that they could lead to no other."""
+        """Return a test of whether scaled decisions are so near the known optimum that they could lead to no other."""
         stages = self.stages
         weights, centre = jnp.where(stages.decides, stages.weights, 0), stages.scale(effort.known_optimum)
         sizes = jnp.sum(weights * (centre - stages.scale(stages.space.columns(stages.space.idle, 0.0))) ** 2, axis=0)
@@ -122,7 +121,7 @@ class Merit:
         return lambda z: effort.knows_an_optimum & (jnp.sum(metric * (z - centre) ** 2) < 1)
 
     def iterate(self, rollout: Rollout, penalty: Penalty, gradient: Array, costates: Array, *rest: Array) -> Iterate:
-        """Back to the user's units."""
+        """Return an iterate in the user's units. `rest` has its fields from the residual on."""
         cost, unit = self.scales.cost, self.stages.unit
         path, final = self.row_weights(self.estimates(rollout, penalty))
         gradient = gradient * cost / jnp.where(unit > 0, unit, jnp.nan)

@@ -28,7 +28,7 @@ def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
 
 
 def _selection(places: np.ndarray, size: int, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
-    """A row for each weighted sum along the last axis. A negative place is of something fixed."""
+    """Return a matrix with a row for each weighted sum along the last axis. A negative place is of something fixed."""
     rows = np.broadcast_to(np.arange(places[..., 0].size).reshape(*places.shape[:-1], 1), places.shape)
     weights = np.broadcast_to(weights, places.shape)
     free = (places >= 0) & (weights != 0)
@@ -36,7 +36,7 @@ def _selection(places: np.ndarray, size: int, weights: np.ndarray | float = 1.0)
 
 
 class _Chain:
-    """The unknowns are each step's outputs, then the decisions.
+    """A quadratic model as sparse matrices, whose unknowns are each step's outputs and then the decisions.
 
     Attributes:
         moves: how the outputs follow from the unknowns before them.
@@ -54,11 +54,9 @@ class _Chain:
         sources, powers = model.sources[:steps, :, None], np.arange(TERMS)
         cubics = states + model.columns[:, None] + (outputs - states) // TERMS * powers
         own = np.hstack([nodes[:-1], self.decisions[self.intervals]])[:, :, None]
-        inputs = _selection(
-            np.hstack([np.where(powers == 0, own, -1), np.where(sources < 0, -1, sources * outputs + cubics)]),
-            size,
-            np.hstack([np.ones((*own.shape[:2], TERMS)), model.shares[:steps, :, None] ** powers]),
-        )
+        read = np.hstack([np.where(powers == 0, own, -1), np.where(sources < 0, -1, sources * outputs + cubics)])
+        weights = np.hstack([np.ones((*own.shape[:2], TERMS)), model.shares[:steps, :, None] ** powers])
+        inputs = _selection(read, size, weights)
         moves = _block_diagonal(model.jacobians[:steps]) @ inputs
         hessian = inputs.T @ _block_diagonal(model.hessians[:steps]) @ inputs
         ends = [(model.closings[:count], nodes[firsts[1:]]), (model.openings[:count], nodes[firsts[:-1]])]
@@ -83,15 +81,12 @@ class _Chain:
         self.moves, self.hessian = (self.moves @ values).tocsr(), (values.T @ self.hessian @ values).tocsr()
 
     def simplify(self, model: QuadraticModel) -> "_Chain":
-        """With a chord for each cubic of the states, and with the pressed decisions on their own."""
+        """Return a copy with a chord for each cubic of the states, and with the pressed decisions on their own."""
         places, pressed = model.places, self.decisions[model.pressed[: len(self.decisions)]]
         other, size, cubics = copy.copy(self), self.moves.shape[0], self.cubics[:, :, : places.size]
         rises = _selection(self.outputs[:, places, None], size) - self.moves[cubics[:, 0].ravel()]
-        other._substitute(
-            sparse.eye_array(size)
-            - self._only(np.append(cubics[:, 1:], pressed))
-            + _selection(cubics[:, 1, :, None], size).T @ rises
-        )
+        kept = sparse.eye_array(size) - self._only(np.append(cubics[:, 1:], pressed))
+        other._substitute(kept + _selection(cubics[:, 1, :, None], size).T @ rises)
         other.hessian += self._only(pressed) @ sparse.diags_array(self.hessian.diagonal())
         return other
 
@@ -99,7 +94,7 @@ class _Chain:
         return np.asarray((sizes[: self.outputs.size].reshape(self.outputs.shape) != 0).any(axis=0))
 
     def reduce(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The Hessian and the equations of the outputs that bear on the curvature. The cost so far does not."""
+        """Return the Hessian and the equations of the outputs that bear on the curvature. The cost so far does not."""
         matters, links = self._by_output(abs(self.hessian).sum(axis=0)), abs(self.moves[: self.outputs.size]).T
         while ((more := matters | self._by_output(links @ np.tile(1.0 * matters, len(self.outputs)))) != matters).any():
             matters = more
@@ -112,7 +107,7 @@ def _factorise(matrix: sparse.csr_array) -> SuperLU:
 
 
 def _eliminate(chain: _Chain, firsts: np.ndarray) -> Operator | None:
-    """The inverse of the Hessian in the decisions, if that is positive definite."""
+    """Return the inverse of the Hessian in the decisions, if that is positive definite."""
     hessian, links = chain.reduce()
     system, (free, size) = sparse.block_array([[hessian, links.T], [links, None]], format="csr"), links.shape
     # Each output is eliminated by its own equation, and each multiplier by its output's. Those pivots are 1.
@@ -137,7 +132,7 @@ def _eliminate(chain: _Chain, firsts: np.ndarray) -> Operator | None:
 
 
 def _hessian_product(chain: _Chain) -> Operator:
-    """With the Hessian in the decisions."""
+    """Return the function that multiplies by the Hessian in the decisions."""
     hessian, links = chain.reduce()
     if not (free := links.shape[0]):
         return lambda move: hessian @ move
@@ -151,7 +146,7 @@ def _hessian_product(chain: _Chain) -> Operator:
 
 
 def _conjugate_gradients(product: Operator, preconditioner: Operator, residual: np.ndarray) -> np.ndarray:
-    """NaN if it meets a direction that curves downwards."""
+    """Solve by preconditioned conjugate gradients. Return NaN on meeting a direction that curves downwards."""
     found, direction = np.zeros_like(residual), preconditioner(residual)
     first = size = residual @ direction
     for _ in range(_MOST_CORRECTIONS):
@@ -166,7 +161,7 @@ def _conjugate_gradients(product: Operator, preconditioner: Operator, residual: 
 
 
 def inverse_hessian(model: QuadraticModel, count: int) -> Operator | None:
-    """In the decisions of `count` intervals, if the model is convex."""
+    """Return the inverse of the Hessian in the decisions of `count` intervals, if the model is convex."""
     chain = _Chain(model, count)
     if not (np.isfinite(chain.hessian.data).all() and np.isfinite(chain.moves.data).all()):
         return lambda slopes: np.nan * slopes

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jaxtyping import Array, PyTree
 
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.solvers.augmented_lagrangian import LEAST_INVERSE_WEIGHT, RUNAWAY, Merit, Penalty
@@ -28,7 +28,7 @@ _PROMISING = 2e-4
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class FirstOrder:
-    """The user's optimiser, "lbfgs" or "spg"; and whether a control may lack a bound."""
+    """The `Optimiser` that runs "lbfgs", "spg" or the user's optax optimiser. A control may be `unbounded`."""
 
     optimizer: optax.GradientTransformation | str
     unbounded: bool = False
@@ -81,7 +81,7 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
         return merit.value(rollout, penalty), jnp.where(stages.decides, gradient, 0), costates, rollout
 
     def free_box(z: Array, gradient: Array) -> tuple[Array, Array]:
-        """The box, closed on each decision that the gradient presses against its bound.
+        """Return the box, closed on each decision that the gradient presses against its bound.
 
         An optimiser that knows nothing of bounds then sees a problem whose gradient vanishes at the
         optimum, and steps that it really takes (Bertsekas 1982). Ours project for themselves.
@@ -90,7 +90,7 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
         return jnp.where(active, z, box[0]), jnp.where(active, z, box[1])
 
     def value_function(penalty: Penalty, lower: Array, upper: Array) -> Callable[[Array], Array]:
-        """For optimisers with a line search of their own."""
+        """Return the merit as a function of the decisions, for optimisers with a line search of their own."""
 
         def with_gradient(z: Array) -> tuple[Array, Array]:
             inside = jnp.clip(z, lower, upper)
@@ -107,7 +107,7 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
         lower, upper = box if projects else free_box(state.z, gradient)
         # Times the count, a gradient has the same size on every grid, and so does a learning rate.
         slope = count * (gradient if projects else jnp.where(lower < upper, gradient, 0))
-        extra: dict[str, Any] = dict(value=count * value, grad=slope)
+        extra: dict[str, PyTree] = dict(value=count * value, grad=slope)
         if method.optimizer == "lbfgs":
             extra["limits"] = SharedLimits.at(merit, rollout, state.penalty)
         elif not projects:

@@ -1,22 +1,20 @@
-"""A primal-dual interior-point method whose Newton steps come from a Riccati sweep (DDP).
+"""A primal-dual interior-point method. A linear solver gives it each `Direction`: `riccati` or `sparse_newton`.
 
-Each step costs time in proportion to the number of intervals. Trial points are simulated with the
-sweep's feedback gains, so they always satisfy the dynamics.
+Trial points are simulated, so they always satisfy the dynamics.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.solvers.augmented_lagrangian import LEAST_INVERSE_WEIGHT, RUNAWAY, Merit, Penalty
 from ecojax.optimization.transcription.grid import row_at
 from ecojax.optimization.transcription.nlp import DUPLICATE, Effort, Iterate, Nlp, is_one_of
 from ecojax.optimization.transcription.quadratic import Terms
-from ecojax.optimization.transcription.shooting import Rollout, Transcription
+from ecojax.optimization.transcription.shooting import Policy, Rollout, Transcription
 from ecojax.runtime.linear import matvec
 from ecojax.runtime.precision import epsilon
 
@@ -77,20 +75,20 @@ class Point(NamedTuple):
         caution: the rounding of kinks that their curvature is taken from.
     """
 
-    earlier_slacks: Array
-    polishing: Array
-    fresh: Array
-    caution: Array
+    earlier_slacks: Float[Array, "2 intervals columns"]
+    polishing: Int[Array, ""]
+    fresh: Bool[Array, ""]
+    caution: Scalar
     rollout: Rollout
-    bound_duals: Array
-    row_duals: Array
+    bound_duals: Float[Array, "2 intervals columns"]
+    row_duals: Float[Array, "intervals rows"]
     penalty: Penalty
-    damping: Array
+    damping: Scalar
     direction: Direction
-    residual: Array
-    code: Array
-    iterations: Array
-    history: Array
+    residual: Scalar
+    code: Int[Array, ""]
+    iterations: Int[Array, ""]
+    history: Float[Array, "iterations 2"]
 
 
 class InteriorPoint:
@@ -107,7 +105,7 @@ class InteriorPoint:
         self.least_barrier = jnp.where(effort.polish < 1, polished, self.enough_barrier)
 
     def rounding(self, penalty: Penalty) -> Array:
-        """A kink is a pair of inequalities, which the barrier rounds as it does the others."""
+        """Return how much to round the kinks. A kink is a pair of inequalities, which the barrier rounds too."""
         return jnp.maximum(penalty.barrier, 1e-7)
 
     def stages_at(self, penalty: Penalty) -> Transcription:
@@ -163,7 +161,7 @@ class InteriorPoint:
             curvatures=weights * (jnp.sum(point.bound_duals / slacks, axis=0) + point.damping + 1e-12),
         )
 
-    def policy(self, point: Point, fraction: Array) -> Callable[[Array, Array], Array]:
+    def policy(self, point: Point, fraction: Array) -> Policy:
         def decide(k: Array, state: Array) -> Array:
             z, departure = row_at(point.rollout.decisions, k), state - row_at(point.rollout.nodes, k)
             least, most = (_TO_BOUNDARY * (bound - z) for bound in (self.stages.z_lower, self.stages.z_upper))
@@ -271,7 +269,7 @@ class InteriorPoint:
         return jnp.where(lower, self.stages.z_lower, jnp.where(upper, self.stages.z_upper, z))
 
     def snap_idle_controls(self, point: Point, z: Array, is_near: Array) -> Array:
-        """A control that never leaves its bound has no wider slack to be judged by, so the merit decides."""
+        """Put each control that never leaves its bound on it if the merit allows: no wider slack can judge it."""
         is_idle = jnp.all(is_near | ~self.stages.decides, axis=1, keepdims=True) & self.stages.decides.any(axis=0)
         idle = self.put_on_bounds(z, is_idle & is_one_of(point.code, Code.CONVERGED))
 

@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from ecojax.optimization.solvers.shared_limits import SharedLimits
 from ecojax.optimization.solvers.spg import has_decreased, shorten_step
 from ecojax.runtime.precision import epsilon
 
+Product = Callable[[Array], Array]
+Limits = SharedLimits | None
 _MEMORY, _RECENT_VALUES, _PAIRS_TO_A_PROBE = 8, 4, 20
 _LONGEST, _SOFTEST = 1e6, 1e-12
 
@@ -49,18 +50,12 @@ class QuasiNewtonState(NamedTuple):
     is_probing: Array
 
     def restart(self) -> "QuasiNewtonState":
-        """For another function, of about the same curvature."""
+        """Return the state for another function, of about the same curvature."""
         return self._replace(value=self.value + jnp.inf, recent_values=jnp.full_like(self.recent_values, -jnp.inf))
 
 
-def _two_loops(
-    state: QuasiNewtonState,
-    gradient: Array,
-    free: Array,
-    known_turn: Callable[[Array], ArrayLike],
-    initial: Callable[[Array], Array],
-) -> Array:
-    """The inverse Hessian of the free decisions times their gradient (Nocedal 1980)."""
+def _two_loops(state: QuasiNewtonState, gradient: Array, free: Array, known_turn: Product, initial: Product) -> Array:
+    """Return the inverse Hessian of the free decisions times their gradient (Nocedal 1980)."""
     count = jnp.minimum(state.pairs, _MEMORY)
 
     def pair(age: Array) -> tuple[Array, Array]:
@@ -87,13 +82,13 @@ def _two_loops(
     return jax.lax.fori_loop(0, count, forwards, initial(rest))
 
 
-def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array, limits: SharedLimits | None) -> Array:
-    """`least` and `most` bound the move."""
+def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array, limits: Limits) -> Array:
+    """Return the quasi-Newton move between `least` and `most`; or, if that is no descent, the projected gradient's."""
     inverse, gradient = state.scale / (metric * state.stiffness), state.gradient
     if limits is None:
         cautious = jnp.clip(-inverse * gradient, least, most)
         free = (cautious > least) & (cautious < most)
-        step = _two_loops(state, gradient, free, lambda move: 0, lambda rest: inverse * rest)
+        step = _two_loops(state, gradient, free, jnp.zeros_like, lambda rest: inverse * rest)
         bold = jnp.where(free, jnp.clip(-step, least, most), cautious)
     else:
         cautious, multipliers = limits.nearest(-inverse * gradient, state.multipliers, inverse, least, most)
@@ -102,14 +97,12 @@ def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array
         def after(move: Array) -> Array:
             return jnp.where(active, limits.pulls + limits.rise(move), 0)
 
+        def known_turn(move: Array) -> Array:
+            return limits.gradient(active * limits.rise(move))
+
         forced = jnp.where(free, 0, cautious)
-        step = _two_loops(
-            state,
-            gradient + limits.gradient(after(forced) - state.multipliers),
-            free,
-            lambda move: limits.gradient(active * limits.rise(move)),
-            lambda rest: limits.solve(active, free * inverse, rest),
-        )
+        pulled = gradient + limits.gradient(after(forced) - state.multipliers)
+        step = _two_loops(state, pulled, free, known_turn, lambda rest: limits.solve(active, free * inverse, rest))
         bold = limits.nearest(forced - step, after(forced - step), free * inverse, least, most)[0]
     return jnp.where(jnp.sum(gradient * bold) < 0, bold, cautious)
 
@@ -117,7 +110,7 @@ def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array
 def bounded_lbfgs(
     lower: Array, upper: Array, metric: Array, shared_rows: int = 0
 ) -> optax.GradientTransformationExtraArgs:
-    """For one array of parameters. It is used as `spectral_projected_gradient` is.
+    """Return L-BFGS for one array of parameters. It is used as `spectral_projected_gradient` is.
 
     With `shared_rows`, `update` also takes the keyword `limits`, for that many in each row of the parameters.
     """
@@ -131,25 +124,19 @@ def bounded_lbfgs(
         return QuasiNewtonState(*search, past, past, jnp.array(0), one, jnp.ones_like(params[0]), jnp.array(False))
 
     def initial_scale(state: QuasiNewtonState) -> Array:
-        """By the latest pair. Where nothing has curved upwards, longer and longer steps are tried."""
+        """Return the scale by the latest pair. Where nothing has curved upwards, longer and longer steps are tried."""
         move, turn = (past[(state.pairs - 1) % _MEMORY] for past in (state.moves, state.turns))
         curvature = jnp.sum(move * turn)
         steepness = jnp.sum(jnp.where(move != 0, turn**2 / (metric * state.stiffness), 0))
         return jnp.minimum(jnp.where(curvature > 0, curvature / steepness, 4 * state.scale), _LONGEST)
 
     def probe_stiffness(gradient: Array, turn: Array) -> Array:
-        """A column whose cost is linear has no curvature, and goes by its slope."""
+        """Return the curvature of each column. One whose cost is linear has none, and goes by its slope."""
         sizes = jnp.sqrt(jnp.sum(((turn / probe) ** 2 + gradient**2) / metric, axis=0) / jnp.sum(metric[:, 0]))
         return jnp.where(jnp.isfinite(sizes).all() & sizes.any(), jnp.maximum(sizes, _SOFTEST * sizes.max()), 1)
 
     def update(
-        gradient: Array,
-        state: QuasiNewtonState,
-        params: Array,
-        *,
-        value: Array,
-        limits: SharedLimits | None = None,
-        **_: object,
+        gradient: Array, state: QuasiNewtonState, params: Array, *, value: Array, limits: Limits = None, **_: object
     ) -> tuple[Array, QuasiNewtonState]:
         first, move, turn = jnp.isinf(state.value), params - state.point, gradient - state.gradient
         multipliers = state.multipliers if limits is None else limits.multipliers()
@@ -159,10 +146,8 @@ def bounded_lbfgs(
         accepted = has_decreased(value, state.recent_values, linear) & jnp.isfinite(jnp.sum(move * turn))
         accepted = first | (accepted & ~is_probe)
         is_pair, place = accepted & ~first, state.pairs % _MEMORY
-        moves, turns = (
-            past.at[place].set(jnp.where(is_pair, new, past[place]))
-            for past, new in ((state.moves, move), (state.turns, turn))
-        )
+        moves = state.moves.at[place].set(jnp.where(is_pair, move, state.moves[place]))
+        turns = state.turns.at[place].set(jnp.where(is_pair, turn, state.turns[place]))
         recent = jnp.append(state.recent_values[1:], value)
         news = dict(point=params, gradient=gradient, multipliers=multipliers, value=value, recent_values=recent)
         state = state._replace(

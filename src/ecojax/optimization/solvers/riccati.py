@@ -1,4 +1,4 @@
-"""The backward sweep of differential dynamic programming, with exact second derivatives."""
+"""Newton steps by the backward sweep of differential dynamic programming, in time proportional to the intervals."""
 
 from collections.abc import Callable
 

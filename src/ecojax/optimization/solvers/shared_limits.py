@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.optimization.solvers.augmented_lagrangian import Merit, Penalty
 from ecojax.optimization.transcription.constraints import Rows
@@ -24,7 +23,7 @@ _SWEEPS, _MOST_TRIES = 4, 60
 
 
 def shared_rows(rows: Rows) -> np.ndarray:
-    """The places of the path rows that read the controls, if they are few.
+    """Return the places of the path rows that read the controls, if they are few.
 
     A row that reads states too moves with every earlier control, which a model within one interval cannot see.
     """
@@ -33,20 +32,20 @@ def shared_rows(rows: Rows) -> np.ndarray:
 
 
 class SharedLimits(NamedTuple):
-    """After a move d, their multipliers are max(pulls + slopes . d / softness, floors).
+    """The rows' linear model: after a move d, their multipliers are max(pulls + slopes . d / inverse_weight, floors).
 
     The penalty's gradient is `weights` times the multipliers times `slopes`.
     """
 
-    slopes: Array
-    pulls: Array
-    floors: Array
-    weights: Array
-    inverse_weight: Array
+    slopes: Float[Array, "intervals shared columns"]
+    pulls: Float[Array, "intervals shared"]
+    floors: Float[Array, " shared"]
+    weights: Float[Array, "intervals 1"]
+    inverse_weight: Scalar
 
     @classmethod
     def at(cls, merit: Merit, rollout: Rollout, penalty: Penalty) -> "SharedLimits | None":
-        """With the states held still, and weights that go with the count of intervals times the merit."""
+        """Linearise the rows with the states held still, for the count of intervals times the merit."""
         stages = merit.stages
         if not (chosen := shared_rows(stages.rows)).size:
             return None
@@ -56,14 +55,10 @@ class SharedLimits(NamedTuple):
 
         spans, nodes = stages.grid.spans[:, None], rollout.nodes
         slopes = jax.vmap(jax.jacrev(rows))(rollout.decisions, jnp.arange(spans.size), nodes[1:])
-        pulls = (penalty.multipliers + merit.rows(rollout) / penalty.inverse_weight)[:, chosen]
-        return cls(
-            jnp.where(stages.decides[:, None] & jnp.isfinite(slopes), slopes, 0),
-            jnp.where(spans > 0, pulls, 0),
-            jnp.where(merit.equality[chosen], -jnp.inf, 0.0),
-            stages.grid.count * spans,
-            penalty.inverse_weight,
-        )
+        slopes = jnp.where(stages.decides[:, None] & jnp.isfinite(slopes), slopes, 0)
+        pulls = jnp.where(spans > 0, (penalty.multipliers + merit.rows(rollout) / penalty.inverse_weight)[:, chosen], 0)
+        floors = jnp.where(merit.equality[chosen], -jnp.inf, 0.0)
+        return cls(slopes, pulls, floors, stages.grid.count * spans, penalty.inverse_weight)
 
     def rise(self, move: Array) -> Array:
         return jnp.sum(self.slopes * move[:, None], axis=2) / self.inverse_weight
@@ -75,17 +70,15 @@ class SharedLimits(NamedTuple):
         return self.weights * jnp.sum(self.slopes * multipliers[:, :, None], axis=1)
 
     def solve(self, active: Array, inverse: Array, gradient: Array) -> Array:
-        """With the Hessian of the `active` rows, plus a diagonal one whose `inverse` is given (Woodbury)."""
+        """Solve with the Hessian of the `active` rows, plus a diagonal one whose `inverse` is given (Woodbury)."""
         slopes = jnp.where(active[:, :, None], self.slopes, 0)
         overlaps = jnp.sum(slopes[:, :, None] * (inverse[:, None] * slopes)[:, None], axis=3)
         matrices = jnp.eye(len(self.floors)) + overlaps * (self.weights / self.inverse_weight)[:, :, None]
         shares = jax.vmap(solve_positive)(matrices, (active * self.rise(inverse * gradient))[:, :, None])[0]
         return inverse * (gradient - self.gradient(shares[:, :, 0]))
 
-    def nearest(
-        self, move: Array, expected: Array, inverse: Array, least: ArrayLike, most: ArrayLike
-    ) -> tuple[Array, Array]:
-        """The move within its bounds that is nearest to one which counted on the `expected` multipliers; and its own.
+    def nearest(self, move: Array, expected: Array, inverse: Array, least: Array, most: Array) -> tuple[Array, Array]:
+        """Return the bounded move nearest to one that counted on the `expected` multipliers, and its multipliers.
 
         Each row in turn is a continuous knapsack problem, solved by a safeguarded Newton's method.
         """

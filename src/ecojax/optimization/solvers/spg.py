@@ -28,20 +28,20 @@ class SpectralState(NamedTuple):
 
 
 def has_decreased(value: Array, recent_values: Array, linear: Array) -> Array:
-    """Armijo's test against the worst of the recent values. `linear` is the change that the gradient predicts."""
+    """Apply Armijo's test against the worst of the recent values. `linear` is the change that the gradient predicts."""
     worst = jnp.max(recent_values)
     return value <= worst + 8 * epsilon() * jnp.abs(worst) + _SUFFICIENT_DECREASE * linear
 
 
 def shorten_step(fraction: Array, change: Array, linear: Array) -> Array:
-    """The next fraction of a step to try, from the parabola through a rejected one."""
+    """Return the next fraction of a step to try, from the parabola through a rejected one."""
     return fraction * jnp.clip(jnp.nan_to_num(-0.5 * linear / (change - linear)), 0.1, 0.5)
 
 
 def spectral_projected_gradient(
     lower: PyTree, upper: PyTree, metric: PyTree = None, memory: int = 10
 ) -> optax.GradientTransformationExtraArgs:
-    """Barzilai-Borwein steps, projected on a box, with a non-monotone line search.
+    """Return an optimiser that takes Barzilai-Borwein steps, projected on a box, with a non-monotone line search.
 
     Each `update` uses one value and gradient: it accepts or rejects the current parameters, and
     returns the way to the next ones to try. It needs `params` and the keyword `value`.

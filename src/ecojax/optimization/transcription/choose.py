@@ -15,6 +15,5 @@ def transcribed(
     """A problem with delays can be stepped only if it is given `step_capacity`."""
     if step_capacity is None:
         return Transcription(problem, stiff, grid, units, step)
-    return getattr(problem.model, "_delayed_stages", DelayedTranscription)(
-        problem, stiff, grid, units, step, step_capacity
-    )
+    stages = getattr(problem.model, "_delayed_stages", DelayedTranscription)
+    return stages(problem, stiff, grid, units, step, step_capacity)

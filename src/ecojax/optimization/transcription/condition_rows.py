@@ -19,12 +19,12 @@ _FAR_CORNER = 100.0
 
 
 def _finite(rows: Array) -> Array:
-    """Where the time alone decides a condition, its row is a constant."""
+    """Replace each infinite row, where the time alone decides a condition, by a constant of its sign."""
     return jnp.where(jnp.isinf(rows), jnp.sign(rows), rows)
 
 
 def _at_a_corner(excess: Callable[[Array], Array], margins: Array, slopes: Array, bends: Array) -> Array:
-    """The excess where one comparison takes over from another, or at the end of the interval that is nearest to that.
+    """Return the excess where one comparison takes over from another, or at the nearest end of the interval.
 
     Each margin is a parabola, given at the close with its derivatives per interval.
     """
@@ -60,12 +60,12 @@ class ConditionRows(NamedTuple):
     has_corners: bool
 
     def excesses(self, t: Array, y: Array) -> Array:
-        """By how much each condition holds."""
+        """Return by how much each condition holds."""
         found = (self.pulses.comparisons(pulse, t, y) for pulse in self.triggered)
         return flat(excess(margins) for margins, excess in found)
 
     def sizes(self, t: Array, y: Array) -> Array:
-        """The excesses, but that out of season one of a condition's comparisons still gives its size."""
+        """Return the excesses; or, for a condition that is out of season, the margin of its first comparison."""
 
         def size(pulse: Pulse) -> Array:
             margins, excess = self.pulses.comparisons(pulse, t, y)
@@ -76,10 +76,9 @@ class ConditionRows(NamedTuple):
     def on_opening(self, t: Array, y: Array, u: Array, acting: Array, clearances: Array) -> dict[str, Array]:
         pulses, clearances = self.pulses, clearances[self.pulses.has_condition]
         set_off = self.excesses(t + pulses.slack, pulses.act(t, y, u, acting & ~pulses.has_condition))
-        values = (
-            dict(condition_after_anchor=self.excesses(t + pulses.slack, y) + clearances) if self.has_corners else {}
-        )
-        values |= dict(condition_event=self.excesses(t, y), condition_set_off=clearances - set_off)
+        values = dict(condition_event=self.excesses(t, y), condition_set_off=clearances - set_off)
+        if self.has_corners:
+            values["condition_after_anchor"] = self.excesses(t + pulses.slack, y) + clearances
         return {name: _finite(rows) for name, rows in values.items()}
 
     def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array, gaps: Array) -> dict[str, Array]:
@@ -88,7 +87,7 @@ class ConditionRows(NamedTuple):
         return dict(zip(("condition", "condition_tangent", "condition_corner"), values, strict=False))
 
     def _within(self, pulse: Pulse, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
-        """The excess where an interval closes, on the tangents of its comparisons, and at any corner."""
+        """Return the excess where an interval closes, on the tangents of its comparisons, and at any corner."""
 
         def moving(t: Array, y: Array, u: Array) -> tuple[Array, Array]:
             change = width, width * self.system.drift(t, y, u)

@@ -28,8 +28,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.groups import shape_of
@@ -71,7 +70,7 @@ class Block(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """Whether a function reads each of these."""
+    """Which of these a function reads."""
 
     controls: bool
     earlier_controls: bool
@@ -90,14 +89,11 @@ class Rows:
     def __init__(self, system: AbstractSystem, guard_states: bool = False) -> None:
         self._bind(system)
         self.conditional = [pulse for pulse in self.problem.pulses if pulse.when]
-        self.has_corners = any(map(self._is_compound, self.conditional))
+        self.has_corners, roles = any(map(self._is_compound, self.conditional)), roles_of(self.problem)
         rows: dict[str, list[Row]] = {name: [] for name in ("nodes", "at_pulses", "final")}
-        for constraint in self.problem.constraints:
-            is_sudden = constraint.kind == "always" and roles_of(self.problem).is_sudden(constraint.name)
-            rows["final" if constraint.kind != "always" else "at_pulses" if is_sudden else "nodes"] += [
-                Row(constraint.name, self._shape(constraint), sign, equality)
-                for sign, _, equality in constraint._sides()
-            ]
+        for c in self.problem.constraints:
+            block = "final" if c.kind != "always" else "at_pulses" if roles.is_sudden(c.name) else "nodes"
+            rows[block] += [Row(c.name, self._shape(c), sign, equality) for sign, _, equality in c._sides()]
         reads = [self._inputs(self._quantity(row)) for row in rows["nodes"]]
         nodes = [row._replace(reads_controls=read.controls) for row, read in zip(rows["nodes"], reads, strict=True)]
         lagged = [row for row, read in zip(nodes, reads, strict=True) if read.earlier_controls]
@@ -105,12 +101,8 @@ class Rows:
         self.read_the_time, self.limit_controls = any(r.time for r in reads), any(r.controls for r in reads)
         guard_ramps = mixed and controls_of(self.problem).size > 1
         guard_states = guard_states and system.steps_are_free and not mixed
-        tangents = [
-            row
-            for row in nodes
-            if not (row.equality or row in lagged)
-            and (guard_ramps if row.reads_controls else guard_states and self._is_of_high_order(row))
-        ]
+        tangents = [row for row in nodes if not (row.equality or row in lagged)]
+        tangents = [r for r in tangents if (guard_ramps if r.reads_controls else guard_states and self._is_indirect(r))]
         self.has_high_order = bool(tangents) and not mixed
         opening = [row for row in nodes if row.reads_controls and mixed and row not in lagged]
         stays_false = [Row(None)] * len(self.conditional)
@@ -134,8 +126,8 @@ class Rows:
             begin, size = (sum(row.size for row in part) for part in (self.all, own))
             self.blocks[name] = Block(own, side, slice(begin, begin + size))
             self.all += own
-        self.path, self.final = self._rows_on("closing", "opening"), self._rows_on("end")
-        self.closing_count = sum(row.size for row in self._rows_on("closing"))
+        self.path, self.final = self.on_sides("closing", "opening"), self.on_sides("end")
+        self.closing_count = sum(row.size for row in self.on_sides("closing"))
         self.path_count = sum(row.size for row in self.path)
         self.equality = _per_entry(self.all, (row.equality for row in self.all))
         self.signs = _per_entry(self.all, (row.sign for row in self.all), float)
@@ -159,7 +151,7 @@ class Rows:
     def __getitem__(self, block: str) -> Sequence[Row]:
         return self.blocks[block].rows
 
-    def _rows_on(self, *sides: Side) -> list[Row]:
+    def on_sides(self, *sides: Side) -> list[Row]:
         return [row for block in self.blocks.values() if block.side in sides for row in block.rows]
 
     def _assemble(self, values: Mapping[str, Array], *sides: Side) -> Array:
@@ -220,7 +212,7 @@ class Rows:
         constraint = self._constraints[row.constraint]
         return lambda t, x, u: self.system.quantity(constraint, t, x, u, values_at(self.problem, t))
 
-    def _is_of_high_order(self, row: Row) -> bool:
+    def _is_indirect(self, row: Row) -> bool:
         def rate(t: Array, x: Named, u: Named) -> Array:
             rates = (jnp.asarray(rate, dtype=float) for rate in self.system.model_rates(t, x, u))
             change = with_values(jax.tree.map(jnp.zeros_like, x), list(rates))
@@ -229,10 +221,8 @@ class Rows:
         return not self._inputs(rate).controls
 
     def _inputs(self, function: Callable[[Array, Named, Named], Array]) -> _Inputs:
-        system = self.system
-        x, u = jax.eval_shape(
-            system.point, 0.0, jax.eval_shape(system.initial), np.zeros(controls_of(self.problem).size)
-        )
+        y, controls = jax.eval_shape(self.system.initial), np.zeros(controls_of(self.problem).size)
+        x, u = jax.eval_shape(self.system.point, 0.0, y, controls)
         program = Program(jax.make_jaxpr(lambda u, t, x: function(t, x, u))(u, 0.0, x))
         read, time = program.needed_for(program.outputs), len(jax.tree.leaves(u))
         edges = 0, len(u), time, time + 1, program.inputs
@@ -353,7 +343,7 @@ class Rows:
         return jnp.where(self.equality, jnp.abs(values), jnp.maximum(values, 0))
 
     def term_sizes(self, t: Array, y: Array, u: Array, y_sizes: Array, u_sizes: Array) -> Array:
-        """How large the terms of each row are, from its derivatives at one point."""
+        """Return how large the terms of each row are, from its derivatives at one point."""
         by_state, by_control = jax.jacrev(self.everywhere, argnums=(1, 2))(t, y, u)
         sizes = jnp.sum(jnp.abs(by_state) * y_sizes, axis=1) + jnp.sum(jnp.abs(by_control) * u_sizes, axis=1)
         return jnp.where(jnp.isfinite(sizes), sizes, 0)

@@ -5,8 +5,8 @@ import functools
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.optimization.flow import namespace
 
@@ -44,12 +44,12 @@ class Kinds:
 
     @property
     def slotted(self) -> np.ndarray:
-        """On or off for whole periods, or at each pulse."""
+        """Whether each control is on or off for whole periods, or at each pulse."""
         return self.on_off & (self.amounts | self.has_periods)
 
     @property
     def switched(self) -> np.ndarray:
-        """On or off, at times that are free."""
+        """Whether each control is on or off between times that are free."""
         return self.on_off & ~self.slotted
 
 
@@ -58,7 +58,7 @@ class Kinds:
 class DecisionSpace:
     """The columns are the controls; the controls again at the interval's end, with `ramps`; and the constants.
 
-    Without ramps a decision is a control's mean over the interval. The grid may tilt the control about that mean.
+    Without ramps a decision is a control's mean over the interval. The grid may give it a slope about that.
     The constants are the `node_columns`, which place the free nodes by turns; those chosen; and a `free_horizon`.
 
     Attributes:
@@ -67,12 +67,12 @@ class DecisionSpace:
         choices: rows of the chosen constants' lower bounds, upper bounds and given values.
     """
 
-    lower: Array
-    upper: Array
-    idle: Array
-    start: Array
-    horizons: Array
-    choices: Array
+    lower: Float[Array, " controls"]
+    upper: Float[Array, " controls"]
+    idle: Float[Array, " controls"]
+    start: Scalar
+    horizons: Float[Array, " 2"]
+    choices: Float[Array, "3 chosen"]
     ramps: bool = dataclasses.field(metadata=dict(static=True))
     free_horizon: bool = dataclasses.field(metadata=dict(static=True))
     kinds: Kinds = dataclasses.field(metadata=dict(static=True))
@@ -80,6 +80,10 @@ class DecisionSpace:
     @property
     def controls(self) -> int:
         return self.lower.shape[-1]
+
+    @property
+    def given(self) -> Float[Array, " chosen"]:
+        return self.choices[2]
 
     @property
     def node_columns(self) -> int:
@@ -109,7 +113,7 @@ class DecisionSpace:
         return xp.concatenate(parts + [xp.broadcast_to(constants, shape)] * bool(shape[-1]), axis=-1)
 
     def box(self) -> tuple[Array, Array]:
-        """The bounds of the columns."""
+        """Return the bounds of the columns."""
         lower, upper = (self.constants(self.choices[k], self.horizons[k], k) for k in (0, 1))
         return self.columns(self.lower, lower), self.columns(self.upper, upper)
 
@@ -117,12 +121,12 @@ class DecisionSpace:
         return decision[-1] if self.free_horizon else self.horizons[1]
 
     def chosen(self, decision: Array) -> Array:
-        """From a decision vector, or from anything that ends as one does."""
+        """Return the chosen constants from a decision vector, or from anything that ends as one does."""
         end = decision.shape[-1] - self.free_horizon
         return decision[end - self.choices.shape[-1] : end]
 
     def split(self, columns: Array) -> tuple[Array, Array]:
-        """The columns for where an interval opens and where it closes, which without ramps are the same."""
+        """Return the columns for where an interval opens and where it closes, which without ramps are the same."""
         opening = columns[..., : self.controls]
         return opening, columns[..., self.controls : 2 * self.controls] if self.ramps else opening
 
@@ -131,7 +135,7 @@ class DecisionSpace:
         return (opening + closing) / 2
 
     def ends(self, decisions: Array, slopes: Array | None) -> tuple[Array, Array]:
-        """The controls where an interval opens and where it closes."""
+        """Return the controls where an interval opens and where it closes."""
         opening, closing = self.split(decisions)
         if slopes is None:
             return opening, closing
@@ -139,14 +143,14 @@ class DecisionSpace:
         return opening - half_rise, opening + half_rise
 
     def slopes(self, opening: Array, closing: Array) -> Array:
-        """Those that come nearest to these ends. No mean within the bounds can then take an end beyond them."""
+        """Return the grid's slopes that come nearest to these ends, and take no mean's ends beyond the bounds."""
         xp, distance = namespace(opening), self._distance_to_bounds((opening + closing) / 2)
         slopes = xp.where(distance > 0, (closing - opening) / xp.where(distance > 0, distance, 1), 0)
         bounded = xp.isfinite(self.lower) | xp.isfinite(self.upper)
         return xp.where(bounded, xp.clip(slopes, -_STEEPEST_SLOPE, _STEEPEST_SLOPE), slopes)
 
     def _distance_to_bounds(self, controls: Array) -> Array:
-        """A smooth distance to the bounds, so that a control which reaches one lies flat on it."""
+        """Return a smooth distance, to which a slope is relative, so that a control on a bound lies flat on it."""
         xp = namespace(self.lower)
         below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
         lower, upper = xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)

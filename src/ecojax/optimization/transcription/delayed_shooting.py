@@ -10,7 +10,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ecojax.core.problem import Problem
 from ecojax.events.breakpoints import separation
@@ -29,8 +29,8 @@ TERMS, _FEW_READS = 4, 12
 class Past(NamedTuple):
     """For each step: the stage's state before it, and the cubics of the delayed states and controls across it."""
 
-    states: Array
-    cubics: Array
+    states: Float[Array, "steps values"]
+    cubics: Float[Array, "steps terms delayed"]
 
 
 class DelayedTranscription(Transcription):
@@ -56,10 +56,12 @@ class DelayedTranscription(Transcription):
     def _lay_out(self) -> Timeline:
         space, system = self.space, self.system
         assert system.breakpoints is not None
-        given = space.columns(space.idle, space.constants(space.choices[2], space.horizons[1]))
+        given = space.columns(space.idle, space.constants(space.given, space.horizons[1]))
         times = self.times(self.grid, jnp.tile(given, (self.grid.spans.size, 1)))
         longest = self.longest_step * space.horizons[1]
-        return lay_out(self.delays, system.breakpoints, self.grid, times, longest, self.shares, self.step_capacity)
+        return lay_out(
+            self.delays, system.breakpoints, self.grid, times, longest, self.shares, self.step_capacity.steps
+        )
 
     def follow_the_problem(self, chosen: Array) -> Self:
         """Return a copy whose pins have derivatives. A pin on several things follows the last of the `turns`."""
@@ -81,18 +83,18 @@ class DelayedTranscription(Transcription):
         return jnp.stack([row_at(cubics, i) for i in sources.ravel()]).reshape(sources.shape + cubics.shape[1:])
 
     def read_shares(self, s: Array) -> Array:
-        """For each stage and lag, how far into its source it reads."""
+        """Return how far into its source each stage reads at each lag."""
         edges, sources = self.timeline.edges, jnp.maximum(row_at(self.timeline.sources, s), 0)
         times = stage_times(row_at(edges, s), row_at(edges, s + 1), self.shares)[:, None] - self.delays.lags
         first, last = (edges.at[sources + side].get(mode="promise_in_bounds") for side in (0, 1))
         return (times - first) / jnp.where(last > first, last - first, 1)
 
     def tables(self, s: Array, cubics: Array) -> Array:
-        """One for each stage, as far as earlier steps give it."""
+        """Return the delayed values of each stage, as far as earlier steps give them."""
         return polynomial(self._read(s, cubics), self.read_shares(s))
 
     def _hand_back(self, s: Array, by_cubics: Array, by_read: Array) -> Array:
-        """In a loop, since XLA would copy the whole array between writes that are spelt out."""
+        """Add a step's adjoints to the cubics that it read. Without the loop XLA would copy them between writes."""
         sources = jnp.maximum(row_at(self.timeline.sources, s), 0).ravel()
         shares = by_read.reshape(sources.size, *by_cubics.shape[1:])
 
@@ -102,7 +104,7 @@ class DelayedTranscription(Transcription):
         return jax.lax.fori_loop(0, sources.size, add, by_cubics)
 
     def _flow(self, system: AbstractSystem, s: Array, y: Array, control: Control, tables: Array) -> tuple[Array, Array]:
-        """A stage that reads its own step takes the parabola from the step's start to itself, which keeps order 3."""
+        """Take one step. A stage that reads its own step takes a parabola from its start, which keeps order 3."""
         delays, edges, sources = system.delays, self.timeline.edges, row_at(self.timeline.sources, s)
         assert delays is not None
         found, begin, end = delays.found, row_at(edges, s), row_at(edges, s + 1)
@@ -121,10 +123,8 @@ class DelayedTranscription(Transcription):
         first_rates = None if self.stiff else rates_with(begin, core, jnp.where(own[0][:, None], start, tables[0]))
 
         def rates(t: Array, core: Array, _: None) -> Array:
-            is_late, is_early = t > begin + 0.75 * (end - begin), t < begin + 0.25 * (end - begin)
-            table, share, is_own = (
-                jnp.where(is_late, part[2], jnp.where(is_early, part[0], part[1])) for part in (tables, shares, own)
-            )
+            late, early = t > begin + 0.75 * (end - begin), t < begin + 0.25 * (end - begin)
+            table, share, is_own = (jnp.where(late, a[2], jnp.where(early, a[0], a[1])) for a in (tables, shares, own))
             gain, share = delays.present(core, control(t)) - start, share[:, None]
             linear = gain if first_rates is None else (t - begin) * taken(first_rates, found.state_places)
             linear = jnp.concatenate([linear[: found.states.size], gain[found.states.size :]])
@@ -146,16 +146,15 @@ class DelayedTranscription(Transcription):
     def step_with_past(self, k: Array, s: Array, state: Array, z: Array, tables: Array) -> tuple[Array, Array]:
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
-        y, pulses = self._from_the_start(here, s == 0, y), here.system.pulses
-        control = self._control(k, t0, t1, decision)
+        y, control = self._from_the_start(here, s == 0, y), self._control(k, t0, t1, decision)
 
         def flow() -> tuple[Array, Array]:
             return self._flow(here.system, s, y, control, tables)
 
         def act() -> tuple[Array, Array]:
-            return self._act(pulses, k, (t0, t1), y, control(t0)), jnp.zeros((TERMS, tables.shape[-1]))  # type: ignore[arg-type]
+            return self._act(here, k, (t0, t1), y, control(t0)), jnp.zeros((TERMS, tables.shape[-1]))
 
-        after, cubic = flow() if pulses is None else jax.lax.cond(row_at(self.grid.instants, k), act, flow)
+        after, cubic = flow() if here.system.pulses is None else jax.lax.cond(row_at(self.grid.instants, k), act, flow)
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after, cubic
 
     def new_past(self) -> Past:
@@ -173,7 +172,7 @@ class DelayedTranscription(Transcription):
         return jnp.where(self.timeline.fits, after, jnp.nan), past
 
     def new_checkpoints(self) -> tuple[Array, Array | None]:
-        """Every state is kept already. These hold the adjoint of each step's cubics and, if wanted, of its end."""
+        """Return zeros for the adjoints of each step's cubics and, if wanted, of its end. The states are all kept."""
         return self.new_past().cubics, None
 
     def _back(self, k: Array, rollout: Rollout, checkpoints: PyTree, adjoint: PyTree) -> tuple[PyTree, PyTree]:

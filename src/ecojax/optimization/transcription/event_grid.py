@@ -1,15 +1,15 @@
 """Grids with pulses, or with nodes that move.
 
-A pinned node is an anchor, and the nodes between two anchors stretch with their piece. The pulses of one instant have
-an interval of no length, between two nodes with the same pin. An anchor may drift with the chosen constants. A loose
-one, which is a switch or the time at which a condition turns true, is placed by a decision of its own. Arrays have a
-row for each interval, which describes it and the node at which it opens.
+An anchor is a pinned node, or phase boundary, and the nodes between two stretch with their piece. The pulses of one
+instant have an interval of no length, between two nodes with the same pin. An anchor may drift with the chosen
+constants. A free one, which is a switch or the time at which a condition turns true, is placed by a decision of its
+own. Arrays have a row for each interval, which describes it and the node at which it opens.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.optimization.flow import namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
@@ -17,18 +17,18 @@ from ecojax.optimization.transcription.grid import Grid, Marks
 
 
 def latest(marked: Array, otherwise: int = 0) -> Array:
-    """Along the first axis, the last marked row so far."""
+    """Return the last marked row so far, along the first axis."""
     xp, index = namespace(marked), np.arange(len(marked)).reshape(-1, *[1] * (marked.ndim - 1))
     return xp.maximum.accumulate(xp.where(marked, index, otherwise), axis=0)
 
 
 def upcoming(marked: Array) -> Array:
-    """Along the first axis, the next marked row from here on, or else the last row."""
+    """Return the next marked row from here on, or else the last row, along the first axis."""
     return len(marked) - 1 - latest(marked[::-1])[::-1]
 
 
 def anchors_around(grid: Grid) -> tuple[Array, Array]:
-    """For each interval, the nodes at which its piece begins and ends."""
+    """Return the nodes at which each interval's piece begins and ends."""
     is_anchor = grid.is_pinned | (namespace(grid.nodes).arange(grid.nodes.size) >= grid.count)
     return latest(is_anchor)[:-1], upcoming(is_anchor)[1:]
 
@@ -40,7 +40,7 @@ def _at_nodes(grid: Grid, column: Array, final: Array | float) -> Array:
 
 
 def free_node_columns(grid: Grid) -> Array:
-    """For each node, whether it is placed by the first of the two columns, and whether by the second."""
+    """Return, for each node, whether it is placed by the first of the two columns, and whether by the second."""
     xp, is_free = namespace(grid.nodes), _at_nodes(grid, grid.marks.is_free, False) & grid.is_pinned
     number = xp.cumsum(is_free & ~xp.concatenate([xp.zeros(1, dtype=bool), grid.instants]))
     return is_free[:, None] & (number[:, None] % 2 == np.arange(2))
@@ -49,12 +49,12 @@ def free_node_columns(grid: Grid) -> Array:
 class Clock(NamedTuple):
     """The times at which each interval opens and closes are `nominal + slopes @ (constants - centres)`."""
 
-    nominal: Array
-    slopes: Array
-    centres: Array
+    nominal: Float[Array, "intervals 2"]
+    slopes: Float[Array, "intervals 2 constants"]
+    centres: Float[Array, "intervals constants"]
 
     def times(self, constants: Array) -> Array:
-        """Of all intervals or of one."""
+        """Return the opening and closing times of all intervals, or of one."""
         return self.nominal + (self.slopes * (constants - self.centres)[..., None, :]).sum(axis=-1)
 
 
@@ -83,7 +83,7 @@ def clock_of(space: DecisionSpace, grid: Grid) -> Clock:
 
 
 def controls_taken(space: DecisionSpace, grid: Grid) -> Array:
-    """For each interval and control, whether it takes a new value there."""
+    """Return whether each control takes a new value on each interval."""
     xp, kinds, opens = namespace(grid.nodes), space.kinds, grid.spans[:, None] > 0
     if grid.plan is None or kinds.has_periods:
         return xp.broadcast_to(opens, (len(opens), space.controls))
@@ -93,7 +93,7 @@ def controls_taken(space: DecisionSpace, grid: Grid) -> Array:
 
 
 def columns_taken(space: DecisionSpace, grid: Grid) -> Array:
-    """For each interval and column, whether it takes a new value there."""
+    """Return whether each column takes a new value on each interval."""
     xp, controls = namespace(grid.nodes), controls_taken(space, grid)
     index = xp.arange(len(controls))
     constants = xp.broadcast_to(index[:, None] == 0, (index.size, space.width - space.first_chosen))
@@ -105,7 +105,7 @@ def columns_taken(space: DecisionSpace, grid: Grid) -> Array:
 
 
 def node_times(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
-    """Where these decisions put the nodes."""
+    """Return the times at which these decisions put the nodes."""
     xp, taken = namespace(decisions), latest(columns_taken(space, grid))
     constants = xp.take_along_axis(decisions, taken, axis=0)[:, space.first_constant :]
     end = space.start + space.horizon(decisions[0])
@@ -113,7 +113,7 @@ def node_times(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
 
 
 def apply_levels(space: DecisionSpace, decisions: Array, marks: Marks) -> Array:
-    """With each control that is set on or off at that bound."""
+    """Put each control that is set on or off at that bound."""
     if not any(space.kinds.binary):
         return decisions
     xp = namespace(decisions)
@@ -122,7 +122,7 @@ def apply_levels(space: DecisionSpace, decisions: Array, marks: Marks) -> Array:
 
 
 def fill_decisions(space: DecisionSpace, grid: Grid, decisions: Array) -> Array:
-    """From the values where they are taken, those that hold on each interval.
+    """Return the decisions that hold on each interval, from their values where they are taken.
 
     An amount holds until its next pulse. That of a pulse whose time is only nearly known holds before it too. At an
     instant the other controls have the value that follows.

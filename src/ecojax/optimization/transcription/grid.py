@@ -1,11 +1,14 @@
-"""Control grids. Arrays have a fixed capacity and a varying count, so refining never recompiles."""
+"""Control grids. Arrays have a fixed capacity and a varying count, so refining never recompiles.
+
+A pin is a time that a node must keep, such as a breakpoint's. A grid with a `Plan` may move its pins.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
@@ -32,17 +35,17 @@ class Marks(NamedTuple):
         number: in its timetable, of the first that acts at a set time; or -1.
         drift: how its opening node moves with each constant.
         is_free: whether a decision places that node, at most its `reach` earlier or later.
-        levels: for each control, 1 if it is set on and 0 if off; else NaN.
+        levels: for each control, 1 if it is set on and 0 if off, where it `has_level`.
         armed: for each pulse, whether its condition must stay false where the interval closes.
     """
 
-    acting: Array
-    number: Array
-    drift: Array
-    is_free: Array
-    reach: Array
-    levels: Array
-    armed: Array
+    acting: Bool[Array, "intervals pulses"]
+    number: Int[Array, " intervals"]
+    drift: Float[Array, "intervals constants"]
+    is_free: Bool[Array, " intervals"]
+    reach: Float[Array, "intervals 2"]
+    levels: Float[Array, "intervals controls"]
+    armed: Bool[Array, "intervals pulses"]
 
     @property
     def has_level(self) -> Bool[Array, "intervals controls"]:
@@ -54,18 +57,18 @@ class Plan(NamedTuple):
 
     Attributes:
         reference: the chosen constants and any free horizon, at which the nodes stand as given.
-        room: how far each may fall, in the first row, and rise.
-        limits: likewise, how far it could before two anchors met, if nothing else moved.
+        move_limits: how far each may fall, in the first row, and rise.
+        gaps: likewise, how far it could before two anchors met, if nothing else moved.
         clearances: for each pulse, by how much its condition must stay false.
-        overflows: whether there are more anchors than the grid has room for.
+        overflows: whether there are more anchors than the grid can hold.
     """
 
     marks: Marks
-    reference: Array
-    move_limits: Array
-    gaps: Array
-    clearances: Array
-    overflows: Array
+    reference: Float[Array, " constants"]
+    move_limits: Float[Array, "2 constants"]
+    gaps: Float[Array, "2 constants"]
+    clearances: Float[Array, " pulses"]
+    overflows: Bool[Array, ""]
 
 
 class Grid(NamedTuple):
@@ -76,16 +79,15 @@ class Grid(NamedTuple):
         spans: for each interval, the length that a decision made there governs. It is zero where
             the previous decision is held, and in the padding.
         count: the number of intervals in use.
-        pins: for each node, the time that it must keep as the horizon changes: a breakpoint's, or the edge of a
-            period. NaN for the others, and None if the problem has neither.
+        pins: for each node that `is_pinned`, the time of its breakpoint or period. None if the problem has neither.
         slopes: for each interval and control, how steeply the control runs through its mean. None if all lie flat.
     """
 
-    nodes: Array
-    spans: Array
-    count: Array  # type: ignore[assignment]
-    pins: Array | None = None
-    slopes: Array | None = None
+    nodes: Float[Array, " nodes"]
+    spans: Float[Array, " intervals"]
+    count: Int[Array, ""]  # type: ignore[assignment]
+    pins: Float[Array, " nodes"] | None = None
+    slopes: Float[Array, "intervals controls"] | None = None
     plan: Plan | None = None
 
     @property
@@ -145,7 +147,7 @@ def period_edges(problem: Problem) -> np.ndarray:
 
 
 def first_grid(problem: Problem, intervals: int) -> Grid:
-    """A uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
+    """Return a uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
     if problem.periods is None:
         even = np.arange(intervals + 1) / intervals
         return Grid(known(even), known(np.full(intervals, 1 / intervals)), known(intervals))
@@ -161,7 +163,7 @@ def first_grid(problem: Problem, intervals: int) -> Grid:
 
 
 def periodic_grid(lags: np.ndarray, intervals: int) -> Grid:
-    """Of at most so many intervals, whose width divides as many as it can of these fractions of the horizon."""
+    """Return at most so many intervals, whose width divides as many as it can of these fractions of the horizon."""
     if not (lags := lags[(lags * intervals >= 1) & (lags < 1)]).size:
         width = 1 / intervals
     else:
@@ -174,7 +176,7 @@ def periodic_grid(lags: np.ndarray, intervals: int) -> Grid:
 
 
 def with_rows(array: Array, rows: int, filler: float = 0) -> Array:
-    """Cut or padded to that many rows."""
+    """Cut or pad an array to that many rows."""
     if len(array) >= rows:
         return array[:rows]
     xp = namespace(array)
@@ -191,8 +193,8 @@ def pad_grid(grid: Grid, capacity: int) -> Grid:
 class Subdivision(NamedTuple):
     """For each interval: into how many pieces to cut it, and how much wider they are at its end than at its start."""
 
-    pieces: Array
-    growth: Array
+    pieces: Int[Array, " intervals"]
+    growth: Float[Array, " intervals"]
 
 
 def bisection(grid: Grid) -> Subdivision:
@@ -201,7 +203,7 @@ def bisection(grid: Grid) -> Subdivision:
 
 
 def subdivide(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) -> tuple[Grid, Array, Array, Array]:
-    """Also, for each new interval, the old one that holds it, and the shares of that at which it begins and ends."""
+    """Return the finer grid, each new interval's parent, and the shares of that at which it begins and ends."""
     xp, index = namespace(grid.nodes), np.arange(capacity)
     ends = xp.cumsum(cuts.pieces)
     used, parent = index < ends[-1], xp.minimum(xp.searchsorted(ends, index, side="right"), grid.count - 1)
@@ -225,7 +227,7 @@ def subdivide(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) 
 
 
 def align_to_breakpoints(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool) -> Grid:
-    """With a node at each of the first `spare` breakpoints, for which it must have room. Nodes near one give way."""
+    """Pin a node to each of the first `spare` breakpoints, within the grid's capacity. Nodes near one give way."""
     grid = jax.tree.map(jnp.asarray, grid)
     times, _ = breakpoints.listed(spare)
     fractions = (times - breakpoints.start) / breakpoints.horizon
@@ -241,9 +243,8 @@ def align_to_breakpoints(grid: Grid, breakpoints: Breakpoints, spare: int, keep_
     gives_way = inner & ~same & ~grid.is_pinned & (gap < NEAR * jnp.append(grid.widths, 0))
     taken = jnp.zeros(spare, dtype=bool).at[nearest].max(same)
 
-    nodes = jnp.concatenate(
-        [jnp.where(gives_way | (index > grid.count), jnp.inf, grid.nodes), jnp.where(taken, jnp.inf, fractions)]
-    )
+    kept = jnp.where(gives_way | (index > grid.count), jnp.inf, grid.nodes)
+    nodes = jnp.concatenate([kept, jnp.where(taken, jnp.inf, fractions)])
     order, count = jnp.argsort(nodes)[: index.size], jnp.isfinite(nodes).sum() - 1
     pins = jnp.where(index < count, jnp.concatenate([jnp.where(same, times[nearest], pins), times])[order], jnp.nan)
     nodes = jnp.minimum(nodes[order], 1)

@@ -81,14 +81,14 @@ class Dimensions:
 
 
 def has_plan(problem: Problem) -> bool:
-    """Whether its grid needs one."""
+    """Return whether a problem's grid needs a `Plan`."""
     if problem.pulses or problem.on_off or roles_of(problem).moments:
         return True
     return bool(problem.choose and switches_for(problem).in_time)
 
 
 def needs_periodic_grid(problem: Problem) -> bool:
-    """Whether a control acts late on what a path constraint limits.
+    """Return whether a control acts late on what a path constraint limits.
 
     The constraint must then hold a lag after each node, or the control would swing unseen between the nodes there.
     """
@@ -140,7 +140,7 @@ class Layout:
         self._rounding: Array | None = None
 
     def at(self, chosen: Array | None) -> Self:
-        """With the system and rows of these chosen constants."""
+        """Return a copy with the system and rows of these chosen constants."""
         if chosen is None or not self.problem.choose:
             return self
         # The grid follows the jumps that they move, and must find each where it expects.
@@ -158,13 +158,15 @@ class Layout:
         vars(other).update(changes)
         return other
 
-    def _chooses_times(self) -> bool:
+    def _places_nodes(self) -> bool:
         def timings(chosen: Array) -> list[object]:
             system, end = self.at(chosen).system, self.space.start + self.space.horizons[1]
             read = [system.numbers[place] for place in system.switches.timing]  # type: ignore[union-attr]
             return [read, system.pulses and system.pulses.timetable(end).entries]
 
-        return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.choices[2]).jaxpr))
+        if self.space.node_columns or self.space.free_horizon:
+            return True
+        return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.given).jaxpr))
 
     @property
     def dims(self) -> Dimensions:
@@ -188,8 +190,7 @@ class Layout:
             pulse_count=len(self.problem.pulses),
             switches=self.problem.switches,
             has_plan=has_plan(self.problem),
-            nodes_move=has_plan(self.problem)
-            and bool(self.space.node_columns or self.space.free_horizon or self._chooses_times()),
+            nodes_move=has_plan(self.problem) and self._places_nodes(),
             is_discrete=roles_of(self.problem).is_discrete,
             is_periodic=needs_periodic_grid(self.problem),
         )

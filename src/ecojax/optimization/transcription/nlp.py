@@ -42,10 +42,10 @@ class Scales(NamedTuple):
         violations: of each constraint row, for judging whether it is met.
     """
 
-    decisions: Array
-    cost: Array
-    constraints: Array
-    violations: Array
+    decisions: Float[Array, " columns"]
+    cost: Scalar
+    constraints: Float[Array, " rows"]
+    violations: Float[Array, " rows"]
 
 
 @jax.tree_util.register_dataclass
@@ -60,9 +60,9 @@ class Nlp:
 
     packed: Packed
     grid: Grid
-    step: Array
+    step: Scalar
     scales: Scales
-    tolerance: Array
+    tolerance: Scalar
     stiff: bool = dataclasses.field(metadata=dict(static=True))
     step_capacity: StepCapacity | None = None
 
@@ -104,16 +104,16 @@ class Iterate(NamedTuple):
         rounding: how much the model's kinks were rounded.
     """
 
-    decisions: Array
-    path_multipliers: Array
-    final_multipliers: Array
-    costates: Array
-    gradient: Array
-    residual: Array
-    rounding: Array
-    code: Array
-    iterations: Array
-    history: Array
+    decisions: Float[Array, "intervals columns"]
+    path_multipliers: Float[Array, "intervals path_rows"]
+    final_multipliers: Float[Array, " final_rows"]
+    costates: Float[Array, "nodes values"]
+    gradient: Float[Array, "intervals columns"]
+    residual: Scalar
+    rounding: Scalar
+    code: Int[Array, ""]
+    iterations: Int[Array, ""]
+    history: Float[Array, "iterations 2"]
 
     @property
     def multipliers(self) -> RowValues:
@@ -146,9 +146,8 @@ class Effort(NamedTuple):
     def cold(cls, start: Iterate, last: int | Array) -> "Effort":
         """Return the effort for a start from which nothing is known, and which needs no polish."""
         xp = namespace(start.residual)
-        return cls(
-            xp.asarray(False), xp.asarray(last), xp.ones_like(start.residual), xp.asarray(False), start.decisions
-        )
+        no = xp.asarray(False)
+        return cls(no, xp.asarray(last), xp.ones_like(start.residual), no, start.decisions)
 
 
 class Optimiser(Protocol):

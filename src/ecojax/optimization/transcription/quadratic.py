@@ -1,12 +1,12 @@
 """Quadratic models for a Newton step: of one function, and of a whole chain of steps that read earlier steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from ecojax.optimization.transcription.delayed_shooting import TERMS, DelayedTranscription
 from ecojax.optimization.transcription.grid import put, row_at
@@ -14,6 +14,7 @@ from ecojax.optimization.transcription.nlp import RowValues
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.structure.delays import spread, taken
 
+VectorMap = Callable[[Array], Array]
 Quadratic = tuple[Float[Array, " inputs"], Float[Array, "inputs inputs"]]
 """A gradient and a Hessian."""
 
@@ -21,10 +22,8 @@ Quadratic = tuple[Float[Array, " inputs"], Float[Array, "inputs inputs"]]
 _DOMINANT_CURVATURE = 1e3
 
 
-def pull_back(
-    function: Callable[[Array], Array], point: Array, slope: Array, bend: Callable[[Array], Array]
-) -> Quadratic:
-    """A quadratic model of `function`'s output, as one of its input. `bend` applies the model's Hessian."""
+def pull_back(function: VectorMap, point: Array, slope: Array, bend: VectorMap) -> Quadratic:
+    """Turn a quadratic model of `function`'s output into one of its input. `bend` applies the model's Hessian."""
 
     def gradient(point: Array) -> Array:
         value, pull = jax.vjp(function, point)
@@ -48,8 +47,8 @@ class Terms(NamedTuple):
 
 
 class QuadraticModel(NamedTuple):
-    """A step's inputs are the state, its interval's decision, and what each stage reads. Its outputs are the next
-    state and its cubics. Arrays are padded.
+    """A chain of steps to second order, in padded arrays. A step's inputs are the state, its interval's decision,
+    and what each stage reads. Its outputs are the next state and its cubics.
 
     Attributes:
         jacobians: with `hessians`, of each step in its inputs.
@@ -90,10 +89,8 @@ def expand(stages: Transcription, rollout: Rollout, terms: Terms, in_full: Array
     """Return the quadratic model of `terms` about a rollout. Unless it is wanted `in_full`, it has only slopes."""
     assert isinstance(stages, DelayedTranscription)
     delays, timeline, size = stages.delays, stages.timeline, rollout.nodes.shape[1]
-    none = stages.new_past().cubics, stages.new_past().states
-    gradient, costates, (by_cubics, by_states) = stages.adjoint_sweep(
-        rollout, terms.cost_weight, *terms.row_slopes, none
-    )
+    weights, none = (terms.cost_weight, *terms.row_slopes), stages.new_past()
+    gradient, costates, (by_cubics, by_states) = stages.adjoint_sweep(rollout, *weights, (none.cubics, none.states))
     found, tail = delays.found, size - stages.held - delays.size
     # The tangent of a row reads the rates.
     is_read = found.pairs if stages.rows["tangents"] or stages.rows["lagged"] else found.at_instants
@@ -105,11 +102,8 @@ def expand(stages: Transcription, rollout: Rollout, terms: Terms, in_full: Array
     def of_step(s: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, jacobians, hessians = carry
         k += s >= row_at(timeline.firsts, k + 1)
-        state, z, tables = (
-            row_at(rollout.past.states, s),
-            row_at(rollout.decisions, k),
-            stages.tables(s, rollout.past.cubics),
-        )
+        state, z = row_at(rollout.past.states, s), row_at(rollout.decisions, k)
+        tables = stages.tables(s, rollout.past.cubics)
 
         def outputs(move: Array) -> Array:
             in_state, in_decision, in_tables = jnp.split(move, cuts)
@@ -141,14 +135,11 @@ def expand(stages: Transcription, rollout: Rollout, terms: Terms, in_full: Array
         return jnp.append(*stages.ending(row_at(rollout.nodes, stages.grid.count) + spread(move, live, size)))
 
     capacity, inputs, closing = stages.step_capacity.steps, width + reads.size, stages.rows.closing_count
-    empty = (
-        jnp.array(0),
-        jnp.zeros((capacity, live.size + TERMS * found.width, inputs)),
-        jnp.zeros((capacity, inputs, inputs)),
-    )
+    jacobians = jnp.zeros((capacity, live.size + TERMS * found.width, inputs))
+    empty = jnp.array(0), jacobians, jnp.zeros((capacity, inputs, inputs))
     final = jnp.append(terms.cost_weight, terms.row_slopes[1]), lambda v: jnp.pad(terms.row_curvatures[1], (1, 0)) * v
     places = reads // found.width
-    parts: list[Any] = [
+    parts: list[PyTree] = [
         *jax.lax.fori_loop(0, in_full * timeline.firsts[stages.grid.count], of_step, empty)[1:],
         taken(timeline.sources.reshape(capacity, -1), places),
         taken(jax.vmap(stages.read_shares)(jnp.arange(capacity)).reshape(capacity, -1), places),

@@ -7,17 +7,18 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from ecojax.core.problem import Problem
-from ecojax.events.pulses import Pulses
 from ecojax.optimization.transcription.event_grid import Clock, apply_levels, clock_of, columns_taken, fill_decisions
 from ecojax.optimization.transcription.grid import Grid, Marks, put, row_at
 from ecojax.optimization.transcription.layout import Layout
 from ecojax.runtime.precision import epsilon
 from ecojax.runtime.reverse import change
 from ecojax.structure.controls import Control
+
+Decisions = Float[Array, "intervals columns"]
+Policy = Callable[[Array, Array], Array]
 
 
 class Rollout(NamedTuple):
@@ -27,11 +28,11 @@ class Rollout(NamedTuple):
         past: with delays, what the gradient needs of each step.
     """
 
-    decisions: Array
-    nodes: Array
-    cost: Array
-    path: Array
-    final: Array
+    decisions: Float[Array, "intervals columns"]
+    nodes: Float[Array, "nodes values"]
+    cost: Scalar
+    path: Float[Array, "intervals path_rows"]
+    final: Float[Array, " final_rows"]
     past: PyTree = None
 
 
@@ -132,7 +133,7 @@ class Transcription(Layout):
         return self.origin + self.unit * z
 
     def in_force(self, rollout: Rollout) -> Array:
-        """The decisions that act on each interval, in the user's units."""
+        """Return the decisions that act on each interval, in the user's units."""
         decisions = jnp.where(rollout.decisions == self.z_upper, self.upper, self.unscale(rollout.decisions))
         if self.grid.plan is not None:
             return fill_decisions(self.space, self.grid, decisions)
@@ -163,7 +164,7 @@ class Transcription(Layout):
         return t0, t1, y, decision
 
     def _longest(self, k: Array, t0: Array, t1: Array, decision: Array) -> Array:
-        """Steps stretch with their interval, since a change in their number would be a jump in the cost."""
+        """Return the longest step. It stretches with its interval, since a change in their number is a jump in cost."""
         if self.grid.plan is None:
             return self.longest_step * self.space.horizon(decision)
         opening, closing = row_at(self.clock.nominal, k)
@@ -172,7 +173,7 @@ class Transcription(Layout):
         return jax.lax.stop_gradient(self.longest_step * horizon * jnp.maximum(stretch, epsilon()))
 
     def _from_the_start(self, here: "Transcription", is_first: Array, y: Array) -> Array:
-        """The initial values may be among the chosen."""
+        """Correct the first state for any initial values that are among the chosen constants."""
         return y if here is self else y + jnp.where(is_first, here.system.initial() - self.system.initial(), 0)
 
     def step_count(self, k: Array, state: Array, z: Array) -> Array:
@@ -184,33 +185,26 @@ class Transcription(Layout):
     def step(self, k: Array, j: Array, count: Array, state: Array, z: Array) -> Array:
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
-        y, pulses = self._from_the_start(here, (k == 0) & (j == 0), y), here.system.pulses
+        y = self._from_the_start(here, (k == 0) & (j == 0), y)
         longest, control = self._longest(k, t0, t1, decision), self._control(k, t0, t1, decision)
-
-        def flow() -> Array:
-            return here.system.take_step(j, count, t0, t1, longest, y, control)
-
-        if pulses is None:
-            after = flow()
-        else:
-            act = functools.partial(self._act, pulses, k, (t0, t1), y, control(t0))
-            after = jax.lax.cond(row_at(self.grid.instants, k), act, flow)
+        flow = functools.partial(here.system.take_step, j, count, t0, t1, longest, y, control)
+        act = functools.partial(self._act, here, k, (t0, t1), y, control(t0))
+        after = flow() if here.system.pulses is None else jax.lax.cond(row_at(self.grid.instants, k), act, flow)
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after
 
-    def _act(self, pulses: Pulses, k: Array, ends: tuple[Array, Array], y: Array, u: Array) -> Array:
-        acting, (t0, t1) = row_at(self.grid.marks.acting, k), ends
+    def _act(self, here: Layout, k: Array, ends: tuple[Array, Array], y: Array, u: Array) -> Array:
+        pulses, acting, (t0, t1) = here.system.pulses, row_at(self.grid.marks.acting, k), ends
+        assert pulses is not None
         if self._pulse_times is None:
             return pulses.act(t0, y, u, acting)
         # At either end of the horizon a pulse moves apart from its nodes, and some time flows between them.
-        time = row_at(self._pulse_times, k)
-        t = t0 + jnp.where(
-            (k == 0) & ~jnp.isnan(time), change(jnp.nan_to_num(time) - row_at(self.clock.nominal, k)[0]), 0
-        )
+        time, nominal = row_at(self._pulse_times, k), row_at(self.clock.nominal, k)[0]
+        t = t0 + jnp.where((k == 0) & ~jnp.isnan(time), change(jnp.nan_to_num(time) - nominal), 0)
 
-        def flowed(y: Array, length: Array) -> Array:
+        def flow(y: Array, length: Array) -> Array:
             return y + change(length) * jax.lax.stop_gradient(jnp.nan_to_num(pulses.system.drift(t0, y, u)))
 
-        return flowed(pulses.act(t, flowed(y, t - t0), u, acting), t1 - t)
+        return flow(pulses.act(t, flow(y, t - t0), u, acting), t1 - t)
 
     def opening(self, k: Array, state: Array, z: Array) -> Array:
         t0, _, y, decision = self._unpack(k, state, z)
@@ -225,14 +219,14 @@ class Transcription(Layout):
         return rows.on_closing(t1, y, closing, t1 - t0, closing - opening, self.grid.plan)
 
     def path_weights(self) -> Array:
-        """For each interval and path row, its share in an integral; 0 where the row does not hold."""
+        """Return the share of each interval and path row in an integral, or 0 where the row does not hold."""
         grid = self.grid
         if self.system.pulses is None:
             return jnp.broadcast_to(grid.widths[:, None], (grid.spans.size, self.rows.path_count))
         return self.rows.holds_on(grid) * jnp.where(grid.instants, 1 / grid.count, grid.widths)[:, None]
 
     def ending(self, state: Array) -> tuple[Array, Array]:
-        """The signed cost and the final rows."""
+        """Return the signed cost and the final rows."""
         t, y = self.problem.start + self.space.horizon(state), state[: state.size - self.held]
         here = self.at(self.space.chosen(state))
         return self.sign * here.system.cost(t, y), here.rows.at_end(t, y)
@@ -251,9 +245,7 @@ class Transcription(Layout):
         if_needed = jax.checkpoint(lambda j, state: jax.lax.cond(j < count, step, lambda _, same: same, j, state))
         return jax.lax.fori_loop(0, most_steps, if_needed, before) * jnp.where(count > most_steps, jnp.nan, 1), past
 
-    def roll(
-        self, z: Array, policy: Callable[[Array, Array], Array] | None = None, most_steps: int | None = None
-    ) -> Rollout:
+    def roll(self, z: Decisions, policy: Policy | None = None, most_steps: int | None = None) -> Rollout:
         """Follow the decisions `z`, or those that `policy(k, state)` makes on the way.
 
         Given the `most_steps` of any interval, on a grid with no padding, JAX can differentiate it in reverse.
@@ -270,11 +262,9 @@ class Transcription(Layout):
             return after, decisions, put(nodes, after, k + 1, 0), path, past
 
         state, capacity, holds = self.initial(), z.shape[0], self.path_weights() > 0
-        nodes, path = jnp.tile(state, (capacity + 1, 1)), jnp.zeros((capacity, self.rows.path_count))
+        carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros(holds.shape), self.new_past()
         intervals = self.grid.count if most_steps is None else capacity
-        state, decisions, nodes, path, past = jax.lax.fori_loop(
-            0, intervals, cross, (state, z, nodes, path, self.new_past())
-        )
+        state, decisions, nodes, path, past = jax.lax.fori_loop(0, intervals, cross, carry)
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final, past)
 
@@ -312,13 +302,13 @@ class Transcription(Layout):
         return self.back_across(k, row_at(rollout.nodes, k), z, checkpoints, pull, adjoint)
 
     def gradient(self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array) -> tuple[Array, Array]:
-        """The gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
+        """Return the gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
         return self.adjoint_sweep(rollout, cost_weight, path, final, self.new_checkpoints())[:2]
 
     def adjoint_sweep(
         self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array, checkpoints: PyTree
     ) -> tuple[Array, Array, PyTree]:
-        """`gradient`, and what it leaves in the checkpoints."""
+        """Return what `gradient` does, and what that leaves in the checkpoints."""
         closing = self.rows.closing_count
 
         def cross(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from ecojax.core.problem import Problem
 from ecojax.events.breakpoints import Breakpoints
@@ -27,19 +27,19 @@ _MOST_PAIRED_LAGS, _MOST_TRACKED_LAGS = 3, 4
 
 
 class _Propagation(NamedTuple):
-    """So many lags after each node, or only after each pin, a step ends."""
+    """A discontinuity that returns after these lags, from every node or only from each pin, and ends a step."""
 
     lags: tuple[int, ...]
     of_every_node: bool
 
 
 def _propagations(problem: Problem, found: Lags) -> list[_Propagation]:
-    """A control may jump at any node, and a state at a pin. Steps that read across the corner make controls ripple."""
+    """List where jumps return. A control may jump at any node, a state at a pin, and steps across one cause ripples."""
     of_states, are_few = [row[: found.states.size].any() for row in found.pairs], found.count <= _MOST_TRACKED_LAGS
     jumps = [_Propagation((k,), are_few or bool(found.of_controls[k])) for k in range(found.count)]
     for i, j in itertools.combinations_with_replacement(range(found.count * (found.count <= _MOST_PAIRED_LAGS)), 2):
         is_late = bool((found.of_controls[i] and of_states[j]) or (found.of_controls[j] and of_states[i]))
-        # The second echo of a pulse or of a late control is still a corner.
+        # Two lags later, a pulse or the jump of a late control is still a corner.
         jumps += [_Propagation((i, j), is_late)] * (is_late or bool(problem.pulses))
     return jumps
 
@@ -47,7 +47,7 @@ def _propagations(problem: Problem, found: Lags) -> list[_Propagation]:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class StepCapacity:
-    """For how many steps a timeline's arrays have room, and how many each node and each pin may add."""
+    """How many steps a timeline's arrays can hold, and how many each node and each pin may add."""
 
     steps: int
     per_node: int
@@ -55,7 +55,7 @@ class StepCapacity:
 
     @classmethod
     def of(cls, problem: Problem, states: int, capacity: int) -> "StepCapacity | None":
-        """Larger arrays need new code, and a traced search cannot come back for them."""
+        """Return an ample capacity if there are delays, since a traced search cannot come back for larger arrays."""
         if (lags := lags_of(problem)) is None:
             return None
         jumps = _propagations(problem, lags)
@@ -72,18 +72,18 @@ class StepCapacity:
 
 
 class Timeline(NamedTuple):
-    """Step number s runs from `edges[s]` to `edges[s + 1]`.
+    """The fixed steps, of which number s runs from `edges[s]` to `edges[s + 1]`.
 
     Attributes:
         firsts: for each node, the number of the step that begins there.
         sources: for each step, each of its three stage times and each lag, the step that is read; -1 for the history.
-        fits: whether there was room for all the steps.
+        fits: whether the arrays could hold all the steps.
     """
 
-    edges: Array
-    firsts: Array
-    sources: Array
-    fits: Array
+    edges: Float[Array, " steps+1"]
+    firsts: Int[Array, " nodes"]
+    sources: Int[Array, "steps 3 lags"]
+    fits: Bool[Array, ""]
 
 
 def stage_times(begin: Array, end: Array, shares: np.ndarray) -> Array:
@@ -106,15 +106,9 @@ class _Cursor(NamedTuple):
 
 
 def lay_out(
-    delays: Delays,
-    breakpoints: Breakpoints,
-    grid: Grid,
-    times: Array,
-    longest: Array,
-    shares: np.ndarray,
-    capacity: StepCapacity,
+    delays: Delays, stops: Breakpoints, grid: Grid, times: Array, longest: Array, shares: np.ndarray, capacity: int
 ) -> Timeline:
-    """`times` are the nodes', and `shares` those of the stages within a step."""
+    """Lay out steps between the nodes' `times`. `shares` are the places of the stages within a step."""
     found, frozen, near, end = delays.found, jax.lax.stop_gradient, _MERGED * delays.margin, times[-1]
     landed = _propagations(delays.problem, found)
     offsets = jnp.stack([sum(delays.lags[k] for k in jump.lags) for jump in landed])
@@ -129,11 +123,9 @@ def lay_out(
         return jax.lax.while_loop(lambda i: is_passed(i).any(), lambda i: i + is_passed(i), numbers)
 
     def lay(state: _Cursor) -> _Cursor:
-        (edges, firsts, sources, fits), s, k, t = state[:4]
+        (edges, firsts, sources, fits), s, k, t = state.timeline, state.step, state.interval, state.t
         propagating = advance(state.propagating, lambda i: (i < times.size - 1) & frozen(jumps(i) <= t + near))
-        stop = jax.lax.cond(
-            state.stop <= t + near, lambda: breakpoints.after(frozen(t) + near, end), lambda: state.stop
-        )
+        stop = jax.lax.cond(state.stop <= t + near, lambda: stops.after(frozen(t) + near, end), lambda: state.stop)
         others, node = jnp.append(jumps(propagating), stop), times[k + 1]
         other = others[jnp.argmin(others)]
         reaches_node = (other >= node - near) | (other <= t) | instants[k]
@@ -143,19 +135,14 @@ def lay_out(
         edges = put(edges, until, s + 1, 0)
 
         read = frozen(inside(stage_times(t, until, shares), t, until, delays.margin)[:, None] - delays.lags)
-        reading = advance(
-            jnp.broadcast_to(state.reading, read.shape), lambda i: (i < s) & (frozen(edges)[i + 1] <= read)
-        )
+        reading = jnp.broadcast_to(state.reading, read.shape)
+        reading = advance(reading, lambda i: (i < s) & (frozen(edges)[i + 1] <= read))
         timeline = Timeline(edges, put(firsts, s + 1, k + 1, 0), put(sources, reading, s, 0), fits)
         return _Cursor(timeline, s + 1, k + closes, until, stop, propagating, reading[0])
 
-    empty = Timeline(
-        jnp.full(capacity.steps + 1, times[0]),
-        jnp.zeros(times.size, dtype=int),
-        jnp.zeros((capacity.steps, shares.size, found.count), dtype=int),
-        jnp.array(True),
-    )
+    edges, sources = jnp.full(capacity + 1, times[0]), jnp.zeros((capacity, shares.size, found.count), dtype=int)
+    empty = Timeline(edges, jnp.zeros(times.size, dtype=int), sources, jnp.array(True))
     zero, none = jnp.array(0), jnp.zeros(offsets.size, dtype=int)
     first = _Cursor(empty, zero, zero, times[0], times[0], none, none[: found.count] - 1)
-    last = jax.lax.while_loop(lambda state: (state.interval < grid.count) & (state.step < capacity.steps), lay, first)
+    last = jax.lax.while_loop(lambda state: (state.interval < grid.count) & (state.step < capacity), lay, first)
     return last.timeline._replace(fits=last.interval == grid.count)
