@@ -40,6 +40,7 @@ def in_use(tree: State, count: Array, capacity: int) -> State:
 
 
 def repeat(unfinished: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+    """Apply `step` while the state is `unfinished`."""
     while is_known(going := unfinished(state)):
         if not going:
             return state
@@ -48,6 +49,7 @@ def repeat(unfinished: Callable[[State], Array], step: Callable[[State], State],
 
 
 def branch(condition: Array, if_so: Callable[[], State], otherwise: State) -> State:
+    """Return `if_so()` if the condition holds, and else `otherwise`, which must have the same shapes."""
     if is_known(condition):
         return if_so() if condition else otherwise
     return jax.lax.cond(condition, if_so, lambda: otherwise)

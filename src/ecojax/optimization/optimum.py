@@ -141,7 +141,7 @@ class _Schedule(NamedTuple):
 
 def _schedule_to_report(setup: Setup, found: Refinement) -> _Schedule:
     """Return the reconstructed controls, if their own replay bears them out, and else the optimiser's."""
-    best, xp = found.best, found.best.xp
+    best = found.best
     own = _Schedule(best.nlp, best.ramps(setup.space), best.replay, found.error)
     if found.review is None:
         return own
@@ -152,15 +152,15 @@ def _schedule_to_report(setup: Setup, found: Refinement) -> _Schedule:
         nlp = best.nlp.replace(grid=best.nlp.grid._replace(nodes=with_rows(shape.nodes, rows + 1, 1)))
         ramps = own.ramps._replace(opening=with_rows(shape.opening, rows), closing=with_rows(shape.closing, rows))
         replayed = replay(nlp, ramps)
-        error = found.error + xp.abs(replayed.cost - best.replay.cost) / nlp.scales.cost
-        holds = replayed.is_sound & (xp.maximum(error, replayed.violation(nlp)) <= nlp.tolerance)
+        error = found.error + abs(replayed.cost - best.replay.cost) / nlp.scales.cost
+        holds = replayed.is_sound & (error <= nlp.tolerance) & (replayed.violation(nlp) <= nlp.tolerance)
         return choose(holds, _Schedule(nlp, ramps, replayed, error), own)
 
     return branch(found.is_accurate, reconstruct, own)
 
 
-def _multipliers_that_matter(best: Candidate) -> tuple[Array, Array]:
-    """Return the multipliers with 0 for each slack row, which an interior-point method leaves a trace."""
+def _multipliers_that_matter(best: Candidate) -> RowValues:
+    """Return the multipliers with 0 for each slack row, where an interior-point method leaves a trace."""
     (path, final), scales, xp = best.iterate.multipliers, best.nlp.scales, best.xp
     worth = xp.abs(xp.concatenate([path.sum(axis=0), final])) * scales.violations
     matters = ~(worth < SLACK_ROW * best.nlp.tolerance * scales.cost)
@@ -168,6 +168,7 @@ def _multipliers_that_matter(best: Candidate) -> tuple[Array, Array]:
 
 
 def report(setup: Setup, found: Refinement, code: Array, start_costs: Array, relaxed_cost: Array) -> Optimum:
+    """Gather a search's results, with the replay of no control for a baseline."""
     best, dims, xp = found.best, setup.dims, found.best.xp
     iterate, grid = best.iterate, best.nlp.grid
     nlp, ramps, replayed, error = _schedule_to_report(setup, found)

@@ -1,7 +1,4 @@
-"""The search for an optimum: try the starts on a coarse grid, refine the grid of the best, and report.
-
-This is policy. Whatever must know the model is a kernel, which is compiled when it is first reached.
-"""
+"""The search for an optimum. This is policy: whatever must know the model is a kernel, compiled when first reached."""
 
 from typing import NamedTuple
 
@@ -34,6 +31,31 @@ from ecojax.optimization.verdict import Obstacles, find_obstacles, prefer_incumb
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.packing import Packed
 from ecojax.structure.forcing import MOST_EVEN_STEPS, even_steps
+
+
+@np.errstate(all="ignore")
+def run_search(request: Request, guess: Guess) -> Optimum:
+    """Try the starts, refine the grid of the best, round any on-off controls, and judge the result.
+
+    The numbers in `request` must be all NumPy's, or all traced.
+    """
+    facts = facts_of(request)
+    is_integer = any(facts.space.kinds.binary)
+    # A relaxed optimum is only a bound and a start, so its controls need not be exact.
+    setup = setup_of(request._replace(exact_controls=request.exact_controls & (not is_integer)), facts)
+    blank = blank_candidate(setup, _first_grid(setup, facts), facts.units)
+    if blank.xp is np:
+        _expect_kernels(setup, blank)
+
+    starts = multistart(setup, blank, guessed_decisions(setup, blank.nlp.grid, guess))
+    refined = refine(setup, starts.best)
+    found, costs, bound = prefer_incumbent(setup, refined, starts.incumbent), starts.costs, np.nan * refined.change
+    if is_integer:
+        is_optimal = is_one_of(search_code(setup, found), Code.CONVERGED)
+        bound = blank.xp.where(is_optimal, refined.best.replay.cost, np.nan)[()]
+        setup = setup._replace(request=request, is_rounded=True)
+        found, costs = optimise_on_off(setup, blank, refined.best)
+    return report(setup, found, verdict(setup, found, facts.obstacles), costs, bound)
 
 
 class Facts(NamedTuple):
@@ -115,31 +137,6 @@ def _first_grid(setup: Setup, facts: Facts) -> Grid:
         return facts.grid or grid
     given = space.constants(space.given, space.horizons.mean())[space.node_columns :]
     return grid_for(setup, first_timing(setup, perturb_constants(space, given)), grid.nodes)
-
-
-@np.errstate(all="ignore")
-def run_search(request: Request, guess: Guess) -> Optimum:
-    """Try the starts, refine the grid of the best, round any on-off controls, and judge the result.
-
-    The numbers in `request` must be all NumPy's, or all traced.
-    """
-    facts = facts_of(request)
-    is_integer = any(facts.space.kinds.binary)
-    # A relaxed optimum is only a bound and a start, so its controls need not be exact.
-    setup = setup_of(request._replace(exact_controls=request.exact_controls & (not is_integer)), facts)
-    blank = blank_candidate(setup, _first_grid(setup, facts), facts.units)
-    if blank.xp is np:
-        _expect_kernels(setup, blank)
-
-    starts = multistart(setup, blank, guessed_decisions(setup, blank.nlp.grid, guess))
-    refined = refine(setup, starts.best)
-    found, costs, bound = prefer_incumbent(setup, refined, starts.incumbent), starts.costs, np.nan * refined.change
-    if is_integer:
-        is_optimal = is_one_of(search_code(setup, found), Code.CONVERGED)
-        bound = blank.xp.where(is_optimal, refined.best.replay.cost, np.nan)[()]
-        setup = setup._replace(request=request, is_rounded=True)
-        found, costs = optimise_on_off(setup, blank, refined.best)
-    return report(setup, found, verdict(setup, found, facts.obstacles), costs, bound)
 
 
 traced_search = kernel(lambda request, guess: run_search(jax.tree.map(jnp.asarray, request), guess))

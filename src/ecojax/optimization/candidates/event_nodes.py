@@ -49,6 +49,8 @@ class _Anchors(NamedTuple):
 
 
 class _Planner:
+    """The builder of one grid: it lists the anchors, merges those that coincide, and limits their moves."""
+
     def __init__(self, layout: Layout, timing: Timing) -> None:
         self.layout, self.timing, self.space = layout, timing, (space := layout.space)
         self.capacity, self.horizon = timing.events.size, space.horizon(timing.constants)

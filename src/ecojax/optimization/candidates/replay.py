@@ -159,6 +159,7 @@ def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
 
 @kernel
 def replay(nlp: Nlp, ramps: Ramps) -> Replay:
+    """Integrate a schedule with adaptive steps, and size its cost and its rows."""
     given = nlp.transcription(stepped=False)
     stages = given.at(ramps.chosen)
     system, rows, space = stages.system, stages.rows, stages.space
@@ -294,6 +295,7 @@ def _slopes_ahead(system: AbstractSystem, grid: Grid, *points: Array) -> tuple[A
 
 @kernel
 def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> HamiltonianSlopes:
+    """Differentiate H in the controls at both ends of each interval."""
     stages = nlp.transcription(stepped=False).at(ramps.chosen)
     system, times = stages.system, nlp.grid.times(stages.problem.start, ramps.horizon)
     inset = 0 if system.breakpoints is None else 2 * system.breakpoints.margin

@@ -94,9 +94,9 @@ def _next_grid(setup: Setup, state: Refinement) -> _NextGrid:
     return _NextGrid(state, cuts, best.converged, can_go_on & (for_cost | for_controls))
 
 
-def _capacity(setup: Setup, plan: _NextGrid) -> int:
-    capacity, spare = plan.state.best.nlp.grid.spans.size, settings.SPARE_NODES * setup.dims.nodes_move
-    while is_known(plan.cuts.pieces) and capacity < plan.cuts.pieces.sum() + spare:
+def _capacity(setup: Setup, finer: _NextGrid) -> int:
+    capacity, spare = finer.state.best.nlp.grid.spans.size, settings.SPARE_NODES * setup.dims.nodes_move
+    while is_known(finer.cuts.pieces) and capacity < finer.cuts.pieces.sum() + spare:
         capacity *= settings.CAPACITY_GROWTH
     return capacity
 
@@ -111,16 +111,16 @@ def _next_polish(state: Refinement) -> Array:
     return xp.where(error > wanted, xp.clip(enough, settings.FINEST_POLISH, state.polish), state.polish)
 
 
-def _guess(setup: Setup, plan: _NextGrid) -> tuple[Candidate, Array]:
+def _guess(setup: Setup, finer: _NextGrid) -> tuple[Candidate, Array]:
     """Return the coarse optimum on the finer grid, with its Lagrangian there.
 
     The reconstructed controls are mostly the better start. But unstable dynamics can turn their small difference into
     another path altogether, which leads to another optimum.
     """
-    coarse, review, ramps = plan.state.best, plan.state.review, plan.state.best.ramps(setup.space)
+    coarse, review, ramps = finer.state.best, finer.state.review, finer.state.best.ramps(setup.space)
 
     def from_lines(nodes: Array, opening: Array, closing: Array) -> tuple[Candidate, Array]:
-        guess = on_finer_grid(setup, coarse, nodes, (opening, closing), plan.cuts, _capacity(setup, plan))
+        guess = on_finer_grid(setup, coarse, nodes, (opening, closing), finer.cuts, _capacity(setup, finer))
         return guess, guess.by_fixed_steps().lagrangian
 
     own = coarse.nlp.grid.nodes, ramps.opening, ramps.closing
@@ -128,14 +128,15 @@ def _guess(setup: Setup, plan: _NextGrid) -> tuple[Candidate, Array]:
         return from_lines(*own)
     shape = review.controls
     smoothed = own[0] if setup.dims.is_periodic else shape.nodes, shape.opening, shape.closing
-    found = from_lines(*choose(plan.follows_review, smoothed, own))
+    found = from_lines(*choose(finer.follows_review, smoothed, own))
     has_strayed = found[1] > coarse.lagrangian + settings.STRAYED * coarse.nlp.scales.cost
-    return branch(plan.follows_review & has_strayed, lambda: from_lines(*own), found)
+    return branch(finer.follows_review & has_strayed, lambda: from_lines(*own), found)
 
 
-def _refine_once(setup: Setup, plan: _NextGrid) -> Refinement:
-    state, coarse, xp = plan.state, plan.state.best, plan.state.best.xp
-    (guess, predicted), was_accurate = _guess(setup, plan), state.is_accurate
+def _refine_once(setup: Setup, finer: _NextGrid) -> Refinement:
+    """Optimise on the next grid, and estimate the error that is left from what that changed."""
+    state, coarse, xp = finer.state, finer.state.best, finer.state.best.xp
+    (guess, predicted), was_accurate = _guess(setup, finer), state.is_accurate
     polish = xp.where(setup.request.exact_controls, _next_polish(state), 1.0)
     is_last_chance = state.failures + 1 >= settings.FAILED_GRIDS
     steps = xp.where(is_last_chance, setup.request.max_iterations, settings.NEWTON_STEPS)
@@ -203,5 +204,5 @@ def refine(setup: Setup, best: Candidate) -> Refinement:
     first_review = review(setup, best, best.iterate.decisions) if setup.has_arcs else None
     grid_error = 0 * best.nlp.tolerance + best.nlp.replay_rtol if _is_exact(setup) else unknown
     failures, polish = _has_failed(best).astype(int), xp.full_like(unknown, settings.FIRST_POLISH)
-    plan = _next_grid(setup, Refinement(best, first_review, unknown, grid_error, failures, xp.asarray(0), polish))
-    return repeat(lambda plan: plan.wanted, lambda plan: _next_grid(setup, _refine_once(setup, plan)), plan).state
+    finer = _next_grid(setup, Refinement(best, first_review, unknown, grid_error, failures, xp.asarray(0), polish))
+    return repeat(lambda finer: finer.wanted, lambda finer: _next_grid(setup, _refine_once(setup, finer)), finer).state

@@ -100,9 +100,8 @@ class InteriorPoint:
         self.bounded = jnp.isfinite(jnp.stack([stages.z_lower, stages.z_upper]))[:, None, :]
         self.outward = jnp.array([1.0, -1.0])[:, None, None]
         self.weights = jnp.where(stages.grid.used[:, None], stages.weights, 0)
-        self.enough_barrier = nlp.barrier
-        polished = jnp.maximum(_POLISHED_BARRIER * self.enough_barrier, 10 * epsilon())
-        self.least_barrier = jnp.where(effort.polish < 1, polished, self.enough_barrier)
+        polished = jnp.maximum(_POLISHED_BARRIER * self.nlp.barrier, 10 * epsilon())
+        self.least_barrier = jnp.where(effort.polish < 1, polished, self.nlp.barrier)
 
     def rounding(self, penalty: Penalty) -> Array:
         """Return how much to round the kinks. A kink is a pair of inequalities, which the barrier rounds too."""
@@ -149,6 +148,7 @@ class InteriorPoint:
         return self.stages.round_kinks(jnp.stack([self.rounding(point.penalty), point.caution]))
 
     def terms(self, point: Point) -> Terms:
+        """Return the slopes and curvatures that the barrier problem adds to the cost."""
         merit, weights = self.merit, self.stages.weights
         multipliers, row_slacks = merit.response(merit.rows(point.rollout), point.penalty)
         slacks = self.slacks(point.rollout.decisions)
@@ -226,6 +226,7 @@ class InteriorPoint:
         return point
 
     def iterate(self, point: Point, direction: Direction) -> Point:
+        """Test for the end, or else step along the direction; and tighten if this barrier problem is solved."""
         penalty = point.penalty
         size = 1 + jnp.abs(self.value(point.rollout, penalty))
         # Damping shortens the step without making the point optimal, so what it absorbs counts too.
@@ -235,7 +236,7 @@ class InteriorPoint:
         centred = residual <= jnp.maximum(penalty.barrier, noise)
         infeasibility = self.merit.infeasibility(point.rollout, penalty)
         gap = jnp.maximum(penalty.barrier, jnp.where(centred, 0, residual))
-        good = (gap <= 1.01 * self.enough_barrier) & (infeasibility <= 1)
+        good = (gap <= 1.01 * self.nlp.barrier) & (infeasibility <= 1)
         stuck, last = point.damping > _MOST_DAMPING, point.iterations + 1 >= self.effort.last
         still = jnp.max(jnp.where(self.weights > 0, jnp.abs(direction.step), 0)) <= _POLISHED_MOVE
         # Neighbouring rows of a path constraint trade their multipliers, which settle last.
@@ -280,6 +281,7 @@ class InteriorPoint:
         return jnp.where(jax.lax.cond((idle != z).any(), is_no_worse, lambda: jnp.array(False)), idle, z)
 
     def result(self, point: Point) -> Iterate:
+        """Return the iterate, with each decision that the barrier holds just off its bound put on it."""
         stages, z = self.stages, point.rollout.decisions
         slacks = self.slacks(z)
         widest = jnp.max(jnp.where(stages.decides, slacks, 0), axis=1, keepdims=True)

@@ -146,6 +146,7 @@ class Transcription(Layout):
         return jnp.concatenate([self.system.initial(), jnp.zeros(self.held)])
 
     def _unpack(self, k: Array, state: Array, z: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the times at which interval `k` opens and closes, the system's vector, and the decision in force."""
         decision, y = self.unscale(z), state
         if self.grid.plan is not None:
             decision = apply_levels(self.space, decision, Marks(*(row_at(part, k) for part in self.grid.marks)))
@@ -183,6 +184,7 @@ class Transcription(Layout):
         return count if self.system.pulses is None else jnp.where(row_at(self.grid.instants, k), 1, count)
 
     def step(self, k: Array, j: Array, count: Array, state: Array, z: Array) -> Array:
+        """Take step `j` of the `count` across interval `k`, or apply the pulses of an instant."""
         t0, t1, y, decision = self._unpack(k, state, z)
         here = self.at(self.space.chosen(decision))
         y = self._from_the_start(here, (k == 0) & (j == 0), y)
