@@ -30,7 +30,7 @@ def perturb_constants(space: DecisionSpace, constants: Array) -> Array:
 
 
 def first_timing(setup: Setup, constants: Array) -> Timing:
-    """Return a timing with no events, in which every control that is to be on or off is still free."""
+    """Return a timing with no events, in which no control that is to be on or off has a level yet."""
     xp, kinds, options = namespace(constants), setup.space.kinds, setup.options
     switched, events = int(kinds.switched.sum()), options.breakpoints
 

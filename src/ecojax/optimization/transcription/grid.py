@@ -80,7 +80,8 @@ class Grid(NamedTuple):
             the previous decision is held, and in the padding.
         count: the number of intervals in use.
         pins: for each node that `is_pinned`, the time of its breakpoint or period. None if the problem has neither.
-        slopes: for each interval and control, how steeply the control runs through its mean. None if all lie flat.
+        slopes: for each interval and control, its rise through its mean, relative to its distance to the bounds.
+            None if all lie flat.
     """
 
     nodes: Float[Array, " nodes"]

@@ -28,7 +28,7 @@ class Rollout(NamedTuple):
         past: with delays, what the gradient needs of each step.
     """
 
-    decisions: Float[Array, "intervals columns"]
+    decisions: Decisions
     nodes: Float[Array, "nodes values"]
     cost: Scalar
     path: Float[Array, "intervals path_rows"]
@@ -125,14 +125,14 @@ class Transcription(Layout):
         opening, closing = self._ends(k, decision)
         return (lambda t: opening) if opening is closing else ramp(t0, t1, opening, closing)
 
-    def scale(self, decisions: Array) -> Array:
+    def scale(self, decisions: Decisions) -> Decisions:
         z = jnp.where(self.unit > 0, (decisions - self.origin) / jnp.where(self.unit > 0, self.unit, 1), 0.5)
         return jnp.clip(z, self.z_lower, self.z_upper)
 
     def unscale(self, z: Array) -> Array:
         return self.origin + self.unit * z
 
-    def in_force(self, rollout: Rollout) -> Array:
+    def in_force(self, rollout: Rollout) -> Decisions:
         """Return the decisions that act on each interval, in the user's units."""
         decisions = jnp.where(rollout.decisions == self.z_upper, self.upper, self.unscale(rollout.decisions))
         if self.grid.plan is not None:
@@ -220,7 +220,7 @@ class Transcription(Layout):
         rows = self.at(self.space.chosen(decision)).rows
         return rows.on_closing(t1, y, closing, t1 - t0, closing - opening, self.grid.plan)
 
-    def path_weights(self) -> Array:
+    def path_weights(self) -> Float[Array, "intervals path_rows"]:
         """Return the share of each interval and path row in an integral, or 0 where the row does not hold."""
         grid = self.grid
         if self.system.pulses is None:
@@ -303,7 +303,7 @@ class Transcription(Layout):
 
         return self.back_across(k, row_at(rollout.nodes, k), z, checkpoints, pull, adjoint)
 
-    def gradient(self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array) -> tuple[Array, Array]:
+    def gradient(self, rollout: Rollout, cost_weight: ArrayLike, path: Array, final: Array) -> tuple[Decisions, Array]:
         """Return the gradient in `z`, and the costates, of a weighted sum of the cost and the rows."""
         return self.adjoint_sweep(rollout, cost_weight, path, final, self.new_checkpoints())[:2]
 
