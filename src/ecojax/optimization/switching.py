@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " _"]
 # Of a control's range: how near a bound it is when on it, and how far it must go for that to count as leaving.
-_CONTACT, _DEPARTURE = 1e-6, 1e-3
+_ON_A_BOUND, _DEPARTURE = 1e-6, 1e-3
 # A passage from bound to bound is one switch if it takes this few intervals and, on a refined grid, this little time.
 _PASSAGE_INTERVALS, _PASSAGE_SHARE = 3, 1e-4
 
@@ -28,7 +28,7 @@ def _sides(opening: np.ndarray, closing: np.ndarray, low: float, high: float, st
     near = within(_DEPARTURE)
     if stepped:
         return near
-    contact, sides = within(_CONTACT), np.zeros_like(near)
+    contact, sides = within(_ON_A_BOUND), np.zeros_like(near)
     for begin, end in _arcs(near):
         if (touches := np.flatnonzero(contact[begin:end])).size:
             first = begin + touches[0] if begin > 0 or touches[0] > touches.size else 0

@@ -16,7 +16,7 @@ from ecojax.optimization.solvers.sparse_newton import SparseNewton
 from ecojax.optimization.transcription.decisions import DecisionSpace
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.layout import Dimensions
-from ecojax.optimization.transcription.nlp import Iterate, Optimiser
+from ecojax.optimization.transcription.nlp import Iterate, NlpSolver
 from ecojax.optimization.transcription.timeline import StepCapacity
 from ecojax.runtime.packing import Packed
 
@@ -97,14 +97,14 @@ class Strategy(NamedTuple):
         most_exact_intervals: how many intervals they can afford for the sake of the controls alone.
     """
 
-    first_order: Optimiser | None
-    newton: Optimiser | None
+    first_order: NlpSolver | None
+    newton: NlpSolver | None
     most_gradients: int = settings.GRADIENTS_ONCE_PROVEN
     most_exact_intervals: float = np.inf
 
     @property
-    def first(self) -> Optimiser:
-        return cast(Optimiser, self.first_order or self.newton)
+    def first(self) -> NlpSolver:
+        return cast(NlpSolver, self.first_order or self.newton)
 
 
 def choose_strategy(options: Options, has_rows: bool) -> Strategy:

@@ -28,7 +28,7 @@ _PROMISING = 2e-4
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class FirstOrder:
-    """The `Optimiser` that runs "lbfgs", "spg" or the user's optax optimiser. A control may be `unbounded`."""
+    """The `NlpSolver` that runs "lbfgs", "spg" or the user's optax optimiser. A control may be `unbounded`."""
 
     optimizer: optax.GradientTransformation | str
     unbounded: bool = False

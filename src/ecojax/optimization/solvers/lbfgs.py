@@ -22,7 +22,7 @@ from ecojax.runtime.precision import epsilon
 Product = Callable[[Array], Array]
 Limits = SharedLimits | None
 _MEMORY, _RECENT_VALUES, _PAIRS_TO_A_PROBE = 8, 4, 20
-_LONGEST, _SOFTEST = 1e6, 1e-12
+_LARGEST_SCALE, _SOFTEST = 1e6, 1e-12
 
 
 class QuasiNewtonState(NamedTuple):
@@ -82,7 +82,7 @@ def _two_loops(state: QuasiNewtonState, gradient: Array, free: Array, known_turn
     return jax.lax.fori_loop(0, count, forwards, initial(rest))
 
 
-def _direction(state: QuasiNewtonState, least: Array, most: Array, metric: Array, limits: Limits) -> Array:
+def _quasi_newton_move(state: QuasiNewtonState, least: Array, most: Array, metric: Array, limits: Limits) -> Array:
     """Return the quasi-Newton move between `least` and `most`; or, if that is no descent, the projected gradient's."""
     inverse, gradient = state.scale / (metric * state.stiffness), state.gradient
     if limits is None:
@@ -128,7 +128,7 @@ def bounded_lbfgs(
         move, turn = (past[(state.pairs - 1) % _MEMORY] for past in (state.moves, state.turns))
         curvature = jnp.sum(move * turn)
         steepness = jnp.sum(jnp.where(move != 0, turn**2 / (metric * state.stiffness), 0))
-        return jnp.minimum(jnp.where(curvature > 0, curvature / steepness, 4 * state.scale), _LONGEST)
+        return jnp.minimum(jnp.where(curvature > 0, curvature / steepness, 4 * state.scale), _LARGEST_SCALE)
 
     def probe_stiffness(gradient: Array, turn: Array) -> Array:
         """Return the curvature of each column. One whose cost is linear has none, and goes by its slope."""
@@ -166,7 +166,7 @@ def bounded_lbfgs(
             limits = limits._replace(pulls=limits.pulls + limits.rise(state.point - params))
         direction = jax.lax.cond(
             goes_on,
-            lambda: _direction(state, lower - state.point, upper - state.point, metric, limits),
+            lambda: _quasi_newton_move(state, lower - state.point, upper - state.point, metric, limits),
             lambda: jnp.where(state.is_probing, jnp.where(params + probe > upper, -probe, probe), state.direction),
         )
         target = jnp.clip(state.point + state.fraction * direction, lower, upper)

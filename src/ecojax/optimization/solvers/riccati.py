@@ -85,6 +85,6 @@ def _newton(nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
 
 
 class RiccatiNewton:
-    """The `Optimiser` whose Newton steps come from Riccati sweeps, all within one kernel."""
+    """The `NlpSolver` whose Newton steps come from Riccati sweeps, all within one kernel."""
 
     run, expect = staticmethod(_newton), staticmethod(_newton.expect)

@@ -77,7 +77,7 @@ def _direction(nlp: Nlp, start: Iterate, effort: Effort, point: Point) -> Direct
 
 
 class SparseNewton:
-    """The `Optimiser` whose Newton steps come from a sparse factorisation. It cannot be traced."""
+    """The `NlpSolver` whose Newton steps come from a sparse factorisation. It cannot be traced."""
 
     def run(self, nlp: Nlp, start: Iterate, effort: Effort) -> Iterate:
         point = _begin(nlp, start, effort)

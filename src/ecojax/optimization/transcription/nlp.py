@@ -150,7 +150,7 @@ class Effort(NamedTuple):
         return cls(no, xp.asarray(last), xp.ones_like(start.residual), no, start.decisions)
 
 
-class Optimiser(Protocol):
+class NlpSolver(Protocol):
     """A method that finds a local minimum of an NLP. `candidates.setup.choose_strategy` picks among them."""
 
     def run(self, nlp: Nlp, start: Iterate, effort: Effort, /) -> Iterate:
