@@ -28,18 +28,19 @@ def namespace(array: object) -> ModuleType:
 
 
 def known(value: ArrayLike) -> Array:
-    """A NumPy array. The search's types name JAX's arrays, and mean either kind."""
+    """Return a NumPy array. The search's types name JAX's arrays, and mean either kind."""
     return cast(Array, np.asarray(value))
 
 
 def in_use(tree: State, count: Array, capacity: int) -> State:
-    """Arrays over a grid without their padding, if that is known, and by columns, which NumPy runs through fastest."""
+    """Drop the padding of arrays over a grid, if it is known, and order them by columns, which is fastest in NumPy."""
     if not is_known(count):
         return tree
     return jax.tree.map(lambda a: np.asfortranarray(a[: len(a) - capacity + count]) if a.ndim else a, tree)
 
 
 def repeat(unfinished: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+    """Apply `step` while the state is `unfinished`."""
     while is_known(going := unfinished(state)):
         if not going:
             return state
@@ -48,6 +49,7 @@ def repeat(unfinished: Callable[[State], Array], step: Callable[[State], State],
 
 
 def branch(condition: Array, if_so: Callable[[], State], otherwise: State) -> State:
+    """Return `if_so()` if the condition holds, and else `otherwise`, which must have the same shapes."""
     if is_known(condition):
         return if_so() if condition else otherwise
     return jax.lax.cond(condition, if_so, lambda: otherwise)

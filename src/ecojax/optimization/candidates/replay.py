@@ -5,38 +5,34 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.readings import constraint_names
 from ecojax.core.status import Code, first_of
 from ecojax.events.pulses import Log
-from ecojax.optimization.transcription.grid import Grid
-from ecojax.optimization.transcription.nlp import Nlp
-from ecojax.optimization.transcription.shooting import Transcription, ramp, row
+from ecojax.optimization import settings
+from ecojax.optimization.transcription.grid import Grid, row_at
+from ecojax.optimization.transcription.nlp import Nlp, RowValues
+from ecojax.optimization.transcription.shooting import Transcription, ramp
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.controls import Control
 from ecojax.structure.forcing import coarseness
 from ecojax.structure.lags import lags_of
 from ecojax.systems.base import AbstractSystem, Method
 
-_NUDGE = 0.01
-# A cost is never judged against less than these shares: of the sum of its parts' sizes, of what nudging each state
-# does to it, and of what a nudge the size of the state's peak does.
-_SHARE_OF_PARTS, _SHARE_OF_NUDGE, _SHARE_OF_PEAK_NUDGE = 1e-2, 1e-3, 1e-8
 _COST_SAMPLES, _CONSTRAINT_SAMPLES = 8, 4
 # Controls this far apart are probed together, as if H did not join them. A curvature only guides the grid.
 _CURVATURE_PROBES = 8
 _LONGEST_LOG = 2048
-_SHARE_OF_A_RECORD, _SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
 
 
 class Ramps(NamedTuple):
     """Controls that are linear on each interval of a grid, in the user's units."""
 
-    opening: Array
-    closing: Array
-    horizon: Array
-    chosen: Array | None = None
+    opening: Float[Array, "intervals controls"]
+    closing: Float[Array, "intervals controls"]
+    horizon: Scalar
+    chosen: Float[Array, " chosen"] | None = None
 
 
 class Replay(NamedTuple):
@@ -50,33 +46,42 @@ class Replay(NamedTuple):
         log: with `excesses`, if pulses have conditions: when they acted, and by how much each holds at each node.
     """
 
-    values: Array
-    cost: Array
-    terminal_cost: Array
-    violations: Array
-    maxima: Array
-    code: Array
-    time: Array
-    subject: Array
-    jumped: Array
-    cost_size: Array
-    limits: Array
-    term_sizes: Array
+    values: Float[Array, "nodes values"]
+    cost: Scalar
+    terminal_cost: Scalar
+    violations: Float[Array, " rows"]
+    maxima: Float[Array, " series"]
+    code: Int[Array, ""]
+    time: Scalar
+    subject: Int[Array, ""]
+    jumped: Bool[Array, ""]
+    cost_size: Scalar
+    limits: Float[Array, " rows"]
+    term_sizes: Float[Array, " rows"]
     log: Log | None = None
-    excesses: Array | None = None
+    excesses: Float[Array, "nodes conditions"] | None = None
 
     @property
     def completed(self) -> Array:
         return self.code == int(Code.COMPLETED)
 
+    @property
+    def is_sound(self) -> Array:
+        """Whether it reached the end, and met no jump that gradients cannot see."""
+        return self.completed & ~self.jumped
 
-def log_room(grid: Grid) -> int:
-    """Each pulse takes two intervals, at least."""
+    def violation(self, nlp: Nlp) -> Scalar:
+        """Return the worst of the violations, relative to the NLP's scales."""
+        return (self.violations / nlp.scales.violations).max(initial=0.0)
+
+
+def log_capacity(grid: Grid) -> int:
+    """Return how many pulses a replay's log must hold. Each takes at least two of the grid's intervals."""
     return min(grid.spans.size // 2 + 1, _LONGEST_LOG)
 
 
 def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Array:
-    """Roughly how large the totals and the states that start at 0 could become, in their places in `y`.
+    """Estimate how large the totals and the states that start at 0 could become, in their places in `y`.
 
     A budget of 0 keeps its tally at 0, which is no size to judge it by.
     """
@@ -100,8 +105,8 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
     peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.system.pulses
     if pulses is not None:
         # A target may take a recorded state to 0, which is no size to judge it by.
-        peaks = jnp.maximum(peaks, _SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
-    peaks = jnp.maximum(peaks, _SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
+        peaks = jnp.maximum(peaks, settings.SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
+    peaks = jnp.maximum(peaks, settings.SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
     sizes = peaks, stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
     sampled = jax.lax.map(lambda k: stages.rows.term_sizes(times[k + 1], values[k + 1], controls[k], *sizes), samples)
@@ -109,32 +114,32 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
 
 
 def _least_cost_size(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
-    """For a cost that is next to zero, or whose parts cancel.
+    """Return a size for a cost that is next to zero, or whose parts cancel.
 
-    Next to zero is judged by nudging the states where the cost reads them. Nudging the controls
-    would not do, since unstable dynamics amplify that without limit.
+    It perturbs the states where the cost reads them, and not the controls, which unstable dynamics would amplify.
     """
     system, peaks = stages.system, jnp.max(jnp.abs(values), axis=0)
     samples = stages.grid.count * jnp.arange(1, 2 * _COST_SAMPLES, 2) // (2 * _COST_SAMPLES)
 
-    def parts(nudge: Array) -> Array:
-        def nudged(k: Array | int) -> Array:
-            return values[k] + nudge[0] * values[k] + nudge[1] * peaks
+    def parts(move: Array) -> Array:
+        def moved(k: Array | int) -> Array:
+            return values[k] + move[0] * values[k] + move[1] * peaks
 
         def integrand(k: Array) -> Array:
-            return system.integrands(times[k], *system.point(times[k], nudged(k), controls[k]))[0]
+            return system.integrands(times[k], *system.point(times[k], moved(k), controls[k]))[0]
 
         running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
-        return jnp.append(running, system.terminal_cost(times[-1], nudged(-1)))
+        return jnp.append(running, system.terminal_cost(times[-1], moved(-1)))
 
-    plain, *nudged = jax.vmap(parts)(jnp.array([[0, 0], [_NUDGE, 0], [0, _NUDGE]]))
-    local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in nudged)
+    plain, *moved = jax.vmap(parts)(jnp.array([[0, 0], [settings.PERTURBATION, 0], [0, settings.PERTURBATION]]))
+    local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in moved)
     gross = jnp.sum(jnp.abs(jnp.diff(values[:, system.size]))) + jnp.abs(plain[-1])
-    return jnp.max(jnp.stack([_SHARE_OF_PARTS * gross, _SHARE_OF_NUDGE * local, _SHARE_OF_PEAK_NUDGE * overall]))
+    shares = settings.SHARE_OF_PARTS, settings.SHARE_OF_PERTURBATION, settings.SHARE_OF_PEAK_PERTURBATION
+    return jnp.max(jnp.array(shares) * jnp.stack([gross, local, overall]))
 
 
 def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array) -> Array | float:
-    """What the chosen constants add to the size of each row's terms."""
+    """Return what the chosen constants add to the size of each row's terms."""
     if chosen is None or not stages.rows.all:
         return 0.0
     slopes = jax.jacfwd(lambda chosen: stages.at(chosen).rows.everywhere(*point))(chosen)
@@ -142,9 +147,10 @@ def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array)
 
 
 def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
-    """A condition turns true a little before or after its node. The nodes of its instant still stand for each side."""
-    is_event = grid.instants & grid.marks.loose
-    gaps = jnp.abs(jnp.where(log.triggered, log.time, jnp.inf) - grid.pins[:-1, None])  # type: ignore[index]
+    """Give the nodes of each triggered instant the states before and after its pulse, which acts a little off them."""
+    is_event = grid.instants & grid.marks.is_free
+    assert grid.pins is not None
+    gaps = jnp.abs(jnp.where(log.triggered, log.time, jnp.inf) - grid.pins[:-1, None])
     nearest, size = jnp.argmin(gaps, axis=1), log.before.shape[1]
     rows = jnp.where(is_event & log.triggered.any(), jnp.arange(is_event.size), len(values))
     values = values.at[rows, :size].set(log.before[nearest], mode="drop")
@@ -153,16 +159,17 @@ def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
 
 @kernel
 def replay(nlp: Nlp, ramps: Ramps) -> Replay:
+    """Integrate a schedule with adaptive steps, and size its cost and its rows."""
     given = nlp.transcription(stepped=False)
     stages = given.at(ramps.chosen)
     system, rows, space = stages.system, stages.rows, stages.space
     times = nlp.grid.times(stages.problem.start, ramps.horizon)
 
     def control(k: Array) -> Control:
-        return ramp(row(times, k), row(times, k + 1), row(ramps.opening, k), row(ramps.closing, k))
+        return ramp(row_at(times, k), row_at(times, k + 1), row_at(ramps.opening, k), row_at(ramps.closing, k))
 
     method = Method(
-        watch=rows.watch if rows.path else None, maxima=True, logged=log_room(nlp.grid) * bool(rows.conditional)
+        watch=rows.watch if rows.path else None, maxima=True, logged=log_capacity(nlp.grid) * bool(rows.conditional)
     )
     path = system.follow(times, nlp.grid.count, control, nlp.replay_rtol, method)
     end = times[-1], path.values[-1]
@@ -172,7 +179,6 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
 
     # A cost or a constraint can be undefined on a path that is itself sound.
     undefined = ~jnp.isfinite(jnp.concatenate([cost[None], violations]))
-    owners = jnp.append(-1, rows.owners) + len(system.subjects()) - len(constraint_names(stages.problem))
     late = (path.code == int(Code.COMPLETED)) & undefined.any()
 
     jumped = jnp.asarray(path.jumped)
@@ -181,7 +187,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     values, log, excesses = path.values, None, None
     if rows.conditional and (log := path.log) is not None:
         values = _on_both_sides(nlp.grid, values, log)
-        excesses = jax.vmap(rows.conditions.excesses)(times + system.pulses.slack, values)  # type: ignore[union-attr]
+        excesses = jax.vmap(rows.conditions.excesses)(times + rows.conditions.pulses.slack, values)
     by_choice = _sizes_by_choice(given, ramps.chosen, *end, ramps.closing[0])
     assert path.maxima is not None
     return Replay(
@@ -192,7 +198,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
         maxima=path.maxima,
         code=first_of((late, Code.NOT_A_NUMBER), otherwise=path.code),
         time=path.time,
-        subject=jnp.where(late, owners[jnp.argmax(undefined)], path.subject),
+        subject=jnp.where(late, jnp.asarray(rows.subjects())[jnp.argmax(undefined)], path.subject),
         jumped=jumped,
         cost_size=jnp.maximum(jnp.abs(cost), _least_cost_size(stages, times, path.values, ramps.opening)),
         limits=rows.limits(),
@@ -210,16 +216,16 @@ class FixedSteps(NamedTuple):
         final_errors: of each constraint row that holds at the end.
     """
 
-    cost: Array
-    lagrangian: Array
-    state_errors: Array
-    final_errors: Array
+    cost: Scalar
+    lagrangian: Scalar
+    state_errors: Float[Array, " states"]
+    final_errors: Float[Array, " final_rows"]
 
 
 @kernel
-def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array], true_values: Array) -> FixedSteps:
+def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: RowValues, true_values: Array) -> FixedSteps:
     stages = nlp.transcription()
-    rollout = stages.roll(stages.scaled(decisions))
+    rollout = stages.roll(stages.scale(decisions))
     priced = jnp.sum(multipliers[0] * rollout.path) + jnp.sum(multipliers[1] * rollout.final)
 
     states, true_states = (values[:, : stages.system.size] for values in (rollout.nodes, true_values))
@@ -232,10 +238,10 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array],
 
 
 @kernel
-def gradients_at(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array]) -> Array:
-    """Of the cost alone, and with the pull of the constraints, as an iterate's is."""
+def gradients_at(nlp: Nlp, decisions: Array, multipliers: RowValues) -> Array:
+    """Return the gradient of the cost alone, and that of the Lagrangian, in the user's units."""
     stages = nlp.transcription()
-    rollout = stages.roll(stages.scaled(decisions))
+    rollout = stages.roll(stages.scale(decisions))
 
     def gradient(pull: Array) -> Array:
         return stages.gradient(rollout, 1.0, pull * multipliers[0], pull * multipliers[1])[0]
@@ -244,20 +250,20 @@ def gradients_at(nlp: Nlp, decisions: Array, multipliers: tuple[Array, Array]) -
 
 
 class HamiltonianSlopes(NamedTuple):
-    """In each control, per unit of the grid's time: the derivative at each end of an interval, and the second.
+    """The derivatives of H in each control, per unit of the grid's time: the first at both ends, and the second.
 
     Attributes:
         coarseness: how many times too long each interval is for its ends to tell what happens between them.
     """
 
-    opening: Array
-    closing: Array
-    curvature: Array
-    coarseness: Array
+    opening: Float[Array, "intervals controls"]
+    closing: Float[Array, "intervals controls"]
+    curvature: Float[Array, "intervals controls"]
+    coarseness: Float[Array, " intervals"]
 
 
 def _slopes_ahead(system: AbstractSystem, grid: Grid, *points: Array) -> tuple[Array, Array]:
-    """What a control adds to H's two derivatives a lag later. The points open each interval, then close each."""
+    """Return what a control adds to H's two derivatives a lag later, at each interval's opening, then each close."""
     delays, (times, _, controls, _) = system.delays, points
     assert delays is not None
     found = delays.found
@@ -277,7 +283,7 @@ def _slopes_ahead(system: AbstractSystem, grid: Grid, *points: Array) -> tuple[A
     knots = jnp.where(jnp.arange(knots.size) <= last, knots, jnp.inf)
 
     def at_lag(lag: Array, values: Array) -> Array:
-        # Past the end nothing acts. The nudge keeps each point on its own side of a jump.
+        # Past the end nothing acts. The margin keeps each point on its own side of a jump.
         later = times + lag + jnp.repeat(jnp.array([1, -1]), times.size // 2) * delays.margin
         i = jnp.clip(jnp.searchsorted(knots, later) - 1, 0, last - 1)
         share = jnp.clip(jnp.nan_to_num((later - knots[i]) / (knots[i + 1] - knots[i])), 0, 1)[:, None, None]
@@ -290,6 +296,7 @@ def _slopes_ahead(system: AbstractSystem, grid: Grid, *points: Array) -> tuple[A
 
 @kernel
 def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -> HamiltonianSlopes:
+    """Differentiate H in the controls at both ends of each interval."""
     stages = nlp.transcription(stepped=False).at(ramps.chosen)
     system, times = stages.system, nlp.grid.times(stages.problem.start, ramps.horizon)
     inset = 0 if system.breakpoints is None else 2 * system.breakpoints.margin
@@ -303,16 +310,12 @@ def hamiltonian_slopes(nlp: Nlp, ramps: Ramps, values: Array, costates: Array) -
     opening, closing = costates[:-1], costates[1:]
     if system.delays is not None and nlp.grid.pins is not None:
         # A past state that is read at one instant makes the costates jump at a pin, and the node has only one side.
-        is_pin = ~jnp.isnan(nlp.grid.pins)[:, None]
+        is_pin = nlp.grid.is_pinned[:, None]
         opening, closing = jnp.where(is_pin[:-1], closing, opening), jnp.where(is_pin[1:], opening, closing)
     controls = np.arange(stages.space.controls)
     ways = jnp.asarray(controls % _CURVATURE_PROBES == controls[:_CURVATURE_PROBES, None], dtype=float)
-    points = (
-        jnp.concatenate([times[:-1] + inset, times[1:] - inset]),
-        jnp.concatenate([values[:-1], values[1:]]),
-        jnp.concatenate([ramps.opening, ramps.closing]),
-        jnp.concatenate([opening, closing]),
-    )
+    sides = (times[:-1] + inset, times[1:] - inset), (values[:-1], values[1:]), (ramps.opening, ramps.closing)
+    points = [jnp.concatenate(pair) for pair in (*sides, (opening, closing))]
     first, second = jax.vmap(derivatives)(*points)
     if (delays := system.delays) is not None and delays.found.controls.size:
         ahead = _slopes_ahead(system, nlp.grid, *points)

@@ -8,7 +8,7 @@ Arrays have a row for each interval and a column for each control. A junction's 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from ecojax.optimization.flow import is_known, namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
@@ -38,10 +38,10 @@ class Junctions(NamedTuple):
         windows: for each interval, whether it belongs to a junction.
     """
 
-    times: Array
-    jumps: Array
-    bang_bang: Array
-    windows: Array
+    times: Float[Array, "intervals controls"]
+    jumps: Bool[Array, "intervals controls"]
+    bang_bang: Bool[Array, "intervals controls"]
+    windows: Bool[Array, "intervals controls"]
 
 
 class Reconstruction(NamedTuple):
@@ -53,17 +53,17 @@ class Reconstruction(NamedTuple):
         sides: -1 on the lower bound, 1 on the upper, else 0.
     """
 
-    nodes: Array
-    opening: Array
-    closing: Array
-    sizes: Array
-    errors: Array
-    sides: Array
+    nodes: Float[Array, " nodes"]
+    opening: Float[Array, "intervals controls"]
+    closing: Float[Array, "intervals controls"]
+    sizes: Float[Array, " controls"]
+    errors: Float[Array, "intervals controls"]
+    sides: Int[Array, "intervals controls"]
     junctions: Junctions
 
 
 def neighbours(array: Array, reach: int) -> Callable[[int], Array]:
-    """A function that gives, for each row, the row so many places later. Beyond the ends, the end row repeats."""
+    """Return a function that gives, for each row, the row so many places later. Beyond the ends, the last repeats."""
     padded = namespace(array).concatenate([array[:1]] * reach + [array] + [array[-1:]] * reach)
     return lambda by: padded[reach + by : reach + by + len(array)]
 
@@ -75,8 +75,7 @@ class _Means:
         self.xp = xp = namespace(means)
         self.count, self.index = grid.count, xp.arange(len(means))[:, None]
         self.begin, self.end = grid.nodes[:-1, None], grid.nodes[1:, None]
-        self.pinned = xp.zeros_like(self.index, dtype=bool) if grid.pins is None else ~xp.isnan(grid.pins[:-1, None])
-        self.piece = neighbours(xp.cumsum(self.pinned | (self.index >= grid.count), axis=0), _WINDOW + 1)
+        self.piece = neighbours(xp.cumsum(grid.is_pinned[:-1, None] | (self.index >= grid.count), axis=0), _WINDOW + 1)
         self.width = neighbours(self.end - self.begin, 2)
         self.middle = neighbours((self.begin + self.end) / 2, _WINDOW + 1)
         self.mean = neighbours(means, _WINDOW + 1)
@@ -88,12 +87,12 @@ class _Means:
         return (self.piece(first) == self.piece(last)) & (self.index + first >= 0) & (self.index + last < self.count)
 
     def slopes(self) -> tuple[Array, Array]:
-        """Limited so that no line overshoots a neighbour's mean; and the change in slope across each interval."""
+        """Return slopes so limited that no line overshoots a neighbour's mean, and their change over an interval."""
         xp, width, secant = self.xp, self.width, self.secant
         has_left, has_right = self.are_one_piece(-1, 0), self.joined(0)
 
         def beyond(way: int, near: Array, far: Array, has_far: Array) -> Array:
-            """At the end of a piece, the missing secant, from the two on the other side."""
+            """Extrapolate the secant that is missing at the end of a piece from the two on the other side."""
             reach = (3 * width(0) + width(way)) / xp.where(has_far, width(0) + 2 * width(way) + width(2 * way), 1)
             return near + xp.where(has_far, (near - far) * reach, 0)
 
@@ -119,14 +118,8 @@ def _jumps(means: _Means, slopes: Array, sizes: Array, switching: Array) -> _Jum
     first, last = -_WINDOW, _WINDOW + 1
     before, after = ((means.mean(k) + slope(k) * (node - means.middle(k)), slope(k)) for k in (first, last))
     height, step = after[0] - before[0], means.mean(1) - means.mean(0)
-    found = (
-        means.are_one_piece(first, last)
-        & (
-            xp.abs(height)
-            > xp.maximum(_LEAST_JUMP * sizes, _OF_THE_CHANGE * xp.abs(means.mean(last) - means.mean(first)))
-        )
-        & (step * height >= _AT_ONE_NODE * height**2)
-    )
+    least = xp.maximum(_LEAST_JUMP * sizes, _OF_THE_CHANGE * xp.abs(means.mean(last) - means.mean(first)))
+    found = means.are_one_piece(first, last) & (xp.abs(height) > least) & (step * height >= _AT_ONE_NODE * height**2)
     if is_known(found) and not found.any():
         return _Jumps(xp.full_like(slopes, xp.nan), before, after)
     steepness = neighbours(xp.abs(means.secant(0)), 2 * _WINDOW)
@@ -150,7 +143,7 @@ def _jumps(means: _Means, slopes: Array, sizes: Array, switching: Array) -> _Jum
 
 
 def _corners(means: _Means, sides: Array, sizes: Array, taken: Array) -> tuple[Array, Array]:
-    """At each node, the time or NaN at which a free arc meets a bound; and whether that arc is the later."""
+    """Return, for each node, the time or NaN at which a free arc meets a bound; and whether that arc is the later."""
     xp, side, busy = means.xp, neighbours(sides, 3), neighbours(taken, 3)
     leaves = (side(0) != 0) & (side(1) == 0) & (side(2) == 0) & means.are_one_piece(0, 2) & ~busy(2)
     reaches = (side(1) != 0) & (side(0) == 0) & (side(-1) == 0) & means.are_one_piece(-1, 1) & ~busy(-1)
@@ -170,42 +163,37 @@ def _corners(means: _Means, sides: Array, sizes: Array, taken: Array) -> tuple[A
     return xp.where(found, times, xp.nan), leaves
 
 
-def _moved_nodes(means: _Means, times: Array) -> Array:
-    """Where two controls ask for one node, the first has it."""
+def _move_nodes(means: _Means, times: Array) -> Array:
+    """Move each node towards its junction. Where two controls ask for one node, the first has it."""
     xp = means.xp
     wanted = xp.take_along_axis(times, xp.argmin(xp.isnan(times), axis=1)[:, None], axis=1)
     move = xp.clip(wanted - means.end, -_FURTHEST_MOVE * means.width(0), _FURTHEST_MOVE * means.width(1))
     return xp.concatenate([means.begin[:1], means.end + xp.where(xp.isnan(move), 0, move)])
 
 
-def _joined(means: _Means, opening: Array, closing: Array, jumps: Array, sizes: Array) -> tuple[Array, Array]:
-    """With one value at each node. A control may jump at a breakpoint, and does if the two sides differ plainly."""
+def _join_ends(means: _Means, opening: Array, closing: Array, jumps: Array, sizes: Array) -> tuple[Array, Array]:
+    """Give the controls one value at each node, but at a jump, or at a breakpoint where the sides differ plainly."""
     xp, following = means.xp, neighbours(opening, 1)(1)
-    apart = (
-        jumps
-        | (means.index + 1 >= means.count)
-        | (~means.joined(0) & (xp.abs(following - closing) > _LEAST_JUMP * sizes))
-    )
+    jumps_at_a_pin = ~means.joined(0) & (xp.abs(following - closing) > _LEAST_JUMP * sizes)
+    apart = jumps | (means.index + 1 >= means.count) | jumps_at_a_pin
     shared = (closing + following) / 2
     opening = xp.concatenate([opening[:1], xp.where(apart, following, shared)[:-1]])
     return opening, xp.where(apart, closing, shared)
 
 
 def sloping_ends(grid: Grid, means: Array) -> tuple[Array, Array]:
-    """The ends of each interval, with no regard for junctions or bounds. This much has derivatives."""
+    """Return the ends of each interval, with no regard for junctions or bounds. This much has derivatives."""
     known = _Means(grid, means)
     half_rise = known.slopes()[0] * known.width(0) / 2
     return means - half_rise, means + half_rise
 
 
-def reconstruct(
-    space: DecisionSpace, grid: Grid, decisions: Array, switching: Array, least_sizes: Array
-) -> Reconstruction:
-    """`switching` has the mean of the switching function over each interval."""
+def reconstruct(space: DecisionSpace, grid: Grid, decisions: Array, switching: Array, noise: Array) -> Reconstruction:
+    """Return the controls that the decisions stand for, given the switching function's mean over each interval."""
     xp, (first, last) = namespace(decisions), space.split(decisions)
-    means, level = _Means(grid, (first + last) / 2), (first + last) / 2
+    means = _Means(grid, level := space.means(decisions))
     used = means.index < grid.count
-    sizes = xp.maximum(xp.where(used, xp.abs(level), 0).max(axis=0), least_sizes)
+    sizes = xp.maximum(xp.where(used, xp.abs(level), 0).max(axis=0), noise)
     contact = _CONTACT * sizes
     sides = (level >= space.upper - contact) * 1 - (level <= space.lower + contact)
     slopes, bends = means.slopes()
@@ -231,7 +219,7 @@ def reconstruct(
     level = xp.where(in_window, value + rate * (means.middle(0) - of_owner(means.end)), level)
     slopes = xp.where(in_window, rate, slopes)
 
-    nodes = _moved_nodes(means, times)
+    nodes = _move_nodes(means, times)
     lines = [level + slopes * (ends - means.middle(0)) for ends in (nodes[:-1], nodes[1:])]
     opening, closing = (xp.clip(line, space.lower, space.upper) for line in lines)
     # A line that had to be clipped hides a corner.
@@ -241,11 +229,6 @@ def reconstruct(
     opening = xp.where(neighbours(on_corner & leaves, 1)(-1) & after_corner, neighbours(closing, 1)(-1), opening)
     closing = xp.where(on_corner & ~leaves, neighbours(opening, 1)(1), closing)
     outer = neighbours(sides, _WINDOW + 1)
-    return Reconstruction(
-        nodes[:, 0],
-        *_joined(means, opening, closing, is_jump, sizes),
-        sizes,
-        xp.where(used & ~windows, errors, 0),
-        sides,
-        Junctions(times, is_jump, is_jump & (outer(-_WINDOW) * outer(_WINDOW + 1) < 0), windows),
-    )
+    junctions = Junctions(times, is_jump, is_jump & (outer(-_WINDOW) * outer(_WINDOW + 1) < 0), windows)
+    opening, closing = _join_ends(means, opening, closing, is_jump, sizes)
+    return Reconstruction(nodes[:, 0], opening, closing, sizes, xp.where(used & ~windows, errors, 0), sides, junctions)

@@ -12,17 +12,19 @@ from ecojax.core.roster import flat
 from ecojax.events.pulses import Pulses
 from ecojax.systems.base import AbstractSystem
 
+CLEARED_BLOCKS = "condition", "condition_tangent", "condition_corner", "condition_after_anchor", "condition_set_off"
+CONDITION_BLOCKS = *CLEARED_BLOCKS, "condition_event"
 # In intervals, beyond which only the direction of a corner matters.
 _FAR_CORNER = 100.0
 
 
 def _finite(rows: Array) -> Array:
-    """Where the time alone decides a condition, its row is a constant."""
+    """Replace each infinite row, where the time alone decides a condition, by a constant of its sign."""
     return jnp.where(jnp.isinf(rows), jnp.sign(rows), rows)
 
 
 def _at_a_corner(excess: Callable[[Array], Array], margins: Array, slopes: Array, bends: Array) -> Array:
-    """The excess where one comparison takes over from another, or at the end of the interval that is nearest to that.
+    """Return the excess where one comparison takes over from another, or at the nearest end of the interval.
 
     Each margin is a parabola, given at the close with its derivatives per interval.
     """
@@ -44,10 +46,12 @@ def _at_a_corner(excess: Callable[[Array], Array], margins: Array, slopes: Array
 
 
 class ConditionRows(NamedTuple):
-    """A condition turns true where its pulse's instant opens, or holds after the pulses that set it off.
+    """The values of the blocks with a row for each condition. All but the equality keep a clearance from 0.
 
-    Elsewhere it is false, and so are its tangents. A compound one can hold for less than any interval, so with
-    `has_corners` it is also false at each corner where two comparisons meet, and just after each breakpoint.
+    A condition turns true where its pulse's instant opens (`condition_event`, the equality), or holds after the pulses
+    that set it off (`condition_set_off`). Elsewhere it is false (`condition`), and so is its `condition_tangent`. A
+    compound one can hold for less than any interval, so with `has_corners` it is also false where two comparisons meet
+    (`condition_corner`), and just after each breakpoint (`condition_after_anchor`).
     """
 
     system: AbstractSystem
@@ -56,12 +60,12 @@ class ConditionRows(NamedTuple):
     has_corners: bool
 
     def excesses(self, t: Array, y: Array) -> Array:
-        """By how much each condition holds."""
+        """Return by how much each condition holds."""
         found = (self.pulses.comparisons(pulse, t, y) for pulse in self.triggered)
         return flat(excess(margins) for margins, excess in found)
 
     def sizes(self, t: Array, y: Array) -> Array:
-        """The excesses, but that out of season one of a condition's comparisons still gives its size."""
+        """Return the excesses; or, for a condition that is out of season, the margin of its first comparison."""
 
         def size(pulse: Pulse) -> Array:
             margins, excess = self.pulses.comparisons(pulse, t, y)
@@ -69,19 +73,21 @@ class ConditionRows(NamedTuple):
 
         return flat(map(size, self.triggered))
 
-    def on_opening(self, t: Array, y: Array, u: Array, acting: Array, clearances: Array) -> Array:
-        pulses = self.pulses
+    def on_opening(self, t: Array, y: Array, u: Array, acting: Array, clearances: Array) -> dict[str, Array]:
+        pulses, clearances = self.pulses, clearances[self.pulses.has_condition]
         set_off = self.excesses(t + pulses.slack, pulses.act(t, y, u, acting & ~pulses.has_condition))
-        clearances = clearances[pulses.has_condition]
-        after = [self.excesses(t + pulses.slack, y) + clearances] if self.has_corners else []
-        return _finite(jnp.concatenate([*after, self.excesses(t, y), clearances - set_off]))
+        values = dict(condition_event=self.excesses(t, y), condition_set_off=clearances - set_off)
+        if self.has_corners:
+            values["condition_after_anchor"] = self.excesses(t + pulses.slack, y) + clearances
+        return {name: _finite(rows) for name, rows in values.items()}
 
-    def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array, clearances: Array) -> Array:
+    def on_closing(self, t: Array, y: Array, u: Array, width: Array, rise: Array, gaps: Array) -> dict[str, Array]:
         excesses = [self._within(pulse, t - self.pulses.slack, y, u, width, rise) for pulse in self.triggered]
-        return _finite(jnp.stack(excesses, axis=1) + clearances[self.pulses.has_condition])
+        values = _finite(jnp.stack(excesses, axis=1) + gaps[self.pulses.has_condition])
+        return dict(zip(("condition", "condition_tangent", "condition_corner"), values, strict=False))
 
     def _within(self, pulse: Pulse, t: Array, y: Array, u: Array, width: Array, rise: Array) -> Array:
-        """The excess where an interval closes, on the tangents of its comparisons, and at any corner."""
+        """Return the excess where an interval closes, on the tangents of its comparisons, and at any corner."""
 
         def moving(t: Array, y: Array, u: Array) -> tuple[Array, Array]:
             change = width, width * self.system.drift(t, y, u)

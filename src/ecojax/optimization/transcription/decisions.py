@@ -5,12 +5,12 @@ import functools
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.optimization.flow import namespace
 
-_STEEPEST_TILT = 2.0
+_STEEPEST_SLOPE = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +44,12 @@ class Kinds:
 
     @property
     def slotted(self) -> np.ndarray:
-        """On or off for whole periods, or at each pulse."""
+        """Whether each control is on or off for whole periods, or at each pulse."""
         return self.on_off & (self.amounts | self.has_periods)
 
     @property
     def switched(self) -> np.ndarray:
-        """On or off, at times that are free."""
+        """Whether each control is on or off between times that are free."""
         return self.on_off & ~self.slotted
 
 
@@ -58,8 +58,8 @@ class Kinds:
 class DecisionSpace:
     """The columns are the controls; the controls again at the interval's end, with `ramps`; and the constants.
 
-    Without ramps a decision is a control's mean over the interval. The grid may tilt the control about that mean.
-    The constants are two that place the `loose` nodes by turns, those that are chosen, and a `free` horizon.
+    Without ramps a decision is a control's mean over the interval. The grid may give it a slope about that.
+    The constants are the `node_columns`, which place the free nodes by turns; those chosen; and a `free_horizon`.
 
     Attributes:
         lower: with `upper` and `idle`, an entry for each control.
@@ -67,14 +67,14 @@ class DecisionSpace:
         choices: rows of the chosen constants' lower bounds, upper bounds and given values.
     """
 
-    lower: Array
-    upper: Array
-    idle: Array
-    start: Array
-    horizons: Array
-    choices: Array
+    lower: Float[Array, " controls"]
+    upper: Float[Array, " controls"]
+    idle: Float[Array, " controls"]
+    start: Scalar
+    horizons: Float[Array, " 2"]
+    choices: Float[Array, "3 chosen"]
     ramps: bool = dataclasses.field(metadata=dict(static=True))
-    free: bool = dataclasses.field(metadata=dict(static=True))
+    free_horizon: bool = dataclasses.field(metadata=dict(static=True))
     kinds: Kinds = dataclasses.field(metadata=dict(static=True))
 
     @property
@@ -82,7 +82,11 @@ class DecisionSpace:
         return self.lower.shape[-1]
 
     @property
-    def loose(self) -> int:
+    def given(self) -> Float[Array, " chosen"]:
+        return self.choices[2]
+
+    @property
+    def node_columns(self) -> int:
         return 2 * bool(any(self.kinds.conditional) or self.kinds.switched.any())
 
     @property
@@ -91,17 +95,16 @@ class DecisionSpace:
 
     @property
     def first_chosen(self) -> int:
-        return self.first_constant + self.loose
+        return self.first_constant + self.node_columns
 
     @property
     def width(self) -> int:
-        return self.first_chosen + self.choices.shape[-1] + self.free
+        return self.first_chosen + self.choices.shape[-1] + self.free_horizon
 
     def constants(self, chosen: Array, horizon: ArrayLike, place: float = 0.5) -> Array:
         xp = namespace(self.lower)
-        return xp.concatenate(
-            [xp.full(self.loose, place), chosen, xp.full(int(self.free), horizon)], dtype=chosen.dtype
-        )
+        parts = [xp.full(self.node_columns, place), chosen, xp.full(int(self.free_horizon), horizon)]
+        return xp.concatenate(parts, dtype=chosen.dtype)
 
     def columns(self, opening: Array, constants: ArrayLike, closing: Array | None = None) -> Array:
         xp = namespace(self.lower)
@@ -110,43 +113,44 @@ class DecisionSpace:
         return xp.concatenate(parts + [xp.broadcast_to(constants, shape)] * bool(shape[-1]), axis=-1)
 
     def box(self) -> tuple[Array, Array]:
-        """The bounds of the columns."""
-        lower, upper = (
-            self.columns(ends, self.constants(self.choices[k], self.horizons[k], k))
-            for k, ends in enumerate((self.lower, self.upper))
-        )
-        return lower, upper
+        """Return the bounds of the columns."""
+        lower, upper = (self.constants(self.choices[k], self.horizons[k], k) for k in (0, 1))
+        return self.columns(self.lower, lower), self.columns(self.upper, upper)
 
     def horizon(self, decision: Array) -> Array:
-        return decision[-1] if self.free else self.horizons[1]
+        return decision[-1] if self.free_horizon else self.horizons[1]
 
     def chosen(self, decision: Array) -> Array:
-        """From a decision vector, or from anything that ends as one does."""
-        end = decision.shape[-1] - self.free
+        """Return the chosen constants from a decision vector, or from anything that ends as one does."""
+        end = decision.shape[-1] - self.free_horizon
         return decision[end - self.choices.shape[-1] : end]
 
     def split(self, columns: Array) -> tuple[Array, Array]:
-        """The columns for where an interval opens and where it closes, which without ramps are the same."""
+        """Return the columns for where an interval opens and where it closes, which without ramps are the same."""
         opening = columns[..., : self.controls]
         return opening, columns[..., self.controls : 2 * self.controls] if self.ramps else opening
 
-    def ends(self, decisions: Array, tilts: Array | None) -> tuple[Array, Array]:
-        """The controls where an interval opens and where it closes."""
+    def means(self, decisions: Array) -> Array:
         opening, closing = self.split(decisions)
-        if tilts is None:
+        return (opening + closing) / 2
+
+    def ends(self, decisions: Array, slopes: Array | None) -> tuple[Array, Array]:
+        """Return the controls where an interval opens and where it closes."""
+        opening, closing = self.split(decisions)
+        if slopes is None:
             return opening, closing
-        half_rise = tilts * self._room(opening) / 2
+        half_rise = slopes * self._distance_to_bounds(opening) / 2
         return opening - half_rise, opening + half_rise
 
-    def tilts(self, opening: Array, closing: Array) -> Array:
-        """Those that come nearest to these ends. No mean within the bounds can then take an end beyond them."""
-        xp, room = namespace(opening), self._room((opening + closing) / 2)
-        tilts = xp.where(room > 0, (closing - opening) / xp.where(room > 0, room, 1), 0)
+    def slopes(self, opening: Array, closing: Array) -> Array:
+        """Return the grid's slopes that come nearest to these ends, and take no mean's ends beyond the bounds."""
+        xp, distance = namespace(opening), self._distance_to_bounds((opening + closing) / 2)
+        slopes = xp.where(distance > 0, (closing - opening) / xp.where(distance > 0, distance, 1), 0)
         bounded = xp.isfinite(self.lower) | xp.isfinite(self.upper)
-        return xp.where(bounded, xp.clip(tilts, -_STEEPEST_TILT, _STEEPEST_TILT), tilts)
+        return xp.where(bounded, xp.clip(slopes, -_STEEPEST_SLOPE, _STEEPEST_SLOPE), slopes)
 
-    def _room(self, controls: Array) -> Array:
-        """A smooth distance to the bounds, so that a control which reaches one lies flat on it."""
+    def _distance_to_bounds(self, controls: Array) -> Array:
+        """Return a smooth distance, to which a slope is relative, so that a control on a bound lies flat on it."""
         xp = namespace(self.lower)
         below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
         lower, upper = xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)

@@ -1,11 +1,14 @@
-"""Control grids. Arrays have a fixed capacity and a varying count, so refining never recompiles."""
+"""Control grids. Arrays have a fixed capacity and a varying count, so refining never recompiles.
+
+A pin is a time that a node must keep, such as a breakpoint's. A grid with a `Plan` may move its pins.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
@@ -17,6 +20,12 @@ from ecojax.optimization.flow import known, namespace
 # A node within this share of its interval's width of a breakpoint would leave a sliver.
 NEAR = 0.4
 
+put = jax.lax.dynamic_update_index_in_dim
+
+
+def row_at(array: Array, k: Array | int) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, k, 0, keepdims=False, allow_negative_indices=False)
+
 
 class Marks(NamedTuple):
     """For each interval of a grid with a plan, what happens there.
@@ -25,18 +34,22 @@ class Marks(NamedTuple):
         acting: for each pulse, whether it acts. An interval where any does has no length.
         number: in its timetable, of the first that acts at a set time; or -1.
         drift: how its opening node moves with each constant.
-        loose: whether a decision places that node, at most its `reach` earlier or later.
-        levels: for each control, 1 if it is set on and 0 if off; else NaN.
+        is_free: whether a decision places that node, at most its `reach` earlier or later.
+        levels: for each control, 1 if it is set on and 0 if off, where it `has_level`.
         armed: for each pulse, whether its condition must stay false where the interval closes.
     """
 
-    acting: Array
-    number: Array
-    drift: Array
-    loose: Array
-    reach: Array
-    levels: Array
-    armed: Array
+    acting: Bool[Array, "intervals pulses"]
+    number: Int[Array, " intervals"]
+    drift: Float[Array, "intervals constants"]
+    is_free: Bool[Array, " intervals"]
+    reach: Float[Array, "intervals 2"]
+    levels: Float[Array, "intervals controls"]
+    armed: Bool[Array, "intervals pulses"]
+
+    @property
+    def has_level(self) -> Bool[Array, "intervals controls"]:
+        return ~namespace(self.levels).isnan(self.levels)
 
 
 class Plan(NamedTuple):
@@ -44,18 +57,18 @@ class Plan(NamedTuple):
 
     Attributes:
         reference: the chosen constants and any free horizon, at which the nodes stand as given.
-        room: how far each may fall, in the first row, and rise.
-        limits: likewise, how far it could before two anchors met, if nothing else moved.
+        move_limits: how far each may fall, in the first row, and rise.
+        gaps: likewise, how far it could before two anchors met, if nothing else moved.
         clearances: for each pulse, by how much its condition must stay false.
-        overflows: whether there are more anchors than the grid has room for.
+        overflows: whether there are more anchors than the grid can hold.
     """
 
     marks: Marks
-    reference: Array
-    room: Array
-    limits: Array
-    clearances: Array
-    overflows: Array
+    reference: Float[Array, " constants"]
+    move_limits: Float[Array, "2 constants"]
+    gaps: Float[Array, "2 constants"]
+    clearances: Float[Array, " pulses"]
+    overflows: Bool[Array, ""]
 
 
 class Grid(NamedTuple):
@@ -66,16 +79,16 @@ class Grid(NamedTuple):
         spans: for each interval, the length that a decision made there governs. It is zero where
             the previous decision is held, and in the padding.
         count: the number of intervals in use.
-        pins: for each node, the time that it must keep as the horizon changes: a breakpoint's, or the edge of a
-            period. NaN for the others, and None if the problem has neither.
-        tilts: for each interval and control, how steeply the control runs through its mean. None if all lie flat.
+        pins: for each node that `is_pinned`, the time of its breakpoint or period. None if the problem has neither.
+        slopes: for each interval and control, its rise through its mean, relative to its distance to the bounds.
+            None if all lie flat.
     """
 
-    nodes: Array
-    spans: Array
-    count: Array  # type: ignore[assignment]
-    pins: Array | None = None
-    tilts: Array | None = None
+    nodes: Float[Array, " nodes"]
+    spans: Float[Array, " intervals"]
+    count: Int[Array, ""]  # type: ignore[assignment]
+    pins: Float[Array, " nodes"] | None = None
+    slopes: Float[Array, "intervals controls"] | None = None
     plan: Plan | None = None
 
     @property
@@ -88,13 +101,23 @@ class Grid(NamedTuple):
         return self._replace(plan=self.plan._replace(marks=self.marks._replace(**marks)))
 
     @property
+    def is_pinned(self) -> Bool[Array, " nodes"]:
+        xp = namespace(self.nodes if self.pins is None else self.pins)
+        return xp.zeros(self.nodes.size, dtype=bool) if self.pins is None else ~xp.isnan(self.pins)
+
+    @property
     def used(self) -> Array:
         return namespace(self.nodes).arange(self.spans.size) < self.count
 
     @property
     def instants(self) -> Array:
         """Whether each interval is that of some pulses."""
-        return np.zeros(self.spans.size, dtype=bool) if self.plan is None else self.marks.acting.any(axis=1)  # type: ignore[return-value]
+        return known(np.zeros(self.spans.size, dtype=bool)) if self.plan is None else self.marks.acting.any(axis=1)
+
+    @property
+    def is_triggered(self) -> Bool[Array, " intervals"]:
+        """Whether each interval is the instant of pulses that only conditions set off."""
+        return self.instants & (self.marks.number < 0)
 
     @property
     def widths(self) -> Array:
@@ -106,8 +129,7 @@ class Grid(NamedTuple):
 
     def times(self, start: Array, horizon: Array) -> Array:
         times = start + horizon * self.nodes
-        xp = namespace(times)
-        return times if self.pins is None else xp.where(xp.isnan(self.pins), times, self.pins)
+        return times if self.pins is None else namespace(times).where(self.is_pinned, self.pins, times)
 
 
 def period_edges(problem: Problem) -> np.ndarray:
@@ -126,11 +148,10 @@ def period_edges(problem: Problem) -> np.ndarray:
 
 
 def first_grid(problem: Problem, intervals: int) -> Grid:
-    """A uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
+    """Return a uniform grid; or, with periods, each period cut into intervals no longer than a uniform grid's."""
     if problem.periods is None:
-        return Grid(
-            known(np.arange(intervals + 1) / intervals), known(np.full(intervals, 1 / intervals)), known(intervals)
-        )
+        even = np.arange(intervals + 1) / intervals
+        return Grid(known(even), known(np.full(intervals, 1 / intervals)), known(intervals))
     edges = period_edges(problem)
     nodes, spans = [], []
     for begin, length in zip(edges[:-1], np.diff(edges), strict=True):
@@ -143,48 +164,47 @@ def first_grid(problem: Problem, intervals: int) -> Grid:
 
 
 def periodic_grid(lags: np.ndarray, intervals: int) -> Grid:
-    """Of at most so many intervals, whose width divides as many as it can of these fractions of the horizon."""
+    """Return at most so many intervals, whose width divides as many as it can of these fractions of the horizon."""
     if not (lags := lags[(lags * intervals >= 1) & (lags < 1)]).size:
         width = 1 / intervals
     else:
         most = int(lags.min() * intervals + 1e-9)
         widths = lags.min() / np.arange(most, most // 2, -1)
-        width = widths[
-            np.argmax((np.abs(lags / widths[:, None] - np.round(lags / widths[:, None])) < 1e-9).sum(axis=1))
-        ]
+        ratios = lags / widths[:, None]
+        width = widths[np.argmax((np.abs(ratios - np.round(ratios)) < 1e-9).sum(axis=1))]
     nodes = np.append(width * np.arange(np.ceil(1 / width - NEAR)), 1)
     return Grid(known(nodes), known(np.diff(nodes)), known(nodes.size - 1))
 
 
 def with_rows(array: Array, rows: int, filler: float = 0) -> Array:
-    """Cut or padded to that many rows."""
+    """Cut or pad an array to that many rows."""
     if len(array) >= rows:
         return array[:rows]
     xp = namespace(array)
     return xp.concatenate([array, xp.full((rows - len(array), *array.shape[1:]), filler, array.dtype)])
 
 
-def padded(grid: Grid, capacity: int) -> Grid:
+def pad_grid(grid: Grid, capacity: int) -> Grid:
     pins = None if grid.pins is None else with_rows(grid.pins, capacity + 1, np.nan)
-    tilts = None if grid.tilts is None else with_rows(grid.tilts, capacity)
+    slopes = None if grid.slopes is None else with_rows(grid.slopes, capacity)
     plan = grid.plan and grid.plan._replace(marks=Marks(*(with_rows(column, capacity) for column in grid.marks)))
-    return Grid(with_rows(grid.nodes, capacity + 1, 1), with_rows(grid.spans, capacity), grid.count, pins, tilts, plan)
+    return Grid(with_rows(grid.nodes, capacity + 1, 1), with_rows(grid.spans, capacity), grid.count, pins, slopes, plan)
 
 
 class Subdivision(NamedTuple):
     """For each interval: into how many pieces to cut it, and how much wider they are at its end than at its start."""
 
-    pieces: Array
-    growth: Array
+    pieces: Int[Array, " intervals"]
+    growth: Float[Array, " intervals"]
 
 
-def halving(grid: Grid) -> Subdivision:
+def bisection(grid: Grid) -> Subdivision:
     xp = namespace(grid.nodes)
     return Subdivision(xp.where(grid.used, 2 - grid.instants, 0), xp.ones_like(grid.spans))
 
 
-def subdivided(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) -> tuple[Grid, Array, Array, Array]:
-    """Also, for each new interval, the old one that holds it, and the shares of that at which it begins and ends."""
+def subdivide(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool) -> tuple[Grid, Array, Array, Array]:
+    """Return the finer grid, each new interval's parent, and the shares of that at which it begins and ends."""
     xp, index = namespace(grid.nodes), np.arange(capacity)
     ends = xp.cumsum(cuts.pieces)
     used, parent = index < ends[-1], xp.minimum(xp.searchsorted(ends, index, side="right"), grid.count - 1)
@@ -203,12 +223,12 @@ def subdivided(grid: Grid, cuts: Subdivision, capacity: int, keep_periods: bool)
     finer = Grid(nodes, spans, ends[-1], pins, None, plan)
     if plan is not None:
         opens = used & (place == 0)
-        finer = finer.with_marks(acting=plan.marks.acting & opens[:, None], loose=plan.marks.loose & opens)
+        finer = finer.with_marks(acting=plan.marks.acting & opens[:, None], is_free=plan.marks.is_free & opens)
     return finer, parent, begin, end
 
 
-def aligned(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool) -> Grid:
-    """With a node at each of the first `spare` breakpoints, for which it must have room. Nodes near one give way."""
+def align_to_breakpoints(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool) -> Grid:
+    """Pin a node to each of the first `spare` breakpoints, within the grid's capacity. Nodes near one give way."""
     grid = jax.tree.map(jnp.asarray, grid)
     times, _ = breakpoints.listed(spare)
     fractions = (times - breakpoints.start) / breakpoints.horizon
@@ -221,12 +241,11 @@ def aligned(grid: Grid, breakpoints: Breakpoints, spare: int, keep_periods: bool
     nearest, gap = jnp.where(gaps[0] < gaps[1], *sides), gaps.min(axis=0)
     inner = (index > 0) & (index < grid.count)
     same = inner & (gap <= 4 * breakpoints.margin / breakpoints.horizon)
-    gives_way = inner & ~same & jnp.isnan(pins) & (gap < NEAR * jnp.append(grid.widths, 0))
+    gives_way = inner & ~same & ~grid.is_pinned & (gap < NEAR * jnp.append(grid.widths, 0))
     taken = jnp.zeros(spare, dtype=bool).at[nearest].max(same)
 
-    nodes = jnp.concatenate(
-        [jnp.where(gives_way | (index > grid.count), jnp.inf, grid.nodes), jnp.where(taken, jnp.inf, fractions)]
-    )
+    kept = jnp.where(gives_way | (index > grid.count), jnp.inf, grid.nodes)
+    nodes = jnp.concatenate([kept, jnp.where(taken, jnp.inf, fractions)])
     order, count = jnp.argsort(nodes)[: index.size], jnp.isfinite(nodes).sum() - 1
     pins = jnp.where(index < count, jnp.concatenate([jnp.where(same, times[nearest], pins), times])[order], jnp.nan)
     nodes = jnp.minimum(nodes[order], 1)

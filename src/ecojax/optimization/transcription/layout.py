@@ -7,6 +7,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ecojax.core.choices import chosen_bounds, chosen_vector, with_chosen
@@ -35,18 +36,19 @@ from ecojax.tracing.program import inputs_read
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Structure:
+class Dimensions:
     """The sizes and kinds of a transcribed problem.
 
     Attributes:
         values: how many entries the system's vector has. The first `states` are states, and the last
             `named_states` of those have names.
         held: how many decision columns travel on in a stage's state.
-        owners: with `signs`, each constraint row's constraint and side. The first `path_rows` hold along the path,
-            but `sudden_rows` of those at pulses only.
+        subjects: what a status can name. The last `constraints` of them are the entries of the constraints.
+        blocks: with `row_subjects` and `signs`, the block, the subject and the side of each entry of the rows. The
+            first `path_rows` hold along the path.
         limits_controls: whether a path constraint reads the controls.
         depth: the most steps that one interval may take.
-        moves: whether the grid has a plan whose anchors may move.
+        nodes_move: whether the grid has a plan whose anchors may move.
         is_discrete: whether the states change at pulses only.
         is_periodic: whether the grid must repeat with the lags, and so can only be halved.
     """
@@ -59,32 +61,35 @@ class Structure:
     held: int
     subjects: tuple[str, ...]
     constraints: int
-    owners: tuple[int, ...]
+    blocks: tuple[str, ...]
+    row_subjects: tuple[int, ...]
     signs: tuple[float, ...]
     path_rows: int
-    sudden_rows: int
     limits_controls: bool
-    has_periods: bool
     has_thresholds: bool
     steps_are_free: bool
     depth: int
-    pulses: int
+    pulse_count: int
     switches: int | None
     has_plan: bool
-    moves: bool
+    nodes_move: bool
     is_discrete: bool
     is_periodic: bool
 
+    def rows_in(self, *blocks: str) -> np.ndarray:
+        """Return the places of these blocks' entries among the rows."""
+        return np.array([k for k, block in enumerate(self.blocks) if block in blocks], dtype=int)
+
 
 def has_plan(problem: Problem) -> bool:
-    """Whether its grid needs one."""
+    """Return whether a problem's grid needs a `Plan`."""
     if problem.pulses or problem.on_off or roles_of(problem).moments:
         return True
     return bool(problem.choose and switches_of(problem).in_time)
 
 
 def needs_periodic_grid(problem: Problem) -> bool:
-    """Whether a control acts late on what a path constraint limits.
+    """Return whether a control acts late on what a path constraint limits.
 
     The constraint must then hold a lag after each node, or the control would swing unseen between the nodes there.
     """
@@ -111,13 +116,13 @@ class Layout:
     """A problem's system, constraint rows and decision vector.
 
     Both ends of each interval are decisions if `ramps`, or if a constraint mixes controls with states or time,
-    which a mean alone could follow to first order only. Otherwise the controls are `tilted` on a grid to be refined.
+    which a mean alone could follow to first order only. Otherwise the controls are `sloped` on a grid to be refined.
     """
 
-    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False, tilted: bool = False) -> None:
+    def __init__(self, problem: Problem, stiff: bool = False, ramps: bool = False, sloped: bool = False) -> None:
         self.problem, self.stiff = problem, stiff
         self.system = system_of(problem, stiff)
-        self.rows = Rows(self.system, guard_states=tilted)
+        self.rows = Rows(self.system, guard_states=sloped)
         self.sign = -1.0 if problem.sense == "maximize" else 1.0
         self.space = DecisionSpace(
             *bound_vectors(problem),
@@ -126,7 +131,7 @@ class Layout:
             horizons=stack(horizon_range(problem)),
             choices=jnp.stack([*chosen_bounds(problem), chosen_vector(problem)]),
             ramps=ramps or (self.rows.are_mixed and problem.periods is None),
-            free=has_free_horizon(problem),
+            free_horizon=has_free_horizon(problem),
             kinds=kinds_of(problem),
         )
         self.lower, self.upper = self.space.box()
@@ -136,27 +141,37 @@ class Layout:
         self._rounding: Array | None = None
 
     def at(self, chosen: Array | None) -> Self:
-        """With the system and rows of these chosen constants."""
+        """Return a copy with the system and rows of these chosen constants."""
         if chosen is None or not self.problem.choose:
             return self
-        other = copy.copy(self)
         # The grid follows the jumps that they move, and must find each where it expects.
         system = system_of(with_chosen(self.system.problem, chosen), self.stiff, apart=False)
-        other.system = system if self._rounding is None else system.rounded(self._rounding)
-        other.rows = self.rows.of(other.system)
+        system = system if self._rounding is None else system.rounded(self._rounding)
+        return self._with(system=system, rows=self.rows.with_system(system))
+
+    def round_kinks(self, rounding: Array) -> Self:
+        """Return a copy in which the model's kinks are rounded by this share of their size."""
+        system = self.system.rounded(rounding)
+        return self._with(system=system, rows=self.rows.with_system(system), _rounding=rounding)
+
+    def _with(self, **changes: object) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
         return other
 
-    def _chooses_times(self) -> bool:
+    def _places_nodes(self) -> bool:
         def timings(chosen: Array) -> list[object]:
             system, end = self.at(chosen).system, self.space.start + self.space.horizons[1]
             read = [system.numbers[place] for place in system.switches.timing]  # type: ignore[union-attr]
             return [read, system.pulses and system.pulses.timetable(end).entries]
 
-        return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.choices[2])))
+        if self.space.node_columns or self.space.free_horizon:
+            return True
+        return bool(self.problem.choose) and any(inputs_read(trace_of(timings, self.space.given)))
 
     @property
-    def structure(self) -> Structure:
-        return Structure(
+    def dims(self) -> Dimensions:
+        return Dimensions(
             sign=self.sign,
             values=jax.eval_shape(self.system.initial).size,
             states=self.system.size,
@@ -165,19 +180,18 @@ class Layout:
             held=self.held,
             subjects=self.system.subjects(),
             constraints=len(constraint_names(self.problem)),
-            owners=tuple(self.rows.owners.tolist()),
+            blocks=tuple(name for name in self.rows.blocks for row in self.rows[name] for _ in range(row.size)),
+            row_subjects=tuple(self.rows.subjects()[1:].tolist()),
             signs=tuple(self.rows.signs.tolist()),
             path_rows=self.rows.path_count,
-            sudden_rows=sum(row.size for row in self.rows.sudden),
-            limits_controls=self.rows.limit_controls(),
-            has_periods=self.problem.periods is not None,
+            limits_controls=self.rows.limit_controls,
             has_thresholds=bool(self.system.switches and self.system.switches.crossed),
             steps_are_free=self.system.steps_are_free,
             depth=self.system.depth,
-            pulses=len(self.problem.pulses),
+            pulse_count=len(self.problem.pulses),
             switches=self.problem.switches,
             has_plan=has_plan(self.problem),
-            moves=has_plan(self.problem) and bool(self.space.loose or self.space.free or self._chooses_times()),
+            nodes_move=has_plan(self.problem) and self._places_nodes(),
             is_discrete=roles_of(self.problem).is_discrete,
             is_periodic=needs_periodic_grid(self.problem),
         )
