@@ -103,7 +103,7 @@ def search(monkeypatch):
         monkeypatch.setattr("ecojax.optimization.candidates.calibration.replay", model.replay)
         monkeypatch.setattr("ecojax.optimization.candidates.candidate.by_fixed_steps", model.by_fixed_steps)
         monkeypatch.setattr("ecojax.optimization.mesh.review.hamiltonian_slopes", model.hamiltonian_slopes)
-        usual = dict(optimizer=None, bounded=True, aged=False, stiff=False, refine=True, starts=1, history=1)
+        usual = dict(optimizer=None, bounded=True, has_cells=False, stiff=False, refine=True, starts=1, history=1)
         options = Options(**usual | dict(breakpoints=0, most_intervals=5000) | options)
         grid = Grid(np.linspace(0, 1, INTERVALS + 1), np.full(INTERVALS, 1 / INTERVALS), np.int64(INTERVALS))
         request = Request(None, options, pad_grid(grid, 40), np.float64(TOLERANCE), np.int64(cap), np.bool_(exact))

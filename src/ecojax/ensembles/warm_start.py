@@ -16,8 +16,9 @@ from ecojax.optimization.candidates.starts import Guess, first_decisions, guesse
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trim_padding
 from ecojax.optimization.search import facts_of, setup_of
+from ecojax.optimization.settings import FIRST_INTERVALS
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import FIRST_INTERVALS, has_exact_controls, optimum, prepare
+from ecojax.optimization.solve import has_exact_controls, optimum, prepare
 from ecojax.optimization.transcription.grid import first_grid, pad_grid
 from ecojax.optimization.transcription.layout import has_plan
 from ecojax.structure.controls import GivenControls

@@ -10,12 +10,20 @@ CLEAR_GAP = 3
 GAIN_OF_A_SWAP, GAIN_OF_SLOTS, GAIN_OF_SWITCHES, GAIN_OF_A_DOUBLING = 1e-4, 1e-3, 0.05, 0.5
 
 # ---- Starts
+# How many are tried, on a grid of so many intervals.
+STARTS, FIRST_INTERVALS = 4, 100
 # How often the first start is made milder if it cannot be simulated. The later ones are merely dropped.
 RETREATS = 8
 # How many sets of constants are replayed for a start, where the cost has an optimum for each order of the events.
 SCANNED_CONSTANTS = 24
 
 # ---- Effort
+# The cap on a start. L-BFGS also takes constrained problems that are too large for Newton, in many more, cheaper steps.
+ITERATIONS, LBFGS_ITERATIONS = 5000, 50_000
+# A Newton step costs the cube of the states and controls. Above the first number it is only the last resort.
+QUICK_FOR_NEWTON, LARGEST_FOR_NEWTON = 32, 120
+# On a given grid of up to so many intervals, the policy is compiled with its kernels.
+MOST_QUICK_INTERVALS = 1000
 # Newton's steps in one round. Once a start has converged, another need only show that it leads somewhere better.
 NEWTON_STEPS, NEWTON_STEPS_OF_A_CHALLENGER, NEWTON_STEPS_OF_A_ROUNDING = 500, 80, 200
 # What SPG may spend before Newton takes over: on the first start, and once SPG itself has found an optimum.
@@ -76,6 +84,8 @@ MOVING_ROUNDS, FAILED_ROUNDS, NEARER = 400, 8, 0.01
 PART_OF_A_PAUSE = 0.3
 
 # ---- Refinement
+# Where it stops: the intervals of a grid, those where steps are tied to cells, and the cells.
+MOST_INTERVALS, MOST_INTERVALS_ON_CELLS, MOST_CELLS = 25_600, 3200, 3200
 # The error is taken as this many times the last change in the cost, until two changes show how fast they shrink.
 DISTRUST = 10.0
 # A finer grid may cure a failure, such as a constraint that coarse controls cannot meet. After so many it has not.
@@ -98,6 +108,8 @@ ROUNDINGS_PER_START, FEWEST_SWITCHES, MOST_SWITCHES = 2, 4, 128
 MOST_ENUMERATED, MOST_REJECTED_CHANGES = 14, 3
 
 # ---- Capacities of arrays
+# The first arrays hold so many times the first grid, if the controls are to be exact and if not.
+REFINEMENT, REFINEMENT_FOR_THE_COST = 8, 4
 # Larger arrays need new code, so they grow by much at once. A grid keeps nodes for anchors that move into the horizon.
 CAPACITY_GROWTH, SPARE_NODES = 4, 8
 # Anchors: the least, those assumed where a traced problem hides their number or a condition decides it, and the most.

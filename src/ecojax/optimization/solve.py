@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from ecojax.core.capabilities import DISCRETE_TIME, TRACED_NEWTON, require
+from ecojax.core.cells import has_cells, refined
 from ecojax.core.choices import chosen_entries
 from ecojax.core.errors import InputError, require_between, require_count
 from ecojax.core.past import has_delays
@@ -18,6 +19,7 @@ from ecojax.core.stamping import untitled
 from ecojax.core.status import Code
 from ecojax.core.values import is_traced
 from ecojax.events.pulses import require_moments_within
+from ecojax.optimization import settings
 from ecojax.optimization.candidates.capacity import anchor_capacity, switch_capacity, with_more_anchors
 from ecojax.optimization.candidates.setup import Optimizer, Options, Request
 from ecojax.optimization.candidates.starts import Guess
@@ -26,10 +28,10 @@ from ecojax.optimization.flow import known
 from ecojax.optimization.mesh.review import MOST_EXACT_CONTROLS
 from ecojax.optimization.optimum import Optimum, trim_padding
 from ecojax.optimization.search import run_search, traced_search
-from ecojax.optimization.settings import MOST_MISMATCH
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.transcription.grid import first_grid, pad_grid, periodic_grid
 from ecojax.optimization.transcription.layout import has_plan, kinds_of, needs_periodic_grid
+from ecojax.optimization.transcription.nlp import OPTIMISER_FAILURES
 from ecojax.optimization.transcription.timeline import StepCapacity
 from ecojax.runtime.kernels import is_tracing, kernel
 from ecojax.runtime.packing import Packed
@@ -38,17 +40,14 @@ from ecojax.structure.controls import GivenControls
 from ecojax.structure.lags import known_lags, lags_of, require_sound_lags
 from ecojax.structure.roles import roles_of
 from ecojax.structure.switches import switches_of
-from ecojax.systems.choose import has_free_steps, is_age_structured, suits_implicit_steps, system_of
-
-FIRST_INTERVALS, _MOST_INTERVALS = 100, 25_600
-_USUAL_REFINEMENT, _REFINEMENT_FOR_THE_COST = 8, 4
-_AGE_REFINEMENT, _MOST_AGE_INTERVALS, _MOST_CELLS = 4, 3200, 3200
-_DEFAULT_STARTS = 4
-# L-BFGS also takes the constrained problems that are too large for Newton, in many more and cheaper steps.
-_USUAL_CAP, _USUAL_LBFGS_CAP = 5000, 50_000
-# A Newton step costs the cube of the states and controls. Above the first number it is only the last resort.
-_QUICK_FOR_NEWTON, _LARGEST_FOR_NEWTON = 32, 120
-_MOST_QUICK_INTERVALS = 1000
+from ecojax.systems.choose import (
+    equations_of,
+    has_free_steps,
+    is_age_structured,
+    seems_stiff,
+    suits_implicit_steps,
+    system_of,
+)
 
 
 def solve(
@@ -80,7 +79,7 @@ def solve(
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
             out of steps, except under `jit` or `vmap`.
     """
-    starts = (_DEFAULT_STARTS if guess is None else 1) if starts is None else starts
+    starts = (settings.STARTS if guess is None else 1) if starts is None else starts
     require_problem(problem, "solve")
     given = None if guess is None else (GivenControls(problem, guess), None)
     stiffness = []
@@ -100,7 +99,7 @@ def prepare(
     problem: Problem,
     tolerance: float = 1e-4,
     intervals: int | None = None,
-    starts: int = _DEFAULT_STARTS,
+    starts: int = settings.STARTS,
     optimizer: Optimizer = None,
     max_iterations: int | None = None,
     stiff: bool | None = None,
@@ -131,11 +130,11 @@ def prepare(
         lags = np.asarray(known_lags(problem))[lags_of(problem).of_controls]  # type: ignore[union-attr]
         grid = periodic_grid(lags / float(horizon_range(problem)[1]), int(grid.count))
     if intervals is None and not (is_planned and _needs_no_grid(problem)):
-        # Unused room costs time in every iteration, and a traced search cannot come back for more.
-        room = _USUAL_REFINEMENT if exact else _REFINEMENT_FOR_THE_COST
-        room = room * (1 + (tolerance < 1e-5 or traced)) if has_free_steps(problem) else _AGE_REFINEMENT
+        # Unused capacity costs time in every iteration, and a traced search cannot come back for more.
+        growth = settings.REFINEMENT if exact and has_free_steps(problem) else settings.REFINEMENT_FOR_THE_COST
+        growth *= 2 if (tolerance < 1e-5 or traced) and has_free_steps(problem) else 1
         # Other periods, or another horizon, then mostly find their code compiled.
-        size = room * (size if problem.periods is None else -(-size // 32) * 32)
+        size = growth * (size if problem.periods is None else -(-size // 32) * 32)
     if is_planned:
         instants = spare * bool(problem.pulses or roles_of(problem).moments)
         size += instants + switches * int(kinds_of(problem).switched.sum())
@@ -145,16 +144,14 @@ def prepare(
     unbounded = not all(np.isfinite(limit).all() for limit in plain)
     bounded = not unbounded and len(plain) == len(limits)
     chosen = _default_optimizer(problem, unbounded, traced) if optimizer is None else optimizer
-    usual = _USUAL_LBFGS_CAP if chosen == "lbfgs" else _USUAL_CAP * (1 + 3 * has_delays(problem))
+    usual = settings.LBFGS_ITERATIONS if chosen == "lbfgs" else settings.ITERATIONS * (1 + 3 * has_delays(problem))
     cap = usual if max_iterations is None else require_count("max_iterations", max_iterations, most=10**7)
+    suits_newton = _size(problem) <= settings.LARGEST_FOR_NEWTON and not has_delays(problem)
     options = Options(
         optimizer=chosen,
-        newton_may_retry=optimizer is None
-        and chosen == "lbfgs"
-        and _size(problem) <= _LARGEST_FOR_NEWTON
-        and not has_delays(problem),
+        newton_may_retry=optimizer is None and chosen == "lbfgs" and suits_newton,
         bounded=bounded,
-        aged=is_age_structured(problem),
+        has_cells=has_cells(problem),
         stiff=bool(stiff),
         refine=intervals is None,
         starts=require_count("starts", starts, most=1000),
@@ -162,7 +159,7 @@ def prepare(
         breakpoints=spare,
         switches=switches,
         step_capacity=StepCapacity.of(problem, _size(problem), size),
-        most_intervals=_MOST_AGE_INTERVALS if is_age_structured(problem) else _MOST_INTERVALS,
+        most_intervals=settings.MOST_INTERVALS if has_free_steps(problem) else settings.MOST_INTERVALS_ON_CELLS,
     )
     return Request(Packed.of(problem), options, grid, known(tolerance), known(cap), known(exact))
 
@@ -172,21 +169,24 @@ def finest_tolerance() -> float:
 
 
 def has_exact_controls(problem: Problem) -> bool:
-    """Whether the grid is refined for the sake of the controls too."""
+    """Return whether the grid is refined for the sake of the controls too."""
     return controls_of(problem).size <= MOST_EXACT_CONTROLS
 
 
 def _size(problem: Problem) -> int:
-    return states_of(problem).size + controls_of(problem).size + len(chosen_entries(problem))
+    states = equations_of(problem).size if has_cells(problem) else states_of(problem).size
+    return states + controls_of(problem).size + len(chosen_entries(problem))
 
 
 def _default_optimizer(problem: Problem, unbounded: bool, traced: bool) -> Optimizer:
-    """A traced search cannot come back for Newton, so it is the more ready to begin with it."""
-    if is_age_structured(problem):
+    """Return the optimiser to begin with. A traced search cannot come back for Newton, so it is readier to start so."""
+    if not has_free_steps(problem):
         return "spg"
     if has_delays(problem):
-        return "lbfgs" if traced or _size(problem) > _QUICK_FOR_NEWTON else None
-    if _size(problem) > (_LARGEST_FOR_NEWTON if traced and not problem._groups.arrays else _QUICK_FOR_NEWTON):
+        return "lbfgs" if traced or _size(problem) > settings.QUICK_FOR_NEWTON else None
+    if _size(problem) > (
+        settings.LARGEST_FOR_NEWTON if traced and not problem._groups.arrays else settings.QUICK_FOR_NEWTON
+    ):
         return "lbfgs"
     has_constants = has_free_horizon(problem) or problem.choose or problem.on_off or any(p.when for p in problem.pulses)
     is_hard = problem.constraints or has_constants or unbounded or _starts_at_a_root(problem, traced)
@@ -202,12 +202,12 @@ def _has_a_base_of_zero(problem: Problem) -> Array:
 
 
 def _starts_at_a_root(problem: Problem, traced: bool) -> bool:
-    """With no drug yet, c^n has no usable gradient. An interior-point method never stands there."""
+    """Return whether a root is taken of 0, as in c^n before any dose. Only an interior-point method keeps off that."""
     return bool(switches_of(untitled(problem)).roots and (traced or _has_a_base_of_zero(untitled(problem))))
 
 
 def _needs_no_grid(problem: Problem) -> bool:
-    """Whether no control and no constraint would gain by nodes between the anchors."""
+    """Return whether no control and no constraint would gain by nodes between the anchors."""
     roles = roles_of(problem)
     is_watched = any(c.kind == "always" and not roles.is_sudden(c.name) for c in problem.constraints)
     is_watched |= any(pulse.when for pulse in problem.pulses)
@@ -215,59 +215,62 @@ def _needs_no_grid(problem: Problem) -> bool:
 
 
 def _first_intervals(problem: Problem) -> int:
-    """For an age-structured model, a number that puts the grid's nodes on its steps where it can."""
+    """Return the size of the first grid. An age-structured model's nodes are put on its steps where they can be."""
     model: Any = problem.model
     if roles_of(problem).is_discrete and _needs_no_grid(problem):
         return 1
     if not is_age_structured(problem) or is_traced(lengths := (horizon_range(problem)[1], model.max_age)):
-        return FIRST_INTERVALS
+        return settings.FIRST_INTERVALS
     steps = int(np.ceil(model.cells * lengths[0] / lengths[1] - 1e-9))
-    fitting = [steps // each for each in range(1, 33) if steps % each == 0 and steps // each >= FIRST_INTERVALS]
-    return min(fitting, default=FIRST_INTERVALS)
+    fitting = [
+        steps // each for each in range(1, 33) if steps % each == 0 and steps // each >= settings.FIRST_INTERVALS
+    ]
+    return min(fitting, default=settings.FIRST_INTERVALS)
 
 
 def _known_search(request: Request, guess: Guess) -> Optimum:
     options = request.options
     is_quick = options.optimizer in (None, "spg") and not (
-        options.switches or options.refine or options.stiff or options.aged or options.has_delays
+        options.switches or options.refine or options.stiff or options.has_cells or options.has_delays
     )
-    if is_quick and request.grid.count <= _MOST_QUICK_INTERVALS and not is_drafting():
+    if is_quick and request.grid.count <= settings.MOST_QUICK_INTERVALS and not is_drafting():
         # On one small grid the policy would take longer than its kernels, and is short enough to compile with them.
         found = traced_search(request.with_options(newton_takes_over=False), guess)
         if not found.used_newton:
             return found
-    # An age grid or many groups make even a first solve long, and their code is no larger.
+    # Cells or many groups make even a first solve long, and their code is no larger.
     has_many_groups = options.optimizer == "lbfgs" and bool(request.problem._groups.arrays)
-    with drafts(is_drafting() and not (options.aged or has_many_groups)):
+    with drafts(is_drafting() and not (options.has_cells or has_many_groups)):
         return run_search(request, guess)
 
 
+def _remedy(request: Request, found: Optimum, may_stiffen: bool) -> Request | None:
+    """Return what to search with after a failure: more anchors, implicit steps, more cells or Newton's method."""
+    problem, options, code = request.problem, request.options, found.status.code
+    if code == Code.TOO_MANY_JUMPS and found.grid.plan is not None:
+        return with_more_anchors(request)
+    # With events, a mismatch is far likelier to be one that the steps missed.
+    steps_disagree = code in OPTIMISER_FAILURES and found.mismatch > settings.MOST_MISMATCH * request.tolerance
+    steps_disagree &= not any(pulse.when for pulse in problem.pulses)
+    are_too_long = steps_disagree and has_free_steps(problem) and suits_implicit_steps(problem)
+    if may_stiffen and not options.stiff and (are_too_long or seems_stiff(problem, code)):
+        return request.with_options(stiff=True)
+    if (
+        steps_disagree
+        and code == Code.INACCURATE
+        and options.refine
+        and (finer := refined(problem, settings.MOST_CELLS))
+    ):
+        return request._replace(packed=Packed.of(finer))
+    if options.newton_may_retry and code in (*OPTIMISER_FAILURES, Code.NOT_A_NUMBER):
+        return request.with_options(optimizer="newton", newton_may_retry=False)
+    return None
+
+
 def optimum(request: Request, guess: Guess, may_stiffen: bool) -> tuple[Request, Optimum]:
-    """Search. If that fails, search again with whichever may help: an implicit solver, more age cells or Newton."""
+    """Search, and search again while that fails and has a remedy. Return the last request too."""
     if is_traced((request, guess)) or is_tracing():
         return request, traced_search(request, guess)
     found = _known_search(request, guess)
-    code = found.status.code
-    if code == Code.CONVERGED:
-        return request, found
-    problem = request.problem
-    # With events, a mismatch is far likelier to be one that the steps missed.
-    has_events = any(pulse.when for pulse in problem.pulses)
-    steps_fail = code in (Code.TOO_MANY_STEPS, Code.LONG_LAG) or (
-        code <= Code.INFEASIBLE and found.mismatch > MOST_MISMATCH * request.tolerance and not has_events
-    )
-    if code == Code.TOO_MANY_JUMPS and found.grid.plan is not None and (roomier := with_more_anchors(request)):
-        return optimum(roomier, guess, may_stiffen)
-    if is_age_structured(problem):
-        model: Any = problem.model
-        if code in (Code.BLOW_UP, Code.NOT_A_NUMBER) and may_stiffen and model.states:
-            return optimum(request.with_options(stiff=True), guess, False)
-        if steps_fail and code == Code.INACCURATE and request.options.refine and 2 * model.cells <= _MOST_CELLS:
-            return optimum(
-                request._replace(packed=Packed.of(problem.replace(cells=2 * model.cells))), guess, may_stiffen
-            )
-    elif steps_fail and may_stiffen and suits_implicit_steps(problem):
-        return optimum(request.with_options(stiff=True), guess, False)
-    elif request.options.newton_may_retry and (Code.INACCURATE <= code <= Code.INFEASIBLE or code == Code.NOT_A_NUMBER):
-        return optimum(request.with_options(optimizer="newton", newton_may_retry=False), guess, may_stiffen)
-    return request, found
+    better = None if found.status.ok else _remedy(request, found, may_stiffen)
+    return (request, found) if better is None else optimum(better, guess, may_stiffen)

@@ -32,7 +32,7 @@ _NUMBERS_ON_TAPE, _SHORTEST_TAPE, _LONGEST_TAPE = 2**20, 64, 4096
 _CHECKPOINTS = 8
 
 
-def row(table: Array, index: Array) -> Array:
+def row_at(table: Array, index: Array) -> Array:
     """Return one row. XLA takes a gather to read the whole table, and would not make one kernel of the loop."""
     return jax.lax.dynamic_index_in_dim(table, index, 0, keepdims=False, allow_negative_indices=False)
 
@@ -102,7 +102,7 @@ def _remember(loop: Loop[State], state: State, memory: Array | None) -> tuple[St
     # Any reading before the write would make XLA copy the whole memory.
     memory = put(memory, *loop.entries(state)[MEMORY][::-1])
     state, places = loop.locate(state, memory)
-    return state, memory, places, jax.lax.map(lambda place: row(memory, place), places)
+    return state, memory, places, jax.lax.map(lambda place: row_at(memory, place), places)
 
 
 def _forwards(loop: Loop[State], state: State, rows: Array | None, tables: Tables) -> tuple[State, Tables]:
@@ -185,14 +185,14 @@ class _Adjoint(NamedTuple):
 def _pull_back(loops: tuple[Loop[State], Loop[State]], by_outputs: Tables, move: _Move, by: _Adjoint) -> _Adjoint:
     """Carry the adjoint back over one move. The loop comes in two parts: its constants that move, and the rest."""
     later = {name: jnp.where(move.kind > 0, move.written[name], by.later[name]) for name in by_outputs}
-    by_entries = {k: jnp.where(later[k] != by.later[k], row(table, later[k]), 0) for k, table in by_outputs.items()}
+    by_entries = {k: jnp.where(later[k] != by.later[k], row_at(table, later[k]), 0) for k, table in by_outputs.items()}
     if (memory := by.memory) is not None and (read := move.read) is not None:
 
         def add(i: Array, memory: Array) -> Array:
-            return put(memory, row(memory, row(read, i)) + row(by.rows, i), row(read, i))  # type: ignore[arg-type]
+            return put(memory, row_at(memory, row_at(read, i)) + row_at(by.rows, i), row_at(read, i))  # type: ignore[arg-type]
 
         memory = jax.lax.fori_loop(0, read.size, add, put(memory, jnp.zeros(memory.shape[1]), by.later[MEMORY]))
-        later[MEMORY], by_entries[MEMORY] = move.written[MEMORY], row(memory, move.written[MEMORY])
+        later[MEMORY], by_entries[MEMORY] = move.written[MEMORY], row_at(memory, move.written[MEMORY])
 
     def pull(kind: int) -> tuple[PyTree, ...]:
         def moved(constants: Loop[State], state: State, rows: Array | None) -> PyTree:
@@ -221,7 +221,7 @@ def _backwards(given: tuple[PyTree, PyTree], by_results: PyTree) -> PyTree:
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         """Run from the latest checkpoint, either half way to set another, or to the `end` to reverse the tape."""
         end, top, checkpoints, tape, adjoint = carry
-        point = jax.tree.map(lambda saved: row(saved, top), checkpoints)
+        point = jax.tree.map(lambda saved: row_at(saved, top), checkpoints)
         bisects = (end < unknown) & (end - point.moves >= length) & (top + 1 < _CHECKPOINTS)
         goal = jnp.where(bisects, (point.moves + end) // 2, end)
 
@@ -235,7 +235,7 @@ def _backwards(given: tuple[PyTree, PyTree], by_results: PyTree) -> PyTree:
         count = jnp.where(bisects, 0, jnp.minimum(last.moves - point.moves, length - 1))
 
         def back(i: Array, adjoint: _Adjoint) -> _Adjoint:
-            move = jax.tree.map(lambda whole: row(whole, (last.moves - 1 - i) % length), tape)
+            move = jax.tree.map(lambda whole: row_at(whole, (last.moves - 1 - i) % length), tape)
             return _pull_back((moving[0], fixed[0]), by_results[1], move, adjoint)
 
         end = jnp.where(bisects, end, last.moves - count)

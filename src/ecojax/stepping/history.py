@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 from ecojax.core.status import Code
 from ecojax.events.breakpoints import Breakpoints
-from ecojax.runtime.loops import MEMORY, Entry, Tables, row
+from ecojax.runtime.loops import MEMORY, Entry, Tables, row_at
 from ecojax.runtime.precision import GOLDEN, is_single
 from ecojax.runtime.reverse import change
 from ecojax.stepping.adaptive import AbstractMemory, Step
@@ -174,7 +174,7 @@ class History(AbstractMemory):
             sources, columns = past.cursors[_FIRST] + offsets, _FIRST + offsets  # type: ignore[assignment]
 
         def read(step: Array, place: Array, time: Array) -> Array:
-            own = jnp.where(step == past.current, in_hand, row(rows, place))  # type: ignore[arg-type]
+            own = jnp.where(step == past.current, in_hand, row_at(rows, place))  # type: ignore[arg-type]
             if not places.size:
                 return self._value(own, time)
             controls = flow.control(own[_INTERVAL].astype(int))(jnp.where(step < 0, flow.begin, time), run.y)

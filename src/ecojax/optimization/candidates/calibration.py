@@ -126,7 +126,8 @@ def _shorten_step(setup: Setup, candidate: Candidate, is_optimum: bool) -> Candi
         agrees = error <= allowed
         if dims.steps_are_free:
             # A cycle's peaks may all lie between the nodes.
-            peaks = xp.fmax(xp.abs(truth.values[:, : dims.states]).max(axis=0), xp.abs(truth.maxima))
+            peaks = xp.abs(truth.values[:, : dims.states]).max(axis=0)
+            peaks = xp.fmax(peaks, xp.abs(truth.maxima)) if dims.named_states == dims.states else peaks
             agrees &= (fixed.state_errors <= settings.STATE_ERROR * (peaks + 1e-28)).all()
         first = choose(trial.steps == present, (error, fixed.lagrangian), (trial.first_error, trial.first_lagrangian))
         return _StepTrial(xp.where(agrees, trial.steps, xp.ceil(settings.STEP_GROWTH * trial.steps)), agrees, *first)

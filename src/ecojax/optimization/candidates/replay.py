@@ -11,10 +11,11 @@ from ecojax.core.readings import constraint_names
 from ecojax.core.status import Code, first_of
 from ecojax.events.pulses import Log
 from ecojax.optimization import settings
-from ecojax.optimization.transcription.grid import Grid, row_at
+from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.nlp import Nlp, RowValues
 from ecojax.optimization.transcription.shooting import Transcription, ramp
 from ecojax.runtime.kernels import kernel
+from ecojax.runtime.loops import row_at
 from ecojax.structure.controls import Control
 from ecojax.structure.forcing import coarseness
 from ecojax.structure.lags import lags_of

@@ -31,7 +31,6 @@ class Options:
     Attributes:
         optimizer: None for SPG, and then Newton if SPG is slow.
         bounded: whether every control is known to have both its bounds.
-        aged: whether the model is age-structured.
         history: how many iterations are recorded.
         breakpoints: how many the grid can hold.
         switches: how many each control that is switched on and off may have.
@@ -44,7 +43,7 @@ class Options:
 
     optimizer: Optimizer
     bounded: bool
-    aged: bool
+    has_cells: bool
     stiff: bool
     refine: bool
     starts: int

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
-from ecojax.optimization.transcription.grid import put
 from ecojax.optimization.transcription.nlp import Effort, Iterate, Nlp
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
+from ecojax.runtime.loops import put
 from ecojax.runtime.precision import epsilon, smallest_normal
 
 LEAST_INVERSE_WEIGHT = 1e-13
@@ -106,7 +106,7 @@ class Merit:
         return multipliers * self.scales.constraints / (self.scales.cost * safe)
 
     def log_iteration(self, history: Array, iteration: Array, rollout: Rollout, residual: Array) -> Array:
-        return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration, 0)
+        return put(history, jnp.stack([self.stages.sign * rollout.cost, residual]), iteration)
 
     def residual(self, z: Array, gradient: Array) -> Array:
         return optimality_residual(z, gradient, self.stages.weights, self.stages.z_lower, self.stages.z_upper)

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.status import RUNNING, Code, first_of
 from ecojax.optimization.solvers.augmented_lagrangian import LEAST_INVERSE_WEIGHT, RUNAWAY, Merit, Penalty
-from ecojax.optimization.transcription.grid import row_at
 from ecojax.optimization.transcription.nlp import DUPLICATE, Effort, Iterate, Nlp, is_one_of
 from ecojax.optimization.transcription.quadratic import Terms
 from ecojax.optimization.transcription.shooting import Policy, Rollout, Transcription
 from ecojax.runtime.linear import matvec
+from ecojax.runtime.loops import row_at
 from ecojax.runtime.precision import epsilon
 
 _COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-6

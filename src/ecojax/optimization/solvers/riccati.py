@@ -8,12 +8,12 @@ from jax import Array
 
 from ecojax.core.status import RUNNING
 from ecojax.optimization.solvers.interior_point import Direction, InteriorPoint, Point
-from ecojax.optimization.transcription.grid import put, row_at
 from ecojax.optimization.transcription.nlp import Effort, Iterate, Nlp
 from ecojax.optimization.transcription.quadratic import Quadratic, Terms, pull_back
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.linear import matvec, solve_positive
+from ecojax.runtime.loops import put, row_at
 
 
 def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Direction:
@@ -53,12 +53,12 @@ def sweep_back(stages: Transcription, rollout: Rollout, terms: Terms) -> Directi
         curvature = hessian[:size, :size] + change[1:, 1:]
         value = slope[:size] + change[1:, 0], (curvature + curvature.T) / 2
         sweep = Direction(
-            step=put(sweep.step, gains[:, 0], k, 0),
-            gradient=put(sweep.gradient, slope[size:], k, 0),
-            costates=put(sweep.costates, value[0], k, 0),
+            step=put(sweep.step, gains[:, 0], k),
+            gradient=put(sweep.gradient, slope[size:], k),
+            costates=put(sweep.costates, value[0], k),
             decrease=sweep.decrease - change[0, 0],
             is_convex=positive & jnp.isfinite(change[0, 0]),
-            feedback=put(sweep.feedback, gains[:, 1:], k, 0),  # type: ignore[arg-type]
+            feedback=put(sweep.feedback, gains[:, 1:], k),  # type: ignore[arg-type]
         )
         return k - 1, value, sweep, checkpoints
 

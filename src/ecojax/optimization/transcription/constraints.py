@@ -39,7 +39,8 @@ from ecojax.core.readings import constraint_names, controls_of, indices_of, reso
 from ecojax.core.roster import flat, shaped
 from ecojax.events.instants import at_instant
 from ecojax.optimization.transcription.condition_rows import CONDITION_BLOCKS, ConditionRows
-from ecojax.optimization.transcription.grid import Grid, Plan, row_at
+from ecojax.optimization.transcription.grid import Grid, Plan
+from ecojax.runtime.loops import row_at
 from ecojax.structure.roles import roles_of
 from ecojax.systems.base import AbstractSystem
 from ecojax.tracing.program import Program

@@ -14,9 +14,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ecojax.core.problem import Problem
 from ecojax.events.breakpoints import separation
-from ecojax.optimization.transcription.grid import Grid, put, row_at
+from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.optimization.transcription.timeline import StepCapacity, Timeline, inside, lay_out, stage_times
+from ecojax.runtime.loops import put, row_at
 from ecojax.stepping.dense import dense_step, polynomial
 from ecojax.stepping.solvers import RADAU_NODES, RK4, Radau
 from ecojax.structure.controls import Control
@@ -99,7 +100,7 @@ class DelayedTranscription(Transcription):
         shares = by_read.reshape(sources.size, *by_cubics.shape[1:])
 
         def add(i: Array, by_cubics: Array) -> Array:
-            return put(by_cubics, row_at(by_cubics, row_at(sources, i)) + row_at(shares, i), row_at(sources, i), 0)
+            return put(by_cubics, row_at(by_cubics, row_at(sources, i)) + row_at(shares, i), row_at(sources, i))
 
         return jax.lax.fori_loop(0, sources.size, add, by_cubics)
 
@@ -165,7 +166,7 @@ class DelayedTranscription(Transcription):
         def step(s: Array, carry: tuple[Array, Past]) -> tuple[Array, Past]:
             state, past = carry
             after, cubic = self.step_with_past(k, s, state, z, self.tables(s, past.cubics))
-            return after, Past(put(past.states, state, s, 0), put(past.cubics, cubic, s, 0))
+            return after, Past(put(past.states, state, s), put(past.cubics, cubic, s))
 
         firsts = self.timeline.firsts
         after, past = jax.lax.fori_loop(row_at(firsts, k), row_at(firsts, k + 1), step, (before, past))
@@ -185,7 +186,7 @@ class DelayedTranscription(Transcription):
             def step(state: Array, z: Array, read: Array) -> tuple[Array, Array]:
                 return self.step_with_past(k, s, state, z, polynomial(read, self.read_shares(s)))
 
-            by_states = None if by_states is None else put(by_states, costate, s, 0)
+            by_states = None if by_states is None else put(by_states, costate, s)
             pull = jax.vjp(step, row_at(past.states, s), z, self._read(s, past.cubics))[1]
             costate, by_decision, by_read = pull((costate, by_own))
             by_cubics = self._hand_back(s, by_cubics, by_read)

@@ -9,9 +9,10 @@ from jax import Array
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.transcription.delayed_shooting import DelayedTranscription
-from ecojax.optimization.transcription.grid import Grid, row_at
+from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
 from ecojax.optimization.transcription.timeline import StepCapacity, Timeline
+from ecojax.runtime.loops import row_at
 
 
 class DelayedEnsembleTranscription(Transcription):

@@ -20,12 +20,6 @@ from ecojax.optimization.flow import known, namespace
 # A node within this share of its interval's width of a breakpoint would leave a sliver.
 NEAR = 0.4
 
-put = jax.lax.dynamic_update_index_in_dim
-
-
-def row_at(array: Array, k: Array | int) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, k, 0, keepdims=False, allow_negative_indices=False)
-
 
 class Marks(NamedTuple):
     """For each interval of a grid with a plan, what happens there.

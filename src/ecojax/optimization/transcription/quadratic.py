@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from ecojax.optimization.transcription.delayed_shooting import TERMS, DelayedTranscription
-from ecojax.optimization.transcription.grid import put, row_at
 from ecojax.optimization.transcription.nlp import RowValues
 from ecojax.optimization.transcription.shooting import Rollout, Transcription
+from ecojax.runtime.loops import put, row_at
 from ecojax.structure.delays import spread, taken
 
 VectorMap = Callable[[Array], Array]
@@ -116,7 +116,7 @@ def expand(stages: Transcription, rollout: Rollout, terms: Terms, in_full: Array
             return values, pull(jnp.concatenate([taken(row_at(by_states, s), live), row_at(by_cubics, s).ravel()]))[0]
 
         jacobian, hessian = jax.jacfwd(slopes)(jnp.zeros(width + reads.size))
-        return k, put(jacobians, jacobian, s, 0), put(hessians, hessian, s, 0)
+        return k, put(jacobians, jacobian, s), put(hessians, hessian, s)
 
     def of_rows(rows: Callable[..., Array], side: int, part: slice) -> Array:
         def hessian(k: Array, hessians: Array) -> Array:
@@ -125,7 +125,7 @@ def expand(stages: Transcription, rollout: Rollout, terms: Terms, in_full: Array
                 return rows(k, state, row_at(rollout.decisions, k) + move[live.size :])
 
             duals, curvatures = (row_at(array, k)[part] for array in (terms.row_duals, terms.row_curvatures[0]))
-            return put(hessians, pull_back(values, jnp.zeros(width), duals, lambda v: curvatures * v)[1], k, 0)
+            return put(hessians, pull_back(values, jnp.zeros(width), duals, lambda v: curvatures * v)[1], k)
 
         if not terms.row_duals[0, part].size:
             return jnp.zeros((0, width, width))

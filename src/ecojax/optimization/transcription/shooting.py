@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.transcription.event_grid import Clock, apply_levels, clock_of, columns_taken, fill_decisions
-from ecojax.optimization.transcription.grid import Grid, Marks, put, row_at
+from ecojax.optimization.transcription.grid import Grid, Marks
 from ecojax.optimization.transcription.layout import Layout
+from ecojax.runtime.loops import put, row_at
 from ecojax.runtime.precision import epsilon
 from ecojax.runtime.reverse import change
 from ecojax.structure.controls import Control
@@ -259,9 +260,9 @@ class Transcription(Layout):
             after, past = self._across(k, before, here, most_steps, past)
             if self.rows.path:
                 values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
-                path = put(path, values if self.grid.plan is None else jnp.where(row_at(holds, k), values, 0), k, 0)
-            decisions = decisions if policy is None else put(decisions, here, k, 0)
-            return after, decisions, put(nodes, after, k + 1, 0), path, past
+                path = put(path, values if self.grid.plan is None else jnp.where(row_at(holds, k), values, 0), k)
+            decisions = decisions if policy is None else put(decisions, here, k)
+            return after, decisions, put(nodes, after, k + 1), path, past
 
         state, capacity, holds = self.initial(), z.shape[0], self.path_weights() > 0
         carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros(holds.shape), self.new_past()
@@ -283,13 +284,13 @@ class Transcription(Layout):
         count = self.step_count(k, before, z)
 
         def retrace(j: Array, checkpoints: Array) -> Array:
-            return put(checkpoints, self.step(k, j, count, row_at(checkpoints, j), z), j + 1, 0)
+            return put(checkpoints, self.step(k, j, count, row_at(checkpoints, j), z), j + 1)
 
         def back(i: Array, adjoint: PyTree) -> PyTree:
             j = count - 1 - i
             return pull(lambda state, z: self.step(k, j, count, state, z), row_at(checkpoints, j), adjoint)
 
-        checkpoints = jax.lax.fori_loop(0, count - 1, retrace, put(checkpoints, before, 0, 0))
+        checkpoints = jax.lax.fori_loop(0, count - 1, retrace, put(checkpoints, before, 0))
         adjoint = jax.tree.map(lambda part: jnp.where(count > checkpoints.shape[0], jnp.nan, part), adjoint)
         return jax.lax.fori_loop(0, count, back, adjoint), checkpoints
 
@@ -327,7 +328,7 @@ class Transcription(Layout):
             adjoint = add_rows(self.closing, row_at(rollout.nodes, k + 1), row_at(path, k)[:closing], adjoint)
             adjoint, checkpoints = self._back(k, rollout, checkpoints, adjoint)
             costate, slope = add_rows(self.opening, before, row_at(path, k)[closing:], adjoint)
-            return costate, put(gradient, slope, k, 0), put(costates, costate, k, 0), checkpoints
+            return costate, put(gradient, slope, k), put(costates, costate, k), checkpoints
 
         (costate,) = jax.vjp(self.ending, row_at(rollout.nodes, self.grid.count))[1]((cost_weight, final))
         costates = jnp.tile(costate, (rollout.nodes.shape[0], 1))

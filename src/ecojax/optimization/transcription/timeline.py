@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ecojax.core.problem import Problem
 from ecojax.events.breakpoints import Breakpoints
 from ecojax.optimization.transcription.event_grid import upcoming
-from ecojax.optimization.transcription.grid import Grid, put
+from ecojax.optimization.transcription.grid import Grid
+from ecojax.runtime.loops import put
 from ecojax.structure.delays import Delays
 from ecojax.structure.lags import Lags, lags_of
 
@@ -132,12 +133,12 @@ def lay_out(
         goal = jnp.where(reaches_node, node, other)
         count = jnp.maximum(frozen(jnp.ceil((goal - t) / longest - 1e-3)), 1)
         until, closes = jnp.where(count == 1, goal, t + (goal - t) / count), reaches_node & (count == 1)
-        edges = put(edges, until, s + 1, 0)
+        edges = put(edges, until, s + 1)
 
         read = frozen(inside(stage_times(t, until, shares), t, until, delays.margin)[:, None] - delays.lags)
         reading = jnp.broadcast_to(state.reading, read.shape)
         reading = advance(reading, lambda i: (i < s) & (frozen(edges)[i + 1] <= read))
-        timeline = Timeline(edges, put(firsts, s + 1, k + 1, 0), put(sources, reading, s, 0), fits)
+        timeline = Timeline(edges, put(firsts, s + 1, k + 1), put(sources, reading, s), fits)
         return _Cursor(timeline, s + 1, k + closes, until, stop, propagating, reading[0])
 
     edges, sources = jnp.full(capacity + 1, times[0]), jnp.zeros((capacity, shares.size, found.count), dtype=int)
