@@ -11,7 +11,7 @@ GENERAL = [
     *(SOURCE / name for name in ("stepping/adaptive.py", "stepping/fixed.py", "stepping/event.py", "runtime/loops.py")),
 ]
 KINDS = {
-    *("model", "pulses", "delays", "thresholds", "breakpoints", "on_off", "_groups"),
+    *("problem", "pulses", "delays", "thresholds", "breakpoints", "on_off", "_groups"),
     *("has_delays", "has_cells", "is_age_structured", "lags_of", "roles_of", "switches_of"),
     *("AgeModel", "AgeSystem", "OdeSystem", "PulseEvent", "ThresholdEvent", "BreakpointEvent", "History"),
 }

@@ -251,7 +251,7 @@ def _remedy(request: Request, found: Optimum, may_stiffen: bool) -> Request | No
         return with_more_anchors(request)
     # With events, a mismatch is far likelier to be one that the steps missed.
     steps_disagree = code in OPTIMISER_FAILURES and found.mismatch > settings.MOST_MISMATCH * request.tolerance
-    steps_disagree &= not any(pulse.when for pulse in problem.pulses)
+    steps_disagree = steps_disagree and not any(pulse.when for pulse in problem.pulses)
     are_too_long = steps_disagree and has_free_steps(problem) and suits_implicit_steps(problem)
     if may_stiffen and not options.stiff and (are_too_long or seems_stiff(problem, code)):
         return request.with_options(stiff=True)
