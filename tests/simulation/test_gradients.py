@@ -190,6 +190,8 @@ def test_a_rule_is_refused_where_it_cannot_act():
     rule = dict(u=lambda t, x: x.I)
     with pytest.raises(ej.InputError, match="'u' is read with a delay"):
         ej.simulate(KINDS["late_control"](), rule)
+    with pytest.raises(ej.InputError, match=r"takes \(t\), or \(t, x\)"):
+        ej.simulate(REGULATOR, lambda t, x, p: dict(u=x.x))
     for verb in (lambda p: ej.solve(p, guess=rule), lambda p: ej.sweep(p, dict(beta=[0.3, 0.4]), controls=rule)):
         with pytest.raises(ej.InputError, match="Only simulate and cost take controls that read the states"):
             verb(ej.Problem(Epidemic(), **EPIDEMIC))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MODELS, Logistic, answer, command, logistic, model_file
+from helpers import MODELS, Linear, Logistic, answer, command, logistic, model_file
 from scipy.optimize import linprog
 
 import ecojax as ej
@@ -356,3 +356,12 @@ def test_the_summary_says_when_a_pulse_takes_more_than_there_is():
     problem = culled(every=6)
     assert "below zero" not in str(ej.simulate(problem))
     assert "takes n from 1 to -0.002 at t = 0" in str(ej.simulate(problem.replace(left=-0.002)))
+
+
+@pytest.mark.slow
+def test_an_undefined_terminal_cost_is_not_blamed_on_a_pulse():
+    thinning = ej.Pulse(lambda t, x, u, p: dict(x=0.9 * x.x), every=1, name="thinning")
+    costs = dict(running_cost=lambda t, x, u, p: u.u**2, terminal_cost=lambda t, x, p: jnp.log(-x.x))
+    problem = ej.Problem(Linear(), initial=dict(x=1), horizon=3, bounds=dict(u=(0, 1)), pulses=[thinning], **costs)
+    status = ej.solve(problem, starts=1).status
+    assert status == "not_a_number" and "the terminal cost" in status.message

@@ -256,7 +256,7 @@ def test_a_slip_in_a_recursion_is_located_and_mended(tmp_path):
     verdict = found["adjoint", "q"]
     assert verdict.note == "differs in the coefficient of q"
     assert verdict.witness["t"] == round(verdict.witness["t"])
-    assert "takes no model with pulses" in found.consequence
+    assert "takes no pulses" in found.consequence
     assert with_claims(tmp_path, RICKER, jumps=f'q = "{verdict.correct.split(" = ")[1]}"')["jump", "q"].holds
 
 

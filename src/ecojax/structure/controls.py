@@ -1,5 +1,6 @@
 """The ways in which a user may give controls, as one function of the time and the states."""
 
+import contextlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -60,9 +61,10 @@ class GivenControls(eqx.Module):
         self.jumps = (
             None if jumps is None or not np.size(jumps) else as_number("jumps", jumps, scalar=False).reshape(-1)
         )
-        self._stamp = Stamp(_read_at, source, 0.0) if _holds_code(source) else None
         if self.is_feedback:
             self._stamp = Stamp(_read_an_example, source, untitled(problem), 0.0)
+        else:
+            self._stamp = Stamp(_read_at, source, 0.0) if _holds_code(source) else None
         # A function may close over values that are being differentiated. As leaves they show that the run is traced.
         is_odd = self._stamp is not None and self._stamp.digest is None
         self._traced = list(filter(is_traced, self._stamp.trace().consts)) if self._stamp and is_odd else []
@@ -73,7 +75,7 @@ class GivenControls(eqx.Module):
         return any(map(_is_a_rule, _entries(self.source)))
 
     def declared(self, t: Array) -> Array | None:
-        """A quantity that jumps at the times which the user has named."""
+        """Return a quantity that jumps at the times which the user has named."""
         return None if self.jumps is None else jnp.searchsorted(jnp.sort(self.jumps), t)
 
     def vector(self, problem: Problem, t: Any, x: Named | None = None) -> Array:
@@ -96,7 +98,7 @@ class GivenControls(eqx.Module):
 
 
 def _sources(controls: Roster, shapes: Mapping[str, tuple[int, ...]]) -> np.ndarray:
-    """Where each control stands among the idle ones and then those given. An entry overrides its whole array."""
+    """Return where each control stands among the idle ones and then those given. An entry overrides its whole array."""
     sources, begin, given = np.arange(controls.size), controls.size, []
     for name, shape in shapes.items():
         given.append((controls.places(name, "control"), begin + np.arange(math.prod(shape)).reshape(shape)))
@@ -114,7 +116,7 @@ def _as_control(problem: Problem, name: str, value: Any) -> Any:
 
 
 def _require_whole_arrays(problem: Problem, schedule: Schedule) -> None:
-    """Rows of values must have an entry for each group."""
+    """Refuse a schedule whose rows lack an entry for some group."""
     controls = controls_of(problem)
     for name, entries in by_array(schedule).items():
         shape = problem._groups.shape(name)
@@ -134,10 +136,13 @@ def _is_a_rule(entry: object) -> bool:
     if not callable(entry) or isinstance(entry, Schedule | Table):
         return False
     try:
-        inspect.signature(entry.function if isinstance(entry, Frozen) else entry).bind("t")
-    except (TypeError, ValueError) as error:
-        return isinstance(error, TypeError)
-    return False
+        signature = inspect.signature(entry.function if isinstance(entry, Frozen) else entry)
+    except (TypeError, ValueError):  # Some built-in functions have none.
+        return False
+    for arguments in (["t"], ["t", "x"]):
+        with contextlib.suppress(TypeError):
+            return len(signature.bind(*arguments).args) == 2
+    raise InputError(f"A control's function takes (t), or (t, x) to read the states; not {signature}.")
 
 
 def _read_at(source: Any, t: Array, x: Named | None = None) -> Named:

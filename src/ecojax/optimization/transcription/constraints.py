@@ -170,10 +170,10 @@ class Rows:
     def subjects(self) -> np.ndarray:
         """Return which of the system's `subjects` a status names for the cost, and then for each entry of the rows.
 
-        The cost and a pulse's condition have none of their own, and take the last before the constraints'.
+        On a sound path only the terminal cost can be undefined. A pulse's condition has no subject, and takes that too.
         """
-        cost = len(self.system.subjects()) - len(constraint_names(self.problem)) - 1
-        begins = self._begins(self.problem.constraints, cost + 1)
+        cost = (subjects := self.system.subjects()).index("the terminal cost")
+        begins = self._begins(self.problem.constraints, len(subjects) - len(constraint_names(self.problem)))
         return np.array([cost] + [begins.get(row.constraint, cost) + k for row in self.all for k in range(row.size)])
 
     def holds_on(self, grid: Grid) -> Bool[Array, "intervals path_rows"]:
