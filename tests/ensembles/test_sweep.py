@@ -21,7 +21,7 @@ from ecojax.ensembles import evaluate
 from ecojax.ensembles.batches import bytes_of_a_member, members_that_fit
 from ecojax.ensembles.job import Request
 from ecojax.ensembles.sweep import _job
-from ecojax.optimization.solve import prepare
+from ecojax.optimization.request import prepare
 
 RANGES = dict(r=(0.1, 30), K=scipy.stats.lognorm(0.3, scale=10))
 

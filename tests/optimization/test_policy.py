@@ -57,12 +57,16 @@ class Model:
         u, zero, none = (ramps.opening + ramps.closing) / 2, np.float64(0), np.zeros(0)
         cost, values = self.cost(nlp.grid, u), np.ones((nlp.grid.nodes.size, 2))
         code = np.int64(Code.BLOW_UP if nlp.grid.widths @ u[:, 0] > self.blows_up else Code.COMPLETED)
-        return Replay(values, cost, zero, none, np.ones(1), code, zero, np.int64(0), NO, abs(cost), none, none)
+        return Replay(values, cost, zero, none, np.ones(1), code, zero, np.int64(0), NO, zero, abs(cost), none, none)
 
     def by_fixed_steps(self, nlp, decisions, multipliers, values):
         cost = self.cost(nlp.grid, decisions) + self.step_error(nlp.step)
         # Refinement takes the lesser of the changes in the cost and in the Lagrangian. With NaN it is the cost's.
-        return FixedSteps(cost, np.float64(np.nan if self.grid_error(2) else cost), np.zeros(1), np.zeros(0))
+        return FixedSteps(cost, np.full(1, np.nan if self.grid_error(2) else 0), np.zeros(1), np.zeros(0))
+
+    def outcomes(self, nlp, schedules):
+        costs = np.array([self.cost(nlp.grid, u) for u in schedules.at(nlp.grid.middles)])
+        return costs, 0 * costs
 
     def hamiltonian_slopes(self, nlp, ramps, values, costates):
         flat = np.zeros_like(ramps.opening)
@@ -103,16 +107,18 @@ def search(monkeypatch):
         monkeypatch.setattr("ecojax.optimization.candidates.calibration.replay", model.replay)
         monkeypatch.setattr("ecojax.optimization.candidates.candidate.by_fixed_steps", model.by_fixed_steps)
         monkeypatch.setattr("ecojax.optimization.mesh.review.hamiltonian_slopes", model.hamiltonian_slopes)
+        monkeypatch.setattr("ecojax.optimization.candidates.screening.outcomes", model.outcomes)
         usual = dict(optimizer=None, bounded=True, has_cells=False, stiff=False, refine=True, starts=1, history=1)
-        options = Options(**usual | dict(breakpoints=0, most_intervals=5000) | options)
+        usual |= dict(breakpoints=0, most_intervals=5000, most_starts=options.get("starts", 1))
+        options = Options(**usual | options)
         grid = Grid(np.linspace(0, 1, INTERVALS + 1), np.full(INTERVALS, 1 / INTERVALS), np.int64(INTERVALS))
         request = Request(None, options, pad_grid(grid, 40), np.float64(TOLERANCE), np.int64(cap), np.bool_(exact))
         kinds, zero, one = Kinds((), (), (False,), (False,), periods), np.zeros(1), np.ones(1)
         space = DecisionSpace(zero, one, zero, zero[0], np.ones(2), np.zeros((3, 0)), False, False, kinds)
         nothing = {field.name: 0 for field in dataclasses.fields(Dimensions)} | dict(blocks=(), sign=1.0)
         dims = Dimensions(**nothing | dict(values=2, states=1, series=1, steps_are_free=True, depth=64))
-        setup = Setup(request, dims, space, one[0], Strategy(first_order, newton))
-        return setup, blank_candidate(setup, request.grid, one)
+        setup = Setup(request, dims, space, one[0], one, Strategy(first_order, newton))
+        return setup, blank_candidate(setup, request.grid)
 
     return make
 
@@ -126,15 +132,29 @@ def solved(search, model, optimiser=None, **options):
 def test_the_best_of_the_starts_wins_and_a_duplicate_takes_the_known_cost(search):
     model = Model(wells={0.05: 3.0, 0.5: 2.0, 0.95: 1.0})
     starts = multistart(*search(model, FakeOptimiser(model), starts=4), None)
-    # Mid-range, idle, full effort, and early effort, whose mean is mid-range again.
-    assert starts.costs == pytest.approx([2, 3, 1, 2])
-    assert starts.winner == 2 and starts.best.iterate.decisions[0] == pytest.approx(0.95)
+    # Mid-range comes first, and then the best simple schedule.
+    assert starts.costs[:2] == pytest.approx([2, 1]) and starts.tried == 4
+    assert starts.winner == 1 and starts.best.iterate.decisions[0] == pytest.approx(0.95)
 
     model = Model()
     starts = multistart(*search(model, FakeOptimiser(model), starts=4), None)
     assert starts.costs == pytest.approx([1, 1, 1, 1]) and starts.winner == 0
     # Only the first start and its optimum were replayed: the others borrowed its scales, and were given up.
     assert model.replays == 2 and not starts.best.is_borrowing
+
+
+def test_starts_go_on_while_new_optima_turn_up(search):
+    def tried(model):
+        starts = multistart(*search(model, FakeOptimiser(model), starts=4, most_starts=32), None)
+        return starts.tried, len(set(starts.costs[: starts.tried].round(6)))
+
+    assert tried(Model()) == (4, 1)
+    assert tried(Model(wells={0.2: 1.0, 0.6: 2.0})) == (8, 2)
+
+
+def test_a_narrow_well_is_found_by_the_screening(search):
+    model = Model(wells={0.3: 2.0, 0.71: 2.0, 0.73: 1.0, 0.75: 2.0})
+    assert multistart(*search(model, FakeOptimiser(model), starts=2), None).best.replay.cost == pytest.approx(1)
 
 
 def test_a_guess_takes_the_place_of_the_first_start(search):
@@ -194,7 +214,6 @@ def candidate(search):
         return found._replace(replay=run, step_error=np.float64(step_error))
 
     make.setup = setup
-    make.moving = setup._replace(dims=dataclasses.replace(setup.dims, nodes_move=True))
     return make
 
 
@@ -221,7 +240,7 @@ def test_bad_steps_discredit_an_unconverged_candidate_unless_it_never_took_them(
 
 def test_the_incumbent_is_the_cheapest_feasible_replay(candidate):
     tried = candidate(0.1, violation=1.0), candidate(2.0), candidate(1.5, Code.STALLED), candidate(3.0)
-    assert update_incumbent(candidate.moving, *tried).replay.cost == 1.5
+    assert update_incumbent(*tried).replay.cost == 1.5
 
 
 @pytest.mark.parametrize(("size", "grids"), [(1e-4, [10, 20]), (1.0, [10, 20, 40, 80, 160, 320])])
@@ -313,8 +332,8 @@ def test_an_obstacle_explains_only_what_it_can_cause(candidate):
 
 def test_an_incumbent_that_clearly_beats_the_answer_is_returned_as_stalled(candidate):
     def answer(incumbent, **ending):
-        found = prefer_incumbent(candidate.moving, refined(candidate(**ending)), incumbent)
-        return found.best.replay.cost, verdict(candidate.moving, found, NO_OBSTACLES)
+        found = prefer_incumbent(candidate.setup, refined(candidate(**ending)), incumbent)
+        return found.best.replay.cost, verdict(candidate.setup, found, NO_OBSTACLES)
 
     assert answer(candidate(0.9)) == (0.9, Code.STALLED)
     assert answer(candidate(1 - TOLERANCE)) == answer(candidate(0.9, violation=0.1)) == (1, Code.CONVERGED)

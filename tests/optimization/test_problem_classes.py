@@ -136,12 +136,12 @@ def test_units_do_not_change_the_answer():
 def test_a_budget_of_nothing_can_be_met():
     nothing = ej.Constraint("total", lambda t, x, u, p: -u.u, at_most=0)
     best = ej.solve(REGULATOR.replace(u=(-3, 0), constraints=[nothing]))
-    assert best.status == "converged" and "means nothing" in str(best)
+    assert best.status == "converged"
     assert best.cost == pytest.approx(2, rel=1e-6)
 
 
 @pytest.mark.slow
-def test_the_worth_of_a_budget_that_leaves_no_room_is_given_with_a_caveat(tmp_path):
+def test_the_worth_of_a_budget_that_leaves_no_room_is_that_of_its_first_unit(tmp_path):
     text = """
     states = { x = 1 }
     controls = { u = ["least", 3] }
@@ -150,16 +150,13 @@ def test_the_worth_of_a_budget_that_leaves_no_room_is_given_with_a_caveat(tmp_pa
     problem = { horizon = 1, running = "(u - aim)^2" }
     constraints = { total = ["u <= budget"] }
     """
-    path, caveat = model_file(tmp_path, text), "'total u <= budget' means nothing"
+    path = model_file(tmp_path, text)
     problem = ej.load(path)
-    assert caveat in answer("solve", path)["message"]
-    assert caveat in answer("sensitivity", path)["message"]
-    for cramped in (dict(budget=0), dict(budget=1e-9), dict(budget=1e-7), dict(budget=0.1, least=0.1)):
-        with pytest.warns(UserWarning, match=caveat):
-            assert caveat in str(ej.sensitivity(problem.replace(**cramped)))
+    assert answer("solve", path)["multipliers"] == pytest.approx({"total u <= budget": -2}, rel=1e-3)
+    for cramped, worth in (dict(budget=0), -2), (dict(budget=1e-9), -2), (dict(budget=0.1, u=(0.1, 2)), -1.8):
+        assert ej.sensitivity(problem.replace(**cramped)).derivatives.budget == pytest.approx(worth, rel=1e-3)
     for roomy, worth in (dict(budget=1e-3), -1.998), (dict(budget=2), 0), (dict(budget=2, aim=-1), 0):
         best = ej.solve(problem.replace(**roomy))
-        assert "means nothing" not in str(best)
         assert ej.sensitivity(best).derivatives.budget == pytest.approx(worth, rel=1e-4, abs=1e-8)
 
 

@@ -1,4 +1,4 @@
-"""People write 1e9 for no bound. A search may then fail, but no answer or check may be the slacker for it."""
+"""People write 1e9 for no bound. No answer or check may be the worse for it."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,13 +55,9 @@ def test_corners_are_still_refined():
 @pytest.mark.slow
 @pytest.mark.parametrize("limits", [[], [ej.Constraint("always", lambda t, x, u, p: x.x, at_least=-5, at_most=5)]])
 def test_a_start_that_costs_nothing_is_not_taken_for_the_optimum(limits):
-    best = ej.solve(INVESTMENT.replace(u=(-1e9, 1e9), constraints=limits), starts=1)
-    assert best.status == "converged"
-    assert best.cost == pytest.approx(-1 / 12, rel=1e-4)
-    # Rounding leaves no control between 0 and 1e4.
-    lost = ej.solve(INVESTMENT.replace(u=(-1e20, 1e20), constraints=limits), starts=1)
-    assert lost.status == "stalled"
-    assert "write inf" in lost.status.message
+    for bound in 1e9, 1e20:
+        best = ej.solve(INVESTMENT.replace(u=(-bound, bound), constraints=limits), starts=1)
+        assert (best.status, best.cost) == ("converged", pytest.approx(-1 / 12, rel=1e-4))
 
 
 @pytest.mark.slow
@@ -77,13 +73,12 @@ def test_pontryagins_check_rejects_no_control_where_there_is_no_bound():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bound", "status"), [(1e9, "converged"), (1e12, "stalled")])
-def test_a_control_is_not_left_idle_for_being_small_in_its_range(bound, status):
+@pytest.mark.parametrize("bound", [1e9, 1e12])
+def test_a_control_is_not_left_idle_for_being_small_in_its_range(bound):
     """The cost is linear in all but the least of the range. The best control is s/sqrt(1 - s^2), with s = (1 - t)/2."""
     gentle = INVESTMENT.replace(u=(0, bound), running_cost=lambda t, x, u, p: jnp.sqrt(1 + u.u**2) - 1 - x.x / 2)
     best = ej.solve(gentle, optimizer="newton", starts=1, intervals=50)
-    assert best.status == status
-    assert best.status.ok == (best.cost == pytest.approx(np.sqrt(3) / 4 + np.pi / 6 - 1, rel=1e-3))
+    assert (best.status, best.cost) == ("converged", pytest.approx(np.sqrt(3) / 4 + np.pi / 6 - 1, rel=1e-3))
 
 
 @pytest.mark.slow

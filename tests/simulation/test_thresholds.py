@@ -59,7 +59,6 @@ def test_sliding_is_refused_by_name_and_the_remedy_works(tmp_path):
 @pytest.mark.parametrize(
     ("running", "terminal", "status"),
     [
-        ("if(x > c, 1, 0) + u^2/9", "0", "threshold"),
         ("u^2/9", "if(x > c, 1, 0)", "threshold"),
         ("x + if(u > 0, 1, 0)", "0", "threshold"),
         ("if(x > c, (x - c)^2, 0) + u^2", "0", "converged"),
@@ -120,7 +119,16 @@ def test_a_narrow_smooth_pulse_is_not_stepped_over(tmp_path):
 
 @pytest.mark.slow
 def test_a_start_that_gains_by_a_jump_is_not_traded_for_a_worse_optimum(tmp_path):
-    assert ej.solve(load(tmp_path, "u", "u^2 - if(x > c, 10, 0)", horizon=5)).status == "threshold"
+    # Full effort for one unit of time, and then the reward for four.
+    best = ej.solve(load(tmp_path, "u", "u^2 - if(x > c, 10, 0)", horizon=5))
+    assert (best.status, best.cost) == ("converged", pytest.approx(-39, rel=1e-6))
+
+
+@pytest.mark.slow
+def test_an_optimum_may_just_reach_a_threshold(tmp_path):
+    # A constant effort holds x below 2 until the end.
+    best = ej.solve(load(tmp_path, "(1 - u)*x", "if(x > c, 1, 0) + u^2/9", horizon=2))
+    assert (best.status, best.cost) == ("converged", pytest.approx((2 - np.log(2)) ** 2 / 18, rel=1e-5))
 
 
 @pytest.mark.slow

@@ -31,10 +31,12 @@ from ecojax.core.readings import (
 from ecojax.core.stamping import untitled
 from ecojax.core.values import Frozen
 from ecojax.ensembles.design import Members, choose_members
+from ecojax.optimization.candidates.starts import Guessed
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, Trajectories, trim_padding
+from ecojax.optimization.request import finest_tolerance, has_exact_controls, prepare
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import finest_tolerance, has_exact_controls, optimum, prepare
+from ecojax.optimization.solve import optimum
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.packing import Packed
 from ecojax.runtime.xla import drafts, is_drafting
@@ -144,7 +146,7 @@ class _Contest:
             name: np.full(times.size, idle) if guess is None else np.interp(middles, guess.time, guess.controls[name])
             for name, idle in zip(controls_of(problem).entries, np.clip(0, *self.bounds), strict=True)
         }
-        given = GivenControls(problem, Schedule(times, values)), known(horizon)
+        given = Guessed(GivenControls(problem, Schedule(times, values)), known(horizon))
         exact &= has_exact_controls(problem)
         request, found = optimum(request._replace(packed=Packed.of(problem), exact_controls=known(exact)), given, True)
         return found, request.options.stiff

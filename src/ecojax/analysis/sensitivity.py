@@ -23,7 +23,7 @@ from ecojax.core.status import Code, Status
 from ecojax.core.tabular import Tabular, labelled_dataset
 from ecojax.optimization.derivative import lagrangian, room_for_steps
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import solve
+from ecojax.optimization.solve import solve_to_the_end
 from ecojax.plots.look import Look
 from ecojax.runtime import devices
 from ecojax.runtime.xla import compiler_options, drafts, is_drafting
@@ -65,7 +65,6 @@ class Sensitivity(Tabular):
     status: Status
     _quantity: str
     _look: Look
-    _caveats: tuple[str, ...] = ()
 
     def to_pandas(self) -> Any:
         """One row for each name, the most influential first."""
@@ -91,7 +90,7 @@ class Sensitivity(Tabular):
         table = self.to_pandas()
         shown = table.head(_ROWS_SHOWN) if len(by_array(table.index)) < len(table) else table
         rest = [f"and {len(table) - len(shown)} of less influence"] * (len(shown) < len(table))
-        return [f"Sensitivity of {self._quantity}, {self.value:.8g}", shown, *rest, *self._caveats]
+        return [f"Sensitivity of {self._quantity}, {self.value:.8g}", shown, *rest]
 
 
 def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "states"] = "cost", **options: Any) -> Any:
@@ -116,27 +115,23 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
     in_reverse = sum(map(np.size, numbers.values())) > _MOST_FORWARDS and not is_age_structured(problem)
     in_reverse &= of == "R0" or not has_delays(problem)
     entries, values = _entries_of(problem, numbers), np.concatenate([(), *numbers.values()], axis=None)
-    caveats: list[str] = []
     if of == "R0":
         with drafts():
             value, status = reproduction_number(problem, **options), Status(int(Code.COMPLETED))
             derivatives = _slopes_of_R0(problem, numbers, options, in_reverse)
     else:
-        solution = solve(problem, **options) if best is None else best
+        solution = solve_to_the_end(problem, **options) if best is None else best
         value, status, derivatives = solution.cost, solution.status, np.full(values.size, np.nan)
         if status.ok:
             given = solution._found, solution._stiff, room_for_steps(solution._found) if in_reverse else None
             derivatives = _slopes(lambda varied: lagrangian(varied, *given), problem, numbers, in_reverse)
-        caveats = solution._caveats("The derivative in the limit of")
-    for caveat in caveats:
-        warnings.warn(caveat, stacklevel=2)
     if status.ok and numbers and np.isnan(derivatives).all():
         status = Status(int(Code.NO_DERIVATIVE))
     derivatives = np.where(np.abs(derivatives) * np.maximum(np.abs(values), 1) < _NOTHING * abs(value), 0, derivatives)
     elasticities = derivatives * values / (value or np.nan)
     named = (Named(zip(entries, column.tolist(), strict=True)) for column in (derivatives, elasticities))
     quantity = "R0" + " of the averaged model" * bool(options.get("average")) if of == "R0" else "the optimal cost"
-    return Sensitivity(value, next(named), next(named), status, quantity, look_of(problem), tuple(caveats))
+    return Sensitivity(value, next(named), next(named), status, quantity, look_of(problem))
 
 
 def _numbers_of(problem: Problem) -> Numbers:

@@ -103,7 +103,7 @@ def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
 @verb(*FIGURES, ".csv")
 @click.option("--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the cost.")
 @click.option("--intervals", type=int, help="Solve on this grid, and do not refine it.")
-@click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4]")
+@click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4 or more]")
 @click.option("--optimizer", type=click.Choice(["spg", "lbfgs", "newton"]), help="By default ecojax chooses.")
 @click.option("--max-iterations", type=int, help="The cap for each start.  [default: 5000 to 50000]")
 @_stiff
@@ -115,9 +115,8 @@ def solve(problem: Any, **options: Any) -> Answer:
         best = ecojax.solve(problem, **options)
     keys: tuple[str, ...] = (
         *("baseline_cost", "running_cost", "terminal_cost", "error", "violation", "horizon", "multipliers"),
-        *("iterations", "start_costs", "switching_times", "switching_function", "costates"),
+        *("iterations", "start_costs", "optima", "switching_times", "switching_function", "costates"),
         *("slopes", "control_error"),
     )
     keys += ("chosen",) * bool(problem.choose) + ("relaxed_cost",) * bool(problem.on_off)
-    message = " ".join([best.status.message, *best._caveats("The multiplier of")])
-    return _course_answer(best, message=message, **{key: getattr(best, key) for key in keys})
+    return _course_answer(best, **{key: getattr(best, key) for key in keys})

@@ -64,7 +64,7 @@ def sensitivity(problem: Any, of: Any, average: float | None) -> Answer:
     found = ecojax.sensitivity(problem, of=of, **({} if average is None else dict(average=average)))
     data = dict(
         status=found.status.name,
-        message=" ".join([found.status.message, *found._caveats]),
+        message=found.status.message,
         value=found.value,
         derivatives=found.derivatives,
         elasticities=found.elasticities,

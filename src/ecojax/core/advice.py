@@ -5,7 +5,6 @@ from ecojax.core.options import either, is_offered, option
 
 def advice(status: str, time: float, subject: str) -> str:
     """Return the message for the name of a status, with the time and the state or constraint that it is about."""
-    huge_bounds = " If a huge bound, such as 1e9, stands for none, write inf in its place."
     if_stiff = f" If the model is stiff, pass {option('stiff', True)}." * is_offered("stiff")
     over_horizons = either(
         "sweep(problem.replace(horizon=T), dict(horizon=[...]), optimize=True)",
@@ -18,7 +17,7 @@ def advice(status: str, time: float, subject: str) -> str:
             "The cost, or a constraint between the grid's times, misses the tolerance. If you set "
             f"{option('intervals')}, give more or leave them out; for an age-structured model give more "
             f"{either('cells', 'with --set cells=N')}. Otherwise the finest grid is too coarse: loosen "
-            f"{option('tolerance')}, shorten the horizon, or bound a control that wants to be an impulse.{huge_bounds}"
+            f"{option('tolerance')}, shorten the horizon, or bound a control that wants to be an impulse."
         ),
         "max_iterations": (
             f"The iteration cap came before the optimality conditions were met. Raise {option('max_iterations')}, or "
@@ -28,11 +27,11 @@ def advice(status: str, time: float, subject: str) -> str:
             "The optimiser makes no more progress, yet the optimality conditions are not met. First give "
             f"{either('a guess or ')}more {option('starts')}, and leave the choice of {option('optimizer')} to "
             "ecojax. If the model has a kink, write it with abs, min or max, not with a conditional or a table of a "
-            f"state; with age structure, smooth it.{huge_bounds}"
+            f"state; with age structure, smooth it."
         ),
         "infeasible": (
             f"No schedule was found that meets the constraint '{subject}'. Relax it, widen the controls' bounds or "
-            f"lengthen the horizon.{huge_bounds}"
+            f"lengthen the horizon."
         ),
         "too_many_steps": (
             f"The integrator ran out of steps at t = {time:.6g}, where '{subject}' changes fastest. Look for a rate "
@@ -61,8 +60,8 @@ def advice(status: str, time: float, subject: str) -> str:
             "small w."
         ),
         "threshold": (
-            "A rate, cost or constraint jumps at a threshold on a state or control, which the optimiser's gradients "
-            "cannot see. Smooth it: in place of if(x > c, a, b) write b + (a - b)*(1 + tanh((x - c)/w))/2, with w "
+            "A rate, cost or constraint jumps at a threshold that the search could not follow. Smooth it: in place of "
+            "if(x > c, a, b) write b + (a - b)*(1 + tanh((x - c)/w))/2, with w "
             f"about a tenth of c. Then narrow w{either(', giving each answer as the next guess')}."
         ),
         "unbounded": (
@@ -90,6 +89,7 @@ def advice(status: str, time: float, subject: str) -> str:
             "The chains disagree, have too few effective draws, or diverged, so they do not show the posterior. Give "
             "tighter priors or bounds, fix a name that the data cannot pin down, or take more draws."
         ),
+        "interrupted": "The search was stopped. This is the best schedule that it had found, and need not be optimal.",
         "unsettled": ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
         "diverged": (
             "The sweep's states or costates left the finite numbers. Check the costate equations with verify, give "

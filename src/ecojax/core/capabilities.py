@@ -178,10 +178,16 @@ PARTLY = [
         "over time, with `--average PERIOD`.",
     ),
     Limit(
-        ["solve", "sensitivity", "optimised sweep", "solve_robust", "compare", "forward_backward"],
+        ["solve", "sensitivity", "optimised sweep", "compare"],
         [THRESHOLDS],
-        "Only if the optimum stays clear of the threshold. Otherwise the status is `threshold`, and the remedy is to "
-        "[smooth the switch](jumps.md#thresholds-on-states).",
+        "For up to eight comparisons of the states, in the rates and the running costs. [Other "
+        "jumps](jumps.md#thresholds-on-states) end as `threshold`.",
+    ),
+    Limit(
+        ["solve_robust", "forward_backward"],
+        [THRESHOLDS],
+        "Only if the optimum stays clear of the threshold. Otherwise [smooth the "
+        "switch](jumps.md#thresholds-on-states).",
     ),
     Limit(STEADY, [SCHEDULED_PULSES], "For pulses that repeat, with `every`. Not for a list of times, with `at`."),
 ]

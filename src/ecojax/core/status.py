@@ -39,6 +39,7 @@ class Code(enum.IntEnum):
     NEGATIVE_LAG = 21
     LONG_LAG = 22
     UNMIXED = 23
+    INTERRUPTED = 24
 
 
 RUNNING = -1

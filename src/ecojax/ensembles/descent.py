@@ -77,6 +77,8 @@ def _descend(job: Job, values: Array, z: Array, stepping: Stepping, enough: Arra
         size = jnp.where(lane.gradients == 0, jnp.maximum(jnp.abs(cost), stepping.least_cost_size), lane.cost_size)
         updates, inner = optimizer.update(count * gradient / size, lane.optimizer, lane.z, value=count * cost / size)
         converged = optimality_residual(lane.z, gradient / size, 1 / count, 0.0, 1.0) <= enough
+        # A trial point that the line search rejects may be stationary too.
+        converged &= count * cost / size <= jnp.where(lane.gradients == 0, jnp.inf, inner.value + enough)
         finished = converged | ~jnp.isfinite(updates).all()
         # One that has finished stays where it is, so that no result depends on the other lanes.
         z = jnp.where(finished, lane.z, jnp.clip(optax.apply_updates(lane.z, updates), 0, 1))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Scalar
 
+from ecojax.core.advice import advice
 from ecojax.core.cells import has_cells
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
@@ -21,7 +22,8 @@ from ecojax.core.tabular import Tabular
 from ecojax.ensembles.design import choose_members
 from ecojax.ensembles.sweep import sweep
 from ecojax.optimization.candidates.setup import Optimizer
-from ecojax.optimization.solve import has_exact_controls, solve
+from ecojax.optimization.request import has_exact_controls
+from ecojax.optimization.solve import solve_to_the_end
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices
 from ecojax.simulation.trajectory import summary
 from ecojax.structure.schedule_table import slope_column
@@ -140,9 +142,9 @@ def solve_robust(
         raise InputError(
             f"Robust control needs the same horizon, bounds and max_age for all members. Fix '{varied[0]}'."
         )
-    nominal = solve(problem, tolerance=tolerance)
-    if nominal.status == "threshold":
-        raise InputError(nominal.status.message)
+    nominal = solve_to_the_end(problem, tolerance=tolerance)
+    if nominal.status == "threshold" or nominal._found.modes is not None:
+        raise InputError(advice("threshold", np.nan, ""))
     lower, upper = map(controls_of(problem).named, known_bounds(problem))
     bounds = {name: (lower[name], upper[name]) for name in problem.bounds}
     base: Any = untitled(problem).replace(**bounds)
@@ -173,7 +175,9 @@ def solve_robust(
         periods=problem.periods,
     )
     for _ in range(_AGE_GRIDS if has_cells(problem) else 1):
-        best = solve(ensemble, tolerance=tolerance, guess=nominal.controls, optimizer=optimizer, stiff=nominal._stiff)
+        best = solve_to_the_end(
+            ensemble, tolerance=tolerance, guess=nominal.controls, optimizer=optimizer, stiff=nominal._stiff
+        )
         if best.status != "inaccurate" or not has_cells(problem):
             break
         # Some members may need more age cells than the nominal problem did.

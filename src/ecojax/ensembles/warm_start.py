@@ -12,13 +12,14 @@ from ecojax.ensembles import descent, evaluate
 from ecojax.ensembles.batches import Columns, batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.job import Job
 from ecojax.optimization.candidates.setup import Optimizer, Request
-from ecojax.optimization.candidates.starts import Guess, first_decisions, guessed_decisions
+from ecojax.optimization.candidates.starts import Guess, Guessed, guessed_decisions, simple_schedules
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import Optimum, trim_padding
+from ecojax.optimization.request import has_exact_controls, prepare
 from ecojax.optimization.search import facts_of, setup_of
 from ecojax.optimization.settings import FIRST_INTERVALS
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import has_exact_controls, optimum, prepare
+from ecojax.optimization.solve import optimum
 from ecojax.optimization.transcription.grid import first_grid, pad_grid
 from ecojax.optimization.transcription.layout import has_plan
 from ecojax.structure.controls import GivenControls
@@ -35,7 +36,7 @@ def request_for(
     job: Job,
     problem: Problem,
     intervals: int | None = None,
-    starts: int = 4,
+    starts: int | None = None,
     optimizer: Optimizer = None,
     stiff: bool | None = None,
 ) -> Request:
@@ -105,13 +106,15 @@ def _fits_in_lanes(request: Request, best: Optimum) -> bool:
     is_plain = not (best.used_newton or request.options.stiff or has_cells(problem) or problem.constraints)
     is_plain &= not (problem.choose or has_plan(problem))
     is_plain &= not problem._groups.arrays and request.options.optimizer != "lbfgs"
-    return bool(is_smooth and is_plain and problem.periods is None and np.isfinite(facts_of(request).space.box()).all())
+    lower, upper = facts_of(request).space.box()
+    return bool(is_smooth and is_plain and problem.periods is None and (best.units == upper - lower).all())
 
 
 def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
     facts, grid = facts_of(request), first_grid(request.problem, FIRST_INTERVALS)
     setup, (lower, upper) = setup_of(request, facts), facts.space.box()
-    others = [first_decisions(setup, grid, facts.units, known(index)) for index in range(1, count)]
+    simple = simple_schedules(facts.space, facts.sizes, facts.sizes, count)
+    others = [simple.one(known(index)).decisions(facts.space, grid) for index in range(1, count)]
     return (np.array([guessed_decisions(setup, grid, guess), *others]) - lower) / np.where(
         upper > lower, upper - lower, 1
     )
@@ -120,14 +123,14 @@ def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
 def warm_start(job: Job, central: np.ndarray, starts: int, members: int) -> WarmStart | None:
     """None if each member is better solved by itself.
 
-    So it is if the central member has no optimum, or needs Newton's method for delays, which cannot be traced; and
-    for a few members that do not fit in lanes.
+    So it is if the central member has no optimum, or needs modes or Newton's method for delays, which cannot be traced;
+    and for a few members that do not fit in lanes.
     """
     request, best = optimum(request_for(job, job.member(central)), None, True)
-    if not best.status.ok or (best.used_newton and request.options.has_delays):
+    if not best.status.ok or best.modes is not None or (best.used_newton and request.options.has_delays):
         return None
     problem, count = request.problem, int(best.grid.count)
-    guess = GivenControls(problem, Solution(problem, trim_padding(best, problem), False, 0.0).controls), None
+    guess = Guessed(GivenControls(problem, Solution(problem, trim_padding(best, problem), False, 0.0).controls))
     in_lanes = _scaled_starts(request, guess, starts) if _fits_in_lanes(request, best) else None
     if in_lanes is None and members <= FEW_MEMBERS:
         return None

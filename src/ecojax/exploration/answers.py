@@ -15,10 +15,12 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import has_cost, has_free_horizon, horizon_range
 from ecojax.core.stamping import untitled
 from ecojax.exploration.dials import Settings
+from ecojax.optimization.candidates.starts import Guessed
 from ecojax.optimization.flow import known
 from ecojax.optimization.optimum import trim_padding
+from ecojax.optimization.request import prepare
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import optimum, prepare, solve
+from ecojax.optimization.solve import optimum, solve
 from ecojax.plots.look import Panel
 from ecojax.simulation.simulate import simulate
 from ecojax.simulation.trajectory import AbstractCourse
@@ -90,7 +92,7 @@ def warm_solve(problem: Problem, last: Solution) -> Solution:
     """From one start, on a coarse grid. It may stay with an optimum that is no longer the best."""
     tolerance = _WITH_CONSTRAINTS if problem.constraints else _PROVISIONAL_TOLERANCE
     request = prepare(problem, tolerance, starts=1, stiff=last._stiff).with_options(stays_coarse=True)
-    guess = (GivenControls(problem, _stretched(last, problem)), known(last.horizon)) if problem.bounds else None
+    guess = Guessed(GivenControls(problem, _stretched(last, problem)), known(last.horizon)) if problem.bounds else None
     request, found = optimum(request, guess, False)
     return Solution(problem, trim_padding(found, untitled(problem)), request.options.stiff, tolerance)
 

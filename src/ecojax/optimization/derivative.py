@@ -19,13 +19,14 @@ from ecojax.core.values import is_traced
 from ecojax.optimization.candidates.replay import Ramps
 from ecojax.optimization.candidates.setup import Request
 from ecojax.optimization.mesh.reconstruction import sloping_ends
+from ecojax.optimization.modes import with_modes
 from ecojax.optimization.optimum import Optimum, Trajectories, reported_nodes, trajectories
 from ecojax.optimization.transcription.choose import transcribed
 from ecojax.optimization.transcription.shooting import Transcription
 from ecojax.runtime.kernels import compiled
 from ecojax.runtime.linear import solve_linear
 from ecojax.runtime.precision import epsilon, smallest_normal
-from ecojax.runtime.reverse import by_jacobian, constant, no_tangent, without_derivative
+from ecojax.runtime.reverse import by_jacobian, change, constant, no_tangent, without_derivative
 from ecojax.structure.delays import Delays
 from ecojax.systems.choose import with_states
 
@@ -34,16 +35,22 @@ _DIRECTIONS_AT_ONCE = 16
 
 def _stages(problem: Problem, found: Optimum, stiff: bool) -> Transcription:
     problem = with_states(problem, found.baseline.shape[1])
+    problem = problem if found.modes is None else with_modes(problem, found.modes)
     grid = jax.tree.map(jnp.asarray, found.grid)
-    stages = transcribed(problem, stiff, grid, jnp.ones(()), found.step, found.step_capacity)
+    stages = transcribed(problem, stiff, grid, found.units, found.step, found.step_capacity)
     stages = stages.follow_the_problem(stages.space.chosen(found.decisions[0]))
     return stages.round_kinks(jnp.maximum(found.rounding, epsilon()))
 
 
 def _fixed(problem: Problem, found: Optimum, stiff: bool) -> tuple[Transcription, Array]:
-    """In scaled decisions a control on its bound follows that bound."""
+    """Return the transcription and the scaled decisions, with no derivatives."""
     stages = _stages(jax.lax.stop_gradient(problem), found, stiff)
     return stages, stages.scale(found.decisions)
+
+
+def _moves_of_bounds(stages: Transcription, z: Array) -> Array:
+    """Return 0, with the derivatives that keep each decision that is on a bound on it."""
+    return change(jnp.where(z == stages.z_lower, stages.z_lower, jnp.where(z == stages.z_upper, stages.z_upper, 0)))
 
 
 def _at_nil_lags(problem: Problem) -> Array | float:
@@ -67,7 +74,8 @@ def lagrangian(problem: Problem, found: Optimum, stiff: bool, steps: Array | np.
     """In the user's sense. Its derivatives are those of the optimal cost. With `room_for_steps`, in reverse too."""
     found = _as_reconstructed(found)
     stages = _stages(problem, found, stiff)
-    rollout = stages.roll(_fixed(problem, found, stiff)[1], most_steps=None if steps is None else steps.size)
+    z = _fixed(problem, found, stiff)[1]
+    rollout = stages.roll(z + _moves_of_bounds(stages, z), most_steps=None if steps is None else steps.size)
     path, final = found.multipliers
     return stages.sign * (rollout.cost + jnp.sum(path * rollout.path) + jnp.sum(final * rollout.final)) + _at_nil_lags(
         problem
@@ -90,7 +98,8 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
     frozen, z = _fixed(problem, found, stiff)
     stages = _stages(problem, found, stiff)
     point, unravel = ravel_pytree((z, *found.multipliers))
-    values = ravel_pytree(_conditions(stages, unravel(point)))[0]
+    moves = _moves_of_bounds(stages, z)
+    values = ravel_pytree(_conditions(stages, (z + moves, *found.multipliers)))[0]
     fixed = jax.lax.stop_gradient(values)
 
     def column(index: Array) -> Array:
@@ -123,7 +132,7 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
     sizes = jnp.max(jnp.abs(matrix), axis=1)
     z, path, final = unravel(point - solve_linear(matrix / sizes[:, None], weight * (values - fixed) / sizes))
 
-    rollout = stages.roll(z + _at_nil_lags(problem))
+    rollout = stages.roll(z + moves + _at_nil_lags(problem))
     decisions, count = stages.in_force(rollout), stages.grid.count
     chosen = stages.space.chosen(decisions[0])
     system = stages.at(chosen).system
@@ -140,7 +149,7 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
         stages.gradient(rollout, 1.0, path, final)[1],
         (path, final),
     )
-    return course.map_over_time(lambda values: _as_reported(found, values))
+    return course.first_states(found.baseline.shape[1]).map_over_time(lambda values: _as_reported(found, values))
 
 
 def _as_reported(found: Optimum, values: Array) -> Array:
@@ -157,7 +166,7 @@ def _baseline(problem: Problem, found: Optimum, stiff: bool) -> tuple[Array, Arr
     times = _course(problem, found, stiff).time if is_moved else stages.times(stages.grid, found.decisions)
     count = jnp.minimum(found.grid.count, times.size - 1)
     path = stages.system.follow(times, count, lambda k: lambda t: idle_controls(problem), 1e-9)
-    return path.values[:, : stages.system.size], stages.system.cost(times[-1], path.values[-1]) + path.correction
+    return path.values[:, : found.baseline.shape[1]], stages.system.cost(times[-1], path.values[-1]) + path.correction
 
 
 def differentiable(find: Callable[[Any], tuple[Request, Optimum]]) -> Callable[[Any], Optimum]:

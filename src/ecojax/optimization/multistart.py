@@ -10,20 +10,31 @@ from ecojax.core.status import Code
 from ecojax.events.pulses import Log
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.calibration import calibrate
-from ecojax.optimization.candidates.candidate import Candidate, NodeMotion, beats, update_incumbent
+from ecojax.optimization.candidates.candidate import Candidate, NodeMotion, beats, distinct_costs, update_incumbent
 from ecojax.optimization.candidates.replay import Replay, log_capacity
+from ecojax.optimization.candidates.scaling import units_for
+from ecojax.optimization.candidates.screening import (
+    Screen,
+    beat_the_best,
+    can_screen,
+    next_schedule,
+    simulate_all,
+    unscreened,
+    visit,
+)
 from ecojax.optimization.candidates.setup import Setup
-from ecojax.optimization.candidates.starts import first_decisions, make_milder, scan_constants
-from ecojax.optimization.flow import branch, choose, namespace, repeat
+from ecojax.optimization.candidates.starts import make_milder, scan_constants
+from ecojax.optimization.flow import branch, choose, repeat
 from ecojax.optimization.local.moving_nodes import optimise_event_count, optimise_start
 from ecojax.optimization.local.regridding import first_timing, regrid_start
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.nlp import DUPLICATE, Effort, Iterate, Nlp, Scales, is_one_of
 
 
-def blank_candidate(setup: Setup, grid: Grid, units: Array) -> Candidate:
+def blank_candidate(setup: Setup, grid: Grid) -> Candidate:
     """Return a candidate of the right shape, on which nothing has been tried."""
-    request, dims, space, xp = setup.request, setup.dims, setup.space, namespace(units)
+    request, dims, space, xp = setup.request, setup.dims, setup.space, setup.xp
+    units = units_for(space, setup.sizes)
     capacity, rows, conditions = grid.spans.size, len(dims.blocks), sum(space.kinds.conditional)
 
     def full(value: float, *shape: int) -> Array:
@@ -34,7 +45,10 @@ def blank_candidate(setup: Setup, grid: Grid, units: Array) -> Candidate:
         grid = grid._replace(slopes=full(0, capacity, space.controls))
     # Anchors that move have no one grid, and the times of events need the finer steps.
     step = request.grid.widths.max() / (1 + bool(conditions)) if dims.nodes_move else grid.widths.max()
-    step, scales = xp.minimum(step, setup.longest_step), Scales(units, full(1), full(1, rows), full(1, rows))
+    step, scales = (
+        xp.minimum(step, setup.longest_step),
+        Scales(units, full(1), zero, full(1, rows), full(1, rows), full(0, rows)),
+    )
     nlp = Nlp(request.packed, grid, step, scales, request.tolerance, setup.options.stiff)
     iterate = Iterate(
         decisions=full(0, capacity, space.width),
@@ -58,7 +72,8 @@ def blank_candidate(setup: Setup, grid: Grid, units: Array) -> Candidate:
         time=zero,
         subject=none,
         jumped=no,
-        cost_size=zero,
+        least_cost_size=zero,
+        varying_cost=zero,
         limits=full(0, rows),
         term_sizes=full(0, rows),
     )
@@ -71,21 +86,22 @@ def blank_candidate(setup: Setup, grid: Grid, units: Array) -> Candidate:
     return blank.with_nlp(step_capacity=setup.options.step_capacity)
 
 
-def _calibrate_start(setup: Setup, start: Candidate, retreats: Array) -> Candidate:
-    """Calibrate a start. One that cannot be simulated is made milder, at most `retreats` times."""
+def _calibrate_start(setup: Setup, start: Candidate, least_cost: Array) -> Candidate:
+    """Calibrate a start. One that cannot be simulated is made milder."""
 
     def attempt(state: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
         (candidate, attempts), decisions = state, state[0].iterate.decisions
         decisions = branch(attempts > 0, lambda: make_milder(setup.space, decisions), decisions)
         candidate = candidate.with_iterate(decisions=decisions)
-        return calibrate(setup, regrid_start(setup, candidate) if setup.dims.nodes_move else candidate), attempts + 1
+        candidate = regrid_start(setup, candidate) if setup.dims.nodes_move else candidate
+        return calibrate(setup, candidate, least_cost=least_cost), attempts + 1
 
     def is_worth_another(state: tuple[Candidate, Array]) -> Array:
         replayed, attempts = state[0].replay, state[1]
         # Milder controls do not cure stiffness. A singularity may lie beyond a constraint, or beyond a shorter horizon.
         has_strayed = (replayed.violations[: setup.dims.path_rows] > 0).any()
         curable = ~is_one_of(replayed.code, Code.TOO_MANY_STEPS) | setup.space.free_horizon | has_strayed
-        return (attempts == 0) | (~replayed.completed & curable & (attempts <= retreats))
+        return (attempts == 0) | (~replayed.completed & curable & (attempts <= settings.RETREATS))
 
     return repeat(is_worth_another, attempt, (start, start.xp.asarray(0)))[0]
 
@@ -98,55 +114,83 @@ class Starts(NamedTuple):
     costs: Float[Array, " starts"]
     tried: Int[Array, ""]
     winner: Int[Array, ""]
+    screen: Screen
 
 
-def _next_start(setup: Setup, blank: Candidate, starts: Starts, guess: Array | None) -> Candidate:
-    """Return the next start, with scales and a step of its own, or with the best one's."""
+def _start_from(setup: Setup, blank: Candidate, starts: Starts, decisions: Array) -> Candidate:
+    """Return a start at these decisions, with scales and a step of its own, or with the best one's."""
     dims, best, is_first, xp = setup.dims, starts.best, starts.tried == 0, blank.xp
-    decisions = first_decisions(setup, blank.nlp.grid, blank.nlp.scales.decisions, starts.tried)
-    decisions = decisions if guess is None else choose(is_first, guess, decisions)
     start = blank.with_iterate(decisions=decisions)._replace(needs_newton=best.needs_newton)
     if dims.nodes_move and setup.space.choices.size:
         start = branch(~is_first, lambda: scan_constants(setup, start, starts.tried), start)
     # SPG within bounds hardly minds its scales, so a later start saves a replay by borrowing them.
     is_plain = not (dims.blocks or dims.has_thresholds or dims.nodes_move or setup.space.choices.size)
-    borrows = best.converged & ~best.needs_newton & (setup.options.bounded and is_plain)
+    lower, upper = setup.space.box()
+    borrows = best.converged & ~best.needs_newton & is_plain & (best.nlp.scales.decisions == upper - lower).all()
     borrowing = start._replace(nlp=best.nlp, replay=best.replay, is_borrowing=xp.asarray(True))
-    return branch(~borrows, lambda: _calibrate_start(setup, start, xp.where(is_first, settings.RETREATS, 0)), borrowing)
+    # A start that costs next to nothing by chance would otherwise be given needlessly short steps.
+    least_cost = best.replay.completed * best.nlp.scales.cost
+    return branch(~borrows, lambda: _calibrate_start(setup, start, least_cost), borrowing)
+
+
+def _is_worth_another(setup: Setup, starts: Starts) -> Array:
+    """Return whether to go on: for so many starts to each optimum found, and while a simple schedule beats them all."""
+    best, options = starts.best, setup.options
+    optima = best.xp.isfinite(distinct_costs(starts.costs, best.nlp.scales.cost, best.nlp.tolerance)).sum()
+    failed = starts.tried - best.xp.isfinite(starts.costs).sum()
+    is_blind = can_screen(setup) & best.xp.isinf(starts.screen.costs).all() & (failed < settings.FAILED_STARTS)
+    wanted = starts.tried < best.xp.maximum(
+        options.starts * best.xp.maximum(optima, 1), is_blind * settings.BLIND_STARTS
+    )
+    wanted |= beat_the_best(starts.screen, best).any()
+    return wanted & ~is_one_of(best.code, *options.curable) & (starts.tried < options.most_starts)
 
 
 def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
     """Optimise from each start. Where conditions set pulses off, then try the best with fewer or more of them."""
-    xp, count, none = blank.xp, setup.options.starts, blank.xp.asarray(0)
+    xp, count, none = blank.xp, setup.options.most_starts, blank.xp.asarray(0)
     # On a grid that the user chose there is no later one on which to go on.
     cold = Effort.cold(blank.iterate, settings.NEWTON_STEPS if setup.options.refine else setup.request.max_iterations)
 
     def try_next(starts: Starts) -> Starts:
-        start, best = _next_start(setup, blank, starts, guess), starts.best
+        best, screen, is_first = starts.best, starts.screen, starts.tried == 0
+        place = next_schedule(screen, best, explores=(starts.tried % 2 == 0) & ~is_first & can_screen(setup))
+        decisions = screen.schedules.one(place).decisions(setup.space, blank.nlp.grid)
+        decisions = decisions if guess is None else choose(is_first, guess, decisions)
+        start = _start_from(setup, blank, starts, decisions)
         effort = cold._replace(
             last=xp.where(xp.isfinite(starts.costs).any(), settings.NEWTON_STEPS_OF_A_CHALLENGER, cold.last),
             knows_an_optimum=best.converged & (not setup.dims.nodes_move),
             known_optimum=best.iterate.decisions,
         )
-        with progress.stage("start {} of {}", starts.tried + 1, count):
+        with progress.stage("start {}", starts.tried + 1):
             found = optimise_start(setup, start, effort)
-        incumbent = update_incumbent(setup, starts.incumbent, start, found)
+        incumbent = update_incumbent(starts.incumbent, start, found)
         found = choose(found.iterate.ended(DUPLICATE), best, found)
         if setup.dims.has_thresholds:
             # The optimiser is blind to what a start gains by crossing one, and may have thrown that away.
             untouched = start._replace(is_unoptimised=xp.asarray(True))
             found = choose(start.replay.jumped & beats(untouched, found), untouched, found)
-        best, winner = choose((starts.tried == 0) | beats(found, best), (found, starts.tried), (best, starts.winner))
-        costs = found.record_cost(starts.costs, starts.tried)
-        return Starts(best._replace(needs_newton=found.needs_newton), incumbent, costs, starts.tried + 1, winner)
+        if count > 1:
+            is_tried = screen.is_tried | ((xp.arange(screen.ranks.size) == place) & (~is_first | (guess is None)))
+            screen = screen._replace(is_tried=is_tried)
+            if can_screen(setup):
+                goes_on = is_first & ~is_one_of(found.code, *setup.options.curable)
+                screen = branch(goes_on, lambda: simulate_all(setup, screen, found), screen)
+            screen = visit(setup, visit(setup, screen, start), found)
+        best, winner = choose(is_first | beats(found, best), (found, starts.tried), (best, starts.winner))
+        setup.keep(best)
+        costs, best = found.record_cost(starts.costs, starts.tried), best._replace(needs_newton=found.needs_newton)
+        return Starts(best, incumbent, costs, starts.tried + 1, winner, screen)
 
-    untried = Starts(blank, blank, xp.full(count, np.nan, dtype=blank.step_error.dtype), none, none)
-    best, incumbent, costs, tried, winner = repeat(lambda starts: starts.tried < count, try_next, untried)
+    untried = Starts(blank, blank, xp.full(count, np.nan, dtype=blank.step_error.dtype), none, none, unscreened(setup))
+    starts = repeat(lambda starts: _is_worth_another(setup, starts), try_next, untried)
+    best, incumbent, costs = starts.best, starts.incumbent, starts.costs
     # A later start can win before its steps are short enough, which no finer grid would mend.
     is_unfinished = is_one_of(best.code, Code.MAX_ITERATIONS) & setup.may_iterate(best.iterate) & ~best.steps_suffice
     if xp is np and count > 1 and is_unfinished:
         again = optimise_start(setup, best, Effort.cold(best.iterate, cold.last))
-        best, costs = again if beats(again, best) else best, again.record_cost(costs, winner)
+        best, costs = again if beats(again, best) else best, again.record_cost(costs, starts.winner)
     if any(setup.space.kinds.conditional):
         best, incumbent = optimise_event_count(setup, best, incumbent)
-    return Starts(best, incumbent, costs, tried, winner)
+    return starts._replace(best=best, incumbent=incumbent, costs=costs)

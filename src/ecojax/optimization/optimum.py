@@ -10,6 +10,7 @@ from ecojax.core.problem import Problem
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.values import is_traced
+from ecojax.optimization import settings
 from ecojax.optimization.candidates.calibration import price_of_clearances
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.replay import Ramps, Replay, replay
@@ -38,6 +39,9 @@ class Trajectories(NamedTuple):
     multipliers: Float[Array, " constraints"]
     chosen: Float[Array, " chosen"]
 
+    def first_states(self, count: int) -> "Trajectories":
+        return self._replace(values=self.values[:, :count], costates=self.costates[:, :count])
+
     def map_over_time(self, function: Callable[[Array], Array]) -> "Trajectories":
         """Apply a function to each array that has a row for each node."""
         names = "time", "values", "costates", "controls", "slopes"
@@ -50,6 +54,7 @@ class Optimum(NamedTuple):
     Attributes:
         grid: with `decisions`, `multipliers`, `step` and `rounding`, the NLP and its solution. The reported controls
             are reconstructed from that, on nodes that may lie a little apart from the grid's.
+        modes: if that NLP is of the problem as `modes.py` restates it, the modes in which it starts.
     """
 
     status: Status
@@ -68,6 +73,9 @@ class Optimum(NamedTuple):
     iterations: Int[Array, ""]
     history: Float[Array, "iterations 2"]
     start_costs: Float[Array, " starts"]
+    starts: Int[Array, ""]
+    cost_size: Scalar
+    units: Float[Array, " columns"]
     used_newton: Bool[Array, ""]
     grid: Grid
     decisions: Float[Array, "intervals columns"]
@@ -76,6 +84,7 @@ class Optimum(NamedTuple):
     rounding: Scalar
     relaxed_cost: Scalar
     step_capacity: StepCapacity | None = None
+    modes: Float[Array, " modes"] | None = None
 
 
 def _extend(array: Array, last: Array, size: int) -> Array:
@@ -162,12 +171,20 @@ def _schedule_to_report(setup: Setup, found: Refinement) -> _Schedule:
 def _multipliers_that_matter(best: Candidate) -> RowValues:
     """Return the multipliers with 0 for each slack row, where an interior-point method leaves a trace."""
     (path, final), scales, xp = best.iterate.multipliers, best.nlp.scales, best.xp
-    worth = xp.abs(xp.concatenate([path.sum(axis=0), final])) * scales.violations
+    worth = xp.abs(xp.concatenate([path.sum(axis=0), final]))
+    worth *= xp.maximum(scales.violations, xp.abs(scales.easing) / settings.LITTLE_ROOM)
     matters = ~(worth < SLACK_ROW * best.nlp.tolerance * scales.cost)
     return path * matters[: path.shape[1]], final * matters[path.shape[1] :]
 
 
-def report(setup: Setup, found: Refinement, code: Array, start_costs: Array, relaxed_cost: Array) -> Optimum:
+class Tally(NamedTuple):
+    """The signed cost that each start converged to, or NaN. Only so many were `tried`."""
+
+    costs: Float[Array, " starts"]
+    tried: Int[Array, ""]
+
+
+def report(setup: Setup, found: Refinement, code: Array, starts: Tally, relaxed_cost: Scalar | None) -> Optimum:
     """Gather a search's results, with the replay of no control for a baseline."""
     best, dims, xp = found.best, setup.dims, found.best.xp
     iterate, grid = best.iterate, best.nlp.grid
@@ -196,14 +213,17 @@ def report(setup: Setup, found: Refinement, code: Array, start_costs: Array, rel
         residual=iterate.residual,
         iterations=iterate.iterations,
         history=iterate.history,
-        start_costs=dims.sign * start_costs,
+        start_costs=dims.sign * _extend(starts.costs, starts.tried - 1, starts.costs.size),
+        starts=starts.tried[()],
+        cost_size=nlp.scales.cost,
+        units=nlp.scales.decisions,
         used_newton=best.needs_newton,
         grid=grid,
         decisions=iterate.decisions,
         multipliers=iterate.multipliers,
         step=nlp.step,
         rounding=iterate.rounding,
-        relaxed_cost=dims.sign * relaxed_cost,
+        relaxed_cost=dims.sign * (np.nan * replayed.cost if relaxed_cost is None else relaxed_cost),
         step_capacity=best.nlp.step_capacity,
     )
 
@@ -230,4 +250,5 @@ def trim_padding(found: Optimum, problem: Problem) -> Optimum:
         decisions=found.decisions[:count],
         multipliers=(found.multipliers[0][:count], found.multipliers[1]),
         history=found.history[: found.iterations],
+        start_costs=found.start_costs[: found.starts],
     )

@@ -10,16 +10,28 @@ CLEAR_GAP = 3
 GAIN_OF_A_SWAP, GAIN_OF_SLOTS, GAIN_OF_SWITCHES, GAIN_OF_A_DOUBLING = 1e-4, 1e-3, 0.05, 0.5
 
 # ---- Starts
-# How many are tried, on a grid of so many intervals.
-STARTS, FIRST_INTERVALS = 4, 100
-# How often the first start is made milder if it cannot be simulated. The later ones are merely dropped.
+# How many are tried for each optimum that they have found, and at most; on a grid of so many intervals.
+STARTS, MOST_STARTS, FIRST_INTERVALS = 4, 32, 100
+# If no simple schedule is feasible, their ranks say little. Then so many starts follow, unless so many have failed.
+BLIND_STARTS, FAILED_STARTS = 12, 3
+# Optima are distinct if their costs differ by this share. The first grid does not tell nearer ones apart.
+DISTINCT = 1e-3
+# How many simple schedules are simulated to choose the starts from, and the most pieces that one has.
+SCREENED, SCREENED_PIECES = 256, 4
+# Their controls range over these multiples of the natural size, or up to a bound within the third.
+SMALLEST_SCREENED, LARGEST_SCREENED, FAR_BOUND = 0.1, 100, 1000
+# Breaking a constraint by its whole size ranks as this many times the cost.
+PRICE_OF_A_VIOLATION = 10
+# Two schedules are alike if they differ by less than this share of the range that all cover.
+ALIKE = 0.2
+# How often a start is made milder if it cannot be simulated.
 RETREATS = 8
 # How many sets of constants are replayed for a start, where the cost has an optimum for each order of the events.
 SCANNED_CONSTANTS = 24
 
 # ---- Effort
 # The cap on a start. L-BFGS also takes constrained problems that are too large for Newton, in many more, cheaper steps.
-ITERATIONS, LBFGS_ITERATIONS = 5000, 50_000
+ITERATIONS, ITERATIONS_WITH_DELAYS, LBFGS_ITERATIONS = 5000, 20_000, 50_000
 # A Newton step costs the cube of the states and controls. Above the first number it is only the last resort.
 QUICK_FOR_NEWTON, LARGEST_FOR_NEWTON = 32, 120
 # On a given grid of up to so many intervals, the policy is compiled with its kernels.
@@ -34,8 +46,14 @@ GRADIENTS_WITH_ROWS, GRADIENTS_WITH_DELAYS = 400, 1500
 RESCALING_ROUNDS = 12
 # Whatever the model, about so many steps of unoptimised code take as long as compiling it properly.
 STEPS_FOR_A_DRAFT = 150_000
+# An iteration takes about as long as so many runs of the model.
+RUNS_IN_AN_ITERATION = 4
 
 # ---- Scales
+# A decision's unit is its range, unless that is more than this many times its size.
+WIDEST_RANGE = 100
+# A cost counts as at most this many times the part of it that can change, but has so many rounding errors.
+MOST_CONSTANT, ROUNDINGS_IN_A_COST = 10, 1000
 # A stop proves nothing if it was judged in units this much too large, or a control this much beyond its unit.
 OVERSIZED_SCALE, OUTGROWN_UNIT = 5, 100
 # An optimum must not take the scale of a constraint down faster than this, or the multipliers lose their meaning.
@@ -49,8 +67,13 @@ PERTURBATION = 0.01
 SHARE_OF_PARTS, SHARE_OF_PERTURBATION, SHARE_OF_PEAK_PERTURBATION = 1e-2, 1e-3, 1e-8
 # A limit may hold a value at 0. Its size is then this share of the state that it records, or of a tally at full effort.
 SHARE_OF_A_RECORD, SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
-# A schedule from which this share of the cost's scale is still to be had is no optimum, and that scale has hidden it.
-PLAIN_GAIN = 1e-3
+
+# A decision within this share of its unit from a bound has no room, and a limit is eased by as little.
+LITTLE_ROOM = 1e-6
+# Free decisions do not affect a row if they move it by this share of what those on bounds do.
+NO_RESPONSE = 1e-7
+# An eased row is judged against this many times its easing, and is met to a hundredth of the tolerance of that.
+EASED_VIOLATION = 100
 
 # ---- Fixed steps
 # The share of the tolerance that they may use up; and may if they cannot be shortened. The rest is for the grid.
@@ -83,6 +106,9 @@ MOVING_ROUNDS, FAILED_ROUNDS, NEARER = 400, 8, 0.01
 # When an event is added or removed, the horizon is taken to end this far into the pause after the last one.
 PART_OF_A_PAUSE = 0.3
 
+# Each comparison of the states needs two pulses with their rows, so no more than so many are followed.
+MOST_MODES = 8
+
 # ---- Refinement
 # Where it stops: the intervals of a grid, those where steps are tied to cells, and the cells.
 MOST_INTERVALS, MOST_INTERVALS_ON_CELLS, MOST_CELLS = 25_600, 3200, 3200
@@ -112,5 +138,7 @@ MOST_ENUMERATED, MOST_REJECTED_CHANGES = 14, 3
 REFINEMENT, REFINEMENT_FOR_THE_COST = 8, 4
 # Larger arrays need new code, so they grow by much at once. A grid keeps nodes for anchors that move into the horizon.
 CAPACITY_GROWTH, SPARE_NODES = 4, 8
+# With periods, the intervals of the first grid are rounded up to a multiple of this.
+CAPACITY_STEP = 32
 # Anchors: the least, those assumed where a traced problem hides their number or a condition decides it, and the most.
 FEWEST_ANCHORS, TRACED_ANCHORS, USUAL_EVENTS, MOST_MOVING_ANCHORS = 16, 256, 32, 2048

@@ -28,12 +28,12 @@ from ecojax.core.readings import (
     has_free_horizon,
     idle_in_words,
     known_bounds,
-    resolve,
     states_of,
 )
 from ecojax.core.stamping import untitled
 from ecojax.core.values import is_traced
 from ecojax.events.pulses import Log
+from ecojax.optimization.candidates.candidate import distinct_costs
 from ecojax.optimization.candidates.replay import Ramps
 from ecojax.optimization.flow import known, namespace
 from ecojax.optimization.mesh.review import MOST_EXACT_CONTROLS, control_tolerance
@@ -51,11 +51,8 @@ from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import series_names, system_of
 from ecojax.systems.ode import OdeSystem
 
-_ARBITRARY_WORTH = "means nothing if this limit leaves a control next to no room"
-_SWITCHES_SHOWN = 8
+_SWITCHES_SHOWN, _OPTIMA_SHOWN = 8, 6
 _EDGE = 1e-6
-# A control that moves by less than this share of its range.
-_UNUSED = 1e-6
 
 
 def _finding(path: str) -> Any:
@@ -83,13 +80,14 @@ class Solution(AbstractCourse):
         controls: the best controls, as a `Schedule`. They are read like `states`.
         costates: the derivative of the remaining cost in each state. They are read like `states`, by the same names.
         baseline: the states without control.
-        multipliers: for each constraint, the derivative of the optimal cost in its limit.
+        multipliers: for each constraint, the derivative of the optimal cost in its limit. If the limit leaves no room,
+            as a budget of 0 does, it is the derivative as the limit is eased.
         switching_function: the derivative of the Hamiltonian in each control, averaged over each interval.
         residual: the scaled first-order optimality residual at which the optimiser stopped.
         iterations: the optimiser's steps on the best start, over all its grids.
         history: `history.cost` and `history.residual` at each of those iterations.
         start_costs: what each start converged to on the first grid, or NaN. One that comes within 0.5% of an earlier
-            optimum's controls is given that optimum's cost. They disagree if they differ by 0.1%.
+            optimum's controls is given that optimum's cost.
         chosen: the constants that `solve` picked, by name.
         relaxed_cost: with `on_off`, the optimum if those controls may take any value within their bounds; else NaN.
         problem: the problem that was solved, with the chosen constants in place.
@@ -249,10 +247,20 @@ class Solution(AbstractCourse):
         return evidence(problem, self._stiff, self._found, ramps, controls is None)
 
     @property
+    def optima(self) -> Any:
+        """The distinct costs that the starts converged to, the best first. They differ by 0.1% or more.
+
+        All but the answer's own are those of the first grid.
+        """
+        found, sign = self._found, -1 if self.problem.sense == "maximize" else 1
+        costs = distinct_costs(sign * known(self.start_costs), known(found.cost_size), known(self._tolerance))
+        costs = sign * costs[np.isfinite(costs)]
+        return np.append(self.cost, costs[1:]) if self.status.ok else costs
+
+    @property
     def starts_agree(self) -> bool:
         """Whether every start that converged reached the same cost. If not, there are local optima."""
-        costs = np.asarray(self.start_costs)[np.isfinite(self.start_costs)]
-        return not costs.size or bool(np.ptp(costs) <= max(1e-3, self._tolerance) * np.abs(costs).max() + 1e-12)
+        return len(self.optima) <= 1
 
     def _tables(self) -> list[tuple[str, Named]]:
         slopes = self.slopes
@@ -323,43 +331,17 @@ class Solution(AbstractCourse):
                 ("starts", f"{failed} of {len(self.start_costs)} did not converge, and may hide a better optimum")
             )
         if not self.starts_agree:
-            costs = ", ".join(dict.fromkeys(f"{cost:.5g}" for cost in np.sort(self.start_costs) if np.isfinite(cost)))
+            costs = ", ".join(f"{cost:.6g}" for cost in self.optima[:_OPTIMA_SHOWN]) + ", ..." * (
+                len(self.optima) > _OPTIMA_SHOWN
+            )
             rows.append(
-                (
-                    "local optima",
-                    f"the starts disagree ({costs}); this is the best. More may find a better one.",
-                )
+                ("local optima", f"the starts disagree ({costs}); this is the best. More may find a better one.")
             )
         return rows
 
     def _worth_in_words(self, constraint: Constraint) -> str:
         worth = self.multipliers[constraint.name]
-        words = in_brief(worth) if constraint.over else f"{worth + 0:.6g}"
-        return words + f", which {_ARBITRARY_WORTH}" * self._has_arbitrary_worth(constraint)
-
-    def _caveats(self, subject: str) -> list[str]:
-        """A sentence for each constraint whose worth is in doubt."""
-        doubtful = filter(self._has_arbitrary_worth, self.problem.constraints)
-        return [f"{subject} '{constraint.name}' {_ARBITRARY_WORTH}." for constraint in doubtful]
-
-    def _has_arbitrary_worth(self, constraint: Constraint) -> bool:
-        """Where a limit holds a control at its bound, any multiplier that is large enough is right.
-
-        Where all that the controls gain is within the tolerance, the cost is right whatever the multiplier.
-        """
-        problem = self.problem
-        if not (self.status.ok and problem.bounds):
-            return False
-        is_priced = np.any(self.multipliers[constraint.name])
-        spreads = np.array([np.ptp(self.controls[name]) for name in self.controls])
-        is_comparable = self._found.baseline_violation <= self._tolerance
-        is_comparable &= not (problem.choose or has_free_horizon(problem))
-        if is_comparable and abs(self.cost - self.baseline_cost) <= self._tolerance * abs(self.cost):
-            return bool(is_priced or spreads.any())
-        is_nothing = any(np.any(resolve(problem, limit) == 0) for _, limit, _ in constraint._sides())
-        lower, upper = known_bounds(problem)
-        widths = np.where(np.isfinite(upper - lower), upper - lower, 1)
-        return bool(is_priced and is_nothing and np.any(spreads < _UNUSED * widths))
+        return in_brief(worth) if constraint.over else f"{worth + 0:.6g}"
 
     def _baseline(self) -> Curves:
         return self.baseline

@@ -58,8 +58,6 @@ def find_obstacles(layout: Layout, capacity: int) -> Obstacles:
 
 def prefer_incumbent(setup: Setup, found: Refinement, incumbent: Candidate) -> Refinement:
     """Return the incumbent as a search that has stalled, if it is clearly better than what was found."""
-    if not setup.dims.nodes_move:
-        return found
     best, tolerance, xp = found.best, found.best.nlp.tolerance, found.best.xp
     # The incumbent may owe a little to breaking a constraint within the tolerance, or to keeping no clearance.
     prices = xp.concatenate([xp.abs(best.iterate.path_multipliers).sum(axis=0), xp.abs(best.iterate.final_multipliers)])

@@ -25,7 +25,7 @@ from ecojax.expressions.markup import sign, together
 from ecojax.expressions.typeset import name_in_math
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import solve
+from ecojax.optimization.solve import solve_to_the_end
 from ecojax.papers.index import SCENARIOS, paper_of
 from ecojax.reports import advice, statement
 from ecojax.reports.latex import latex_files
@@ -51,7 +51,7 @@ class _Sections:
     def best(self) -> Solution:
         if not self.has_choice:
             raise InputError("The problem has no control or no cost.")
-        return solve(self.problem, tolerance=self.tolerance)
+        return solve_to_the_end(self.problem, tolerance=self.tolerance)
 
     def _optimum(self) -> Solution:
         if not self.best.status.ok:

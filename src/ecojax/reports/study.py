@@ -8,7 +8,7 @@ from scipy.integrate import simpson
 
 from ecojax.core.problem import Problem
 from ecojax.optimization.solution import Solution
-from ecojax.optimization.solve import solve
+from ecojax.optimization.solve import solve_to_the_end
 from ecojax.plots.courses import draw_alternatives
 from ecojax.plots.look import Look
 
@@ -40,7 +40,7 @@ class Study:
 
 
 def converged(problem: Problem, **options: Any) -> Solution:
-    best = solve(problem, **options)
+    best = solve_to_the_end(problem, **options)
     if not best.status.ok:
         raise RuntimeError(f"{problem.title} did not converge: {best.status.message}")
     return best

@@ -119,7 +119,7 @@ RADAU_NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, _inside(1.0)])
 _POWERS = np.arange(1, 4)
 # Collocation: each row integrates 1, t and t^2 exactly from 0 to its node.
 _RADAU = (RADAU_NODES[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(RADAU_NODES[:, None] ** (_POWERS - 1))
-_NEWTON_ITERATIONS = 25
+_NEWTON_ITERATIONS, _BEFORE_ZERO = 25, 1e-6
 
 
 class Radau(AbstractPlainSolver):
@@ -145,8 +145,12 @@ class Radau(AbstractPlainSolver):
                 flat, _, count = state
                 value, linear = jax.linearize(function, flat)
                 change = solve_linear(jax.vmap(linear, out_axes=1)(jnp.eye(flat.size)), value)
-                size = jnp.abs(jnp.tile(y0, 3)) + jnp.abs(flat) + 1e-6 * jnp.max(jnp.abs(flat))
-                return flat - change, jnp.any(jnp.abs(change) > epsilon() ** 0.5 * size), count + 1
+                size = jnp.abs(first := jnp.tile(y0, 3)) + jnp.abs(flat) + 1e-6 * jnp.max(jnp.abs(flat))
+                # A saturating rate has a pole just below 0, with false roots beyond. So a state pauses before 0.
+                pause = _BEFORE_ZERO * first
+                pauses = ((first + flat - 2 * pause) * first > 0) & ((first + flat - change) * first < 0)
+                moved = jnp.where(pauses, pause - first, flat - change)
+                return moved, jnp.any(jnp.abs(change) > epsilon() ** 0.5 * size), count + 1
 
             start = (guess, jnp.array(True), 0)
             flat, moving, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _NEWTON_ITERATIONS), iterate, start)

@@ -19,7 +19,7 @@ from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import states_of
 from ecojax.core.stamping import untitled
-from ecojax.optimization.solve import solve
+from ecojax.optimization.solve import solve_to_the_end
 from ecojax.runtime import devices
 from ecojax.runtime.kernels import kernel
 from ecojax.structure.lags import lags_of, require_sound_lags
@@ -377,7 +377,7 @@ def _consequence(problem: Problem, claims: Claims, convention: Convention) -> di
             )
     except InputError as error:
         return dict(consequence=f"The claimed system was not solved. {error}")
-    best = solve(problem)
+    best = solve_to_the_end(problem)
     words = f"The claimed system gives a control whose true cost is {sweep.cost:.7g}"
     if not best.status.ok:
         return dict(consequence=f"{words}. The optimum was not found ({best.status}).", claimed_cost=sweep.cost)

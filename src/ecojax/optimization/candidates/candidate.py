@@ -3,16 +3,17 @@
 from types import ModuleType
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Scalar
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ecojax.core.status import Code, first_of
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.event_nodes import Timing
 from ecojax.optimization.candidates.replay import FixedSteps, Ramps, Replay, by_fixed_steps
-from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import choose, namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
 from ecojax.optimization.transcription.nlp import Iterate, Nlp
+from ecojax.runtime.xla import is_drafting
 
 
 class NodeMotion(NamedTuple):
@@ -108,6 +109,14 @@ class Candidate(NamedTuple):
         return self.replay.is_sound & self.iterate.ended(Code.CONVERGED)
 
 
+def is_brief(candidate: Candidate, iterations: int | Array) -> bool:
+    """Return whether unoptimised code will do for so many iterations on a candidate's grid."""
+    if not (is_drafting() and candidate.xp is np):
+        return False
+    steps = max(int(candidate.nlp.grid.count), 1 / float(candidate.nlp.step))
+    return bool(steps * iterations < settings.STEPS_FOR_A_DRAFT)
+
+
 def beats(challenger: Candidate, best: Candidate, by: float = 0.0) -> Array:
     """Return whether a challenger ranks above the best.
 
@@ -127,12 +136,21 @@ def beats(challenger: Candidate, best: Candidate, by: float = 0.0) -> Array:
     return (rank < best_rank) | ((rank == best_rank) & (score < best_score))
 
 
-def update_incumbent(setup: Setup, incumbent: Candidate, *others: Candidate) -> Candidate:
-    """Return the cheapest that is feasible, by their replays alone. No answer that it clearly beats is an optimum.
+def distinct_costs(costs: Float[Array, " starts"], size: Scalar, tolerance: Scalar) -> Float[Array, " starts"]:
+    """Return the costs in order, with NaN for each that is not distinct from the one before."""
+    xp = namespace(costs)
+    costs = xp.sort(costs)
+    gaps = xp.diff(costs, prepend=-np.inf)
+    return xp.where(gaps > xp.maximum(settings.DISTINCT, tolerance) * size, costs, np.nan)
 
-    One is kept only where anchors move, since there a sound start may fail and another converge to something far worse.
-    """
-    for other in others if setup.dims.nodes_move else ():
-        wins = other.is_feasible & (~incumbent.is_feasible | (other.replay.cost < incumbent.replay.cost))
+
+def update_incumbent(incumbent: Candidate, *others: Candidate) -> Candidate:
+    """Return the cheapest that is feasible, by their replays alone. No answer that it clearly beats is an optimum."""
+    for other in others:
+        wins = (
+            other.is_feasible
+            & ~other.is_borrowing
+            & (~incumbent.is_feasible | (other.replay.cost < incumbent.replay.cost))
+        )
         incumbent = choose(wins, other, incumbent)
     return incumbent

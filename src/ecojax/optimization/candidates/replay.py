@@ -42,7 +42,8 @@ class Replay(NamedTuple):
     Attributes:
         code: with `time` and `subject`, how it ended.
         jumped: whether it met a jump that gradients cannot see.
-        cost_size: the size against which an error in the cost counts, or 0.
+        least_cost_size: what an error in the cost counts against, if the cost itself is smaller.
+        varying_cost: how much of the cost is seen to depend on the time, the states or the controls.
         limits: with `term_sizes`, how large each constraint row's limit and terms are.
         log: with `excesses`, if pulses have conditions: when they acted, and by how much each holds at each node.
     """
@@ -56,7 +57,8 @@ class Replay(NamedTuple):
     time: Scalar
     subject: Int[Array, ""]
     jumped: Bool[Array, ""]
-    cost_size: Scalar
+    least_cost_size: Scalar
+    varying_cost: Scalar
     limits: Float[Array, " rows"]
     term_sizes: Float[Array, " rows"]
     log: Log | None = None
@@ -114,12 +116,12 @@ def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
     return sampled.max(axis=0)
 
 
-def _least_cost_size(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
-    """Return a size for a cost that is next to zero, or whose parts cancel.
+def _cost_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> tuple[Array, Array]:
+    """Return a size for a cost that is next to zero or whose parts cancel; and how much of the cost varies.
 
-    It perturbs the states where the cost reads them, and not the controls, which unstable dynamics would amplify.
+    It perturbs the states and controls where the cost reads them, since unstable dynamics would amplify anything else.
     """
-    system, peaks = stages.system, jnp.max(jnp.abs(values), axis=0)
+    system, peaks, space = stages.system, jnp.max(jnp.abs(values), axis=0), stages.space
     samples = stages.grid.count * jnp.arange(1, 2 * _COST_SAMPLES, 2) // (2 * _COST_SAMPLES)
 
     def parts(move: Array) -> Array:
@@ -127,16 +129,20 @@ def _least_cost_size(stages: Transcription, times: Array, values: Array, control
             return values[k] + move[0] * values[k] + move[1] * peaks
 
         def integrand(k: Array) -> Array:
-            return system.integrands(times[k], *system.point(times[k], moved(k), controls[k]))[0]
+            u = controls[k] - move[0] * (controls[k] - space.idle)
+            return system.integrands(times[k], *system.point(times[k], moved(k), u))[0]
 
         running = jax.vmap(integrand)(samples) * (times[-1] - times[0]) / samples.size
         return jnp.append(running, system.terminal_cost(times[-1], moved(-1)))
 
     plain, *moved = jax.vmap(parts)(jnp.array([[0, 0], [settings.PERTURBATION, 0], [0, settings.PERTURBATION]]))
     local, overall = (jnp.nan_to_num(jnp.sum(jnp.abs(costs - plain)), posinf=0) for costs in moved)
-    gross = jnp.sum(jnp.abs(jnp.diff(values[:, system.size]))) + jnp.abs(plain[-1])
+    gains = jnp.diff(values[:, system.size])
+    gross = jnp.sum(jnp.abs(gains)) + jnp.abs(plain[-1])
+    uneven = jnp.sum(jnp.abs(gains - jnp.sum(gains) * jnp.diff(times) / (times[-1] - times[0])))
     shares = settings.SHARE_OF_PARTS, settings.SHARE_OF_PERTURBATION, settings.SHARE_OF_PEAK_PERTURBATION
-    return jnp.max(jnp.array(shares) * jnp.stack([gross, local, overall]))
+    least = jnp.max(jnp.array(shares) * jnp.stack([gross, local, overall]))
+    return least, jnp.maximum(uneven, local / settings.PERTURBATION)
 
 
 def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array) -> Array | float:
@@ -190,6 +196,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
         values = _on_both_sides(nlp.grid, values, log)
         excesses = jax.vmap(rows.conditions.excesses)(times + rows.conditions.pulses.slack, values)
     by_choice = _sizes_by_choice(given, ramps.chosen, *end, ramps.closing[0])
+    least_cost_size, varying_cost = _cost_sizes(stages, times, path.values, ramps.opening)
     assert path.maxima is not None
     return Replay(
         values=values,
@@ -201,7 +208,8 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
         time=path.time,
         subject=jnp.where(late, jnp.asarray(rows.subjects())[jnp.argmax(undefined)], path.subject),
         jumped=jumped,
-        cost_size=jnp.maximum(jnp.abs(cost), _least_cost_size(stages, times, path.values, ramps.opening)),
+        least_cost_size=least_cost_size,
+        varying_cost=varying_cost,
         limits=rows.limits(),
         term_sizes=_term_sizes(stages, times, path.values, ramps.closing) + by_choice,
         log=log,
@@ -213,21 +221,26 @@ class FixedSteps(NamedTuple):
     """What the NLP makes of some decisions, beside the true states.
 
     Attributes:
+        priced: what each row adds to the cost in the `lagrangian`.
         state_errors: the largest of each state.
         final_errors: of each constraint row that holds at the end.
     """
 
     cost: Scalar
-    lagrangian: Scalar
+    priced: Float[Array, " rows"]
     state_errors: Float[Array, " states"]
     final_errors: Float[Array, " final_rows"]
+
+    @property
+    def lagrangian(self) -> Scalar:
+        return self.cost + self.priced.sum()
 
 
 @kernel
 def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: RowValues, true_values: Array) -> FixedSteps:
     stages = nlp.transcription()
     rollout = stages.roll(stages.scale(decisions))
-    priced = jnp.sum(multipliers[0] * rollout.path) + jnp.sum(multipliers[1] * rollout.final)
+    priced = jnp.concatenate([jnp.sum(multipliers[0] * rollout.path, axis=0), multipliers[1] * rollout.final])
 
     states, true_states = (values[:, : stages.system.size] for values in (rollout.nodes, true_values))
     index = jnp.arange(len(states))[:, None]
@@ -235,19 +248,7 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: RowValues, true_valu
     gaps = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
     rows = stages.at(stages.space.chosen(decisions[0])).rows
     true_final = rows.at_end(stages.times(nlp.grid, decisions)[-1], true_values[-1])
-    return FixedSteps(rollout.cost, rollout.cost + priced, gaps, jnp.abs(rollout.final - true_final))
-
-
-@kernel
-def gradients_at(nlp: Nlp, decisions: Array, multipliers: RowValues) -> Array:
-    """Return the gradient of the cost alone, and that of the Lagrangian, in the user's units."""
-    stages = nlp.transcription()
-    rollout = stages.roll(stages.scale(decisions))
-
-    def gradient(pull: Array) -> Array:
-        return stages.gradient(rollout, 1.0, pull * multipliers[0], pull * multipliers[1])[0]
-
-    return jax.lax.map(gradient, jnp.array([0.0, 1.0])) / jnp.where(stages.unit > 0, stages.unit, jnp.nan)
+    return FixedSteps(rollout.cost, priced, gaps, jnp.abs(rollout.final - true_final))
 
 
 class HamiltonianSlopes(NamedTuple):

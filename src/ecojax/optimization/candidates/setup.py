@@ -1,15 +1,19 @@
 """What stays the same throughout one search."""
 
 import dataclasses
-from typing import Literal, NamedTuple, TypeAlias, cast
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.problem import Problem
+from ecojax.core.status import Code
 from ecojax.optimization import settings
+from ecojax.optimization.flow import namespace
 from ecojax.optimization.solvers.first_order import FirstOrder
 from ecojax.optimization.solvers.riccati import RiccatiNewton
 from ecojax.optimization.solvers.sparse_newton import SparseNewton
@@ -31,6 +35,7 @@ class Options:
     Attributes:
         optimizer: None for SPG, and then Newton if SPG is slow.
         bounded: whether every control is known to have both its bounds.
+        starts: how many are tried at least. While they find new optima more follow, up to `most_starts`.
         history: how many iterations are recorded.
         breakpoints: how many the grid can hold.
         switches: how many each control that is switched on and off may have.
@@ -38,6 +43,7 @@ class Options:
         newton_takes_over: if not, a search in which SPG is slow only says that it `used_newton`.
         step_capacity: for the fixed steps, if there are delays.
         newton_may_retry: whether to search again with Newton if the optimiser, which ecojax chose, fails.
+        curable: the failures of a start at which the search stops at once, to begin again with their remedy.
         stays_coarse: whether to stop on the first grid, in arrays and code that are those of a search that refines.
     """
 
@@ -47,6 +53,7 @@ class Options:
     stiff: bool
     refine: bool
     starts: int
+    most_starts: int
     history: int
     breakpoints: int
     most_intervals: int
@@ -54,6 +61,7 @@ class Options:
     newton_takes_over: bool = True
     newton_may_retry: bool = False
     step_capacity: StepCapacity | None = None
+    curable: tuple[Code, ...] = ()
     stays_coarse: bool = False
 
     @property
@@ -124,15 +132,28 @@ class Setup(NamedTuple):
 
     Attributes:
         longest_step: as a fraction of the horizon, the longest that resolves all that depends smoothly on the time.
+        sizes: the natural size of each column of the decisions.
         is_rounded: whether the controls that are to be on or off have been made so.
+        keep: is shown each candidate that could stand as the answer if the search were interrupted.
     """
 
     request: Request
     dims: Dimensions
     space: DecisionSpace
     longest_step: Scalar
+    sizes: Float[Array, " columns"]
     strategy: Strategy
     is_rounded: bool = False
+    keep: Callable[[Any], None] = lambda candidate: None
+
+    def relaxed(self) -> "Setup":
+        """Return the setup for on-off controls that may be partly on. That optimum is only a bound and a start."""
+        request = self.request._replace(exact_controls=self.request.exact_controls & False)
+        return self._replace(request=request, keep=lambda candidate: None)
+
+    @property
+    def xp(self) -> ModuleType:
+        return namespace(self.sizes)
 
     @property
     def stepwise(self) -> np.ndarray:

@@ -2,21 +2,20 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from ecojax.core.status import Code, first_of
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.calibration import calibrate
-from ecojax.optimization.candidates.candidate import Candidate
+from ecojax.optimization.candidates.candidate import Candidate, is_brief
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import branch, repeat
 from ecojax.optimization.local.reordering import follow_nodes
 from ecojax.optimization.transcription.nlp import DUPLICATE, Effort, is_one_of
-from ecojax.runtime.xla import drafts, is_drafting
+from ecojax.runtime.xla import drafts
 
 
-def _run_optimisers(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
+def run_optimisers(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
     """Run the strategy's one optimiser; or its first-order method, and then Newton's if that is slow.
 
     `effort.last` limits Newton's method alone, whose steps are dear.
@@ -52,19 +51,11 @@ def _run_optimisers(setup: Setup, candidate: Candidate, effort: Effort) -> Candi
     return branch(tried.needs_newton, by_newton, tried) if setup.options.newton_takes_over else tried
 
 
-def _is_brief(candidate: Candidate) -> bool:
-    """Return whether unoptimised code will still do. The work so far is the best guess at what is to come."""
-    if not (is_drafting() and candidate.xp is np):
-        return False
-    steps = max(int(candidate.nlp.grid.count), 1 / float(candidate.nlp.step))
-    return steps * max(int(candidate.iterate.iterations), settings.GRADIENTS_FROM_A_START) < settings.STEPS_FOR_A_DRAFT
-
-
 def expect_optimiser(setup: Setup, candidate: Candidate) -> None:
     """Start to compile the optimiser that is tried first."""
     strategy, effort = setup.strategy, Effort.cold(candidate.iterate, candidate.iterate.iterations)
     trial = effort.last if strategy.first_order and strategy.newton else None
-    with drafts(_is_brief(candidate)):
+    with drafts(is_brief(candidate, settings.GRADIENTS_FROM_A_START)):
         strategy.first.expect(candidate.nlp, candidate.iterate, effort._replace(trial=trial))
 
 
@@ -84,8 +75,9 @@ def minimise(setup: Setup, candidate: Candidate, effort: Effort, evenly: Array |
     def one_round(state: _Round) -> _Round:
         before = state.candidate
         last = xp.minimum(before.iterate.iterations + effort.last, cap)
-        with drafts(_is_brief(before)):
-            found = _run_optimisers(setup, before, effort._replace(warm=effort.warm | (state.done > 0), last=last))
+        # The work so far is the best guess at what is to come.
+        with drafts(is_brief(before, xp.maximum(before.iterate.iterations, settings.GRADIENTS_FROM_A_START))):
+            found = run_optimisers(setup, before, effort._replace(warm=effort.warm | (state.done > 0), last=last))
         given_up = _Round(found, state.done, xp.asarray(False))
         return branch(~found.iterate.ended(DUPLICATE), lambda: judge(state, found), given_up)
 
@@ -94,6 +86,7 @@ def minimise(setup: Setup, candidate: Candidate, effort: Effort, evenly: Array |
         before, after = state.candidate, calibrate(setup, found, is_optimum=True)
         old, new, oversized = before.nlp.scales, after.nlp.scales, settings.OVERSIZED_SCALE
         shrunk = (new.cost < old.cost / oversized) | (new.violations < old.violations / oversized).any()
+        shrunk |= (new.decisions < old.decisions / settings.OUTGROWN_UNIT).any()
         outgrown = (new.decisions > settings.OUTGROWN_UNIT * old.decisions).any()
         misjudged, capped = (shrunk | outgrown) & after.iterate.ended(Code.CONVERGED), after.iterate.iterations >= cap
         failure = first_of((capped, Code.MAX_ITERATIONS), (outgrown, Code.UNBOUNDED), otherwise=Code.STALLED)

@@ -96,7 +96,7 @@ def optimise_event_count(setup: Setup, best: Candidate, incumbent: Candidate) ->
         wins = found.converged & (found.mismatch <= found.nlp.tolerance)
         wins &= beats(found, state.best, settings.GAIN_OF_A_SWAP)
         more = xp.where(wins, state.more, xp.where((state.more < 0) & ~state.has_gained, 1, 0))
-        cheapest = update_incumbent(setup, state.incumbent, found)
+        cheapest = update_incumbent(state.incumbent, found)
         incumbent = choose(found.iterate.iterations > 0, cheapest, state.incumbent)
         return _Recount(choose(wins, found, state.best), incumbent, more, state.has_gained | wins)
 

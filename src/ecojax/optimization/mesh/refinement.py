@@ -16,6 +16,7 @@ from ecojax.optimization.mesh.review import (
     Review,
     control_tolerance,
     losses_at_switches,
+    losses_within_intervals,
     on_finer_grid,
     review,
     wanted_subdivision,
@@ -32,7 +33,8 @@ class Refinement(NamedTuple):
         change: the relative change in the cost when every interval was last halved.
         grid_error: the relative error that the grid leaves in the cost.
         failures: on how many grids in a row the optimiser has failed.
-        extra_grids: how many have been made for the controls alone.
+        extra_grids: how much of their allowance the grids for the controls alone have used.
+        polish: the `Effort.polish` of the last grid.
     """
 
     best: Candidate
@@ -42,6 +44,13 @@ class Refinement(NamedTuple):
     failures: Int[Array, ""]
     extra_grids: Int[Array, ""]
     polish: Scalar
+
+    @classmethod
+    def of(cls, best: Candidate, grid_error: Scalar | float = np.inf) -> "Refinement":
+        """Return the state of an optimum on a single grid."""
+        xp = best.xp
+        error, none = xp.full_like(best.step_error, grid_error), xp.asarray(0)
+        return cls(best, None, error, error, none, none, xp.ones_like(error))
 
     @property
     def error(self) -> Array:
@@ -68,25 +77,28 @@ def _has_failed(candidate: Candidate) -> Array:
 
 def _next_grid(setup: Setup, state: Refinement) -> _NextGrid:
     """Choose the next grid, and apply the stopping rules: one is wanted for the cost, or else for the controls."""
-    best, found, xp = state.best, state.review, state.best.xp
+    best, reviewed, xp = state.best, state.review, state.best.xp
     grid, accurate = best.nlp.grid, state.is_accurate
-    most = max(setup.options.most_intervals * is_known(grid.count), grid.spans.size)
+    # A traced grid cannot outgrow its arrays.
+    most = max(setup.options.most_intervals, grid.spans.size) if is_known(grid.count) else grid.spans.size
     can_go_on = setup.may_iterate(best.iterate) & ~best.replay.jumped
     can_go_on &= ~best.iterate.ended(Code.UNBOUNDED, Code.TOO_MANY_JUMPS)
     # If the steps are at fault, no grid will help.
     for_cost = ~accurate & (state.failures < settings.FAILED_GRIDS) & best.steps_suffice & (2 * grid.count <= most)
-    if found is None:
+    if reviewed is None:
         return _NextGrid(state, bisection(grid), xp.asarray(False), can_go_on & for_cost)
 
     # On its bounds a control is exact already, unless a constraint must be watched more closely there.
-    improvable = (found.controls.sides == 0).any(axis=1) | (found.gains > 0)
+    improvable = (reviewed.controls.sides == 0).any(axis=1) | (reviewed.gains > 0)
     improvable |= xp.isinf(state.change) | (setup.dims.path_rows > 0)
-    cuts = wanted_subdivision(found, ~accurate & improvable)
+    cuts = wanted_subdivision(reviewed, ~accurate & improvable)
     cuts = cuts._replace(pieces=xp.maximum(cuts.pieces, grid.used[: cuts.pieces.size]))
     count = cuts.pieces.sum()
+    # Those cuts serve only an optimum whose controls are to be exact. Otherwise every interval is halved.
     usable = best.converged & setup.request.exact_controls & (setup.dims.steps_are_free and not setup.dims.is_periodic)
     usable &= count <= min(most, max(settings.INTERVALS_FOR_CONTROLS, grid.spans.size))
-    stopped_early = found.stopping_error > control_tolerance(best.nlp.tolerance) / 3
+    # Once the cost is accurate, a grid is wanted if it is finer, or if the optimiser should go further on it.
+    stopped_early = reviewed.stopping_error > control_tolerance(best.nlp.tolerance) / 3
     may_polish = stopped_early & (state.polish > settings.FINEST_POLISH)
     for_controls = accurate & usable & ((count > grid.count) | may_polish)
     for_controls &= (state.extra_grids < settings.GRIDS_FOR_CONTROLS) & (count <= setup.strategy.most_exact_intervals)
@@ -133,6 +145,15 @@ def _guess(setup: Setup, finer: _NextGrid) -> tuple[Candidate, Array]:
     return branch(finer.follows_review & has_strayed, lambda: from_lines(*own), found)
 
 
+def _gain_of_a_grid(setup: Setup, coarse: Candidate, fine: Candidate, predicted: Scalar) -> Scalar:
+    """Return the relative change in the cost that a finer grid made. Its guess had the `predicted` Lagrangian."""
+    xp, change = fine.xp, abs(fine.replay.cost - coarse.replay.cost)
+    # The guess is the coarse optimum, and often a better schedule than that, so it shows best what halving gained.
+    # That hides the error of a staircase, though, which the guess has too.
+    change = change if setup.has_flat_controls else xp.fmin(change, xp.abs(fine.lagrangian - predicted))
+    return xp.where(fine.converged & coarse.converged, change / fine.nlp.scales.cost, xp.inf)
+
+
 def _refine_once(setup: Setup, finer: _NextGrid) -> Refinement:
     """Optimise on the next grid, and estimate the error that is left from what that changed."""
     state, coarse, xp = finer.state, finer.state.best, finer.state.best.xp
@@ -144,21 +165,19 @@ def _refine_once(setup: Setup, finer: _NextGrid) -> Refinement:
     with progress.stage("refining to {} intervals", guess.nlp.grid.count):
         fine = optimise_moving_nodes(setup, guess, effort._replace(warm=coarse.converged, polish=polish))
 
-    # The guess is the coarse optimum, and often a better schedule than that, so it shows best what halving gained.
-    # That hides the error of a staircase, though, which the guess has too.
-    change = xp.abs(fine.replay.cost - coarse.replay.cost)
-    change = change if setup.has_flat_controls else xp.fmin(change, xp.abs(fine.lagrangian - predicted))
-    change = xp.where(fine.converged & coarse.converged, change / fine.nlp.scales.cost, xp.inf)
+    setup.keep(fine)
+    change = _gain_of_a_grid(setup, coarse, fine, predicted)
     # The changes still to come sum to a geometric series, once two have shown that they shrink.
     ratio = change / state.change
     shrinks = xp.isfinite(state.change) & (ratio < 1)
-    grid_error = change * xp.clip(xp.where(shrinks, ratio / (1 - ratio), xp.inf), 1, settings.DISTRUST)
-    grid_error = xp.where(was_accurate, xp.maximum(state.grid_error, change), grid_error + fine.nlp.replay_rtol)
+    to_come = change * xp.clip(xp.where(shrinks, ratio / (1 - ratio), xp.inf), 1, settings.DISTRUST)
+    # A grid for the controls alone halves only some intervals, so it can raise the estimates but not lower them.
+    grid_error = xp.where(was_accurate, xp.maximum(state.grid_error, change), to_come + fine.nlp.replay_rtol)
     change = xp.where(was_accurate, xp.maximum(state.change, change), change)
     found, extra_grids, failures = None, state.extra_grids + was_accurate, _has_failed(fine) * (state.failures + 1)
     if state.review is not None:
         found = review(setup, fine, guess.iterate.decisions)
-        # Controls that chatter get no better on any grid.
+        # Controls that chatter get no better on any grid, so such a grid counts twice.
         is_stuck = found.error > xp.maximum(state.review.error / 2, control_tolerance(fine.nlp.tolerance))
         extra_grids = extra_grids + (was_accurate & is_stuck)
     refined = Refinement(fine, found, change, grid_error, failures, extra_grids, polish)
@@ -175,7 +194,7 @@ def _is_exact(setup: Setup) -> bool:
 
 
 def _estimate_error(setup: Setup, best: Candidate) -> Refinement:
-    """Estimate the error of a grid that the user chose, from the nearest decisions on one twice as coarse."""
+    """Estimate the error of a grid that the user chose, from a grid twice as coarse and from the Hamiltonian."""
     xp, grid, decisions = best.xp, best.nlp.grid, best.iterate.decisions
     if not (setup.space.ramps or setup.has_periods):
         index = xp.arange(len(decisions))
@@ -188,12 +207,12 @@ def _estimate_error(setup: Setup, best: Candidate) -> Refinement:
     # The error falls with the square of the width, so the coarser grid's is four times this one's.
     grid_error = xp.abs(coarser.lagrangian - best.lagrangian) / (3 * best.nlp.scales.cost)
     if setup.has_arcs:
-        grid_error = xp.maximum(grid_error, losses_at_switches(setup, best).sum())
+        losses = losses_at_switches(setup, best).sum() + losses_within_intervals(setup, best)
+        grid_error = xp.maximum(grid_error, losses)
     # With fewer than two intervals to a season, no coarser grid tells what a finer one would gain.
     tells = (grid.count > 1) & (grid.widths.max() < xp.pi * setup.longest_step)
     grid_error = xp.where(tells | (not setup.has_arcs), grid_error, xp.inf)
-    none = xp.asarray(0)
-    return Refinement(best, None, grid_error, grid_error, none, none, xp.ones_like(grid_error))
+    return Refinement.of(best, grid_error)
 
 
 def refine(setup: Setup, best: Candidate) -> Refinement:

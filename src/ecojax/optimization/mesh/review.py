@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float, Scalar
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.replay import HamiltonianSlopes, hamiltonian_slopes
@@ -44,6 +45,7 @@ _NOISE_IN_RANGE, _NOISE_IN_COST = 1e-6, 1e-3
 SLACK_ROW = 1e-3
 # Each control has junctions of its own, and a grid that placed those of more would have thousands of intervals.
 MOST_EXACT_CONTROLS = 8
+_GAUSS_NODES, _GAUSS_WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
 
 
 class Review(NamedTuple):
@@ -92,12 +94,10 @@ def _junction_widths(grid: Grid, controls: Reconstruction, fineness: Array) -> A
 
 
 def _ranges(setup: Setup, nlp: Nlp, switching: Array, curvatures: Array) -> tuple[Array, Array]:
-    """Return each control's range, and the change in it that would double the cost. 1e9 may stand for no bound."""
+    """Return each control's unit, and the change in it that would double the cost."""
     xp, space, cost = namespace(nlp.step), setup.space, nlp.scales.cost
-    ranges = space.upper - space.lower
-    ranges = xp.where(xp.isfinite(ranges), ranges, nlp.scales.decisions[: space.controls])
     leverage = (xp.abs(switching) / cost + xp.sqrt(xp.abs(curvatures) / cost)).max(axis=0)
-    return ranges, 1 / xp.maximum(leverage, smallest_normal())
+    return nlp.scales.decisions[: space.controls], 1 / xp.maximum(leverage, smallest_normal())
 
 
 def _pull_off_bounds(sides: Array, slopes: HamiltonianSlopes, bulge: Array) -> Array:
@@ -137,15 +137,36 @@ def losses_at_switches(setup: Setup, best: Candidate) -> Array:
     return losses.sum(axis=1) / best.nlp.scales.cost
 
 
+def _is_held(nlp: Nlp, iterate: Iterate) -> Bool[Array, "intervals 1"]:
+    """Return whether a path constraint binds on each interval."""
+    prices = abs(iterate.path_multipliers) * nlp.scales.violations[: iterate.path_multipliers.shape[1]]
+    return prices.sum(axis=1, keepdims=True) > nlp.tolerance * nlp.scales.cost * SLACK_ROW
+
+
+def losses_within_intervals(setup: Setup, best: Candidate) -> Scalar:
+    """Return the share of the cost that is lost because the controls do not minimise H all through each interval.
+
+    It counts only where H curves in a control, since otherwise it is the states that limit the gain.
+    """
+    nlp, iterate, space, xp, ramps = best.nlp, best.iterate, setup.space, best.xp, best.ramps(setup.space)
+    slopes, at = hamiltonian_slopes(nlp, ramps, best.replay.values, iterate.costates), _GAUSS_NODES[:, None, None]
+    bulge = 6 * switching_function(setup, nlp, iterate) - 3 * (slopes.opening + slopes.closing)
+    slope = slopes.opening + at * (slopes.closing - slopes.opening) + at * (1 - at) * bulge
+    level, curves = ramps.opening + at * (ramps.closing - ramps.opening), slopes.curvature > 0
+    step = -slope / xp.where(curves, slopes.curvature, 1)
+    move = xp.clip(step, space.lower - level, space.upper - level)
+    counts = curves & (xp.abs(step) < space.upper - space.lower) & ~setup.stepwise & ~_is_held(nlp, iterate)
+    gains = xp.where(counts, -move * (slope + slopes.curvature * move / 2), 0)
+    return ((_GAUSS_WEIGHTS @ gains.sum(axis=2)) @ nlp.grid.widths / nlp.scales.cost).astype(best.step_error.dtype)
+
+
 def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     """Estimate the errors of an optimum's controls. `guess` has the decisions that the coarser grid predicted."""
     nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, best.xp
     slopes = hamiltonian_slopes(nlp, best.ramps(space), best.replay.values, iterate.costates)
-    switching, rows = switching_function(setup, nlp, iterate), setup.dims.path_rows
+    switching = switching_function(setup, nlp, iterate)
     # Where a constraint holds a node, the costate jumps there, and the node has only its later value.
-    prices = (xp.abs(iterate.path_multipliers) * nlp.scales.violations[:rows]).sum(axis=1, keepdims=True)
-    is_held = prices > nlp.tolerance * nlp.scales.cost * SLACK_ROW
-    slopes = slopes._replace(closing=xp.where(is_held, 2 * switching - slopes.opening, slopes.closing))
+    slopes = slopes._replace(closing=xp.where(_is_held(nlp, iterate), 2 * switching - slopes.opening, slopes.closing))
     over_time = nlp.grid._replace(plan=None), iterate.decisions, guess, switching, slopes
     grid, decisions, guess, switching, slopes = in_use(over_time, nlp.grid.count, len(guess))
 

@@ -144,11 +144,12 @@ def optimise_on_off(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple
             found = (_optimise_slots if kinds.slotted.any() else _optimise)(setup, start)
         is_first, scale = state.tried == 0, found.nlp.scales.cost
         best = choose(is_first | beats(found, state.best, settings.GAIN_OF_SWITCHES * doubles), found, state.best)
+        setup.keep(best)
         gain = xp.where(is_first | ~state.best.converged, xp.inf, (state.best.replay.cost - best.replay.cost) / scale)
         gap = xp.where(relaxed.converged & best.converged, (best.replay.cost - relaxed.replay.cost) / scale, xp.inf)
         # A rounding that failed says nothing of what more switches would gain.
         gain = xp.minimum(xp.where(found.converged, gain, xp.inf), xp.abs(gap))
-        incumbent = update_incumbent(setup, state.incumbent, start, found)
+        incumbent = update_incumbent(state.incumbent, start, found)
         return _Roundings(best, incumbent, found.record_cost(state.costs, state.tried), gain, state.tried + 1)
 
     def is_worth_another(state: _Roundings) -> Array:

@@ -61,7 +61,7 @@ class Merit:
         return jnp.concatenate([path, jnp.broadcast_to(final, (path.shape[0], final.size))], axis=1)
 
     def rows(self, rollout: Rollout) -> Array:
-        return self._table(rollout.path, rollout.final) / self.scales.constraints
+        return (self._table(rollout.path, rollout.final) - self.scales.easing) / self.scales.constraints
 
     def response(self, rows: Array, penalty: Penalty) -> tuple[Array, Array]:
         """Return the multipliers and slacks that these row values call for."""

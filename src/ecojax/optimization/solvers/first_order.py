@@ -41,6 +41,8 @@ class FirstOrder:
 
 
 class _Descent(NamedTuple):
+    """Where the method stands. The `lowest` merit under the present penalty was met at `lowest_z`."""
+
     z: Array
     optimizer: optax.OptState
     penalty: Penalty
@@ -50,6 +52,8 @@ class _Descent(NamedTuple):
     costates: Array
     residual: Array
     least_residual: Array
+    lowest: Array
+    lowest_z: Array
     code: Array
     iterations: Array
     history: Array
@@ -120,9 +124,15 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
         least_residual = jnp.fmin(state.least_residual, residual)
         is_promising = least_residual < _PROMISING
         last = effort.last if effort.trial is None else jnp.where(is_promising, effort.last, effort.trial)
+        is_stationary = residual <= polish * nlp.stationarity * jnp.clip(state.infeasibility, 1, 1e3)
+        is_known, is_above = is_duplicate(state.z), projects & (value > state.lowest + nlp.tolerance)
+        if projects:
+            # The line search is not monotone, and may have left a deeper basin. From a fresh start it cannot again.
+            goes_back = (is_stationary | is_known) & is_above & (inner.value == count * value)  # type: ignore[attr-defined]
+            z, inner = jax.lax.cond(goes_back, lambda: (state.lowest_z, optimizer.init(z)), lambda: (z, inner))
         code = first_of(
-            (residual <= polish * nlp.stationarity * jnp.clip(state.infeasibility, 1, 1e3), Code.CONVERGED),
-            (is_duplicate(state.z), DUPLICATE),
+            (is_stationary & ~is_above, Code.CONVERGED),
+            (is_known & ~is_above, DUPLICATE),
             (method.unbounded and jnp.max(jnp.abs(state.z)) > RUNAWAY, Code.UNBOUNDED),
             (undefined, Code.NOT_A_NUMBER),
             (stalled, Code.STALLED),
@@ -137,6 +147,8 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
             costates=costates,
             residual=residual,
             least_residual=least_residual,
+            lowest=jnp.fmin(value, state.lowest),
+            lowest_z=jnp.where(value < state.lowest, state.z, state.lowest_z),
             code=code,
             iterations=state.iterations + 1,
             history=history,
@@ -158,6 +170,7 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
         penalty = jax.tree.map(lambda new, old: jnp.where(code == RUNNING, new, old), tighter, penalty)
         z = state.rollout.decisions
         inner = state.optimizer.restart() if isinstance(state.optimizer, QuasiNewtonState) else optimizer.init(z)
+        state = state._replace(lowest=zero + jnp.inf)
         return state._replace(z=z, optimizer=inner, penalty=penalty, infeasibility=infeasibility, code=code)
 
     z, zero = stages.scale(start.decisions), jnp.zeros(())
@@ -172,6 +185,8 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
         costates=nodes,
         residual=zero,
         least_residual=zero + jnp.inf,
+        lowest=zero + jnp.inf,
+        lowest_z=z,
         code=jnp.array(RUNNING),
         iterations=start.iterations,
         history=start.history,

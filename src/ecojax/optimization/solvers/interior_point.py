@@ -228,7 +228,7 @@ class InteriorPoint:
     def iterate(self, point: Point, direction: Direction) -> Point:
         """Test for the end, or else step along the direction; and tighten if this barrier problem is solved."""
         penalty = point.penalty
-        size = 1 + jnp.abs(self.value(point.rollout, penalty))
+        size = 1 + jnp.abs(self.value(point.rollout, penalty) - self.nlp.scales.constant / self.nlp.scales.cost)
         # Damping shortens the step without making the point optimal, so what it absorbs counts too.
         absorbed = point.damping * jnp.sqrt(jnp.sum(self.weights * direction.step**2))
         residual = jnp.where(direction.is_convex, jnp.maximum(direction.decrease, absorbed / 100) / size, jnp.inf)

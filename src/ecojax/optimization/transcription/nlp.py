@@ -29,23 +29,26 @@ RowValues = tuple[Float[Array, "intervals path_rows"], Float[Array, " final_rows
 
 def is_one_of(code: Array, *codes: int) -> Array:
     """Return whether a code, which may be traced, is one of these."""
-    return functools.reduce(operator.or_, [code == int(each) for each in codes])
+    return functools.reduce(operator.or_, [code == int(each) for each in codes], code != code)
 
 
 class Scales(NamedTuple):
     """Units that make the scaled problem the same whatever the user counts in.
 
     Attributes:
-        decisions: of each column that lacks a bound.
-        cost: of the cost.
+        decisions: of each column.
+        cost: of the cost. If that is less than the cost itself, the rest is taken for a `constant`.
         constraints: of each constraint row, for the optimiser.
         violations: of each constraint row, for judging whether it is met.
+        easing: how far the optimiser may go beyond each row's limit.
     """
 
     decisions: Float[Array, " columns"]
     cost: Scalar
+    constant: Scalar
     constraints: Float[Array, " rows"]
     violations: Float[Array, " rows"]
+    easing: Float[Array, " rows"]
 
 
 @jax.tree_util.register_dataclass
@@ -128,7 +131,8 @@ class Effort(NamedTuple):
 
     Attributes:
         warm: whether the iterate is an optimum of a nearby NLP.
-        last: the count of iterations at which to give up.
+        last: the count of iterations at which to give up. The policy passes a number of Newton steps here, which
+            `minimise` turns into that count for each round.
         polish: a factor of at most 1 on the residual that is enough. The cost is flat near an optimum, so the controls
             need a smaller residual than it does. To miss that is no failure.
         knows_an_optimum: whether another start has found the `known_optimum`. Near that the code is `DUPLICATE`.

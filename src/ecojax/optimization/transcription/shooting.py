@@ -47,15 +47,15 @@ class Transcription(Layout):
 
     A solver may use only this much of it, which says nothing of the kind of model:
 
-    - The decisions: `z_lower` and `z_upper` (0 and 1 for a bounded column), `unit`, `decides`, `weights`, `scale`,
-      `in_force`, and `space` and `grid` for their shape.
+    - The decisions: `z_lower` and `z_upper` (0 and 1 if the unit is the range), `unit`, `decides`, `weights`,
+      `scale`, `in_force`, and `space` and `grid` for their shape.
     - The rows: the counts and flags of `rows`, and `path_weights`.
     - Values and first derivatives: `roll`, `new_past`, `gradient`, `sign`, `has_kinks` and `round_kinks`.
     - Second derivatives: `opening`, `closing` and `ending`, with either `back_across` and `new_checkpoints`, or, if
       a step reads earlier steps, `quadratic.expand`.
 
     Args:
-        units: of each column that lacks a bound.
+        units: of each column, or else its range if that is less.
         step: the longest fixed step, as a fraction of the horizon.
     """
 
@@ -71,11 +71,16 @@ class Transcription(Layout):
             reference = jnp.pad(grid.plan.reference, (space.first_chosen, 0))
             self.lower = jnp.maximum(self.lower, reference - fall)
             self.upper = jnp.minimum(self.upper, reference + rise)
-        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
-        self.origin = jnp.where(below, self.lower, jnp.where(above, self.upper, 0.0))
-        self.unit = jnp.where(below & above, jnp.where(above, self.upper, 0.0) - self.origin, units)
-        self.z_lower = jnp.where(below, 0.0, -jnp.inf)
-        self.z_upper = jnp.where(above, jnp.where(below, 1.0, 0.0), jnp.inf)
+        # An infinite bound would make the derivatives in the other one undefined.
+        is_finite = jnp.isfinite(ends := jnp.stack([self.lower, self.upper]))
+        lower, upper = jnp.where(is_finite, ends, 0)
+        # The range may have been rounded otherwise where the units were chosen, or be differentiated.
+        is_range = is_finite.all(axis=0) & (upper - lower <= 2 * units)
+        self.unit = jnp.where(is_range, upper - lower, units)
+        self.origin = jnp.where(is_range | (lower > 0), lower, jnp.where(upper < 0, upper, 0))
+        safe = jnp.where(is_range, 1, units)
+        box = jnp.where(is_finite, (jnp.stack([lower, upper]) - self.origin) / safe, jax.lax.stop_gradient(ends))
+        self.z_lower, self.z_upper = jnp.where(is_range, jnp.array([[0.0], [1.0]]), box)
 
         self.takes = self.decides = columns_taken(space, grid)
         if any(space.kinds.binary):
@@ -135,7 +140,8 @@ class Transcription(Layout):
 
     def in_force(self, rollout: Rollout) -> Decisions:
         """Return the decisions that act on each interval, in the user's units."""
-        decisions = jnp.where(rollout.decisions == self.z_upper, self.upper, self.unscale(rollout.decisions))
+        z = rollout.decisions
+        decisions = jnp.where(z == self.z_upper, self.upper, jnp.where(z == self.z_lower, self.lower, self.unscale(z)))
         if self.grid.plan is not None:
             return fill_decisions(self.space, self.grid, decisions)
         if self.held:

@@ -1,0 +1,110 @@
+"""With default options `solve` finds the best of several optima, and says which others there are."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import REGULATOR, answer, model_file
+
+import ecojax as ej
+from ecojax.core import progress
+
+ALLEE = """
+    states = { x = 6 }
+    controls = { h = [0, 1] }
+    parameters = { r = 1, K = 10, discount = 0.9 }
+    definitions = { s = "(1 - h)*x" }
+    pulses = [{ every = 1, change = { x = "r*s^2/(1 + s^2/K)" }, cost = "discount^t*h*x" }]
+    problem = { horizon = 30, sense = "maximize" }
+"""
+
+
+def by_dynamic_programming(x, r, K, discount):
+    stocks = np.linspace(0, max(x, r * K), 20_001)
+    value, grown = 0 * stocks, r * stocks**2 / (1 + stocks**2 / K)
+    for _ in range(30):
+        value = stocks + np.maximum.accumulate(discount * np.interp(grown, stocks, value) - stocks)
+    return np.interp(x, stocks, value)
+
+
+def test_harvests_with_an_allee_effect_match_dynamic_programming(tmp_path):
+    problem, random = ej.load(model_file(tmp_path, ALLEE)), np.random.default_rng(0)
+    best = ej.solve(problem)
+    # To take the whole stock at once is a local optimum.
+    assert best.optima[[0, -1]] == pytest.approx([20.7127, 6], rel=1e-5) and not best.starts_agree
+    for _ in range(12):
+        low, high = np.array([[0.8, 0.7, 6, 0.6], [12, 2, 30, 0.97]])
+        values = dict(zip(("x", "r", "K", "discount"), random.uniform(low, high), strict=True))
+        best = ej.solve(problem.replace(**values))
+        assert (best.status, best.cost) == ("converged", pytest.approx(by_dynamic_programming(**values), rel=1e-4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", ["-inf, inf", "0, 5", "0, 1e8"])
+def test_a_stirred_tank_with_two_optima(tmp_path, bounds):
+    """The optima are those of Luus, Iterative Dynamic Programming (2000), section 7.4.1."""
+    text = f"""
+        states = {{ heat = 0.09, conc = 0.09 }}
+        controls = {{ u = [{bounds}] }}
+        definitions = {{ reaction = "(conc + 0.5)*exp(25*heat/(heat + 2))" }}
+        equations = {{ heat = "reaction - (2 + u)*(heat + 0.25)", conc = "0.5 - conc - reaction" }}
+        problem = {{ horizon = 0.78, running = "heat^2 + conc^2 + 0.1*u^2" }}
+    """
+    found = answer("solve", model_file(tmp_path, text))
+    assert found["cost"] == found["optima"][0] == pytest.approx(0.133094, rel=1e-3)
+    if bounds.startswith("-inf"):
+        assert found["optima"] == pytest.approx([0.133094, 0.244425], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_an_aircraft_in_least_time(tmp_path):
+    """The F-8 problem of the mintOC collection, whose best known time is 3.78086. Most starts lead to 5.73."""
+    text = """
+        states = { a = 0.4655, p = 0, r = 0 }
+        controls = { w = [-1, 1] }
+        parameters = { xi = 0.05236 }
+        problem = { horizon = [1, 8], running = "1" }
+        constraints = { final = ["a == 0", "p == 0", "r == 0"] }
+        [definitions]
+        lift = "0.47*a*xi^2 + w*xi*(0.28*a^2 - 0.215 + 0.63*xi^2)"
+        torque = "46*a*xi^2 + w*xi*(6.265*a^2 - 20.967 + 61.4*xi^2)"
+        [equations]
+        a = "r - 0.877*a - 0.088*a*r + 0.47*a^2 - 0.019*p^2 - a^2*r + 3.846*a^3 + lift"
+        p = "r"
+        r = "-4.208*a - 0.396*r - 0.47*a^2 - 3.564*a^3 + torque"
+    """
+    assert ej.solve(ej.load(model_file(tmp_path, text))).cost == pytest.approx(3.78086, rel=1e-4)
+
+
+def test_no_constant_control_beats_the_answer():
+    def wells(t, x, u, p):
+        return 2 + jnp.cos(p.waves * u.u) + (u.u - p.aim) ** 2 / 10
+
+    problem = REGULATOR.replace(u=(-3, 3), running_cost=wells, weights=dict(waves=1, aim=0))
+    levels, random = np.linspace(-3, 3, 60_001), np.random.default_rng(1)
+    for waves, aim in random.uniform([2, -3], [7, 3], (8, 2)):
+        least = 2 * (2 + np.cos(waves * levels) + (levels - aim) ** 2 / 10).min()
+        assert ej.solve(problem.replace(waves=waves, aim=aim)).cost == pytest.approx(least, rel=1e-4)
+
+
+def pressing_ctrl_c(at):
+    def listener(line):
+        if line.startswith(at):
+            raise KeyboardInterrupt
+
+    return progress.reported_to(listener)
+
+
+def test_ctrl_c_returns_the_best_so_far():
+    for stage in "start 2", "refining":
+        with pressing_ctrl_c(stage):
+            best = ej.solve(REGULATOR)
+        assert best.status == "interrupted" and not best.status.ok and "interrupted" in str(best)
+        assert best.cost == pytest.approx(np.tanh(2), rel=1e-3)
+        assert best.cost == pytest.approx(ej.cost(REGULATOR, best.controls), rel=1e-7)
+
+
+def test_ctrl_c_stops_a_search_with_nothing_to_show_and_any_longer_task():
+    with pressing_ctrl_c("start 1"), pytest.raises(KeyboardInterrupt):
+        ej.solve(REGULATOR)
+    with pressing_ctrl_c("start 2"), pytest.raises(KeyboardInterrupt):
+        ej.sensitivity(REGULATOR)
