@@ -75,6 +75,28 @@ def test_an_aircraft_in_least_time(tmp_path):
     assert ej.solve(ej.load(model_file(tmp_path, text))).cost == pytest.approx(3.78086, rel=1e-4)
 
 
+@pytest.mark.slow
+def test_a_fed_batch_whose_sugar_all_but_runs_out(tmp_path):
+    """Luus (2000, section 11.3.2) has 87.9964 on 20 stages. Each saturating rate has a pole just below no sugar."""
+    text = """
+        states = { cells = 1.5, product = 0, sugar = 0, volume = 7 }
+        controls = { feed = [0, 50] }
+        problem = { horizon = 132, terminal = "product*volume", sense = "maximize" }
+        constraints = { always = ["0 <= cells <= 40", "0 <= sugar <= 25"], final = ["volume == 10"] }
+        [definitions]
+        growth = "0.11*sugar/(0.006*cells + sugar)"
+        making = "0.0055*sugar/(0.0001 + sugar*(1 + 10*sugar))"
+        dilution = "feed/(500*volume)"
+        [equations]
+        cells = "(growth - dilution)*cells"
+        product = "making*cells - (0.01 + dilution)*product"
+        sugar = "dilution*(500 - sugar) - cells*(growth/0.47 + making/1.2 + 0.029*sugar/(0.0001 + sugar))"
+        volume = "feed/500"
+    """
+    best = ej.solve(ej.load(model_file(tmp_path, text)), starts=1, stiff=True)
+    assert best.status == "converged" and 87.9964 < best.cost < 88.1
+
+
 def test_no_constant_control_beats_the_answer():
     def wells(t, x, u, p):
         return 2 + jnp.cos(p.waves * u.u) + (u.u - p.aim) ** 2 / 10

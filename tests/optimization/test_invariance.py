@@ -25,17 +25,27 @@ class Epidemic(ej.Model):
         return dict(S=susceptible / self.days, I=(cases - 0.15 * x.I) / self.days)
 
 
+LIMIT = ej.Constraint("total", lambda t, x, u, p: u.u / (p.doses * p.days), at_most=lambda p: p.budget)
+
+
+def running_cost(t, x, u, p):
+    return p.money * (x.I / p.people + p.price * (u.u / p.doses) ** 2) / p.days
+
+
+def terminal_cost(t, x, p):
+    return p.constant
+
+
 def epidemic(budget=None, people=1.0, doses=1.0, days=1.0, widest=0.5, seasons=2, **values):
-    limit = ej.Constraint("total", lambda t, x, u, p: u.u / (p.doses * p.days), at_most=lambda p: p.budget)
     problem = ej.Problem(
         Epidemic(people=people, doses=doses, days=days),
         initial=dict(S=0.99 * people, I=0.01 * people),
         horizon=40 * seasons * days,
         bounds=dict(u=(0, widest * doses)),
         weights=dict(price=20, money=1, constant=0, budget=budget or 0),
-        running_cost=lambda t, x, u, p: p.money * (x.I / p.people + p.price * (u.u / p.doses) ** 2) / p.days,
-        terminal_cost=lambda t, x, p: p.constant,
-        constraints=[limit] if budget else [],
+        running_cost=running_cost,
+        terminal_cost=terminal_cost,
+        constraints=[LIMIT] if budget else [],
     )
     return problem.replace(**values)
 

@@ -152,7 +152,7 @@ def test_a_search_tells_how_far_it_has_come():
     lines = []
     with progress.reported_to(lines.append):
         ej.solve(REGULATOR)
-    assert {"start 1 of 4", "start 4 of 4", "refining to 200 intervals"} <= set(lines)
+    assert {"start 1", "start 4", "refining to 200 intervals"} <= set(lines)
     assert lines[-1] == ""
 
 

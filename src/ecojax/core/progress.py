@@ -10,7 +10,7 @@ _stages: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("stage
 
 @contextlib.contextmanager
 def reported_to(listener: Callable[[str], object]) -> Iterator[None]:
-    """Send the listener a line, such as "strategy 5 of 16, start 2 of 4, compiling", at each change of stage."""
+    """Send the listener a line, such as "strategy 5 of 16, start 2, compiling", at each change of stage."""
     token = _listener.set(listener)
     try:
         yield
@@ -25,8 +25,8 @@ def stage(words: str, *numbers: object) -> Iterator[None]:
         yield
         return
     token = _stages.set((*_stages.get(), words.format(*numbers)))
-    listener(", ".join(_stages.get()))
     try:
+        listener(", ".join(_stages.get()))
         yield
     finally:
         _stages.reset(token)

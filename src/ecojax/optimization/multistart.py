@@ -50,6 +50,8 @@ def blank_candidate(setup: Setup, grid: Grid) -> Candidate:
         Scales(units, full(1), zero, full(1, rows), full(1, rows), full(0, rows)),
     )
     nlp = Nlp(request.packed, grid, step, scales, request.tolerance, setup.options.stiff)
+    if setup.options.stiff and dims.steps_are_free and not (dims.has_plan or setup.options.has_delays):
+        nlp = nlp.replace(local_steps=full(1, capacity))
     iterate = Iterate(
         decisions=full(0, capacity, space.width),
         path_multipliers=full(0, capacity, dims.path_rows),

@@ -221,7 +221,7 @@ def report(setup: Setup, found: Refinement, code: Array, starts: Tally, relaxed_
         grid=grid,
         decisions=iterate.decisions,
         multipliers=iterate.multipliers,
-        step=nlp.step,
+        step=nlp.steps.min(),
         rounding=iterate.rounding,
         relaxed_cost=dims.sign * (np.nan * replayed.cost if relaxed_cost is None else relaxed_cost),
         step_capacity=best.nlp.step_capacity,

@@ -82,6 +82,8 @@ STEP_SHARE, MOST_MISMATCH = 0.2, 0.8
 START_ERROR, STATE_ERROR = 1e-4, 1e-2
 # Their number grows by this factor until they agree with the replay, up to so many over the horizon.
 STEP_GROWTH, MOST_STEPS = 1.4, 2**16
+# Implicit steps are shortened only on the intervals whose error is this share of the largest.
+LARGE_LOCAL_ERROR = 0.2
 # An age grid's replay starts from one twice as fine, whose error is this many times less.
 AGE_REPLAY_GAIN = 4
 # Errors in the times of events add up, and must stay within the `CLEARANCE`. So the steps get this share of their usual

@@ -67,7 +67,8 @@ def prefer_incumbent(setup: Setup, found: Refinement, incumbent: Candidate) -> R
     is_beaten = is_feasible & (incumbent.replay.cost < best.replay.cost - allowed)
     # The other failures say more than that it stalled, and some call for another search.
     is_beaten &= best.converged | is_one_of(best.code, Code.STALLED, Code.INFEASIBLE)
-    stalled, unknown = incumbent.fail_if(is_beaten, Code.STALLED), xp.full_like(found.grid_error, xp.inf)
+    stalled = incumbent.fail_if(setup.may_iterate(incumbent.iterate), Code.STALLED)
+    stalled, unknown = stalled.fail_if(stalled.converged, Code.MAX_ITERATIONS), xp.full_like(found.grid_error, xp.inf)
     return choose(is_beaten, found._replace(best=stalled, grid_error=unknown), found)
 
 

@@ -337,6 +337,6 @@ def yi2025(study: Study) -> None:
     study.claim(
         "The optimum is unique",
         best.starts_agree,
-        "costs from four starts (evidence, not proof)",
+        "costs from the starts (evidence, not proof)",
         *best.start_costs,
     )

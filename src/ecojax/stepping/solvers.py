@@ -146,7 +146,7 @@ class Radau(AbstractPlainSolver):
                 value, linear = jax.linearize(function, flat)
                 change = solve_linear(jax.vmap(linear, out_axes=1)(jnp.eye(flat.size)), value)
                 size = jnp.abs(first := jnp.tile(y0, 3)) + jnp.abs(flat) + 1e-6 * jnp.max(jnp.abs(flat))
-                # A saturating rate has a pole just below 0, with false roots beyond. So a state pauses before 0.
+                # A saturating rate is steep only near 0, and an iteration would leap over that. So it pauses there.
                 pause = _BEFORE_ZERO * first
                 pauses = ((first + flat - 2 * pause) * first > 0) & ((first + flat - change) * first < 0)
                 moved = jnp.where(pauses, pause - first, flat - change)
@@ -160,6 +160,32 @@ class Radau(AbstractPlainSolver):
             return solve_linear(jax.vmap(linear, out_axes=1)(jnp.eye(right.size)), right)
 
         return jax.lax.custom_root(residual, jnp.zeros(3 * y0.size), newton, solve_tangent).reshape(3, -1)
+
+
+class PositiveRadau(Radau):
+    """Radau's method, for steps that cannot shorten. Of the first `size` entries, none goes below 0 that must not.
+
+    A saturating rate such as s/(K + s) has a pole just below 0, with false solutions of the step beyond it. So below 0
+    the rates are taken as the mirror image of those above, which is smooth and pushes back.
+    """
+
+    size: int = eqx.field(static=True)
+
+    def advance(self, terms: Any, t0: Any, h: Any, y0: Array, args: Any) -> tuple[Array, None]:
+        def rate_when_empty(is_own: Array) -> Array:
+            t, y = _stage_time(t0, h, _inside(0.0)), jnp.where(is_own, 0, y0)
+            return jnp.sum(jnp.where(is_own, terms.vf(t, y, args), 0))
+
+        when_empty = jax.lax.stop_gradient(jax.vmap(rate_when_empty)(jnp.eye(self.size, y0.size, dtype=bool)))
+        stays_positive = jnp.pad(when_empty >= 0, (0, y0.size - self.size)) & (y0 >= 0)
+
+        def mirrored(t: Array, y: Array, args: Any) -> Array:
+            sides = jnp.where(stays_positive & (y < 0), jnp.array([[0], [-1]]) * y, y)
+            at_zero, above = jax.vmap(lambda y: terms.vf(t, y, args))(sides)
+            return 2 * at_zero - above
+
+        y1 = super().advance(diffrax.ODETerm(mirrored), t0, h, y0, args)[0]
+        return jnp.where(stays_positive & (y1 < 0), 0, y1), None
 
 
 class CheckedRadau(AbstractPlainSolver):

@@ -25,7 +25,7 @@ from ecojax.stepping.event import AbstractEvent, Count, Flow, Scalar, Vector
 from ecojax.stepping.history import ONE_INSTANT, History, ring_shape
 from ecojax.stepping.jump_events import BreakpointEvent, ThresholdEvent, watched_at
 from ecojax.stepping.pulse_event import PulseEvent
-from ecojax.stepping.solvers import RK4, TSIT5, CheckedRadau, Radau
+from ecojax.stepping.solvers import RK4, TSIT5, CheckedRadau, PositiveRadau
 from ecojax.structure.controls import Control, GivenControls
 from ecojax.structure.delays import Delays, tail_size
 from ecojax.structure.kinks import rounded_kinks
@@ -135,7 +135,8 @@ class OdeSystem(AbstractSystem):
     def step(self, j: Count, count: Count, t0: Scalar, t1: Scalar, y: Vector, control: Control | None) -> Vector:
         h, controls = (t1 - t0) / count, self.feedback(control)
         term = diffrax.ODETerm(lambda t, y, _: self.traced_rates(t, y, controls(t, y)))  # type: ignore[arg-type]
-        return (Radau() if self.stiff else RK4).step(term, t0 + j * h, t0 + (j + 1) * h, y, None, None, False)[0]
+        solver = PositiveRadau(self.size) if self.stiff else RK4
+        return solver.step(term, t0 + j * h, t0 + (j + 1) * h, y, None, None, False)[0]
 
     def flow(self, times: Times, count: Count, control: Plan | None, rtol: ArrayLike, method: Method = USUAL) -> Flow:
         """Return what the adaptive loop is to integrate."""

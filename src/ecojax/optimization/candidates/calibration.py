@@ -10,10 +10,11 @@ from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.replay import replay
 from ecojax.optimization.candidates.scaling import scales_for
 from ecojax.optimization.candidates.setup import Setup
-from ecojax.optimization.flow import branch, choose, repeat
+from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.transcription.condition_rows import CLEARED_BLOCKS
 from ecojax.optimization.transcription.event_grid import anchors_around, latest, upcoming
 from ecojax.optimization.transcription.grid import with_rows
+from ecojax.optimization.transcription.nlp import Nlp
 
 
 def _arm_conditions(setup: Setup, candidate: Candidate) -> Candidate:
@@ -57,45 +58,76 @@ def price_of_clearances(setup: Setup, best: Candidate) -> Array | float:
 
 
 class _StepTrial(NamedTuple):
-    steps: Array
+    """An NLP whose steps are to be tried, or have been and agree; and what the very first trial gave."""
+
+    nlp: Nlp
     agrees: Array
+    tried: Array
     first_error: Array
     first_lagrangian: Array
 
 
+def _step_counts(nlp: Nlp) -> Array:
+    return namespace(nlp.step).ceil(nlp.grid.widths / nlp.steps - 1e-3)
+
+
+def _shorter_where_wrong(candidate: Candidate, gaps: Array, peaks: Array) -> Nlp:
+    """Halve the steps of the intervals that add most to the error, and of their neighbours, to which that may move."""
+    nlp, xp = candidate.nlp, candidate.xp
+    # The costates turn a gap into an error in the cost, which stays the same until another is added.
+    in_cost = xp.diff((candidate.iterate.costates[:, : gaps.shape[1]] * gaps).sum(axis=1)) / nlp.scales.cost
+    in_states = xp.diff(xp.abs(gaps[:, : peaks.size]) / peaks, axis=0).max(axis=1, initial=0.0)
+    added = xp.fmax(xp.abs(in_cost), in_states * settings.STEP_SHARE * nlp.tolerance / settings.STATE_ERROR)
+    # After a step that fails, nothing is known of the later ones.
+    fails = xp.diff(xp.isnan(gaps).any(axis=1) * 1) > 0
+    added = xp.where(nlp.grid.used, xp.where(fails.any(), fails, xp.nan_to_num(added)), 0)
+    is_wrong = xp.convolve(1.0 * (added >= settings.LARGE_LOCAL_ERROR * added.max()), xp.ones(3), "same") > 0
+    halved = nlp.grid.widths / (2 * xp.maximum(_step_counts(nlp), 1))
+    return nlp.replace(local_steps=xp.where(is_wrong & nlp.grid.used, halved, nlp.local_steps))
+
+
 def _shorten_step(setup: Setup, candidate: Candidate, is_optimum: bool) -> Candidate:
-    """Shorten the fixed step until it agrees with the replay, and note the error of the step that was used."""
+    """Shorten the fixed steps until they agree with the replay, and note the error of those that were used."""
     nlp, dims, truth, xp = candidate.nlp, setup.dims, candidate.replay, candidate.xp
     allowed = settings.STEP_SHARE * nlp.tolerance if is_optimum else xp.maximum(nlp.tolerance, settings.START_ERROR)
     has_events, widest = any(setup.space.kinds.conditional), nlp.grid.widths.max()
     allowed = allowed * (settings.SHARE_WITH_EVENTS if has_events else 1)
-    present = xp.maximum(xp.ceil(widest / nlp.step - 1e-3), 1)
-    # No step is short enough for a jump that it does not land on.
-    most = xp.where(
-        truth.jumped | (not dims.steps_are_free), present, xp.clip(settings.MOST_STEPS * widest, present, dims.depth)
-    )
+    # A cycle's peaks may all lie between the nodes.
+    peaks = xp.abs(truth.values[:, : dims.states]).max(axis=0)
+    peaks = (xp.fmax(peaks, xp.abs(truth.maxima)) if dims.named_states == dims.states else peaks) + 1e-28
 
-    def try_count(trial: _StepTrial) -> _StepTrial:
-        fixed = candidate.with_nlp(step=widest / trial.steps).by_fixed_steps()
+    def try_steps(trial: _StepTrial) -> _StepTrial:
+        here = candidate._replace(nlp=trial.nlp)
+        fixed = here.by_fixed_steps()
         final = (is_optimum * fixed.final_errors / nlp.scales.violations[dims.path_rows :]).max(initial=0.0)
         error = xp.maximum(xp.abs(fixed.cost - truth.cost) / nlp.scales.cost, final)
         error = xp.where(xp.isnan(error), xp.inf, error if dims.steps_are_free else error / settings.AGE_REPLAY_GAIN)
         agrees = error <= allowed
         if dims.steps_are_free:
-            # A cycle's peaks may all lie between the nodes.
-            peaks = xp.abs(truth.values[:, : dims.states]).max(axis=0)
-            peaks = xp.fmax(peaks, xp.abs(truth.maxima)) if dims.named_states == dims.states else peaks
-            agrees &= (fixed.state_errors <= settings.STATE_ERROR * (peaks + 1e-28)).all()
-        first = choose(trial.steps == present, (error, fixed.lagrangian), (trial.first_error, trial.first_lagrangian))
-        return _StepTrial(xp.where(agrees, trial.steps, xp.ceil(settings.STEP_GROWTH * trial.steps)), agrees, *first)
+            agrees &= (fixed.state_errors <= settings.STATE_ERROR * peaks).all()
 
-    untried = _StepTrial(present, xp.asarray(False), candidate.step_error, candidate.lagrangian)
-    found = repeat(lambda trial: ~trial.agrees & (trial.steps <= xp.maximum(most, present)), try_count, untried)
-    step = xp.where(found.agrees & (found.steps > present), widest / found.steps, nlp.step)
+        def shorter() -> Nlp:
+            if fixed.gaps is not None:
+                return _shorter_where_wrong(here, fixed.gaps, peaks)
+            return trial.nlp.replace(step=widest / xp.ceil(settings.STEP_GROWTH * _step_counts(trial.nlp).max()))
+
+        first = choose(trial.tried == 0, (error, fixed.lagrangian), (trial.first_error, trial.first_lagrangian))
+        return _StepTrial(branch(~agrees, shorter, trial.nlp), agrees, trial.tried + 1, *first)
+
+    def is_worth_trying(trial: _StepTrial) -> Array:
+        counts = _step_counts(trial.nlp)
+        are_few = (counts.max() <= dims.depth) & (counts.sum() <= settings.MOST_STEPS)
+        # No step is short enough for a jump that it does not land on.
+        return (trial.tried == 0) | (~trial.agrees & are_few & ~truth.jumped & dims.steps_are_free)
+
+    untried = _StepTrial(nlp, xp.asarray(False), xp.asarray(0), candidate.step_error, candidate.lagrangian)
+    found = repeat(is_worth_trying, try_steps, untried)
+    nlp = choose(found.agrees, found.nlp, nlp)
     if has_events and is_optimum:
         # If the steps have missed an event, the two differ whatever the step. Shorter ones would not have.
-        step = xp.where(candidate.converged & ~found.agrees & (step > settings.SHORTEST_WITH_EVENTS), step / 2, step)
-    return candidate.with_nlp(step=step)._replace(step_error=found.first_error, lagrangian=found.first_lagrangian)
+        has_missed = candidate.converged & ~found.agrees & (nlp.step > settings.SHORTEST_WITH_EVENTS)
+        nlp = nlp.replace(step=xp.where(has_missed, nlp.step / 2, nlp.step))
+    return candidate._replace(nlp=nlp, step_error=found.first_error, lagrangian=found.first_lagrangian)
 
 
 def calibrate(setup: Setup, candidate: Candidate, is_optimum: bool = False, least_cost: ArrayLike = 0.0) -> Candidate:

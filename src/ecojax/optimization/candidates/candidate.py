@@ -111,7 +111,7 @@ class Candidate(NamedTuple):
 
 def is_brief(candidate: Candidate, iterations: int | Array) -> bool:
     """Return whether unoptimised code will do for so many iterations on a candidate's grid."""
-    if not (is_drafting() and candidate.xp is np):
+    if not (is_drafting() and candidate.xp is np) or candidate.nlp.stiff:
         return False
     steps = max(int(candidate.nlp.grid.count), 1 / float(candidate.nlp.step))
     return bool(steps * iterations < settings.STEPS_FOR_A_DRAFT)

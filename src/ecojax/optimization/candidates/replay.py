@@ -224,12 +224,14 @@ class FixedSteps(NamedTuple):
         priced: what each row adds to the cost in the `lagrangian`.
         state_errors: the largest of each state.
         final_errors: of each constraint row that holds at the end.
+        gaps: at each node from the true vector, if the NLP has local steps.
     """
 
     cost: Scalar
     priced: Float[Array, " rows"]
     state_errors: Float[Array, " states"]
     final_errors: Float[Array, " final_rows"]
+    gaps: Float[Array, "nodes values"] | None = None
 
     @property
     def lagrangian(self) -> Scalar:
@@ -245,10 +247,13 @@ def by_fixed_steps(nlp: Nlp, decisions: Array, multipliers: RowValues, true_valu
     states, true_states = (values[:, : stages.system.size] for values in (rollout.nodes, true_values))
     index = jnp.arange(len(states))[:, None]
     used = (index > 0) & (index <= nlp.grid.count)
-    gaps = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
+    errors = jnp.max(jnp.where(used, jnp.abs(states - true_states), 0), axis=0)
     rows = stages.at(stages.space.chosen(decisions[0])).rows
     true_final = rows.at_end(stages.times(nlp.grid, decisions)[-1], true_values[-1])
-    return FixedSteps(rollout.cost, priced, gaps, jnp.abs(rollout.final - true_final))
+    gaps = (
+        None if nlp.local_steps is None else jnp.where(used, rollout.nodes[:, : true_values.shape[1]] - true_values, 0)
+    )
+    return FixedSteps(rollout.cost, priced, errors, jnp.abs(rollout.final - true_final), gaps)
 
 
 class HamiltonianSlopes(NamedTuple):

@@ -96,7 +96,7 @@ def minimise(setup: Setup, candidate: Candidate, effort: Effort, evenly: Array |
         may_go_on &= ~(effort.knows_an_optimum & after.iterate.ended(Code.MAX_ITERATIONS))
         if after.motion is not None:
             may_go_on &= ~after.motion.is_unsettled & ~is_one_of(code, Code.TOO_MANY_JUMPS)
-        again = may_go_on & (misjudged | (after.nlp.step < before.nlp.step))
+        again = may_go_on & (misjudged | (after.nlp.steps < before.nlp.steps).any())
         return _Round(after.with_iterate(code=code), state.done + 1, again)
 
     return repeat(lambda state: state.again, one_round, _Round(candidate, xp.asarray(0), xp.asarray(True))).candidate

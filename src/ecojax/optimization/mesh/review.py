@@ -262,7 +262,10 @@ def on_finer_grid(
     def resize(array: Array, rows: int) -> Array:
         return array if len(array) == rows else xp.zeros((rows, array.shape[1]), array.dtype)
 
-    fine = best.with_nlp(grid=grid).with_iterate(decisions=decisions, path_multipliers=path, final_multipliers=final)
+    local_steps = None if best.nlp.local_steps is None else best.nlp.local_steps[parent]
+    fine = best.with_nlp(grid=grid, local_steps=local_steps).with_iterate(
+        decisions=decisions, path_multipliers=path, final_multipliers=final
+    )
     costates, values = (resize(array, capacity + 1) for array in (iterate.costates, best.replay.values))
     fine = fine.with_iterate(costates=costates, gradient=resize(iterate.gradient, capacity))
     return fine._replace(replay=best.replay._replace(values=values))

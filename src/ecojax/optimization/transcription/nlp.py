@@ -59,6 +59,7 @@ class Nlp:
     Attributes:
         step: the longest fixed step, as a fraction of the horizon.
         step_capacity: for the steps, if there are delays.
+        local_steps: for each interval a longest step of its own, if steps are too dear to shorten everywhere.
     """
 
     packed: Packed
@@ -68,6 +69,7 @@ class Nlp:
     tolerance: Scalar
     stiff: bool = dataclasses.field(metadata=dict(static=True))
     step_capacity: StepCapacity | None = None
+    local_steps: Float[Array, " intervals"] | None = None
 
     def replace(self, **changes: object) -> "Nlp":
         new = dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -78,6 +80,11 @@ class Nlp:
     @property
     def problem(self) -> Problem:
         return self.packed.unpack()
+
+    @property
+    def steps(self) -> Float[Array, "*intervals"]:
+        """The longest step: one for all intervals, or one for each."""
+        return self.step if self.local_steps is None else namespace(self.step).minimum(self.step, self.local_steps)
 
     @property
     def replay_rtol(self) -> Array:
@@ -97,7 +104,7 @@ class Nlp:
 
     def transcription(self, stepped: bool = True) -> Transcription:
         step_capacity = self.step_capacity if stepped else None
-        return transcribed(self.problem, self.stiff, self.grid, self.scales.decisions, self.step, step_capacity)
+        return transcribed(self.problem, self.stiff, self.grid, self.scales.decisions, self.steps, step_capacity)
 
 
 class Iterate(NamedTuple):

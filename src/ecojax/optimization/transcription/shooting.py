@@ -56,7 +56,7 @@ class Transcription(Layout):
 
     Args:
         units: of each column, or else its range if that is less.
-        step: the longest fixed step, as a fraction of the horizon.
+        step: the longest fixed step, as a fraction of the horizon. Without a plan, each interval may have its own.
     """
 
     def __init__(
@@ -174,7 +174,8 @@ class Transcription(Layout):
     def _longest(self, k: Array, t0: Array, t1: Array, decision: Array) -> Array:
         """Return the longest step. It stretches with its interval, since a change in their number is a jump in cost."""
         if self.grid.plan is None:
-            return self.longest_step * self.space.horizon(decision)
+            own = row_at(self.longest_step, k) if jnp.ndim(self.longest_step) else self.longest_step
+            return own * self.space.horizon(decision)
         opening, closing = row_at(self.clock.nominal, k)
         stretch = jnp.where(closing > opening, (t1 - t0) / jnp.where(closing > opening, closing - opening, 1), 1)
         horizon = self.space.horizon(self.grid.plan.reference)
