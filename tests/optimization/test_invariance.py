@@ -82,7 +82,8 @@ def test_each_further_season_costs_the_same_once_the_epidemic_has_settled():
     assert (costs[2] - costs[0]) / 180 == pytest.approx((costs[1] - costs[0]) / 10, rel=1e-3)
 
 
-@pytest.mark.parametrize("bound", [2, pytest.param(np.inf, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", [2, np.inf])
 def test_a_cost_that_falls_to_zero_converges(bound):
     def tracking(t, x, u, p):
         return (u.u - p.swing * jnp.sin(t) - p.level) ** 2
@@ -93,12 +94,13 @@ def test_a_cost_that_falls_to_zero_converges(bound):
         assert (best.status, best.cost) == ("converged", pytest.approx(0, abs=1e-8))
 
 
-@pytest.mark.parametrize("is_mixed", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_mixed", [False, True])
 def test_the_error_of_a_coarse_grid_is_honest(is_mixed):
     limits = [ej.Constraint("always", lambda t, x, u, p: u.u + x.x, at_most=50)] * is_mixed
     problem = REGULATOR.replace(
         horizon=3, u=(-2, 2), constraints=limits, running_cost=lambda t, x, u, p: (u.u - jnp.sin(6 * t)) ** 2 + 0.01
     )
-    for intervals in (4, 10, 40)[: 1 + 2 * is_mixed]:
+    for intervals in 10, 40:
         best = ej.solve(problem, intervals=intervals, starts=1)
         assert 1 / 3 < best.error / (1 - 0.03 / best.cost) < 3

@@ -38,7 +38,7 @@ def test_the_long_run_growth_is_euler_lotkas():
 
 
 def stages_of(problem, intervals):
-    return Transcription(problem, False, jax.tree.map(jnp.asarray, first_grid(problem, intervals)), 1.0, 1.0)
+    return Transcription(problem, False, jax.tree.map(jnp.asarray, first_grid(problem, intervals)), np.inf, 1.0)
 
 
 def test_the_scheme_is_of_second_order():

@@ -16,7 +16,7 @@ from ecojax.papers.index import CLAIMS
 
 def by_autodiff(problem, intervals, z, step=1.0):
     """The rollout, the initial costates, and the cost's derivative as all of z moves: exact and differenced."""
-    stages = Transcription(problem, False, jax.tree.map(jnp.asarray, first_grid(problem, intervals)), 1.0, step)
+    stages = Transcription(problem, False, jax.tree.map(jnp.asarray, first_grid(problem, intervals)), jnp.inf, step)
     rollouts = jax.lax.map(
         lambda h: stages.roll(jnp.full((intervals, stages.space.width), z + h)), jnp.array([0, 1e-6, -1e-6])
     )

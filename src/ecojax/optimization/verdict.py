@@ -83,11 +83,12 @@ def search_code(setup: Setup, found: Refinement) -> Array:
     best, capped, xp = found.best, ~setup.may_iterate(found.best.iterate), found.best.xp
     judged = found if setup.options.seeks_finer_grids else found._replace(grid_error=xp.zeros_like(found.change))
     is_inaccurate = (best.converged & ~judged.is_accurate) | is_one_of(best.code, Code.INACCURATE)
+    # The user's constraints are met. It is a plan of events that is not, or the optimiser that has lost its way.
+    is_lost = is_one_of(best.code, Code.INFEASIBLE) & (best.violation <= best.nlp.tolerance)
     return first_of(
-        (is_inaccurate & capped & setup.options.refine, Code.MAX_ITERATIONS),
+        (capped & (is_lost | (is_inaccurate & setup.options.refine)), Code.MAX_ITERATIONS),
         (is_inaccurate, Code.INACCURATE),
-        # The user's constraints are met. It is a plan of events that is not, or the optimiser that has lost its way.
-        (is_one_of(best.code, Code.INFEASIBLE) & (best.violation <= best.nlp.tolerance), Code.STALLED),
+        (is_lost, Code.STALLED),
         (is_one_of(best.code, Code.MAX_ITERATIONS) & ~capped, Code.STALLED),
         otherwise=best.code,
     )
