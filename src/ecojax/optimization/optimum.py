@@ -189,8 +189,7 @@ def report(setup: Setup, found: Refinement, code: Array, starts: Tally, relaxed_
     best, dims, xp = found.best, setup.dims, found.best.xp
     iterate, grid = best.iterate, best.nlp.grid
     nlp, ramps, replayed, error = _schedule_to_report(setup, found)
-    idle = xp.broadcast_to(setup.space.idle, ramps.opening.shape)
-    baseline = replay(nlp, Ramps(idle, idle, ramps.horizon, None if ramps.chosen is None else setup.space.given))
+    baseline = replay(nlp, ramps.at_rest(setup.space))
 
     time = nlp.grid.times(setup.space.start, ramps.horizon)
     switching = dims.sign * switching_function(setup, best.nlp, iterate)

@@ -11,6 +11,8 @@ from ecojax.core.readings import constraint_names
 from ecojax.core.status import Code, first_of
 from ecojax.events.pulses import Log
 from ecojax.optimization import settings
+from ecojax.optimization.flow import namespace
+from ecojax.optimization.transcription.decisions import DecisionSpace
 from ecojax.optimization.transcription.grid import Grid
 from ecojax.optimization.transcription.nlp import Nlp, RowValues
 from ecojax.optimization.transcription.shooting import Transcription, ramp
@@ -34,6 +36,11 @@ class Ramps(NamedTuple):
     closing: Float[Array, "intervals controls"]
     horizon: Scalar
     chosen: Float[Array, " chosen"] | None = None
+
+    def at_rest(self, space: DecisionSpace) -> "Ramps":
+        """Return the baseline: idle controls and the given constants, over the same horizon."""
+        idle = namespace(self.opening).broadcast_to(space.idle, self.opening.shape)
+        return Ramps(idle, idle, self.horizon, None if self.chosen is None else space.given)
 
 
 class Replay(NamedTuple):

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from ecojax.core import progress
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.calibration import calibrate
 from ecojax.optimization.candidates.candidate import Candidate, beats, update_incumbent
+from ecojax.optimization.candidates.replay import replay
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import branch, choose, repeat
 from ecojax.optimization.local.moving_nodes import optimise_start
@@ -128,6 +129,13 @@ def _is_exhaustive(space: DecisionSpace, state: _Roundings) -> Array:
     return (state.tried > 0) & state.best.converged & are_few
 
 
+def _at_stake(setup: Setup, relaxed: Candidate) -> Scalar:
+    """Return the size against which more switches must gain: the cost, but for any constant far above all they do."""
+    xp, cost = relaxed.xp, relaxed.replay.cost
+    gain = xp.abs(replay(relaxed.nlp, relaxed.ramps(setup.space).at_rest(setup.space)).cost - cost)
+    return xp.fmin(xp.abs(cost), settings.MOST_CONSTANT * gain)
+
+
 def optimise_on_off(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple[Refinement, Array]:
     """Round a relaxed optimum to on and off, and optimise the switching times. Also return each start's cost.
 
@@ -137,12 +145,14 @@ def optimise_on_off(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple
     doubles, count = limit is None and bool(kinds.switched.any()), settings.ROUNDINGS_PER_START * setup.options.starts
     count = int(np.log2(setup.options.switches / settings.FEWEST_SWITCHES)) + 1 if doubles else count
 
+    at_stake = _at_stake(setup, relaxed) if doubles else 0.0
+
     def try_next(state: _Roundings) -> _Roundings:
         most = settings.FEWEST_SWITCHES << state.tried if doubles else xp.asarray(limit or 0)
         with progress.stage("rounding {}", state.tried + 1):
             start = calibrate(setup, _round(setup, blank.iterate, relaxed, most, state.tried * (not doubles)))
             found = (_optimise_slots if kinds.slotted.any() else _optimise)(setup, start)
-        is_first, scale = state.tried == 0, found.nlp.scales.cost
+        is_first, scale = state.tried == 0, xp.maximum(found.nlp.scales.cost, at_stake)
         best = choose(is_first | beats(found, state.best, settings.GAIN_OF_SWITCHES * doubles), found, state.best)
         setup.keep(best)
         gain = xp.where(is_first | ~state.best.converged, xp.inf, (state.best.replay.cost - best.replay.cost) / scale)
@@ -161,7 +171,8 @@ def optimise_on_off(setup: Setup, blank: Candidate, relaxed: Candidate) -> tuple
     best = state.best
     if kinds.switched.any():
         # With no limit, a relaxed cost that is within reach leaves nothing to gain, and chattering no end of it.
-        is_open = (best.replay.cost - relaxed.replay.cost > tolerance * best.nlp.scales.cost) | ~relaxed.converged
+        allowed = tolerance * xp.maximum(best.nlp.scales.cost, at_stake)
+        is_open = (best.replay.cost - relaxed.replay.cost > allowed) | ~relaxed.converged
         is_open &= (state.gain <= tolerance) | (not doubles)
         best = branch(is_open, lambda: _open_new_arcs(setup, state.best), best)
     found = prefer_incumbent(setup, refine(setup, best), state.incumbent)
