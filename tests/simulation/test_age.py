@@ -7,6 +7,7 @@ import ecojax as ej
 from ecojax.optimization.transcription.grid import first_grid
 from ecojax.optimization.transcription.shooting import Transcription
 from ecojax.papers import yi2025
+from ecojax.systems.choose import system_of
 
 # From two schemes written apart from this library (characteristics and upwind), each extrapolated.
 RODENTS = ej.load("yi2025/rodents")
@@ -153,3 +154,120 @@ def test_a_threshold_on_the_population_is_refused():
 
     with pytest.raises(ej.InputError, match="age structure and thresholds"):
         ej.simulate(ej.Problem(Crowded(), horizon=1))
+
+
+class Maturing(ej.AgeModel):
+    """Until the first newborn mature, all that follows has a closed form."""
+
+    max_age: float = 2.0
+    mature: float = 0.437
+    hardy: float = 1.0
+    oldest: float = 1.777
+
+    def mortality(self, a, t, x, u):
+        return 0.5
+
+    def fertility(self, a, t, x, u):
+        return jnp.where(a > self.mature, 2.0, 0)
+
+    def initial_density(self, a):
+        return 100
+
+
+def last_population(model, horizon=0.4):
+    return ej.Problem(model, horizon=horizon, terminal_cost=lambda t, x, p: x.population)
+
+
+@pytest.mark.slow
+def test_the_age_of_maturity_has_its_derivative():
+    problem, ages = last_population(Maturing()), np.array([0.4324, 0.437, 0.441, 1.0])
+    exact, slope = np.exp(-0.2) * (160 + 80 * (2 - ages)), -80 * np.exp(-0.2)
+    found = jax.vmap(jax.value_and_grad(lambda age: ej.cost(problem.replace(mature=age))))(ages)
+    runs = ej.sweep(problem, dict(mature=list(ages)), gradient=True)
+    for costs, slopes in (found, (runs.cost, runs.dcost_dmature)):
+        np.testing.assert_allclose(costs, exact, rtol=1e-8)
+        np.testing.assert_allclose(slopes, slope, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_jumps_in_mortality_in_the_initial_density_and_in_a_cost_have_their_derivatives():
+    class Barren(Maturing):
+        def mortality(self, a, t, x, u):
+            return jnp.where(a < self.hardy, 1.5, 0)
+
+        def fertility(self, a, t, x, u):
+            return 0
+
+        def initial_density(self, a):
+            return jnp.where(a < self.oldest, 100, 0)
+
+    def adults(t, x, p):
+        return x.integral(x.density * (x.ages > p.mature))
+
+    def exact(z):
+        mature, hardy, oldest = z
+        return 100 * ((hardy - mature) * jnp.exp(-0.3) + (1 - jnp.exp(-0.3)) / 1.5 + oldest - hardy)
+
+    problem, z = ej.Problem(Barren(), horizon=0.2, terminal_cost=adults), jnp.array([0.437, 1.0033, 1.5551])
+    cost, slopes = jax.value_and_grad(lambda z: ej.cost(problem.replace(mature=z[0], hardy=z[1], oldest=z[2])))(z)
+    assert float(cost) == pytest.approx(float(exact(z)), rel=1e-6)
+    np.testing.assert_allclose(slopes, jax.grad(exact)(z), rtol=1e-3)
+    runs = ej.sweep(problem.replace(hardy=1.0033, oldest=1.5551), dict(mature=[0.437]))
+    assert abs(runs.cost.item() / exact(z) - 1) <= runs.error.item()
+
+
+@pytest.mark.slow
+def test_two_jumps_at_one_age_each_have_their_derivative_of_R0():
+    class Hardening(Maturing):
+        def mortality(self, a, t, x, u):
+            return ej.Table([0, 1], [1.5, 0.5], steps=True)(a / self.hardy)
+
+    def number(z):
+        return ej.reproduction_number(last_population(Hardening()).replace(mature=z[0], hardy=z[1]))
+
+    # On either side of the coincidence, the slope in the age of maturity is the same.
+    slopes = jax.grad(number)(jnp.ones(2))
+    assert float(number(jnp.ones(2))) == pytest.approx(4 * np.exp(-1.5) * (1 - np.exp(-0.5)), rel=1e-7)
+    np.testing.assert_allclose(slopes, [-2 * np.exp(-1.5), -4 * np.exp(-1.5) * (1 - np.exp(-0.5))], rtol=1e-3)
+
+
+def test_a_table_that_is_joined_by_lines_cuts_no_cell():
+    class Tabled(Maturing):
+        def fertility(self, a, t, x, u):
+            return ej.Table([0, 1, 2], [0, 2, 1])(a)
+
+    assert not system_of(last_population(Tabled())).jumps
+    assert system_of(last_population(Maturing())).jumps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", [ej.cost, ej.reproduction_number, ej.growth_rate])
+def test_second_derivatives_are_refused_beside_a_jump_in_age(verb):
+    with pytest.raises(ej.InputError, match="jumps at some age has first derivatives only"):
+        jax.hessian(lambda age: verb(last_population(Maturing()).replace(mature=age)))(0.437)
+
+
+@pytest.mark.slow
+def test_the_growth_rate_and_an_optimum_follow_the_age_of_maturity():
+    class Culled(Maturing):
+        controls = ("u",)
+
+        def mortality(self, a, t, x, u):
+            return 0.5 + u.u
+
+    problem = ej.Problem(
+        Culled(),
+        horizon=0.4,
+        bounds=dict(u=(0, 9)),
+        running_cost=lambda t, x, u, p: 50 * u.u**2,
+        terminal_cost=lambda t, x, p: x.population,
+    )
+    # Euler and Lotka's equation, differentiated.
+    rate, slope = jax.value_and_grad(lambda age: ej.growth_rate(problem.replace(mature=age)))(0.437)
+    by_rate, by_age = jax.grad(lambda k, age: (jnp.exp(-k * age) - jnp.exp(-2 * k)) / k, (0, 1))(rate + 0.5, 0.437)
+    assert float(slope) == pytest.approx(float(-by_age / by_rate), rel=1e-3)
+    # The best cull is constant, with 100 u equal to the last population.
+    cull = float(ej.solve(problem).controls(0.2).u)
+    assert 100 * cull == pytest.approx(np.exp(-0.2 - 0.4 * cull) * (160 + 80 * (2 - 0.437)), rel=1e-3)
+    slope = jax.grad(lambda age: ej.solve(problem.replace(mature=age)).cost)(0.437)
+    assert float(slope) == pytest.approx(-80 * np.exp(-0.2 - 0.4 * cull), rel=1e-3)

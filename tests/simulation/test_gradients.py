@@ -1,5 +1,6 @@
 """Reverse mode through every kind of model, and controls that read the states."""
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -192,6 +193,174 @@ def test_a_rule_is_refused_where_it_cannot_act():
         ej.simulate(KINDS["late_control"](), rule)
     with pytest.raises(ej.InputError, match=r"takes \(t\), or \(t, x\)"):
         ej.simulate(REGULATOR, lambda t, x, p: dict(u=x.x))
-    for verb in (lambda p: ej.solve(p, guess=rule), lambda p: ej.sweep(p, dict(beta=[0.3, 0.4]), controls=rule)):
-        with pytest.raises(ej.InputError, match="Only simulate and cost take controls that read the states"):
-            verb(ej.Problem(Epidemic(), **EPIDEMIC))
+    with pytest.raises(ej.InputError, match="'u' is read with a delay"):
+        ej.sweep(KINDS["late_control"](), dict(beta=[0.3, 0.4]), controls=rule)
+    with pytest.raises(ej.InputError, match="Only simulate, cost and sweep take controls that read the states"):
+        ej.solve(ej.Problem(Epidemic(), **EPIDEMIC), guess=rule)
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        (lambda t, x: 0.3 if x.x > 1 else 0, "cannot use Python's if"),
+        (lambda t: 0.3 if t > 1 else 0, "cannot use Python's if"),
+        (lambda t, x: x(t - 1).x, "present states only"),
+        (lambda x: x.x, "one argument is given the time"),
+    ],
+)
+def test_a_slip_in_a_rule_is_named(rule, message):
+    with pytest.raises(ej.InputError, match=message):
+        ej.cost(REGULATOR, dict(u=rule))
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_a_rule(tmp_path):
+    rates = np.array([0.2, 0.5])
+    runs = ej.sweep(REGULATOR, dict(a=list(rates)), controls=lambda t, x: dict(u=-2 * x.x), out=tmp_path / "runs")
+    np.testing.assert_allclose(runs.cost, 5 * np.expm1(4 * (rates - 2)) / (2 * (rates - 2)), rtol=1e-5)
+    switching = dict(u=lambda t, x: jnp.where(x.x > 2, -0.25 * x.x, 0))
+    runs = ej.sweep(REGULATOR, dict(a=[0.5]), controls=switching)
+    np.testing.assert_allclose(runs.final_x, 2 * np.exp(0.25 * (2 - 2 * np.log(2))), rtol=1e-5)
+
+
+def growing(rate, horizon=3.0, start=0.1, **options):
+    """The problem n' = rate(t, n, q), whose cost is the last n."""
+
+    class Growing(ej.Model):
+        states = ("n",)
+        q: float = 0.5
+
+        def rates(self, t, x, u):
+            return dict(n=rate(t, x.n, self.q))
+
+    return ej.Problem(Growing(), initial=dict(n=start), horizon=horizon, terminal_cost=lambda t, x, p: x.n, **options)
+
+
+IDLE = dict(pulses=[ej.Pulse(lambda t, x, u, p: dict(n=x.n), at=[0.1])])
+RESET = dict(pulses=[ej.Pulse(lambda t, x, u, p: dict(n=0.1 + 0 * x.n), when=lambda t, x, p: x.n >= p.q)])
+CAPPED = dict(
+    minimum=lambda t, n, q: jnp.minimum(n, q),
+    abs=lambda t, n, q: (n + q - jnp.abs(n - q)) / 2,
+    clip=lambda t, n, q: jnp.clip(n, 0, q),
+    relu=lambda t, n, q: n - jax.nn.relu(n - q),
+    beside_a_jump=lambda t, n, q: jnp.minimum(n, q) + jnp.where(t > 1.3, 0, 1e-30),
+)
+LEVELS = np.linspace(0.2, 1.5, 40)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kink", "events", "stiff"),
+    [*((kink, {}, False) for kink in CAPPED), ("minimum", IDLE, False), ("minimum", {}, True)],
+)
+def test_a_gradient_is_right_across_a_kink(kink, events, stiff):
+    problem = growing(CAPPED[kink], **events)
+    slopes = jax.vmap(jax.grad(lambda q: ej.cost(problem.replace(q=q), stiff=stiff)))(LEVELS)
+    np.testing.assert_allclose(slopes, 3 - np.log(10 * LEVELS), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_sweeps_gradient_is_right_across_a_kink():
+    runs = ej.sweep(growing(CAPPED["minimum"]), dict(q=list(LEVELS)), gradient=True)
+    np.testing.assert_allclose(runs.dcost_dq, 3 - np.log(10 * LEVELS), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("events", [{}, IDLE], ids=["plain", "pulses"])
+def test_a_path_may_rest_on_a_kink_or_settle_on_one(events):
+    assert ej.cost(growing(lambda t, n, q: -jnp.maximum(n, 0), start=0, **events)) == 0
+    settling = growing(lambda t, n, q: 50 * (q - n) - jnp.abs(n - q), horizon=200, **events)
+    np.testing.assert_allclose(jax.value_and_grad(lambda q: ej.cost(settling.replace(q=q)))(0.5), [0.5, 1], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("events", [{}, IDLE], ids=["plain", "pulses"])
+def test_a_path_may_cross_a_kink_very_often(events):
+    class Swinging(ej.Model):
+        states = ("a", "b")
+        level: float = 0.5
+
+        def rates(self, t, x, u):
+            return dict(a=x.b, b=-x.a)
+
+    def running_cost(t, x, u, p):
+        return jnp.maximum(x.a - p.level, 0)
+
+    pulses = [ej.Pulse(lambda t, x, u, p: dict(a=x.a), at=[0.1])] * bool(events)
+    problem = ej.Problem(
+        Swinging(), initial=dict(a=0, b=1), horizon=400 * np.pi, running_cost=running_cost, pulses=pulses
+    )
+    slope = jax.grad(lambda level: ej.cost(problem.replace(level=level)))(0.5)
+    assert float(slope) == pytest.approx(-400 * np.pi / 3, rel=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: growing(lambda t, n, q: n, **RESET),
+        lambda: growing(lambda t, n, q: jnp.where(n > q, 1, n)),
+        lambda: growing(CAPPED["minimum"]),
+    ],
+    ids=["triggered pulse", "threshold", "kink"],
+)
+def test_second_derivatives_are_refused_where_a_state_sets_the_time_of_a_change(problem):
+    problem = problem()
+    for twice in (jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jit(jax.jacfwd(jax.grad(jax.jit(f))))):
+        with pytest.raises(ej.InputError, match="threshold, abs, min or max of a state, has first derivatives only"):
+            twice(lambda q: ej.cost(problem.replace(q=q)))(0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("has_begun", "time"), [(lambda t, q: t * q > 1, lambda q: 1 / q), (lambda t, q: t**2 > q, jnp.sqrt)]
+)
+def test_second_derivatives_in_the_time_of_a_jump_are_right(has_begun, time):
+    problem = growing(lambda t, n, q: jnp.where(has_begun(t, q), n, 0), **IDLE)
+    curvature = jax.jacfwd(jax.jacfwd(lambda q: ej.cost(problem.replace(q=q))))(0.6)
+    assert float(curvature) == pytest.approx(float(jax.hessian(lambda q: 0.1 * jnp.exp(3 - time(q)))(0.6)), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_failed_run_has_no_gradient(mode):
+    problem = growing(lambda t, n, q: q * n**2, start=1, **IDLE)
+
+    def results(q):
+        run = ej.simulate(problem.replace(q=q))
+        return run.cost, run.running_cost, run.states.n[-1], run.peaks.n
+
+    assert np.isnan((jax.jacrev if mode is jax.grad else mode)(results)(1.0)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_the_peak_of_an_epidemic_has_its_gradient(mode):
+    problem = ej.Problem(Epidemic(), **EPIDEMIC)
+    adjoint = diffrax.ForwardMode() if mode is jax.jacfwd else None
+    exact = jax.grad(lambda beta: 1 - 0.15 / beta * (1 + jnp.log(0.99 * beta / 0.15)))(0.4)
+    slope = mode(lambda beta: ej.simulate(problem.replace(beta=beta), adjoint=adjoint).peaks.I)(0.4)
+    # The peak is read from a cubic through the ends of its step.
+    assert float(slope) == pytest.approx(float(exact), rel=5e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "exact"),
+    [
+        (lambda: growing(lambda t, n, q: n, **RESET), 1),
+        (lambda: growing(lambda t, n, q: jnp.where(t > 2 * q, -n, n)), 0.2 * np.e),
+        (lambda: growing(lambda t, n, q: jnp.where(n > q * (2 - t), -0.1, 0.4), horizon=1.9), 0.4 * 0.9 / 0.81),
+    ],
+    ids=["triggered pulse", "breakpoint", "threshold"],
+)
+def test_a_peak_at_an_event_moves_with_it(problem, exact):
+    problem = problem()
+    assert float(jax.grad(lambda q: ej.simulate(problem.replace(q=q)).peaks.n)(0.5)) == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_second_derivatives_name_the_adjoint_that_they_need():
+    problem = growing(lambda t, n, q: q * n)
+    with pytest.raises(ej.InputError, match="DirectAdjoint"):
+        jax.hessian(lambda q: ej.cost(problem.replace(q=q)))(0.5)

@@ -148,9 +148,8 @@ def adaptively(job: Job, values: Array, stiff: bool) -> Named:
         found = job.outputs(
             problem, cost, curves[-1], path.maxima, curves[job.reported] if job.request.needs_curves else None
         )
-        # Extrapolation leaves about a hundredth of the error of the finer mesh.
         error, sound = (
-            jnp.asarray(path.error / 100 if has_cells(problem) else jnp.nan),
+            jnp.asarray(path.error * path.remains if has_cells(problem) else jnp.nan),
             path.code == int(Code.COMPLETED),
         )
         code = first_of((sound & (error > job.tolerance), Code.INACCURATE), otherwise=path.code)

@@ -83,7 +83,7 @@ def _probes(job: Job, rows: Any, shares: Any) -> Any:
         problem = job.member(row)
         system, horizon = system_of(problem), horizon_range(problem)[1]
         t, y = problem.start + share * horizon, system.initial() * (0.5 + share) + 0.1 * share
-        u, limits = job.controls.vector(problem, t) + 0.1 * share, Rows(system)
+        u, limits = job.controls.vector(problem, t, system.view(t, y)) + 0.1 * share, Rows(system)
         moved = system.step(0, 1, t, t + 1e-4 * horizon, y, lambda _: u) - y
         curves = system.series(t, y) * (1 + job.nodes[job.reported, None])
         custom = job.outputs(problem, share, curves[0], curves[0], curves).values()

@@ -65,10 +65,8 @@ class Job(NamedTuple):
         problem = self.member(row)
         system, horizon = OdeSystem(problem), horizon_range(problem)[1]
         t = problem.start + s * horizon
-        x, named = (
-            states_of(problem).named(y),
-            system.named_controls(self.controls.vector(problem, t) if u is None else u),
-        )
+        x = states_of(problem).named(y)
+        named = system.named_controls(self.controls.vector(problem, t, x) if u is None else u)
         return [horizon * rate for rate in (*system.model_rates(t, x, named), *system.integrands(t, x, named))]
 
     def outputs(self, problem: Problem, cost: Array, final: Array, peak: Array | None, curves: Array | None) -> Outputs:

@@ -33,6 +33,9 @@ def with_shared_breakpoints(job: Job, values: np.ndarray, optimize: bool) -> tup
     problem = job.problem
     if not optimize and (problem.pulses or roles_of(problem).moments or has_delays(problem)):
         return job, False
+    # Fixed steps over a kink give derivatives of first order only, whose error halving the steps does not show.
+    if job.request.gradient and switches.passed:
+        return job, False
     # Each member's anchors go their own way, and the search that moves them would take minutes to compile as one.
     if optimize and has_plan(problem) and (problem.choose or problem.on_off or any(p.when for p in problem.pulses)):
         return job, False

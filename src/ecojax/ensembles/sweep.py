@@ -32,7 +32,7 @@ from ecojax.runtime.kernels import fresh_casts
 from ecojax.steady.demography import population_of
 from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import NO_HOSTS
-from ecojax.structure.controls import GivenControls
+from ecojax.structure.controls import GivenControls, require_undelayed_rules
 from ecojax.systems.choose import is_age_structured, series_of
 from ecojax.tracing.jaxprs import without_addresses
 
@@ -216,7 +216,7 @@ def _request(problem: Problem, members: Members, outputs: Iterable[str | Mapping
 
 
 def _job(problem: Problem, request: Request, controls: object, times: int, tolerance: float) -> Job:
-    given = GivenControls(problem, controls)
+    require_undelayed_rules(problem, given := GivenControls(problem, controls))
     reported = np.linspace(0, 1, require_count("times", times, 2, 10**5) if request.needs_curves else 2)
     stamp = stamp_of_outputs(problem, request, reported)
     return Job(problem, request, given, reported, np.arange(reported.size), np.float64(tolerance), stamp)

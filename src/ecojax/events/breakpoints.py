@@ -125,10 +125,15 @@ class Breakpoints(eqx.Module):
         frozen = jax.lax.stop_gradient(self)
         distances = frozen._distances(before, False).min(axis=0)
         i = jnp.argmin(distances)
-        (values, below, above), slope = self._bands(before), frozen._with_slopes(before)[1][i]
+        (values, below, above), slopes = self._with_slopes(before)
         moves = known & (distances[i] < 1e3 * self.margin)
-        gap = jnp.where(moves, jnp.where(slope > 0, above[i], below[i]) - values[i], 0)
-        return time + change(gap) / jnp.where(moves, slope, 1)
+        gap = jnp.where(moves, jnp.where(slopes[i] > 0, above[i], below[i]) - values[i], 0)
+        # The slope moves too, and the switch may bend. Second derivatives need both.
+        shift = change(gap) / (slope := jnp.where(moves, slopes[i], 1))
+        if self.switches.curved:
+            bend = jax.jvp(lambda t: frozen._with_slopes(t)[1], (before,), (jnp.ones_like(before),))[1][i]
+            shift -= jnp.where(moves & jnp.isfinite(bend), bend, 0) * shift**2 / (2 * slope)
+        return time + shift
 
     def near(self, time: Scalar) -> Scalar:
         """Return the breakpoint that was at `time` before `set_apart`, with its derivatives; or else `time`."""

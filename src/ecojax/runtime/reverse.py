@@ -1,5 +1,6 @@
 """Tools for derivative rules of our own, above all for those that must work in both forward and reverse mode."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from ecojax.core.errors import InputError
+
+FIRST_ONLY = "has first derivatives only. For second ones, take differences of the first."
 
 
 def is_float(leaf: Any) -> bool:
@@ -36,7 +39,30 @@ def constant(tree: Any) -> Any:
 
 @constant.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
-    raise InputError("This has first derivatives only. For second ones, take differences of the first.")
+    raise InputError(f"This {FIRST_ONLY}")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def first_order(refusal: str, tree: PyTree) -> PyTree:
+    """Return results that have first derivatives only. Second ones raise an `InputError` with these words."""
+    return tree
+
+
+@first_order.defjvp
+def _first_order(refusal: str, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+    def refuse(*_: PyTree) -> PyTree:
+        raise InputError(refusal)
+
+    unchanged = jax.custom_jvp(lambda tree: tree)
+    unchanged.defjvp(refuse)
+    return unchanged(primals[0]), tangents[0]
+
+
+def undefined_where_nan(results: PyTree, inputs: PyTree) -> PyTree:
+    """Return the results, of which each that is NaN then has the derivative NaN in all the inputs."""
+    leaves = filter(is_float, jax.tree.leaves(inputs))
+    zero = sum(jnp.sum(change(jnp.where(jnp.isfinite(leaf), leaf, 0))) for leaf in leaves)
+    return jax.tree.map(lambda result: result + zero * jnp.where(jnp.isnan(result), jnp.nan, 0), results)
 
 
 def once_differentiable(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

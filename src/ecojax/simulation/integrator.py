@@ -15,10 +15,12 @@ from ecojax.core.readings import horizon_range
 from ecojax.core.status import Code, first_of
 from ecojax.runtime.kernels import compiled
 from ecojax.runtime.precision import epsilon, is_single
+from ecojax.runtime.reverse import FIRST_ONLY, first_order, undefined_where_nan
 from ecojax.stepping.event import Scalar, Vector
 from ecojax.stepping.via_diffrax import diffeqsolve
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.switches import Switches
+from ecojax.systems.age import FIRST_ONLY_IN_AGE, AgeSystem
 from ecojax.systems.base import AbstractSystem, Method, Path, Times
 from ecojax.systems.choose import system_of
 from ecojax.systems.ode import OdeSystem
@@ -55,16 +57,37 @@ class Integrator(eqx.Module):
         return system_of(self.problem, isinstance(self.solver, diffrax.AbstractImplicitSolver), self.controls)
 
     @compiled
-    def maxima(self) -> Array:
+    def maxima(self, reversible: bool) -> Array:
         """Return the largest value of each series over the whole horizon."""
         count = _WATCHES if has_cells(self.problem) else 1
         times = jnp.linspace(self.problem.start, self.end, count + 1)
-        path = self.system().follow(times, count, None, self.rtol, Method(maxima=True, memory=self.memory))
-        return jnp.where(path.code == int(Code.COMPLETED), path.maxima, jnp.nan)  # type: ignore[arg-type]
+        method = Method(maxima=True, memory=self.memory, reversible=reversible)
+        path = self.system().follow(times, count, None, self.rtol, method)
+        maxima = jnp.where(path.code == int(Code.COMPLETED), path.maxima, jnp.nan)  # type: ignore[arg-type]
+        return first_order(f"A peak {FIRST_ONLY}", undefined_where_nan(maxima, self))
 
     def path(self, t0: Scalar, y0: Vector | None, t1: Scalar, times: Times, reversible: bool = True) -> Path:
         """Return the solution at `times` and then at `t1`, from `y0` or else from the initial values."""
-        system, count = self.system(), times.size + 1
+        path = self._path(system := self.system(), t0, y0, t1, times, reversible)
+        if refusal := self._against_second_derivatives(system):
+            values, log = first_order(refusal, (path.values, path.log))
+            path = path._replace(values=values, log=log)
+        return path
+
+    def _against_second_derivatives(self, system: AbstractSystem) -> str:
+        """Return why a run has none, if so. The time at which a state reaches a level moves to first order only."""
+        if system.switches is not None and (system.switches.crossed or system.switches.passed):
+            return f"A run with a triggered pulse, or with a threshold, abs, min or max of a state, {FIRST_ONLY}"
+        if isinstance(system, AgeSystem) and (system.jumps or system.initial_jumps):
+            return FIRST_ONLY_IN_AGE
+        if not self.own_loop and isinstance(self.adjoint, diffrax.RecursiveCheckpointAdjoint):
+            return "For second derivatives of this run, give adjoint=diffrax.DirectAdjoint()."
+        return ""
+
+    def _path(
+        self, system: AbstractSystem, t0: Scalar, y0: Vector | None, t1: Scalar, times: Times, reversible: bool
+    ) -> Path:
+        count = times.size + 1
         times, method = jnp.hstack([t0, times, t1]), Method(y0, self.solver, self.atol)
         if not self.own_loop and isinstance(system, OdeSystem):
             return self._by_diffeqsolve(system, times, method)
@@ -83,7 +106,9 @@ class Integrator(eqx.Module):
         flow, y0 = system.flow(times, times.size - 1, None, self.rtol, method), method.start
         breakpoints, frozen = system.breakpoints, jax.lax.stop_gradient
         y0 = system.initial() if y0 is None else y0
-        values, t, y, has_ended = diffeqsolve(flow, y0, breakpoints, horizon_range(self.problem)[1], self.adjoint)
+        values, t, y, has_ended = diffeqsolve(
+            flow, y0, breakpoints, system.kink_gaps(), horizon_range(self.problem)[1], self.adjoint
+        )
         code, subject = type(system)(frozen(self.problem)).diagnose(*frozen((t, y, system.given_controls(t, y))))
         too_many = breakpoints is not None and breakpoints.are_too_many()
         return Path(
@@ -114,10 +139,11 @@ def needs_own_loop(problem: Problem, switches: Switches, solver: diffrax.Abstrac
     """Return whether `diffeqsolve` will not do. It cannot look back, or pass a pulse or a threshold.
 
     Nor does it make up for breakpoints' margins, which float32 feels. And a stage beyond the end of its step would
-    read past a breakpoint.
+    read past a breakpoint or a kink.
     """
     looks_ahead = np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1
     needed = switches.crossed or (switches.in_time and (looks_ahead or is_single()))
+    needed = needed or (switches.passed and looks_ahead)
     needed = needed or problem.pulses or has_delays(problem) or has_cells(problem)
     return bool(needed) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
 

@@ -22,12 +22,13 @@ from ecojax.core.values import as_number, is_traced
 from ecojax.events.pulses import Log
 from ecojax.runtime.kernels import compiled, kernel
 from ecojax.runtime.precision import is_single
+from ecojax.runtime.reverse import undefined_where_nan
 from ecojax.simulation.integrator import Integrator, default_solver, needs_own_loop
 from ecojax.simulation.pulse_record import warn_of_idle_pulses, with_both_sides
 from ecojax.simulation.trajectory import Trajectory, on_host
 from ecojax.stepping.float32 import SingleKvaerno5
-from ecojax.structure.controls import GivenControls
-from ecojax.structure.lags import lags_of, require_sound_lags
+from ecojax.structure.controls import GivenControls, require_undelayed_rules
+from ecojax.structure.lags import require_sound_lags
 from ecojax.structure.schedule_table import is_table, read_schedule
 from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import has_free_steps, seems_stiff, series_names, with_states
@@ -115,11 +116,7 @@ def simulate(
     if not has_free_steps(problem) and not (solver is adjoint is atol is None):
         raise InputError("An age-structured model takes no solver, adjoint or atol. Its accuracy is set by cells.")
     require_sound_lags(bare)
-    if given.is_feedback and (lags := lags_of(bare)) and lags.controls.size:
-        raise InputError(
-            f"'{lags.controls.names[0]}' is read with a delay, so no control can read the states. Write the rule into "
-            "the model, and delay the states that it reads."
-        )
+    require_undelayed_rules(bare, given)
     switches = switches_of(bare, given)
     has_events = problem.pulses or has_delays(problem) or switches.crossed
     if has_events and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
@@ -222,7 +219,9 @@ def _run(integrator: Integrator, times: Array | None, reversible: bool) -> _Outc
         jax.vmap(function)(times, path.values[:-1]) for function in (system.series, system.given_controls)
     )
     running, log = jnp.where(status.ok, path.values[-1, system.size], jnp.nan), path.log if integrator.logged else None
-    return _Outcome(status, times, path.values[:-1, : system.size], series, applied, running, terminal, log)
+    numbers = path.values[:-1, : system.size], series, applied, running, terminal
+    states, series, applied, running, terminal = undefined_where_nan(numbers, integrator) if reversible else numbers
+    return _Outcome(status, times, states, series, applied, running, terminal, log)
 
 
 def _outcome(integrator: Integrator, times: Array | None) -> _Outcome:

@@ -215,7 +215,8 @@ class Trajectory(AbstractCourse):
         return self._log
 
     def _maxima(self) -> Any:
-        maxima: Any = Integrator.maxima
+        reversible = is_traced(self._integrator)
+        maxima: Any = lambda integrator: integrator.maxima(reversible)  # noqa: E731
         for _ in range(np.ndim(self.cost)):
             maxima = jax.vmap(maxima)
         return on_host(maxima(self._integrator))

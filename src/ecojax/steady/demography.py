@@ -21,11 +21,11 @@ from ecojax.core.readings import constant_controls
 from ecojax.core.values import is_traced
 from ecojax.runtime.kernels import compiled, remembered
 from ecojax.runtime.precision import GOLDEN, epsilon, smallest_normal
-from ecojax.runtime.reverse import change, once_differentiable
+from ecojax.runtime.reverse import change, first_order, once_differentiable
 from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.period import counts_in_common
 from ecojax.steady.seasons import is_not_periodic, require_digits_for_seasons, seasons_of, span_of, why_not_periodic
-from ecojax.systems.age import AgeSystem, over_ages
+from ecojax.systems.age import FIRST_ONLY_IN_AGE, AgeSystem, with_ages_apart
 from ecojax.tracing.jaxprs import trace_of
 from ecojax.tracing.program import inputs_read
 
@@ -36,12 +36,14 @@ _SQUARINGS = 14
 
 def _vital_rates(problem: Problem, t: Array, cells: int) -> Array:
     """Return a row of mortalities and one of fertilities, at the middles of so many age cells."""
-    system = AgeSystem(with_cells(problem, cells))
+    system = AgeSystem(problem := with_ages_apart(with_cells(problem, cells), None)[0])
     y = system.initial()
-    x = system.view(problem.start, jnp.where(jnp.arange(y.size) < system.cohorts, 0, y))
+    x = system.view(problem.start, jnp.where(jnp.arange(y.size) < system.cohorts, 0, y), now=t)
+    parts = system.parts(problem.start, now=t)
     model: Any = at_time(problem.model, t)
     given = x.ages, t, x, system.named_controls(constant_controls(problem))
-    return jnp.stack([over_ages(name, getattr(model, name)(*given), x.ages)[1:] for name in ("mortality", "fertility")])
+    rates = jnp.stack([parts.means(name, getattr(model, name)(*given))[1:] for name in ("mortality", "fertility")])
+    return first_order(FIRST_ONLY_IN_AGE, rates) if system.jumps else rates
 
 
 def _offspring(problem: Problem, rates: Array) -> tuple[Array, Array]:

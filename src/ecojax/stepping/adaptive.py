@@ -90,16 +90,16 @@ class _Moves:
         )
 
     def _maxima(self, trial: Trial) -> tuple[Vector, Array]:
-        """Return the maxima after a step, and whether it is too long to tell, as an implicit solver's can be."""
-        flow, run, rises = self.flow, trial.run, trial.length * trial.slopes(self.flow)
+        """Return the maxima over a step, and whether it is too long to tell, as an implicit solver's can be."""
+        flow, run, rises = self.flow, trial.run, (trial.t - trial.run.t) * trial.slopes(self.flow)
         top, ends = hermite_peak(run.y, trial.y, *rises), jnp.maximum(run.y, trial.y)
         if not flow.stiff:
-            return jnp.maximum(run.maxima, top), jnp.array(False)
+            return top, jnp.array(False)
         slack = _PEAK_TOLERANCE * (jnp.abs(ends) + flow.floor)
         # A peak inside a transient that time cannot resolve is read at the end of the step.
         turns = (rises[1] < -slack) & (trial.length > _BRIEFEST_PEAK * flow.shortest)
         is_unsure = jnp.any(turns & (top > run.maxima) & (top > ends + slack))
-        return jnp.maximum(run.maxima, jnp.where(turns, top, trial.y)), is_unsure
+        return jnp.where(turns, top, trial.y), is_unsure
 
     def step(self, run: Run, rows: Array | None) -> tuple[Run, Array]:
         """Try one step, accept or reject it, and choose the length of the next."""
@@ -129,7 +129,8 @@ class _Moves:
             h=jnp.where(trial.is_final, jnp.minimum(wanted, trial.longest), run.h),
             budget=run.budget - trial.is_final,
             peaks=flow.peaks(run, trial.t, trial.y, is_watched),
-            maxima=jnp.where(accepts, maxima, run.maxima),
+            # A step that only equals a peak at an event lacks the derivatives of that event's time.
+            maxima=jnp.where(accepts & (maxima > run.maxima), maxima, run.maxima),
             shift=jnp.zeros_like(run.shift),
         )
         is_stuck = trial.is_final & ~accepts & (h <= flow.shortest) & ~self._are_due(moved).any()

@@ -118,6 +118,10 @@ class Run(NamedTuple):
         """Return it with the code of the first `(condition, code)` whose condition holds, if any does."""
         return self._replace(failure=first_of(*cases, otherwise=self.failure))
 
+    def topped(self, y: Vector) -> "Run":
+        """Return it with any maxima raised to the vector at an event, whose derivatives follow its time."""
+        return self._replace(maxima=jnp.where(y >= self.maxima, y, self.maxima)) if self.maxima.size else self
+
     def with_state(self, event: "AbstractEvent", state: object) -> "Run":
         return self._replace(events=self.events | {event.name: state})
 

@@ -134,6 +134,8 @@ class ThresholdEvent(AbstractEvent):
         ).with_state(self, state._replace(number=state.number + 1, jumped=state.jumped | passage.jumped))
         y, budget = jnp.where(passage.slides, run.y, passage.y), run.budget + _STEPS_PER_CROSSING
         run = self._afresh(run)._replace(t=run.t + h, y=y, budget=budget, shift=passage.shift)
+        if flow.wants_maxima:
+            run = run.topped(y + run.shift * jax.lax.stop_gradient(jnp.nan_to_num(flow.slope(run.t, y, k))))
         return run, Jump(run.t + run.shift, 1)
 
     def after_jump(self, run: Run, rows: Array | None, jump: Jump) -> Run:

@@ -1,4 +1,4 @@
-"""diffrax step-size controllers whose steps land on a model's breakpoints, and resolve its features in time."""
+"""diffrax step-size controllers whose steps land on breakpoints and kinks, and resolve features in time."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.events.breakpoints import Breakpoints
+from ecojax.stepping.event import Flow
+from ecojax.stepping.kink_landing import Approach, Gaps, approach_after
 from ecojax.structure.forcing import Reach
 
 
@@ -57,6 +59,28 @@ class WithinReach(_AbstractWrapper):
         return keep, begin, jnp.minimum(end, begin + self.reach(jnp.asarray(begin))), *rest
 
 
+class OntoKinks(_AbstractWrapper):
+    """Shortens the steps towards each kink of a flow."""
+
+    inner: diffrax.AbstractAdaptiveStepSizeController
+    flow: Flow
+    gaps: Gaps
+
+    def init(self, *given: Any) -> Any:  # type: ignore[override]
+        end, state = self.inner.init(*given)
+        return end, (state, Approach.none())
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *rest: Any) -> Any:  # type: ignore[override]
+        args, error, order, (inner, before) = rest
+        keep, begin, end, jumped, inner, result = self.inner.adapt_step_size(t0, t1, y0, y1, args, error, order, inner)
+        keep = jnp.asarray(keep)
+        after, is_too_long = approach_after(self.flow, self.gaps, before, jnp.array(0), (t0, y0, t1, y1), keep)
+        length, keep = jax.lax.stop_gradient(end - begin), keep & ~is_too_long
+        length = jnp.where(keep & (before.left > 0), jnp.maximum(length, before.usual / 2), length)
+        begin = jnp.where(keep, t1, t0)
+        return keep, begin, begin + jnp.minimum(length, after.longest), jumped, (inner, after), result
+
+
 class Landing(_AbstractWrapper):
     """diffrax's own `jump_ts` needs all the jumps in an array, whose length cannot depend on the parameters.
 
@@ -64,7 +88,7 @@ class Landing(_AbstractWrapper):
         adaptive: whether `inner` chooses the steps. If not, they keep their first length.
     """
 
-    inner: diffrax.PIDController
+    inner: diffrax.AbstractAdaptiveStepSizeController
     breakpoints: Breakpoints
     end: Array
     adaptive: bool

@@ -137,12 +137,16 @@ class PulseEvent(AbstractEvent):
             logged=state.logged + own.any(),
             entry=jnp.where(own.any(), entry, state.entry) if self.capacity else state.entry,
         )
-        moved = run.with_state(self, state)._replace(
-            y=after - shift * rates(run.t, after),
-            peaks=run.peaks if flow.watch is None else jnp.maximum(run.peaks, flow.watch(time, before, u, acting)),
-            maxima=jnp.maximum(run.maxima, after) if flow.wants_maxima else run.maxima,
-            budget=run.budget + _STEPS_PER_PULSE,
-            shift=shift,
+        moved = (
+            run.with_state(self, state)
+            .topped(before)
+            .topped(after)
+            ._replace(
+                y=after - shift * rates(run.t, after),
+                peaks=run.peaks if flow.watch is None else jnp.maximum(run.peaks, flow.watch(time, before, u, acting)),
+                budget=run.budget + _STEPS_PER_PULSE,
+                shift=shift,
+            )
         )
         explodes, is_undefined = jnp.isinf(after[:size]).any(), ~jnp.isfinite(after).all()
         failures = (endless.any(), Code.ENDLESS_PULSES), (explodes, Code.BLOW_UP), (is_undefined, Code.NOT_A_NUMBER)

@@ -9,13 +9,19 @@ from jaxtyping import Float
 from ecojax.events.breakpoints import MOST_BREAKPOINTS, Breakpoints
 from ecojax.runtime.precision import epsilon
 from ecojax.stepping.event import Flow, Scalar, Vector
-from ecojax.stepping.landing import Landing, WithinReach
+from ecojax.stepping.kink_landing import Gaps
+from ecojax.stepping.landing import Landing, OntoKinks, WithinReach
 
 _MOST_STEPS = 100_000
 
 
 def diffeqsolve(
-    flow: Flow, y0: Vector, breakpoints: Breakpoints | None, horizon: Scalar, adjoint: diffrax.AbstractAdjoint
+    flow: Flow,
+    y0: Vector,
+    breakpoints: Breakpoints | None,
+    kinks: Gaps | None,
+    horizon: Scalar,
+    adjoint: diffrax.AbstractAdjoint,
 ) -> tuple[Float[Array, "times entries"], Scalar, Vector, Array]:
     """Return the vectors at the flow's times after the first, the last time and vector, and whether all went well.
 
@@ -30,6 +36,8 @@ def diffeqsolve(
         force_dtmin=False,
         norm=lambda error: jnp.max(jnp.abs(error)),
     )
+    if is_adaptive and kinks is not None:
+        controller = OntoKinks(controller, flow, kinks)  # type: ignore[arg-type, call-arg]
     if breakpoints is not None:
         controller = Landing(controller, breakpoints, flow.end, is_adaptive)  # type: ignore[arg-type, call-arg]
     elif not is_adaptive:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +23,7 @@ from ecojax.core.readings import controls_of, idle_controls
 from ecojax.core.roster import Roster, flat, shaped
 from ecojax.core.stamping import example_arguments, untitled
 from ecojax.core.values import Frozen, Table, as_number, is_traced
+from ecojax.structure.lags import lags_of
 from ecojax.structure.schedule_table import is_table, read_schedule
 from ecojax.tracing.stamps import Stamp
 
@@ -97,6 +99,15 @@ class GivenControls(eqx.Module):
         return pool[sources[0] : sources[-1] + 1] if (np.diff(sources) == 1).all() else pool[sources]
 
 
+def require_undelayed_rules(problem: Problem, controls: GivenControls) -> None:
+    """Refuse a rule beside a delayed control, whose earlier values are computed from the time alone."""
+    if controls.is_feedback and (lags := lags_of(problem)) and lags.controls.size:
+        raise InputError(
+            f"'{lags.controls.names[0]}' is read with a delay, so no control can read the states. Write the rule into "
+            "the model, and delay the states that it reads."
+        )
+
+
 def _sources(controls: Roster, shapes: Mapping[str, tuple[int, ...]]) -> np.ndarray:
     """Return where each control stands among the idle ones and then those given. An entry overrides its whole array."""
     sources, begin, given = np.arange(controls.size), controls.size, []
@@ -145,13 +156,39 @@ def _is_a_rule(entry: object) -> bool:
     raise InputError(f"A control's function takes (t), or (t, x) to read the states; not {signature}.")
 
 
+def _call(function: Callable[..., object], t: Array, *states: Named) -> object:
+    """Call a control's function, and name the usual slips in one."""
+    try:
+        return function(t, *states)
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            "A control's function cannot use Python's if, and, or, min or max on the time or the states. Write "
+            "jnp.where(condition, this, that), with & and |, or jnp.minimum and jnp.maximum."
+        ) from error
+    except AttributeError as error:
+        if states or error.obj is not t:
+            raise
+        raise InputError(
+            f"A control's function of one argument is given the time, which has no '{error.name}'. To read the "
+            "states, write it as a function of (t, x)."
+        ) from error
+    except TypeError as error:
+        if not states or f"'{type(states[0]).__name__}' object is not callable" not in str(error):
+            raise
+        raise InputError(
+            "A rule reads the present states only, and not x(t - lag). Write a delayed rule into the model."
+        ) from error
+
+
 def _read_at(source: Any, t: Array, x: Named | None = None) -> Named:
     def value(entry: Any) -> Any:
         if not _is_a_rule(entry):
-            return entry(t) if callable(entry) else entry
+            return _call(entry, t) if callable(entry) else entry
         if x is None:
-            raise InputError("Only simulate and cost take controls that read the states. Give a function of time.")
-        return entry(t, x)
+            raise InputError(
+                "Only simulate, cost and sweep take controls that read the states. Give a function of time."
+            )
+        return _call(entry, t, x)
 
     if isinstance(source, Named):
         return Named((name, value(entry)) for name, entry in vars(source).items())

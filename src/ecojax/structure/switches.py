@@ -62,7 +62,8 @@ class Bands(NamedTuple):
         return (self.below != other.below) | (self.above != other.above)
 
 
-def _band(name: str, operands: Sequence[Array]) -> tuple[Array, Array, Array]:
+def band_of(name: str, operands: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Return the fields of `Bands` for one switch."""
     if name == "searchsorted":
         knots, value = jnp.asarray(operands[0], dtype=float), jnp.ravel(operands[1])
         place = jnp.searchsorted(knots, value, side="right")
@@ -75,6 +76,15 @@ def _band(name: str, operands: Sequence[Array]) -> tuple[Array, Array, Array]:
     gaps = [one - other for one, other in itertools.pairwise(operands)] or operands
     value = jnp.concatenate([jnp.ravel(gap) for gap in gaps])
     return value, jnp.where(value >= 0, 0.0, -jnp.inf), jnp.where(value <= 0, 0.0, jnp.inf)
+
+
+def is_a_jump(program: Program, operation: Operation) -> bool:
+    """Return whether an operation compares or rounds a floating-point number, or looks one up."""
+    if operation.name == "convert_element_type":
+        return program.is_float(operation.inputs[0]) and not program.is_float(operation.outputs[0])
+    return operation.name in (*_ORDERINGS, *_ROUNDINGS, "rem", "searchsorted") and program.is_float(
+        operation.inputs[-1]
+    )
 
 
 def _applies(names: Sequence[str], part: object) -> bool:
@@ -112,6 +122,7 @@ class Switches:
         features: the smooth functions of the time alone that can be sharp.
         crossed: the thresholds on what is integrated.
         crosses_in_states: whether one of those reads a state.
+        kinks: each abs, min and max of a state or a control, and `passed` those in what is integrated.
         unseen: the thresholds that no path need cross: on the controls alone, in a terminal cost or in a constraint.
         roots: the roots and powers of a state or control, which may have no derivative at 0.
     """
@@ -151,6 +162,7 @@ class Switches:
         self.timing = sorted({i for s in self.in_time for k in s.operands for i in self._reads[k] if i < self._time})
         jumps = [s for s in found if self._varying(s) - {self._time} and s.name not in (*_KINKS, *_EQUALITIES)]
         self.kinks = [s for s in found if self._varying(s) - {self._time} and s.name in _KINKS]
+        self.passed = [s for s in self.kinks if s.result in flow or s.result not in anywhere]
         self.crossed = [s for s in jumps if s.result in flow or s.result not in anywhere]
         self.crosses_in_states = any(self._states in self._varying(s) for s in self.crossed)
         self.unseen = [s for s in jumps if s.result in elsewhere or self._states not in self._varying(s)]
@@ -251,7 +263,7 @@ class Switches:
 
     def bands(self, switches: Sequence[Switch], inputs: Sequence[object]) -> Bands:
         values = iter(self.program.run(inputs, [slot for switch in switches for slot in switch.operands]))
-        parts = [_band(switch.name, [next(values) for _ in switch.operands]) for switch in switches]
+        parts = [band_of(switch.name, [next(values) for _ in switch.operands]) for switch in switches]
         return Bands(*(jnp.concatenate(column, dtype=float) for column in zip(*parts, strict=True)))
 
     def entries_in_time(self) -> int | None:

@@ -8,7 +8,7 @@ between, so neither the horizon nor the control grid need fit the age grid.
 
 import dataclasses
 import functools
-from typing import Any, cast
+from typing import Any, NamedTuple, Self, cast
 
 import diffrax
 import jax
@@ -21,19 +21,25 @@ from ecojax.core.cells import with_cells
 from ecojax.core.errors import InputError
 from ecojax.core.model import at_time
 from ecojax.core.named import Named, label, stack
+from ecojax.core.problem import Problem
 from ecojax.core.readings import initial_vector
 from ecojax.core.status import Code, first_of
+from ecojax.events.breakpoints import set_apart
 from ecojax.events.instants import watch_instant
-from ecojax.runtime.precision import is_single
+from ecojax.runtime.precision import epsilon, is_single
+from ecojax.runtime.reverse import FIRST_ONLY
 from ecojax.stepping.event import Count, Scalar, Vector
 from ecojax.stepping.fixed import rollout
 from ecojax.stepping.solvers import RK4, Radau
-from ecojax.structure.controls import Control, Feedback, Watch
+from ecojax.structure.age_jumps import AgeJumps, age_jumps
+from ecojax.structure.controls import Control, Feedback, GivenControls, Watch
 from ecojax.structure.forcing import even_coarseness
 from ecojax.systems.base import USUAL, AbstractSystem, Method, Path, Plan, Times
 
 # Steps that merely see a feature in time are too long to extrapolate from.
 _MOST_COARSENESS = 1 / 3
+_CERTAIN = 1e30
+FIRST_ONLY_IN_AGE = f"A model that jumps at some age {FIRST_ONLY}"
 
 
 def _integral(widths: Array, values: Array) -> Array:
@@ -46,11 +52,61 @@ def over_ages(what: str, values: ArrayLike, ages: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(values, dtype=float), ages.shape)
 
 
+class Parts(NamedTuple):
+    """Where functions of age are read: the middles of the parts into which their jumps cut each cell.
+
+    Attributes:
+        shares: a row for each cell, with the share of it that each part takes. None if nothing jumps.
+    """
+
+    ages: Array
+    shares: Array | None = None
+
+    def means(self, what: str, values: ArrayLike, travel: Scalar | None = None) -> Array:
+        """Return each cell's mean of a function's values at the `ages`, over a `travel` of that share of its width."""
+        values = over_ages(what, values, self.ages)
+        if self.shares is None:
+            return values
+        # A mortality may be infinite, also on a part of no width.
+        values = jnp.minimum(values, _CERTAIN).reshape(self.shares.shape)
+        means = jnp.sum(self.shares * values, axis=1)
+        if travel is None:
+            return means
+        # A jump near an edge is in the next cell for some of the way.
+        cuts, travel = jnp.cumsum(self.shares[1:-1, :-1], axis=1), jnp.maximum(travel, epsilon())
+        rises = jnp.where(cuts < 1 - 4 * epsilon(), jnp.diff(values[1:-1], axis=1), 0) / (2 * travel)
+        down, up = (jnp.sum(rises * jnp.maximum(travel / 2 - gap, 0) ** 2, axis=1) for gap in (cuts, 1 - cuts))
+        return means + jnp.pad(down, (0, 2)) + jnp.pad(up - down, 1) - jnp.pad(up, (2, 0))
+
+
+def with_ages_apart(problem: Problem, controls: GivenControls | None) -> tuple[Problem, GivenControls | None]:
+    """Set apart the numbers that place jumps in age, so that two at one age each carry their own derivative."""
+    numbers, structure = jax.tree.flatten((problem, controls))
+    for place in age_jumps(problem, controls, cast(AgeModel, problem.model).cells + 2).placing:
+        unit = jnp.asarray(problem.values.max_age, dtype=float)
+        numbers[place] = set_apart(place, jnp.asarray(numbers[place], dtype=float), unit)
+    return jax.tree.unflatten(structure, numbers)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class AgeSystem(AbstractSystem):
     """A system whose states are the cohorts' densities, and then the model's named states."""
 
     steps_are_free = False
+
+    @classmethod
+    def of(cls, problem: Problem, stiff: bool, controls: GivenControls | None, apart: bool) -> Self:
+        if apart:
+            problem, controls = with_ages_apart(problem, controls)
+        return super().of(problem, stiff, controls, apart)
+
+    @functools.cached_property
+    def jumps(self) -> AgeJumps:
+        return age_jumps(self.problem, self.controls, self.cohorts + 1)
+
+    @functools.cached_property
+    def initial_jumps(self) -> AgeJumps:
+        return age_jumps(self.problem, self.controls, 4 * self.cells + 1, initial=True)
 
     @property
     def model(self) -> AgeModel:
@@ -91,27 +147,54 @@ class AgeSystem(AbstractSystem):
         place = jnp.arange(self.cohorts)
         young = jnp.where(place == 0, 0, place - 1 + phase)
         old = jnp.where(place == self.cells, self.cells, place + phase)
-        # No rate is ever read at the maximum age, where mortality may be infinite.
-        middles = jnp.clip((young + old) / 2, 1e3 * self.slack / 8, self.cells - 1e3 * self.slack / 8)
-        return middles * self.width, (old - young) * self.width
+        return self._inside((young + old) / 2) * self.width, (old - young) * self.width
+
+    def _inside(self, cells: Array) -> Array:
+        """No rate is ever read at the maximum age, where mortality may be infinite."""
+        return jnp.clip(cells, 1e3 * self.slack / 8, self.cells - 1e3 * self.slack / 8)
+
+    def _cut(self, jumps: AgeJumps, t: Scalar, edges: Array) -> Parts:
+        cuts = jumps.cuts(jax.tree.leaves((self.problem, self.controls)), t, edges)
+        cuts = jnp.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
+        ages = edges[:-1, None] + jnp.diff(edges)[:, None] * (cuts[:, :-1] + cuts[:, 1:]) / 2
+        # Where a jump lies on an edge, the part of no width is still read on its own side.
+        ages *= 1 + 8 * epsilon() * jnp.where(jnp.arange(ages.shape[1]) == 0, -1, 1)
+        return Parts(self._inside(ages.ravel() / self.width) * self.width, jnp.diff(cuts, axis=1))
+
+    def parts(self, t: Scalar, passed: Array | None = None, now: Scalar | None = None) -> Parts:
+        """Return the parts of the cohorts at `t`, cut at the jumps of that time or else of `now`."""
+        if not self.jumps:
+            return Parts(self.cohort_edges(t, passed)[0])
+        passed = self.cells_passed(t) if passed is None else passed
+        inner = (jnp.arange(self.cells) - passed) * self.width + (t - self.problem.start)
+        edges = jnp.hstack([0, inner, self.problem.values.max_age])
+        return self._cut(self.jumps, t if now is None else now, edges)
 
     def initial(self) -> Array:
-        ages = (jnp.arange(4 * self.cells) + 0.5) * self.width / 4
-        density = over_ages("initial_density", at_time(self.model, self.problem.start).initial_density(ages), ages)
+        start, count = self.problem.start, 4 * self.cells
+        parts = Parts((jnp.arange(count) + 0.5) * self.width / 4)
+        if self.initial_jumps:
+            parts = self._cut(self.initial_jumps, start, jnp.arange(count + 1) * self.width / 4)
+        density = parts.means("initial_density", at_time(self.model, start).initial_density(parts.ages))
         density = density.reshape(self.cells, 4).mean(axis=1)
         return jnp.concatenate([density[:1], density, initial_vector(self.problem), jnp.zeros(1 + len(self.totals))])
 
-    def view(self, t: Scalar, y: Array, passed: Array | None = None) -> Named:
-        ages, widths = self.cohort_edges(t, passed)
-        density, integral = y[: self.cohorts], jax.tree_util.Partial(_integral, widths)
+    def view(self, t: Scalar, y: Array, passed: Array | None = None, now: Scalar | None = None) -> Named:
+        (middles, widths), (ages, shares) = self.cohort_edges(t, passed), self.parts(t, passed, now)
+        population = _integral(widths, density := y[: self.cohorts])
+        if shares is not None:
+            # A derivative in the age of a jump is in proportion to the density just there. It must stay positive.
+            slopes, most = jnp.pad((density[2:] - density[:-2]) / (middles[2:] - middles[:-2]), 1), jnp.abs(density)
+            rises = jnp.clip(slopes * widths / 2, -most, most)[:, None] * (2 * jnp.cumsum(shares, 1) - shares - 1)
+            density, widths = (density[:, None] + rises).ravel(), (widths[:, None] * shares).ravel()
         coupled = label(self.model.states, y[self.cohorts :])
         return Named(
             {
-                "population": integral(density),
+                "population": population,
                 **vars(coupled),
                 "ages": ages,
                 "density": density,
-                "integral": integral,
+                "integral": jax.tree_util.Partial(_integral, widths),
             }
         )
 
@@ -137,12 +220,12 @@ class AgeSystem(AbstractSystem):
 
         middle, h = (t0 + t1) / 2, t1 - t0
         model, u = at_time(self.model, middle), controls(middle, x)
-        ages = self.cohort_edges(middle, passed)[0]
-        hazard = h * over_ages("mortality", model.mortality(ages, middle, x, u), ages)
+        parts = self.parts(middle, passed)
+        hazard = h * parts.means("mortality", model.mortality(parts.ages, middle, x, u), h / self.width)
         if rough:
             density = y[: self.cohorts] / (1 + hazard)
         else:
-            births = x.integral(over_ages("fertility", model.fertility(x.ages, middle, x, u), ages) * x.density)
+            births = x.integral(over_ages("fertility", model.fertility(x.ages, middle, x, u), x.ages) * x.density)
             density, before = y[: self.cohorts] * jnp.exp(-hazard), self.cohort_edges(t0, passed)[1][0]
             newborn = (before * density[0] + h * births * jnp.exp(-hazard[0] / 2)) / (before + h)
             density = jnp.where(jnp.arange(self.cohorts) == 0, newborn, density)
@@ -229,7 +312,9 @@ class AgeSystem(AbstractSystem):
         if self.breakpoints is not None:
             code = first_of((self.breakpoints.are_too_many(), Code.TOO_MANY_JUMPS), otherwise=code)
         maxima = jax.vmap(self.series)(times, values).max(axis=0) if method.maxima else None
-        return Path(values, code, time, subject, peaks, maxima, error, terminal - self.terminal_cost(end, values[-1]))
+        path = Path(values, code, time, subject, peaks, maxima, error, terminal - self.terminal_cost(end, values[-1]))
+        # The error at a jump depends on its place in its cell, so extrapolation does not remove it.
+        return path._replace(remains=2.0) if self.jumps or self.initial_jumps else path
 
     def _diagnose(self, times: Array, values: Array) -> tuple[Array, Array, Array]:
         bad = ~jnp.isfinite(values) | ((jnp.arange(values.shape[1]) < self.cohorts) & (values < 0))

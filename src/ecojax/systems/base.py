@@ -85,6 +85,7 @@ class Path(NamedTuple):
         correction: what the terminal cost of the last values lacks.
         jumped: whether a rate jumped at a threshold on the way.
         log: of the pulses, if there are any.
+        remains: about how much of the `error` is left in the values.
     """
 
     values: Float[Array, "times entries"]
@@ -97,6 +98,7 @@ class Path(NamedTuple):
     correction: Scalar | float = 0.0
     jumped: ArrayLike = False
     log: Log | None = None
+    remains: float = 0.01
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ from ecojax.stepping.adaptive import integrate
 from ecojax.stepping.event import AbstractEvent, Count, Flow, Scalar, Vector
 from ecojax.stepping.history import ONE_INSTANT, History, ring_shape
 from ecojax.stepping.jump_events import BreakpointEvent, ThresholdEvent, watched_at
+from ecojax.stepping.kink_landing import Gaps, KinkEvent
 from ecojax.stepping.pulse_event import PulseEvent
 from ecojax.stepping.solvers import RK4, TSIT5, CheckedRadau, Radau
 from ecojax.structure.controls import Control, GivenControls
@@ -161,9 +162,22 @@ class OdeSystem(AbstractSystem):
             self.breakpoints.inside if self.breakpoints else None,
         )
 
+    def kink_gaps(self) -> Gaps | None:
+        """Return where the kinks are, under given controls. An optimiser's replay is never differentiated."""
+        if self.controls is None or self.switches is None or not self.switches.passed or has_cells(self.problem):
+            return None
+        switches, tail = self.switches, tail_size(self.problem)
+
+        def gaps(t: Scalar, y: Vector, u: Array) -> Array:
+            read = jnp.concatenate([y[: self.size], y[y.size - tail :]])
+            return switches.bands(switches.passed, [*self.numbers, t, read, u]).values
+
+        return gaps
+
     def events(self, flow: Flow, method: Method = USUAL) -> list[AbstractEvent]:
         """Return the events of a flow, in the order in which those of one instant are applied."""
         events: list[AbstractEvent] = [ThresholdEvent(flow, self.thresholds)] if self.thresholds else []
+        events += [KinkEvent(flow, gaps)] if (gaps := self.kink_gaps()) else []
         events += [BreakpointEvent(flow, self.breakpoints)] if self.breakpoints else []
         if self.delays and self.breakpoints:
             length = method.memory * ring_shape(self.delays.found.states.size, flow.times.size)[0]
