@@ -340,8 +340,7 @@ def test_the_peak_of_an_epidemic_has_its_gradient(mode):
     adjoint = diffrax.ForwardMode() if mode is jax.jacfwd else None
     exact = jax.grad(lambda beta: 1 - 0.15 / beta * (1 + jnp.log(0.99 * beta / 0.15)))(0.4)
     slope = mode(lambda beta: ej.simulate(problem.replace(beta=beta), adjoint=adjoint).peaks.I)(0.4)
-    # The peak is read from a cubic through the ends of its step.
-    assert float(slope) == pytest.approx(float(exact), rel=5e-5)
+    assert float(slope) == pytest.approx(float(exact), rel=1e-6)
 
 
 @pytest.mark.slow

@@ -93,13 +93,13 @@ class _Moves:
         """Return the maxima over a step, and whether it is too long to tell, as an implicit solver's can be."""
         flow, run, rises = self.flow, trial.run, (trial.t - trial.run.t) * trial.slopes(self.flow)
         top, ends = hermite_peak(run.y, trial.y, *rises), jnp.maximum(run.y, trial.y)
-        if not flow.stiff:
-            return top, jnp.array(False)
         slack = _PEAK_TOLERANCE * (jnp.abs(ends) + flow.floor)
+        is_between = (top > run.maxima) & (top > ends + slack) & (trial.length > _BRIEFEST_PEAK * flow.shortest)
+        if not flow.stiff:
+            return top, is_between.any() & flow.nears_maxima
         # A peak inside a transient that time cannot resolve is read at the end of the step.
         turns = (rises[1] < -slack) & (trial.length > _BRIEFEST_PEAK * flow.shortest)
-        is_unsure = jnp.any(turns & (top > run.maxima) & (top > ends + slack))
-        return jnp.where(turns, top, trial.y), is_unsure
+        return jnp.where(turns, top, trial.y), jnp.any(turns & is_between)
 
     def step(self, run: Run, rows: Array | None) -> tuple[Run, Array]:
         """Try one step, accept or reject it, and choose the length of the next."""

@@ -36,6 +36,7 @@ class Flow:
         wants_maxima: whether the largest value of each entry of `y` is wanted, between the steps too.
         reach: how long a step from a time may be.
         clip: keeps a time clear of any jump at the very beginning or end.
+        nears_maxima: whether steps shorten about each maximum, as its derivatives need.
     """
 
     solver: diffrax.AbstractSolver
@@ -52,6 +53,7 @@ class Flow:
     wants_maxima: bool = False
     reach: Reach | None = None
     clip: Callable[[Scalar, Scalar, Scalar], Scalar] | None = None
+    nears_maxima: bool = False
     begin: Scalar = dataclasses.field(init=False)
     end: Scalar = dataclasses.field(init=False)
     span: Scalar = dataclasses.field(init=False)

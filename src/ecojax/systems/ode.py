@@ -160,6 +160,7 @@ class OdeSystem(AbstractSystem):
             method.maxima and not has_cells(self.problem),
             self.reach,
             self.breakpoints.inside if self.breakpoints else None,
+            method.reversible,
         )
 
     def kink_gaps(self) -> Gaps | None:
