@@ -36,6 +36,7 @@ class Flow:
         wants_maxima: whether the largest value of each entry of `y` is wanted, between the steps too.
         reach: how long a step from a time may be.
         clip: keeps a time clear of any jump at the very beginning or end.
+        nears_maxima: whether steps shorten about each maximum, as its derivatives need.
     """
 
     solver: diffrax.AbstractSolver
@@ -52,6 +53,7 @@ class Flow:
     wants_maxima: bool = False
     reach: Reach | None = None
     clip: Callable[[Scalar, Scalar, Scalar], Scalar] | None = None
+    nears_maxima: bool = False
     begin: Scalar = dataclasses.field(init=False)
     end: Scalar = dataclasses.field(init=False)
     span: Scalar = dataclasses.field(init=False)
@@ -117,6 +119,10 @@ class Run(NamedTuple):
     def failing(self, *cases: tuple[ArrayLike, Code]) -> "Run":
         """Return it with the code of the first `(condition, code)` whose condition holds, if any does."""
         return self._replace(failure=first_of(*cases, otherwise=self.failure))
+
+    def topped(self, y: Vector) -> "Run":
+        """Return it with any maxima raised to the vector at an event, whose derivatives follow its time."""
+        return self._replace(maxima=jnp.where(y >= self.maxima, y, self.maxima)) if self.maxima.size else self
 
     def with_state(self, event: "AbstractEvent", state: object) -> "Run":
         return self._replace(events=self.events | {event.name: state})
