@@ -16,12 +16,12 @@ from ecojax.core.groups import by_array
 from ecojax.core.named import Named, places_of
 from ecojax.core.past import has_delays
 from ecojax.core.problem import Problem, require_problem
-from ecojax.core.readings import resolve
 from ecojax.core.roster import Roster
+from ecojax.core.shifts import numbers_of, shifted
 from ecojax.core.stamping import untitled
 from ecojax.core.status import Code, Status
 from ecojax.core.tabular import Tabular, labelled_dataset
-from ecojax.optimization.derivative import lagrangian, room_for_steps
+from ecojax.optimization.derivative import lagrangian
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve_to_the_end
 from ecojax.plots.look import Look
@@ -123,7 +123,7 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
         solution = solve_to_the_end(problem, **options) if best is None else best
         value, status, derivatives = solution.cost, solution.status, np.full(values.size, np.nan)
         if status.ok:
-            given = solution._found, solution._stiff, room_for_steps(solution._found) if in_reverse else None
+            given = solution._found, solution._stiff, in_reverse
             derivatives = _slopes(lambda varied: lagrangian(varied, *given), problem, numbers, in_reverse)
     if status.ok and numbers and np.isnan(derivatives).all():
         status = Status(int(Code.NO_DERIVATIVE))
@@ -135,28 +135,12 @@ def sensitivity(problem: Problem | Solution, *, of: Literal["cost", "R0", "state
 
 
 def _numbers_of(problem: Problem) -> Numbers:
-    resolved = {k: resolve(problem, v) if k in problem.initial else v for k, v in vars(problem.values).items()}
-    shape = problem._groups.shape
-    return {
-        name: np.broadcast_to(np.asarray(value, dtype=float), shape(name))
-        for name, value in resolved.items()
-        if getattr(value, "shape", None) in ((), shape(name))
-    }
+    numbers, shape = numbers_of(problem), problem._groups.shape
+    return {name: np.broadcast_to(np.asarray(value, dtype=float), shape(name)) for name, value in numbers.items()}
 
 
 def _entries_of(problem: Problem, numbers: Numbers) -> tuple[str, ...]:
     return Roster(problem._groups, tuple(numbers)).entries
-
-
-def _shifted(problem: Problem, shifts: dict[str, Array]) -> Problem:
-    """A field derived from others, and an initial value written in the parameters, go on following them."""
-
-    derived = problem._derivation.fields
-    written = [name for name in shifts if callable(problem.values[name])]
-    plain = [name for name in shifts if name not in (*derived, *written)]
-    for names in (plain, *([name] for name in derived if name in shifts), written):
-        problem = problem.replace(**{k: resolve(problem, problem.values[k]) + shifts[k] for k in names})
-    return problem
 
 
 def _in_turn(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -186,7 +170,7 @@ def _slopes(
         layout = Roster(problem._groups, tuple(names))
 
         def of_shifts(shifts: Array) -> Array:
-            return function(_shifted(untitled(problem), vars(layout.named(shifts))))
+            return function(shifted(untitled(problem), vars(layout.named(shifts))))
 
         differentiate = jax.jacrev if in_reverse else _in_turn if has_delays(problem) else jax.jacfwd
         jacobian = jax.jit(differentiate(of_shifts), compiler_options=compiler_options(False, is_drafting()))

@@ -128,7 +128,7 @@ def _members(problem: "Problem", options: dict[str, Any]) -> tuple["Problem", An
 @click.option("--optimize", is_flag=True, help="Solve each member's control problem.")
 @click.option("--starts", type=int, default=4, show_default=True, help="For each member, with --optimize.")
 @click.option("--gradient", is_flag=True, help="Add the cost's derivative in each varied name.")
-@click.option("--outputs", default="cost,final,peak", show_default=True, help="Also: trajectories, R0.")
+@click.option("--outputs", default="cost,final,peak", show_default=True, help="Also: trajectories, elasticities, R0.")
 @click.option("--tolerance", type=float, help="Relative error allowed in each member.")
 @click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")

@@ -80,6 +80,7 @@ AGE: Kind = Kind(
 CHOSEN_TIMES = Kind("a lag or a time to choose", "delays.md#what-does-not-work")
 EVENT_NODES = Kind("pulses, on-off controls, conditions at given times, or chosen constants beside jumps in time")
 AVERAGE, TWO_NAMES = Kind("a time `average`"), Kind("two varied names")
+ELASTICITIES = Kind("`elasticities` among the outputs")
 TRACED_NEWTON = Kind("Newton's method under `jit` or `vmap`")
 
 EVERY_VERB, PONTRYAGIN = "ecojax", "The check of Pontryagin's conditions"
@@ -120,6 +121,7 @@ LIMITS = [
         DELAYS,
     ),
     Limit(["solve"], [TRACED_NEWTON], "Leave out `optimizer`.", DELAYS),
+    Limit(["optimised sweep"], [ELASTICITIES], "Use `sensitivity` for each member.", DELAYS),
     Limit([PONTRYAGIN], [DELAYS, EVENT_NODES], ""),
     Limit(
         ["sweep"],

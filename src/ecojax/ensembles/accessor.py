@@ -51,6 +51,8 @@ class SweepTools:
         R0: with "R0" among the outputs, the basic reproduction number; NaN where there is none, whatever the status.
         disease_free: beside R0, the states that are present where it is taken.
         dcost_dNAME: with `gradient`, the derivative of the cost in each varied name.
+        elasticity_NAME: with "elasticities", the relative change in the cost for a relative change in that name; NaN
+            where there is none.
         baseline_cost: with `optimize`, the cost without control.
         chosen_NAME: with `optimize`, each chosen constant.
         relaxed_cost: with `optimize` and `on_off`, as in `Solution`.

@@ -9,9 +9,11 @@ import numpy as np
 from ecojax.core.cells import has_cells
 from ecojax.core.named import Named
 from ecojax.core.readings import constraint_names, controls_of, states_of
+from ecojax.core.shifts import numbers_of
 from ecojax.ensembles.job import Job
 from ecojax.runtime import devices
 from ecojax.runtime.lanes import batches_of
+from ecojax.runtime.loops import NUMBERS_ON_TAPE
 from ecojax.stepping.history import ring_shape
 from ecojax.systems.choose import system_of
 
@@ -65,6 +67,8 @@ def bytes_of_a_member(job: Job, rows: int, optimize: bool = False, stiff: bool =
     others = matrices + (past or 0)
     if optimize:
         return 8 * (size * (_COPIES_TO_OPTIMISE * rows + 4 * system.depth) + others + 2**14)
+    if job.request.has_elasticities:
+        others += NUMBERS_ON_TAPE + 4 * sum(map(np.size, numbers_of(problem).values()))
     tangents = job.request.gradient * len(job.request.names)
     return 8 * (1 + tangents) * (size * (_COPIES_TO_SIMULATE * rows + _STAGES) + others)
 

@@ -20,6 +20,7 @@ from ecojax.ensembles.batches import PEAK_WATCHES, Columns, batch_size, bytes_of
 from ecojax.ensembles.design import centre_of
 from ecojax.ensembles.job import Job
 from ecojax.ensembles.warm_start import WarmStart, request_for, warm_start
+from ecojax.optimization.settings import STARTS
 from ecojax.optimization.solve import optimum
 from ecojax.runtime.kernels import compiled
 from ecojax.systems.choose import suits_implicit_steps
@@ -70,7 +71,9 @@ class Work:
             return error
         exact = self._fixed(int(_CONFIRMATION * max(steps, self.job.nodes.size)), member[None])
         gaps = [
-            (np.abs(found[name] - exact[name]).max(), np.abs(exact[name]).max()) for name in found.keys() - {"code"}
+            (np.abs(found[name] - exact[name]).max(), np.abs(exact[name]).max())
+            for name in found.keys() - {"code"}
+            if not self.job.request.is_an_elasticity(name)
         ]
         return max([error, *(float(gap / size) for gap, size in gaps if size > 0)])
 
@@ -91,8 +94,10 @@ class Work:
 
     def _solved_afresh(self, values: np.ndarray) -> Columns:
         def one(batch: np.ndarray) -> Any:
-            found = optimum(request_for(self.job, self.job.member(batch[0]), starts=max(self.starts, 4)), None, True)[1]
-            return jax.tree.map(lambda column: np.asarray(column)[None], _outputs(self.job, batch[0], found))
+            starts = self.starts if self.starts > STARTS else None
+            request, found = optimum(request_for(self.job, self.job.member(batch[0]), starts=starts), None, True)
+            outputs = _outputs(self.job, batch[0], found, request.options.stiff)
+            return jax.tree.map(lambda column: np.asarray(column)[None], outputs)
 
         return in_batches(one, values, 1)
 
@@ -130,10 +135,12 @@ class Work:
                 found |= _reproduction_numbers(self.job, values)
         # R0 does not come from the run, so neither fails with the other.
         aside = ("code", "error", "baseline_cost", "relaxed_cost", "R0", "disease_free")
-        results = [column for name, column in found.items() if name not in aside]
-        finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in results], axis=0)
+        results = {name: column for name, column in found.items() if name not in aside}
+        # A cost may be sound and have no derivative in some name.
+        needed = [column for name, column in results.items() if not self.job.request.is_an_elasticity(name)]
+        finite = np.all([np.isfinite(column).reshape(len(values), -1).all(axis=1) for column in needed], axis=0)
         code = np.where((found["code"] <= Code.COMPLETED) & ~finite, Code.NOT_A_NUMBER, found["code"]).astype(np.int8)
-        for column in results:
+        for column in results.values():
             column[code > Code.COMPLETED] = np.nan
         return found | dict(code=code)
 

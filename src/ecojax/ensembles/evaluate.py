@@ -15,9 +15,11 @@ from ecojax.core.readings import bound_vectors, controls_of, states_of
 from ecojax.core.roster import flat
 from ecojax.core.status import Code, first_of
 from ecojax.ensembles.batches import PEAK_WATCHES
-from ecojax.ensembles.job import Job, Outputs, with_gradient
+from ecojax.ensembles.elasticities import elasticities
+from ecojax.ensembles.job import ELASTICITY, Job, Outputs, Shifted, with_gradient
 from ecojax.optimization.candidates.setup import Request
 from ecojax.optimization.candidates.starts import Guess
+from ecojax.optimization.derivative import lagrangian
 from ecojax.optimization.optimum import Optimum
 from ecojax.optimization.search import run_search
 from ecojax.runtime.kernels import kernel
@@ -59,7 +61,7 @@ def _is_resolved(job: Job, row: Array, steps: Array) -> Array:
     return jax.lax.fori_loop(0, times.size - 1, worst, jnp.zeros(())) <= 1
 
 
-def march(job: Job, values: Array, steps: Array, refinement: Array | int = 1) -> tuple[Outputs, Array]:
+def march(job: Job, values: Array | Shifted, steps: Array, refinement: Array | int = 1) -> tuple[Outputs, Array]:
     """Return the outputs and costs of a block of members by RK4. They lie along the last axis, in the vector lanes."""
     size, request = states_of(job.problem).size, job.request
     has_breakpoints = bool(switches_of(job.problem, job.controls).in_time)
@@ -98,11 +100,14 @@ def march(job: Job, values: Array, steps: Array, refinement: Array | int = 1) ->
         reported = None if curves is None else curves[job.reported]
         return job.outputs(problem, cost, y[:size], peak, reported) | {"_end": y[:size]}, cost
 
-    columns = list(values.T)
+    is_shifted = isinstance(values, Shifted)
+    columns = values._replace(row=list(values.row.T)) if isinstance(values, Shifted) else list(values.T)
     term: Any = diffrax.ODETerm(jax.jit(rates, inline=True))
     y = jax.vmap(lambda row: equations_of(job.member(row)).initial(), out_axes=1)(values)
     kept, count = size * request.needs_curves, job.nodes.size - 1
-    (last, peak), curves = rollout(steps_in, step, (y, y[:size]), count, count + 1, lambda carry: carry[0][:kept])
+    (last, peak), curves = rollout(
+        steps_in, step, (y, y[:size]), count, count + 1, lambda carry: carry[0][:kept], is_shifted
+    )
     return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves if kept else None)
 
 
@@ -111,15 +116,21 @@ def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
     """Return each member's outputs from `2 * steps` steps, with an error estimated from `steps`."""
 
     def block(values: Array) -> Named:
-        both = jax.lax.map(
-            lambda times: with_gradient(job, lambda at: march(job, at, steps, times), values),
-            jnp.array([1, 2]),
-        )
+        def run(refinement: Array) -> Named:
+            found = with_gradient(job, lambda at: march(job, at, steps, refinement), values)
+            if not job.request.has_elasticities:
+                return found
+            return Named(vars(found) | elasticities(job, lambda at: march(job, at, steps, refinement)[1], values))
+
+        both = jax.lax.map(run, jnp.array([1, 2]))
         errors = []
         for name, (rough, fine) in vars(both).items():
             gaps, sizes = jnp.abs(fine - rough), jnp.abs(fine)
             if fine.ndim > 1 and (name.startswith("curve_") or name in dict(job.request.custom)):
                 gaps, sizes = gaps.max(axis=1), sizes.max(axis=1)
+            if job.request.is_an_elasticity(name):
+                # They have no units, and one may be 0 or not exist.
+                gaps, sizes = jnp.nan_to_num(gaps), jnp.fmax(sizes, 1)
             gain = _RICHARDSON_OF_A_PEAK if name.startswith("peak_") else _RICHARDSON
             sizes *= gain * (_UNASKED_STATES if name == "_end" else 1)
             errors.append(jnp.where(gaps == 0, 0, gaps / sizes).reshape(len(values), -1).max(axis=1))
@@ -135,14 +146,15 @@ def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
 
 @functools.partial(kernel, batched=True)
 def adaptively(job: Job, values: Array, stiff: bool) -> Named:
-    def evaluate(row: Array) -> tuple[Outputs, Array]:
+    def evaluate(row: Array | Shifted) -> tuple[Outputs, Array]:
         problem = job.member(row)
         system, wants_peaks = system_of(problem, stiff, job.controls), "peak" in job.request.outputs
         # The peaks of a model with cells are read at the ends of its intervals.
         pieces = max(1, PEAK_WATCHES // (job.nodes.size - 1)) if wants_peaks and has_cells(problem) else 1
         coarse = job.times(problem)
         times = jnp.append(coarse[:-1, None] + jnp.diff(coarse)[:, None] * jnp.arange(pieces) / pieces, coarse[-1])
-        path = system.follow(times, times.size - 1, None, 1e-3 * job.tolerance, Method(maxima=wants_peaks))
+        method = Method(maxima=wants_peaks, reversible=isinstance(row, Shifted))
+        path = system.follow(times, times.size - 1, None, 1e-3 * job.tolerance, method)
         cost = system.cost(times[-1], path.values[-1]) + path.correction
         curves = jax.vmap(system.series)(coarse, path.values[::pieces])
         found = job.outputs(
@@ -155,10 +167,16 @@ def adaptively(job: Job, values: Array, stiff: bool) -> Named:
         code = first_of((sound & (error > job.tolerance), Code.INACCURATE), otherwise=path.code)
         return found | dict(error=error, code=code), cost
 
-    return each_member(lambda row: with_gradient(job, evaluate, row), values)
+    def outputs(row: Array) -> Named:
+        found = with_gradient(job, evaluate, row)
+        if not job.request.has_elasticities:
+            return found
+        return Named(vars(found) | elasticities(job, lambda at: evaluate(at)[1], row))
+
+    return each_member(outputs, values)
 
 
-def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
+def optimal_outputs(job: Job, row: Array, found: Optimum, stiff: bool) -> Named:
     course = found.course
     problem = with_states(with_chosen(job.member(row), course.chosen), course.values.shape[1])
     series = jax.vmap(equations_of(problem).series)(course.time, course.values)
@@ -178,6 +196,12 @@ def optimal_outputs(job: Job, row: Array, found: Optimum) -> Named:
         outputs |= {f"curve_{k}": v for k, v in vars(controls_of(problem).named(resampled(course.controls))).items()}
     outputs |= {f"chosen_{name}": course.chosen[i] for i, name in enumerate(chosen_entries(problem))}
     outputs |= dict(relaxed_cost=found.relaxed_cost) if problem.on_off else {}
+    if job.request.has_elasticities:
+        slopes = elasticities(job, lambda at: lagrangian(job.member(at), found, stiff, True), row)
+        # The optimum does not depend on where the search for a constant starts.
+        outputs |= {
+            name: value for name, value in slopes.items() if name.removeprefix(ELASTICITY) not in problem.choose
+        }
     rough = found.status.ok & (found.error > job.tolerance)
     code = first_of((rough, Code.INACCURATE), otherwise=found.status.code)
     return Named(outputs | dict(baseline_cost=found.baseline_cost, error=found.error, code=code))
@@ -192,7 +216,8 @@ def by_optimising(job: Job, values: Array, request: Request, guess: Guess, propo
         problem = job.member(row)
         lower, upper = bound_vectors(problem)
         first = guess if z is None else lower + (upper - lower) * z
-        return optimal_outputs(job, row, run_search(request._replace(packed=Packed.of(problem)), first))
+        found = run_search(request._replace(packed=Packed.of(problem)), first)
+        return optimal_outputs(job, row, found, request.options.stiff)
 
     return each_member(optimise, (values, proposals))
 

@@ -12,6 +12,7 @@ from jax import Array
 from ecojax.core.named import Named, label
 from ecojax.core.problem import Problem
 from ecojax.core.readings import horizon_range, states_of, values_at
+from ecojax.core.shifts import shifted
 from ecojax.core.values import Frozen
 from ecojax.structure.controls import GivenControls
 from ecojax.systems.choose import series_names, series_of
@@ -19,6 +20,7 @@ from ecojax.systems.ode import OdeSystem
 from ecojax.tracing.stamps import Stamp
 
 Outputs = dict[str, Any]
+ELASTICITY = "elasticity_"
 
 
 @jax.tree_util.register_static
@@ -30,8 +32,22 @@ class Request:
     gradient: bool
 
     @property
+    def has_elasticities(self) -> bool:
+        return "elasticities" in self.outputs
+
+    def is_an_elasticity(self, output: str) -> bool:
+        return self.has_elasticities and output.startswith(ELASTICITY)
+
+    @property
     def needs_curves(self) -> bool:
         return bool(self.custom) or "trajectories" in self.outputs
+
+
+class Shifted(NamedTuple):
+    """A member's row, and what is to be added to each of its numbers."""
+
+    row: Any
+    shifts: dict[str, Array]
 
 
 class Job(NamedTuple):
@@ -53,13 +69,15 @@ class Job(NamedTuple):
     stamp: Stamp | None = None
 
     def member(self, row: Any) -> Problem:
+        if isinstance(row, Shifted):
+            return shifted(self.member(row.row), row.shifts)
         return self.problem.replace(**dict(zip(self.request.names, row, strict=True)))
 
     def times(self, problem: Problem) -> Array:
         return problem.start + horizon_range(problem)[1] * self.nodes
 
     def rates(
-        self, row: Sequence[Array], s: Array, y: Sequence[Array] | Array, u: Sequence[Array] | None = None
+        self, row: Sequence[Array] | Shifted, s: Array, y: Sequence[Array] | Array, u: Sequence[Array] | None = None
     ) -> list[Array]:
         """Per unit of `s`, the fraction of the horizon. Lists of scalars keep the members last under `vmap`."""
         problem = self.member(row)

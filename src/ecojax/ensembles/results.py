@@ -39,7 +39,7 @@ class Results:
         """Return an output's axes after the member's. Those of the user's own outputs are told by their lengths."""
         time, arrays = self.header["time"], self.header.get("groups", {})
         kind, _, state = name.partition("_")
-        if state in arrays and kind in _KINDS and name not in self.header["outputs"]:
+        if state in arrays and kind in (*_KINDS, "elasticity") and name not in self.header["outputs"]:
             return (dict(time=time) if kind == "curve" else {}) | arrays[state]
         known = dict(time=time) | {index: labels for own in arrays.values() for index, labels in own.items()}
         axes: dict[str, Any] = {}

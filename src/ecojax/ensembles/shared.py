@@ -36,6 +36,9 @@ def with_shared_breakpoints(job: Job, values: np.ndarray, optimize: bool) -> tup
     # Fixed steps over a kink give derivatives of first order only, whose error halving the steps does not show.
     if job.request.gradient and switches.passed:
         return job, False
+    # Nor do they follow a jump whose time is differentiated.
+    if job.request.has_elasticities and not optimize and (switches.passed or switches.in_time):
+        return job, False
     # Each member's anchors go their own way, and the search that moves them would take minutes to compile as one.
     if optimize and has_plan(problem) and (problem.choose or problem.on_off or any(p.when for p in problem.pulses)):
         return job, False

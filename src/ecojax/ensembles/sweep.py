@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
+from ecojax.core.capabilities import ELASTICITIES, require
 from ecojax.core.errors import InputError, require_between, require_count, require_known
 from ecojax.core.groups import split_entry
 from ecojax.core.options import either, option
@@ -23,7 +24,7 @@ from ecojax.ensembles.batches import Columns, usual_chunk
 from ecojax.ensembles.chunks import Work
 from ecojax.ensembles.design import Members, choose_members, corners_of
 from ecojax.ensembles.identity import identity_of, reads_outside_arrays
-from ecojax.ensembles.job import Job, Request, stamp_of_outputs
+from ecojax.ensembles.job import ELASTICITY, Job, Request, stamp_of_outputs
 from ecojax.ensembles.results import Results
 from ecojax.ensembles.shared import with_shared_breakpoints
 from ecojax.ensembles.store import FORMAT, Store
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     import distributed
     import xarray as xr
 
-_OUTPUTS = ("cost", "final", "peak", "trajectories", "R0")
+_OUTPUTS = ("cost", "final", "peak", "trajectories", "elasticities", "R0")
 _RESERVED = ("member", "time", "status", "error", "ok", "code", "cost", "baseline_cost", "R0", "disease_free")
 _SEVERAL = " (the largest R0 of several)"
 
@@ -83,7 +84,8 @@ def sweep(
         gradient: add `dcost_dNAME`, the derivative of the simulated cost in each varied name.
         controls: for simulations, in any form that `simulate` takes.
         outputs: any of "cost"; "final" and "peak" (`final_STATE`, `peak_STATE`); "trajectories"
-            (`curve_STATE`); "R0" (with `disease_free`, the states present where it is taken); and
+            (`curve_STATE`); "elasticities" (`elasticity_NAME`, of the cost or the optimal cost in every parameter,
+            weight and initial value); "R0" (with `disease_free`, the states present where it is taken); and
             dicts of functions `(time, x, p)` of whole trajectories. Groups are dimensions of the outputs.
         times: how many even times trajectories have.
         tolerance: the relative error allowed in each member: 1e-5, or 1e-4 with `optimize`, or 1e-3 in float32.
@@ -110,6 +112,7 @@ def sweep(
         "tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1
     )
     job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
+    require(problem, "optimised sweep" if optimize else "sweep", {ELASTICITIES: job.request.has_elasticities})
     if not float64 and jax.config.read("jax_enable_x64"):
         # The search for R0 needs the digits, and so does a time that is large beside the horizon.
         corners = (problem.replace(**dict(zip(members.names, row, strict=True))) for row in corners_of(members.values))
@@ -205,6 +208,7 @@ def _request(problem: Problem, members: Members, outputs: Iterable[str | Mapping
         population_of(corner, "R0") if is_age_structured(problem) else field_of(corner, False, "R0")
     taken = {
         *_RESERVED,
+        *(ELASTICITY + name for name in problem.values if "elasticities" in named),
         *(f"{kind}_{name}" for kind in ("final", "peak", "curve") for name in series_of(problem).names),
     }
     for name in [*members.names, *custom]:
@@ -229,7 +233,8 @@ def _header(problem: Problem, job: Job, members: Members, seed: int, optimize: b
     )
     same_times &= not callable(problem.horizon)
     groups, taken = problem._groups, [*_RESERVED, *members.names, *(name for name, _ in job.request.custom)]
-    arrays = {name: own for name in (*problem.initial, *problem.bounds) if (own := groups.dimensions(name, taken))}
+    named = (*problem.initial, *problem.bounds, *(problem.values if job.request.has_elasticities else ()))
+    arrays = {name: own for name in named if (own := groups.dimensions(name, taken))}
     optional = {key: value for key, value in dict(groups=arrays, labels=problem.labels).items() if value}
     return optional | dict(
         format=FORMAT,

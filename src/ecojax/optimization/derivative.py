@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -22,11 +21,14 @@ from ecojax.optimization.mesh.reconstruction import sloping_ends
 from ecojax.optimization.modes import with_modes
 from ecojax.optimization.optimum import Optimum, Trajectories, reported_nodes, trajectories
 from ecojax.optimization.transcription.choose import transcribed
+from ecojax.optimization.transcription.nlp import RowValues
 from ecojax.optimization.transcription.shooting import Transcription
 from ecojax.runtime.kernels import compiled
 from ecojax.runtime.linear import solve_linear
+from ecojax.runtime.loops import row_at
 from ecojax.runtime.precision import epsilon, smallest_normal
 from ecojax.runtime.reverse import by_jacobian, change, constant, no_tangent, without_derivative
+from ecojax.stepping.fixed import rollout
 from ecojax.structure.delays import Delays
 from ecojax.systems.choose import with_states
 
@@ -69,27 +71,44 @@ def _as_reconstructed(found: Optimum) -> Optimum:
     return found._replace(grid=grid, decisions=controls + slopes * jnp.diff(time)[:, None] / 2)
 
 
+def _reversible_lagrangian(stages: Transcription, z: Array, nodes: Array, multipliers: RowValues) -> Array:
+    """Return the signed Lagrangian by the loop that has a reverse mode. `nodes` has the states that it will reach."""
+    (path, final), closing = multipliers, stages.rows.closing_count
+
+    def step(k: Array, j: Array, count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (before, priced), here, prices = carry, row_at(z, k), row_at(path, k)
+        after = stages.step(k, j, count, before, here)
+        for rows, state, own, is_due in (
+            (stages.opening, before, prices[closing:], j == 0),
+            (stages.closing, after, prices[:closing], j == count - 1),
+        ):
+            priced += jnp.sum(jnp.where(is_due & (own != 0), own * rows(k, state, here), 0)) if own.size else 0
+        return after, priced
+
+    def steps_in(k: Array) -> Array:
+        return stages.step_count(k, row_at(nodes, k), row_at(z, k))
+
+    first = stages.initial(), jnp.zeros(())
+    (last, priced), _ = rollout(steps_in, step, first, stages.grid.count, len(nodes), lambda c: c[1][None], True)
+    cost, rows = stages.ending(last)
+    return cost + priced + jnp.sum(final * rows)
+
+
 @compiled
-def lagrangian(problem: Problem, found: Optimum, stiff: bool, steps: Array | np.ndarray | None = None) -> Array:
-    """In the user's sense. Its derivatives are those of the optimal cost. With `room_for_steps`, in reverse too."""
+def lagrangian(problem: Problem, found: Optimum, stiff: bool, in_reverse: bool = False) -> Array:
+    """Return it in the user's sense. It has the optimal cost's derivatives; and without delays, `in_reverse` too."""
     found = _as_reconstructed(found)
-    stages = _stages(problem, found, stiff)
-    z = _fixed(problem, found, stiff)[1]
-    rollout = stages.roll(z + _moves_of_bounds(stages, z), most_steps=None if steps is None else steps.size)
-    path, final = found.multipliers
-    return stages.sign * (rollout.cost + jnp.sum(path * rollout.path) + jnp.sum(final * rollout.final)) + _at_nil_lags(
-        problem
-    )
-
-
-def room_for_steps(found: Optimum) -> np.ndarray:
-    """An entry for each step of the longest interval, and some for the pieces that coinciding jumps part into."""
-    return np.zeros(int(np.ceil(found.grid.widths.max() / found.step)) + 8 * (found.grid.pins is not None))
+    stages, (frozen, z) = _stages(problem, found, stiff), _fixed(problem, found, stiff)
+    following, (path, final) = z + _moves_of_bounds(stages, z), found.multipliers
+    if in_reverse:
+        return stages.sign * _reversible_lagrangian(stages, following, frozen.roll(z).nodes, found.multipliers)
+    run = stages.roll(following)
+    return stages.sign * (run.cost + jnp.sum(path * run.path) + jnp.sum(final * run.final)) + _at_nil_lags(problem)
 
 
 def _conditions(stages: Transcription, point: tuple[Array, Array, Array]) -> tuple[Array, ...]:
-    rollout = stages.roll(point[0])
-    return stages.gradient(rollout, 1.0, *point[1:])[0], rollout.path, rollout.final
+    run = stages.roll(point[0])
+    return stages.gradient(run, 1.0, *point[1:])[0], run.path, run.final
 
 
 @compiled
@@ -132,11 +151,11 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
     sizes = jnp.max(jnp.abs(matrix), axis=1)
     z, path, final = unravel(point - solve_linear(matrix / sizes[:, None], weight * (values - fixed) / sizes))
 
-    rollout = stages.roll(z + moves + _at_nil_lags(problem))
-    decisions, count = stages.in_force(rollout), stages.grid.count
+    run = stages.roll(z + moves + _at_nil_lags(problem))
+    decisions, count = stages.in_force(run), stages.grid.count
     chosen = stages.space.chosen(decisions[0])
     system = stages.at(chosen).system
-    states = rollout.nodes[:, : stages.initial().size - stages.held].at[0].set(system.initial())
+    states = run.nodes[:, : stages.initial().size - stages.held].at[0].set(system.initial())
     time, ends = stages.times(stages.grid, decisions), stages.space.split(decisions)
     ends = ends if stages.grid.slopes is None else sloping_ends(stages.grid, ends[0])
     course = trajectories(
@@ -146,7 +165,7 @@ def _course(problem: Problem, found: Optimum, stiff: bool) -> Trajectories:
         Ramps(*ends, time[-1] - time[0], chosen),
         states,
         system.terminal_cost(time[-1], states[count]),
-        stages.gradient(rollout, 1.0, path, final)[1],
+        stages.gradient(run, 1.0, path, final)[1],
         (path, final),
     )
     return course.first_states(found.baseline.shape[1]).map_over_time(lambda values: _as_reported(found, values))

@@ -28,7 +28,7 @@ Tables = dict[str, Float[Array, "rows _"]]
 MEMORY = "memory"
 """The name of the one table that moves may read."""
 # The tape holds about this many numbers, within these limits on its length.
-_NUMBERS_ON_TAPE, _SHORTEST_TAPE, _LONGEST_TAPE = 2**20, 64, 4096
+NUMBERS_ON_TAPE, _SHORTEST_TAPE, _LONGEST_TAPE = 2**20, 64, 4096
 _CHECKPOINTS = 8
 
 
@@ -215,7 +215,7 @@ def _backwards(given: tuple[PyTree, PyTree], by_results: PyTree) -> PyTree:
     start = _Point(jnp.array(0), state, rows, tables.get(MEMORY))
     shapes = jax.eval_shape(_move, loop, start)[1]
     width = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    length = min(max(_NUMBERS_ON_TAPE // width, _SHORTEST_TAPE), _LONGEST_TAPE)
+    length = min(max(NUMBERS_ON_TAPE // width, _SHORTEST_TAPE), _LONGEST_TAPE)
     unknown = jnp.array(2**30)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:

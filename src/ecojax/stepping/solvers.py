@@ -179,7 +179,7 @@ class PositiveRadau(Radau):
         when_empty = jax.lax.stop_gradient(jax.vmap(rate_when_empty)(jnp.eye(self.size, y0.size, dtype=bool)))
         stays_positive = jnp.pad(when_empty >= 0, (0, y0.size - self.size)) & (y0 >= 0)
 
-        def mirrored(t: Array, y: Array, args: Any) -> Array:
+        def mirrored(t: Any, y: Array, args: Any) -> Array:
             sides = jnp.where(stays_positive & (y < 0), jnp.array([[0], [-1]]) * y, y)
             at_zero, above = jax.vmap(lambda y: terms.vf(t, y, args))(sides)
             return 2 * at_zero - above

@@ -162,7 +162,7 @@ class DelayedTranscription(Transcription):
         cubics = jnp.zeros((self.step_capacity.steps, TERMS, self.delays.found.width))
         return Past(jnp.zeros((self.step_capacity.steps, self.initial().size)), cubics)
 
-    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: Past) -> tuple[Array, Past]:
+    def _across(self, k: Array, before: Array, z: Array, past: Past) -> tuple[Array, Past]:
         def step(s: Array, carry: tuple[Array, Past]) -> tuple[Array, Past]:
             state, past = carry
             after, cubic = self.step_with_past(k, s, state, z, self.tables(s, past.cubics))

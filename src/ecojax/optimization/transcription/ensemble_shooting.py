@@ -36,7 +36,7 @@ class DelayedEnsembleTranscription(Transcription):
         own = nodes[:, :, : nodes.shape[2] - self.held]
         return jnp.concatenate([jax.vmap(self.system.joined, 1)(own), held[:, held.shape[1] - self.held :]], axis=1)
 
-    def roll(self, z: Array, policy: Callable[..., Array] | None = None, most_steps: int | None = None) -> Rollout:
+    def roll(self, z: Array, policy: Callable[..., Array] | None = None) -> Rollout:
         nodes = jax.lax.map(lambda member: self._member(*member).roll(z).nodes, self._members)
         nodes = self._together(nodes, nodes[0])
         cost, final = self.ending(row_at(nodes, self.grid.count))

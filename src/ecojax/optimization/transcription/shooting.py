@@ -244,27 +244,17 @@ class Transcription(Layout):
     def new_past(self) -> PyTree:
         return None
 
-    def _across(self, k: Array, before: Array, z: Array, most_steps: int | None, past: PyTree) -> tuple[Array, PyTree]:
+    def _across(self, k: Array, before: Array, z: Array, past: PyTree) -> tuple[Array, PyTree]:
         count = self.step_count(k, before, z)
+        return jax.lax.fori_loop(0, count, lambda j, state: self.step(k, j, count, state, z), before), past
 
-        def step(j: Array, state: Array) -> Array:
-            return self.step(k, j, count, state, z)
-
-        if most_steps is None:
-            return jax.lax.fori_loop(0, count, step, before), past
-        if_needed = jax.checkpoint(lambda j, state: jax.lax.cond(j < count, step, lambda _, same: same, j, state))
-        return jax.lax.fori_loop(0, most_steps, if_needed, before) * jnp.where(count > most_steps, jnp.nan, 1), past
-
-    def roll(self, z: Decisions, policy: Policy | None = None, most_steps: int | None = None) -> Rollout:
-        """Follow the decisions `z`, or those that `policy(k, state)` makes on the way.
-
-        Given the `most_steps` of any interval, on a grid with no padding, JAX can differentiate it in reverse.
-        """
+    def roll(self, z: Decisions, policy: Policy | None = None) -> Rollout:
+        """Follow the decisions `z`, or those that `policy(k, state)` makes on the way."""
 
         def cross(k: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             before, decisions, nodes, path, past = carry
             here = row_at(z, k) if policy is None else policy(k, before)
-            after, past = self._across(k, before, here, most_steps, past)
+            after, past = self._across(k, before, here, past)
             if self.rows.path:
                 values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
                 path = put(path, values if self.grid.plan is None else jnp.where(row_at(holds, k), values, 0), k)
@@ -273,8 +263,7 @@ class Transcription(Layout):
 
         state, capacity, holds = self.initial(), z.shape[0], self.path_weights() > 0
         carry = state, z, jnp.tile(state, (capacity + 1, 1)), jnp.zeros(holds.shape), self.new_past()
-        intervals = self.grid.count if most_steps is None else capacity
-        state, decisions, nodes, path, past = jax.lax.fori_loop(0, intervals, cross, carry)
+        state, decisions, nodes, path, past = jax.lax.fori_loop(0, self.grid.count, cross, carry)
         cost, final = self.ending(state)
         return Rollout(decisions, nodes, cost, path, final, past)
 
