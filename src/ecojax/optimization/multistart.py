@@ -109,7 +109,10 @@ def _calibrate_start(setup: Setup, start: Candidate, least_cost: Array) -> Candi
 
 
 class Starts(NamedTuple):
-    """The best start, the signed cost that each has converged to or NaN, how many have been tried, and which won."""
+    """The best start, the signed cost that each has converged to or NaN, how many have been tried, and which won.
+
+    The `iterations` are those of all the starts.
+    """
 
     best: Candidate
     incumbent: Candidate
@@ -117,6 +120,7 @@ class Starts(NamedTuple):
     tried: Int[Array, ""]
     winner: Int[Array, ""]
     screen: Screen
+    iterations: Int[Array, ""]
 
 
 def _start_from(setup: Setup, blank: Candidate, starts: Starts, decisions: Array) -> Candidate:
@@ -141,9 +145,8 @@ def _is_worth_another(setup: Setup, starts: Starts) -> Array:
     optima = best.xp.isfinite(distinct_costs(starts.costs, best.nlp.scales.cost, best.nlp.tolerance)).sum()
     failed = starts.tried - best.xp.isfinite(starts.costs).sum()
     is_blind = can_screen(setup) & best.xp.isinf(starts.screen.costs).all() & (failed < settings.FAILED_STARTS)
-    wanted = starts.tried < best.xp.maximum(
-        options.starts * best.xp.maximum(optima, 1), is_blind * settings.BLIND_STARTS
-    )
+    due = best.xp.maximum(options.starts * optima, is_blind * settings.BLIND_STARTS)
+    wanted = starts.tried < best.xp.maximum(options.starts, due * (starts.iterations < settings.ITERATIONS_OF_STARTS))
     wanted |= beat_the_best(starts.screen, best).any()
     return wanted & ~is_one_of(best.code, *options.curable) & (starts.tried < options.most_starts)
 
@@ -167,6 +170,7 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
         )
         with progress.stage("start {}", starts.tried + 1):
             found = optimise_start(setup, start, effort)
+        iterations = starts.iterations + found.iterate.iterations
         incumbent = update_incumbent(starts.incumbent, start, found)
         found = choose(found.iterate.ended(DUPLICATE), best, found)
         if setup.dims.has_thresholds:
@@ -183,9 +187,11 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
         best, winner = choose(is_first | beats(found, best), (found, starts.tried), (best, starts.winner))
         setup.keep(best)
         costs, best = found.record_cost(starts.costs, starts.tried), best._replace(needs_newton=found.needs_newton)
-        return Starts(best, incumbent, costs, starts.tried + 1, winner, screen)
+        return Starts(best, incumbent, costs, starts.tried + 1, winner, screen, iterations)
 
-    untried = Starts(blank, blank, xp.full(count, np.nan, dtype=blank.step_error.dtype), none, none, unscreened(setup))
+    untried = Starts(
+        blank, blank, xp.full(count, np.nan, dtype=blank.step_error.dtype), none, none, unscreened(setup), none
+    )
     starts = repeat(lambda starts: _is_worth_another(setup, starts), try_next, untried)
     best, incumbent, costs = starts.best, starts.incumbent, starts.costs
     # A later start can win before its steps are short enough, which no finer grid would mend.

@@ -14,6 +14,8 @@ GAIN_OF_A_SWAP, GAIN_OF_SLOTS, GAIN_OF_SWITCHES, GAIN_OF_A_DOUBLING = 1e-4, 1e-3
 STARTS, MOST_STARTS, FIRST_INTERVALS = 4, 32, 100
 # If no simple schedule is feasible, their ranks say little. Then so many starts follow, unless so many have failed.
 BLIND_STARTS, FAILED_STARTS = 12, 3
+# Once the starts have taken so many iterations in all, only a schedule that beats them calls for another.
+ITERATIONS_OF_STARTS = 1500
 # Optima are distinct if their costs differ by this share. The first grid does not tell nearer ones apart.
 DISTINCT = 1e-3
 # How many simple schedules are simulated to choose the starts from, and the most pieces that one has.

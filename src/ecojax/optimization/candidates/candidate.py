@@ -78,8 +78,9 @@ class Candidate(NamedTuple):
         return by_fixed_steps(self.nlp, self.iterate.decisions, self.iterate.multipliers, self.replay.values)
 
     def record_cost(self, costs: Array, index: Array) -> Array:
-        """Return `costs` with its own at that index, if it has converged."""
-        return self.xp.where((self.xp.arange(costs.size) == index) & self.converged, self.replay.cost, costs)
+        """Return `costs` with its own at that index, if it has converged by steps that its replay bears out."""
+        is_optimum = self.converged & (self.mismatch < settings.GROSS_MISMATCH)
+        return self.xp.where((self.xp.arange(costs.size) == index) & is_optimum, self.replay.cost, costs)
 
     @property
     def mismatch(self) -> Scalar:
