@@ -164,7 +164,8 @@ def second_cases(kind, problem, folder):
         calls = verbs(load(sprayed("at = [1, 3]"), folder), folder)
         return {verb: calls[verb] for verb in steady}
     if kind == "Thresholds on a state":
-        calls = verbs(problem.replace(level=2), folder)
+        # No path need cross a jump in the terminal cost, so the search cannot follow it.
+        calls = verbs(problem.replace(level=2, terminal_cost=lambda t, x, p: 1.0 * (sum(x.values()) > 2)), folder)
         optimising = ("solve", "sensitivity", "optimised sweep", "solve_robust", "compare", "forward_backward")
         return {verb: calls[verb] for verb in optimising}
     return {}
@@ -215,8 +216,10 @@ def run(kind, folder):
 
     # The report calls these. Watching it spares compiling them again.
     reports = importlib.import_module("ecojax.reports.report")
-    watched = ("solve", "equilibria", "verify", "sensitivity", "compare")
-    with mock.patch.multiple(reports, **{verb: telling(verb, getattr(reports, verb)) for verb in watched}):
+    watched = {verb: verb for verb in ("equilibria", "verify", "sensitivity", "compare")} | dict(
+        solve_to_the_end="solve"
+    )
+    with mock.patch.multiple(reports, **{k: telling(verb, getattr(reports, k)) for k, verb in watched.items()}):
         for verb, call in verbs(problem, folder).items():
             if verb not in told:
                 attempt(verb, call)

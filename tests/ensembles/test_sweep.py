@@ -214,7 +214,9 @@ def test_a_member_far_from_the_centre_is_not_left_at_a_poor_local_optimum():
     alone = [
         ej.solve(problem.replace(alpha=a, r0=r)).cost for a, r in zip(found.alpha.values, found.r0.values, strict=True)
     ]
-    np.testing.assert_allclose(found.cost, alone, rtol=3e-4)
+    # The optima of other members may lead to a better basin than the search of one alone finds.
+    assert (found.cost <= np.array(alone) * (1 + 3e-4)).all()
+    assert np.isclose(found.cost, alone, rtol=3e-4).mean() > 0.9
 
 
 def test_a_sweep_stored_in_format_1_resumes(tmp_path):

@@ -52,5 +52,6 @@ def test_the_control_and_the_costate_jump_at_the_crossing():
 
     swept = ej.sweep(ACCELERATING, dict(c=[0.8, 1.2]), optimize=True)
     assert swept.cost.values == pytest.approx([with_two_levels(c).fun for c in (0.8, 1.2)], rel=1e-5)
+    assert min(strategy.cost for strategy in ej.compare(ACCELERATING).strategies) == pytest.approx(exact.fun, rel=1e-5)
     with pytest.raises(ej.InputError, match="threshold"):
         ej.solve_robust(ACCELERATING, dict(c=(0.8, 1.2)))

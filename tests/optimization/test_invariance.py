@@ -36,11 +36,11 @@ def terminal_cost(t, x, p):
     return p.constant
 
 
-def epidemic(budget=None, people=1.0, doses=1.0, days=1.0, widest=0.5, seasons=2, **values):
+def epidemic(budget=None, people=1.0, doses=1.0, days=1.0, widest=0.5, **values):
     problem = ej.Problem(
         Epidemic(people=people, doses=doses, days=days),
         initial=dict(S=0.99 * people, I=0.01 * people),
-        horizon=40 * seasons * days,
+        horizon=80 * days,
         bounds=dict(u=(0, widest * doses)),
         weights=dict(price=20, money=1, constant=0, budget=budget or 0),
         running_cost=running_cost,
@@ -77,9 +77,12 @@ def test_no_unit_bound_or_constant_changes_an_optimum(has_budget):
 
 
 @pytest.mark.slow
-def test_each_further_season_costs_the_same_once_the_epidemic_has_settled():
-    costs = [ej.solve(epidemic(seasons=seasons)).cost for seasons in (20, 30, 200)]
-    assert (costs[2] - costs[0]) / 180 == pytest.approx((costs[1] - costs[0]) / 10, rel=1e-3)
+def test_each_further_season_costs_the_same():
+    # Far from both ends the best state is sin(t)/2, and a season costs pi/2.
+    problem = REGULATOR.replace(u=(-1e9, 1e9), running_cost=lambda t, x, u, p: (x.x - jnp.sin(t)) ** 2 + u.u**2)
+    few, many = (ej.solve(problem.replace(horizon=2 * np.pi * seasons)) for seasons in (10, 100))
+    assert few.status == many.status == "converged"
+    assert many.cost - few.cost == pytest.approx(90 * np.pi / 2, rel=1e-4)
 
 
 @pytest.mark.slow

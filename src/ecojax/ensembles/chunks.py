@@ -55,7 +55,7 @@ class Work:
         central = centre_of(members)
         with jax.enable_x64(self.float64):
             if self.optimize:
-                return dataclasses.replace(self, warm=warm_start(self.job, central, self.starts, len(members)))
+                return dataclasses.replace(self, warm=warm_start(self.job, central, self.starts, members))
             steps = _FEWEST_STEPS
             while not has_cells(self.job.problem) and steps <= _MOST_STEPS:
                 excess = self._error_of(central, steps) / (_CENTRAL_SHARE * float(self.job.tolerance))

@@ -7,6 +7,8 @@ import numpy as np
 from ecojax.core.cells import has_cells
 from ecojax.core.named import Named
 from ecojax.core.problem import Problem
+from ecojax.core.readings import known_bounds
+from ecojax.core.stamping import untitled
 from ecojax.core.status import Code
 from ecojax.ensembles import descent, evaluate
 from ecojax.ensembles.batches import Columns, batch_size, bytes_of_a_member, in_batches, limits
@@ -22,6 +24,7 @@ from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import optimum
 from ecojax.optimization.transcription.grid import first_grid, pad_grid
 from ecojax.optimization.transcription.layout import has_plan
+from ecojax.runtime.packing import Packed
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.switches import switches_of
 
@@ -30,6 +33,8 @@ _INTERVALS, _ITERATIONS = 200, 1000
 _LEAST_COST = 1e-2
 # So many are solved one by one sooner than the whole search is compiled.
 FEW_MEMBERS = 16
+# So many members get a whole search, whose optima then serve all the others as starts.
+_PROBES = 8
 
 
 def request_for(
@@ -110,17 +115,33 @@ def _fits_in_lanes(request: Request, best: Optimum) -> bool:
     return bool(is_smooth and is_plain and problem.periods is None and (best.units == upper - lower).all())
 
 
-def _scaled_starts(request: Request, guess: Guess, count: int) -> np.ndarray:
+def _optima_of_probes(job: Job, request: Request, members: np.ndarray) -> list[np.ndarray]:
+    """Return the optima, on the first grid, of members that are spread far apart. Each may have a basin of its own."""
+    places = members / np.where(np.ptp(members, axis=0) > 0, np.ptp(members, axis=0), 1)
+    gaps, found = np.linalg.norm(places - np.median(places, axis=0), axis=1), []
+    for _ in range(min(_PROBES, len(members))):
+        gaps = np.minimum(gaps, np.linalg.norm(places - places[farthest := gaps.argmax()], axis=1))
+        probe = request._replace(packed=Packed.of(untitled(job.member(members[farthest]))))
+        best = optimum(probe.with_options(stays_coarse=True), None, False)[1]
+        lower, upper = known_bounds(probe.problem)
+        if best.status.ok:
+            found.append((best.decisions[:FIRST_INTERVALS] - lower) / np.where(upper > lower, upper - lower, 1))
+    return found
+
+
+def _scaled_starts(job: Job, request: Request, guess: Guess, count: int, members: np.ndarray) -> np.ndarray:
+    """Return the central optimum and `count - 1` simple schedules; and beside those, the optima of other members."""
     facts, grid = facts_of(request), first_grid(request.problem, FIRST_INTERVALS)
     setup, (lower, upper) = setup_of(request, facts), facts.space.box()
     simple = simple_schedules(facts.space, facts.sizes, facts.sizes, count)
     others = [simple.one(known(index)).decisions(facts.space, grid) for index in range(1, count)]
-    return (np.array([guessed_decisions(setup, grid, guess), *others]) - lower) / np.where(
+    own = (np.array([guessed_decisions(setup, grid, guess), *others]) - lower) / np.where(
         upper > lower, upper - lower, 1
     )
+    return np.array([*own, *(_optima_of_probes(job, request, members) if count > 1 else ())])
 
 
-def warm_start(job: Job, central: np.ndarray, starts: int, members: int) -> WarmStart | None:
+def warm_start(job: Job, central: np.ndarray, starts: int, members: np.ndarray) -> WarmStart | None:
     """None if each member is better solved by itself.
 
     So it is if the central member has no optimum, or needs modes or Newton's method for delays, which cannot be traced;
@@ -131,8 +152,8 @@ def warm_start(job: Job, central: np.ndarray, starts: int, members: int) -> Warm
         return None
     problem, count = request.problem, int(best.grid.count)
     guess = Guessed(GivenControls(problem, Solution(problem, trim_padding(best, problem), False, 0.0).controls))
-    in_lanes = _scaled_starts(request, guess, starts) if _fits_in_lanes(request, best) else None
-    if in_lanes is None and members <= FEW_MEMBERS:
+    in_lanes = _scaled_starts(job, request, guess, starts, members) if _fits_in_lanes(request, best) else None
+    if in_lanes is None and len(members) <= FEW_MEMBERS:
         return None
     starts = starts if in_lanes is None else 1
     # A lone start needs no coarse grid to be compared on.

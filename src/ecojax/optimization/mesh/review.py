@@ -164,13 +164,13 @@ def review(setup: Setup, best: Candidate, guess: Array) -> Review:
     """Estimate the errors of an optimum's controls. `guess` has the decisions that the coarser grid predicted."""
     nlp, iterate, space, xp = best.nlp, best.iterate, setup.space, best.xp
     slopes = hamiltonian_slopes(nlp, best.ramps(space), best.replay.values, iterate.costates)
-    switching = switching_function(setup, nlp, iterate)
+    # A control that its bounds hold fixed has none.
+    switching = xp.nan_to_num(switching_function(setup, nlp, iterate), posinf=0, neginf=0)
     # Where a constraint holds a node, the costate jumps there, and the node has only its later value.
     slopes = slopes._replace(closing=xp.where(_is_held(nlp, iterate), 2 * switching - slopes.opening, slopes.closing))
     over_time = nlp.grid._replace(plan=None), iterate.decisions, guess, switching, slopes
     grid, decisions, guess, switching, slopes = in_use(over_time, nlp.grid.count, len(guess))
 
-    switching = xp.where(xp.isfinite(switching), switching, 0)
     curvatures = xp.where(grid.used[:, None], slopes.curvature, 0)
     ranges, doubling = _ranges(setup, nlp, switching, curvatures)
     noise = xp.minimum(_NOISE_IN_RANGE * ranges, _NOISE_IN_COST * doubling)
