@@ -23,7 +23,7 @@ _MEMORY_OF_A_CPU_THREAD = 2**30
 # Two threads feed a device. XLA's allocator, and results on their way to the host, need the rest.
 _SHARE_OF_A_DEVICE = 0.25
 # How many copies of its arrays over time a member needs. The tests hold these against XLA's own count.
-_COPIES_TO_SIMULATE, _COPIES_TO_OPTIMISE = 8, 40
+_COPIES_TO_SIMULATE, _COPIES_TO_OPTIMISE = 10, 40
 _STAGES = 64
 
 

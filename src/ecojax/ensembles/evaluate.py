@@ -94,7 +94,7 @@ def march(job: Job, values: Array | Shifted, steps: Array, refinement: Array | i
             peak = jnp.maximum(peak, jnp.where(inside, top, after[:size]))
         return after, peak
 
-    def conclude(row: Array, y: Array, peak: Array, curves: Array | None) -> tuple[Outputs, Array]:
+    def conclude(row: Array | Shifted, y: Array, peak: Array, curves: Array | None) -> tuple[Outputs, Array]:
         problem = job.member(row)
         cost = equations_of(problem).cost(job.times(problem)[-1], y)
         reported = None if curves is None else curves[job.reported]
