@@ -1,6 +1,7 @@
 """Three ways to evaluate a batch of members: by fixed steps, adaptively, and by optimising each."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -111,16 +112,19 @@ def march(job: Job, values: Array | Shifted, steps: Array, refinement: Array | i
     return jax.vmap(conclude, (0, 1, 1, 2))(values, last, peak, curves if kept else None)
 
 
+def _with_derivatives(job: Job, evaluate: Callable[[Array | Shifted], tuple[Outputs, Array]], values: Array) -> Named:
+    """Return the outputs, with whichever of the cost's gradient and its elasticities were asked for."""
+    slopes = elasticities(job, lambda at: evaluate(at)[1], values) if job.request.has_elasticities else {}
+    return Named(vars(with_gradient(job, evaluate, values)) | slopes)
+
+
 @functools.partial(kernel, batched=True, wide=True)
 def by_fixed_steps(job: Job, values: Array, used: Array, steps: Array) -> Named:
     """Return each member's outputs from `2 * steps` steps, with an error estimated from `steps`."""
 
     def block(values: Array) -> Named:
         def run(refinement: Array) -> Named:
-            found = with_gradient(job, lambda at: march(job, at, steps, refinement), values)
-            if not job.request.has_elasticities:
-                return found
-            return Named(vars(found) | elasticities(job, lambda at: march(job, at, steps, refinement)[1], values))
+            return _with_derivatives(job, lambda at: march(job, at, steps, refinement), values)
 
         both = jax.lax.map(run, jnp.array([1, 2]))
         errors = []
@@ -167,13 +171,7 @@ def adaptively(job: Job, values: Array, stiff: bool) -> Named:
         code = first_of((sound & (error > job.tolerance), Code.INACCURATE), otherwise=path.code)
         return found | dict(error=error, code=code), cost
 
-    def outputs(row: Array) -> Named:
-        found = with_gradient(job, evaluate, row)
-        if not job.request.has_elasticities:
-            return found
-        return Named(vars(found) | elasticities(job, lambda at: evaluate(at)[1], row))
-
-    return each_member(outputs, values)
+    return each_member(lambda row: _with_derivatives(job, evaluate, row), values)
 
 
 def optimal_outputs(job: Job, row: Array, found: Optimum, stiff: bool) -> Named:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ecojax.core.cells import has_cells
 from ecojax.core.named import Named
@@ -115,6 +116,11 @@ def _fits_in_lanes(request: Request, best: Optimum) -> bool:
     return bool(is_smooth and is_plain and problem.periods is None and (best.units == upper - lower).all())
 
 
+def _scaled(controls: ArrayLike, problem: Problem) -> np.ndarray:
+    lower, upper = known_bounds(problem)
+    return (np.asarray(controls) - lower) / np.where(upper > lower, upper - lower, 1)
+
+
 def _optima_of_probes(job: Job, request: Request, members: np.ndarray) -> list[np.ndarray]:
     """Return the optima, on the first grid, of members that are spread far apart. Each may have a basin of its own."""
     places = members / np.where(np.ptp(members, axis=0) > 0, np.ptp(members, axis=0), 1)
@@ -123,21 +129,17 @@ def _optima_of_probes(job: Job, request: Request, members: np.ndarray) -> list[n
         gaps = np.minimum(gaps, np.linalg.norm(places - places[farthest := gaps.argmax()], axis=1))
         probe = request._replace(packed=Packed.of(untitled(job.member(members[farthest]))))
         best = optimum(probe.with_options(stays_coarse=True), None, False)[1]
-        lower, upper = known_bounds(probe.problem)
         if best.status.ok:
-            found.append((best.decisions[:FIRST_INTERVALS] - lower) / np.where(upper > lower, upper - lower, 1))
+            found.append(_scaled(best.decisions[:FIRST_INTERVALS], probe.problem))
     return found
 
 
 def _scaled_starts(job: Job, request: Request, guess: Guess, count: int, members: np.ndarray) -> np.ndarray:
     """Return the central optimum and `count - 1` simple schedules; and beside those, the optima of other members."""
     facts, grid = facts_of(request), first_grid(request.problem, FIRST_INTERVALS)
-    setup, (lower, upper) = setup_of(request, facts), facts.space.box()
     simple = simple_schedules(facts.space, facts.sizes, facts.sizes, count)
     others = [simple.one(known(index)).decisions(facts.space, grid) for index in range(1, count)]
-    own = (np.array([guessed_decisions(setup, grid, guess), *others]) - lower) / np.where(
-        upper > lower, upper - lower, 1
-    )
+    own = _scaled(np.array([guessed_decisions(setup_of(request, facts), grid, guess), *others]), request.problem)
     return np.array([*own, *(_optima_of_probes(job, request, members) if count > 1 else ())])
 
 

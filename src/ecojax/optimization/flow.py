@@ -55,5 +55,10 @@ def branch(condition: Array, if_so: Callable[[], State], otherwise: State) -> St
     return jax.lax.cond(condition, if_so, lambda: otherwise)
 
 
+def each(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Apply a function to each row in turn. If they are traced, one copy of its code serves them all."""
+    return known(np.stack([function(row) for row in rows])) if is_known(rows) else jax.lax.map(function, rows)
+
+
 def choose(condition: Array, if_so: State, otherwise: State) -> State:
     return branch(condition, lambda: if_so, otherwise)

@@ -24,11 +24,11 @@ from ecojax.core.roster import flat, named_arrays
 from ecojax.core.values import Frozen
 from ecojax.optimization import settings
 from ecojax.runtime.kernels import kernel, remembered
+from ecojax.structure.conditions import COMPARISONS
 from ecojax.structure.switches import switches_of
 from ecojax.tracing.jaxprs import trace_of
 from ecojax.tracing.program import Operation, Program
 
-_SIGNS = dict(gt=1, ge=1, lt=-1, le=-1)
 Term = Callable[[Scalar, Named, Named, Named], Any]
 
 
@@ -48,7 +48,7 @@ class _Traced:
         self.comparisons: list[Operation] = [
             o
             for o in program.operations
-            if o.name in _SIGNS and o.outputs[0] in wanted and program.is_float(o.inputs[0])
+            if o.name in COMPARISONS and o.outputs[0] in wanted and program.is_float(o.inputs[0])
         ]
         self.sizes = [program.size_of(o.outputs[0]) for o in self.comparisons]
 
@@ -64,7 +64,7 @@ class _Traced:
 
     def margins(self, modes: Array | None) -> Float[Array, " modes"]:
         """Return by how much each comparison holds."""
-        return flat(_SIGNS[o.name] * jnp.subtract(*self.run(list(o.inputs), modes)) for o in self.comparisons)
+        return flat(COMPARISONS[o.name] * jnp.subtract(*self.run(list(o.inputs), modes)) for o in self.comparisons)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,6 +154,7 @@ def _restated(problem: Problem) -> tuple[tuple[str, ...], type[Model], dict[str,
     return names, WithModes, functions
 
 
+@remembered
 def has_modes(problem: Problem) -> bool:
     """Return whether a problem has thresholds that can be restated, and few enough."""
     if has_delays(problem) or problem.model._base is not None or not switches_of(problem).crosses_in_states:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Scalar
 
 from ecojax.core import progress
 from ecojax.core.status import Code
@@ -111,7 +111,7 @@ def _calibrate_start(setup: Setup, start: Candidate, least_cost: Array) -> Candi
 class Starts(NamedTuple):
     """The best start, the signed cost that each has converged to or NaN, how many have been tried, and which won.
 
-    The `iterations` are those of all the starts.
+    The `iterations` and the `work` are those of all the starts.
     """
 
     best: Candidate
@@ -121,6 +121,14 @@ class Starts(NamedTuple):
     winner: Int[Array, ""]
     screen: Screen
     iterations: Int[Array, ""]
+    work: Scalar
+
+
+def _work_of(setup: Setup, found: Candidate) -> Scalar:
+    """Return about what a start has cost, in gradients of one state over one step."""
+    steps = found.xp.maximum(found.nlp.grid.count, 1 / found.nlp.step)
+    is_dear = found.needs_newton | setup.options.stiff
+    return found.iterate.iterations * steps * setup.dims.values * found.xp.where(is_dear, settings.WORK_OF_NEWTON, 1)
 
 
 def _start_from(setup: Setup, blank: Candidate, starts: Starts, decisions: Array) -> Candidate:
@@ -140,13 +148,14 @@ def _start_from(setup: Setup, blank: Candidate, starts: Starts, decisions: Array
 
 
 def _is_worth_another(setup: Setup, starts: Starts) -> Array:
-    """Return whether to go on: for so many starts to each optimum found, and while a simple schedule beats them all."""
+    """Return whether to go on: for so many starts to each optimum, while they are cheap, or if a schedule beats all."""
     best, options = starts.best, setup.options
     optima = best.xp.isfinite(distinct_costs(starts.costs, best.nlp.scales.cost, best.nlp.tolerance)).sum()
     failed = starts.tried - best.xp.isfinite(starts.costs).sum()
     is_blind = can_screen(setup) & best.xp.isinf(starts.screen.costs).all() & (failed < settings.FAILED_STARTS)
     due = best.xp.maximum(options.starts * optima, is_blind * settings.BLIND_STARTS)
     wanted = starts.tried < best.xp.maximum(options.starts, due * (starts.iterations < settings.ITERATIONS_OF_STARTS))
+    wanted |= best.converged & (starts.work < settings.WORK_OF_CHEAP_STARTS)
     wanted |= beat_the_best(starts.screen, best).any()
     return wanted & ~is_one_of(best.code, *options.curable) & (starts.tried < options.most_starts)
 
@@ -170,7 +179,7 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
         )
         with progress.stage("start {}", starts.tried + 1):
             found = optimise_start(setup, start, effort)
-        iterations = starts.iterations + found.iterate.iterations
+        iterations, work = starts.iterations + found.iterate.iterations, starts.work + _work_of(setup, found)
         incumbent = update_incumbent(starts.incumbent, start, found)
         found = choose(found.iterate.ended(DUPLICATE), best, found)
         if setup.dims.has_thresholds:
@@ -178,20 +187,18 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
             untouched = start._replace(is_unoptimised=xp.asarray(True))
             found = choose(start.replay.jumped & beats(untouched, found), untouched, found)
         if count > 1:
-            is_tried = screen.is_tried | ((xp.arange(screen.ranks.size) == place) & (~is_first | (guess is None)))
-            screen = screen._replace(is_tried=is_tried)
             if can_screen(setup):
                 goes_on = is_first & ~is_one_of(found.code, *setup.options.curable)
-                screen = branch(goes_on, lambda: simulate_all(setup, screen, found), screen)
-            screen = visit(setup, visit(setup, screen, start), found)
+                screen = branch(goes_on, lambda: simulate_all(setup, found), screen)
+            is_tried = screen.is_tried | ((xp.arange(screen.ranks.size) == place) & (~is_first | (guess is None)))
+            screen = visit(setup, visit(setup, screen, start), found)._replace(is_tried=is_tried)
         best, winner = choose(is_first | beats(found, best), (found, starts.tried), (best, starts.winner))
         setup.keep(best)
         costs, best = found.record_cost(starts.costs, starts.tried), best._replace(needs_newton=found.needs_newton)
-        return Starts(best, incumbent, costs, starts.tried + 1, winner, screen, iterations)
+        return Starts(best, incumbent, costs, starts.tried + 1, winner, screen, iterations, work)
 
-    untried = Starts(
-        blank, blank, xp.full(count, np.nan, dtype=blank.step_error.dtype), none, none, unscreened(setup), none
-    )
+    unknown, zero = xp.full(count, np.nan, dtype=blank.step_error.dtype), xp.zeros_like(blank.step_error)
+    untried = Starts(blank, blank, unknown, none, none, unscreened(setup, setup.sizes), none, zero)
     starts = repeat(lambda starts: _is_worth_another(setup, starts), try_next, untried)
     best, incumbent, costs = starts.best, starts.incumbent, starts.costs
     # A later start can win before its steps are short enough, which no finer grid would mend.

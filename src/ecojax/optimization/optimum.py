@@ -171,7 +171,7 @@ def _schedule_to_report(setup: Setup, found: Refinement) -> _Schedule:
 def _multipliers_that_matter(best: Candidate) -> RowValues:
     """Return the multipliers with 0 for each slack row, where an interior-point method leaves a trace."""
     (path, final), scales, xp = best.iterate.multipliers, best.nlp.scales, best.xp
-    worth = xp.abs(xp.concatenate([path.sum(axis=0), final]))
+    worth = xp.abs(best.iterate.prices)
     worth *= xp.maximum(scales.violations, xp.abs(scales.easing) / settings.LITTLE_ROOM)
     matters = ~(worth < SLACK_ROW * best.nlp.tolerance * scales.cost)
     return path * matters[: path.shape[1]], final * matters[path.shape[1] :]

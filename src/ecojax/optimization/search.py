@@ -148,7 +148,7 @@ def _expect_kernels(setup: Setup, blank: Candidate) -> None:
         replay.expect(nlp, ramps)
         by_fixed_steps.expect(nlp, iterate.decisions, iterate.multipliers, values)
         if can_screen(setup):
-            outcomes.expect(nlp, unscreened(setup).schedules)
+            outcomes.expect(nlp, unscreened(setup, setup.sizes).schedules)
         if setup.has_arcs:
             hamiltonian_slopes.expect(nlp, ramps, values, iterate.costates)
 

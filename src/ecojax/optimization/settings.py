@@ -16,6 +16,9 @@ STARTS, MOST_STARTS, FIRST_INTERVALS = 4, 32, 100
 BLIND_STARTS, FAILED_STARTS = 12, 3
 # Once the starts have taken so many iterations in all, only a schedule that beats them calls for another.
 ITERATIONS_OF_STARTS = 1500
+# A basin may draw only one start in thirty, so starts go on until they have done so much work: some 30 ms of gradients,
+# each of one state over one step. A Newton step, or an implicit one, counts as so many.
+WORK_OF_CHEAP_STARTS, WORK_OF_NEWTON = 300_000, 10
 # Optima are distinct if their costs differ by this share. The first grid does not tell nearer ones apart.
 DISTINCT = 1e-3
 # How many simple schedules are simulated to choose the starts from, and the most pieces that one has.
@@ -48,8 +51,8 @@ GRADIENTS_WITH_ROWS, GRADIENTS_WITH_DELAYS = 400, 1500
 RESCALING_ROUNDS = 12
 # Whatever the model, about so many steps of unoptimised code take as long as compiling it properly.
 STEPS_FOR_A_DRAFT = 150_000
-# An iteration takes about as long as so many runs of the model.
-RUNS_IN_AN_ITERATION = 4
+# An optimiser takes about so many iterations, and each is about as long as so many runs of the model.
+USUAL_ITERATIONS, RUNS_IN_AN_ITERATION = 50, 4
 
 # ---- Scales
 # A decision's unit is its range, unless that is more than this many times its size.

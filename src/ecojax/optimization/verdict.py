@@ -60,8 +60,8 @@ def prefer_incumbent(setup: Setup, found: Refinement, incumbent: Candidate) -> R
     """Return the incumbent as a search that has stalled, if it is clearly better than what was found."""
     best, tolerance, xp = found.best, found.best.nlp.tolerance, found.best.xp
     # The incumbent may owe a little to breaking a constraint within the tolerance, or to keeping no clearance.
-    prices = xp.concatenate([xp.abs(best.iterate.path_multipliers).sum(axis=0), xp.abs(best.iterate.final_multipliers)])
-    owed = (prices * incumbent.replay.violations).sum() + price_of_clearances(setup, best) * best.nlp.scales.cost
+    owed = xp.abs(best.iterate.prices) @ incumbent.replay.violations
+    owed += price_of_clearances(setup, best) * best.nlp.scales.cost
     allowed = settings.CLEAR_GAP * (tolerance * best.nlp.scales.cost + xp.where(best.converged, owed, 0))
     is_feasible = incumbent.replay.completed & (incumbent.replay.violation(best.nlp) <= tolerance)
     is_beaten = is_feasible & (incumbent.replay.cost < best.replay.cost - allowed)

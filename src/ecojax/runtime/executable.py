@@ -19,6 +19,7 @@ from jax.tree_util import PyTreeDef
 from ecojax.core import progress
 from ecojax.runtime import cache, devices, fingerprint
 from ecojax.runtime.packing import Kinds, Packed, size_of
+from ecojax.runtime.xla import compiler_options, is_drafting, present_load
 
 
 class _Results(NamedTuple):
@@ -70,13 +71,21 @@ def _survives_pickling(results: _Results) -> bool:
     return False
 
 
+class _Source(NamedTuple):
+    traced: jax.stages.Traced
+    lowered: jax.stages.Lowered
+
+
 class Executable:
-    """Machine code for the device in use. Making one starts the compiler, and the first call waits for it.
+    """Machine code for one device. Making one starts the compiler, and the first call waits for it.
+
+    A draft (see `xla.py`) gives way to optimised code when it has done its share of work, or is called for more.
 
     Args:
         function: what to compile, as a function of the packed arguments.
         call: whatever decides what `function` computes.
         on_host: whether to return NumPy arrays, in one transfer.
+        wide: whether to use the widest vector registers.
     """
 
     def __init__(
@@ -85,27 +94,38 @@ class Executable:
         call: Hashable,
         kinds: Kinds,
         on_host: bool,
-        options: dict[str, object],
+        wide: bool,
+        device: jax.Device,
     ) -> None:
-        self._code: jax.stages.Compiled | None = None
+        self._trace = functools.partial(self._traced, function, kinds, on_host)
+        self._call, self._wide, self._device = call, wide, device
+        self._source: _Source | None = None
+        self._work, self._lock = 0.0, threading.Lock()
+        self._prepare(is_drafting())
+
+    def _prepare(self, draft: bool) -> None:
+        with devices.placed_on(self._device):
+            self._code = self._find(compiler_options(self._wide, draft))
+        self._is_draft, self._source = draft, self._source if draft else None
+
+    def _find(self, options: dict[str, object]) -> jax.stages.Compiled | concurrent.futures.Future[jax.stages.Compiled]:
+        """Return the code from the cache, or else start to compile it."""
         keeps = cache.is_on()
-        shortcut = fingerprint.of_a_call(call, options) if keeps else None
-        if isinstance(entry := cache.read(shortcut), tuple):
-            key, self._results = entry
-            self._code = _loaded(key)
-        if self._code is not None:
-            return
-        with progress.stage("compiling"):
-            traced = self._traced(function, kinds, on_host)
-            lowered = traced.lower()
+        shortcut = fingerprint.of_a_call(self._call, options) if keeps else None
+        if isinstance(entry := cache.read(shortcut), tuple) and (code := _loaded(entry[0])) is not None:
+            self._results: _Results = entry[1]
+            return code
+        if self._source is None:
+            with progress.stage("compiling"):
+                self._source = _Source(traced := self._trace(), traced.lower())
+        traced, lowered = self._source
         text = lowered.as_text() if keeps else ""
         key = fingerprint.of_a_program(traced, text, options) if keeps else None
-        self._code = _loaded(key)
-        if self._code is None:
-            self._compiling = _compilers(os.getpid()).submit(_compiled, lowered, options, key)
+        found = _loaded(key) or _compilers(os.getpid()).submit(_compiled, lowered, options, key)
         # Lowering is what loads LAPACK. Without it, code that calls LAPACK would crash the process.
         if key and shortcut and "custom_call" not in text and _survives_pickling(self._results):
             cache.write(shortcut, (key, self._results))
+        return found
 
     def _traced(self, function: Callable[[Array], object], kinds: Kinds, on_host: bool) -> jax.stages.Traced:
         @functools.wraps(function)
@@ -121,9 +141,13 @@ class Executable:
         return jax.jit(flat).trace(jax.ShapeDtypeStruct((size_of(kinds),), jnp.result_type(float)))
 
     def __call__(self, vector: np.ndarray) -> Any:
-        if self._code is None:
-            with progress.stage("compiling"):
-                self._code = self._compiling.result()
+        with self._lock:
+            self._work += present_load()
+            if self._is_draft and self._work >= 1:
+                self._prepare(draft=False)
+            if isinstance(code := self._code, concurrent.futures.Future):
+                with progress.stage("compiling"):
+                    code = self._code = code.result()
         structure, kinds = self._results
-        found = self._code(vector)
+        found = code(vector)
         return structure.unflatten(found) if kinds is None else Packed(found, structure, kinds).unpack()

@@ -21,7 +21,6 @@ from ecojax.runtime.executable import Executable
 from ecojax.runtime.lanes import Function, one_by_one
 from ecojax.runtime.packing import Packed, can_be_packed, kinds_of
 from ecojax.runtime.precision import full_products
-from ecojax.runtime.xla import compiler_options, is_drafting
 
 Result = TypeVar("Result")
 
@@ -116,7 +115,7 @@ class _Call(Generic[Result]):
         if self.arrays is None or not can_be_packed(self.kinds):
             self.arrays = None
         else:
-            self.key += (self.kinds, jax.enable_x64.value, is_drafting(), self.device.platform, self.device.id)
+            self.key += (self.kinds, jax.enable_x64.value, self.device.platform, self.device.id)
 
     def _made(self) -> Callable[..., Result]:
         # What is kept must not hold the call's numbers.
@@ -138,8 +137,7 @@ class _Call(Generic[Result]):
             # A batched loop would wait for its slowest member.
             return jax.jit(one_by_one(of_leaves) if self.on_host and not self.side_by_side else of_leaves)
         require_unchanged(self.arguments)
-        with devices.placed_on(self.device):
-            return Executable(of_vector, self.key, kinds, self.on_host, compiler_options(self.wide, is_drafting()))
+        return Executable(of_vector, self.key, kinds, self.on_host, self.wide, self.device)
 
     def program(self) -> Callable[..., Result]:
         return _programs.get(self.key, self._made)

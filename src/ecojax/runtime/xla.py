@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import math
 import warnings
 from collections.abc import Iterator
 
@@ -33,21 +34,37 @@ def _warn_if_loops_are_split() -> None:
         )
 
 
-_drafting = contextvars.ContextVar("drafting", default=False)
+_load = contextvars.ContextVar("load", default=math.inf)
 
 
 @contextlib.contextmanager
-def drafts(wanted: bool = True) -> Iterator[None]:
-    """Compile without optimising, for work that is done once. It takes half the time, and runs 3 to 5 times slower."""
-    token = _drafting.set(wanted)
+def _under(load: float) -> Iterator[None]:
+    token = _load.set(load)
     try:
         yield
     finally:
-        _drafting.reset(token)
+        _load.reset(token)
+
+
+def drafts(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Compile without optimising, for work that is done once. It takes half the time, and runs 3 to 5 times slower."""
+    return _under(0.0 if wanted else math.inf)
+
+
+def workload(share: float) -> contextlib.AbstractContextManager[None]:
+    """Say that each call of a draft takes this share of the time in which it could be compiled properly.
+
+    It is compiled so once its calls add up to that. A clock would decide better, but not alike in every run.
+    """
+    return _under(share if is_drafting() else math.inf)
+
+
+def present_load() -> float:
+    return _load.get()
 
 
 def is_drafting() -> bool:
-    return _drafting.get()
+    return present_load() < 1
 
 
 def compiler_options(wide: bool, draft: bool) -> dict[str, object]:

@@ -11,7 +11,8 @@ from ecojax.core.roster import flat
 from ecojax.tracing.jaxprs import trace_of
 from ecojax.tracing.program import Program
 
-_SIGNS = dict(gt=1, ge=1, lt=-1, le=-1)
+COMPARISONS = dict(gt=1, ge=1, lt=-1, le=-1)
+"""The sign by which the difference of each comparison's two sides is positive where it holds."""
 # Whether each takes the least of its terms, or the greatest.
 _JOINS = dict.fromkeys(("and", "mul", "min", "reduce_and", "reduce_min"), -1)
 _JOINS |= dict.fromkeys(("or", "max", "reduce_or", "reduce_max"), 1)
@@ -30,7 +31,7 @@ def comparisons_of(name: str, condition: Callable[..., object], *arguments: Arra
     program = Program(trace_of(condition, *arguments))
     makers = {slot: operation for operation in program.operations for slot in operation.outputs}
     varying, of_states = (program.reading(range(first, program.inputs)) for first in (0, 1))
-    is_compound = sum(operation.name in _SIGNS for operation in program.operations) > 1
+    is_compound = sum(operation.name in COMPARISONS for operation in program.operations) > 1
     found: list[Array] = []
 
     def value(slot: int) -> Array:
@@ -58,12 +59,12 @@ def comparisons_of(name: str, condition: Callable[..., object], *arguments: Arra
         operation = makers.get(slot)
         if operation is None or slot not in of_states:
             return lambda _: sign * jnp.where(value(slot) != 0, jnp.inf, -jnp.inf)
-        if operation.name in _SIGNS:
+        if operation.name in COMPARISONS:
             # Against its threshold, so that no comparison hides another by its units.
             fixed = [source for source in operation.inputs if source not in varying]
             size = jnp.abs(value(fixed[0])) if fixed and is_compound else 1.0
             one, other = operation.inputs
-            return difference(one, other, sign * _SIGNS[operation.name], jnp.where(size > 0, size, 1))
+            return difference(one, other, sign * COMPARISONS[operation.name], jnp.where(size > 0, size, 1))
         if operation.name in ("and", "mul", "or", "reduce_and", "reduce_or"):
             return join(operation.name, sign, *(excess(source, sign) for source in operation.inputs))
         if operation.name in ("not", "ne", "convert_element_type"):

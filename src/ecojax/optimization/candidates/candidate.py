@@ -1,5 +1,6 @@
 """A schedule on one grid with what it leads to, and how two such candidates rank."""
 
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ecojax.optimization.candidates.replay import FixedSteps, Ramps, Replay, by_
 from ecojax.optimization.flow import choose, namespace
 from ecojax.optimization.transcription.decisions import DecisionSpace
 from ecojax.optimization.transcription.nlp import Iterate, Nlp
-from ecojax.runtime.xla import is_drafting
+from ecojax.runtime.xla import drafts, workload
 
 
 class NodeMotion(NamedTuple):
@@ -110,12 +111,12 @@ class Candidate(NamedTuple):
         return self.replay.is_sound & self.iterate.ended(Code.CONVERGED)
 
 
-def is_brief(candidate: Candidate, iterations: int | Array) -> bool:
-    """Return whether unoptimised code will do for so many iterations on a candidate's grid."""
-    if not (is_drafting() and candidate.xp is np) or candidate.nlp.stiff:
-        return False
+def working_on(candidate: Candidate, iterations: int) -> AbstractContextManager[None]:
+    """Tell the compiler that each call of a kernel is like so many iterations on a candidate's grid."""
+    if candidate.xp is not np or candidate.nlp.stiff:
+        return drafts(False)
     steps = max(int(candidate.nlp.grid.count), 1 / float(candidate.nlp.step))
-    return bool(steps * iterations < settings.STEPS_FOR_A_DRAFT)
+    return workload(steps * iterations / settings.STEPS_FOR_A_DRAFT)
 
 
 def beats(challenger: Candidate, best: Candidate, by: float = 0.0) -> Array:

@@ -99,8 +99,7 @@ def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Ar
     places = np.arange(y.size) - system.size
     is_total = (places > 0) & (places <= len(constraint_names(stages.problem, "total")))
     is_empty = (places < 0) & (y == 0) & (stages.rows.limits() == 0).any()
-    way = jnp.where(space.upper - space.idle >= space.idle - space.lower, 1, -1)
-    u = jnp.clip(space.idle + way * stages.unit[: space.controls], space.lower, space.upper)
+    u = jnp.clip(space.idle + space.ways * stages.unit[: space.controls], space.lower, space.upper)
     rates, turnover = jax.jvp(lambda y: system.drift(times[0], y, u), (y,), (is_empty.astype(y.dtype),))
     # A state that decays gathers for its lifetime only.
     gains = jnp.abs(rates) / jnp.maximum(1 / (times[-1] - times[0]), jnp.where(is_empty, jnp.abs(turnover), 0))

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.setup import Setup
-from ecojax.optimization.flow import branch, namespace
+from ecojax.optimization.flow import branch, each, namespace
 from ecojax.optimization.transcription.condition_rows import CONDITION_BLOCKS
 from ecojax.optimization.transcription.decisions import DecisionSpace
 from ecojax.optimization.transcription.layout import Layout
@@ -25,7 +25,6 @@ def natural_sizes(layout: Layout) -> Float[Array, " columns"]:
     For a control that is the least change which would move a state or the cost by its own size over the horizon.
     """
     system, space, horizon = layout.system, layout.space, layout.space.horizons[1]
-    way = jnp.where(space.upper - space.idle >= space.idle - space.lower, 1.0, -1.0)
     width = space.upper - space.lower
 
     def rates(t: Scalar, y: Array, u: Array) -> Array:
@@ -41,7 +40,7 @@ def natural_sizes(layout: Layout) -> Float[Array, " columns"]:
             # The first turn finds the rates at rest, so that one trace of the model serves.
             (low, high), resting = state[:2], state[2]
             middle, is_own = (low + high) / 2, jnp.arange(space.controls) == control
-            change = jnp.where(is_own & (k > 0), way * 10**middle, 0)
+            change = jnp.where(is_own & (k > 0), space.ways * 10**middle, 0)
             found = rates(t, y, jnp.clip(space.idle + change, space.lower, space.upper))
             resting = jnp.where(k > 0, resting, found)
             size = jnp.abs(y[-found.size :]) + horizon * jnp.abs(resting)
@@ -84,8 +83,8 @@ def _response_to_decisions(setup: Setup, candidate: Candidate) -> Scalar:
     """Return what the cost changes by if every decision is perturbed."""
     xp, decisions = candidate.xp, candidate.iterate.decisions
     move = settings.PERTURBATION * candidate.nlp.scales.decisions
-    moved = candidate.with_iterate(decisions=decisions + xp.where(decisions + move > setup.space.box()[1], -move, move))
-    change = xp.abs(moved.by_fixed_steps().cost - candidate.by_fixed_steps().cost)
+    both = xp.stack([decisions, decisions + xp.where(decisions + move > setup.space.box()[1], -move, move)])
+    change = xp.ptp(each(lambda tried: candidate.with_iterate(decisions=tried).by_fixed_steps().cost, both))
     return xp.where(xp.isfinite(change), change, 0)
 
 

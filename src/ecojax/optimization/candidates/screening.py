@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ecojax.optimization import settings
-from ecojax.optimization.candidates.candidate import Candidate, is_brief
+from ecojax.optimization.candidates.candidate import Candidate, working_on
 from ecojax.optimization.candidates.scaling import sizes_at
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.candidates.starts import Schedules, simple_schedules
 from ecojax.optimization.transcription.nlp import Nlp
 from ecojax.runtime.kernels import kernel
-from ecojax.runtime.xla import drafts
 
 # Schedules are told apart by their values at these fractions of the horizon.
 _TIMES = (np.arange(16) + 0.5) / 16
@@ -39,25 +38,42 @@ class Screen(NamedTuple):
     """Simple schedules, with what is known of them.
 
     Attributes:
+        places: with `metric`, their coordinates, in which the range that they cover is about 1 across.
         costs: signed, of those that are feasible. The others have infinity.
         ranks: from 0 for the best to 1 for the worst; or 1 for all that could not be simulated.
-        distances: from each to the nearest start or optimum, as a share of the range that the schedules cover.
+        distances: from each to the nearest start or optimum.
     """
 
     schedules: Schedules
+    places: Float[Array, "schedules coordinates"]
+    metric: Float[Array, " coordinates"]
     costs: Float[Array, " schedules"]
     ranks: Float[Array, " schedules"]
     is_tried: Bool[Array, " schedules"]
     distances: Float[Array, " schedules"]
 
 
-def unscreened(setup: Setup) -> Screen:
-    """Return the simple schedules, ranked in their own order."""
-    most = setup.options.most_starts
+def _coordinates(setup: Setup, controls: Array, chosen: Array, horizon: Array) -> list[Array]:
+    """Return the controls at `_TIMES`, the constants and the horizon, on scales that are logarithmic far out.
+
+    The last two axes of each run over the times and the names.
+    """
+    xp, space, sizes = setup.xp, setup.space, setup.xp.where(setup.sizes > 0, setup.sizes, 1)
+    parts = (controls - space.idle) / sizes[: space.controls], chosen[..., None, :] / space.chosen(sizes)
+    return [xp.arcsinh(part) for part in (*parts, horizon[..., None, None] / sizes[-1])]
+
+
+def unscreened(setup: Setup, reached: Float[Array, " columns"]) -> Screen:
+    """Return the simple schedules, ranked in their own order. The decisions are known to have `reached` these sizes."""
+    most, xp = setup.options.most_starts, setup.xp
     count = 1 if most == 1 else max(settings.SCREENED, 2 * most)
-    schedules, xp = simple_schedules(setup.space, setup.sizes, setup.sizes, count), setup.xp
-    ranks = xp.arange(count, dtype=setup.sizes.dtype) / count
-    return Screen(schedules, np.inf + ranks, ranks, xp.zeros(count, dtype=bool), np.inf + ranks)
+    schedules = simple_schedules(setup.space, setup.sizes, reached, count)
+    parts = _coordinates(setup, schedules.at(xp.asarray(_TIMES, reached.dtype)), schedules.chosen, schedules.horizon)
+    extents = [xp.broadcast_to(xp.ptp(part, axis=(0, 1)), part.shape[1:]).ravel() for part in parts]
+    metric = xp.concatenate([1 / (each.size * xp.where(each > 0, each**2, xp.inf)) for each in extents])
+    places = xp.concatenate([part.reshape(count, -1) for part in parts], axis=1)
+    ranks = xp.arange(count, dtype=reached.dtype) / count
+    return Screen(schedules, places, metric, np.inf + ranks, ranks, xp.zeros(count, dtype=bool), np.inf + ranks)
 
 
 def can_screen(setup: Setup) -> bool:
@@ -65,16 +81,16 @@ def can_screen(setup: Setup) -> bool:
     return setup.options.most_starts > 1 and not any(setup.space.kinds.conditional)
 
 
-def simulate_all(setup: Setup, screen: Screen, best: Candidate) -> Screen:
+def simulate_all(setup: Setup, best: Candidate) -> Screen:
     """Rank the schedules by what they lead to, with the grid, the steps and the scales of the best start so far."""
     xp, space, nlp = best.xp, setup.space, best.nlp
-    reached = xp.where(best.converged, sizes_at(setup, best), setup.sizes)
-    screen = screen._replace(schedules=(schedules := simple_schedules(space, setup.sizes, reached, screen.ranks.size)))
+    screen = unscreened(setup, xp.where(best.converged, sizes_at(setup, best), setup.sizes))
+    schedules = screen.schedules
     if setup.dims.nodes_move:
         ramps = best.ramps(space)
         chosen = 0 * schedules.chosen + (space.given if ramps.chosen is None else ramps.chosen)
         schedules = schedules._replace(horizon=0 * schedules.horizon + ramps.horizon, chosen=chosen)
-    with drafts(is_brief(best, screen.ranks.size // settings.RUNS_IN_AN_ITERATION)):
+    with working_on(best, screen.ranks.size // settings.RUNS_IN_AN_ITERATION):
         costs, violations = outcomes(nlp, schedules)
     # Beyond a constraint the cost may be singular, so no schedule is credited with what it gains there.
     credited = xp.where((violations > 0) & best.converged, xp.maximum(costs, best.replay.cost), costs)
@@ -86,25 +102,12 @@ def simulate_all(setup: Setup, screen: Screen, best: Candidate) -> Screen:
 
 
 def visit(setup: Setup, screen: Screen, candidate: Candidate) -> Screen:
-    """Note each schedule's distance from a candidate, on a scale that is logarithmic beyond a decision's size."""
-    xp, space, grid, schedules = candidate.xp, setup.space, candidate.nlp.grid, screen.schedules
-    times, ramps = xp.asarray(_TIMES, dtype=grid.nodes.dtype), candidate.ramps(space)
-    own = space.means(candidate.iterate.decisions)[xp.searchsorted(grid.nodes, times) - 1]
-    sizes = xp.where(setup.sizes > 0, setup.sizes, 1)
-
-    def mean_square(values: Array, value: Array, size: Array) -> Array:
-        values, value = xp.arcsinh(values / size), xp.arcsinh(value / size)
-        extent = xp.ptp(values.reshape(-1, values.shape[-1]), axis=0)
-        return (((values - value) / xp.where(extent > 0, extent, xp.inf)) ** 2).reshape(len(values), -1).mean(axis=1)
-
-    squares = xp.zeros_like(screen.ranks)
-    if space.controls:
-        squares += mean_square(schedules.at(times) - space.idle, own - space.idle, sizes[: space.controls])
-    if ramps.chosen is not None:
-        squares += mean_square(schedules.chosen, ramps.chosen, space.chosen(sizes))
-    if space.free_horizon:
-        squares += mean_square(schedules.horizon[:, None], ramps.horizon, sizes[-1])
-    return screen._replace(distances=xp.fmin(screen.distances, xp.sqrt(squares)))
+    """Note each schedule's distance from a candidate."""
+    xp, space, nodes, decisions = candidate.xp, setup.space, candidate.nlp.grid.nodes, candidate.iterate.decisions
+    controls = space.means(decisions[xp.searchsorted(nodes, xp.asarray(_TIMES, nodes.dtype)) - 1])
+    parts = _coordinates(setup, controls, space.chosen(decisions[0]), space.horizon(decisions[0]))
+    gaps = screen.places - xp.concatenate([part.ravel() for part in parts])
+    return screen._replace(distances=xp.fmin(screen.distances, xp.sqrt(gaps**2 @ screen.metric)))
 
 
 def beat_the_best(screen: Screen, best: Candidate) -> Bool[Array, " schedules"]:

@@ -7,12 +7,11 @@ from jax import Array
 from ecojax.core.status import Code, first_of
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.calibration import calibrate
-from ecojax.optimization.candidates.candidate import Candidate, is_brief
+from ecojax.optimization.candidates.candidate import Candidate, working_on
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import branch, repeat
 from ecojax.optimization.local.reordering import follow_nodes
 from ecojax.optimization.transcription.nlp import DUPLICATE, Effort, is_one_of
-from ecojax.runtime.xla import drafts
 
 
 def run_optimisers(setup: Setup, candidate: Candidate, effort: Effort) -> Candidate:
@@ -55,7 +54,7 @@ def expect_optimiser(setup: Setup, candidate: Candidate) -> None:
     """Start to compile the optimiser that is tried first."""
     strategy, effort = setup.strategy, Effort.cold(candidate.iterate, candidate.iterate.iterations)
     trial = effort.last if strategy.first_order and strategy.newton else None
-    with drafts(is_brief(candidate, settings.GRADIENTS_FROM_A_START)):
+    with working_on(candidate, settings.USUAL_ITERATIONS):
         strategy.first.expect(candidate.nlp, candidate.iterate, effort._replace(trial=trial))
 
 
@@ -75,8 +74,7 @@ def minimise(setup: Setup, candidate: Candidate, effort: Effort, evenly: Array |
     def one_round(state: _Round) -> _Round:
         before = state.candidate
         last = xp.minimum(before.iterate.iterations + effort.last, cap)
-        # The work so far is the best guess at what is to come.
-        with drafts(is_brief(before, xp.maximum(before.iterate.iterations, settings.GRADIENTS_FROM_A_START))):
+        with working_on(before, settings.USUAL_ITERATIONS):
             found = run_optimisers(setup, before, effort._replace(warm=effort.warm | (state.done > 0), last=last))
         given_up = _Round(found, state.done, xp.asarray(False))
         return branch(~found.iterate.ended(DUPLICATE), lambda: judge(state, found), given_up)

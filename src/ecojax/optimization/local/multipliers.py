@@ -11,15 +11,11 @@ from ecojax.core.status import Code
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.setup import Setup
-from ecojax.optimization.flow import branch
+from ecojax.optimization.flow import branch, each
 from ecojax.optimization.local.minimise import run_optimisers
 from ecojax.optimization.transcription.condition_rows import CONDITION_BLOCKS
 from ecojax.optimization.transcription.nlp import Effort
 from ecojax.runtime.precision import GOLDEN, epsilon
-
-
-def _prices(best: Candidate) -> Float[Array, " rows"]:
-    return best.xp.concatenate([best.iterate.path_multipliers.sum(axis=0), best.iterate.final_multipliers])
 
 
 def _little() -> float:
@@ -33,15 +29,15 @@ def _easing(setup: Setup, best: Candidate) -> Float[Array, " rows"]:
     inward = (decisions - lower <= little) * 1 - (upper - decisions <= little)
     # Uneven moves do not cancel by chance.
     moves = little * (1 + GOLDEN * np.arange(decisions.size).reshape(decisions.shape) % 1).astype(decisions.dtype)
-    prices = _prices(best)
+    prices = best.iterate.prices
     binds = xp.abs(prices) * scales.constraints > settings.LITTLE_ROOM**2 * scales.cost
     binds &= np.array([block not in CONDITION_BLOCKS for block in setup.dims.blocks])
 
     def priced(ways: Array) -> Array:
         return best.with_iterate(decisions=decisions + ways * moves).by_fixed_steps().priced
 
-    here = priced(0 * inward)
-    by_bound, by_free = priced(inward) - here, priced(inward == 0) - here
+    here, *moved = each(priced, xp.stack([0 * inward, inward, 1 * (inward == 0)]))
+    by_bound, by_free = (rows - here for rows in moved)
     has_no_room = binds & (xp.abs(by_free) < settings.NO_RESPONSE * xp.abs(by_bound))
     return xp.where(has_no_room, xp.abs(by_bound) / xp.where(binds, prices, 1), 0)
 

@@ -29,6 +29,11 @@ def optimality_residual(z: Array, gradient: Array, weights: ArrayLike, lower: Ar
     return jnp.maximum(jnp.sqrt(jnp.sum(weights * move**2)), -jnp.sum(gradient * move))
 
 
+def weighted_logs(weights: Array, slacks: Array) -> Scalar:
+    """Return the weighted sum of the slacks' logarithms. The padding of a grid gets that of 1, which takes no time."""
+    return jnp.sum(weights * jnp.log(jnp.where(weights > 0, slacks, 1)))
+
+
 class Penalty(NamedTuple):
     """Multiplier estimates, the inverse of the quadratic penalty's weight, and the weight of the log barrier.
 
@@ -84,8 +89,8 @@ class Merit:
         multipliers, slacks = self.response(self.rows(rollout), penalty)
         old = penalty.multipliers
         quadratic = penalty.inverse_weight / 2 * (multipliers - old) * (multipliers + old)
-        barrier = penalty.barrier * jnp.log(jnp.where(slacks > 0, slacks, 1))
-        return rollout.cost / self.scales.cost + jnp.sum(self.weights * (quadratic - barrier))
+        barrier = penalty.barrier * weighted_logs(self.weights, jnp.where(slacks > 0, slacks, 1))
+        return rollout.cost / self.scales.cost + jnp.sum(self.weights * quadratic) - barrier
 
     def row_weights(self, multipliers: Array) -> tuple[Array, Array]:
         """Return the merit's derivatives in the unscaled path rows and final rows."""

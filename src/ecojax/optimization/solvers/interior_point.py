@@ -10,7 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.status import RUNNING, Code, first_of
-from ecojax.optimization.solvers.augmented_lagrangian import LEAST_INVERSE_WEIGHT, RUNAWAY, Merit, Penalty
+from ecojax.optimization.solvers.augmented_lagrangian import (
+    LEAST_INVERSE_WEIGHT,
+    RUNAWAY,
+    Merit,
+    Penalty,
+    weighted_logs,
+)
 from ecojax.optimization.transcription.nlp import DUPLICATE, Effort, Iterate, Nlp, is_one_of
 from ecojax.optimization.transcription.quadratic import Terms
 from ecojax.optimization.transcription.shooting import Policy, Rollout, Transcription
@@ -114,7 +120,7 @@ class InteriorPoint:
         return jnp.where(self.bounded, jnp.stack([z - self.stages.z_lower, self.stages.z_upper - z]), 1.0)
 
     def value(self, rollout: Rollout, penalty: Penalty) -> Array:
-        barrier = jnp.sum(self.weights * jnp.log(jnp.prod(self.slacks(rollout.decisions), axis=0)))
+        barrier = weighted_logs(self.weights, jnp.prod(self.slacks(rollout.decisions), axis=0))
         return self.merit.value(rollout, penalty) - penalty.barrier * barrier
 
     def row_curvature(self, slacks: Array, point: Point) -> Array:
@@ -169,9 +175,8 @@ class InteriorPoint:
 
         return decide
 
-    def line_search(self, point: Point) -> Point:
-        """Backtrack along the Newton step, then move the duals and the damping to suit."""
-        old = self.value(point.rollout, point.penalty)
+    def line_search(self, point: Point, old: Scalar) -> Point:
+        """Backtrack along the Newton step from the `old` value, then move the duals and the damping to suit."""
         rounding = 100 * epsilon() * (1 + jnp.abs(old))
 
         def attempt(carry: tuple[Array, Rollout, Array]) -> tuple[Array, Rollout, Array]:
@@ -227,8 +232,8 @@ class InteriorPoint:
 
     def iterate(self, point: Point, direction: Direction) -> Point:
         """Test for the end, or else step along the direction; and tighten if this barrier problem is solved."""
-        penalty = point.penalty
-        size = 1 + jnp.abs(self.value(point.rollout, penalty) - self.nlp.scales.constant / self.nlp.scales.cost)
+        penalty, value = point.penalty, self.value(point.rollout, point.penalty)
+        size = 1 + jnp.abs(value - self.nlp.scales.constant / self.nlp.scales.cost)
         # Damping shortens the step without making the point optimal, so what it absorbs counts too.
         absorbed = point.damping * jnp.sqrt(jnp.sum(self.weights * direction.step**2))
         residual = jnp.where(direction.is_convex, jnp.maximum(direction.decrease, absorbed / 100) / size, jnp.inf)
@@ -262,23 +267,9 @@ class InteriorPoint:
         point = point._replace(polishing=point.polishing + (good | (point.polishing > 0)), history=history)
         point = point._replace(direction=direction, residual=residual, code=code, iterations=point.iterations + 1)
         may_step = direction.is_convex & (code == RUNNING)
-        point = jax.lax.cond(may_step, self.line_search, lambda p: p._replace(damping=2 * self.more_damping(p)), point)
+        damped = point._replace(damping=2 * self.more_damping(point))
+        point = jax.lax.cond(may_step, lambda: self.line_search(point, value), lambda: damped)
         return jax.lax.cond(centred & (code == RUNNING) & ~(sharpest & good), self.tighten, lambda p: p, point)
-
-    def put_on_bounds(self, z: Array, active: Array) -> Array:
-        lower, upper = self.bounded & active
-        return jnp.where(lower, self.stages.z_lower, jnp.where(upper, self.stages.z_upper, z))
-
-    def snap_idle_controls(self, point: Point, z: Array, is_near: Array) -> Array:
-        """Put each control that never leaves its bound on it if the merit allows: no wider slack can judge it."""
-        is_idle = jnp.all(is_near | ~self.stages.decides, axis=1, keepdims=True) & self.stages.decides.any(axis=0)
-        idle = self.put_on_bounds(z, is_idle & is_one_of(point.code, Code.CONVERGED))
-
-        def is_no_worse() -> Array:
-            value = self.merit.value(self.stages_at(point.penalty).roll(idle), point.penalty)
-            return value <= self.merit.value(point.rollout, point.penalty) + point.penalty.barrier
-
-        return jnp.where(jax.lax.cond((idle != z).any(), is_no_worse, lambda: jnp.array(False)), idle, z)
 
     def result(self, point: Point) -> Iterate:
         """Return the iterate, with each decision that the barrier holds just off its bound put on it."""
@@ -290,8 +281,11 @@ class InteriorPoint:
         falls = ahead < _ACTIVE_DECAY * point.earlier_slacks
         decayed = falls & (slacks < _ACTIVE_SLACK * widest)
         pressed = slacks < jnp.minimum(point.bound_duals, 1e3 * self.least_barrier * widest)
-        z = self.put_on_bounds(z, pressed | (decayed & (self.effort.polish < 1)))
-        z = self.snap_idle_controls(point, z, falls & (slacks < _IDLE_SLACK * point.bound_duals))
+        # A control that never leaves its bound has no wider slack to be judged by.
+        is_near = falls & (slacks < _IDLE_SLACK * point.bound_duals) & is_one_of(point.code, Code.CONVERGED)
+        is_idle = jnp.all(is_near | ~stages.decides, axis=1, keepdims=True) & stages.decides.any(axis=0)
+        lower, upper = self.bounded & (pressed | (decayed & (self.effort.polish < 1)) | is_idle)
+        z = jnp.where(lower, stages.z_lower, jnp.where(upper, stages.z_upper, z))
         rollout, found = point.rollout._replace(decisions=z), point.direction
         progress = point.residual, self.rounding(point.penalty), point.code, point.iterations, point.history
         return self.merit.iterate(rollout, point.penalty, found.gradient, found.costates, *progress)

@@ -15,7 +15,7 @@ _STEEPEST_SLOPE = 2.0
 
 @dataclasses.dataclass(frozen=True)
 class Kinds:
-    """How each control is decided. Each property has an entry for each control.
+    """How each control is decided. Each array has an entry for each control.
 
     Attributes:
         reads: for each pulse, whether it reads each control.
@@ -34,23 +34,28 @@ class Kinds:
     def read_by(self) -> np.ndarray:
         return np.array(self.reads, dtype=bool).reshape(len(self.reads), len(self.binary))
 
-    @property
+    @functools.cached_property
     def amounts(self) -> np.ndarray:
         return np.asarray(self.read_by.any(axis=0))
 
-    @property
+    @functools.cached_property
     def on_off(self) -> np.ndarray:
         return np.array(self.binary, dtype=bool)
 
-    @property
+    @functools.cached_property
     def slotted(self) -> np.ndarray:
         """Whether each control is on or off for whole periods, or at each pulse."""
         return self.on_off & (self.amounts | self.has_periods)
 
-    @property
+    @functools.cached_property
     def switched(self) -> np.ndarray:
         """Whether each control is on or off between times that are free."""
         return self.on_off & ~self.slotted
+
+    @functools.cached_property
+    def has_free_nodes(self) -> bool:
+        """Whether decisions place any nodes: those of switches, or of pulses that a condition sets off."""
+        return any(self.conditional) or bool(self.switched.any())
 
 
 @jax.tree_util.register_dataclass
@@ -87,7 +92,7 @@ class DecisionSpace:
 
     @property
     def node_columns(self) -> int:
-        return 2 * bool(any(self.kinds.conditional) or self.kinds.switched.any())
+        return 2 * self.kinds.has_free_nodes
 
     @property
     def first_constant(self) -> int:
@@ -112,8 +117,15 @@ class DecisionSpace:
         shape = *opening.shape[:-1], self.width - self.first_constant
         return xp.concatenate(parts + [xp.broadcast_to(constants, shape)] * bool(shape[-1]), axis=-1)
 
+    @property
+    def ways(self) -> Float[Array, " controls"]:
+        """For each control, 1 if its farther bound is above its idle value, and otherwise -1."""
+        return namespace(self.lower).where(self.upper - self.idle >= self.idle - self.lower, 1.0, -1.0)
+
     def box(self) -> tuple[Array, Array]:
         """Return the bounds of the columns."""
+        if self.width == self.controls:
+            return self.lower, self.upper
         lower, upper = (self.constants(self.choices[k], self.horizons[k], k) for k in (0, 1))
         return self.columns(self.lower, lower), self.columns(self.upper, upper)
 

@@ -155,7 +155,7 @@ class DelayedTranscription(Transcription):
         def act() -> tuple[Array, Array]:
             return self._act(here, k, (t0, t1), y, control(t0)), jnp.zeros((TERMS, tables.shape[-1]))
 
-        after, cubic = flow() if here.system.pulses is None else jax.lax.cond(row_at(self.grid.instants, k), act, flow)
+        after, cubic = flow() if here.system.pulses is None else jax.lax.cond(self._is_instant(k), act, flow)
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after, cubic
 
     def new_past(self) -> Past:

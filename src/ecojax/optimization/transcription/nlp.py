@@ -129,6 +129,11 @@ class Iterate(NamedTuple):
     def multipliers(self) -> RowValues:
         return self.path_multipliers, self.final_multipliers
 
+    @property
+    def prices(self) -> Float[Array, " rows"]:
+        """The multiplier of each row, summed over the intervals where it holds along the path."""
+        return namespace(self.residual).concatenate([self.path_multipliers.sum(axis=0), self.final_multipliers])
+
     def ended(self, *codes: int) -> Array:
         return is_one_of(self.code, *codes)
 

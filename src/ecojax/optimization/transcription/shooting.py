@@ -167,8 +167,8 @@ class Transcription(Layout):
         horizon = self.space.horizon(decision)
         t0, t1 = (self.problem.start + horizon * row_at(self.grid.nodes, i) for i in (k, k + 1))
         if self.grid.pins is not None:
-            pins, is_pinned = self.grid.pins, self.grid.is_pinned
-            t0, t1 = (jnp.where(row_at(is_pinned, i), row_at(pins, i), t) for i, t in ((k, t0), (k + 1, t1)))
+            pins = (row_at(self.grid.pins, i) for i in (k, k + 1))
+            t0, t1 = (jnp.where(jnp.isnan(pin), t, pin) for pin, t in zip(pins, (t0, t1), strict=True))
         return t0, t1, y, decision
 
     def _longest(self, k: Array, t0: Array, t1: Array, decision: Array) -> Array:
@@ -185,11 +185,15 @@ class Transcription(Layout):
         """Correct the first state for any initial values that are among the chosen constants."""
         return y if here is self else y + jnp.where(is_first, here.system.initial() - self.system.initial(), 0)
 
+    def _is_instant(self, k: Array) -> Array:
+        # `grid.instants` would be computed for the whole grid in every step.
+        return row_at(self.grid.marks.acting, k).any()
+
     def step_count(self, k: Array, state: Array, z: Array) -> Array:
         t0, t1, _, decision = self._unpack(k, state, z)
         here = self if self.system.breakpoints is None else self.at(self.space.chosen(decision))
         count = here.system.count_steps(t0, t1, self._longest(k, t0, t1, decision))
-        return count if self.system.pulses is None else jnp.where(row_at(self.grid.instants, k), 1, count)
+        return count if self.system.pulses is None else jnp.where(self._is_instant(k), 1, count)
 
     def step(self, k: Array, j: Array, count: Array, state: Array, z: Array) -> Array:
         """Take step `j` of the `count` across interval `k`, or apply the pulses of an instant."""
@@ -199,7 +203,7 @@ class Transcription(Layout):
         longest, control = self._longest(k, t0, t1, decision), self._control(k, t0, t1, decision)
         flow = functools.partial(here.system.take_step, j, count, t0, t1, longest, y, control)
         act = functools.partial(self._act, here, k, (t0, t1), y, control(t0))
-        after = flow() if here.system.pulses is None else jax.lax.cond(row_at(self.grid.instants, k), act, flow)
+        after = flow() if here.system.pulses is None else jax.lax.cond(self._is_instant(k), act, flow)
         return jnp.concatenate([after, decision[-self.held :]]) if self.held else after
 
     def _act(self, here: Layout, k: Array, ends: tuple[Array, Array], y: Array, u: Array) -> Array:
