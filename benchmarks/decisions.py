@@ -1,18 +1,19 @@
 """Pulses, discrete time, chosen constants and on-off controls, beside CasADi with IPOPT. Each has one start.
 
-The peer is multiple shooting with RK4, written by hand, on a grid that has the cost right to 1e-4.
+The peer is multiple shooting with RK4, written by hand, on a grid that has the cost right to 1e-4. It then finds
+its own by doubling.
 """
 
 import sys
 from pathlib import Path
 
-from timing import header, race, row, seconds, use_cores
+from timing import header, race, row, seconds, summarise, use_cores
 
 use_cores(1)
 
 import casadi as ca  # noqa: E402
 import numpy as np  # noqa: E402
-from peers import Programme  # noqa: E402
+from peers import Programme, doubling  # noqa: E402
 
 import ecojax as ej  # noqa: E402
 
@@ -29,7 +30,7 @@ def rk4(rates, t, x, length, steps=1):
     return x
 
 
-def sterile_males():
+def sterile_males(steps=2):
     def rates(t, x):
         emerging = 4.55 * x[1] * x[0] / (x[0] + x[2]) * ca.exp(-3.57e-4 * (x[0] + x[1]))
         return ca.vertcat(emerging / 2 - 0.04 * x[0], emerging / 2 - 0.03 * x[1], -0.04 * x[2], x[1])
@@ -37,12 +38,12 @@ def sterile_males():
     nlp, x, released = Programme(), ca.SX([5196, 6928, 0, 0]), 0
     for _ in range(40):
         release = nlp.variable(30000, 0, 60000)
-        x, released = nlp.reached(rk4(rates, 0, x + ca.vertcat(0, 0, release, 0), 7, 2)), released + release
+        x, released = nlp.reached(rk4(rates, 0, x + ca.vertcat(0, 0, release, 0), 7, steps)), released + release
     nlp.require(released, -np.inf, 600000)
     return nlp.solver(x[3])
 
 
-def yearly_harvest():
+def yearly_harvest(_=None):
     nlp, stock, gain = Programme(), 1, 0
     for year in range(30):
         share = nlp.variable(0.5, 0, 1)
@@ -94,23 +95,34 @@ def open_season(intervals=100):
         x = nlp.reached(rk4(rates(nlp.variable(0.5, 0, 1)), 0, x, 12 / intervals))
     relaxed, nlp, x = nlp.solver(x[2]), Programme(), ca.SX([0.5, 0.7, 0])
     lengths = nlp.variable([2.4, 2.3, 7.3], 0, 12)
-    for k in range(48):
-        x = nlp.reached(rk4(rates(k // 16 % 2), 0, x, lengths[k // 16] / 16))
+    steps = intervals // 6
+    for k in range(3 * steps):
+        x = nlp.reached(rk4(rates(k // steps % 2), 0, x, lengths[k // steps] / steps))
     nlp.require(ca.sum1(lengths) - 12)
     switched = nlp.solver(x[2])
     return lambda: relaxed() and switched()
 
 
-PEERS = {peer.__name__: peer for peer in (sterile_males, yearly_harvest, lowest_peak, repeatable_harvest, open_season)}
+# Each peer, with the first and the largest size that it doubles between.
+PEERS = dict(
+    sterile_males=(sterile_males, 1, 32),
+    yearly_harvest=(yearly_harvest, 1, 1),
+    lowest_peak=(lowest_peak, 100, 1600),
+    repeatable_harvest=(repeatable_harvest, 100, 1600),
+    open_season=(open_season, 100, 1600),
+)
 
 header("Decisions")
-row("model", "first call s", "ecojax ms", "4 starts ms", "IPOPT ms", "ratio", "costs differ by")
+times_shown = "first call s", "ecojax ms", "all starts ms", "IPOPT ms", "doubling ms"
+row("model", *times_shown, "to size", "ratio", "with doubling", "costs differ by")
 ratios = []
 for name in sys.argv[1:] or PEERS:
-    problem = ej.load(MODELS / f"{name}.toml")
-    first, _ = seconds(lambda p=problem: ej.solve(p))
-    entrants = dict(one=lambda p=problem: ej.solve(p, starts=1).cost, four=lambda p=problem: ej.solve(p).cost)
-    times, costs = race(entrants | dict(ipopt=PEERS[name]()), rounds=3)
-    ratios.append(times["ipopt"] / times["one"])
-    row(name, first, *(1e3 * time for time in times.values()), ratios[-1], abs(costs["ipopt"] / costs["one"] - 1))
-print(f"Geometric mean {np.exp(np.mean(np.log(ratios))):.3g}, least {min(ratios):.3g}")
+    problem, (peer, *sizes) = ej.load(MODELS / f"{name}.toml"), PEERS[name]
+    first, best = seconds(lambda p=problem: ej.solve(p))
+    doubled, finest = doubling(peer, *sizes, best.error)
+    entrants = dict(one=lambda p=problem: ej.solve(p, starts=1).cost, all=lambda p=problem: ej.solve(p).cost)
+    times, costs = race(entrants | dict(ipopt=peer(), doubling=doubled), rounds=3)
+    ratios.append([times[peer] / times["one"] for peer in ("ipopt", "doubling")])
+    gap = abs(costs["ipopt"] / costs["one"] - 1)
+    row(name, first, *(1e3 * time for time in times.values()), finest, *ratios[-1], gap)
+summarise(ratios)

@@ -1,6 +1,7 @@
 """Delays: a warm solve beside CasADi with IPOPT, a sweep beside jitcdde, and time against the horizon.
 
 IPOPT gets Hermite-Simpson collocation, on the coarsest grid that divides the lags and has the cost right to 1e-4.
+It then finds its own by doubling.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ import casadi as ca  # noqa: E402
 import jitcdde  # noqa: E402
 import numpy as np  # noqa: E402
 import symengine  # noqa: E402
-from peers import Programme  # noqa: E402
+from peers import Programme, doubling  # noqa: E402
 
 import ecojax as ej  # noqa: E402
 
@@ -72,15 +73,16 @@ def incubation(parts):
 
 
 def solves():
-    row("model", "first call s", "ecojax ms", "4 starts ms", "IPOPT ms", "ratio", "costs differ by")
-    for peer in (delayed_fishery, incubation):
+    row("model", "first call s", "ecojax ms", "all starts ms", "IPOPT ms", "doubling ms", "to parts", "costs differ by")
+    for peer, most in ((delayed_fishery, 32), (incubation, 4)):
         problem = ej.load(MODELS / f"{peer.__name__}.toml")
         first, best = seconds(lambda p=problem: ej.solve(p))
         ipopt = next(found for parts in itertools.count(1) if abs((found := peer(parts))() / best.cost - 1) < 1e-4)
-        entrants = dict(one=lambda p=problem: ej.solve(p, starts=1).cost, four=lambda p=problem: ej.solve(p).cost)
-        times, costs = race(entrants | dict(ipopt=ipopt), rounds=3)
-        ratio, gap = times["ipopt"] / times["one"], abs(costs["ipopt"] / costs["one"] - 1)
-        row(peer.__name__, first, *(1e3 * time for time in times.values()), ratio, gap)
+        entrants = dict(one=lambda p=problem: ej.solve(p, starts=1).cost, all=lambda p=problem: ej.solve(p).cost)
+        doubled, finest = doubling(peer, 1, most, best.error)
+        times, costs = race(entrants | dict(ipopt=ipopt, doubling=doubled), rounds=2)
+        gap = abs(costs["ipopt"] / costs["one"] - 1)
+        row(peer.__name__, first, *(1e3 * time for time in times.values()), finest, gap)
 
 
 def sweeps(problem, members=512):

@@ -5,6 +5,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 from timing import ALL_CORES, header, peak_megabytes, race, row, seconds, use_cores
 
@@ -17,6 +18,7 @@ from seasonal import PROBLEM, STEPS, by_diffeqsolve, by_kernel, by_scipy, in_c, 
 import ecojax as ej  # noqa: E402
 
 MEMBERS, SAMPLE = 16384, 64
+MODELS = Path(__file__).parent.parent / "examples" / "models"
 
 
 def beside_peers():
@@ -39,7 +41,7 @@ def beside_peers():
 
     problems = [PROBLEM.replace(alpha=alpha, r0=r0) for alpha, r0 in values[:16]]
     peers = [Shooting(problem, 200).multiple() for problem in problems]
-    exact = np.array([ej.solve(problem, tolerance=1e-6, starts=8).cost for problem in problems])
+    exact = np.array([ej.solve(problem, tolerance=1e-6).cost for problem in problems])
     entrants = {
         "ecojax": lambda: sweep(1000, optimize=True).cost.values,
         "ecojax, starts=1": lambda: sweep(1000, optimize=True, starts=1).cost.values,
@@ -51,9 +53,30 @@ def beside_peers():
         row(name, len(costs), 1e3 * time / len(costs), np.isnan(costs).sum(), np.sum(costs[:16] > 1.001 * exact))
 
 
+def with_newton():
+    """Optimised sweeps that need Newton's method, with one start for each member, beside a loop over IPOPT."""
+    from peers import Shooting
+
+    row("model", "first sweep s", "ms a member", "failed", "IPOPT ms a member", "costs differ by")
+    for name, varied in dict(flatten_the_curve="beta", fishing="prey_catch").items():
+        problem = ej.load(MODELS / f"{name}.toml")
+        values = float(problem.values[varied]) * np.linspace(0.9, 1.1, SAMPLE)
+        peers = [Shooting(problem.replace(**{varied: value}), 200).multiple() for value in values[::8]]
+
+        def ours(problem=problem, vary={varied: list(values)}):  # noqa: B006
+            return ej.sweep(problem, vary, optimize=True, starts=1).cost.values
+
+        first = seconds(ours)[0]
+        times, costs = race(dict(ours=ours, ipopt=lambda peers=peers: np.array([peer() for peer in peers])), 2)
+        each = [1e3 * times[who] / len(costs[who]) for who in times]
+        gap = np.abs(costs["ours"][::8] / costs["ipopt"] - 1).max()
+        row(name, first, each[0], np.isnan(costs["ours"]).sum(), each[1], gap)
+
+
 header("Ensembles")
 if len(sys.argv) == 1:
     beside_peers()
+    with_newton()
 else:
     sweep(10**5)
     for count in (10**5, 10**6):

@@ -1,6 +1,7 @@
 """Models with groups beside CasADi, and how a gradient's time grows with the groups.
 
 Each peer gets the coarsest grid on which its cost is within 1e-4 of the true optimum, as ecojax's is by default.
+It then finds its own by doubling.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ use_cores(1)
 
 import casadi as ca  # noqa: E402
 import numpy as np  # noqa: E402
-from peers import QUIET_IPOPT, bounded_lbfgs  # noqa: E402
+from peers import QUIET_IPOPT, bounded_lbfgs, doubling  # noqa: E402
 
 import ecojax as ej  # noqa: E402
 
@@ -80,11 +81,13 @@ def against(name, peer, build):
     optimum = ej.solve(problem, starts=1, tolerance=1e-5).cost
     entrants = {
         "ecojax": lambda: ej.solve(problem, starts=1).cost,
-        "ecojax, four starts": lambda: ej.solve(problem).cost,
+        "ecojax, all starts": lambda: ej.solve(problem).cost,
     }
     built = ((intervals, build(intervals)) for intervals in GRIDS)
     intervals, solve = next((n, solve) for n, solve in built if abs(solve() / optimum - 1) < 1e-4)
     entrants[f"{peer}, {intervals} intervals"] = solve
+    doubled, finest = doubling(build, GRIDS[0], 240, ej.solve(problem, starts=1).error)
+    entrants[f"{peer}, doubling to {finest}"] = doubled
     times, costs = race(entrants, rounds=2)
     for entrant, time in times.items():
         row(name, entrant, time, time / times["ecojax"], abs(costs[entrant] / optimum - 1))

@@ -254,6 +254,19 @@ def numpy_sweep(problem, intervals, passes=300):
     return solve
 
 
+def doubling(build, first, most, error):
+    """Return a function that solves on grids of doubling size, and the last of those sizes.
+
+    It stops when the cost has changed by at most the relative `error`. `build(size)` gives each solver beforehand.
+    """
+    solvers, size = [build(first)], first
+    costs = [solvers[0]()]
+    while 2 * size <= most and not (len(costs) > 1 and abs(costs[-1] / costs[-2] - 1) <= error):
+        solvers.append(build(size := 2 * size))
+        costs.append(solvers[-1]())
+    return lambda: [solve() for solve in solvers][-1], size
+
+
 class Programme:
     def __init__(self):
         self.variables, self.rows = [], []

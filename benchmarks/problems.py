@@ -1,17 +1,17 @@
-"""Each class of problem beside CasADi with IPOPT, on an even grid of as many intervals as ecojax chose.
+"""Each class of problem beside CasADi with IPOPT, from one start.
 
-Each has one start. Name models to run only those.
+IPOPT gets an even grid of as many intervals as ecojax chose, and then finds its own by doubling.
+Name models to run only those.
 """
 
 import sys
 from pathlib import Path
 
-from timing import header, race, row, seconds, use_cores
+from timing import header, race, row, seconds, summarise, use_cores
 
 use_cores(1)
 
-import numpy as np  # noqa: E402
-from peers import Shooting  # noqa: E402
+from peers import Shooting, doubling  # noqa: E402
 
 import ecojax as ej  # noqa: E402
 
@@ -24,10 +24,13 @@ row(
     "intervals",
     "first call s",
     "ecojax ms",
-    "4 starts ms",
+    "all starts ms",
     "on that grid ms",
     "IPOPT ms",
+    "doubling ms",
+    "to intervals",
     "ratio",
+    "with doubling",
     "costs differ by",
 )
 ratios = []
@@ -35,29 +38,36 @@ for name in sys.argv[1:] or [*NAMES.split(), "angiogenesis"]:
     problem = ej.load(MODELS / f"{name}.toml")
     first, best = seconds(lambda p=problem: ej.solve(p))
     intervals = best.time.size - 1
+
+    def ipopt(count, problem=problem, stiff=best._stiff):
+        return Shooting(problem, count).multiple(collocation=stiff)
+
+    doubled, finest = doubling(ipopt, 100, 1600, best.error)
     times, costs = race(
         {
             "one": lambda p=problem: ej.solve(p, starts=1).cost,
-            "four": lambda p=problem: ej.solve(p).cost,
+            "all": lambda p=problem: ej.solve(p).cost,
             "grid": lambda p=problem, n=intervals: ej.solve(p, intervals=n, starts=1).cost,
-            "ipopt": Shooting(problem, intervals).multiple(collocation=best._stiff),
+            "ipopt": ipopt(intervals),
+            "doubling": doubled,
         },
         rounds=3,
     )
-    ratios.append(times["ipopt"] / times["one"])
+    ratios.append([times[peer] / times["one"] for peer in ("ipopt", "doubling")])
     row(
         name,
         intervals,
         first,
         *(1e3 * time for time in times.values()),
-        ratios[-1],
+        finest,
+        *ratios[-1],
         abs(costs["ipopt"] / costs["grid"] - 1),
     )
-print(f"Geometric mean {np.exp(np.mean(np.log(ratios))):.3g}, least {min(ratios):.3g}")
+summarise(ratios)
 
-row("with no peer", "first call s", "one start s", "four starts s")
+row("with no peer", "first call s", "one start s", "all starts s")
 for name, target in {"amalia2018/1": "amalia2018/1", "vaccine_supply": MODELS / "vaccine_supply.toml"}.items():
     problem = ej.load(target)
     first = seconds(lambda p=problem: ej.solve(p))[0]
-    times, _ = race({starts: lambda p=problem, n=starts: ej.solve(p, starts=n) for starts in (1, 4)}, rounds=2)
+    times, _ = race({starts: lambda p=problem, n=starts: ej.solve(p, starts=n) for starts in (1, None)}, rounds=2)
     row(name, first, *times.values())

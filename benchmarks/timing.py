@@ -2,6 +2,7 @@
 
 import os
 import platform
+import statistics
 import sys
 import time
 from importlib.metadata import version
@@ -40,6 +41,12 @@ def peak_megabytes():
 def header(title):
     cores = len(os.sched_getaffinity(0))
     print(f"\n{title}: Python {platform.python_version()}, jax {version('jax')}, {cores} core(s)")
+
+
+def summarise(ratios):
+    """Print the geometric mean and the least of each column."""
+    for name, summary in {"geometric mean": statistics.geometric_mean, "least": min}.items():
+        row(name, *(float(summary(column)) for column in zip(*ratios, strict=True)))
 
 
 def row(*cells):
