@@ -33,6 +33,7 @@ if _typing.TYPE_CHECKING:
     from ecojax.estimation.fit import fit as fit
     from ecojax.estimation.stored import open_fit as open_fit
     from ecojax.exploration.explore import explore as explore
+    from ecojax.feedback.policy import policy as policy
     from ecojax.optimization.solution import Solution as Solution
     from ecojax.optimization.solve import solve as solve
     from ecojax.reports.report import report as report
@@ -72,6 +73,7 @@ _HOMES = {
     "load": "catalogue",
     "open_fit": "estimation.stored",
     "open_sweep": "ensembles.sweep",
+    "policy": "feedback.policy",
     "read_table": "tables.reader",
     "report": "reports.report",
     "reproduction_number": "steady.reproduction",

@@ -1,6 +1,7 @@
 """The commands list, new, simulate and solve."""
 
 import importlib.resources
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import click
 import ecojax
 from ecojax.cli import show
 from ecojax.cli.figures import FIGURES
-from ecojax.cli.frame import Answer, finish, json_option, main, verb
+from ecojax.cli.frame import Answer, assignments, finish, json_option, main, numbers, verb
+from ecojax.cli.noise import path_options, paths_answer
 from ecojax.core.errors import InputError
 from ecojax.core.storage import new_file
 
@@ -86,33 +88,43 @@ def _course_answer(result: Any, note: str = "", **more: Any) -> Answer:
     help="A time column and one for each control, as solve --out x.csv writes. Each value holds until the next row.",
 )
 @_stiff
-def simulate(problem: Any, controls: Path | None, stiff: bool | None) -> Answer:
+@path_options
+@click.option("--tolerance", type=float, help="With noise, the relative error allowed in a mean.  [default: 0.001]")
+@click.option("--below", multiple=True, metavar="STATE=LEVEL", help="With noise, find the chance of falling so far.")
+def simulate(problem: Any, controls: Path | None, below: Sequence[str], **options: Any) -> Answer:
     """Simulate with each control as near 0 as its bounds allow, or as --set or --controls."""
+    levels = {k: numbers(f"--below {k}", v) for k, v in assignments("--below", below, "STATE=LEVEL").items()}
+    run = ecojax.simulate(problem, controls, below=levels or None, **options)
+    if problem.noise:
+        return paths_answer(run)
     if not isinstance(problem.model, ecojax.AgeModel):
-        return _course_answer(ecojax.simulate(problem, controls, stiff=stiff))
-    run = ecojax.simulate(problem, controls, stiff=stiff)
+        return _course_answer(run)
     try:
-        numbers = dict(R0=ecojax.reproduction_number(problem), growth_rate=ecojax.growth_rate(problem))
+        growth = dict(R0=ecojax.reproduction_number(problem), growth_rate=ecojax.growth_rate(problem))
     except InputError as error:
         return _course_answer(run, str(error), R0=None, growth_rate=None)
     return _course_answer(
-        run, "Net reproduction number {R0:.7g}, growth rate {growth_rate:.7g}".format(**numbers), **numbers
+        run, "Net reproduction number {R0:.7g}, growth rate {growth_rate:.7g}".format(**growth), **growth
     )
 
 
 @verb(*FIGURES, ".csv")
-@click.option("--tolerance", type=float, default=1e-4, show_default=True, help="Relative error allowed in the cost.")
+@click.option("--tolerance", type=float, help="Relative error allowed in the cost.  [default: 1e-4; 1e-3 with noise]")
 @click.option("--intervals", type=int, help="Solve on this grid, and do not refine it.")
 @click.option("--starts", type=int, help="How many initial schedules to try.  [default: 4 or more]")
 @click.option("--optimizer", type=click.Choice(["spg", "lbfgs", "newton"]), help="By default ecojax chooses.")
 @click.option("--max-iterations", type=int, help="The cap for each start.  [default: 5000 to 50000]")
 @_stiff
+@path_options
+@click.option("--cvar", type=float, metavar="LEVEL", help="With noise, such as 0.9: optimise the worst 10%.")
 def solve(problem: Any, **options: Any) -> Answer:
     """Find the optimal controls."""
     from ecojax.runtime.xla import drafts
 
     with drafts():
         best = ecojax.solve(problem, **options)
+    if problem.noise:
+        return paths_answer(best, "risk", "baseline_cost", "worse_than_baseline", "chosen")
     keys: tuple[str, ...] = (
         *("baseline_cost", "running_cost", "terminal_cost", "error", "violation", "horizon", "multipliers"),
         *("iterations", "start_costs", "optima", "switching_times", "switching_function", "costates"),

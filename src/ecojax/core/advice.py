@@ -89,6 +89,14 @@ def advice(status: str, time: float, subject: str) -> str:
             "The chains disagree, have too few effective draws, or diverged, so they do not show the posterior. Give "
             "tighter priors or bounds, fix a name that the data cannot pin down, or take more draws."
         ),
+        "too_rough": (
+            "Even the shortest steps of the paths, or the finest schedule, change by more than the tolerance when they "
+            f"are halved. Loosen {option('tolerance')}, shorten the horizon, or average a very fast process."
+        ),
+        "coarse_rule": (
+            "The rule was still improving when the work allowed ran out, or it does worse than the schedule. Its cost "
+            f"is what it really gives. Loosen {option('tolerance')}, narrow wide bounds, or try the other {option('method')}."
+        ),
         "interrupted": "The search was stopped. This is the best schedule that it had found, and need not be optimal.",
         "unsettled": ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),
         "diverged": (

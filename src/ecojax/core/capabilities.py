@@ -68,6 +68,8 @@ DISCRETE_TIME = Kind("discrete time", "pulses.md#discrete-time", within=PULSES)
 CHOSEN = Kind("chosen constants", "choices.md#constants", lambda problem: problem.choose)
 ON_OFF = Kind("on-off controls", "choices.md#on-or-off", lambda problem: problem.on_off)
 DELAYS = Kind("delays", "delays.md", has_delays)
+NOISE = Kind("noise", "noise.md", lambda problem: problem._noise)
+CONDITIONS = Kind("triggered pulses", "pulses.md#at-a-threshold", _pulse_with("when"))
 CELLS = Kind("a density on cells", holds=has_cells)
 _ON_AGE = "simulate solve sensitivity sweep solve_robust compare fit verify report explore R0 growth_rate"
 AGE: Kind = Kind(
@@ -82,11 +84,16 @@ EVENT_NODES = Kind("pulses, on-off controls, conditions at given times, or chose
 AVERAGE, TWO_NAMES = Kind("a time `average`"), Kind("two varied names")
 ELASTICITIES = Kind("`elasticities` among the outputs")
 TRACED_NEWTON = Kind("Newton's method under `jit` or `vmap`")
+TRACED = Kind("values that `jit`, `vmap` or `grad` traces")
+DERIVATIVES, OWN_OUTPUTS = Kind("`gradient` or `elasticities`"), Kind("outputs of your own")
 
 EVERY_VERB, PONTRYAGIN = "ecojax", "The check of Pontryagin's conditions"
 DERIVED_COSTATES, COSTATE_CLAIMS = "derive (costates)", "verify (costates and controls)"
 STEADY_CLAIMS, JACOBIAN_CLAIMS = "verify (equilibria, Jacobians and R0)", "verify (Jacobians)"
 STEADY, COSTATES = ["equilibria", "bifurcations", "R0"], [DERIVED_COSTATES, COSTATE_CLAIMS]
+# What these verbs do with noise, or under a rule that `policy` has found.
+SIMULATE_PATHS, SOLVE_PATHS, SWEEP_PATHS = (f"{verb} by paths" for verb in ("simulate", "solve", "sweep"))
+_BY_PATHS = [SIMULATE_PATHS, SOLVE_PATHS, SWEEP_PATHS, "policy"]
 _BY_A_SWEEP = "and compare values with an optimised sweep"
 
 # The first that applies gives the message.
@@ -105,6 +112,28 @@ LIMITS = [
         CELLS,
     ),
     Limit([EVERY_VERB], [PERIODS], "Fix the horizon, or drop `periods`.", FREE_HORIZON),
+    Limit(
+        [
+            *("sensitivity", "optimised sweep", "solve_robust", "compare", "fit", "derive", "verify"),
+            *("forward_backward", "explore", "A model file", "growth_rate"),
+        ],
+        [NOISE],
+        "Hold each noise at a value, as in `replace(W=0)`.",
+        command_advice="Hold each noise at a value, as in `--set W=0`.",
+    ),
+    Limit(_BY_PATHS, [DELAYS, CELLS, CONDITIONS], "All paths take the same steps, and keep no past."),
+    Limit(_BY_PATHS, [FREE_HORIZON], "Fix the horizon."),
+    Limit(_BY_PATHS, [TRACED], "The steps are chosen from the numbers. For many values use `sweep`."),
+    Limit([SOLVE_PATHS, "policy"], [CONSTRAINTS], "Few limits can hold on every path. Put a price on that quantity."),
+    Limit([SOLVE_PATHS, "policy"], [ON_OFF], "Leave out `on_off`."),
+    Limit(
+        [SOLVE_PATHS, "policy"],
+        [THRESHOLDS],
+        "The derivative of a path would miss the jump. Smooth it with `tanh`, or write a corner with `max` or `min`.",
+    ),
+    Limit([SOLVE_PATHS], [CHOSEN_TIMES], "Fix the times, and compare some with `sweep`."),
+    Limit(["policy"], [CHOSEN], "Choose them with `solve`, and then fix them."),
+    Limit([SWEEP_PATHS], [DERIVATIVES, OWN_OUTPUTS], "Ask for the cost, finals, peaks, trajectories or R0."),
     Limit(["solve"], [DELAYS], f"Fix the horizon, {_BY_A_SWEEP}.", FREE_HORIZON),
     Limit(
         ["solve"],

@@ -27,6 +27,7 @@ from ecojax.core.errors import InputError, require_known
 from ecojax.core.groups import MOST_STATES, Groups, Index, entries_over, require_size, shape_of
 from ecojax.core.model import Model, as_parameter, checked_model, parameters_of, with_parameters
 from ecojax.core.named import Named
+from ecojax.core.noise import WHITE, as_noise
 from ecojax.core.observation import Observation, as_observations, as_priors
 from ecojax.core.options import either
 from ecojax.core.past import as_history
@@ -75,6 +76,8 @@ class Problem(Displayed, eqx.Module):
             function `(t)` or `(t, p)`. By default a state has its initial value, and a control is idle.
         observations: for `fit`, an `Observation` for each column of data.
         priors: for `fit`, a distribution such as `"lognormal(0, 1)"` for each name to estimate.
+        noise: by name, `"white"` for a parameter that is white noise in Ito's sense; or a distribution, such as
+            `"lognormal(0, s)"`, from which each pulse that reads that name in `p` draws afresh.
     """
 
     model: Model
@@ -101,6 +104,7 @@ class Problem(Displayed, eqx.Module):
     _labels: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _observations: tuple[tuple[str, Observation], ...] = eqx.field(static=True)
     _priors: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _noise: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _groups: Groups = eqx.field(static=True)
     _stamp: Stamp | None
     _derivation: Derivation = eqx.field(static=True)
@@ -134,6 +138,7 @@ class Problem(Displayed, eqx.Module):
         history: Mapping[str, object] | None = None,
         observations: Mapping[str, Observation] | None = None,
         priors: Mapping[str, str] | None = None,
+        noise: Mapping[str, str] | None = None,
     ) -> None:
         inherited = _inherited.get()
         self._groups = inherited["_groups"] if "_groups" in inherited else as_groups(groups, dims)
@@ -155,7 +160,9 @@ class Problem(Displayed, eqx.Module):
             self.horizon = None if horizon is None else as_setting("The horizon", horizon)
         self.running_cost = as_function("running_cost", running_cost, "t, x, u, p")
         self.terminal_cost = as_function("terminal_cost", terminal_cost, "t, x, p")
-        self.weights = Named((k, as_parameter(k, v, self._groups)) for k, v in vars(Named(weights or {})).items())
+        self._noise = as_noise(noise or {}, parameters := parameters_of(self.model))
+        weights = {name: 1.0 for name, _ in self._noise if name not in parameters} | vars(Named(weights or {}))
+        self.weights = Named((k, as_parameter(k, v, self._groups)) for k, v in weights.items())
         self.constraints = named_constraints(constraints, self._groups)
         require_known("sense", [sense], ("minimize", "maximize"))
         self.sense = sense
@@ -213,7 +220,8 @@ class Problem(Displayed, eqx.Module):
     @property
     def values(self) -> Named:
         """The parameters, weights and initial values, which share one namespace."""
-        return named_arrays({**parameters_of(self.model), **vars(self.weights), **vars(self.initial)}, self._groups)
+        values, noise = {**parameters_of(self.model), **vars(self.weights), **vars(self.initial)}, self.noise
+        return named_arrays({name: value for name, value in values.items() if name not in noise}, self._groups)
 
     @property
     def groups(self) -> dict[str, tuple[str, ...] | str]:
@@ -240,14 +248,24 @@ class Problem(Displayed, eqx.Module):
         """The distribution of each name that has one."""
         return dict(self._priors)
 
+    @property
+    def noise(self) -> dict[str, str]:
+        """What each random quantity is: `"white"`, or its distribution."""
+        return dict(self._noise)
+
     def replace(self, /, **changes: Any) -> "Problem":
         """Return a copy with new values, by name. It works under `jit`, `vmap` and `grad`.
 
         A name is a parameter, a weight, a state (for its initial value), a control (a number holds
         it constant, a pair bounds it), an argument of `Problem` such as `horizon`, or an
         age-structured model's `cells`. One number sets every entry of an array over groups, and
-        `replace(**{"S[old]": 5})` sets one.
+        `replace(**{"S[old]": 5})` sets one. A number for a noise holds it at that value, as in `replace(W=0)`.
         """
+        if held := self.noise.keys() & changes.keys():
+            return revised(self, noise={k: v for k, v in self._noise if k not in held}).replace(**changes)
+        for name, text in self._noise if "noise" in changes else ():
+            if text != WHITE and name not in (changes["noise"] or ()):
+                raise InputError(f"Without its distribution '{name}' needs a value. Give one: replace({name}=1).")
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
         parameters, groups = parameters_of(self.model), self._groups
         changes = _with_entries_gathered(self, changes) if groups.arrays else changes
@@ -294,6 +312,8 @@ class Problem(Displayed, eqx.Module):
 
         rows = {"groups": Named((k, v if isinstance(v, str) else len(v)) for k, v in self.groups.items())}
         rows |= {"initial": brief(self.initial), "parameters": brief({**parameters_of(self.model), **self.weights})}
+        rows["parameters"] = Named((k, v) for k, v in vars(rows["parameters"]).items() if k not in self.noise)
+        rows["noise"] = Named(self.noise)
         lower, upper = (brief({k: self.bounds[k][i] for k in self.bounds}) for i in (0, 1))
         rows["bounds"] = Named((k, f"[{lower[k]}, {upper[k]}]".replace(" each", "")) for k in self.bounds)
         rows["choose"] = Named((k, f"[{in_brief(a)}, {in_brief(b)}]") for k, (a, b) in vars(self.choose).items())

@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from ecojax.core.constraint import Constraint
 from ecojax.core.entries import Amended, in_brief
+from ecojax.core.errors import InputError
 from ecojax.core.groups import Index, entries_over
 from ecojax.core.model import Model, at_time, parameters_of
 from ecojax.core.named import Named
 from ecojax.core.roster import Roster, named_arrays, roster, shaped
-from ecojax.core.values import Frozen, Table
+from ecojax.core.values import Frozen, Table, is_traced
 
 if TYPE_CHECKING:
     from ecojax.core.problem import Problem
@@ -63,7 +64,7 @@ def has_cost(problem: Problem) -> bool:
 
 def names_of(problem: Problem) -> list[str]:
     """List every name that the problem uses: for values, controls, indices and a model file's definitions."""
-    return [*problem.values, *problem.bounds, *problem._groups.indices, *problem.model._defined, "t"]
+    return [*problem.values, *problem.bounds, *problem._groups.indices, *problem.noise, *problem.model._defined, "t"]
 
 
 def states_of(problem: Problem) -> Roster:
@@ -118,6 +119,22 @@ def constant_controls(problem: Problem) -> Float[Array, " controls"]:
 def horizon_range(problem: Problem) -> tuple[Any, Any]:
     shortest, longest = problem.horizon if has_free_horizon(problem) else (problem.horizon,) * 2
     return resolve(problem, shortest), resolve(problem, longest)
+
+
+def period_edges(problem: Problem) -> np.ndarray:
+    """Return where the periods begin and end, as fractions of the horizon."""
+    horizon = horizon_range(problem)[1]
+    if is_traced((horizon, problem.start)):
+        raise InputError("With periods, the start and the horizon must be plain numbers under jit or vmap.")
+    if isinstance(problem.periods, float):
+        if horizon / problem.periods > 10_000:
+            raise InputError(f"periods of {problem.periods:g} cut the horizon into more than 10000 pieces.")
+        edges = np.arange(0, horizon, problem.periods) / horizon
+    else:
+        edges = (np.array(problem.periods) - problem.start) / horizon
+        if ((edges < -1e-9) | (edges > 1 + 1e-9)).any():
+            raise InputError(f"The times in periods must lie from {problem.start:g} to {problem.start + horizon:g}.")
+    return np.concatenate([[0.0], edges[(edges > 1e-9) & (edges < 1 - 1e-9)], [1.0]])
 
 
 def idle_in_words(problem: Problem) -> str:

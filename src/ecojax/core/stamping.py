@@ -46,8 +46,8 @@ def _call_each_function(problem: Problem, t: Array) -> list[object]:
         p,
         call_functions(problem, Role.ANY, t, *at_rest(problem, x, u), (x, jax.tree.map(jnp.negative, x))),
         model._initial_terms(x) if isinstance(model, CellModel) else [],
-        [resolve(problem, setting) for setting in _functions_in((timings, problem.choose))],
-        [resolve(problem, setting) for setting in _functions_in((problem.horizon, problem.bounds, problem.period))],
+        [resolve(problem, setting) for setting in functions_in((timings, problem.choose))],
+        [resolve(problem, setting) for setting in functions_in((problem.horizon, problem.bounds, problem.period))],
         [resolve(problem, limit) for c in problem.constraints for _, limit, _ in c._sides()],
         [history_of(problem, name, t, p) for name in problem.history],
     ]
@@ -66,21 +66,21 @@ def looks_back(problem: Problem, quantity: Callable[[Array, Named, Named, Named]
     return RECALL in Stamp(call, untitled(problem), 0.0).operations
 
 
-def _functions_in(tree: object) -> list[Frozen]:
+def functions_in(tree: object) -> list[Frozen]:
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Frozen))
     return [leaf for leaf in leaves if isinstance(leaf, Frozen)]
 
 
 def stamp_of(problem: Problem) -> Stamp:
     """Hash what the model, the costs, the constraints and the settings now compute."""
-    horizon, bounds = (tuple(_functions_in(settings)) for settings in (problem.horizon, problem.bounds))
+    horizon, bounds = (tuple(functions_in(settings)) for settings in (problem.horizon, problem.bounds))
     bare = with_fields(untitled(problem), horizon=horizon, bounds=bounds, _stamp=None)
     is_built_in = all(str(getattr(part, "__module__", "")).startswith("ecojax.papers.") for part in _code_of(problem))
     return Stamp(_call_each_function, bare, 0.0, may_change=not is_built_in)
 
 
 def _code_of(problem: Problem) -> list[object]:
-    return [problem.model, *(frozen.function for frozen in _functions_in(untitled(problem)))]
+    return [problem.model, *(frozen.function for frozen in functions_in(untitled(problem)))]
 
 
 def stamp_if_needed(problem: Problem) -> Stamp | None:

@@ -40,6 +40,8 @@ class Code(enum.IntEnum):
     LONG_LAG = 22
     UNMIXED = 23
     INTERRUPTED = 24
+    TOO_ROUGH = 25
+    COARSE_RULE = 26
 
 
 RUNNING = -1

@@ -25,6 +25,7 @@ from ecojax.optimization.candidates.setup import Optimizer
 from ecojax.optimization.request import has_exact_controls
 from ecojax.optimization.solve import solve_to_the_end
 from ecojax.simulation.figures import Log, Size, chosen_names, look_of, panel_of, with_choices
+from ecojax.simulation.noisy.sampling import risk_of
 from ecojax.simulation.trajectory import summary
 from ecojax.structure.schedule_table import slope_column
 from ecojax.systems.choose import with_states
@@ -41,13 +42,6 @@ _AGE_GRIDS = 4
 
 def _nothing(t: Scalar, x: Named, p: Named) -> float:
     return 0.0
-
-
-def risk_of(costs: np.ndarray, level: float, sense: str) -> float:
-    """Return the mean of the worst `1 - level` of the costs."""
-    ordered = np.sort(costs)[:: -1 if sense == "minimize" else 1]
-    weights = np.clip((1 - level) * costs.size - np.arange(costs.size), 0, 1)
-    return float(np.nan if np.isnan(costs).any() else weights @ ordered / weights.sum())
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -18,11 +18,11 @@ from ecojax.core.stamping import untitled
 from ecojax.estimation.coordinates import Coordinates
 from ecojax.estimation.inference import Inference
 from ecojax.estimation.profiles import profile
-from ecojax.estimation.quantities import definitions_of, vocabulary_of
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import parse
 from ecojax.runtime.kernels import kernel
 from ecojax.steady.reproduction import reproduction_number
+from ecojax.structure.vocabulary import definitions_of, vocabulary_of
 
 # A quantity that the likelihood lets grow by this factor is taken to have no end.
 _ENDLESS = 1e4

@@ -19,9 +19,9 @@ from ecojax.estimation.draws import log_prior
 from ecojax.estimation.inference import Inference
 from ecojax.estimation.likelihood import is_gaussian, log_density, positive
 from ecojax.estimation.prediction import Accuracy, Study
-from ecojax.estimation.quantities import definitions_of, vocabulary_of
 from ecojax.expressions.distributions import Distribution, parse_distribution
 from ecojax.runtime.kernels import kernel
+from ecojax.structure.vocabulary import definitions_of, vocabulary_of
 
 _ACCURACY = Accuracy(1e-6, 5000)
 _WARM_UP, _ACCEPTANCE = 600, 0.9

@@ -1,18 +1,18 @@
 """Expressions that a user types for a problem, as functions of it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from ecojax.core.errors import InputError, located
-from ecojax.core.groups import Groups, Index
+from ecojax.core.groups import Index
 from ecojax.core.observation import Quantity
 from ecojax.core.problem import Problem
 from ecojax.core.values import Written
 from ecojax.expressions.formula import Formula
-from ecojax.expressions.parser import Vocabulary, parse
-from ecojax.expressions.tree import AT, Call, Tree, Whole, free_indices, name_of, nodes_in, whole_over
-from ecojax.systems.choose import series_names
+from ecojax.expressions.parser import parse
+from ecojax.expressions.tree import AT, Call, free_indices, name_of, nodes_in, whole_over
+from ecojax.structure.vocabulary import definitions_of, vocabulary_of
 
 Function = Callable[..., Any]
 
@@ -30,19 +30,6 @@ class OneGroup(Written):
 
     def __call__(self, *arguments: object) -> Any:
         return self.formula(*arguments)[self.place]
-
-
-def definitions_of(problem: Problem) -> Mapping[str, Tree]:
-    written = getattr(problem.model, "definitions", None)
-    return written.definitions if isinstance(written, Formula) else {}
-
-
-def vocabulary_of(problem: Problem, *others: str) -> Vocabulary:
-    definitions = definitions_of(problem)
-    varying = [*series_names(problem), *problem.initial, *problem.bounds, *definitions]
-    arrays = {name: tree.over for name, tree in definitions.items() if isinstance(tree, Whole)}
-    groups = Groups(problem._groups.indices, problem._groups.arrays | arrays)
-    return Vocabulary([*varying, *problem.values, "t", *others], varying, groups, recalls=True)
 
 
 def over_groups(problem: Problem, place: str, quantity: Quantity) -> tuple[Function, tuple[Index, ...]]:

@@ -146,7 +146,8 @@ class Pulses:
 
         return comparisons_of(pulse.name, condition, *(jnp.asarray(value, dtype=float) for value in (t, *leaves)))
 
-    def _changed(self, pulse: Pulse, t: Array, y: Array, u: Array) -> Array:
+    def changed(self, pulse: Pulse, t: Array, y: Array, u: Array) -> Array:
+        """Return the vector with one pulse's change and cost."""
         system, states = self.system, states_of(self.problem)
         x, named = system.point(t, y, u)
         given = t, x, named, values_at(self.problem, t)
@@ -177,7 +178,7 @@ class Pulses:
             if i < self.moments:
                 y = jnp.where(acting[i], self._recorded(i, t, y), y)
                 continue
-            changed = functools.partial(self._changed, self.problem.pulses[i - self.moments])
+            changed = functools.partial(self.changed, self.problem.pulses[i - self.moments])
             # One that does not act may be undefined here, and its NaN must not reach a derivative.
             y = jax.lax.cond(acting[i], self.system.with_rounded_kinks(changed), lambda t, y, u: y, t, y, u)
         return [*(before[i] for i in range(self.count)), y]

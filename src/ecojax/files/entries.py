@@ -17,7 +17,7 @@ from ecojax.expressions.parser import NAME, Vocabulary, normal, parse, parse_con
 from ecojax.expressions.tree import Part, Subscript, Tree, Whole, entry_of, names_in
 from ecojax.files.data import array_from, table_from, varies_in_time
 
-_NAMING_TABLES = ("states", "controls", "parameters", "definitions")
+_NAMING_TABLES = ("states", "controls", "parameters", "definitions", "noise")
 Lines = dict[str, Any]
 """Those of one table that give one name, such as `"S[i]"` and `"S[old]"`, with their values."""
 
@@ -67,7 +67,7 @@ class Entries:
                 self.declare(name, home, self._indices_in(home, name, lines))
         self.states, self.controls = (tuple(self.lines[home]) for home in ("states", "controls"))
         require_size("[states]", sum(math.prod(self.groups.shape(name)) for name in self.states), MOST_STATES)
-        self.varying = {name for name, home in self.homes.items() if home not in ("parameters", "indices")}
+        self.varying = {name for name, home in self.homes.items() if home not in ("parameters", "indices", "noise")}
 
         stated = {
             name: (home, lines) for home in ("parameters", "definitions") for name, lines in self.lines[home].items()
@@ -84,6 +84,7 @@ class Entries:
                 self.parameters[name] = value if isinstance(value, Table) else self.numbers(f"[{home}] {name}", value)
             else:
                 definitions[name] = value
+        self.parameters |= {name: np.zeros(self.groups.shape(name)) for name in self.lines["noise"]}
         self.definitions = in_order(definitions)
         self.history = self._read_history(document)
 

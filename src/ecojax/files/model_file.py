@@ -19,10 +19,12 @@ from ecojax.expressions.tree import Call, Tree, free_indices, whole_over
 from ecojax.files.claims import read_claims
 from ecojax.files.entries import Entries, table
 from ecojax.files.file_model import FileModel
+from ecojax.files.noise import read_noise
 from ecojax.files.observations import read_observations, read_priors
 from ecojax.files.pulses import read_choices, read_pulses
 from ecojax.files.toml import read_toml
 from ecojax.structure.lags import lags_of
+from ecojax.structure.noise import noise_of
 
 _TABLES = (
     "indices",
@@ -41,6 +43,7 @@ _TABLES = (
     "history",
     "observations",
     "priors",
+    "noise",
 )
 _SETTINGS = (
     *("horizon", "start", "sense", "running", "terminal", "periods", "period"),
@@ -75,11 +78,14 @@ def read_model(path: str | os.PathLike[str]) -> Problem:
             labels=table(document, "labels"),
             observations=read_observations(document, entries),
             priors=read_priors(document, entries),
+            noise=read_noise(entries),
             **_settings(document, entries),
         )
         unused = [name for name in (*entries.parameters, *entries.controls) if name not in entries.used]
         problem = Problem(**arguments, claims=read_claims(document, entries, constraints))  # type: ignore[arg-type]
         lags_of(problem)
+        if problem.noise:
+            noise_of(problem)
     if document.get("history") and not has_delays(problem):
         warnings.warn(f"{path}: nothing is read with a delay, so [history] has no effect.", stacklevel=3)
     for name in unused:

@@ -42,7 +42,7 @@ from ecojax.systems.choose import (
 
 def prepare(
     problem: Problem,
-    tolerance: float = 1e-4,
+    tolerance: float = settings.TOLERANCE,
     intervals: int | None = None,
     starts: int | None = None,
     optimizer: Optimizer = None,

@@ -1,5 +1,8 @@
 """The thresholds of the search's policy. The constants of one numerical method stay with that method."""
 
+# The relative error that `solve` allows by default.
+TOLERANCE = 1e-4
+
 # ---- Ranking
 # With fixed steps this far from the replay, what the optimiser took for feasible says nothing.
 GROSS_MISMATCH = 0.01

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.core.capabilities import SOLVE_PATHS
 from ecojax.core.cells import refined
 from ecojax.core.copies import with_fields
+from ecojax.core.errors import require_between
 from ecojax.core.problem import Problem, require_problem
 from ecojax.core.readings import states_of
 from ecojax.core.stamping import untitled
@@ -22,10 +24,14 @@ from ecojax.optimization.request import prepare
 from ecojax.optimization.search import Interrupted, run_search, traced_search
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.transcription.nlp import OPTIMISER_FAILURES
+from ecojax.optimization.under_noise import MOST_CVAR, require_smooth_paths, solve_with_noise
 from ecojax.runtime.kernels import is_tracing
 from ecojax.runtime.packing import Packed
 from ecojax.runtime.xla import drafts, is_drafting
+from ecojax.simulation.noisy.sampling import Sampling, require_no_sampling
+from ecojax.simulation.noisy.simulate import require_paths
 from ecojax.structure.controls import GivenControls
+from ecojax.structure.noise import without_noise
 from ecojax.systems.choose import (
     has_free_steps,
     seems_stiff,
@@ -36,22 +42,26 @@ from ecojax.systems.choose import (
 def solve(
     problem: Problem,
     *,
-    tolerance: float = 1e-4,
+    tolerance: float | None = None,
     intervals: int | None = None,
     starts: int | None = None,
     guess: Any = None,
     optimizer: Optimizer = None,
     max_iterations: int | None = None,
     stiff: bool | None = None,
-) -> Solution:
+    paths: int | None = None,
+    seed: int | None = None,
+    cvar: float | None = None,
+) -> Any:
     """Find the best controls. It composes with `jit`, `vmap` and `grad`.
 
+    It returns a `Solution`; or with noise a `NoisySolution`, which is the best fixed schedule for the mean cost.
     Derivatives of a solve that has not converged are NaN. Ctrl-C returns the best so far, if there is one, with the
     status `interrupted`.
 
     Args:
         problem: what to solve.
-        tolerance: the relative error allowed in the cost and in the constraints.
+        tolerance: the relative error allowed in the cost and in the constraints: 1e-4, or 1e-3 with noise.
         intervals: solve on this grid and do not refine it. The result is then the optimum on that
             grid, and its `error` says how far that may be from the continuous one.
         starts: how many initial schedules to try. The first is mid-range, and the others are the best of many simple
@@ -63,9 +73,22 @@ def solve(
         max_iterations: the cap for each start, over all its grids: 5000, 20000 with delays, or 50000 for L-BFGS.
         stiff: whether to use an implicit solver. By default that happens if the explicit one runs
             out of steps, except under `jit` or `vmap`.
+        paths: with noise, how many fresh ones the result is judged on: 10000, or at most 1e8.
+        seed: the random seed of all paths, which is 0 by default.
+        cvar: with noise, a level such as 0.9, to optimise the mean of the worst 10% in place of the mean of all.
     """
     starts = 1 if starts is None and guess is not None else starts
     require_problem(problem, "solve")
+    if problem._noise:
+        unusable = dict(intervals=intervals, optimizer=optimizer, max_iterations=max_iterations, stiff=stiff or None)
+        require_paths(problem, SOLVE_PATHS, guess, **unusable)
+        require_smooth_paths(problem, SOLVE_PATHS)
+        sampling, level = Sampling.of(paths, seed, tolerance), require_between("cvar", cvar or 0, 0, MOST_CVAR)
+        plain = solve_to_the_end(without_noise(problem), starts=starts, guess=guess)
+        with drafts(False):
+            return solve_with_noise(problem, plain, sampling, level)
+    require_no_sampling(paths=paths, seed=seed, cvar=cvar)
+    tolerance = settings.TOLERANCE if tolerance is None else tolerance
     given = None if guess is None else Guessed(GivenControls(problem, guess))
     # Only arrays can be returned through a derivative's rule, so this leaves by the side.
     stiffness = []

@@ -1,6 +1,7 @@
 """The verbs `simulate` and `cost`."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.core.capabilities import SIMULATE_PATHS
 from ecojax.core.cells import has_cells, refined
 from ecojax.core.curves import AbstractCurves, Curves, Schedule
 from ecojax.core.errors import InputError, require_between
@@ -24,6 +26,8 @@ from ecojax.runtime.kernels import compiled, kernel
 from ecojax.runtime.precision import is_single
 from ecojax.runtime.reverse import undefined_where_nan
 from ecojax.simulation.integrator import Integrator, default_solver, needs_own_loop
+from ecojax.simulation.noisy.sampling import Sampling, require_no_sampling
+from ecojax.simulation.noisy.simulate import AbstractPolicy, require_paths, simulate_paths
 from ecojax.simulation.pulse_record import warn_of_idle_pulses, with_both_sides
 from ecojax.simulation.trajectory import Trajectory, on_host
 from ecojax.stepping.float32 import SingleKvaerno5
@@ -33,7 +37,7 @@ from ecojax.structure.schedule_table import is_table, read_schedule
 from ecojax.structure.switches import switches_of
 from ecojax.systems.choose import has_free_steps, seems_stiff, series_names, with_states
 
-_DEFAULT_TIMES = 201
+_DEFAULT_TIMES, _RTOL = 201, 1e-8
 # Of the finer of the two meshes. Extrapolating from both leaves far less.
 _MESH_TOLERANCE, _MOST_CELLS = 1e-3, 6400
 _PULSES_LOGGED, _GROWTH, _MOST_MEMORY = 64, 16, 16
@@ -76,13 +80,19 @@ def simulate(
     *,
     times: Any = None,
     jumps: Any = None,
-    rtol: float = 1e-8,
+    rtol: float = _RTOL,
     atol: float | None = None,
     stiff: bool | None = None,
     solver: diffrax.AbstractSolver | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-) -> Trajectory:
+    paths: int | None = None,
+    seed: int | None = None,
+    tolerance: float | None = None,
+    below: Mapping[str, float] | None = None,
+) -> Any:
     """Integrate the model with an adaptive diffrax solver. It composes with `jit`, `vmap` and `grad`.
+
+    It returns a `Trajectory`. With noise, or under a `Policy`, it follows many paths by fixed steps and returns `Paths`.
 
     Args:
         problem: what to simulate. A free horizon is taken at its longest, or where a schedule ends.
@@ -102,12 +112,25 @@ def simulate(
         solver: any diffrax solver. One with no error estimate takes 1000 equal steps.
         adjoint: how diffrax differentiates. Use `diffrax.ForwardMode()` for `jax.jacfwd`, or
             `diffrax.DirectAdjoint()` for both modes. The backsolve and implicit adjoints are refused.
+        paths: with noise, how many to follow: 10000, or at most 1e8.
+        seed: their random seed, which is 0 by default.
+        tolerance: the relative error that their steps may leave in a mean: 1e-3.
+        below: a level for some states. The result then has the chance that each falls to it, and when.
     """
     require_problem(problem, "simulate")
     require_between("rtol", rtol, 1e-15, 0.1)
     _check_method(solver, adjoint)
     bare = untitled(problem)
     controls = read_schedule(problem, controls) if is_table(controls) else controls
+    if problem._noise or isinstance(controls, AbstractPolicy):
+        unusable = dict(
+            rtol=None if rtol == _RTOL else rtol, atol=atol, stiff=stiff or None, solver=solver, adjoint=adjoint
+        )
+        require_paths(problem, SIMULATE_PATHS, controls if problem._noise else None, times, **unusable)
+        rule = controls if isinstance(controls, AbstractPolicy) else GivenControls(problem, controls, jumps)
+        times = None if times is None else _checked_times(bare, times)
+        return simulate_paths(problem, rule, times, below, Sampling.of(paths, seed, tolerance))
+    require_no_sampling(paths=paths, seed=seed, tolerance=tolerance, below=below)
     if has_free_horizon(problem):
         end = controls._times[-1] - problem.start if isinstance(controls, Schedule) else horizon_range(problem)[1]
         bare = revised(bare, horizon=end)

@@ -25,6 +25,7 @@ from ecojax.steady.equilibrium_curve import Family, at_values
 from ecojax.steady.examination import field_of, require_steady
 from ecojax.steady.field import all_states, counters_of
 from ecojax.steady.shooting import CycleCurve
+from ecojax.structure.noise import ignoring_noise
 
 
 def _branch(family: Family, points: list[Point]) -> Branch:
@@ -132,6 +133,7 @@ def bifurcations(
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
         example = either("dict(K=(1, 10))", "K=1:10")
         raise InputError(f"A bifurcation diagram varies one name over a range, or two, as in {example}.")
+    problem = ignoring_noise(problem, "bifurcations")
     names = tuple(problem._groups.known("parameter or control", vary, [*problem.values, *problem.bounds]))
     spans = np.array(list(map(_span, names, vary.values())))
     require(problem, "bifurcations", {TWO_NAMES: len(names) == 2})

@@ -27,6 +27,7 @@ from ecojax.steady.roots import SAME
 from ecojax.steady.search import Root, Search, survey
 from ecojax.steady.shooting import MOST_STATES, Cycle
 from ecojax.steady.stability import Equilibrium, classify, count_of, free_eigenvalues
+from ecojax.structure.noise import ignoring_noise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -257,6 +258,7 @@ def equilibria(problem: Problem, *, average: bool | float = False, starts: int |
         starts: Newton starts on each face of the orthant. The default is 24 to 256, by the number of faces; or 6
             where there are too many states to visit every face. With seasons, or pulses and rates, it is 16 to 48.
     """
+    problem = ignoring_noise(problem, "equilibria")
     field = field_of(problem, average, "equilibria")
     if field.is_infected.any() and not why_refused(field):
         _reproduction.expect(field)

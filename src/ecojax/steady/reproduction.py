@@ -15,6 +15,7 @@ from ecojax.simulation.trajectory import on_host
 from ecojax.steady.demography import growth, net_reproduction, population_of
 from ecojax.steady.examination import field_of, is_unsteady, reads_the_time
 from ecojax.steady.next_generation import NO_HOSTS, reproduction, why_undefined
+from ecojax.structure.noise import ignoring_noise
 from ecojax.systems.choose import is_age_structured
 
 
@@ -38,6 +39,7 @@ def reproduction_number(problem: Problem, *, average: bool | float = False) -> A
         problem: one whose model declares its `infections`.
         average: as in `equilibria`.
     """
+    problem = ignoring_noise(problem, "R0")
     require_problem(problem, "R0", horizon=False)
     if is_age_structured(problem):
         population = population_of(untitled(problem), "R0")

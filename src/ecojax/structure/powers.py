@@ -1,5 +1,6 @@
 """Roots and powers of a state that may be zero, such as the Hill term of a drug before the first dose."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,18 +10,15 @@ from jax import Array
 from ecojax.tracing.jaxprs import trace_of
 from ecojax.tracing.program import Program
 
-_ROOTS: dict[str, Callable[..., Array]] = dict(pow=jnp.power, sqrt=jnp.sqrt, cbrt=jnp.cbrt)
+ROOTS: dict[str, Callable[..., Array]] = dict(pow=jnp.power, sqrt=jnp.sqrt, cbrt=jnp.cbrt)
 
 
-def _flat_at_zero(root: Callable[..., Array]) -> Callable[..., Array]:
-    def guarded(base: Array, *exponent: Array) -> Array:
-        # A whole power is smooth at zero, and keeps its derivatives.
-        at_zero = (base == 0) & (exponent[0] != jnp.round(exponent[0]) if exponent else True)
-        return jnp.where(
-            at_zero, jax.lax.stop_gradient(root(base, *exponent)), root(jnp.where(at_zero, 1, base), *exponent)
-        )
-
-    return guarded
+def flat_at_zero(name: str, base: Array, *exponent: Array) -> Array:
+    """Return one of the `ROOTS`, with a slope of 0 at 0. A whole power is smooth there, and keeps its derivatives."""
+    root, at_zero = ROOTS[name], (base == 0) & (exponent[0] != jnp.round(exponent[0]) if exponent else True)
+    return jnp.where(
+        at_zero, jax.lax.stop_gradient(root(base, *exponent)), root(jnp.where(at_zero, 1, base), *exponent)
+    )
 
 
 def with_guarded_roots(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -28,7 +26,7 @@ def with_guarded_roots(function: Callable[..., Array]) -> Callable[..., Array]:
 
     def guarded(*arguments: Array) -> Array:
         program = Program(trace_of(function, *arguments))
-        rules = {o.outputs[0]: _flat_at_zero(_ROOTS[o.name]) for o in program.operations if o.name in _ROOTS}
+        rules = {o.outputs[0]: functools.partial(flat_at_zero, o.name) for o in program.operations if o.name in ROOTS}
         return program.run(arguments, program.outputs, rules)[0]
 
     return guarded

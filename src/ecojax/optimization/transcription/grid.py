@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecojax.core.errors import InputError
 from ecojax.core.problem import Problem
-from ecojax.core.readings import horizon_range
-from ecojax.core.values import is_traced
+from ecojax.core.readings import horizon_range, period_edges
 from ecojax.events.breakpoints import Breakpoints
 from ecojax.optimization.flow import known, namespace
 
@@ -124,21 +122,6 @@ class Grid(NamedTuple):
     def times(self, start: Array, horizon: Array) -> Array:
         times = start + horizon * self.nodes
         return times if self.pins is None else namespace(times).where(self.is_pinned, self.pins, times)
-
-
-def period_edges(problem: Problem) -> np.ndarray:
-    horizon = horizon_range(problem)[1]
-    if is_traced((horizon, problem.start)):
-        raise InputError("With periods, the start and the horizon must be plain numbers under jit or vmap.")
-    if isinstance(problem.periods, float):
-        if horizon / problem.periods > 10_000:
-            raise InputError(f"periods of {problem.periods:g} cut the horizon into more than 10000 pieces.")
-        edges = np.arange(0, horizon, problem.periods) / horizon
-    else:
-        edges = (np.array(problem.periods) - problem.start) / horizon
-        if ((edges < -1e-9) | (edges > 1 + 1e-9)).any():
-            raise InputError(f"The times in periods must lie from {problem.start:g} to {problem.start + horizon:g}.")
-    return np.concatenate([[0.0], edges[(edges > 1e-9) & (edges < 1 - 1e-9)], [1.0]])
 
 
 def first_grid(problem: Problem, intervals: int) -> Grid:

@@ -1,0 +1,1 @@
+"""Rules that set the controls from the states."""
