@@ -166,8 +166,9 @@ def second_cases(kind, problem, folder):
     if kind == "Thresholds on a state":
         # No path need cross a jump in the terminal cost, so the search cannot follow it.
         calls = verbs(problem.replace(level=2, terminal_cost=lambda t, x, p: 1.0 * (sum(x.values()) > 2)), folder)
-        optimising = ("solve", "sensitivity", "optimised sweep", "solve_robust", "compare", "forward_backward")
-        return {verb: calls[verb] for verb in optimising}
+        never_crossed = verbs(problem.replace(level=2), folder)
+        cases = {verb: calls[verb] for verb in ("solve", "sensitivity", "optimised sweep", "compare")}
+        return cases | {verb: never_crossed[verb] for verb in ("solve_robust", "forward_backward")}
     return {}
 
 

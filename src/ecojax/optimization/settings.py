@@ -51,8 +51,9 @@ GRADIENTS_WITH_ROWS, GRADIENTS_WITH_DELAYS = 400, 1500
 RESCALING_ROUNDS = 12
 # Whatever the model, about so many steps of unoptimised code take as long as compiling it properly.
 STEPS_FOR_A_DRAFT = 150_000
-# An optimiser takes about so many iterations, and each is about as long as so many runs of the model.
-USUAL_ITERATIONS, RUNS_IN_AN_ITERATION = 50, 4
+# Against the time to compile it, a call of Newton's method, of a first-order one, or of the screen is like so many
+# runs over the grid.
+RUNS_OF_NEWTON, RUNS_OF_GRADIENTS, RUNS_OF_THE_SCREEN = 50, 10, 50
 
 # ---- Scales
 # A decision's unit is its range, unless that is more than this many times its size.

@@ -111,12 +111,12 @@ class Candidate(NamedTuple):
         return self.replay.is_sound & self.iterate.ended(Code.CONVERGED)
 
 
-def working_on(candidate: Candidate, iterations: int) -> AbstractContextManager[None]:
-    """Tell the compiler that each call of a kernel is like so many iterations on a candidate's grid."""
+def working_on(candidate: Candidate, runs: int) -> AbstractContextManager[None]:
+    """Tell the compiler that each call of a kernel is like so many runs over a candidate's grid."""
     if candidate.xp is not np or candidate.nlp.stiff:
         return drafts(False)
     steps = max(int(candidate.nlp.grid.count), 1 / float(candidate.nlp.step))
-    return workload(steps * iterations / settings.STEPS_FOR_A_DRAFT)
+    return workload(steps * runs / settings.STEPS_FOR_A_DRAFT)
 
 
 def beats(challenger: Candidate, best: Candidate, by: float = 0.0) -> Array:

@@ -90,7 +90,7 @@ def simulate_all(setup: Setup, best: Candidate) -> Screen:
         ramps = best.ramps(space)
         chosen = 0 * schedules.chosen + (space.given if ramps.chosen is None else ramps.chosen)
         schedules = schedules._replace(horizon=0 * schedules.horizon + ramps.horizon, chosen=chosen)
-    with working_on(best, screen.ranks.size // settings.RUNS_IN_AN_ITERATION):
+    with working_on(best, settings.RUNS_OF_THE_SCREEN):
         costs, violations = outcomes(nlp, schedules)
     # Beyond a constraint the cost may be singular, so no schedule is credited with what it gains there.
     credited = xp.where((violations > 0) & best.converged, xp.maximum(costs, best.replay.cost), costs)

@@ -1,7 +1,9 @@
 """The optimum on one grid: run an optimiser, hold its answer against the replay, and go again if that calls for it."""
 
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ecojax.core.status import Code, first_of
@@ -50,11 +52,16 @@ def run_optimisers(setup: Setup, candidate: Candidate, effort: Effort) -> Candid
     return branch(tried.needs_newton, by_newton, tried) if setup.options.newton_takes_over else tried
 
 
+def _optimising(candidate: Candidate) -> AbstractContextManager[None]:
+    is_newton = candidate.xp is np and candidate.needs_newton
+    return working_on(candidate, settings.RUNS_OF_NEWTON if is_newton else settings.RUNS_OF_GRADIENTS)
+
+
 def expect_optimiser(setup: Setup, candidate: Candidate) -> None:
     """Start to compile the optimiser that is tried first."""
     strategy, effort = setup.strategy, Effort.cold(candidate.iterate, candidate.iterate.iterations)
     trial = effort.last if strategy.first_order and strategy.newton else None
-    with working_on(candidate, settings.USUAL_ITERATIONS):
+    with _optimising(candidate):
         strategy.first.expect(candidate.nlp, candidate.iterate, effort._replace(trial=trial))
 
 
@@ -74,7 +81,7 @@ def minimise(setup: Setup, candidate: Candidate, effort: Effort, evenly: Array |
     def one_round(state: _Round) -> _Round:
         before = state.candidate
         last = xp.minimum(before.iterate.iterations + effort.last, cap)
-        with working_on(before, settings.USUAL_ITERATIONS):
+        with _optimising(before):
             found = run_optimisers(setup, before, effort._replace(warm=effort.warm | (state.done > 0), last=last))
         given_up = _Round(found, state.done, xp.asarray(False))
         return branch(~found.iterate.ended(DUPLICATE), lambda: judge(state, found), given_up)
