@@ -1,5 +1,6 @@
 import contextlib
 import json
+import tempfile
 from pathlib import Path
 
 import jax
@@ -53,6 +54,11 @@ def model_file(folder, text):
     path = folder / "model.toml"
     path.write_text(text, encoding="utf-8")
     return path
+
+
+def from_text(text):
+    with tempfile.TemporaryDirectory() as folder:
+        return ej.load(model_file(Path(folder), text))
 
 
 def command(*arguments):

@@ -131,6 +131,7 @@ def _members(problem: "Problem", options: dict[str, Any]) -> tuple["Problem", An
 @click.option("--outputs", default="cost,final,peak", show_default=True, help="Also: trajectories, elasticities, R0.")
 @click.option("--tolerance", type=float, help="Relative error allowed in each member.")
 @click.option("--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True)
+@click.option("--paths", type=int, help="With noise, how many each member follows.  [default: 1024]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
 @click.option("--out", type=click.Path(path_type=Path), help="A folder to keep the results in. Run again to resume.")
 @click.option("--table", type=click.Path(path_type=Path), help="Write the PRCC and any Sobol indices (.csv, .tex).")

@@ -95,7 +95,8 @@ def advice(status: str, time: float, subject: str) -> str:
         ),
         "coarse_rule": (
             "The rule was still improving when the work allowed ran out, or it does worse than the schedule. Its cost "
-            f"is what it really gives. Loosen {option('tolerance')}, narrow wide bounds, or try the other {option('method')}."
+            f"is what it really gives. Loosen {option('tolerance')}, narrow wide bounds, or try the other "
+            f"{option('method')}."
         ),
         "interrupted": "The search was stopped. This is the best schedule that it had found, and need not be optimal.",
         "unsettled": ("The sweep did not settle within its cap. Raise damping, pass accelerate=True, or use solve."),

@@ -85,6 +85,7 @@ AVERAGE, TWO_NAMES = Kind("a time `average`"), Kind("two varied names")
 ELASTICITIES = Kind("`elasticities` among the outputs")
 TRACED_NEWTON = Kind("Newton's method under `jit` or `vmap`")
 TRACED = Kind("values that `jit`, `vmap` or `grad` traces")
+WITH_A_FIT = Kind("a `fit`")
 DERIVATIVES, OWN_OUTPUTS = Kind("`gradient` or `elasticities`"), Kind("outputs of your own")
 
 EVERY_VERB, PONTRYAGIN = "ecojax", "The check of Pontryagin's conditions"
@@ -115,12 +116,13 @@ LIMITS = [
     Limit(
         [
             *("sensitivity", "optimised sweep", "solve_robust", "compare", "fit", "derive", "verify"),
-            *("forward_backward", "explore", "A model file", "growth_rate"),
+            *("forward_backward", "explore", "A model file"),
         ],
         [NOISE],
         "Hold each noise at a value, as in `replace(W=0)`.",
         command_advice="Hold each noise at a value, as in `--set W=0`.",
     ),
+    Limit(["report"], [WITH_A_FIT], "Leave out the fit, or hold each noise at a value.", NOISE),
     Limit(_BY_PATHS, [DELAYS, CELLS, CONDITIONS], "All paths take the same steps, and keep no past."),
     Limit(_BY_PATHS, [FREE_HORIZON], "Fix the horizon."),
     Limit(_BY_PATHS, [TRACED], "The steps are chosen from the numbers. For many values use `sweep`."),

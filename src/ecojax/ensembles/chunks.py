@@ -19,6 +19,7 @@ from ecojax.ensembles import evaluate, seasonal
 from ecojax.ensembles.batches import PEAK_WATCHES, Columns, batch_size, bytes_of_a_member, in_batches, limits
 from ecojax.ensembles.design import centre_of
 from ecojax.ensembles.job import Job
+from ecojax.ensembles.noisy import NoisyMembers
 from ecojax.ensembles.warm_start import WarmStart, request_for, warm_start
 from ecojax.optimization.settings import STARTS
 from ecojax.optimization.solve import optimum
@@ -46,6 +47,7 @@ class Work:
     float64: bool
     starts: int
     alike: bool
+    noisy: NoisyMembers | None = None
     steps: int = 0
     warm: WarmStart | None = None
 
@@ -104,6 +106,9 @@ class Work:
     def _ways(self) -> Iterator[tuple[Callable[[np.ndarray], Columns], tuple[Code, ...]]]:
         """Each way to evaluate members, and the failures that it may mend."""
         job, failures = self.job, tuple(code for code in Code if code > Code.COMPLETED)
+        if self.noisy is not None:
+            yield functools.partial(self.noisy.evaluate, job), failures
+            return
         if self.optimize:
             if self.warm is not None:
                 yield functools.partial(self.warm.optimise, job), failures

@@ -19,7 +19,13 @@ FORMAT = 1
 # A resumed sweep keeps the stored values of these, and all else must match.
 _FREE = ("chunk", "ecojax", "traced_with", "labels", "series", "states")
 _FUNCTIONS = "equations, costs or controls"
-_WORDS = dict(probes=_FUNCTIONS, computation=_FUNCTIONS, varied="varied names", numbers="values or sample")
+_WORDS = dict(
+    probes=_FUNCTIONS,
+    computation=_FUNCTIONS,
+    varied="varied names",
+    numbers="values or sample",
+    noise="noise, paths or rule",
+)
 _FILE_SUFFIXES = (
     *(".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".gif", ".html"),
     *(".csv", ".tsv", ".txt", ".tex", ".xlsx", ".xls", ".json", ".toml", ".nc", ".h5", ".npz", ".parquet", ".mat"),
@@ -62,7 +68,7 @@ class Store:
         stored["problem"] = [without_addresses(line) for line in stored.get("problem", [])]
         # Another version may trace the same functions in another way, and the first release stored no trace.
         unsure = all(stored.get(key) != header[key] for key in ("traced_with", "computation"))
-        for key, value in header.items():
+        for key, value in ({"noise": None} | header).items():
             same = key in _FREE or stored.get(key) == value or (key == "computation" and unsure)
             same |= key == "starts" and key not in stored
             if key == "probes" and np.shape(stored.get(key, [])) == np.shape(value):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
-from ecojax.core.capabilities import ELASTICITIES, require
+from ecojax.core.capabilities import DERIVATIVES, ELASTICITIES, OWN_OUTPUTS, SWEEP_PATHS, require
 from ecojax.core.errors import InputError, require_between, require_count, require_known
 from ecojax.core.groups import split_entry
 from ecojax.core.options import either, option
@@ -25,15 +25,19 @@ from ecojax.ensembles.chunks import Work
 from ecojax.ensembles.design import Members, choose_members, corners_of
 from ecojax.ensembles.identity import identity_of, reads_outside_arrays
 from ecojax.ensembles.job import ELASTICITY, Job, Request, stamp_of_outputs
+from ecojax.ensembles.noisy import PATHS_OF_A_MEMBER, NoisyMembers
 from ecojax.ensembles.results import Results
 from ecojax.ensembles.shared import with_shared_breakpoints
 from ecojax.ensembles.store import FORMAT, Store
 from ecojax.runtime import devices
 from ecojax.runtime.kernels import fresh_casts
+from ecojax.simulation.noisy.sampling import Sampling, require_no_sampling
+from ecojax.simulation.noisy.simulate import AbstractPolicy, require_paths
 from ecojax.steady.demography import population_of
 from ecojax.steady.examination import field_of
 from ecojax.steady.next_generation import NO_HOSTS
 from ecojax.structure.controls import GivenControls, require_undelayed_rules
+from ecojax.structure.noise import ignoring_noise, without_noise
 from ecojax.systems.choose import is_age_structured, series_of
 from ecojax.tracing.jaxprs import without_addresses
 
@@ -65,6 +69,7 @@ def sweep(
     client: "distributed.Client | None" = None,
     chunk: int | None = None,
     progress: bool | None = None,
+    paths: int | None = None,
 ) -> "xr.Dataset":
     """Simulate, differentiate or optimise every member of an ensemble. Returns an xarray dataset.
 
@@ -78,7 +83,7 @@ def sweep(
         samples: the number of members (1024). On a grid, the number of values of each range (21).
             For "saltelli", the base count: there are `samples * (names + 2)` members.
         design: how to sample. Sobol indices need "saltelli".
-        seed: the random seed of the sample.
+        seed: the random seed of the sample, and of any paths.
         optimize: solve each member's control problem. Each chosen constant is then an output, `chosen_NAME`.
         starts: for each member: the central member's optimum, then others as in `solve`.
         gradient: add `dcost_dNAME`, the derivative of the simulated cost in each varied name.
@@ -88,12 +93,15 @@ def sweep(
             weight and initial value); "R0" (with `disease_free`, the states present where it is taken); and
             dicts of functions `(time, x, p)` of whole trajectories. Groups are dimensions of the outputs.
         times: how many even times trajectories have.
-        tolerance: the relative error allowed in each member: 1e-5, or 1e-4 with `optimize`, or 1e-3 in float32.
+        tolerance: the relative error allowed in each member: 1e-5, or 1e-4 with `optimize`, or 1e-3 in float32
+            or with noise.
         precision: "float64", or "float32" for arithmetic with fewer digits.
         out: a folder to keep finished chunks in. Running the same sweep again resumes it.
         client: a `dask.distributed.Client` to run the chunks on.
         chunk: members in a chunk. No result depends on it.
         progress: whether to show a bar. By default there is one on a terminal.
+        paths: with noise, how many each member follows: 1024. Its outputs are means, and the cost has a
+            `standard_error`.
     """
     require_problem(problem, "optimised sweep" if optimize else "sweep")
     require_known("precision", [precision], ("float64", "float32"))
@@ -107,11 +115,23 @@ def sweep(
         if {name, split_entry(name)[0]} & set(problem.choose):
             raise InputError(f"'{name}' is chosen for each member, so it cannot be varied too. Take it out of choose.")
     float64 = precision == "float64" and jax.config.read("jax_enable_x64")
-    default = 1e-3 if not float64 else 1e-4 if optimize else 1e-5
+    has_paths = bool(problem._noise) or isinstance(controls, AbstractPolicy)
+    default = 1e-3 if has_paths or not float64 else 1e-4 if optimize else 1e-5
     tolerance = require_between(
         "tolerance", default if tolerance is None else tolerance, 1e-10 if float64 else 1e-4, 0.1
     )
-    job = _job(untitled(problem), _request(problem, members, outputs, gradient), controls, times, tolerance)
+    policy, plain = controls if isinstance(controls, AbstractPolicy) else None, without_noise(problem)
+    request = _request(plain, members, outputs, gradient)
+    job, noisy = _job(untitled(plain), request, None if policy else controls, times, tolerance), None
+    if has_paths:
+        require_paths(problem, SWEEP_PATHS, precision=None if precision == "float64" else precision)
+        require(problem, SWEEP_PATHS, {DERIVATIVES: gradient or request.has_elasticities, OWN_OUTPUTS: request.custom})
+        sampling = Sampling.of(PATHS_OF_A_MEMBER if paths is None else paths, seed, tolerance)
+        noisy = NoisyMembers(untitled(problem), policy, sampling)
+        if "R0" in request.outputs:
+            ignoring_noise(problem, "R0")
+    else:
+        require_no_sampling(paths=paths)
     require(problem, "optimised sweep" if optimize else "sweep", {ELASTICITIES: job.request.has_elasticities})
     if not float64 and jax.config.read("jax_enable_x64"):
         # The search for R0 needs the digits, and so does a time that is large beside the horizon.
@@ -119,13 +139,14 @@ def sweep(
         float64 = "R0" in job.request.outputs or (problem.start != 0 and any(map(starts_late, corners)))
     require_count("starts", starts, most=1000)
     other_precision = float64 != jax.config.read("jax_enable_x64")
-    stepped, alike = with_shared_breakpoints(job, members.values, optimize)
+    stepped, alike = (job, False) if has_paths else with_shared_breakpoints(job, members.values, optimize)
     # R0, and a solve of its own for each member, run on the CPU and take most of the time. They need all its cores.
     is_serial = not alike if optimize else "R0" in job.request.outputs
     shared_by = [devices.cpu()] if is_serial else devices.for_sweeps()
     with devices.placed_on(shared_by[0]):
-        size = require_count("chunk", usual_chunk(job, optimize) if chunk is None else chunk)
+        size = require_count("chunk", usual_chunk(job, optimize or has_paths) if chunk is None else chunk)
     header = _header(problem, job, members, seed, optimize, precision) | dict(chunk=size, starts=starts)
+    header |= {} if noisy is None else dict(noise=noisy.identity())
     store = None if out is None else Store(out)
     if store is not None:
         header = store.begin(header | identity_of(job, members.values))
@@ -140,7 +161,7 @@ def sweep(
         run = spread.locally(job, shared_by) if client is None else spread.on_cluster(stepped, client)
         with fresh_casts(other_precision and reads_outside_arrays(job)):
             with devices.placed_on(shared_by[0]):
-                work = Work(stepped, optimize, float64, starts, alike).tuned(members.values)
+                work = Work(stepped, optimize, float64, starts, alike, noisy).tuned(members.values)
             yield from run(work, todo)
 
     for number, found in _with_progress(finished(), len(todo), progress) if todo else ():

@@ -14,14 +14,14 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ecojax.core import progress
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, values_at
 from ecojax.feedback.grid import Grid, GridRule
 from ecojax.feedback.scales import ControlScale
-from ecojax.optimization.flow import namespace
+from ecojax.optimization.flow import known, namespace
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.loops import row_at
 from ecojax.simulation.noisy.timeline import Timeline, amounts_read
@@ -47,10 +47,14 @@ _ROUGH = 0.5
 class Stage(NamedTuple):
     """One step back in time, or the pulses that are `acting` at an instant."""
 
-    begin: float
-    end: float
-    inset: float
-    acting: Bool[np.ndarray, " pulses"]
+    begin: Scalar
+    end: Scalar
+    inset: Scalar
+    acting: Bool[Array, " pulses"]
+
+    @classmethod
+    def of(cls, timeline: Timeline, k: int, begin: float, end: float) -> "Stage":
+        return cls(*map(known, (begin, end, timeline.inset, timeline.acting[k])))
 
 
 class Draws(NamedTuple):
@@ -260,7 +264,7 @@ def _best_held(values: np.ndarray, levels: int, controls: int) -> tuple[np.ndarr
 def work_of(problem: Problem, timeline: Timeline, grid: Grid) -> float:
     """Return about how many values one solution interpolates from, which is most of its time."""
     controls, noise = controls_of(problem).size, noise_of(problem)
-    is_instant = timeline.acting.any(axis=1)[: timeline.count]
+    is_instant = np.asarray(timeline.acting[: timeline.count].any(axis=1))
     flows, instants = (
         timeline.steps[: timeline.count][~is_instant].sum(),
         is_instant.sum() * quadrature(problem).weights.size,
@@ -284,18 +288,18 @@ def solve_bellman(setting: Setting, timeline: Timeline, places: int) -> GridRule
     amounts, has_periods = amounts_read(problem).any(axis=0), problem.periods is not None
     levels = HELD_LEVELS[controls] if has_periods else 1
     lattice = np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=controls)))
-    ending = Stage(times[-1], times[-1], timeline.inset, timeline.acting[0])
+    ending = Stage.of(timeline, 0, times[-1], times[-1])
     values = np.tile(_terminal_values(setting, ending, np.full(places, np.nan)), (len(lattice), 1))
     shares, decided = np.repeat(setting.scale.shares(setting.scale.origin), places, axis=1), {}
     for k in reversed(range(timeline.count)):
         is_instant, edges = bool(timeline.acting[k].any()), np.linspace(times[k], times[k + 1], timeline.steps[k] + 1)
         with progress.stage("on {} nodes, back to t = {:.3g}", setting.grid.nodes**setting.grid.dimensions, times[k]):
             for end, begin in itertools.pairwise(edges[::-1]):
-                stage = Stage(begin, end, timeline.inset, timeline.acting[k])
+                stage = Stage.of(timeline, k, begin, end)
                 if has_periods or not (amounts == is_instant).any():
-                    values = _hold(setting, stage, is_instant, values, lattice)
+                    values[:] = _hold(setting, stage, is_instant, values, lattice)
                 else:
-                    values[0], shares = _decide(setting, stage, is_instant, values[0], shares)
+                    values[0], shares[:] = _decide(setting, stage, is_instant, values[0], shares)
         if has_periods and timeline.decides[k].any():
             values[:], shares = _best_held(values, levels, controls)
         decided[k] = setting.scale.levels(shares)  # type: ignore[arg-type]

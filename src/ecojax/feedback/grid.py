@@ -46,7 +46,7 @@ class Grid(NamedTuple):
         """Interpolate the functions that begin at these places of a table."""
         (below, share), total = self._cells(states), jnp.zeros(())
         for corner in itertools.product((0, 1), repeat=self.dimensions):
-            place, weight = 0, 1.0
+            place, weight = jnp.int32(0), jnp.ones(())
             for axis, side in enumerate(corner):
                 place, weight = (
                     place * self.nodes + below[axis] + side,

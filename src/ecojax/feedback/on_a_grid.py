@@ -29,7 +29,7 @@ NODES = {1: (64, 128, 256, 512, 1024, 2048), 2: (24, 36, 54, 80, 120), 3: (12, 1
 # In the units of `work_of`: a grid that is cheap enough to solve for the controls alone, and the dearest.
 _CHEAP, _MOST_WORK = 4e8, 1e11
 # On average along the paths, the controls have settled once they change by this share of their size.
-_SETTLED = 3e-3
+_SETTLED = 1e-3
 # Constant controls at these shares of their scales show where paths can go.
 _PROBES = (0, 0.25, 0.5, 0.75, 1)
 # How often a grid is widened, if its own rule leads out of it.

@@ -116,7 +116,9 @@ class Policy(Paths, AbstractPolicy):
         def states_at(t: float) -> np.ndarray:
             if len(names) > max(NODES):
                 return np.asarray(kept[np.searchsorted(self.time, t), :, :_TABLE_PATHS])
-            return np.array(list(itertools.product(*np.linspace(*ranges.T, _TABLE_POINTS[len(names)]).T))).T
+            return np.array(
+                list(itertools.product(*np.linspace(ranges[:, 0], ranges[:, 1], _TABLE_POINTS[len(names)]).T))
+            ).T
 
         ranges, parts = self._ranges(), []
         for t in self._decision_times():
@@ -142,7 +144,10 @@ class Policy(Paths, AbstractPolicy):
         look = with_choices(look_of(self.problem), size, log, states)
         wanted = set(names) & set(controls) or controls[:_MOST_DRAWN]
         paths, times = self._sample.kept.states[: self.time.size], self._decision_times()
-        medians, axes = np.median(paths, axis=2), [np.linspace(*ranges[k], _DRAWN_POINTS) for k in shown]
+        medians, axes = (
+            np.median(paths, axis=2),
+            [np.linspace(ranges[k, 0], ranges[k, 1], _DRAWN_POINTS) for k in shown],
+        )
 
         def controls_at(t: float, *values: np.ndarray) -> np.ndarray:
             points = np.tile(medians[np.searchsorted(self.time, t), :, None], values[0].size)

@@ -76,7 +76,7 @@ class StateScale(eqx.Module):
         lowest = np.array([np.quantile(row[row > 0], 0.1) if (row > 0).any() else 1 for row in good])
         shift = np.maximum(_OF_THE_LOW * lowest, _OF_THE_LARGEST * size)[:, None]
         scale = cls(tuple((least >= 0).tolist()), shift, np.zeros((2, *shift.shape)), shift, shift)
-        low, high = (scale.values(end[:, None]) for end in (least, most))
+        low, high = (np.asarray(scale.values(end[:, None])) for end in (least, most))
         margin = _MARGIN * np.where(high > low, high - low, np.where(scale._logs, 1, size[:, None]))
         low, high = np.where(scale._logs, np.maximum(low - margin, np.log(shift)), low - margin), high + margin
         return cls(scale.is_population, shift, np.stack([low, high]), (low + high) / 2, high - low)

@@ -53,7 +53,7 @@ MOST_CVAR = 0.99
 
 @functools.partial(kernel, batched=True, wide=True)
 def _pull_back(run: Run, chosen: Array, seed: Array, blocks: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Return the costs of some blocks of paths, and the derivatives of their weighted sum in the table and constants."""
+    """Return the costs of some blocks of paths, and the slopes of their weighted sum in the table and the constants."""
 
     def of_block(given: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         def costs(rule: Tabulated, chosen: Array) -> Array:
@@ -129,7 +129,9 @@ class _Training:
 
     def evaluate(self, decisions: Decisions, paths: int) -> tuple[float, Decisions]:
         """Return the risk and its gradient."""
-        run, sign = self.run(decisions), -1 if self.problem.sense == "maximize" else 1
+        # What is reported does not matter here, and its size would call for new code.
+        run = self.run(decisions)._replace(timeline=self.timeline._replace(reported=np.zeros(1, dtype=int)))
+        sign = -1 if self.problem.sense == "maximize" else 1
         batches = np.arange(paths // BLOCK).reshape(-1, _FEW_PATHS // BLOCK)
 
         def pull_back(weights: np.ndarray) -> list[np.ndarray]:
@@ -187,7 +189,7 @@ def require_smooth_paths(problem: Problem, verb: str) -> None:
 
 
 def best_schedule(problem: Problem, plain: Solution, sampling: Sampling, level: float = 0.0) -> BestSchedule:
-    """Search from the `plain` optimum, without noise, and from simple schedules. Then halve the intervals while it pays."""
+    """Search from the `plain` optimum, without noise, and from simple schedules. Then refine while that pays."""
     facts, problem = facts_of(prepare(plain.problem)), untitled(problem)
     require(problem, SOLVE_PATHS, {CHOSEN_TIMES: facts.dims.nodes_move})
     space, timeline = facts.space, timeline_of(problem)

@@ -33,7 +33,7 @@ def draw_paths(
     falls: Mapping[str, tuple[float, np.ndarray]],
     look: Look,
 ) -> Figure:
-    """Draw each panel's mean over its paths; and for each state in `falls`, the chance that it has reached its level."""
+    """Draw each panel's mean over its paths, and the chance that each state in `falls` has reached its level."""
     figure, all_axes = panels_for(shown, look, bool(falls))
     for axes, panel, own in zip(all_axes, shown, paths, strict=False):
         _draw_spread(axes, panel, time, own)
@@ -76,8 +76,8 @@ def draw_rule(rule: RuleMap, look: Look) -> Figure:
             if len(y) > 1:
                 axes.plot(x, np.c_[low, high], color=COLOURS[0], linestyle="--", linewidth=0.9, label=_RANGE)
         else:
-            dots = dict(linestyle="none", marker=".", markersize=2 if len(x) > 1 else 8, color=COLOURS[0])
-            axes.plot(x[:_DRAWN_POINTS], y[:_DRAWN_POINTS], **dots, label="where the paths are")
+            dots = x[:_DRAWN_POINTS], y[:_DRAWN_POINTS], "."
+            axes.plot(*dots, markersize=2 if len(x) > 1 else 8, color=COLOURS[0], label="where the paths are")
         axes.set(xlim=rule.axes[0][[0, -1]], ylim=rule.axes[1][[0, -1]])
         for name, set_scale, edges in zip(rule.names, (axes.set_xscale, axes.set_yscale), rule.axes, strict=True):
             if name != "t" and look.wants_log(name):

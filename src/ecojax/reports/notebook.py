@@ -10,6 +10,7 @@ from ecojax.core.values import is_traced
 from ecojax.ensembles.robust import RobustSolution
 from ecojax.reports import statement
 from ecojax.reports.page import Block, fragment, frame, table, text
+from ecojax.simulation.noisy.paths import Paths
 from ecojax.simulation.trajectory import AbstractCourse
 from ecojax.verification.verify import Verification
 
@@ -29,7 +30,7 @@ def _blocks(thing: object) -> Iterator[Block]:
         with contextlib.suppress(InputError):
             yield from statement.equations(thing)
         yield from statement.values(thing, {})
-    elif isinstance(thing, AbstractCourse | RobustSolution):
+    elif isinstance(thing, AbstractCourse | RobustSolution | Paths):
         if rows := thing._rows():
             yield table([], rows)
     elif isinstance(thing, Verification):

@@ -13,6 +13,7 @@ import numpy as np
 from ecojax.analysis.compare import compare
 from ecojax.analysis.sensitivity import Sensitivity, sensitivity
 from ecojax.core import progress
+from ecojax.core.capabilities import WITH_A_FIT, require
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.problem import Problem, require_problem, title_of
 from ecojax.core.readings import has_cost, has_free_horizon
@@ -23,18 +24,22 @@ from ecojax.estimation.fitted import Fit
 from ecojax.estimation.stored import SavedFit
 from ecojax.expressions.markup import sign, together
 from ecojax.expressions.typeset import name_in_math
+from ecojax.optimization import settings
 from ecojax.optimization.pontryagin import Evidence
 from ecojax.optimization.solution import Solution
 from ecojax.optimization.solve import solve_to_the_end
 from ecojax.papers.index import SCENARIOS, paper_of
 from ecojax.reports import advice, statement
 from ecojax.reports.latex import latex_files
+from ecojax.reports.noise import NoisySections
 from ecojax.reports.notebook import verdicts
 from ecojax.reports.page import Block, figure, frame, render, table, text
 from ecojax.runtime.xla import drafts
+from ecojax.simulation.noisy import sampling
 from ecojax.simulation.simulate import simulate
 from ecojax.steady.equilibria import equilibria
 from ecojax.steady.reproduction import growth_rate, reproduction_number
+from ecojax.structure.noise import without_noise
 from ecojax.systems.choose import is_age_structured
 from ecojax.verification.verify import verify
 
@@ -123,7 +128,9 @@ class _Sections:
             numbers = {"net reproduction number": reproduction_number, "growth rate": growth_rate}
             yield table([], [(name, function(self.problem)) for name, function in numbers.items()], "growth")
             return
-        found = equilibria(self.problem)
+        found = equilibria(without_noise(self.problem))
+        if self.problem._noise:
+            yield text("These are of the model without its noise: white noise at 0, and each draw at its mean.")
         yield text("Found by a numerical search, with the controls at 0 unless they are held constant.")
         yield from self._shown(found, "equilibria")
 
@@ -191,7 +198,7 @@ def report(
     *,
     fit: Fit | SavedFit | None = None,
     latex: str | os.PathLike[str] | None = None,
-    tolerance: float = 1e-4,
+    tolerance: float | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write one self-contained HTML page on a problem, and return its path.
@@ -210,7 +217,9 @@ def report(
         overwrite: whether to replace the page, and files of the same names in that folder.
     """
     require_problem(problem, "report", horizon=False)
-    require_between("tolerance", tolerance, 1e-10, 0.1)
+    usual = sampling.TOLERANCE if problem._noise else settings.TOLERANCE
+    tolerance = require_between("tolerance", usual if tolerance is None else tolerance, 1e-10, 0.1)
+    require(problem, "report", {WITH_A_FIT: fit is not None})
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(
             f"A report is a web page, so {path} must end in .html. For a PDF, print that page from a browser, or ask "
@@ -235,6 +244,15 @@ def report(
         "Strategies": parts.strategies,
         "To reproduce this": parts.provenance,
     }
+    if problem._noise:
+        noisy = NoisySections(problem, tolerance)
+        makers = {heading: makers[heading] for heading in ("Equations", "Values", "Equilibria and R0")}
+        makers = {
+            "Summary": noisy.summary,
+            "The best rule": noisy.rule,
+            **makers,
+            "To reproduce this": parts.provenance,
+        }
     page = title_of(problem), {heading: _or_why_not(heading, section) for heading, section in makers.items()}
     files = {Path(path): render(*page).encode()}
     files |= {} if latex is None else {Path(latex, name): content for name, content in latex_files(*page).items()}

@@ -9,7 +9,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem
+from ecojax.core.problem import Problem, revised
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, horizon_range, known_bounds, names_of, resolve, values_at
 from ecojax.core.stamping import untitled
@@ -20,6 +20,7 @@ from ecojax.expressions.text import CONDITION, text_of
 from ecojax.expressions.tree import AT, Call, Tree
 from ecojax.expressions.typeset import Equation, lines_of, name_in_math
 from ecojax.plots.notation import lookalikes
+from ecojax.reports import noise
 from ecojax.reports.page import Block, cell, table, text
 from ecojax.structure.lags import lags_of
 from ecojax.structure.roles import Roles, roles_of
@@ -110,7 +111,9 @@ def equations(problem: Problem) -> Iterator[Block]:
     if is_age_structured(problem):
         yield text(_AGE_EQUATIONS)
         return
-    written = Written(problem)
+    # A random quantity stands in the equations as a parameter does.
+    written = Written(revised(problem, noise=None) if problem._noise else problem)
+    yield from noise.definitions(problem)
     yield from map(text, lookalikes(names_of(problem)))
     rates = [
         Equation(Call("rate", (left,)), right)

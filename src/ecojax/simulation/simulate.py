@@ -92,7 +92,7 @@ def simulate(
 ) -> Any:
     """Integrate the model with an adaptive diffrax solver. It composes with `jit`, `vmap` and `grad`.
 
-    It returns a `Trajectory`. With noise, or under a `Policy`, it follows many paths by fixed steps and returns `Paths`.
+    It returns a `Trajectory`. With noise, or under a `Policy`, it follows many paths and returns `Paths`.
 
     Args:
         problem: what to simulate. A free horizon is taken at its longest, or where a schedule ends.

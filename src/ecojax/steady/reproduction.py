@@ -69,6 +69,7 @@ def growth_rate(problem: Problem) -> Any:
     coupled states are at their initial values: `growth_rate(problem.replace(c0=0.5))` gives it at
     another sterilant level.
     """
+    problem = ignoring_noise(problem, "growth_rate")
     require_problem(problem, "growth_rate", horizon=False)
     if not is_age_structured(problem):
         raise InputError("growth_rate applies to age-structured models. For an ODE model see equilibria.")

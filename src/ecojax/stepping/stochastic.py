@@ -1,9 +1,9 @@
 """A diffrax solver for Ito equations, whose step is straight-line code and needs the noise only in products.
 
 The drift takes half a step by RK4, the noise a whole one by Platen's explicit scheme (Kloeden and Platen 1992, section
-15.1), and the drift the other half. Means are then of second order in the step if there is one noise, or if each acts on
-states of its own, and otherwise of first order. Without noise they are of fourth order. Every total that the equations
-conserve is conserved.
+15.1), and the drift the other half. Means are then of second order in the step if there is one noise, or if each acts
+on states of its own, and otherwise of first order. Without noise they are of fourth order. Every total that the
+equations conserve is conserved.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ecojax.stepping.solvers import RK4
 
@@ -51,7 +51,7 @@ class Splitting(diffrax.AbstractItoSolver):
     """
 
     signs: Increments | float = 1.0
-    vanishes: Bool[ArrayLike, "entries *paths"] = False
+    vanishes: Bool[Array, "entries 1"] | bool = False
     term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.ODETerm, diffrax.AbstractTerm]]
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 

@@ -1,9 +1,9 @@
 """Where a problem reads its random quantities, and the problem without them."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,8 @@ class Noise:
     def __init__(self, problem: Problem) -> None:
         self.white = roster(problem._groups, tuple(name for name, text in problem._noise if text == WHITE))
         self.draws = {name: _distribution(problem, name, text) for name, text in problem._noise if text != WHITE}
-        names, counts = [*self.white.names, *self.draws], []
+        names = [*self.white.names, *self.draws]
+        counts: list[tuple[int, str, int]] = []
 
         def everything(noises: list[Array], u: Named, problem: Problem, t: Scalar) -> list[Array]:
             problem = with_noise_at(problem, dict(zip(names, noises, strict=True)))
@@ -169,7 +170,8 @@ def with_safe_roots(rates: Callable[..., list[Array]]) -> Callable[..., list[Arr
     return safe
 
 
-class _AtMeans(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _AtMeans:
     """A pulse's function with each draw at its mean, which follows the parameters."""
 
     function: Frozen

@@ -183,7 +183,7 @@ class Paths(Tabular):
         return dataset.assign_attrs(status=str(self.status), cost=self.cost, standard_error=self.standard_error)
 
     def plot(self, *names: str, log: Log = None, size: Size = None) -> "Figure":
-        """Draw each mean, with the range of nine paths in ten and a few of them. The options are as in `Solution.plot`."""
+        """Draw each mean, the range of nine paths in ten, and a few paths. The options are as in `Solution.plot`."""
         from ecojax.plots.noise import draw_paths
 
         problem, known = self.problem, (*self.problem.initial, *self.problem.bounds)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,7 +82,7 @@ class Moments(NamedTuple):
 
 
 @functools.partial(kernel, batched=True, wide=True)
-def _blocks(run: Run, seed: Array, stream: Array, blocks: Array, paths: Array) -> tuple[Record[Array], ...]:
+def _blocks(run: Run, seed: Array, stream: Array, blocks: Array, paths: Array) -> tuple[Record[Any], ...]:
     """Return for each block the means and the squares of its `Moments`, and its fine paths."""
 
     def summarise(block: Array) -> tuple[Record[Array], ...]:

@@ -23,7 +23,7 @@ from ecojax.systems.choose import system_of
 INTERVALS, MOST_EVENTS = 100, 20_000
 # Arrays are padded to a power of 2 from these, so that another grid seldom needs new code.
 _LEAST_CAPACITY, _LEAST_REPORTED = 256, 2
-_INSTANT = 1e-9
+_FEWEST_STEPS, _INSTANT = 25, 1e-9
 
 
 class Timeline(NamedTuple):
@@ -88,7 +88,7 @@ def _events(problem: Problem, controls: GivenControls | None) -> tuple[Array, Ar
     if system.pulses is not None:
         timetable = system.pulses.timetable(problem.start + horizon)
         pulses = jax.vmap(timetable.due, out_axes=1)(timetable.first() + jnp.arange(most)[:, None])
-    steps = jnp.array(1) if system.reach is None else even_steps(system.reach, problem.start, horizon, INTERVALS)
+    steps = jnp.array(1) if system.reach is None else even_steps(system.reach, problem.start, horizon, _FEWEST_STEPS)
     return jumps, pulses, steps
 
 
@@ -153,7 +153,7 @@ def timeline_of(
     else:
         decides = np.isin(np.arange(count + 1), before[places(edges[:-1])])[:, None].repeat(reads.shape[1], axis=1)
     decides[0] = True
-    steps = np.ceil(np.diff(node_times) * max(1 if is_stepped else INTERVALS, fewest) / horizon - 1e-3).clip(1)
+    steps = np.ceil(np.diff(node_times) * max(1 if is_stepped else _FEWEST_STEPS, fewest) / horizon - 1e-3).clip(1)
 
     if times is not None:
         is_after = (np.diff(times, prepend=-np.inf) == 0) | (places(times) == distinct.size - 1)

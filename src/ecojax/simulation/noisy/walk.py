@@ -1,6 +1,6 @@
 """One block of paths, from the start to the end.
 
-Its random numbers depend only on the seed, the block's number and the step, so no path depends on how the work is divided.
+Its random numbers depend only on the seed, the block's number and the step, however the work is divided.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,165 @@
+"""The best schedule and the best rule under noise, against closed forms and each other."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import from_text
+from scipy import integrate, stats
+
+import ecojax as ej
+
+REGULATOR = """
+states = { x = 1 }
+controls = { u = [-5, 5] }
+parameters = { sigma = 0.5 }
+noise = { W = "white" }
+equations = { x = "u + sigma*W" }
+problem = { horizon = 4, running = "x^2 + u^2" }
+"""
+BEST_RULE = math.tanh(4) + math.log(math.cosh(4)) / 4
+# Reed (1979).
+REED = """
+states = { x = 8 }
+controls = { share = [0, 1] }
+noise = { Z = "uniform(0.7, 1.3)" }
+definitions = { left = "(1 - share)*x" }
+pulses = [{ every = 1, change = { x = "Z*3*left/(1 + left/5)" }, cost = "0.9^t*share*x" }]
+problem = { horizon = 20, sense = "maximize" }
+"""
+ESCAPEMENT = 5 * (2.7**0.5 - 1)
+
+
+def agrees(found, exact, share=2e-3):
+    return found.status == "converged" and abs(found.cost - exact) < 4 * found.standard_error + share * abs(exact)
+
+
+@pytest.mark.slow
+def test_the_best_schedule_of_a_regulator_ignores_the_noise():
+    problem = from_text(REGULATOR)
+    best = ej.solve(problem, paths=40_000)
+    assert agrees(best, math.tanh(4) + 2) and best.baseline_cost == pytest.approx(6, rel=0.02)
+    middles = np.linspace(0.02, 3.98, 100)
+    np.testing.assert_allclose(best.controls(middles).u, -np.sinh(4 - middles) / math.cosh(4), atol=0.025)
+    assert ej.simulate(problem, best.controls, paths=40_000).cost == pytest.approx(best.cost, rel=1e-9)
+    assert agrees(ej.solve(problem.replace(sigma=0)), math.tanh(4), 3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "accuracy"), [("grid", 0.01), ("network", 0.1)])
+def test_both_methods_find_the_rule_of_a_regulator(method, accuracy, tmp_path):
+    problem = from_text(REGULATOR)
+    rule, x = ej.policy(problem, method=method, paths=20_000), np.linspace(-0.5, 0.5, 5)
+    assert agrees(rule, BEST_RULE) and rule.gain == pytest.approx(math.tanh(4) + 2 - BEST_RULE, abs=4 * rule.gain_error)
+    assert rule.initial_controls.u == pytest.approx(-math.tanh(4), rel=accuracy)
+    np.testing.assert_allclose(rule(2, dict(x=x)).u, -math.tanh(2) * x, atol=accuracy)
+    exact = ej.simulate(problem, lambda t, x: dict(u=-jnp.tanh(4 - t) * x.x), paths=20_000)
+    assert ej.simulate(problem, rule, paths=20_000).cost == pytest.approx(exact.cost, rel=5e-3)
+    table = rule.to_pandas().query("abs(x) < 0.5 and time == 2")
+    np.testing.assert_allclose(table.u, -math.tanh(2) * table.x, atol=accuracy)
+    rule.plot().savefig(tmp_path / "rule.png")
+    with pytest.raises(ej.InputError, match="holds from t = 0 to 4"):
+        ej.simulate(problem.replace(horizon=5), rule)
+
+
+@pytest.mark.slow
+def test_other_units_and_idle_bounds_give_the_same_rule():
+    text = (
+        REGULATOR.replace("x = 1", "x = 1e6")
+        .replace("[-5, 5]", "[-inf, 1e9]")
+        .replace("u + sigma", "1e3*u + 1e6*sigma")
+    )
+    rule = ej.policy(from_text(text.replace("x^2 + u^2", "(x/1e6)^2 + (u/1e3)^2")), paths=20_000)
+    assert agrees(rule, BEST_RULE) and rule.initial_controls.u == pytest.approx(-1e3, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_rule_decides_once_in_each_period():
+    rule, value, offset = ej.policy(from_text(REGULATOR).replace(periods=1), paths=40_000), 0.0, 0.0
+    for _ in range(4):
+        gain, offset = (0.5 + value) / (4 / 3 + value), offset + 0.25 * (0.5 + value)
+        value = 1 + value - gain * (0.5 + value)
+    assert agrees(rule, value + offset) and rule.initial_controls.u == pytest.approx(-gain, rel=0.02)
+    assert np.ptp(rule.samples.u[:, 25:50], axis=1).max() == 0 < rule.samples.u[:, 25].std()
+
+
+def test_the_best_harvest_leaves_a_constant_escapement():
+    rule, stocks = ej.policy(from_text(REED)), np.linspace(4.2, 7.5, 9)
+    assert rule.status == "converged" and rule.gain > 4 * rule.gain_error
+    np.testing.assert_allclose(stocks * (1 - rule(5, dict(x=stocks)).share), ESCAPEMENT, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_rule_that_is_written_as_a_definition_is_tuned():
+    text = REED.replace("controls = { share = [0, 1] }", "parameters = { level = 1 }\nchoose = { level = [0, 10] }")
+    text = text.replace('"(1 - share)*x"', '"min(x, level)"').replace("share*x", "(x - left)")
+    best = ej.solve(from_text(text.replace("horizon = 20", 'horizon = 20, terminal = "0.9^t*x"')))
+    assert best.status == "converged" and best.chosen.level == pytest.approx(ESCAPEMENT, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_cvar_calls_for_caution():
+    problem = from_text("""
+states = { x = 0 }
+controls = { stake = [0, 5] }
+noise = { Z = "normal(2, 0.5)" }
+pulses = [{ at = 0, change = { x = "stake*Z - stake^2" } }]
+problem = { horizon = 1, terminal = "x", sense = "maximize" }""")
+    worst = 2 - 0.5 * stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1
+    best = ej.solve(problem, cvar=0.9)
+    assert best.controls(0).stake == pytest.approx(worst / 2, rel=0.04)
+    assert best.risk == pytest.approx(worst**2 / 4, rel=0.04)
+    assert ej.solve(problem).controls(0).stake == pytest.approx(1, rel=0.01)
+
+
+@pytest.mark.slow
+def test_without_noise_a_rule_confirms_the_global_optimum():
+    problem = from_text("""
+states = { x = 6 }
+controls = { h = [0, 1] }
+definitions = { s = "(1 - h)*x" }
+pulses = [{ every = 1, change = { x = "s^2/(1 + s^2/10)" }, cost = "0.9^t*h*x" }]
+problem = { horizon = 30, sense = "maximize" }""")
+    rule = ej.policy(problem)
+    assert agrees(rule, 20.7127, 1e-3) and rule.paths == 1 and "global" in repr(rule)
+
+
+def chain(states):
+    """A linear regulator on a chain, with the exact cost of its best rule from Riccati's equation."""
+    problem = from_text(f"""
+indices = {{ i = {states} }}
+states = {{ "x[i]" = 1 }}
+controls = {{ u = [-8, 8] }}
+noise = {{ "W[i]" = "white" }}
+equations = {{ "x[i]" = "0.5*x[i-1] - 0.5*x[i] + u/i + 0.4*W[i]" }}
+problem = {{ horizon = 2, running = "sum(i, x[i]^2) + u^2" }}""")
+    a, b = 0.5 * np.eye(states, k=-1) - 0.5 * np.eye(states), 1 / np.arange(1.0, states + 1)
+
+    def back(t, y):
+        p = y[1:].reshape(a.shape)
+        return np.append(0.16 * np.trace(p), a.T @ p + p @ a - np.outer(p @ b, p @ b) + np.eye(states))
+
+    return problem, integrate.solve_ivp(back, (0, 2), np.zeros(1 + a.size), rtol=1e-9, atol=1e-12).y[:, -1].sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("states", "method"), [(2, "grid"), (3, "grid"), (8, "network")])
+def test_several_states(states, method):
+    problem, exact = chain(states)
+    rule = ej.policy(problem, paths=20_000)
+    assert rule.method == method and agrees(rule, exact, 4e-3) and rule.gain > 10 * rule.gain_error
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ('constraints = { always = ["x <= 2"] }', "constraints"),
+        ('pulses = [{ when = "x > 2", change = { x = "0" } }]', "triggered pulses"),
+        ('pulses = [{ at = 1, change = { x = "if(x > 1, 0, x)" } }]', "thresholds"),
+    ],
+)
+@pytest.mark.parametrize("verb", [ej.solve, ej.policy])
+def test_what_no_path_can_be_optimised_through_is_refused(verb, more, words):
+    with pytest.raises(ej.InputError, match=words):
+        verb(from_text(f"{REGULATOR}\n{more}"))
