@@ -15,12 +15,12 @@ import ecojax as ej
 from ecojax.simulation.noisy import sampling
 from ecojax.stepping.stochastic import NoiseTerm, Splitting
 
-# With power 1 it is geometric Brownian motion, with 1/2 Feller's diffusion, and with 0 a Wiener process with drift.
+# With `sigma` it is geometric Brownian motion, with `births` Feller's diffusion, and with `shocks` a Wiener process.
 GROWTH = """
 states = { x = 1 }
-parameters = { r = 0.1, inflow = 0, sigma = 0.3, power = 1 }
+parameters = { r = 0.1, inflow = 0, sigma = 0.3, births = 0, shocks = 0 }
 noise = { W = "white" }
-equations = { x = "r*x + inflow + sigma*x^power*W" }
+equations = { x = "r*x + inflow + (sigma*x + births*sqrt(x) + shocks)*W" }
 problem = { horizon = 5, terminal = "x" }
 """
 # Gray et al. (2011).
@@ -105,13 +105,13 @@ def test_a_path_is_of_first_order_in_the_step_in_diffrax_too():
 
 
 def test_the_steps_shorten_for_a_fast_process(growth):
-    run = ej.simulate(growth.replace(r=-200, power=0, sigma=2, horizon=1), paths=4000)
+    run = ej.simulate(growth.replace(r=-200, sigma=0, shocks=2, horizon=1), paths=4000)
     assert run.status == "completed"
     assert run.sd.x[20:].mean() == pytest.approx(2 / 400**0.5, rel=0.01)
 
 
 def test_a_population_dies_out_as_fellers_diffusion_does(growth):
-    run = ej.simulate(growth.replace(power=0.5, sigma=1, r=0.2), below=dict(x=0), paths=40_000)
+    run = ej.simulate(growth.replace(sigma=0, births=1, r=0.2), below=dict(x=0), paths=40_000)
     exact = np.exp(-2 * 0.2 / -np.expm1(-0.2 * run.time[1:]))
     assert run.samples.x.min() == 0 and run.status == "completed"
     np.testing.assert_allclose(run.below.x.by_time[1:], exact, atol=0.01)
@@ -119,7 +119,7 @@ def test_a_population_dies_out_as_fellers_diffusion_does(growth):
 
 
 def test_a_fall_between_the_steps_is_counted(growth):
-    fall = ej.simulate(growth.replace(power=0, r=0, inflow=0.1, sigma=0.5), below=dict(x=0.6), paths=40_000).below.x
+    fall = ej.simulate(growth.replace(r=0, inflow=0.1, sigma=0, shocks=0.5), below=dict(x=0.6), paths=40_000).below.x
 
     def density(t):
         return 0.4 / (0.5 * (2 * np.pi * t**3) ** 0.5) * np.exp(-((0.4 + 0.1 * t) ** 2) / (0.5 * t))
@@ -231,17 +231,17 @@ def test_a_sweep_gives_each_member_the_same_paths(growth, tmp_path):
 
 
 def test_a_path_that_explodes_is_reported(growth):
-    run = ej.simulate(growth.replace(power=0.5, r=200), paths=100)
+    run = ej.simulate(growth.replace(r=200), paths=100)
     assert run.status == "blow_up" and "'x'" in run.status.message
 
 
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("x^power*W", "x*W^2", "linearly.*the rate of 'x'"),
-        ("x^power*W", "exp(W)", "linearly.*the rate of 'x'"),
-        ("x^power*W", "x/(1 + W)", "linearly"),
-        ("x^power*W", "max(x*W, 0)", "linearly"),
+        (")*W", ")*W^2", "linearly.*the rate of 'x'"),
+        (")*W", ")*exp(W)", "linearly.*the rate of 'x'"),
+        (")*W", ")*x/(1 + W)", "linearly"),
+        (")*W", ")*max(x*W, 0)", "linearly"),
         ('terminal = "x"', 'terminal = "x*W"', "Only a rate may read the white noise 'W', and the terminal cost"),
         ("x = 1", 'x = "1 + W"', "an initial value"),
         ('"white"', '"normal(0, 1)"', "Only a pulse may read the draw 'W', and the rate of 'x'"),

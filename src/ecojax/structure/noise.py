@@ -1,12 +1,9 @@
 """Where a problem reads its random quantities, and the problem without them."""
 
 import dataclasses
-import functools
 import warnings
-from collections.abc import Callable, Iterable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
@@ -23,43 +20,10 @@ from ecojax.core.stamping import example_arguments, functions_in, untitled
 from ecojax.core.values import Frozen
 from ecojax.expressions.distributions import Distribution, parse_distribution
 from ecojax.runtime.kernels import remembered
-from ecojax.structure.powers import ROOTS, flat_at_zero
+from ecojax.structure.linearity import coefficients_of, degrees_in
 from ecojax.structure.vocabulary import definitions_of, vocabulary_of
 from ecojax.tracing.jaxprs import trace_of
 from ecojax.tracing.program import Program
-
-# These add their floating operands, or move their entries about.
-_ADDITIVE = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy", "copy_p", "select_n"),
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice", "gather", "split"),
-    *("dynamic_update_slice", "concatenate", "stack", "unstack", "pad", "scatter", "scatter-add", "stop_gradient"),
-}
-_PRODUCTS = ("mul", "dot_general")
-
-
-def _degrees(program: Program, noises: Iterable[int]) -> list[int]:
-    """Return for each slot 0 if it reads none of these inputs, 1 if it is linear in them, and otherwise more."""
-    degrees = [0] * len(program.types)
-    for slot in noises:
-        degrees[slot] = 1
-    for name, _, inputs, outputs in program.operations:
-        own = [degrees[slot] for slot in inputs]
-        if name in _PRODUCTS:
-            degree = sum(own)
-        elif name == "div":
-            degree = own[0] + 2 * own[1]
-        else:
-            degree = max(own, default=0) * (1 if name in _ADDITIVE and program.is_float(outputs[0]) else 2)
-        for slot in outputs:
-            degrees[slot] = min(degree, 2)
-    return degrees
-
-
-def _coefficients(program: Program, noises: Iterable[int]) -> set[int]:
-    """Return the slots that multiply or divide these inputs, and all that those are computed from."""
-    noisy = program.reading(noises)
-    factors = (o.inputs for o in program.operations if o.name in (*_PRODUCTS, "div", "select_n"))
-    return program.needed_for(slot for own in factors if not noisy.isdisjoint(own) for slot in own if slot not in noisy)
 
 
 def _parts(problem: Problem, t: Scalar, x: Named, u: Named) -> tuple[dict[str, object], ...]:
@@ -109,7 +73,7 @@ class Noise:
         u = named_arrays(zip(problem.bounds, controls, strict=True), problem._groups)
         program = Program(trace_of(everything, noises, u, problem, 0.0))
         whites, outputs, sources = range(len(self.white.names)), iter(program.outputs), program.sources()
-        degrees, self.of_pulses = _degrees(program, whites), []
+        degrees, self.of_pulses = degrees_in(program, whites), []
         for kind, place, count in counts:
             slots = [next(outputs) for _ in range(count)]
             read = [name for k, name in enumerate(names) if any(k in sources[slot] for slot in slots)]
@@ -121,7 +85,7 @@ class Noise:
                     f"White noise must enter linearly, as in x*(r + sigma*{read[0]}), and in {place} it does not."
                 )
             self.of_pulses += [tuple(read)] * (kind == 1)
-        self.reads_controls = any(len(names) + k in _coefficients(program, whites) for k in range(len(controls)))
+        self.reads_controls = any(len(names) + k in coefficients_of(program, whites) for k in range(len(controls)))
 
 
 def _distribution(problem: Problem, name: str, text: str) -> Distribution:
@@ -145,29 +109,6 @@ def require_sound_draws(problem: Problem) -> None:
     for name, distribution in noise_of(problem).draws.items():
         if not distribution.is_sound(values_at(problem, problem.start), may_be_certain=True):
             raise InputError(f"The noise '{name}' has impossible arguments in {problem.noise[name]}.")
-
-
-def with_safe_roots(rates: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """Return `rates(noises, ...)` with each root that multiplies a noise taken as 0 where its argument is negative.
-
-    A step may pass a little beyond the edge at which such a noise vanishes. Every root also gets a slope of 0 at 0.
-    """
-
-    def truncated(name: str, base: Array, *exponent: Array) -> Array:
-        is_whole = exponent[0] == jnp.round(exponent[0]) if exponent else name == "cbrt"
-        return flat_at_zero(name, jnp.where((base < 0) & jnp.logical_not(is_whole), 0, base), *exponent)
-
-    def safe(noises: Sequence[Array] | Array, *arguments: object) -> list[Array]:
-        program = Program(trace_of(rates, noises, *arguments))
-        multiply_noise = _coefficients(program, range(len(jax.tree.leaves(noises))))
-        rules = {
-            o.outputs[0]: functools.partial(truncated if o.outputs[0] in multiply_noise else flat_at_zero, o.name)
-            for o in program.operations
-            if o.name in ROOTS
-        }
-        return program.run(jax.tree.leaves((noises, arguments)), program.outputs, rules)
-
-    return safe
 
 
 @dataclasses.dataclass(frozen=True)

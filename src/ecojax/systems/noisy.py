@@ -18,7 +18,8 @@ from ecojax.core.roster import flat
 from ecojax.events.pulses import Pulses
 from ecojax.runtime.precision import GOLDEN
 from ecojax.stepping.stochastic import Increments, NoiseTerm, Vectors
-from ecojax.structure.noise import noise_of, with_safe_roots
+from ecojax.structure.linearity import with_safe_roots
+from ecojax.structure.noise import noise_of
 from ecojax.systems.ode import OdeSystem
 
 Controls = Float[Array, "controls paths"]
@@ -38,7 +39,7 @@ class NoisySystem:
         self.plain = OdeSystem(self.problem)
         self.size, self.controls = self.plain.size, controls_of(problem).size
         # One trace of the user's functions serves every stage.
-        self._rates = jax.jit(with_safe_roots(self._of_one_path), inline=True)
+        self._rates, self._drift = (jax.jit(with_safe_roots(self._of_one_path, k), inline=True) for k in (False, True))
 
     def each_path(self, function: Callable[..., list[Array]], *arrays: Array) -> Array:
         """Apply a function of one path's vectors. Without groups they are lists, which keep the paths last."""
@@ -54,7 +55,7 @@ class NoisySystem:
 
     def drift(self, t: Scalar, y: Vectors, u: Controls) -> Vectors:
         none = jnp.zeros((self.noise.white.size, y.shape[1]))
-        return self.each_path(lambda noises, y, u: self._rates(noises, t, y, u), none, y, u)
+        return self.each_path(lambda noises, y, u: self._drift(noises, t, y, u), none, y, u)
 
     def diffusion(self, t: Scalar, y: Vectors, u: Controls, increments: Increments) -> Vectors:
         """Return what these increments of the Wiener processes add. The rates are linear in the noises."""

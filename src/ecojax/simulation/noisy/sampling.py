@@ -24,13 +24,13 @@ PILOT, MOST_KEPT, _MOST_KEPT_NUMBERS = 1024, 10_000, 2**25
 # The blocks in one call, and the numbers that they may hold: on a CPU, and on an accelerator.
 _BLOCKS, _NUMBERS = (8, 1024), (2**22, 2**27)
 _MOST_STEPS = 2**15
-# A few paths may fail only because their steps were too long, so those are halved so many times more.
-_RETRIES = 3
+# Paths may fail only because their steps were too long, so those are halved so often: in the pilot, and after it.
+_PILOT_RETRIES, _RETRIES = 6, 3
 # In standard errors, a gap between the fine and the coarse steps that chance does not explain.
 _SIGNIFICANT = 4
-# A standard deviation may be this many times less accurate than a mean.
-_SLACK_OF_SD = 10
-_EXPLODED = 1e20
+# A standard deviation, or the mean of a fourth root, may be this many times less accurate than a mean.
+_SLACK = 10
+_EXPLODED, _ROUNDING = 1e20, 1e-14
 
 
 class Sampling(NamedTuple):
@@ -59,7 +59,8 @@ def require_no_sampling(**options: object) -> None:
 class Moments(NamedTuple):
     """Of some paths: their number, their mean, and the sum of their squared distances from it.
 
-    The first axis has the fine paths; their gaps to the coarse ones; and the gaps in their squared distances.
+    The first axis has the fine paths; their gaps to the coarse ones; the gaps in their squared distances; and those
+    in their fourth roots, which tell a small population from one that has died out.
     """
 
     paths: int
@@ -93,7 +94,8 @@ def _blocks(run: Run, seed: Array, stream: Array, blocks: Array, paths: Array) -
 
         def moments(both: Array) -> tuple[Array, Array, Array]:
             fine, coarse = both - mean(both[0])
-            parts = jnp.stack([both[0], fine - coarse, fine**2 - coarse**2])
+            roots = jnp.sqrt(jnp.sqrt(jnp.maximum(both, 0) + _ROUNDING * mean(jnp.abs(both[0])).max(initial=0)))
+            parts = jnp.stack([both[0], fine - coarse, fine**2 - coarse**2, roots[0] - roots[1]])
             return mean(parts)[..., 0], mean((parts - mean(parts)) ** 2)[..., 0] * counts.sum(), both[0]
 
         found = zip(*map(moments, record(run, block_key(seed, stream, block))), strict=True)
@@ -138,9 +140,10 @@ class Sample(NamedTuple):
         """The largest relative gap between the fine and the coarse steps, in the means, the spreads and the chances."""
         states, survival, cost = self.moments[:3]
         sizes, spreads = (own.max(axis=0) for own in (np.hypot(states.mean[0], states.sd[0]), states.sd[0]))
-        spreads = np.maximum(spreads, sizes / _SLACK_OF_SD**3)
-        gaps = [(states.excess(1), sizes), (states.excess(2), 2 * _SLACK_OF_SD * spreads**2)]
+        spreads = np.maximum(spreads, sizes / _SLACK**3)
+        gaps = [(states.excess(1), sizes), (states.excess(2), 2 * _SLACK * spreads**2)]
         gaps += [(survival.excess(1), 1), (cost.excess(1), self.cost_size)]
+        gaps.append((states.excess(3), _SLACK * sizes**0.25))
         worst = np.max([np.where(gap == 0, 0, gap / size).max(initial=0) for gap, size in gaps])
         return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
 
@@ -150,7 +153,7 @@ class Sample(NamedTuple):
             return Status(np.int64(Code.COMPLETED if self.error <= tolerance else Code.TOO_ROUGH))
         undefined = ~np.isfinite(self.moments.states.mean[0][: times.size])
         row, subject = np.argwhere(undefined)[0] if undefined.any() else (-1, len(names) - 1)
-        growth = self.moments.peak.mean[0] / (1 + np.abs(self.moments.states.mean[0][0]))
+        growth = self.kept.peak.max(axis=1) / (1 + np.abs(self.moments.states.mean[0][0]))
         if undefined.any() and (growth > _EXPLODED).any():
             return Status(np.int64(Code.BLOW_UP), times[row], int(np.nanargmax(growth)), names)
         return Status(np.int64(Code.NOT_A_NUMBER), times[row], int(subject), names)
@@ -179,7 +182,7 @@ def follow(run: Run, paths: int, seed: int, stream: int = JUDGING) -> Sample:
     return Sample(run, Record(*total), Record(*whole))
 
 
-def _shorten_steps(run: Run, paths: int, sampling: Sampling, stream: int, retries: float) -> Sample:
+def _shorten_steps(run: Run, paths: int, sampling: Sampling, stream: int, retries: int) -> Sample:
     """Halve the steps until they agree with their halves. A path that fails allows so many `retries`."""
     while True:
         found, timeline = follow(run, paths, sampling.seed, stream), run.timeline
@@ -191,7 +194,7 @@ def _shorten_steps(run: Run, paths: int, sampling: Sampling, stream: int, retrie
 
 def pilot(run: Run, sampling: Sampling, stream: int = JUDGING) -> Sample:
     """Return a few paths, whose run has steps that are short enough."""
-    return _shorten_steps(run, PILOT if run.problem._noise else 1, sampling, stream, math.inf)
+    return _shorten_steps(run, PILOT if run.problem._noise else 1, sampling, stream, _PILOT_RETRIES)
 
 
 def sample(run: Run, sampling: Sampling) -> Sample:
