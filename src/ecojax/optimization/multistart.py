@@ -82,7 +82,7 @@ def blank_candidate(setup: Setup, grid: Grid) -> Candidate:
     if conditions:
         log = Log.empty(full(np.nan, log_capacity(grid)), dims.pulse_count, dims.states, space.controls)
         nothing = nothing._replace(log=log, excesses=full(0, capacity + 1, conditions))
-    motion = NodeMotion(no, zero, no, first_timing(setup, units[space.first_chosen :])) if dims.nodes_move else None
+    motion = NodeMotion(no, no, first_timing(setup, units[space.first_chosen :])) if dims.nodes_move else None
     needs_newton = xp.asarray(setup.strategy.first_order is None)
     blank = Candidate(nlp, iterate, nothing, full(np.inf), zero, needs_newton, no, no, motion)
     return blank.with_nlp(step_capacity=setup.options.step_capacity)
@@ -100,9 +100,8 @@ def _calibrate_start(setup: Setup, start: Candidate, least_cost: Array) -> Candi
 
     def is_worth_another(state: tuple[Candidate, Array]) -> Array:
         replayed, attempts = state[0].replay, state[1]
-        # Milder controls do not cure stiffness. A singularity may lie beyond a constraint, or beyond a shorter horizon.
-        has_strayed = (replayed.violations[: setup.dims.path_rows] > 0).any()
-        curable = ~is_one_of(replayed.code, Code.TOO_MANY_STEPS) | setup.space.free_horizon | has_strayed
+        # Milder controls do not cure stiffness. A singularity may lie beyond a shorter horizon.
+        curable = ~is_one_of(replayed.code, Code.TOO_MANY_STEPS) | setup.space.free_horizon
         return (attempts == 0) | (~replayed.completed & curable & (attempts <= settings.RETREATS))
 
     return repeat(is_worth_another, attempt, (start, start.xp.asarray(0)))[0]
@@ -200,12 +199,7 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
     unknown, zero = xp.full(count, np.nan, dtype=blank.step_error.dtype), xp.zeros_like(blank.step_error)
     untried = Starts(blank, blank, unknown, none, none, unscreened(setup, setup.sizes), none, zero)
     starts = repeat(lambda starts: _is_worth_another(setup, starts), try_next, untried)
-    best, incumbent, costs = starts.best, starts.incumbent, starts.costs
-    # A later start can win before its steps are short enough, which no finer grid would mend.
-    is_unfinished = is_one_of(best.code, Code.MAX_ITERATIONS) & setup.may_iterate(best.iterate) & ~best.steps_suffice
-    if xp is np and count > 1 and is_unfinished:
-        again = optimise_start(setup, best, Effort.cold(best.iterate, cold.last))
-        best, costs = again if beats(again, best) else best, again.record_cost(costs, starts.winner)
-    if any(setup.space.kinds.conditional):
-        best, incumbent = optimise_event_count(setup, best, incumbent)
-    return starts._replace(best=best, incumbent=incumbent, costs=costs)
+    if not any(setup.space.kinds.conditional):
+        return starts
+    best, incumbent = optimise_event_count(setup, starts.best, starts.incumbent)
+    return starts._replace(best=best, incumbent=incumbent)

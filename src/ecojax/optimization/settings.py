@@ -71,8 +71,8 @@ PERTURBATION = 0.01
 # A cost is never judged against less than these shares: of the sum of its parts' sizes, of what perturbing each state
 # does to it, and of what a perturbation in proportion to the state's peak does.
 SHARE_OF_PARTS, SHARE_OF_PERTURBATION, SHARE_OF_PEAK_PERTURBATION = 1e-2, 1e-3, 1e-8
-# A limit may hold a value at 0. Its size is then this share of the state that it records, or of a tally at full effort.
-SHARE_OF_A_RECORD, SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
+# A limit may hold a value at 0. Its size is then this share of the tally at full effort.
+SHARE_OF_FULL_EFFORT = 1e-6
 
 # A decision within this share of its unit from a bound has no room, and a limit is eased by as little.
 LITTLE_ROOM = 1e-6
@@ -93,8 +93,8 @@ LARGE_LOCAL_ERROR = 0.2
 # An age grid's replay starts from one twice as fine, whose error is this many times less.
 AGE_REPLAY_GAIN = 4
 # Errors in the times of events add up, and must stay within the `CLEARANCE`. So the steps get this share of their usual
-# allowance, and are halved down to this share of the horizon while they miss an event.
-SHARE_WITH_EVENTS, SHORTEST_WITH_EVENTS = 0.05, 1e-3
+# allowance.
+SHARE_WITH_EVENTS = 0.05
 
 # ---- Moving nodes
 # A condition stays false by this many tolerances of its size, until this share of the horizon before it turns true, or
@@ -106,8 +106,6 @@ LEAST_GROWTH = 0.03
 AT_A_MOVE_LIMIT = 1e-3
 # As shares of a range or of the horizon: a move that calls for another round, and a gap and an arc that have closed.
 FAR_MOVE, CLOSED_GAP, CLOSED_ARC = 1e-3, 1e-5, 1e-4
-# Anchors that move this share of the horizon and gain nothing are only chasing the errors of the fixed steps.
-FAR_ON_THE_FLAT = 0.01
 # A round that cannot meet the constraints within its move limits may still bring them within the next one's. It does
 # not count among the failed rounds if it takes this share off their violation.
 MOVING_ROUNDS, FAILED_ROUNDS, NEARER = 400, 8, 0.01
@@ -132,8 +130,6 @@ GRIDS_FOR_CONTROLS, STEPS_FOR_CONTROLS, INTERVALS_FOR_CONTROLS = 6, 200, 6400
 INTERVALS_WITH_DELAYS = 700
 # The range of `Effort.polish`, which falls while stopping early is what limits the controls.
 FIRST_POLISH, FINEST_POLISH = 0.1, 1e-5
-# A guess that costs this share more than the schedule that it was drawn from has taken another path.
-STRAYED = 1e-3
 
 # ---- On and off
 # Of the two roundings for each start, one begins on and one off. With no limit, the switches double within this range.

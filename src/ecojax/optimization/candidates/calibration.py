@@ -123,10 +123,6 @@ def _shorten_step(setup: Setup, candidate: Candidate, is_optimum: bool) -> Candi
     untried = _StepTrial(nlp, xp.asarray(False), xp.asarray(0), candidate.step_error, candidate.lagrangian)
     found = repeat(is_worth_trying, try_steps, untried)
     nlp = choose(found.agrees, found.nlp, nlp)
-    if has_events and is_optimum:
-        # If the steps have missed an event, the two differ whatever the step. Shorter ones would not have.
-        has_missed = candidate.converged & ~found.agrees & (nlp.step > settings.SHORTEST_WITH_EVENTS)
-        nlp = nlp.replace(step=xp.where(has_missed, nlp.step / 2, nlp.step))
     return candidate._replace(nlp=nlp, step_error=found.first_error, lagrangian=found.first_lagrangian)
 
 

@@ -22,12 +22,10 @@ class NodeMotion(NamedTuple):
 
     Attributes:
         is_unsettled: whether some have moved far, or were held back by their move limits.
-        distance: the furthest that one has moved, as a share of the horizon.
         may_swap: whether some are pressed against their neighbours, which in the timing `swapped` they have passed.
     """
 
     is_unsettled: Bool[Array, ""]
-    distance: Scalar
     may_swap: Bool[Array, ""]
     swapped: Timing
 

@@ -111,10 +111,7 @@ def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Ar
 def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
     if not stages.rows.all:
         return jnp.zeros(0)
-    peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.system.pulses
-    if pulses is not None:
-        # A target may take a recorded state to 0, which is no size to judge it by.
-        peaks = jnp.maximum(peaks, settings.SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
+    peaks = jnp.max(jnp.abs(values), axis=0)
     peaks = jnp.maximum(peaks, settings.SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
     sizes = peaks, stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
@@ -151,14 +148,6 @@ def _cost_sizes(stages: Transcription, times: Array, values: Array, controls: Ar
     return least, jnp.maximum(uneven, local / settings.PERTURBATION)
 
 
-def _sizes_by_choice(stages: Transcription, chosen: Array | None, *point: Array) -> Array | float:
-    """Return what the chosen constants add to the size of each row's terms."""
-    if chosen is None or not stages.rows.all:
-        return 0.0
-    slopes = jax.jacfwd(lambda chosen: stages.at(chosen).rows.everywhere(*point))(chosen)
-    return jnp.nan_to_num(jnp.abs(slopes) @ jnp.abs(chosen), posinf=0)
-
-
 def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
     """Give the nodes of each triggered instant the states before and after its pulse, which acts a little off them."""
     is_event = grid.instants & grid.marks.is_free
@@ -173,8 +162,7 @@ def _on_both_sides(grid: Grid, values: Array, log: Log) -> Array:
 @kernel
 def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     """Integrate a schedule with adaptive steps, and size its cost and its rows."""
-    given = nlp.transcription(stepped=False)
-    stages = given.at(ramps.chosen)
+    stages = nlp.transcription(stepped=False).at(ramps.chosen)
     system, rows, space = stages.system, stages.rows, stages.space
     times = nlp.grid.times(stages.problem.start, ramps.horizon)
 
@@ -201,7 +189,6 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
     if rows.conditional and (log := path.log) is not None:
         values = _on_both_sides(nlp.grid, values, log)
         excesses = jax.vmap(rows.conditions.excesses)(times + rows.conditions.pulses.slack, values)
-    by_choice = _sizes_by_choice(given, ramps.chosen, *end, ramps.closing[0])
     least_cost_size, varying_cost = _cost_sizes(stages, times, path.values, ramps.opening)
     assert path.maxima is not None
     return Replay(
@@ -217,7 +204,7 @@ def replay(nlp: Nlp, ramps: Ramps) -> Replay:
         least_cost_size=least_cost_size,
         varying_cost=varying_cost,
         limits=rows.limits(),
-        term_sizes=_term_sizes(stages, times, path.values, ramps.closing) + by_choice,
+        term_sizes=_term_sizes(stages, times, path.values, ramps.closing),
         log=log,
         excesses=excesses,
     )

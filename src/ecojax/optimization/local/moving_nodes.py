@@ -46,11 +46,8 @@ def optimise_moving_nodes(setup: Setup, start: Candidate, effort: Effort) -> Can
         failures = xp.where(found.converged | (is_broken & is_nearer), 0, last.failures + 1)
         can_go_on = found.replay.is_sound & (failures < settings.FAILED_ROUNDS) & (last.rounds < settings.MOVING_ROUNDS)
         can_go_on &= setup.may_iterate(found.iterate) & ~found.iterate.ended(Code.TOO_MANY_JUMPS)
-        gain = (here.replay.cost - found.replay.cost) / found.nlp.scales.cost
-        went_far = (last.rounds > 0) & here.converged & found.converged & (motion.distance > settings.FAR_ON_THE_FLAT)
-        is_unsettled = motion.is_unsettled & ~(went_far & (gain < tolerance * motion.distance))
         # If it comes no nearer to the constraints, only a swap can help.
-        is_unsettled &= ~(last.has_failed & is_broken & ~is_nearer)
+        is_unsettled = motion.is_unsettled & ~(last.has_failed & is_broken & ~is_nearer)
         found = found.fail_if(found.converged & is_unsettled & ~can_go_on, Code.MAX_ITERATIONS)
 
         has_arrived, before_swap = ~(is_unsettled & can_go_on), last.before_swap

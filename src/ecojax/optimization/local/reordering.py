@@ -82,8 +82,7 @@ def follow_nodes(setup: Setup, found: Candidate, evenly: Array) -> Candidate:
     horizon, times = space.horizon(constants), node_times(space, grid, decisions)
     nodes = xp.where(xp.arange(times.size) < grid.count, (times - space.start) / horizon, 1)
     nominal = xp.append(xp.where(grid.used, clock.nominal[:, 0], xp.nan), clock.nominal[grid.count - 1, 1])
-    distance = xp.nan_to_num(xp.abs(times - nominal)).max() / horizon
-    has_moved = distance > settings.FAR_MOVE
+    has_moved = xp.nan_to_num(xp.abs(times - nominal)).max() > settings.FAR_MOVE * horizon
 
     pressures = [_pressure_on_constants(space, grid, constants)]
     timing = timing_on(setup, grid, times[:-1], constants)
@@ -101,7 +100,7 @@ def follow_nodes(setup: Setup, found: Candidate, evenly: Array) -> Candidate:
     may_swap = xp.concatenate([part.passing for part in pressures]).any()
 
     inner = xp.where(evenly & has_moved, with_rows(setup.request.grid.nodes, nodes.size, 1), _inner_nodes(grid, nodes))
-    moved = found._replace(motion=NodeMotion(is_pressed | has_moved, distance, may_swap, swapped))
+    moved = found._replace(motion=NodeMotion(is_pressed | has_moved, may_swap, swapped))
     return branch(xp.isfinite(times).all(), lambda: regrid(setup, moved, timing, nodes, inner), moved)
 
 
