@@ -53,7 +53,7 @@ def solve(
         intervals: solve on this grid and do not refine it. The result is then the optimum on that
             grid, and its `error` says how far that may be from the continuous one.
         starts: how many initial schedules to try. The first is mid-range, and the others are the best of many simple
-            ones. By default there are 4, and more while new optima turn up; or 1 if there is a guess.
+            ones. By default there are 4, and more while they are cheap or find new optima; or 1 if there is a guess.
         guess: controls for the first start, in any form that `simulate` takes.
         optimizer: `"spg"` (spectral projected gradient), `"lbfgs"` (bounded quasi-Newton), `"newton"` (interior
             point) or any optax optimiser. The default is SPG, and Newton where there are constraints or SPG is
