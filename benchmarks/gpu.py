@@ -20,7 +20,7 @@ from timing import header, row, seconds
 
 MODELS = Path(__file__).parent.parent / "examples" / "models"
 # The seconds that each case may take. The last compiles for longest, and has all that is left.
-LIMITS = dict(float64=80, float32=60, contacts=50, R0=40, pulses=40, delay=45, age=40, optimised=470)
+LIMITS = dict(float64=80, float32=60, contacts=50, R0=40, pulses=40, delay=45, age=40, paths=40, optimised=470)
 ALL_SECONDS = 470
 COLUMNS = "case", "entrant", "members", "first call, s", "warm, s", "microseconds a member", "gap from the CPU", "note"
 
@@ -187,6 +187,16 @@ def with_a_delay():
     sweeps("delay", problem, vary, [10**4], 10**4, 1e-5)
 
 
+def with_noise():
+    problem, paths = ej.load(Path(__file__).with_name("noisy_chain.toml")), 10**6 // SCALE
+    run = functools.partial(ej.simulate, problem, paths=paths)
+    first, warm, found = timed(run)
+    with devices.on_cpu():
+        expected = run(paths=min(paths, 2000))
+    # Normal numbers are made in float32, whose last digit differs between devices.
+    show("paths", "simulate", paths, first, warm, gap_between(found.costs[: expected.paths], expected.costs), 1e-4)
+
+
 CASES = dict(
     float64=lambda: plain("float64", 1e-5),
     float32=lambda: plain("float32", 1e-3),
@@ -195,6 +205,7 @@ CASES = dict(
     pulses=with_pulses,
     delay=with_a_delay,
     age=lambda: sweeps("age", ej.load("yi2025"), dict(u=(0, 1)), [10**4], 10**3, 1e-5),
+    paths=with_noise,
     optimised=lambda: sweeps("optimised", seasonal.PROBLEM, seasonal.VARY, [2**14], 2**11, 1e-4, optimize=True),
 )
 

@@ -53,9 +53,10 @@ def by_kernel(values):
 
 
 @functools.cache
-def _library(source, *command):
+def compiled(source, *command, links=()):
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([*command, "-shared", Path(__file__).with_name(source), "-o", f"{folder}/own.so"], check=True)
+        files = Path(__file__).with_name(source), "-o", f"{folder}/own.so"
+        subprocess.run([*command, "-shared", *files, *links], check=True)
         return ctypes.CDLL(f"{folder}/own.so")
 
 
@@ -69,14 +70,14 @@ def _call(library, values):
 
 def in_c(values):
     flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-fPIC"]
-    run = _call(_library("seasonal.c", "gcc", *flags), values)
+    run = _call(compiled("seasonal.c", "gcc", *flags), values)
     return lambda: run()[1]
 
 
 def in_cuda(values):
     """The seconds that the kernel takes on the GPU's own clock, and the costs."""
     real = "-Dreal=float" if values.dtype == np.float32 else "-Dreal=double"
-    time, costs = _call(_library("seasonal.cu", "nvcc", "-O3", "-arch=native", "-Xcompiler=-fPIC", real), values)()
+    time, costs = _call(compiled("seasonal.cu", "nvcc", "-O3", "-arch=native", "-Xcompiler=-fPIC", real), values)()
     if time < 0:
         raise RuntimeError(f"The CUDA kernel failed with the error {-time:.0f}.")
     return time, costs

@@ -15,7 +15,10 @@ from ecojax.estimation.forecast import Forecast
 from ecojax.estimation.posterior import Posterior
 from ecojax.estimation.stored import SavedFit
 from ecojax.exploration.explore import LivePage
+from ecojax.feedback.result import Policy
 from ecojax.optimization.pontryagin import Evidence
+from ecojax.optimization.under_noise import NoisySolution
+from ecojax.simulation.noisy.paths import Fall, Paths
 from ecojax.simulation.pulse_record import PulseRecord
 from ecojax.steady.chart import BifurcationCurve, Chart, Region, SpecialPoint
 from ecojax.steady.diagram import Bifurcation, Branch, CycleBranch, Diagram
@@ -31,6 +34,9 @@ PUBLIC_RESULTS = (ej.Solution, ej.Trajectory, ej.Status)
 RESULTS = (
     PulseRecord,
     Evidence,
+    Paths,
+    NoisySolution,
+    Policy,
     Verification,
     ForwardBackward,
     Sensitivity,
@@ -47,7 +53,7 @@ RESULTS = (
     LivePage,
 )
 # What the results hold in their lists.
-PARTS = {Verification: [Verdict], Equilibria: [Equilibrium, Cycle], Comparison: [Strategy]}
+PARTS = {Verification: [Verdict], Equilibria: [Equilibrium, Cycle], Comparison: [Strategy], Paths: [Fall]}
 PARTS |= {Diagram: [Bifurcation, Branch, CycleBranch], Chart: [BifurcationCurve, SpecialPoint, Region]}
 ALL_RESULTS = [each for kind in PUBLIC_RESULTS + RESULTS for each in (kind, *PARTS.get(kind, []))]
 # Their annotations allow for more than this.

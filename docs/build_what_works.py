@@ -19,10 +19,11 @@ ROWS = {
     "On-off controls": table.ON_OFF,
     "Delays": table.DELAYS,
     "Age structure": table.AGE,
+    "Noise": table.NOISE,
 }
 COLUMNS = (
     *("simulate", "solve", "sensitivity", "sweep", "optimised sweep", "solve_robust", "compare", "fit", "equilibria"),
-    *("bifurcations", "derive", "verify", "forward_backward", "report"),
+    *("bifurcations", "derive", "verify", "forward_backward", "policy", "report"),
 )
 PAGE = """# What works with what
 
@@ -44,6 +45,7 @@ and [delays](verification.md#with-delays).
 
 - `solve`, and the verbs that build on it, need a cost and something to decide: a control, a chosen constant or a free
   horizon.
+- `policy` needs a control. A verb works *by paths* if the model has noise, or is given a rule that `policy` found.
 - `compare` needs one to six controls.
 - `forward_backward` needs a control, and takes no `periods`.
 - `verify` needs claims to check.
@@ -92,6 +94,11 @@ def page():
         [linked(limit.beside), ", ".join(map(linked, limit.kinds)), ", ".join(map(named, limit.verbs)), limit.advice]
         for limit in table.LIMITS
         if limit.beside
+    ]
+    pairs += [
+        [linked(table.NOISE), ", ".join(map(linked, limit.kinds)), ", ".join(map(named, verbs)), limit.advice]
+        for limit in table.LIMITS
+        if (verbs := [verb for verb in limit.verbs if verb.endswith("by paths")])
     ]
     footnotes = (
         textwrap.fill(f"{number}. {note}", 120, subsequent_indent="   ", break_on_hyphens=False)

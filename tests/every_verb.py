@@ -113,6 +113,7 @@ KINDS = {
         running_cost=lambda t, x, u, p: x.population + u.u**2,
         claims=ej.Claims(costates=dict(density="q"), transversality=dict(q=lambda t, x, p: 0.0)),
     ),
+    "Noise": logistic("r*n*(1 - n) - u*n + n*W/4", more='noise = { W = "white" }'),
 }
 ARRAYS = ej.Problem(
     Pest(), initial=dict(n=1), horizon=1, bounds=dict(u=(0, 1)), running_cost=lambda t, x, u, p: x.n + u.u**2
@@ -152,6 +153,7 @@ def verbs(problem, folder):
         "bifurcations": functools.partial(ej.bifurcations, problem, near),
         "verify": lambda: ej.verify(problem),
         "forward_backward": lambda: ej.forward_backward(problem, tolerance=1e-2),
+        "policy": lambda: ej.policy(problem, tolerance=1e-2),
     }
 
 

@@ -36,6 +36,7 @@ FILES = {
     "decay.toml": 'states = { x = 1 }\nequations = { x = "-x" }\nproblem = { horizon = 1 }',
     "pulsed.toml": SIS.replace("claims", "# claims") + 'pulses = [{ every = 0.5, change = { I = "0.9*I" } }]',
     "chosen.toml": SIS.replace("horizon = 1", 'horizon = 1, on_off = ["u"]') + "choose = { beta = [1, 3] }",
+    "noisy.toml": SIS.replace("(1 + u)*I", "(1 + u + W/4)*I") + 'noise = { W = "white" }',
     "cases.csv": "day,cases\n1,0.2\n2,0.33\n3,0.42\n",
     "members.csv": "I\n0.1\n-100\n",
 }
@@ -63,6 +64,9 @@ SLOW_RUNS = [
     "compare sis.toml",
     "robust sis.toml --vary beta=1:2 --samples 4",
     "sweep sis.toml --vary beta=1:2 --vary I=0.1:0.2 --samples 16 --design saltelli",
+    "simulate noisy.toml --below I=0.1",
+    "solve noisy.toml",
+    "policy noisy.toml",
     "report decay.toml",
     "reproduce amalia2018",
 ]
@@ -130,6 +134,10 @@ def test_a_model_file_with_a_series_and_claims_at_a_pulse_opens():
     problem = ej.load(ROOT / "tests" / "formats" / "model-5.toml")
     assert problem.values.r(0.5) == 0.25
     assert [verdict.kind for verdict in ej.verify(problem).claims if verdict.holds] == ["adjoint", "jump"]
+
+
+def test_a_model_file_with_noise_opens():
+    assert ej.load(ROOT / "tests" / "formats" / "model-6.toml").noise == dict(year="uniform(1 - spread, 1 + spread)")
 
 
 def test_a_stored_table_of_controls_opens_with_its_slopes():

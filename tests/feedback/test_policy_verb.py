@@ -84,6 +84,7 @@ def test_a_rule_decides_once_in_each_period():
     assert np.ptp(rule.samples.u[:, 25:50], axis=1).max() == 0 < rule.samples.u[:, 25].std()
 
 
+@pytest.mark.slow
 def test_the_best_harvest_leaves_a_constant_escapement():
     rule, stocks = ej.policy(from_text(REED)), np.linspace(4.2, 7.5, 9)
     assert rule.status == "converged" and rule.gain > 4 * rule.gain_error

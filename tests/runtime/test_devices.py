@@ -130,6 +130,15 @@ def test_optimised_members_side_by_side(kind, accelerator, programs, tmp_path, m
     for_cuda(programs)
 
 
+def test_paths_side_by_side(accelerator, programs, tmp_path, monkeypatch):
+    monkeypatch.setattr("ecojax.simulation.noisy.sampling._BLOCKS", (8, 3))
+    problem = load(KINDS["Noise"], tmp_path)
+    found = ej.simulate(problem, paths=500)
+    with jax.default_device(devices.cpu()):
+        np.testing.assert_allclose(found.costs, ej.simulate(problem, paths=500).costs, rtol=1e-5)
+    for_cuda(programs)
+
+
 def test_a_contact_matrix_keeps_its_digits_in_float32(accelerator, programs):
     assert_agrees_with_the_cpu(lambda: ej.sweep(CONTACTS, dict(r=(0.8, 1.5)), samples=300, precision="float32"), 1e-5)
     products = re.findall(r"stablehlo\.dot_general.*", for_cuda(programs))

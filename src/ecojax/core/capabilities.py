@@ -69,7 +69,7 @@ CHOSEN = Kind("chosen constants", "choices.md#constants", lambda problem: proble
 ON_OFF = Kind("on-off controls", "choices.md#on-or-off", lambda problem: problem.on_off)
 DELAYS = Kind("delays", "delays.md", has_delays)
 NOISE = Kind("noise", "noise.md", lambda problem: problem._noise)
-CONDITIONS = Kind("triggered pulses", "pulses.md#at-a-threshold", _pulse_with("when"))
+TRIGGERED_COSTS = Kind("triggered costs", "pulses.md#at-a-threshold", _pulse_with("cost", "when"))
 CELLS = Kind("a density on cells", holds=has_cells)
 _ON_AGE = "simulate solve sensitivity sweep solve_robust compare fit verify report explore R0 growth_rate"
 AGE: Kind = Kind(
@@ -123,7 +123,11 @@ LIMITS = [
         command_advice="Hold each noise at a value, as in `--set W=0`.",
     ),
     Limit(["report"], [WITH_A_FIT], "Leave out the fit, or hold each noise at a value.", NOISE),
-    Limit(_BY_PATHS, [DELAYS, CELLS, CONDITIONS], "All paths take the same steps, and keep no past."),
+    Limit(
+        _BY_PATHS,
+        [DELAYS, CELLS, TRIGGERED_PULSES, TRIGGERED_COSTS],
+        "All paths take the same steps, and keep no past.",
+    ),
     Limit(_BY_PATHS, [FREE_HORIZON], "Fix the horizon."),
     Limit(_BY_PATHS, [TRACED], "The steps are chosen from the numbers. For many values use `sweep`."),
     Limit([SOLVE_PATHS, "policy"], [CONSTRAINTS], "Few limits can hold on every path. Put a price on that quantity."),
