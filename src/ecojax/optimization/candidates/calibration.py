@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.replay import replay
-from ecojax.optimization.candidates.scaling import scales_for
+from ecojax.optimization.candidates.scaling import pace_at_events, scales_for
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.flow import branch, choose, namespace, repeat
 from ecojax.optimization.transcription.condition_rows import CLEARED_BLOCKS
@@ -37,6 +37,7 @@ def _arm_conditions(setup: Setup, candidate: Candidate) -> Candidate:
     is_false = latest(excesses[begin] < 0, -1) > latest(grid.marks.acting, -1)
     is_out_of_season = xp.isneginf(excesses[:-1])
     sizes = xp.where(xp.isfinite(excesses), xp.abs(excesses), 0).max(axis=0)
+    sizes = xp.minimum(sizes, pace_at_events(candidate)[own])
     # All through a short season the excess may be next to 0.
     terms = candidate.nlp.scales.constraints[setup.dims.rows_in("condition")[own]]
     clearances = settings.CLEARANCE * tolerance * xp.where(is_out_of_season.any(axis=0), terms, sizes)

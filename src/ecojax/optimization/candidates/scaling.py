@@ -107,6 +107,19 @@ def _cost_size(setup: Setup, candidate: Candidate, is_optimum: bool) -> Scalar:
     return xp.where(changeable < cost, xp.clip(rounding, changeable, cost), size)
 
 
+def pace_at_events(candidate: Candidate) -> Float[Array, " conditions"]:
+    """Return how far each condition would move over the horizon, at its fastest beside an event; or else infinity.
+
+    That limits its size, since between events a state may go very far from its level.
+    """
+    grid, xp = candidate.nlp.grid, candidate.xp
+    is_event = grid.marks.acting.any(axis=1) & grid.marks.is_free
+    paces = xp.abs(xp.diff(candidate.replay.excesses, axis=0)) / grid.widths[:, None]
+    is_beside = (xp.roll(is_event, -1) | xp.roll(is_event, 1))[:, None] & xp.isfinite(paces)
+    fastest = xp.where(is_beside, paces, 0).max(axis=0)
+    return xp.where(fastest > 0, fastest, xp.inf)
+
+
 def scales_for(setup: Setup, candidate: Candidate, is_optimum: bool, least: ArrayLike) -> Scales:
     """Return the scales that a candidate's replay calls for. That of the cost is at `least` so much."""
     xp, old, truth = candidate.xp, candidate.nlp.scales, candidate.replay
@@ -119,6 +132,10 @@ def scales_for(setup: Setup, candidate: Candidate, is_optimum: bool, least: Arra
         # A pulse's condition has no size where the time alone decides it.
         is_condition = np.array([block in CONDITION_BLOCKS for block in setup.dims.blocks])
         sizes = xp.where((sizes == 0) & is_condition, old.constraints, sizes)
+        if truth.excesses is not None:
+            paces = pace_at_events(candidate)
+            own = (np.cumsum(is_condition) - 1) % paces.size
+            sizes = xp.where(is_condition, xp.minimum(sizes, paces[own]), sizes)
         shrunk = settings.FASTEST_SHRINKING * old.constraints
         sizes = xp.maximum(sizes, shrunk) if is_optimum else xp.where(sizes > 0, sizes, 1)
         violations = xp.where(truth.limits > settings.NEGLIGIBLE_LIMIT * sizes, truth.limits, sizes)

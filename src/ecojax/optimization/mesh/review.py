@@ -146,17 +146,18 @@ def _is_held(nlp: Nlp, iterate: Iterate) -> Bool[Array, "intervals 1"]:
 def losses_within_intervals(setup: Setup, best: Candidate) -> Scalar:
     """Return the share of the cost that is lost because the controls do not minimise H all through each interval.
 
-    It counts only where H curves in a control, since otherwise it is the states that limit the gain.
+    Where H hardly curves in a control, a move is limited to that control's own size.
     """
     nlp, iterate, space, xp, ramps = best.nlp, best.iterate, setup.space, best.xp, best.ramps(setup.space)
     slopes, at = hamiltonian_slopes(nlp, ramps, best.replay.values, iterate.costates), _GAUSS_NODES[:, None, None]
     bulge = 6 * switching_function(setup, nlp, iterate) - 3 * (slopes.opening + slopes.closing)
     slope = slopes.opening + at * (slopes.closing - slopes.opening) + at * (1 - at) * bulge
     level, curves = ramps.opening + at * (ramps.closing - ramps.opening), slopes.curvature > 0
-    step = -slope / xp.where(curves, slopes.curvature, 1)
-    move = xp.clip(step, space.lower - level, space.upper - level)
-    counts = curves & (xp.abs(step) < space.upper - space.lower) & ~setup.stepwise & ~_is_held(nlp, iterate)
-    gains = xp.where(counts, -move * (slope + slopes.curvature * move / 2), 0)
+    size, curvature = xp.abs(level - space.idle).max(axis=(0, 1)), xp.maximum(slopes.curvature, 0)
+    step = xp.where(curves, -slope / xp.where(curves, curvature, 1), -xp.sign(slope) * size)
+    move = xp.clip(step, xp.maximum(space.lower - level, -size), xp.minimum(space.upper - level, size))
+    counts = xp.isfinite(slope) & ~setup.stepwise & ~_is_held(nlp, iterate)
+    gains = xp.where(counts, -move * (slope + curvature * move / 2), 0)
     return ((_GAUSS_WEIGHTS @ gains.sum(axis=2)) @ nlp.grid.widths / nlp.scales.cost).astype(best.step_error.dtype)
 
 

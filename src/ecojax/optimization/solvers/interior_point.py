@@ -30,6 +30,8 @@ _DUAL_SAFEGUARD = 1e4
 _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e16
 _BACKTRACKS = 12
 _INVERSE_WEIGHT_WHEN_MET = 2e-7
+# A soft limit that the controls reach only indirectly rounds their corners by a high root of its penalty.
+_INVERSE_WEIGHT_AT_HIGH_ORDER = 2e-10
 # To polish is to take the barrier this much lower, and to go on until no decision moves by more than this share of its
 # range, nor the multipliers by this share of their sum, for at most so many steps.
 _POLISHED_BARRIER, _POLISHED_MOVE, _POLISHING_STEPS = 1e-2, 1e-4, 40
@@ -218,9 +220,9 @@ class InteriorPoint:
         multipliers = self.merit.estimates(point.rollout, penalty)
         barrier = jnp.maximum(penalty.barrier / 10, self.least_barrier)
         # A penalty greater than the constraints need would only add rounding errors.
-        met = (penalty.inverse_weight <= _INVERSE_WEIGHT_WHEN_MET) & (
-            self.merit.infeasibility(point.rollout, penalty) <= 1
-        )
+        is_high_order = self.stages.rows.has_high_order & (self.effort.polish < 1)
+        enough = jnp.where(is_high_order, _INVERSE_WEIGHT_AT_HIGH_ORDER, _INVERSE_WEIGHT_WHEN_MET)
+        met = (penalty.inverse_weight <= enough) & (self.merit.infeasibility(point.rollout, penalty) <= 1)
         sharper = Penalty(multipliers, penalty.inverse_weight / jnp.where(met, 1, 10), barrier)
         slacks = jnp.where(barrier < 0.5 * penalty.barrier, self.slacks(point.rollout.decisions), point.earlier_slacks)
         point = point._replace(penalty=sharper, earlier_slacks=slacks, fresh=jnp.array(True))

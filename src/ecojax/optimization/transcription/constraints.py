@@ -104,6 +104,7 @@ class Rows:
         guard_states = guard_states and system.steps_are_free and not mixed
         tangents = [row for row in nodes if not (row.equality or row in lagged)]
         tangents = [r for r in tangents if (guard_ramps if r.reads_controls else guard_states and self._is_indirect(r))]
+        self.has_high_order = bool(tangents) and not mixed
         opening = [row for row in nodes if row.reads_controls and mixed and row not in lagged]
         stays_false = [Row(None)] * len(self.conditional)
         order: list[tuple[str, Side, list[Row]]] = [
