@@ -16,6 +16,13 @@ ALLEE = """
     pulses = [{ every = 1, change = { x = "r*s^2/(1 + s^2/K)" }, cost = "discount^t*h*x" }]
     problem = { horizon = 30, sense = "maximize" }
 """
+STIRRED_TANK = """
+    states = { heat = 0.09, conc = 0.09 }
+    controls = { u = [BOUNDS] }
+    definitions = { reaction = "(conc + 0.5)*exp(25*heat/(heat + 2))" }
+    equations = { heat = "reaction - (2 + u)*(heat + 0.25)", conc = "0.5 - conc - reaction" }
+    problem = { horizon = 0.78, running = "heat^2 + conc^2 + 0.1*u^2" }
+"""
 
 
 def by_dynamic_programming(x, r, K, discount):
@@ -42,17 +49,17 @@ def test_harvests_with_an_allee_effect_match_dynamic_programming(tmp_path):
 @pytest.mark.parametrize("bounds", ["-inf, inf", "0, 5", "0, 1e8"])
 def test_a_stirred_tank_with_two_optima(tmp_path, bounds):
     """The optima are those of Luus, Iterative Dynamic Programming (2000), section 7.4.1."""
-    text = f"""
-        states = {{ heat = 0.09, conc = 0.09 }}
-        controls = {{ u = [{bounds}] }}
-        definitions = {{ reaction = "(conc + 0.5)*exp(25*heat/(heat + 2))" }}
-        equations = {{ heat = "reaction - (2 + u)*(heat + 0.25)", conc = "0.5 - conc - reaction" }}
-        problem = {{ horizon = 0.78, running = "heat^2 + conc^2 + 0.1*u^2" }}
-    """
-    found = answer("solve", model_file(tmp_path, text))
+    found = answer("solve", model_file(tmp_path, STIRRED_TANK.replace("BOUNDS", bounds)))
     assert found["cost"] == found["optima"][0] == pytest.approx(0.133094, rel=1e-3)
     if bounds.startswith("-inf"):
         assert found["optima"] == pytest.approx([0.133094, 0.244425], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_no_idle_bound_changes_the_basin_of_the_stirred_tank(tmp_path):
+    problem = ej.load(model_file(tmp_path, STIRRED_TANK.replace("BOUNDS", "-5, 5")))
+    for bound in np.geomspace(5, 5000, 10):
+        assert ej.solve(problem.replace(u=(-bound, bound))).cost == pytest.approx(0.133094, rel=1e-3), bound
 
 
 @pytest.mark.slow

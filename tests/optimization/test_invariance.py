@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import REGULATOR
+from helpers import REGULATOR, model_file
 
 import ecojax as ej
 
@@ -107,3 +107,17 @@ def test_the_error_of_a_coarse_grid_is_honest(is_mixed):
     for intervals in 10, 40:
         best = ej.solve(problem, intervals=intervals, starts=1)
         assert 1 / 3 < best.error / (1 - 0.03 / best.cost) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("horizon", "intervals"), [(20, 10), (100, 20), (200, 10)])
+def test_the_error_of_a_coarse_grid_is_honest_on_a_singular_arc(horizon, intervals, tmp_path):
+    text = f"""
+        states = {{ x = 0.3 }}
+        controls = {{ u = [0, 1] }}
+        equations = {{ x = "x*(1 - x) - u*x" }}
+        problem = {{ horizon = {horizon}, sense = "maximize", running = "exp(-0.1*t)*(x - 0.2)*u" }}
+    """
+    problem = ej.load(model_file(tmp_path, text))
+    coarse = ej.solve(problem, intervals=intervals)
+    assert coarse.error / 20 < 1 - coarse.cost / ej.solve(problem).cost < coarse.error

@@ -137,3 +137,18 @@ def test_a_root_has_no_derivative_in_a_state_that_starts_and_stays_at_zero(tmp_p
         found = ej.sensitivity(load(tmp_path, "u*(t > 1) - x", "c*u^2 - x^0.5", start=0))
     assert np.isnan(found.derivatives.x)
     assert found.derivatives.c > 0
+
+
+@pytest.mark.slow
+def test_a_state_that_grows_far_beyond_its_threshold(tmp_path):
+    text = """
+        states = { x = 0.05 }
+        controls = { u = [0, 2] }
+        equations = { x = "(0.5 - u)*x" }
+        problem = { horizon = 20, running = "u^2 + if(x > 0.1, 0.2, 0)" }
+    """
+    problem, effort = ej.load(model_file(tmp_path, text)), 0.5 - 0.05**0.5
+    crossing = np.log(2) / (0.5 - effort)
+    for horizon in 20, 50:
+        best, exact = ej.solve(problem.replace(horizon=horizon)), 0.2 * horizon + (effort**2 - 0.2) * crossing
+        assert (best.status, best.cost) == ("converged", pytest.approx(exact, rel=1e-5))

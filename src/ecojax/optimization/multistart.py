@@ -178,7 +178,9 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
         )
         with progress.stage("start {}", starts.tried + 1):
             found = optimise_start(setup, start, effort)
-        iterations, work = starts.iterations + found.iterate.iterations, starts.work + _work_of(setup, found)
+        dearest = xp.where(is_first, np.inf, settings.DEAREST_START * starts.work / xp.maximum(starts.tried, 1))
+        work = starts.work + xp.minimum(_work_of(setup, found), dearest).astype(starts.work.dtype)
+        iterations = starts.iterations + found.iterate.iterations
         incumbent = update_incumbent(starts.incumbent, start, found)
         found = choose(found.iterate.ended(DUPLICATE), best, found)
         if setup.dims.has_thresholds:

@@ -19,6 +19,8 @@ ITERATIONS_OF_STARTS = 1500
 # A basin may draw only one start in thirty, so starts go on until they have done so much work: some 30 ms of gradients,
 # each of one state over one step. A Newton step, or an implicit one, counts as so many.
 WORK_OF_CHEAP_STARTS, WORK_OF_NEWTON = 300_000, 10
+# One wild start is not to end the search, so none counts for more than this many times the mean of the earlier ones.
+DEAREST_START = 2
 # Optima are distinct if their costs differ by this share. The first grid does not tell nearer ones apart.
 DISTINCT = 1e-3
 # How many simple schedules are simulated to choose the starts from, and the most pieces that one has.
@@ -28,7 +30,7 @@ SMALLEST_SCREENED, LARGEST_SCREENED, FAR_BOUND = 0.1, 100, 1000
 # Breaking a constraint by its whole size ranks as this many times the cost.
 PRICE_OF_A_VIOLATION = 10
 # Two schedules are alike if they differ by less than this share of the range that all cover.
-ALIKE = 0.2
+ALIKE = 0.1
 # How often a start is made milder if it cannot be simulated.
 RETREATS = 8
 # How many sets of constants are replayed for a start, where the cost has an optimum for each order of the events.

@@ -23,6 +23,8 @@ _SHORTEST_FRACTION = 1e-14
 _POLISHING_GRADIENTS = 200
 # On a singular arc, which is work for Newton, the residual stays above this for a hundred gradients or more.
 _PROMISING = 2e-4
+# A rival start is to explore its own basin, which a long step would leave. Its first is this share of its size.
+_FIRST_MOVE = 0.15
 
 
 @jax.tree_util.register_static
@@ -59,13 +61,13 @@ class _Descent(NamedTuple):
     history: Array
 
 
-def _optimizer(method: FirstOrder, stages: Transcription) -> optax.GradientTransformationExtraArgs:
+def _optimizer(method: FirstOrder, stages: Transcription, reach: Array) -> optax.GradientTransformationExtraArgs:
     if not isinstance(method.optimizer, str):
         return optax.with_extra_args_support(method.optimizer)
     space = stages.z_lower, stages.z_upper, stages.weights * stages.grid.count
     if method.optimizer == "lbfgs":
         return bounded_lbfgs(*space, shared_rows(stages.rows).size)
-    return spectral_projected_gradient(*space)
+    return spectral_projected_gradient(*space, reach=reach)
 
 
 @kernel
@@ -74,7 +76,10 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
     stages = nlp.transcription()
     merit, count = Merit(nlp, stages), nlp.grid.count
     box = stages.z_lower, stages.z_upper
-    optimizer, projects = _optimizer(method, stages), isinstance(method.optimizer, str)
+    z, zero = stages.scale(start.decisions), jnp.zeros(())
+    extent = jnp.where(stages.decides, jnp.abs(z - stages.scale(jnp.zeros_like(z))), 0).max()
+    reach = jnp.where(effort.knows_an_optimum & (extent > 0), _FIRST_MOVE * extent, jnp.inf)
+    optimizer, projects = _optimizer(method, stages, reach), isinstance(method.optimizer, str)
     is_duplicate = merit.duplicate_test(effort)
     polish_until = jnp.minimum(start.iterations + _POLISHING_GRADIENTS, effort.last - 1)
 
@@ -173,7 +178,6 @@ def _descend(nlp: Nlp, start: Iterate, effort: Effort, method: FirstOrder) -> It
         state = state._replace(lowest=zero + jnp.inf)
         return state._replace(z=z, optimizer=inner, penalty=penalty, infeasibility=infeasibility, code=code)
 
-    z, zero = stages.scale(start.decisions), jnp.zeros(())
     nodes = jnp.zeros_like(start.costates)
     state = _Descent(
         z=z,

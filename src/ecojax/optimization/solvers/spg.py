@@ -1,11 +1,12 @@
 """The spectral projected gradient method (Birgin, Martinez and Raydan 2000), as an optax transformation."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ecojax.runtime.precision import epsilon
 
@@ -13,6 +14,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST, _LONGEST = 1e-10, 1e10
 # The longer of the two spectral steps is safe only when they nearly agree (Zhou, Gao and Dai 2006).
 _ALIGNED = 0.8
+_GROWTH = 1.3
 
 
 class SpectralState(NamedTuple):
@@ -25,6 +27,7 @@ class SpectralState(NamedTuple):
     slope: Array
     fraction: Array
     recent_values: Array
+    reach: Array
 
 
 def has_decreased(value: Array, recent_values: Array, linear: Array) -> Array:
@@ -39,7 +42,7 @@ def shorten_step(fraction: Array, change: Array, linear: Array) -> Array:
 
 
 def spectral_projected_gradient(
-    lower: PyTree, upper: PyTree, metric: PyTree = None, memory: int = 10
+    lower: PyTree, upper: PyTree, metric: PyTree = None, memory: int = 10, reach: ArrayLike = math.inf
 ) -> optax.GradientTransformationExtraArgs:
     """Return an optimiser that takes Barzilai-Borwein steps, projected on a box, with a non-monotone line search.
 
@@ -51,12 +54,14 @@ def spectral_projected_gradient(
         upper: the upper bounds.
         metric: positive weights of the inner product, as a tree like the parameters.
         memory: a point is accepted if it improves on the worst of this many accepted values.
+        reach: how far any parameter may move in the first step. It grows with each step that is taken.
     """
     tree = optax.tree
 
     def init(params: PyTree) -> SpectralState:
         zeros, zero = tree.zeros_like(params), jnp.zeros(())
-        return SpectralState(params, zeros, zero + jnp.inf, zeros, zero, zero + 1, jnp.full(memory, -jnp.inf))
+        recent = jnp.full(memory, -jnp.inf)
+        return SpectralState(params, zeros, zero + jnp.inf, zeros, zero, zero + 1, recent, zero + reach)
 
     def update(gradient: PyTree, state: SpectralState, params: PyTree = None, *, value: Array, **_: object) -> PyTree:
         weights = tree.ones_like(params) if metric is None else metric
@@ -75,7 +80,8 @@ def spectral_projected_gradient(
             target = tree.add_scale(params, -length, tree.div(gradient, weights))
             direction = tree.sub(optax.projections.projection_box(target, lower, upper), params)
             slope, recent = tree.vdot(gradient, direction), jnp.concatenate([state.recent_values[1:], value[None]])
-            return SpectralState(params, gradient, value, direction, slope, jnp.ones(()), recent)
+            fraction = jnp.fmin(1.0, state.reach / tree.norm(direction, "inf"))
+            return SpectralState(params, gradient, value, direction, slope, fraction, recent, _GROWTH * state.reach)
 
         def backtrack() -> SpectralState:
             return state._replace(fraction=shorten_step(state.fraction, value - state.value, linear))
