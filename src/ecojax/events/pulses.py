@@ -166,6 +166,10 @@ class Pulses:
         begin, end = self._record_begins[moment : moment + 2]
         return jnp.concatenate([y[:begin], record.vector(x[name] for name in record.names), y[end:]])
 
+    def with_records(self, t: Array, y: Array) -> Array:
+        """Return the vector with the present states in every record."""
+        return functools.reduce(lambda y, moment: self._recorded(moment, t, y), range(self.moments), y)
+
     def _in_turn(self, t: Array, y: Array, u: Array, acting: Array) -> list[Array]:
         """Return the vector before each pulse, and after the last. One that others may set off comes after them."""
         before = {}

@@ -76,8 +76,8 @@ PERTURBATION = 0.01
 # A cost is never judged against less than these shares: of the sum of its parts' sizes, of what perturbing each state
 # does to it, and of what a perturbation in proportion to the state's peak does.
 SHARE_OF_PARTS, SHARE_OF_PERTURBATION, SHARE_OF_PEAK_PERTURBATION = 1e-2, 1e-3, 1e-8
-# A limit may hold a value at 0. Its size is then this share of the tally at full effort.
-SHARE_OF_FULL_EFFORT = 1e-6
+# A limit may hold a value at 0. Its size is then this share of the state that it records, or of a tally at full effort.
+SHARE_OF_A_RECORD, SHARE_OF_FULL_EFFORT = 1e-2, 1e-6
 
 # A decision within this share of its unit from a bound has no room, and a limit is eased by as little.
 LITTLE_ROOM = 1e-6

@@ -111,7 +111,10 @@ def _tallies_at_full_effort(stages: Transcription, times: Array, y: Array) -> Ar
 def _term_sizes(stages: Transcription, times: Array, values: Array, controls: Array) -> Array:
     if not stages.rows.all:
         return jnp.zeros(0)
-    peaks = jnp.max(jnp.abs(values), axis=0)
+    peaks, pulses = jnp.max(jnp.abs(values), axis=0), stages.system.pulses
+    if pulses is not None:
+        # A target may take a recorded state to 0, which is no size to judge it by.
+        peaks = jnp.maximum(peaks, settings.SHARE_OF_A_RECORD * pulses.with_records(times[0], peaks))
     peaks = jnp.maximum(peaks, settings.SHARE_OF_FULL_EFFORT * _tallies_at_full_effort(stages, times, values[0]))
     sizes = peaks, stages.unit[: stages.space.controls]
     samples = (stages.grid.count - 1) * jnp.arange(1, _CONSTRAINT_SAMPLES + 1) // _CONSTRAINT_SAMPLES
