@@ -164,3 +164,10 @@ def test_several_states(states, method):
 def test_what_no_path_can_be_optimised_through_is_refused(verb, more, words):
     with pytest.raises(ej.InputError, match=words):
         verb(from_text(f"{REGULATOR}\n{more}"))
+
+
+@pytest.mark.slow
+def test_a_report_has_the_schedule_the_rule_and_the_noise(tmp_path):
+    page = ej.report(from_text(REED), tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Left out" not in page
+    assert all(words in page for words in ("best fixed schedule", "gain of the rule", "Z is drawn afresh"))

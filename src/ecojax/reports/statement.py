@@ -169,7 +169,7 @@ def _arrays(problem: Problem) -> Iterator[Block]:
     """Those that a few words cannot give, if a page can."""
     for name, value in vars(values_at(problem, problem.start)).items():
         over = problem._groups.arrays.get(name, ())
-        is_timed = callable(problem.values[name]) and name not in problem.initial
+        is_timed = callable(vars(problem.values).get(name)) and name not in problem.initial
         if is_timed or len(over) not in (1, 2) or " values from " not in _value(value):
             continue
         rows = np.reshape(value, (over[0].size, -1))
