@@ -171,3 +171,40 @@ def test_a_report_has_the_schedule_the_rule_and_the_noise(tmp_path):
     page = ej.report(from_text(REED), tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Left out" not in page
     assert all(words in page for words in ("best fixed schedule", "gain of the rule", "Z is drawn afresh"))
+
+
+@pytest.mark.slow
+def test_a_control_that_multiplies_the_noise_does_not_learn_the_luck_of_its_paths():
+    """Merton (1969): the best share is the excess return over the variance."""
+    problem = from_text("""
+states = { x = 1 }
+controls = { u = [0, 3] }
+noise = { W = "white" }
+equations = { x = "u*x*(0.08 + 0.3*W)" }
+problem = { horizon = 10, sense = "maximize", terminal = "log(x)" }""")
+    best = ej.solve(problem)
+    assert best.status == "converged"
+    np.testing.assert_allclose(best.controls(np.linspace(0, 10, 50)).u, 0.08 / 0.09, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_the_escapement_falls_with_the_chance_of_a_catastrophe():
+    text = REED.replace("uniform(0.7, 1.3)", "uniform(0, 1)").replace("Z*3", "if(Z < chance, 0, 3)")
+    problem = from_text(text + "parameters = { chance = 0.01 }")
+    for chance in 0.01, 0.03, 0.2:
+        rule = ej.policy(problem.replace(chance=chance))
+        left = 6 * (1 - rule(5, dict(x=6)).share)
+        assert (rule.status, left) == ("converged", pytest.approx(5 * ((2.7 * (1 - chance)) ** 0.5 - 1), rel=5e-3))
+
+
+@pytest.mark.slow
+def test_a_cost_with_a_corner_in_a_draw_gives_the_newsvendors_fractile():
+    problem = from_text("""
+states = { x = 0 }
+controls = { q = [0, 1000] }
+noise = { D = "lognormal(4, 1)" }
+pulses = [{ at = 0, cost = "q - 3*min(q, D)", change = { x = "q" } }]
+problem = { horizon = 1 }""")
+    rule = ej.policy(problem)
+    assert rule.status == "converged"
+    assert rule.initial_controls.q == pytest.approx(stats.lognorm.ppf(2 / 3, 1, scale=math.exp(4)), rel=0.03)

@@ -272,3 +272,28 @@ def test_a_misused_noise_is_refused_with_its_place(old, new, words):
 def test_what_paths_cannot_do_is_refused_by_name(growth, call, words):
     with pytest.raises(ej.InputError, match=words):
         call(growth)
+
+
+@pytest.mark.slow
+def test_a_burst_of_noise_moves_a_state_that_starts_at_zero():
+    run = ej.simulate(
+        from_text("""
+states = { x = 0 }
+noise = { W = "white" }
+equations = { x = "exp(-(t - 123.4)^2)*W" }
+problem = { horizon = 365, terminal = "x^2" }""")
+    )
+    assert run.status == "completed" and run.cost == pytest.approx((np.pi / 2) ** 0.5, abs=4 * run.standard_error)
+
+
+@pytest.mark.slow
+def test_a_mean_that_rests_on_rare_paths_is_not_called_complete():
+    run = ej.simulate(
+        from_text("""
+states = { x = 1 }
+noise = { W = "white" }
+equations = { x = "2*x*W" }
+problem = { horizon = 10 }"""),
+        tolerance=0.1,
+    )
+    assert run.status == "few_paths" and "'x'" in run.status.message

@@ -93,6 +93,10 @@ def advice(status: str, time: float, subject: str) -> str:
             "Even the shortest steps of the paths, or the finest schedule, change by more than the tolerance when they "
             f"are halved. Loosen {option('tolerance')}, shorten the horizon, or average a very fast process."
         ),
+        "few_paths": (
+            f"The mean of '{subject}' rests on a few rare paths, so it and its standard error may be far off. The "
+            f"quantiles hold. Give more {option('paths')}, shorten the horizon, or follow a logarithm."
+        ),
         "coarse_rule": (
             "The rule was still improving when the work allowed ran out, or it does worse than the schedule. Its cost "
             f"is what it really gives. Loosen {option('tolerance')}, narrow wide bounds, or try the other "

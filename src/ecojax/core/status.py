@@ -42,6 +42,7 @@ class Code(enum.IntEnum):
     INTERRUPTED = 24
     TOO_ROUGH = 25
     COARSE_RULE = 26
+    FEW_PATHS = 27
 
 
 RUNNING = -1

@@ -18,8 +18,9 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ecojax.core import progress
 from ecojax.core.problem import Problem
-from ecojax.core.readings import controls_of, values_at
+from ecojax.core.readings import controls_of
 from ecojax.feedback.grid import Grid, GridRule
+from ecojax.feedback.quadrature import Draws
 from ecojax.feedback.scales import ControlScale
 from ecojax.optimization.flow import known, namespace
 from ecojax.runtime.kernels import kernel
@@ -38,8 +39,6 @@ LANES = 64
 _LEVELS, _LEVELS_AT_A_PULSE, _NEAR = 9, 33, 0.04
 # With periods, by the number of controls, so many levels of each are held through a period.
 HELD_LEVELS = {1: 49, 2: 15}
-# The points of the quadrature over all that the pulses of an instant draw, and the most along one draw.
-MOST_POINTS, _POINTS_OF_A_DRAW = 256, 20
 # A step is too long for a control if Euler's differs from it by this share of the states' sizes.
 _ROUGH = 0.5
 
@@ -57,13 +56,6 @@ class Stage(NamedTuple):
         return cls(*map(known, (begin, end, timeline.inset, timeline.acting[k])))
 
 
-class Draws(NamedTuple):
-    """A quadrature over what each pulse draws. The last axis of each array runs over the points."""
-
-    values: list[dict[str, np.ndarray]]
-    weights: Float[np.ndarray, " points"]
-
-
 class Setting(NamedTuple):
     """What stays the same through one solution of Bellman's equation."""
 
@@ -71,27 +63,6 @@ class Setting(NamedTuple):
     grid: Grid
     scale: ControlScale
     draws: Draws
-
-
-def draw_count(problem: Problem) -> int:
-    """Return how many numbers the pulses draw if all act at once."""
-    return sum(int(np.prod(problem._groups.shape(name))) for names in noise_of(problem).of_pulses for name in names)
-
-
-def quadrature(problem: Problem) -> Draws:
-    """Return a product of Gauss-Hermite rules, carried to each distribution through its quantiles."""
-    noise, count, p = noise_of(problem), draw_count(problem), values_at(problem, problem.start)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(min(_POINTS_OF_A_DRAW, int(MOST_POINTS ** (1 / max(count, 1)))))
-    places = np.array(list(itertools.product(range(nodes.size), repeat=count)), dtype=int)
-    columns = iter(nodes[places].T)
-
-    def points(name: str) -> np.ndarray:
-        shape = problem._groups.shape(name)
-        normals = np.stack([next(columns) for _ in np.ndindex(shape)], axis=1).reshape(-1, *shape)
-        return np.moveaxis(noise.draws[name].from_normals(normals, p), 0, -1)
-
-    values = [{name: points(name) for name in names} for names in noise.of_pulses]
-    return Draws(values, (weights / weights.sum())[places].prod(axis=1))
 
 
 def _wiener_points(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -261,13 +232,14 @@ def _best_held(values: np.ndarray, levels: int, controls: int) -> tuple[np.ndarr
     return values.min(axis=0), np.array(shares)
 
 
-def work_of(problem: Problem, timeline: Timeline, grid: Grid) -> float:
+def work_of(setting: Setting, timeline: Timeline) -> float:
     """Return about how many values one solution interpolates from, which is most of its time."""
+    problem, grid = setting.problem, setting.grid
     controls, noise = controls_of(problem).size, noise_of(problem)
     is_instant = np.asarray(timeline.acting[: timeline.count].any(axis=1))
     flows, instants = (
         timeline.steps[: timeline.count][~is_instant].sum(),
-        is_instant.sum() * quadrature(problem).weights.size,
+        is_instant.sum() * setting.draws.weights.size,
     )
     flows *= 1 + 2 * noise.white.size * noise.reads_controls
     if problem.periods is not None:

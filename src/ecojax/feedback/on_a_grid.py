@@ -7,17 +7,9 @@ import numpy as np
 from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, states_of
 from ecojax.core.status import Code
-from ecojax.feedback.bellman import (
-    HELD_LEVELS,
-    LANES,
-    MOST_POINTS,
-    Setting,
-    draw_count,
-    quadrature,
-    solve_bellman,
-    work_of,
-)
+from ecojax.feedback.bellman import HELD_LEVELS, LANES, Setting, solve_bellman, work_of
 from ecojax.feedback.grid import Grid, GridRule
+from ecojax.feedback.quadrature import MOST_POINTS, draw_count, quadrature
 from ecojax.feedback.scales import ControlScale, StateScale
 from ecojax.simulation.noisy.rules import Tabulated
 from ecojax.simulation.noisy.sampling import Sample, Sampling, follow, paired_gain, pilot
@@ -74,16 +66,17 @@ def rule_on_a_grid(start: Sample, scale: ControlScale, sampling: Sampling) -> tu
     """Return a run under the best rule, from some paths under a good schedule."""
     problem, timeline = start.run.problem, start.run.timeline
     good, possible = visited(start), _reachable(start, scale, sampling.seed)
-    states, sizes, draws = StateScale.of(good, possible), NODES[states_of(problem).size], quadrature(problem)
+    states, sizes, draws = StateScale.of(good, possible), NODES[states_of(problem).size], quadrature(start, scale)
     places = math.ceil(sizes[-1] ** states_of(problem).size / LANES) * LANES
     level, widenings, is_accurate, last = 0, 0, False, None
     # Only a control that acts all the time gains by deciding more often.
     needs_steps = not roles_of(problem).is_discrete
     while level < len(sizes):
         grid, steps = Grid(states, sizes[level]), timeline.with_steps(round((sizes[level] / sizes[0]) ** needs_steps))
-        if last is not None and work_of(problem, steps, grid) > (_CHEAP if is_accurate else _MOST_WORK):
+        setting = Setting(problem, grid, scale, draws)
+        if last is not None and work_of(setting, steps) > (_CHEAP if is_accurate else _MOST_WORK):
             break
-        rule: GridRule = solve_bellman(Setting(problem, grid, scale, draws), steps, places)
+        rule: GridRule = solve_bellman(setting, steps, places)
         found = pilot((start if last is None else last).run._replace(rule=rule), sampling, VALIDATING)
         if not states.covers(visited(found)) and (widenings := widenings + 1) <= _WIDENINGS:
             states = StateScale.of(good := np.hstack([good, visited(found)]), possible)

@@ -40,8 +40,10 @@ from ecojax.structure.switches import switches_of
 Decisions = Float[np.ndarray, "intervals columns"]
 """A column for each control, and then for each chosen constant, of which the first row counts."""
 
-# The paths on which starts are compared, and those on which the best is finished.
-_FEW_PATHS, _TRAINING_PATHS = 512, 4096
+# Starts are compared on so few paths. The best goes on to this many times more, and again while that pays.
+_FEW_PATHS, _MORE, _MOST_PATHS = 512, 8, 2**18
+# No user's seed is this large.
+_OTHER_SEED = 2**25
 # Besides the optimum without noise, so many of so many simple schedules are tried.
 _STARTS, _SCREENED = 2, 16
 # A descent ends once so many iterations have gained this share of the tolerance.
@@ -169,6 +171,11 @@ class _Training:
             z, state = _next_point(state, z, *scaled, metric)
         return best
 
+    def fresh_gain(self, start: Decisions, found: Decisions, paths: int) -> float:
+        """Return how much better `found` is than `start` on other paths."""
+        other = dataclasses.replace(self, sampling=self.sampling._replace(seed=self.sampling.seed + _OTHER_SEED))
+        return other.evaluate(start, paths)[0] - other.evaluate(found, paths)[0]
+
     @property
     def allowed(self) -> float:
         return self.sampling.tolerance * self.size
@@ -206,10 +213,11 @@ def best_schedule(problem: Problem, plain: Solution, sampling: Sampling, level: 
     best = min((training.descend(start, _FEW_PATHS) for start in [first, *others[:_STARTS]]), key=lambda f: f.value)
 
     training, intervals = training.with_steps_for(best.decisions), INTERVALS
-    best, steps = (
-        training.descend(best.decisions, _TRAINING_PATHS),
-        training.timeline.steps.max() / timeline.steps.max(),
-    )
+    steps, paths, has_enough = training.timeline.steps.max() / timeline.steps.max(), _FEW_PATHS, False
+    while not has_enough and paths < _MOST_PATHS:
+        best = training.descend(best.decisions, paths := _MORE * paths)
+        # What a schedule loses by fitting its own paths falls in proportion to their number.
+        has_enough = best.gain / (_MORE - 1) <= training.allowed
     has_arcs, names = problem.periods is None and not space.kinds.amounts.all(), controls_of(problem).entries
     is_accurate = not has_arcs
     while best.has_converged and not is_accurate and (intervals := 2 * intervals) <= _MOST_INTERVALS:
@@ -219,11 +227,12 @@ def best_schedule(problem: Problem, plain: Solution, sampling: Sampling, level: 
         )
         schedule = training.timeline.schedule(names, training.run(best.decisions).rule.table)  # type: ignore[attr-defined]
         start = finer.decisions(finer.timeline.table(schedule), best.decisions[0, space.controls :])
-        found = finer.descend(start, _TRAINING_PATHS)
-        if not (is_accurate := found.gain <= finer.allowed):
+        found = finer.descend(start, paths)
+        is_accurate = found.gain <= finer.allowed or finer.fresh_gain(start, found.decisions, paths) <= finer.allowed
+        if not is_accurate:
             training, best = finer, found
     code = Code.MAX_ITERATIONS if not best.has_converged else Code.CONVERGED if is_accurate else Code.TOO_ROUGH
-    code = Code.NOT_A_NUMBER if np.isinf(best.value) else code
+    code = Code.NOT_A_NUMBER if np.isinf(best.value) else code if has_enough else Code.FEW_PATHS
     return BestSchedule(training.chosen_run(best.decisions), code, best.decisions[0, space.controls :])
 
 

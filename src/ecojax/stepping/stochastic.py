@@ -102,14 +102,16 @@ class Splitting(diffrax.AbstractItoSolver):
         squares = self.signs * (increments**2 - root**2) / root
         beside = response(y0 + probe, increments + squares) + response(y0 - probe, increments - squares)
         y1 = y0 + response(y0, increments) / 2 + beside / 4
-        has_crossed = self.vanishes & (y0 * y1 <= 0) & (y1 != 0)
+        may_stop = self.vanishes & (y0 * y1 <= 0) & (y1 != 0)
 
         def stopped() -> Vectors:
+            # A noise that comes and goes need not vanish at 0 just now.
+            has_crossed = may_stop & (response(jnp.where(may_stop, 0, y0), increments) == 0)
             # The noises that took an entry across 0 are taken back, so the other entries keep their share of any total.
             blame = jax.vjp(lambda increments: response(y0, increments), increments)[1]
             sizes = response(y0, *blame(has_crossed.astype(y0.dtype)))
             counts = has_crossed & (sizes > 0)
             y = y1 - response(y0, *blame(jnp.where(counts, y1 / jnp.where(counts, sizes, 1), 0)))
-            return jnp.where(has_crossed | (self.vanishes & (y0 * y < 0)), 0, y)
+            return jnp.where(has_crossed | (self.vanishes & ~may_stop & (y0 * y < 0)), 0, y)
 
-        return jax.lax.cond(has_crossed.any(), stopped, lambda: y1)
+        return jax.lax.cond(may_stop.any(), stopped, lambda: y1)

@@ -30,6 +30,7 @@ _PILOT_RETRIES, _RETRIES = 6, 3
 _SIGNIFICANT = 4
 # A standard deviation, or the mean of a fourth root, may be this many times less accurate than a mean.
 _SLACK = 10
+_MOST_OF_THE_VARIANCE = 0.5
 _EXPLODED, _ROUNDING = 1e20, 1e-14
 
 
@@ -147,9 +148,20 @@ class Sample(NamedTuple):
         worst = np.max([np.where(gap == 0, 0, gap / size).max(initial=0) for gap, size in gaps])
         return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
 
+    def _rests_on_one_path(self) -> np.ndarray:
+        """Return for each state, where it varies most, and for the cost, whether one path has most of the variance."""
+        states, cost = self.moments.states, self.moments.cost
+        places = states.squares[0].argmax(axis=0), np.arange(states.mean.shape[-1])
+        means, squares = (np.append(a[0][places], b[0]) for a, b in zip(states[1:], cost[1:], strict=True))
+        largest = ((np.vstack([self.kept.states[places], self.kept.cost]) - means[:, None]) ** 2).max(axis=1)
+        matters = squares / cost.paths > (TOLERANCE * means) ** 2
+        return np.asarray(matters & (largest > _MOST_OF_THE_VARIANCE * squares) & (cost.paths >= BLOCK))
+
     def status(self, tolerance: float) -> Status:
         names, times = (*states_of(self.run.problem).entries, "the cost"), self.run.timeline.reported_times
         if self.is_finite:
+            if (rare := self._rests_on_one_path()).any():
+                return Status(np.int64(Code.FEW_PATHS), np.nan, int(rare.argmax()), names)
             return Status(np.int64(Code.COMPLETED if self.error <= tolerance else Code.TOO_ROUGH))
         undefined = ~np.isfinite(self.moments.states.mean[0][: times.size])
         row, subject = np.argwhere(undefined)[0] if undefined.any() else (-1, len(names) - 1)

@@ -72,8 +72,8 @@ def _normals_and_signs(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array
 
 
 class _Walker:
-    def __init__(self, run: Run, key: Array) -> None:
-        self.run, self.key, self.system = run, key, NoisySystem(run.problem)
+    def __init__(self, run: Run, key: Array, is_mirrored: bool = False) -> None:
+        self.run, self.key, self.system, self.is_mirrored = run, key, NoisySystem(run.problem), is_mirrored
         self.timeline: Timeline = jax.tree.map(jnp.asarray, run.timeline)
         self.is_held, self.levels = run.rule.is_held(run.problem)[:, None], jnp.asarray(run.levels)[:, None]
         self.vanishes = self.system.vanishes
@@ -143,8 +143,10 @@ class _Walker:
         """Return a function that moves a walk over a share of step `j`, by a weighted sum of its halves' noises."""
         key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), k)
         width = (row_at(self.timeline.times, k + 1) - row_at(self.timeline.times, k)) / count  # type: ignore[arg-type]
-        shape = halves, self.system.noise.white.size, BLOCK
+        shape = halves, self.system.noise.white.size, BLOCK // (1 + self.is_mirrored)
         normals, signs = _normals_and_signs(jax.random.fold_in(key, j), shape)
+        if self.is_mirrored:
+            normals, signs = (jnp.concatenate([part, -part], axis=-1) for part in (normals, signs))
 
         def move(walk: Walk, shares: Array, weights: Array) -> Walk:
             walk = jax.lax.cond((j == 0) & (shares[0] == 0), lambda: self._open(k, key, walk), lambda: walk)
@@ -179,8 +181,11 @@ class _Walker:
 
 
 def path_costs(run: Run, key: Array) -> Float[Array, " paths"]:
-    """Return the cost of each path of a block, with derivatives in reverse mode."""
-    walker = _Walker(run, key)
+    """Return the cost of each path of a block, with derivatives in reverse mode.
+
+    Half the paths mirror the white noise of the others. A control that multiplies it would otherwise learn their luck.
+    """
+    walker = _Walker(run, key, is_mirrored=True)
     last = walker.cross(walker.step, walker.start(), lambda walk: walk.y[0, :1], reversible=True)[0]
     return walker.system.costs(walker.timeline.times[-1], last.y)  # type: ignore[arg-type]
 
