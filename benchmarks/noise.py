@@ -43,10 +43,11 @@ def by_diffeqsolve(steps):
     """Heun's method, on Stratonovich's form of the equation."""
 
     def cost(key):
-        drift = diffrax.ODETerm(lambda t, y, _: (y[0] * (1 - SIGMA**2 / 2 - y[0]), y[0]))
-        noise = diffrax.ControlTerm(lambda t, y, _: (SIGMA * y[0], -SIGMA), diffrax.UnsafeBrownianPath((), key))
+        drift = diffrax.ODETerm(lambda t, y, _: jnp.stack([y[0] * (1 - SIGMA**2 / 2 - y[0]), y[0]]))
+        noise = diffrax.ControlTerm(lambda t, y, _: SIGMA * y.at[1].set(-1), diffrax.UnsafeBrownianPath((), key))
         terms, options = diffrax.MultiTerm(drift, noise), dict(adjoint=diffrax.ForwardMode(), max_steps=steps + 1)
-        x, total = diffrax.diffeqsolve(terms, diffrax.Heun(), 0, HORIZON, HORIZON / steps, (START, 0.0), **options).ys
+        first = jnp.array([START, 0.0])
+        x, total = diffrax.diffeqsolve(terms, diffrax.Heun(), 0, HORIZON, HORIZON / steps, first, **options).ys[0]
         return jnp.log(x) + total
 
     mean = jax.jit(lambda: jax.lax.map(cost, jax.random.split(jax.random.key(0), PATHS), batch_size=1024).mean())

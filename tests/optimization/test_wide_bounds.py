@@ -6,6 +6,8 @@ import pytest
 from helpers import MODELS, REGULATOR, model_file
 
 import ecojax as ej
+from ecojax.optimization.request import prepare
+from ecojax.optimization.search import facts_of
 
 # Doing nothing costs exactly 0. The best control is (1 - t)/2, at a cost of -1/12.
 INVESTMENT = REGULATOR.replace(x=0, horizon=1, running_cost=lambda t, x, u, p: u.u**2 - x.x)
@@ -124,3 +126,14 @@ def test_the_error_of_a_control_that_barely_affects_the_cost_is_honest(tmp_path,
     best, t = ej.solve(ej.load(model_file(tmp_path, text.replace("BOUND", bound)))), np.linspace(0, 2, 1001)
     assert best.status == "converged"
     assert np.abs(best.controls(t).v - np.sinh(2 - t) / np.cosh(2)).max() <= 2 * best.control_error
+
+
+def test_a_state_that_starts_empty_does_not_make_a_control_tiny(tmp_path):
+    text = """
+        states = { S = 1, I = 1e-9, R = 0 }
+        controls = { v = [0, 0.05] }
+        equations = { S = "-S*I - v*S", I = "S*I - I/5", R = "I/5 + v*S" }
+        problem = { horizon = 100, running = "1 + I + v^2" }
+    """
+    sizes = facts_of(prepare(ej.load(model_file(tmp_path, text)))).sizes
+    assert sizes[0] == pytest.approx(1 / 100, rel=0.1)

@@ -33,8 +33,8 @@ def natural_sizes(layout: Layout) -> Float[Array, " columns"]:
             return flow
         return flow + jnp.nan_to_num(pulses.act(t, y, u, jnp.ones(pulses.count, dtype=bool)) - y) / horizon
 
-    def least_change(at: tuple[Scalar, Array, Array]) -> Scalar:
-        t, y, control = at
+    def least_change(at: tuple[Scalar, Array, Array, Array]) -> Scalar:
+        t, y, counts, control = at
 
         def bisect(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             # The first turn finds the rates at rest, so that one trace of the model serves.
@@ -44,22 +44,24 @@ def natural_sizes(layout: Layout) -> Float[Array, " columns"]:
             found = rates(t, y, jnp.clip(space.idle + change, space.lower, space.upper))
             resting = jnp.where(k > 0, resting, found)
             size = jnp.abs(y[-found.size :]) + horizon * jnp.abs(resting)
-            matters = jnp.any((size > 0) & ~(horizon * jnp.abs(found - resting) <= size))
+            matters = jnp.any(counts[-found.size :] & (size > 0) & ~(horizon * jnp.abs(found - resting) <= size))
             return jnp.where(matters | (k == 0), low, middle), jnp.where(matters, middle, high), resting
 
         unknown = jnp.zeros(jax.eval_shape(rates, t, y, space.idle).shape)
         high = jax.lax.fori_loop(0, 1 + _BISECTIONS, bisect, (-_DECADES, _DECADES, unknown))[1]
         return jnp.where(high < _DECADES, 10**high, jnp.inf)
 
-    # A control may act only later, or on a state that starts empty.
+    # A state that starts empty has no size yet, so it counts only if no other does. A control may also act only later.
     y, count = system.initial(), space.controls
     largest = jnp.max(jnp.abs(y[: system.size]), initial=0.0)
-    filled = jnp.where((y == 0) & (np.arange(y.size) < system.size), jnp.where(largest > 0, largest, 1), y)
-    points = space.start + horizon * jnp.array([0, 0.37]), jnp.stack([y, filled])
-    trials = *(jnp.repeat(part, count, axis=0) for part in points), np.tile(np.arange(count), 2)
-    at_first, later = jax.lax.map(least_change, trials).reshape(2, count) if count else (width, width)
+    is_empty, every = (y == 0) & (np.arange(y.size) < system.size), np.ones(y.size, dtype=bool)
+    filled, times = jnp.where(is_empty, jnp.where(largest > 0, largest, 1), y), jnp.array([0, 0, 0.37])
+    points = space.start + horizon * times, jnp.stack([y, y, filled]), jnp.stack([~is_empty, every, every])
+    trials = *(jnp.repeat(part, count, axis=0) for part in points), np.tile(np.arange(count), times.size)
+    found = jax.lax.map(least_change, trials).reshape(times.size, count) if count else width[None]
+    found = jnp.take_along_axis(found, jnp.isfinite(found).argmax(axis=0)[None], axis=0)[0]
     lower, upper, given = space.choices
-    found = jnp.concatenate([jnp.where(jnp.isfinite(at_first), at_first, later), jnp.where(given, abs(given), jnp.inf)])
+    found = jnp.concatenate([found, jnp.where(given, abs(given), jnp.inf)])
     found = jnp.minimum(found, jnp.concatenate([width, upper - lower]))
     found = jnp.where(jnp.isfinite(found), found, 1)
     return space.columns(found[:count], space.constants(found[count:], space.horizons[1], 1.0))
