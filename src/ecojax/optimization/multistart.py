@@ -100,8 +100,9 @@ def _calibrate_start(setup: Setup, start: Candidate, least_cost: Array) -> Candi
 
     def is_worth_another(state: tuple[Candidate, Array]) -> Array:
         replayed, attempts = state[0].replay, state[1]
-        # Milder controls do not cure stiffness. A singularity may lie beyond a shorter horizon.
-        curable = ~is_one_of(replayed.code, Code.TOO_MANY_STEPS) | setup.space.free_horizon
+        # Milder controls do not cure stiffness. A singularity may lie beyond a constraint, or beyond a shorter horizon.
+        has_strayed = (replayed.violations[: setup.dims.path_rows] > 0).any()
+        curable = ~is_one_of(replayed.code, Code.TOO_MANY_STEPS) | setup.space.free_horizon | has_strayed
         return (attempts == 0) | (~replayed.completed & curable & (attempts <= settings.RETREATS))
 
     return repeat(is_worth_another, attempt, (start, start.xp.asarray(0)))[0]

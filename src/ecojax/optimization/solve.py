@@ -33,7 +33,9 @@ from ecojax.simulation.noisy.simulate import require_paths
 from ecojax.structure.controls import GivenControls
 from ecojax.structure.noise import without_noise
 from ecojax.systems.choose import (
+    has_free_steps,
     seems_stiff,
+    suits_implicit_steps,
 )
 
 
@@ -136,12 +138,18 @@ def _remedy(request: Request, found: Optimum, may_stiffen: bool) -> Request | No
     problem, options, code = request.problem, request.options, found.status.code
     if code == Code.TOO_MANY_JUMPS and found.grid.plan is not None:
         return with_more_anchors(request)
-    if may_stiffen and not options.stiff and seems_stiff(problem, code):
+    # With events, a mismatch is far likelier to be one that the steps missed.
+    steps_disagree = code in OPTIMISER_FAILURES and bool(found.mismatch > settings.MOST_MISMATCH * request.tolerance)
+    steps_disagree = steps_disagree and not any(pulse.when for pulse in problem.pulses)
+    are_too_long = steps_disagree and has_free_steps(problem) and suits_implicit_steps(problem)
+    if may_stiffen and not options.stiff and (are_too_long or seems_stiff(problem, code)):
         return request.with_options(stiff=True)
-    needs_cells = (
-        code == Code.INACCURATE and options.refine and found.mismatch > settings.MOST_MISMATCH * request.tolerance
-    )
-    if needs_cells and (finer := refined(problem, settings.MOST_CELLS)):
+    if (
+        steps_disagree
+        and code == Code.INACCURATE
+        and options.refine
+        and (finer := refined(problem, settings.MOST_CELLS))
+    ):
         return request._replace(packed=Packed.of(finer))
     if options.newton_may_retry and code in (*OPTIMISER_FAILURES, Code.NOT_A_NUMBER):
         return request.with_options(optimizer="newton", newton_may_retry=False)
