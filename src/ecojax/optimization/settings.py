@@ -135,6 +135,8 @@ GRIDS_FOR_CONTROLS, STEPS_FOR_CONTROLS, INTERVALS_FOR_CONTROLS = 6, 200, 6400
 INTERVALS_WITH_DELAYS = 700
 # The range of `Effort.polish`, which falls while stopping early is what limits the controls.
 FIRST_POLISH, FINEST_POLISH = 0.1, 1e-5
+# A guess that costs this share more than the schedule that it was drawn from has taken another path.
+STRAYED = 1e-3
 
 # ---- On and off
 # Of the two roundings for each start, one begins on and one off. With no limit, the switches double within this range.

@@ -10,7 +10,7 @@ from ecojax.core.status import Code
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.setup import Setup
-from ecojax.optimization.flow import choose, is_known, repeat
+from ecojax.optimization.flow import branch, choose, is_known, repeat
 from ecojax.optimization.local.moving_nodes import optimise_moving_nodes
 from ecojax.optimization.mesh.review import (
     Review,
@@ -123,15 +123,26 @@ def _next_polish(state: Refinement) -> Array:
     return xp.where(error > wanted, xp.clip(enough, settings.FINEST_POLISH, state.polish), state.polish)
 
 
-def _guess(setup: Setup, finer: _NextGrid) -> Candidate:
-    """Return the coarse optimum on the finer grid, with its reconstructed controls if it has converged."""
+def _guess(setup: Setup, finer: _NextGrid) -> tuple[Candidate, Array]:
+    """Return the coarse optimum on the finer grid, with its Lagrangian there.
+
+    The reconstructed controls are mostly the better start. But unstable dynamics can turn their small difference into
+    another path altogether, which leads to another optimum.
+    """
     coarse, review, ramps = finer.state.best, finer.state.review, finer.state.best.ramps(setup.space)
-    nodes, ends = coarse.nlp.grid.nodes, (ramps.opening, ramps.closing)
-    if review is not None:
-        shape = review.controls
-        smoothed = nodes if setup.dims.is_periodic else shape.nodes, (shape.opening, shape.closing)
-        nodes, ends = choose(finer.follows_review, smoothed, (nodes, ends))
-    return on_finer_grid(setup, coarse, nodes, ends, finer.cuts, _capacity(setup, finer))
+
+    def from_lines(nodes: Array, opening: Array, closing: Array) -> tuple[Candidate, Array]:
+        guess = on_finer_grid(setup, coarse, nodes, (opening, closing), finer.cuts, _capacity(setup, finer))
+        return guess, guess.by_fixed_steps().lagrangian
+
+    own = coarse.nlp.grid.nodes, ramps.opening, ramps.closing
+    if review is None:
+        return from_lines(*own)
+    shape = review.controls
+    smoothed = own[0] if setup.dims.is_periodic else shape.nodes, shape.opening, shape.closing
+    found = from_lines(*choose(finer.follows_review, smoothed, own))
+    has_strayed = found[1] > coarse.lagrangian + settings.STRAYED * coarse.nlp.scales.cost
+    return branch(finer.follows_review & has_strayed, lambda: from_lines(*own), found)
 
 
 def _gain_of_a_grid(setup: Setup, coarse: Candidate, fine: Candidate, predicted: Scalar) -> Scalar:
@@ -146,7 +157,7 @@ def _gain_of_a_grid(setup: Setup, coarse: Candidate, fine: Candidate, predicted:
 def _refine_once(setup: Setup, finer: _NextGrid) -> Refinement:
     """Optimise on the next grid, and estimate the error that is left from what that changed."""
     state, coarse, xp = finer.state, finer.state.best, finer.state.best.xp
-    guess, was_accurate = _guess(setup, finer), state.is_accurate
+    (guess, predicted), was_accurate = _guess(setup, finer), state.is_accurate
     polish = xp.where(setup.request.exact_controls, _next_polish(state), 1.0)
     is_last_chance = state.failures + 1 >= settings.FAILED_GRIDS
     steps = xp.where(is_last_chance, setup.request.max_iterations, settings.NEWTON_STEPS)
@@ -155,7 +166,7 @@ def _refine_once(setup: Setup, finer: _NextGrid) -> Refinement:
         fine = optimise_moving_nodes(setup, guess, effort._replace(warm=coarse.converged, polish=polish))
 
     setup.keep(fine)
-    change = _gain_of_a_grid(setup, coarse, fine, guess.by_fixed_steps().lagrangian)
+    change = _gain_of_a_grid(setup, coarse, fine, predicted)
     # The changes still to come sum to a geometric series, once two have shown that they shrink.
     ratio = change / state.change
     shrinks = xp.isfinite(state.change) & (ratio < 1)
