@@ -103,6 +103,7 @@ def test_each_example_has_the_same_functions(target, tmp_path):
     problem = ej.load(target)
     problem = problem.replace(horizon=5) if problem.horizon is None else problem
     again = round_trip(problem, tmp_path)
+    assert again.noise == problem.noise
     assert settings_of(again) == pytest.approx(settings_of(problem), rel=1e-14)
     assert functions_of(again) == pytest.approx(functions_of(problem), rel=1e-11, nan_ok=True)
 

@@ -143,7 +143,13 @@ def test_the_best_of_the_starts_wins_and_a_duplicate_takes_the_known_cost(search
     assert model.replays == 2 and not starts.best.is_borrowing
 
 
-def test_starts_go_on_while_new_optima_turn_up(search):
+def test_starts_go_on_while_they_are_cheap(search):
+    assert multistart(*search(Model(), FakeOptimiser(Model()), starts=4, most_starts=32), None).tried == 32
+
+
+def test_dear_starts_go_on_while_new_optima_turn_up(search, monkeypatch):
+    monkeypatch.setattr("ecojax.optimization.settings.WORK_OF_CHEAP_STARTS", 0)
+
     def tried(model):
         starts = multistart(*search(model, FakeOptimiser(model), starts=4, most_starts=32), None)
         return starts.tried, len(set(starts.costs[: starts.tried].round(6)))

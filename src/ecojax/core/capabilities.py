@@ -116,7 +116,7 @@ LIMITS = [
     Limit(
         [
             *("sensitivity", "optimised sweep", "solve_robust", "compare", "fit", "derive", "verify"),
-            *("forward_backward", "explore", "A model file"),
+            *("forward_backward", "explore"),
         ],
         [NOISE],
         "Hold each noise at a value, as in `replace(W=0)`.",
@@ -125,9 +125,10 @@ LIMITS = [
     Limit(["report"], [WITH_A_FIT], "Leave out the fit, or hold each noise at a value.", NOISE),
     Limit(
         _BY_PATHS,
-        [DELAYS, CELLS, TRIGGERED_PULSES, TRIGGERED_COSTS],
+        [DELAYS, TRIGGERED_PULSES, TRIGGERED_COSTS],
         "All paths take the same steps, and keep no past.",
     ),
+    Limit([SIMULATE_PATHS, SOLVE_PATHS, SWEEP_PATHS], [CELLS], "Paths have no density on cells."),
     Limit(_BY_PATHS, [FREE_HORIZON], "Fix the horizon."),
     Limit(_BY_PATHS, [TRACED], "The steps are chosen from the numbers. For many values use `sweep`."),
     Limit([SOLVE_PATHS, "policy"], [CONSTRAINTS], "Few limits can hold on every path. Put a price on that quantity."),

@@ -45,6 +45,8 @@ class Policy(Paths, AbstractPolicy):
     `rule(t, dict(stock=3)).effort` reads it, and `simulate(problem, rule)` follows it.
 
     Attributes:
+        problem: the problem that the rule is for.
+        status: `"converged"`, or why not.
         method: `"grid"` or `"network"`.
         schedule_cost: the mean cost of the best fixed schedule, on the same paths.
         gain: how much better the rule does than that. It is negative if the rule does worse.

@@ -122,6 +122,7 @@ class _Exporter:
         for constraint, quantity in zip(problem.constraints, written.quantities, strict=True):
             constraints.setdefault(constraint.kind, []).append(self.constraint(constraint, quantity))
         values = {k: v for k, v in (parameters_of(problem.model) | vars(problem.weights)).items() if v is not None}
+        values = {k: v for k, v in values.items() if k not in problem.noise}
         parameters, history = (
             {key: line for name, value in given.items() for key, line in self.over_time(name, value, tree_of).items()}
             for given, tree_of in ((values, written.timed), (vars(problem.history), written.history))
@@ -133,6 +134,7 @@ class _Exporter:
             states={self.key(k): self.setting(v, written.over(k)) for k, v in vars(problem.initial).items()},
             controls={self.key(name): self.pair(name, ends) for name, ends in vars(problem.bounds).items()},
             parameters=parameters,
+            noise={self.key(name): text for name, text in problem.noise.items()},
             definitions={},
             equations={} if is_discrete else self.lines(written.rates),
             history=history,

@@ -241,6 +241,8 @@ class NoisySolution(Paths):
     """What `solve` returns for a model with noise: `Paths` under the best schedule, which it was not optimised on.
 
     Attributes:
+        problem: the problem that was solved.
+        status: `"converged"`, or why not.
         chosen: the best value of each chosen constant.
         baseline_cost: the mean cost with no control and the given constants, on the same paths.
         worse_than_baseline: the share of the paths on which the schedule does worse than that.
