@@ -15,7 +15,7 @@ from ecojax.core.errors import InputError
 from ecojax.core.groups import Index, entry_name
 from ecojax.core.model import parameters_of
 from ecojax.core.observation import Observation
-from ecojax.core.problem import Problem, title_of
+from ecojax.core.problem import Problem, revised, title_of
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import has_free_horizon, indices_of, resolve
 from ecojax.core.values import Frozen, Table
@@ -37,7 +37,7 @@ def _inline(lines: Mapping[str, object]) -> object:
 
 class _Exporter:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.written = problem, Written(problem)
+        self.problem, self.written = problem, Written(revised(problem, noise=None) if problem.noise else problem)
 
     def text(self, tree: Tree, own: tuple[Index, ...] = (), least: int = CONDITION) -> str:
         return text_of(self.written.named(body_of(tree, own), own), self.written.has_pi, least)
