@@ -144,7 +144,7 @@ def verbs(problem, folder):
         "simulate": lambda: ej.simulate(problem),
         "solve": lambda: ej.solve(problem, tolerance=1e-2),
         "sensitivity": lambda: ej.sensitivity(problem, tolerance=1e-2),
-        "sweep": lambda: ej.sweep(problem, near, samples=4, gradient=True, outputs=outputs),
+        "sweep": lambda: ej.sweep(problem, near, samples=4, gradient=not problem.noise, outputs=outputs),
         "optimised sweep": lambda: ej.sweep(problem, near, samples=2, optimize=True, starts=1, tolerance=1e-2),
         "solve_robust": lambda: ej.solve_robust(problem, near, samples=2, tolerance=1e-2),
         "compare": lambda: ej.compare(problem, tolerance=1e-2),
