@@ -75,6 +75,16 @@ def test_other_units_and_idle_bounds_give_the_same_rule():
 
 
 @pytest.mark.slow
+def test_a_rule_holds_a_state_that_no_schedule_can():
+    text = REGULATOR.replace("u + sigma", "2*x + u + sigma").replace("[-5, 5]", "[-10, 10]")
+    rule, gain = ej.policy(from_text(text).replace(horizon=10)), 2 + 5**0.5
+    riccati = integrate.solve_ivp(lambda t, y: [1 + 4 * y[0] - y[0] ** 2, y[0] / 4], (0, 10), [0, 0], rtol=1e-9)
+    assert agrees(rule, riccati.y[:, -1].sum()) and rule.schedule_cost > 1e10
+    x = np.linspace(-0.5, 0.5, 21)
+    np.testing.assert_allclose(rule(5, dict(x=x)).u, -gain * x, rtol=0.02, atol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_rule_decides_once_in_each_period():
     rule, value, offset = ej.policy(from_text(REGULATOR).replace(periods=1), paths=40_000), 0.0, 0.0
     for _ in range(4):

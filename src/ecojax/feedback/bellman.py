@@ -193,12 +193,12 @@ def _decide(setting: Setting, stage: Stage, is_instant: bool, values: Values, sh
         def improve(turn: Array, best: Array) -> Array:
             is_own = jnp.arange(len(shares))[:, None] == row_at(jnp.asarray(free), turn % free.size)
 
+            def value(share: Array) -> Array:
+                return outcome(y, scale.levels(jnp.where(is_own, share, best[1:])))
+
             def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
                 low, spacing = state[:2]
-                found = jax.lax.map(
-                    lambda k: outcome(y, scale.levels(jnp.where(is_own, low + k * spacing, best[1:]))),
-                    jnp.arange(count),
-                )
+                found = jax.lax.map(lambda k: value(low + k * spacing), jnp.arange(count))
                 place = jnp.argmin(found, axis=0)
                 middle = jnp.clip(place, 1, count - 2)
                 around = [jnp.sum(jnp.where(jnp.arange(count)[:, None] == middle + k, found, 0), 0) for k in (-1, 0, 1)]
@@ -208,7 +208,8 @@ def _decide(setting: Setting, stage: Stage, is_instant: bool, values: Values, sh
 
             zero = jnp.zeros(LANES)
             *_, least, share = jax.lax.fori_loop(0, zooms, zoom, (zero, zero + 1 / (count - 1), zero, zero))
-            return jnp.vstack([least, jnp.where(is_own, share, best[1:])])
+            # The least of the levels alone would ripple over the states, and the rule follows the values' slope.
+            return jnp.vstack([jnp.minimum(least, value(share)), jnp.where(is_own, share, best[1:])])
 
         start = jnp.pad(jax.lax.dynamic_slice_in_dim(shares, first, LANES, axis=1), ((1, 0), (0, 0)))
         # Amounts have no neighbour in time to start from, so several need more turns.

@@ -72,7 +72,10 @@ def policy(
         bounds, natural = known_bounds(problem), facts_of(prepare(plain.problem)).sizes
         used = np.abs(schedule.rule.table[: schedule.timeline.count] - np.clip(0, *bounds)).max(axis=0)  # type: ignore[attr-defined]
         scale = ControlScale.of(bounds, np.maximum(used, natural[: used.size]))
-        run, code = (rule_on_a_grid if method == "grid" else rule_by_a_network)(start, scale, sampling)
+        if method == "grid":
+            run, code = rule_on_a_grid(start, np.asarray(plain.states._values).T, scale, sampling)
+        else:
+            run, code = rule_by_a_network(start, scale, sampling)
         found = sample(run, sampling)
         if problem._noise:
             fixed = follow(found.run._replace(rule=schedule.rule), sampling.paths, sampling.seed)

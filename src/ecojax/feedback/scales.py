@@ -15,8 +15,8 @@ _REACH = 1000
 _MARGIN, _NARROWEST = 0.15, 0.03
 # A population's scale is logarithmic down to this share of its lowest tenth, or the second share of its largest value.
 _OF_THE_LOW, _OF_THE_LARGEST = 0.1, 1e-6
-# A state is followed up to so many times as far as good controls take it.
-_FURTHEST = 100
+# A state is followed up to so many times as far as good controls take it, and evenly up to the second number.
+_FURTHEST, _NEAR = 100, 3
 
 
 class ControlScale(NamedTuple):
@@ -68,7 +68,7 @@ class StateScale(eqx.Module):
 
     @classmethod
     def of(cls, good: Float[np.ndarray, "states points"], possible: Float[np.ndarray, "states points"]) -> "StateScale":
-        """Cover evenly the states that good controls lead to, and those that any may."""
+        """Cover the states that good controls lead to, and those that any may."""
         (low, high), (least, most) = _finite_range(good), _finite_range(np.hstack([good, possible]))
         size = np.maximum(np.abs([low, high]).max(axis=0), np.where(high > low, 0, np.abs(most)))
         size = np.where(size > 0, size, 1)
@@ -76,10 +76,12 @@ class StateScale(eqx.Module):
         lowest = np.array([np.quantile(row[row > 0], 0.1) if (row > 0).any() else 1 for row in good])
         shift = np.maximum(_OF_THE_LOW * lowest, _OF_THE_LARGEST * size)[:, None]
         scale = cls(tuple((least >= 0).tolist()), shift, np.zeros((2, *shift.shape)), shift, shift)
+        near = np.stack([low - _NEAR * size, high + _NEAR * size])[..., None]
         low, high = (np.asarray(scale.values(end[:, None])) for end in (least, most))
         margin = _MARGIN * np.where(high > low, high - low, np.where(scale._logs, 1, size[:, None]))
         low, high = np.where(scale._logs, np.maximum(low - margin, np.log(shift)), low - margin), high + margin
-        return cls(scale.is_population, shift, np.stack([low, high]), (low + high) / 2, high - low)
+        dense = np.where(scale._logs, [low, high], np.clip(near, low, high))
+        return cls(scale.is_population, shift, np.stack([low, high]), dense.mean(axis=0), np.ptp(dense, axis=0))
 
     @property
     def _logs(self) -> np.ndarray:
