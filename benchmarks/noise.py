@@ -62,13 +62,13 @@ def in_c(steps):
 
 
 def coarsest(peer, error, exact, size=25):
-    """Double a peer's steps or nodes until it is as accurate."""
+    """Double a peer's steps or nodes until it is within the error."""
     while abs((call := peer(size))() / exact - 1) > error:
         size *= 2
     return size, call
 
 
-def paths():
+def paths(tolerance):
     problem = ej.Problem(
         Logistic(),
         initial=dict(x=START, w=0),
@@ -77,13 +77,14 @@ def paths():
         terminal_cost=lambda t, x, p: jnp.log(x.x) - SIGMA * x.w,
         noise=dict(W="white"),
     )
-    entrants = {"ecojax": lambda: ej.simulate(problem, paths=PATHS).cost}
-    error = abs(entrants["ecojax"]() / EXACT - 1)
+    entrants = {"ecojax": lambda: ej.simulate(problem, paths=PATHS, tolerance=tolerance).cost}
     for name, peer in {"vmap of diffeqsolve": by_diffeqsolve, "C": in_c}.items():
-        steps, call = coarsest(peer, error, EXACT)
+        steps, call = coarsest(peer, tolerance, EXACT)
         entrants[f"{name}, {steps} steps"] = call
+    # ecojax steps to each of the 100 times that it reports, once whole and once in halves.
+    entrants["C, ecojax's 300 steps"] = in_c(300)
     times, costs = race(entrants, rounds=2)
-    header("Paths")
+    header(f"Paths, to a tolerance of {tolerance:g}")
     row("entrant", "microseconds a path", "times ecojax's", "error")
     for name, time in times.items():
         row(name, 1e6 * time / PATHS, time / times["ecojax"], abs(costs[name] / EXACT - 1))
@@ -114,5 +115,6 @@ def rules():
     row("eight states, by a network", "", f"{whole('-m', 'ecojax', 'policy', HERE / 'noisy_chain.toml'):.0f} s", "")
 
 
-paths()
+paths(1e-3)
+paths(1e-4)
 rules()
