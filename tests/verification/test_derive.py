@@ -92,8 +92,10 @@ def test_the_short_costate_equations_are_the_full_ones(tmp_path):
 def require_pasted_claims_to_hold(path):
     text = path.read_text(encoding="utf-8").split("[claims")[0]
     path.write_text(text, encoding="utf-8")
-    path.write_text(f"{text}\n{answer('derive', path)['claims']}", encoding="utf-8")
-    report = ej.verify(ej.load(path), consequence=False)
+    held = dict.fromkeys(ej.load(path).noise, 1)
+    claims = answer("derive", path, *(f"--set={name}=1" for name in held))["claims"]
+    path.write_text(f"{text}\n{claims}", encoding="utf-8")
+    report = ej.verify(ej.load(path).replace(**held), consequence=False)
     assert report.claims
     assert report.holds, report
 
