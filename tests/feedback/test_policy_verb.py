@@ -75,11 +75,19 @@ def test_other_units_and_idle_bounds_give_the_same_rule():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_network_finds_the_size_of_a_control_that_no_schedule_uses(unit):
+    problem = from_text(REGULATOR.replace('"x^2 + u^2"', '"(x^2 + u^2)/sigma^2"'))
+    rule = ej.policy(problem.replace(x=0, sigma=unit, u=(-math.inf, math.inf)), method="network")
+    assert agrees(rule, math.log(math.cosh(4)))
+
+
+@pytest.mark.slow
 def test_a_rule_holds_a_state_that_no_schedule_can():
-    text = REGULATOR.replace("u + sigma", "2*x + u + sigma").replace("[-5, 5]", "[-10, 10]")
-    rule, gain = ej.policy(from_text(text).replace(horizon=10)), 2 + 5**0.5
-    riccati = integrate.solve_ivp(lambda t, y: [1 + 4 * y[0] - y[0] ** 2, y[0] / 4], (0, 10), [0, 0], rtol=1e-9)
-    assert agrees(rule, riccati.y[:, -1].sum()) and rule.schedule_cost > 1e10
+    text = REGULATOR.replace("u + sigma", "2*x + u + (t > 2)*sigma")
+    rule, gain = ej.policy(from_text(text).replace(horizon=10, x=0, u=(-math.inf, math.inf))), 2 + 5**0.5
+    riccati = integrate.solve_ivp(lambda t, y: [1 + 4 * y[0] - y[0] ** 2, y[0] / 4], (2, 10), [0, 0], rtol=1e-9)
+    assert agrees(rule, riccati.y[1, -1]) and rule.schedule_cost > 1e10
     x = np.linspace(-0.5, 0.5, 21)
     np.testing.assert_allclose(rule(5, dict(x=x)).u, -gain * x, rtol=0.02, atol=1e-3)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core.problem import Problem
 from ecojax.feedback.scales import StateScale
+from ecojax.runtime.precision import epsilon
 from ecojax.simulation.noisy.rules import AbstractRule
 from ecojax.simulation.noisy.timeline import Timeline, amounts_read
 from ecojax.stepping.stochastic import Vectors
@@ -39,8 +40,9 @@ class Grid(NamedTuple):
     def _cells(self, states: States) -> tuple[Array, Array]:
         """Return the node below each state, and the share of the way to the next."""
         position = self.scale.shares(states) * (self.nodes - 1)
-        below = jnp.clip(position.astype(jnp.int32), 0, self.nodes - 2)
-        return below, position - below
+        # XLA may compute this twice and round it differently, so a state on a node must not be on a cell's edge.
+        below = jnp.clip((position + epsilon() ** 0.5).astype(jnp.int32), 0, self.nodes - 2)
+        return below, jnp.maximum(position - below, 0)
 
     def linear(self, table: Float[Array, " entries"], firsts: Int[Array, " functions"], states: States) -> Array:
         """Interpolate the functions that begin at these places of a table."""

@@ -11,6 +11,7 @@ from ecojax.feedback.bellman import HELD_LEVELS, LANES, Setting, solve_bellman, 
 from ecojax.feedback.grid import Grid, GridRule
 from ecojax.feedback.quadrature import MOST_POINTS, draw_count, quadrature
 from ecojax.feedback.scales import ControlScale, StateScale
+from ecojax.feedback.sizes import reach_of_the_noise
 from ecojax.simulation.noisy.rules import Tabulated
 from ecojax.simulation.noisy.sampling import Sample, Sampling, follow, paired_gain, pilot
 from ecojax.simulation.noisy.walk import BLOCK, VALIDATING, Run
@@ -24,8 +25,6 @@ _CHEAP, _MOST_WORK = 4e8, 1e11
 _SETTLED = 1e-3
 # Constant controls at these shares of their scales show where paths can go.
 _PROBES = (0, 0.25, 0.5, 0.75, 1)
-# The paths show the size of the noise within this share of the horizon.
-_EARLY = 0.1
 # How often a grid is widened, if its own rule leads out of it.
 _WIDENINGS = 4
 
@@ -67,9 +66,10 @@ def _change_in_controls(fine: Sample, coarse: Sample) -> float:
 def rule_on_a_grid(start: Sample, calm: np.ndarray, scale: ControlScale, sampling: Sampling) -> tuple[Run, Code]:
     """Return a run under the best rule, from some paths under a good schedule, and its `calm` states without noise."""
     problem, timeline = start.run.problem, start.run.timeline
-    # Where a model is unstable, a schedule's later paths go far from any that a rule would allow.
-    early = np.hstack(start.kept.states[: math.ceil(_EARLY * timeline.shown) + 1])
-    good, possible = np.hstack([calm, early]), np.hstack([visited(start), _reachable(start, scale, sampling.seed)])
+    # Where a model is unstable, a schedule's paths go far from any that a rule would allow.
+    reach = reach_of_the_noise(start)
+    good = np.clip(visited(start).T, np.nanmin(calm, axis=0) - reach, np.nanmax(calm, axis=0) + reach).T
+    possible = np.hstack([visited(start), _reachable(start, scale, sampling.seed)])
     states, sizes, draws = StateScale.of(good, possible), NODES[states_of(problem).size], quadrature(start, scale)
     places = math.ceil(sizes[-1] ** states_of(problem).size / LANES) * LANES
     level, widenings, is_accurate, last = 0, 0, False, None

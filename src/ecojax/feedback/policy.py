@@ -13,6 +13,7 @@ from ecojax.feedback.network import rule_by_a_network
 from ecojax.feedback.on_a_grid import rule_on_a_grid, why_no_grid
 from ecojax.feedback.result import Policy
 from ecojax.feedback.scales import ControlScale
+from ecojax.feedback.sizes import telling_changes
 from ecojax.optimization.request import prepare
 from ecojax.optimization.search import facts_of
 from ecojax.optimization.solve import solve_to_the_end
@@ -71,9 +72,10 @@ def policy(
             raise InputError(f"No schedule was found for a rule to start from. {start.status(tolerance).message}")
         bounds, natural = known_bounds(problem), facts_of(prepare(plain.problem)).sizes
         used = np.abs(schedule.rule.table[: schedule.timeline.count] - np.clip(0, *bounds)).max(axis=0)  # type: ignore[attr-defined]
-        scale = ControlScale.of(bounds, np.maximum(used, natural[: used.size]))
+        telling = telling_changes(start, bounds, sampling.seed) if problem._noise else np.nan
+        scale = ControlScale.of(bounds, np.maximum(used, np.where(np.isnan(telling), natural[: used.size], telling)))
         if method == "grid":
-            run, code = rule_on_a_grid(start, np.asarray(plain.states._values).T, scale, sampling)
+            run, code = rule_on_a_grid(start, np.asarray(plain.states._values), scale, sampling)
         else:
             run, code = rule_by_a_network(start, scale, sampling)
         found = sample(run, sampling)

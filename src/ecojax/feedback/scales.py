@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ecojax.optimization.flow import namespace
 
 # A control with no bound is sought up to so many times its size.
-_REACH = 1000
+_REACH = 1e6
 # The states' range is widened by this share on each side. Nodes are never denser than in the second share of it.
 _MARGIN, _NARROWEST = 0.15, 0.03
 # A population's scale is logarithmic down to this share of its lowest tenth, or the second share of its largest value.
