@@ -226,3 +226,18 @@ problem = { horizon = 1 }""")
     rule = ej.policy(problem)
     assert rule.status == "converged"
     assert rule.initial_controls.q == pytest.approx(stats.lognorm.ppf(2 / 3, 1, scale=math.exp(4)), rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_plain_optimum_that_is_wild_with_noise_does_not_set_the_steps():
+    """Merton's investor with a logarithmic utility holds m / s^2 in shares. Without noise the bound would be best."""
+    problem = from_text("""
+        states = { w = 1e6 }
+        controls = { p = [-20, 20] }
+        noise = { W = "white" }
+        equations = { w = "w*(0.02 + 0.08*p + 0.2*p*W)" }
+        problem = { horizon = 10, sense = "maximize", terminal = "log(w)" }
+    """)
+    best = ej.solve(problem)
+    assert best.cost == pytest.approx(math.log(1e6) + 10 * (0.02 + 0.08), abs=4 * best.standard_error)
+    assert best._sample.run.timeline.steps.max() <= 2

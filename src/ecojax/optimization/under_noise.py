@@ -208,8 +208,14 @@ def best_schedule(problem: Problem, plain: Solution, sampling: Sampling, level: 
     fractions = (timeline.times[:-1] - timeline.times[0]) / (timeline.times[-1] - timeline.times[0])
     others = [training.decisions(*pair) for pair in zip(simple.at(fractions), simple.chosen, strict=True)]  # type: ignore[arg-type]
     first = training.decisions(timeline.table(plain.controls), np.array([*vars(plain.chosen).values()]))
-    training = training.with_steps_for(first if plain.status.ok else others[0])
-    others.sort(key=lambda decisions: training.evaluate(decisions, _FEW_PATHS)[0])
+
+    def risk(decisions: Decisions) -> float:
+        return training.evaluate(decisions, _FEW_PATHS)[0]
+
+    # With noise the plain optimum may be so wild that it needs far shorter steps than any good schedule does.
+    rivals = [(training.with_steps_for(start), start) for start in (first, min(others, key=risk))]
+    training = min(rivals, key=lambda rival: rival[0].evaluate(rival[1], _FEW_PATHS)[0])[0]
+    others.sort(key=risk)
     best = min((training.descend(start, _FEW_PATHS) for start in [first, *others[:_STARTS]]), key=lambda f: f.value)
 
     training, intervals = training.with_steps_for(best.decisions), INTERVALS
