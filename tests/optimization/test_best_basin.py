@@ -46,6 +46,21 @@ def test_harvests_with_an_allee_effect_match_dynamic_programming(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_revenue_that_is_convex_in_the_catch_has_the_best_choice_of_years(tmp_path):
+    """There is an optimum for each choice, and simple schedules lead to one that earns a fifth less."""
+    text = ALLEE.replace("discount^t*h*x", "discount^t*h*x*(1 + F*h*x)").replace("K = 10", "K = 10, F = 0")
+    problem, random = ej.load(model_file(tmp_path, text)), np.random.default_rng(0)
+    for x, r, F, discount in [(2, 3, 4, 0.9), *random.uniform([1, 2.5, 0.5, 0.85], [3, 4, 6, 0.98], (8, 4))]:
+        stocks = np.linspace(0, max(x, r), 1501)
+        catches, value = stocks[:, None] - stocks, 0 * stocks
+        revenues = np.where(catches >= 0, catches * (1 + F * catches), -np.inf)
+        for _ in range(30):
+            value = (revenues + discount * np.interp(r * stocks**2 / (1 + stocks**2), stocks, value)).max(axis=1)
+        best = ej.solve(problem.replace(x=x, r=r, K=1, F=F, discount=discount))
+        assert (best.status, best.cost) == ("converged", pytest.approx(np.interp(x, stocks, value), rel=2e-4))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", ["-inf, inf", "0, 5", "0, 1e8"])
 def test_a_stirred_tank_with_two_optima(tmp_path, bounds):
     """The optima are those of Luus, Iterative Dynamic Programming (2000), section 7.4.1."""

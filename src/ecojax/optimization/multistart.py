@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ecojax.core import progress
 from ecojax.core.status import Code
@@ -11,6 +11,7 @@ from ecojax.events.pulses import Log
 from ecojax.optimization import settings
 from ecojax.optimization.candidates.calibration import calibrate
 from ecojax.optimization.candidates.candidate import Candidate, NodeMotion, beats, distinct_costs, update_incumbent
+from ecojax.optimization.candidates.forward_dp import programmed_decisions, suits_dynamic_programming
 from ecojax.optimization.candidates.replay import Replay, log_capacity
 from ecojax.optimization.candidates.scaling import units_for
 from ecojax.optimization.candidates.screening import (
@@ -111,7 +112,7 @@ def _calibrate_start(setup: Setup, start: Candidate, least_cost: Array) -> Candi
 class Starts(NamedTuple):
     """The best start, the signed cost that each has converged to or NaN, how many have been tried, and which won.
 
-    The `iterations` and the `work` are those of all the starts.
+    The `iterations` and the `work` are those of all the starts. One of them may have been `programmed`.
     """
 
     best: Candidate
@@ -122,6 +123,7 @@ class Starts(NamedTuple):
     screen: Screen
     iterations: Int[Array, ""]
     work: Scalar
+    programmed: Bool[Array, ""]
 
 
 def _work_of(setup: Setup, found: Candidate) -> Scalar:
@@ -147,16 +149,24 @@ def _start_from(setup: Setup, blank: Candidate, starts: Starts, decisions: Array
     return branch(~borrows, lambda: _calibrate_start(setup, start, least_cost), borrowing)
 
 
+def _count_optima(starts: Starts) -> Array:
+    best = starts.best
+    return best.xp.isfinite(distinct_costs(starts.costs, best.nlp.scales.cost, best.nlp.tolerance)).sum()
+
+
+def _is_worth_programming(setup: Setup, starts: Starts) -> Array:
+    return ~starts.programmed & (_count_optima(starts) > 1) & suits_dynamic_programming(setup)
+
+
 def _is_worth_another(setup: Setup, starts: Starts) -> Array:
     """Return whether to go on: for so many starts to each optimum, while they are cheap, or if a schedule beats all."""
     best, options = starts.best, setup.options
-    optima = best.xp.isfinite(distinct_costs(starts.costs, best.nlp.scales.cost, best.nlp.tolerance)).sum()
     failed = starts.tried - best.xp.isfinite(starts.costs).sum()
     is_blind = can_screen(setup) & best.xp.isinf(starts.screen.costs).all() & (failed < settings.FAILED_STARTS)
-    due = best.xp.maximum(options.starts * optima, is_blind * settings.BLIND_STARTS)
+    due = best.xp.maximum(options.starts * _count_optima(starts), is_blind * settings.BLIND_STARTS)
     wanted = starts.tried < best.xp.maximum(options.starts, due * (starts.iterations < settings.ITERATIONS_OF_STARTS))
     wanted |= best.converged & (starts.work < settings.WORK_OF_CHEAP_STARTS)
-    wanted |= beat_the_best(starts.screen, best).any()
+    wanted |= beat_the_best(starts.screen, best).any() | _is_worth_programming(setup, starts)
     return wanted & ~is_one_of(best.code, *options.curable) & (starts.tried < options.most_starts)
 
 
@@ -171,6 +181,9 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
         place = next_schedule(screen, best, explores=(starts.tried % 2 == 0) & ~is_first & can_screen(setup))
         decisions = screen.schedules.one(place).decisions(setup.space, blank.nlp.grid)
         decisions = decisions if guess is None else choose(is_first, guess, decisions)
+        programmes = _is_worth_programming(setup, starts)
+        if count > 2 and suits_dynamic_programming(setup):
+            decisions = branch(programmes, lambda: programmed_decisions(setup, best), decisions)
         start = _start_from(setup, blank, starts, decisions)
         effort = cold._replace(
             last=xp.where(xp.isfinite(starts.costs).any(), settings.NEWTON_STEPS_OF_A_CHALLENGER, cold.last),
@@ -192,15 +205,18 @@ def multistart(setup: Setup, blank: Candidate, guess: Array | None) -> Starts:
             if can_screen(setup):
                 goes_on = is_first & ~is_one_of(found.code, *setup.options.curable)
                 screen = branch(goes_on, lambda: simulate_all(setup, found), screen)
-            is_tried = screen.is_tried | ((xp.arange(screen.ranks.size) == place) & (~is_first | (guess is None)))
+            is_simple = ~programmes & (~is_first | (guess is None))
+            is_tried = screen.is_tried | ((xp.arange(screen.ranks.size) == place) & is_simple)
             screen = visit(setup, visit(setup, screen, start), found)._replace(is_tried=is_tried)
         best, winner = choose(is_first | beats(found, best), (found, starts.tried), (best, starts.winner))
         setup.keep(best)
         costs, best = found.record_cost(starts.costs, starts.tried), best._replace(needs_newton=found.needs_newton)
-        return Starts(best, incumbent, costs, starts.tried + 1, winner, screen, iterations, work)
+        return Starts(
+            best, incumbent, costs, starts.tried + 1, winner, screen, iterations, work, starts.programmed | programmes
+        )
 
     unknown, zero = xp.full(count, np.nan, dtype=blank.step_error.dtype), xp.zeros_like(blank.step_error)
-    untried = Starts(blank, blank, unknown, none, none, unscreened(setup, setup.sizes), none, zero)
+    untried = Starts(blank, blank, unknown, none, none, unscreened(setup, setup.sizes), none, zero, xp.asarray(False))
     starts = repeat(lambda starts: _is_worth_another(setup, starts), try_next, untried)
     if not any(setup.space.kinds.conditional):
         return starts

@@ -34,6 +34,9 @@ SMALLEST_SCREENED, LARGEST_SCREENED, FAR_BOUND = 0.1, 100, 1000
 PRICE_OF_A_VIOLATION = 10
 # Two schedules are alike if they differ by less than this share of the range that all cover.
 ALIKE = 0.1
+# Dynamic programming gives a start for up to so many states and totals. It sorts them into so many bins on each
+# interval, and on all together; and tries so many levels of the controls from each bin.
+MOST_BINNED, BINS, BINS_IN_ALL, LEVELS = 3, 2048, 2**18, 48
 # How often a start is made milder if it cannot be simulated.
 RETREATS = 8
 # How many sets of constants are replayed for a start, where the cost has an optimum for each order of the events.

@@ -104,7 +104,7 @@ def _constants_at(space: DecisionSpace, shares: Array) -> Array:
     return xp.where(is_bounded, within, unbounded)
 
 
-def _low_discrepancy_point(count: int, index: Array, dtype: np.dtype) -> Array:
+def low_discrepancy_point(count: int, index: Array, dtype: np.dtype) -> Array:
     """Return point number `index` of an additive sequence that fills a cube evenly."""
     root = 2.0
     for _ in range(30):
@@ -137,7 +137,7 @@ def simple_schedules(space: DecisionSpace, natural: Array, reached: Array, count
 
     shortest, longest = space.horizons
     horizons = shortest + (longest - shortest) * ((0.5 + index * GOLDEN) % 1)
-    chosen = _constants_at(space, _low_discrepancy_point(space.given.size, known(index[:, None] - 1), kind))
+    chosen = _constants_at(space, low_discrepancy_point(space.given.size, known(index[:, None] - 1), kind))
     chosen = xp.where(index[:, None] == 0, space.given, chosen)
     return Schedules(*(xp.asarray(part, dtype=kind) for part in (breaks, levels, horizons, chosen)))
 
@@ -193,7 +193,7 @@ def scan_constants(setup: Setup, start: Candidate, index: Array) -> Candidate:
     nlp = start.nlp.replace(grid=grid._replace(pins=xp.nan * grid.nodes) if space.free_horizon else grid)
 
     def try_next(best: _Scan) -> _Scan:
-        shares = _low_discrepancy_point(count, index * tries + best.tried, decisions.dtype)
+        shares = low_discrepancy_point(count, index * tries + best.tried, decisions.dtype)
         across = ((index - 1) % slices + (best.tried + shares[0]) / tries) / slices
         chosen = _constants_at(space, xp.where(np.arange(count) == 0, across, shares).astype(decisions.dtype))
         run = replay(nlp, ramps._replace(chosen=chosen))

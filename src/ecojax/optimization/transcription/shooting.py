@@ -252,16 +252,22 @@ class Transcription(Layout):
         count = self.step_count(k, before, z)
         return jax.lax.fori_loop(0, count, lambda j, state: self.step(k, j, count, state, z), before), past
 
+    def cross(self, k: Array, before: Array, z: Array, past: PyTree, holds: Array) -> tuple[Array, Array, PyTree]:
+        """Return the state after interval `k`, those of its path rows that `holds` marks, and the past."""
+        after, past = self._across(k, before, z, past)
+        if not self.rows.path:
+            return after, jnp.zeros(0), past
+        values = jnp.concatenate([self.closing(k, after, z), self.opening(k, before, z)])
+        return after, values if self.grid.plan is None else jnp.where(row_at(holds, k), values, 0), past
+
     def roll(self, z: Decisions, policy: Policy | None = None) -> Rollout:
         """Follow the decisions `z`, or those that `policy(k, state)` makes on the way."""
 
         def cross(k: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             before, decisions, nodes, path, past = carry
             here = row_at(z, k) if policy is None else policy(k, before)
-            after, past = self._across(k, before, here, past)
-            if self.rows.path:
-                values = jnp.concatenate([self.closing(k, after, here), self.opening(k, before, here)])
-                path = put(path, values if self.grid.plan is None else jnp.where(row_at(holds, k), values, 0), k)
+            after, values, past = self.cross(k, before, here, past, holds)
+            path = put(path, values, k) if self.rows.path else path
             decisions = decisions if policy is None else put(decisions, here, k)
             return after, decisions, put(nodes, after, k + 1), path, past
 
