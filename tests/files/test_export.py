@@ -116,7 +116,5 @@ def test_a_python_model_with_everything_has_the_same_functions(tmp_path):
 
 
 def test_what_no_file_can_state_is_refused():
-    with pytest.raises(ej.InputError, match="age structure"):
-        exported(ej.load("yi2025"))
     with pytest.raises(ej.InputError, match="cannot be written out"):
         exported(REGULATOR.replace(running_cost=lambda t, x, u, p: jnp.interp(t, jnp.arange(3.0), jnp.ones(3))))

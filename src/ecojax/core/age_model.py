@@ -1,6 +1,6 @@
 """Age-structured models."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -50,8 +50,16 @@ class AgeModel(CellModel):
         """Return a profile for figures to draw beside the final one. This method is optional."""
         return None
 
+    @property
+    def _max_age(self) -> Any:
+        return parameters_of(self).get("max_age")
+
+    @property
+    def _extents(self) -> set[str]:
+        return {"max_age"}
+
     def _stand_ins(self, level: Array) -> dict[str, object]:
-        ages = (jnp.arange(self.cells + 1) + 0.5) * parameters_of(self)["max_age"] / (self.cells + 1)
+        ages = (jnp.arange(self.cells + 1) + 0.5) * self._max_age / (self.cells + 1)
         return dict(population=level, ages=ages, density=level + 0 * ages, integral=jax.tree_util.Partial(jnp.sum))
 
     def _cell_terms(self, t: Array, x: Named, u: Named) -> list[object]:
@@ -63,9 +71,10 @@ class AgeModel(CellModel):
 
 def check_age_model(model: AgeModel) -> None:
     require_count("cells", model.cells, 4, MOST_CELLS)
-    oldest = parameters_of(model).get("max_age")
-    if oldest is None or callable(oldest) or not (is_traced(oldest) or oldest > 0):
+    if (oldest := model._max_age) is None or callable(oldest):
         raise InputError(f"{type(model).__name__} needs a positive field max_age, such as max_age: float = 10.")
+    if not (is_traced(oldest) or 0 < oldest < jnp.inf):
+        raise InputError(f"The maximum age must be positive, not {oldest:g}.")
     for name in ("population", "ages", "density", "integral"):
         if name in model.states:
             raise InputError(f"An age-structured model already has x.{name}. Give the state another name.")

@@ -31,6 +31,11 @@ class CellModel(Model):
     _kind: ClassVar[Kind | None] = None
     _summaries: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def _extents(self) -> set[str]:
+        """Return the parameters that set how far the mesh reaches."""
+        return set()
+
     def _stand_ins(self, level: Array) -> dict[str, object]:
         """Return what `x` holds beside the named states. Whatever is read from the density must depend on `level`."""
         raise NotImplementedError

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Scalar
 
 from ecojax.core.advice import advice
-from ecojax.core.cells import has_cells
+from ecojax.core.cells import CellModel, has_cells
 from ecojax.core.curves import Schedule
 from ecojax.core.errors import InputError, require_between
 from ecojax.core.groups import by_array
@@ -131,10 +131,10 @@ def solve_robust(
     require_problem(problem, "solve_robust")
     level = 0.0 if cvar is None else require_between("cvar", cvar, 0, 0.999)
     members = choose_members(problem, vary, samples, "sobol", seed)
-    fixed = {"horizon", "max_age", *problem.bounds}
+    fixed = {"horizon", *problem.bounds, *(problem.model._extents if isinstance(problem.model, CellModel) else ())}
     if varied := sorted(fixed & set(by_array(members.names))):
         raise InputError(
-            f"Robust control needs the same horizon, bounds and max_age for all members. Fix '{varied[0]}'."
+            f"Robust control needs the same horizon, bounds and maximum age for all members. Fix '{varied[0]}'."
         )
     nominal = solve_to_the_end(problem, tolerance=tolerance)
     if nominal.status == "threshold" or nominal._found.modes is not None:

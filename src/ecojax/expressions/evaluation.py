@@ -12,7 +12,19 @@ import numpy as np
 from jax import Array
 
 from ecojax.core.groups import Index, shape_of
-from ecojax.expressions.tree import AT, COMPARISONS, UNARY, Call, Entry, Reduction, Subscript, Tree, Whole, names_in
+from ecojax.expressions.tree import (
+    AT,
+    COMPARISONS,
+    INTEGRAL,
+    UNARY,
+    Call,
+    Entry,
+    Reduction,
+    Subscript,
+    Tree,
+    Whole,
+    names_in,
+)
 
 # Above this many terms a sum of products is a matrix product, whose derivatives need no array of all the terms.
 _FEW_TERMS = 1024
@@ -94,6 +106,8 @@ class _Scope(NamedTuple):
                 return self._conditional(*tree.arguments)
             if tree.function == AT:
                 return self._recalled(*tree.arguments)
+            if tree.function == INTEGRAL:
+                return _shielded(self.values["integral"](self._replace(taken=None).of(tree.arguments[1])), self.taken)
             arguments = [self.of(argument) for argument in tree.arguments]
             return _operations(_namespace(*arguments))[tree.function](*arguments)
         if isinstance(tree, str | Entry):

@@ -14,6 +14,7 @@ from ecojax.expressions.tree import (
     AT,
     COMPARISONS,
     FUNCTIONS,
+    INTEGRAL,
     REDUCTIONS,
     SYNONYMS,
     Call,
@@ -69,6 +70,7 @@ class Vocabulary(NamedTuple):
     """What an expression may name. Those that are `varying` may also be written as `S(t)`.
 
     If it `recalls`, they may be read at another time too, as `S(t - tau)`; and `at_fixed_times` as `S(7)`.
+    `age` is the name of the age, if the model has one.
     """
 
     names: Collection[str] = ()
@@ -76,6 +78,7 @@ class Vocabulary(NamedTuple):
     groups: Groups = Groups()
     recalls: bool = False
     at_fixed_times: bool = False
+    age: str = ""
 
 
 class _Parser:
@@ -84,7 +87,7 @@ class _Parser:
             raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Use [definitions].")
         self.text, self.varying, self.groups = text.translate(HALF_WIDTH), vocabulary.varying, vocabulary.groups
         self.recalled = vocabulary.varying if vocabulary.recalls else ()
-        self.at_fixed_times = vocabulary.at_fixed_times
+        self.at_fixed_times, self.age = vocabulary.at_fixed_times, vocabulary.age
         self.names = {normal(name): name for name in vocabulary.names}
         self.indices = {normal(name): index for name, index in self.groups.indices.items()}
         self.running = list(self.indices.values() if running is None else running)
@@ -222,7 +225,20 @@ class _Parser:
             return self.call(function, token, opener)
         if token.text in REDUCTIONS and self.indices and (opener := self.take("(")):
             return self.reduction(token, opener)
+        if token.text == "integral" and self.age and (opener := self.take("(")):
+            return self.integral(opener)
+        if token.text == "density" and self.age and self.next.text == "(":
+            self.refuse(self.next.place, "write density alone. It is read at the present age and time.")
         return self.name(token)
+
+    def integral(self, opener: _Token) -> Tree:
+        is_named = normal(self.next.text) == normal(self.age)
+        self.position += is_named
+        if not (is_named and self.take(",")):
+            self.refuse(self.next.place, f"integral takes the age first, as in integral({self.age}, density).")
+        body = self.condition()
+        self.close(opener)
+        return Call(INTEGRAL, (self.age, body))
 
     def reduction(self, token: _Token, opener: _Token) -> Tree:
         index = self.indices.get(normal(self.next.text))

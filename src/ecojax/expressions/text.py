@@ -5,7 +5,18 @@ from fractions import Fraction
 
 from ecojax.core.groups import Index, entry_name
 from ecojax.expressions.terms import is_call, joined
-from ecojax.expressions.tree import AT, COMPARISONS, Call, Entry, Reduction, Subscript, Tree, branches, with_branches
+from ecojax.expressions.tree import (
+    AT,
+    COMPARISONS,
+    INTEGRAL,
+    Call,
+    Entry,
+    Reduction,
+    Subscript,
+    Tree,
+    branches,
+    with_branches,
+)
 
 CONDITION, SUM, PRODUCT, POWER, ATOM = range(5)
 RELATIONS = (*COMPARISONS, "and", "or")
@@ -17,6 +28,7 @@ _FORMS_OF_PARTS = {
     "pulse hamiltonian": "H_{}",
     "partial": "d{}/d{}",
     "cost": "J",
+    INTEGRAL: "integral({}, {})",
     "sum over times": "sum_over({}, {})",
 }
 

@@ -66,6 +66,9 @@ FUNCTIONS = dict.fromkeys(UNARY, (1, 1)) | {
 AT = "at the time"
 """The operation that reads a name at another time, and the key of the function `(name, time)` that does so."""
 
+INTEGRAL, AGES = "integral over", "ages"
+"""The operation on the age's name and an integrand; and the name under which `x` holds the ages."""
+
 REDUCTIONS = ("sum", "prod")
 SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "if", "ifelse": "if"}
 

@@ -9,11 +9,12 @@ from ecojax.expressions import markup
 from ecojax.expressions.markup import THIN_SPACE, Math, fenced, fraction, scripts, sign, symbol, together, words
 from ecojax.expressions.terms import is_call
 from ecojax.expressions.text import ATOM, CONDITION, PRODUCT, RELATIONS, SUM, binding, with_typed_numbers, without_sign
-from ecojax.expressions.tree import AT, COMPARISONS, Call, Entry, Reduction, Subscript, Tree
+from ecojax.expressions.tree import AT, COMPARISONS, INTEGRAL, Call, Entry, Reduction, Subscript, Tree
 
 # In points: what the 345 of LaTeX's article class leave beside an equation's number, and the widest unbroken piece.
 LINE, _PIECE, _INDENT = 295, 200, 14
 _HAMILTONIAN = Math(r"\mathcal{H}", "<mi>ℋ</mi>", 9)
+_D = Math("d", "<mi>d</mi>", 5)
 _DT = Math("dt", "<mi>d</mi><mi>t</mi>", 9)
 _AT_PULSES = (AT, "before", "after", "pulse hamiltonian", "partial", "cost", "sum over times", "integral", "at_T")
 _FENCES = dict(abs=("|", "|"), floor=(r"\lfloor", r"\rfloor"), ceil=(r"\lceil", r"\rceil"))
@@ -97,14 +98,14 @@ def _cases(tree: Tree) -> Math:
 
 
 def _power(base: Tree, exponent: Math) -> list[Math]:
-    is_open = isinstance(base, Reduction) or is_call(base, "exp", "if") or "^" in _whole(base).latex[-8:]
+    is_open = isinstance(base, Reduction) or is_call(base, "exp", "if", INTEGRAL) or "^" in _whole(base).latex[-8:]
     *most, last = fenced(_pieces(base)) if is_open and binding(base) == ATOM else _pieces(base, ATOM)
     return [*most, scripts(last, above=exponent)]
 
 
 def _left_side(form: str, inner: Math) -> Math:
     if form == "rate":
-        return fraction(Math("d", "<mi>d</mi>", 5) + inner, _DT)
+        return fraction(_D + inner, _DT)
     if form == "slope":
         return fraction(sign("partial", 6) + _HAMILTONIAN, sign("partial", 6) + inner)
     return inner + fenced([symbol("t_f")])[0] if form == "final" else scripts(inner, above=Math("*", "<mo>∗</mo>", 5))
@@ -159,6 +160,9 @@ def _unsigned(tree: Tree) -> list[Math]:
             operator = scripts(sign(function), index)
             below = f"<munder>{sign(function).mathml}{index.row}</munder>"
             return _led_by(Math(operator.latex, below, max(18, 0.8 * index.width)), _pieces(body, PRODUCT))
+        case Call(function, (str() as variable, body)) if function == INTEGRAL:
+            *most, last = _led_by(sign("int"), _pieces(body, PRODUCT))
+            return [*most, last + THIN_SPACE + _D + symbol(variable)]
         case Call("words", (str() as text,)):
             return [words(text)]
         case Call("hamiltonian", _):

@@ -32,7 +32,10 @@ def read_claims(document: dict[str, Any], entries: Entries, constraints: Sequenc
 
     def formulas(path: str, lines: Lines, names: Iterable[str], kind: str, *without: str) -> dict[str, Formula]:
         trees = entries.trees(path, lines, list(names), kind)
-        return {name: entries.formula(f"[{path}] {name}", tree, without) for name, tree in trees.items()}
+        return {
+            name: entries.formula(f"[{path}] {name}", tree, without, name in entries.by_age)
+            for name, tree in trees.items()
+        }
 
     def functions(part: str, names: Iterable[str], kind: str, *without: str) -> dict[str, Formula]:
         return formulas(f"claims.{part}", table(claims, f"claims.{part}"), names, kind, *without)
@@ -69,12 +72,17 @@ def read_claims(document: dict[str, Any], entries: Entries, constraints: Sequenc
 def _costates(lines: dict[str, Any], entries: Entries) -> dict[str, str]:
     """A costate has the groups of its state, whether or not the line shows them."""
     costates = {}
-    for state, given in by_name(lines, "claims.costates", entries.states, "state").items():
+    for state, given in by_name(
+        lines, "claims.costates", [*entries.states, *["density"] * bool(entries.age)], "state"
+    ).items():
         if len(given) > 1:
             raise InputError(f"[claims.costates] names the costate of '{state}' twice. One name serves all its groups.")
         costates[state] = name = split_entry(str(*given.values()))[0]
         entries.declare(name, "claims.costates", [index.name for index in entries.groups.arrays.get(state, ())])
         entries.varying.add(name)
+        if state in entries.by_age:
+            entries.by_age.add(name)
+            entries.declare(f"{name}_0", "claims.costates")
     return costates
 
 

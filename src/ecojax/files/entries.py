@@ -14,10 +14,13 @@ from ecojax.expressions.delays import Shifter
 from ecojax.expressions.evaluation import evaluate, reached_by
 from ecojax.expressions.formula import Formula, in_order
 from ecojax.expressions.parser import NAME, Vocabulary, normal, parse, parse_condition
-from ecojax.expressions.tree import Part, Subscript, Tree, Whole, entry_of, names_in
+from ecojax.expressions.terms import is_call
+from ecojax.expressions.tree import AGES, INTEGRAL, Part, Subscript, Tree, Whole, branches, entry_of, names_in, nodes_in
 from ecojax.files.data import array_from, table_from, varies_in_time
 
 _NAMING_TABLES = ("states", "controls", "parameters", "definitions", "noise")
+# What `x` holds in a model with age structure.
+_OF_THE_DENSITY = ("population", "density", AGES, "integral")
 Lines = dict[str, Any]
 """Those of one table that give one name, such as `"S[i]"` and `"S[old]"`, with their values."""
 
@@ -61,6 +64,10 @@ class Entries:
             self.groups = Groups.declared(table(document, "indices"))
         for name in self.groups.indices:
             self.declare(name, "indices")
+        self.age = str(table(document, "age").get("name", "a")) if "age" in document else ""
+        self.by_age = {self.age, "density"} if self.age else set()
+        for name in (self.age, *_OF_THE_DENSITY) if self.age else ():
+            self.declare(name, "age")
         self.lines = {home: by_name(table(document, home), home) for home in _NAMING_TABLES}
         for home, names in self.lines.items():
             for name, lines in names.items():
@@ -76,7 +83,7 @@ class Entries:
         self.varying |= self.timed
         self.parameters: dict[str, Any] = {}
         self._shifter: Shifter | None = None
-        definitions = {}
+        definitions: dict[str, Tree] = {self.age: AGES} if self.age else {}
         for name, (home, lines) in stated.items():
             value = self._over_time(home, name, lines) if name in self.timed else self.value(home, name, lines)
             # A parameter written in terms of others follows them, as a definition does.
@@ -134,8 +141,9 @@ class Entries:
 
     @property
     def vocabulary(self) -> Vocabulary:
-        names = [*(k for k in self.homes if k not in self.groups.indices), "t"]
-        return Vocabulary(names, self.varying, self.groups, recalls=True)
+        hidden = {*self.groups.indices, *(AGES, "integral") * bool(self.age)}
+        names = [*(k for k in self.homes if k not in hidden), "t"]
+        return Vocabulary(names, self.varying - {self.age}, self.groups, recalls=True, age=self.age)
 
     def tree(self, place: str, value: Any, running: Sequence[Index] = (), infinite: bool = False) -> Tree:
         spelt = value.strip().lower().replace("∞", "inf") if isinstance(value, str) else value
@@ -254,11 +262,36 @@ class Entries:
             raise InputError(f"{place}{entry} is undefined or too large for a number.")
         return values
 
-    def formula(self, place: str, trees: Tree | dict[str, Tree], without: Collection[str] = ()) -> Formula:
-        """`without` lists the tables whose names, or "t", have no meaning in this place."""
+    def _require_ages(self, place: str, formula: Formula, by_age: bool, has_density: bool) -> None:
+        """Refuse what varies with age where one number is meant, and an integral where there is no density yet."""
+        aged = set(self.by_age)
+
+        def free(tree: Tree) -> Iterator[str]:
+            yield from [tree] if isinstance(tree, str) and tree in aged else ()
+            for branch in () if is_call(tree, INTEGRAL) else branches(tree):
+                yield from free(branch)
+
+        for name, tree in formula.definitions.items():
+            aged |= {name for _ in free(tree)}
+        trees = list(formula.trees.values()) if isinstance(formula.trees, dict) else [formula.trees]
+        for name in (name for tree in trees for name in free(tree) if not by_age):
+            raise InputError(
+                f"{place} is one number, but '{name}' varies with age. Put it within integral({self.age}, ...)."
+            )
+        nodes = (node for tree in (*trees, *formula.definitions.values()) for node in nodes_in(tree))
+        if not has_density and any(is_call(node, INTEGRAL) for node in nodes):
+            raise InputError(f"{place} cannot hold an integral over age. Work it out, and give it as a parameter.")
+
+    def formula(
+        self, place: str, trees: Tree | dict[str, Tree], without: Collection[str] = (), by_age: bool = False
+    ) -> Formula:
+        """`without` lists the tables whose names, or "t", have no meaning here. Only if `by_age` may it vary so."""
         formula = Formula(trees, self.definitions)
+        if self.age:
+            self._require_ages(place, formula, by_age, "states" not in without)
         for name in sorted(formula.inputs):
-            if (home := self.homes.get(name, name)) in without:
+            home = self.homes.get(name, name)
+            if home in without or (home == "age" and name != AGES and "states" in without):
                 raise InputError(f"{place} cannot depend on '{name}'{f', which is in [{home}]' * (name != 't')}.")
         self.used |= formula.inputs
         return formula

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from ecojax.core.capabilities import require
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError
 from ecojax.core.groups import Index, entry_name
 from ecojax.core.model import parameters_of
 from ecojax.core.observation import Observation
-from ecojax.core.problem import Problem, revised, title_of
+from ecojax.core.problem import Problem, title_of
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import has_free_horizon, indices_of, resolve
 from ecojax.core.values import Frozen, Table
@@ -37,7 +36,7 @@ def _inline(lines: Mapping[str, object]) -> object:
 
 class _Exporter:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.written = problem, Written(revised(problem, noise=None) if problem.noise else problem)
+        self.problem, self.written = problem, Written(problem)
 
     def text(self, tree: Tree, own: tuple[Index, ...] = (), least: int = CONDITION) -> str:
         return text_of(self.written.named(body_of(tree, own), own), self.written.has_pi, least)
@@ -116,6 +115,10 @@ class _Exporter:
             **{name: self.text(written.along_the_path(own)) for name, own in functions.items() if own},
         )
 
+    def age(self) -> Lines:
+        lines = {key: self.text(tree) for key, tree in self.written.of_age().items()}
+        return dict(name=self.written.age, **lines, cells=self.problem.model.cells)  # type: ignore[attr-defined]
+
     def document(self) -> Lines:
         problem, written = self.problem, self.written
         constraints: dict[str, list[str]] = {}
@@ -137,6 +140,7 @@ class _Exporter:
             noise={self.key(name): text for name, text in problem.noise.items()},
             definitions={},
             equations={} if is_discrete else self.lines(written.rates),
+            age=self.age() if written.age else {},
             history=history,
             infections=self.lines({k: v for k, v in written.infections().items() if k in infected}),
             pulses=list(map(self.pulse, problem.pulses, written.pulses)),
@@ -158,7 +162,6 @@ def _given(**lines: object) -> Lines:
 
 def exported(problem: Problem) -> str:
     """The text of a file that states the same problem, but for its claims."""
-    require(problem, "A model file")
     text = tomlkit.dumps(_Exporter(problem).document())
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         (path := Path(folder) / "model.toml").write_text(text, encoding="utf-8")

@@ -16,6 +16,7 @@ from ecojax.core.pulse import Pulse
 from ecojax.expressions.formula import Formula
 from ecojax.expressions.parser import normal, parse_relation
 from ecojax.expressions.tree import Call, Tree, free_indices, whole_over
+from ecojax.files.age import FileAgeModel, read_age
 from ecojax.files.claims import read_claims
 from ecojax.files.entries import Entries, table
 from ecojax.files.file_model import FileModel
@@ -44,6 +45,7 @@ _TABLES = (
     "observations",
     "priors",
     "noise",
+    "age",
 )
 _SETTINGS = (
     *("horizon", "start", "sense", "running", "terminal", "periods", "period"),
@@ -57,7 +59,7 @@ def read_model(path: str | os.PathLike[str]) -> Problem:
     with located(str(path)):
         require_known("table", document, ["title", *_TABLES])
         entries = Entries(document, Path(path).parent)
-        if not entries.states:
+        if not (entries.states or entries.age):
             raise InputError("there is no state. Add [states], with lines of name = initial value.")
         pulses, choose = read_pulses(document, entries), read_choices(document, entries)
         arguments = dict(
@@ -105,7 +107,7 @@ def _model(document: dict[str, Any], entries: Entries, pulses: list[Pulse]) -> F
             key = entry_name(name, (index.name for index in entries.groups.arrays.get(name, ())))
             key = key if key == name else f'"{key}"'
             raise InputError(f"the state '{name}' has no equation. Add {key} = \"...\" under [equations].")
-    return FileModel(
+    fields: dict[str, Any] = dict(
         parameters=Named(entries.parameters),
         states=entries.states,
         controls=entries.controls,
@@ -113,6 +115,7 @@ def _model(document: dict[str, Any], entries: Entries, pulses: list[Pulse]) -> F
         new_infections=entries.formula("[infections]", infections),
         definitions=Formula({name: name for name in entries.definitions}, entries.definitions),
     )
+    return FileAgeModel(**fields, **read_age(document, entries)) if entries.age else FileModel(**fields)
 
 
 def _settings(document: dict[str, Any], entries: Entries) -> dict[str, Any]:

@@ -173,7 +173,7 @@ def _first_intervals(problem: Problem) -> int:
     model: Any = problem.model
     if roles_of(problem).is_discrete and _needs_no_grid(problem):
         return 1
-    if not is_age_structured(problem) or is_traced(lengths := (horizon_range(problem)[1], model.max_age)):
+    if not is_age_structured(problem) or is_traced(lengths := (horizon_range(problem)[1], model._max_age)):
         return settings.FIRST_INTERVALS
     steps = int(np.ceil(model.cells * lengths[0] / lengths[1] - 1e-9))
     fitting = [

@@ -9,7 +9,7 @@ from ecojax.core.constraint import Constraint
 from ecojax.core.entries import in_brief
 from ecojax.core.errors import InputError
 from ecojax.core.named import Named
-from ecojax.core.problem import Problem, revised
+from ecojax.core.problem import Problem
 from ecojax.core.pulse import Pulse
 from ecojax.core.readings import controls_of, horizon_range, known_bounds, names_of, resolve, values_at
 from ecojax.core.stamping import untitled
@@ -28,10 +28,6 @@ from ecojax.systems.choose import is_age_structured
 from ecojax.verification.stages import Stages
 from ecojax.verification.written import Written
 
-_AGE_EQUATIONS = (
-    "The density p(a, t) obeys dp/dt + dp/da = -mortality p, and p(0, t) is the integral of fertility times p. "
-    "The model's own code gives the rates."
-)
 _WHEN = dict(always="at every time", final="at the end", total="summed over time")
 _WHEN_AT_PULSES = dict(always="at each pulse", total="summed over the pulses")
 _LABELS_LISTED, _ROWS_IN_A_COLUMN, _MOST_ROWS = 8, 6, 30
@@ -107,12 +103,21 @@ def _history(written: Written) -> Iterator[Block]:
         yield Block("equations", lines_of(own, written.has_pi), name="history")
 
 
+def _of_age(written: Written) -> Iterator[Block]:
+    lines = written.of_age()
+    words = dict(max="maximum age", density="initial density", mortality="mortality", fertility="fertility")
+    own = [Equation(Call("words", (words[key],)), lines[key]) for key in words]
+    yield Block("equations", lines_of(own, written.has_pi), name="age")
+
+
 def equations(problem: Problem) -> Iterator[Block]:
     if is_age_structured(problem):
-        yield text(_AGE_EQUATIONS)
-        return
-    # A random quantity stands in the equations as a parameter does.
-    written = Written(revised(problem, noise=None) if problem._noise else problem)
+        yield text(
+            "The density obeys d(density)/dt + d(density)/d(age) = -mortality × density. At age 0 it is the integral "
+            "of fertility × density, and its own integral is the population."
+        )
+    written = Written(problem)
+    yield from _of_age(written) if written.age else ()
     yield from noise.definitions(problem)
     yield from map(text, lookalikes(names_of(problem)))
     rates = [
@@ -122,7 +127,7 @@ def equations(problem: Problem) -> Iterator[Block]:
     ]
     if problem.pulses and roles_of(untitled(problem)).is_discrete:
         yield text("Time is discrete: only pulses change the states.")
-    else:
+    elif rates:
         yield Block("equations", lines_of(rates, written.has_pi), name="equations")
     yield from _history(written)
     yield from _pulses(written)

@@ -25,7 +25,7 @@ from ecojax.runtime.reverse import change, first_order, once_differentiable
 from ecojax.steady.averaging import Mean, mean_over
 from ecojax.steady.period import counts_in_common
 from ecojax.steady.seasons import is_not_periodic, require_digits_for_seasons, seasons_of, span_of, why_not_periodic
-from ecojax.systems.age import FIRST_ONLY_IN_AGE, AgeSystem, with_ages_apart
+from ecojax.systems.age import FIRST_ONLY_IN_AGE, AgeSystem, max_age, with_ages_apart
 from ecojax.tracing.jaxprs import trace_of
 from ecojax.tracing.program import inputs_read
 
@@ -48,7 +48,7 @@ def _vital_rates(problem: Problem, t: Array, cells: int) -> Array:
 
 def _offspring(problem: Problem, rates: Array) -> tuple[Array, Array]:
     """Return the ages, and the offspring that a newborn can expect around each, from its rates along the last axis."""
-    width = problem.values.max_age / rates.shape[-1]
+    width = max_age(problem) / rates.shape[-1]
     hazard = width * rates[0]
     return width * (np.arange(rates.shape[-1]) + 0.5), width * rates[1] * jnp.exp(hazard / 2 - jnp.cumsum(hazard, -1))
 
@@ -63,7 +63,7 @@ def _generations(problem: Problem, mean: Mean) -> Callable[[Array], Array]:
     table = _PHASES * jax.ops.segment_sum(mean.weights[:, None, None] * sampled, phases, _PHASES)
     cells = np.arange(_SEASONAL_CELLS)
     # How many phases after its birth each cohort has each age, as a whole number and a share.
-    lead = (cells + 0.5) * problem.values.max_age / _SEASONAL_CELLS / mean.span * _PHASES
+    lead = (cells + 0.5) * max_age(problem) / _SEASONAL_CELLS / mean.span * _PHASES
     whole = jnp.floor(jax.lax.stop_gradient(lead)).astype(int)
     shares = 1 - (lead - whole), lead - whole
     then = np.arange(_PHASES)[:, None] + whole

@@ -79,11 +79,15 @@ class Parts(NamedTuple):
         return means + jnp.pad(down, (0, 2)) + jnp.pad(up - down, 1) - jnp.pad(up, (2, 0))
 
 
+def max_age(problem: Problem) -> Scalar:
+    return cast(AgeModel, problem.model)._max_age
+
+
 def with_ages_apart(problem: Problem, controls: GivenControls | None) -> tuple[Problem, GivenControls | None]:
     """Set apart the numbers that place jumps in age, so that two at one age each carry their own derivative."""
     numbers, structure = jax.tree.flatten((problem, controls))
     for place in age_jumps(problem, controls, cast(AgeModel, problem.model).cells + 2).placing:
-        unit = jnp.asarray(problem.values.max_age, dtype=float)
+        unit = jnp.asarray(max_age(problem), dtype=float)
         numbers[place] = set_apart(place, jnp.asarray(numbers[place], dtype=float), unit)
     return jax.tree.unflatten(structure, numbers)
 
@@ -130,7 +134,7 @@ class AgeSystem(AbstractSystem):
 
     @property
     def width(self) -> Scalar:
-        return self.problem.values.max_age / self.cells
+        return self.model._max_age / self.cells
 
     @property
     def slack(self) -> float:
@@ -167,7 +171,7 @@ class AgeSystem(AbstractSystem):
             return Parts(self.cohort_edges(t, passed)[0])
         passed = self.cells_passed(t) if passed is None else passed
         inner = (jnp.arange(self.cells) - passed) * self.width + (t - self.problem.start)
-        edges = jnp.hstack([0, inner, self.problem.values.max_age])
+        edges = jnp.hstack([0, inner, self.model._max_age])
         return self._cut(self.jumps, t if now is None else now, edges)
 
     def initial(self) -> Array:

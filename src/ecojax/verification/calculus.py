@@ -21,6 +21,7 @@ from ecojax.core.problem import Problem
 from ecojax.core.readings import controls_of, idle_controls, indices_of, values_at
 from ecojax.core.roster import named_arrays, shaped
 from ecojax.core.stamping import example_arguments, untitled
+from ecojax.systems.age import max_age
 from ecojax.systems.choose import equations_of, is_age_structured
 from ecojax.tracing.stamps import Stamp
 from ecojax.verification.stages import Stages, names_of_multipliers, new_values
@@ -53,7 +54,7 @@ class Calculus:
         return self.named(u | {name: jnp.zeros_like(u[name]) for name in self.stages.absent(pulse)})
 
     def _width(self, x: Values) -> Array:
-        return self.problem.values.max_age / x["density"].size
+        return max_age(self.problem) / x["density"].size
 
     def view(self, x: Values) -> Named:
         if not self.aged:

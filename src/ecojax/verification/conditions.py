@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ecojax.core.capabilities import DERIVED_COSTATES
+from ecojax.core.capabilities import DERIVED_COSTATES, require
 from ecojax.core.claims import Claims
 from ecojax.core.constraint import Constraint
 from ecojax.core.groups import Index
@@ -111,6 +111,7 @@ class Conditions(Written):
     """
 
     def __init__(self, problem: Problem, claims: Claims | None = None, sign: int = 1, priced: bool = True) -> None:
+        require(problem, "derive")
         super().__init__(problem)
         if self.has_delays:
             require_delayed_costates(problem, DERIVED_COSTATES)

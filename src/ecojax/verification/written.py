@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Scalar
 
+from ecojax.core.age_model import AgeModel
 from ecojax.core.capabilities import require
 from ecojax.core.constraint import Constraint
 from ecojax.core.errors import InputError
@@ -25,8 +27,10 @@ from ecojax.expressions.terms import replaced, with_name
 from ecojax.expressions.tree import AT, Call, Entry, Subscript, Tree, Whole, entry_of, name_of
 from ecojax.expressions.typeset import Equation
 from ecojax.structure.roles import roles_of
+from ecojax.systems.choose import is_age_structured
 from ecojax.verification.stages import new_values
 from ecojax.verification.traced import trees_of
+from ecojax.verification.traced_ages import AGE_INPUTS, OVER_AGE, age_view, in_age
 
 _MOST_PARTS = 6
 
@@ -44,14 +48,18 @@ class Written:
 
     Attributes:
         definitions: those that the rest uses, each after those that it uses.
+        age: the name of the age, if the model has one.
         has_pi: whether that name is free to mean the constant.
         initial_names: for each state whose initial value is chosen, what to call that value.
     """
 
     def __init__(self, problem: Problem) -> None:
-        require(problem, "derive")
+        self.age = getattr(problem.model, "age_name", "")
+        if not is_age_structured(problem):
+            require(problem, "A model file")
         self.problem, self.groups = problem, problem._groups.with_spare_indices(names_of(problem))
         self.has_pi, self.has_delays = "pi" not in names_of(problem), has_delays(problem)
+        self.age = self.age or self.unused_name("a", "age", "age_") * is_age_structured(problem)
         self.definitions: dict[str, Tree] = {}
         self.initial_names = {
             state: self.unused_name(f"{state}_0", f"{state}_initial")
@@ -99,12 +107,27 @@ class Written:
     def infections(self) -> dict[str, Tree]:
         return self._of_the_model("new_infections", "infections")
 
+    def of_age(self) -> dict[str, Tree]:
+        """The lines of a model file's `[age]` that are expressions."""
+        if lines := getattr(self.problem.model, "age_lines", ()):
+            return {key: self.adopted(formula) for key, formula in lines}
+        found: dict[str, object] = {}
+
+        def terms(model: AgeModel, t: Scalar, x: Named, u: Named, p: Named) -> list[object]:
+            found.update(max=model._max_age, density=model.initial_density(x.ages))
+            found.update(mortality=model.mortality(x.ages, t, x, u), fertility=model.fertility(x.ages, t, x, u))
+            found.update(target=model.target_density(x.ages))
+            return [0.0 if value is None else value for value in found.values()]
+
+        trees = self._traced(terms, [OVER_AGE] * 5)
+        return {key: tree for (key, value), tree in zip(found.items(), trees, strict=True) if value is not None}
+
     def over(self, name: str) -> tuple[Index, ...]:
         """Distinct indices for an array."""
         return unused(self.groups, self.groups.arrays.get(name, ()))
 
     def adopted(self, formula: Formula) -> Any:
-        self.definitions = in_order(self.definitions | formula.definitions)
+        self.definitions = in_order(self.definitions | {k: v for k, v in formula.definitions.items() if k != self.age})
         return formula.trees
 
     def _traced(
@@ -120,6 +143,7 @@ class Written:
         inputs = {name: groups.arrays.get(name, ()) for name in ("t", *model.states, *model.controls, *numbers)}
         inputs |= {name: inputs[state] for state, name in self.initial_names.items()}
         inputs |= {f"{state}@{k}": inputs[state] for k in range(moments) for state in model.states}
+        inputs |= AGE_INPUTS if self.age else {}
         initial = {name: resolve(problem, problem.initial[name]) for name in model.states}
 
         def of_values(*values: object) -> Sequence[object]:
@@ -132,12 +156,13 @@ class Written:
                 following = (name for name in x if callable(problem.initial[name]) and name not in self.initial_names)
                 p |= {name: problem.initial[name](named_arrays(p, groups)) for name in following}
             earlier = ({state: given[f"{state}@{k}"] for state in x} for k in range(moments))
+            x |= age_view(given) if self.age else {}
             arguments = [named_arrays(values, groups) for values in (x, u, p, *earlier)]
             if self.has_delays:
                 arguments[:2] = (Recalling(now, Earlier()) for now in arguments[:2])
             return function(with_parameters(model, own), given["t"], *arguments)
 
-        return trees_of(of_values, inputs, outputs)
+        return [in_age(tree, self.age) if self.age else tree for tree in trees_of(of_values, inputs, outputs)]
 
     def _of_the_model(self, field: str, method: str) -> dict[str, Tree]:
         states = self.problem.model.states
