@@ -7,6 +7,16 @@ import ecojax  # noqa: F401  (turns on float64 before any test imports JAX)
 
 import jax  # isort: skip
 
+from ecojax.runtime.xla import compiler_options_for_the_cpu  # isort: skip
+
+# Tests spend most of their time compiling, and LLVM's optimiser takes a third of that. What they compile with their own
+# jit also gets the options that ecojax gives its kernels on this version of JAX.
+if not os.environ.get("ECOJAX_TEST_OPTIMISED"):
+    _options = compiler_options_for_the_cpu(wide=False, draft=True) | {"xla_cpu_parallel_codegen_split_count": 1}
+    os.environ["XLA_FLAGS"] = " ".join(
+        [os.environ.get("XLA_FLAGS", ""), *(f"--{k}={v}".lower() for k, v in _options.items())]
+    )
+
 # The second stands in for a GPU.
 jax.config.update("jax_num_cpu_devices", 2)
 # Each worker would claim three quarters of a real one.

@@ -108,6 +108,7 @@ def search(monkeypatch):
         monkeypatch.setattr("ecojax.optimization.candidates.candidate.by_fixed_steps", model.by_fixed_steps)
         monkeypatch.setattr("ecojax.optimization.mesh.review.hamiltonian_slopes", model.hamiltonian_slopes)
         monkeypatch.setattr("ecojax.optimization.candidates.screening.outcomes", model.outcomes)
+        monkeypatch.setattr("ecojax.optimization.multistart.suits_dynamic_programming", lambda setup: False)
         usual = dict(optimizer=None, bounded=True, has_cells=False, stiff=False, refine=True, starts=1, history=1)
         usual |= dict(breakpoints=0, most_intervals=5000, most_starts=options.get("starts", 1))
         options = Options(**usual | options)

@@ -73,6 +73,10 @@ def compiler_options(wide: bool, draft: bool) -> dict[str, object]:
         return {}
     if FLAG_MAY_BE_LATE:
         _warn_if_loops_are_split()
+    return compiler_options_for_the_cpu(wide, draft)
+
+
+def compiler_options_for_the_cpu(wide: bool, draft: bool) -> dict[str, object]:
     quick = _QUICK_COMPILE if jax.__version__.startswith("0.10.") else {}
     if draft:
         return quick | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
