@@ -1,6 +1,7 @@
 """Functions of age as a model file has them. They are traced on a few ages, as if those were groups."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -30,7 +31,7 @@ def _integral(widths: Array, values: Array) -> Array:
     return jnp.sum(widths * values)
 
 
-def age_view(given: dict[str, Array]) -> dict[str, object]:
+def age_view(given: dict[str, Any]) -> dict[str, object]:
     """Return what `x` holds beside the named states, from the values of the `AGE_INPUTS`."""
     own = {name: given[name] for name in AGE_INPUTS if name != _WIDTHS}
     return own | dict(integral=functools.partial(_integral, given[_WIDTHS]))

@@ -12,6 +12,7 @@ from ecojax.optimization import settings
 from ecojax.optimization.candidates.candidate import Candidate
 from ecojax.optimization.candidates.setup import Setup
 from ecojax.optimization.candidates.starts import low_discrepancy_point
+from ecojax.optimization.flow import known
 from ecojax.optimization.transcription.nlp import Nlp
 from ecojax.runtime.kernels import kernel
 from ecojax.runtime.loops import put, row_at
@@ -91,7 +92,7 @@ def programmed_decisions(setup: Setup, best: Candidate) -> Float[Array, "interva
     # The best levels often lie on the bounds, so every bin tries each corner. Its other levels differ from its
     # neighbours', which together cover the range finely.
     index = np.arange(bins * settings.LEVELS)[:, None]
-    place, shares = index % settings.LEVELS, low_discrepancy_point(space.controls, index, decisions.dtype)
+    place, shares = index % settings.LEVELS, low_discrepancy_point(space.controls, known(index), decisions.dtype)
     corners = place >> np.arange(space.controls) % 3 & 1
     levels = low + (high - low) * np.where(place < 2 ** min(space.controls, 3), corners, shares).astype(shares.dtype)
     with drafts(False):
